@@ -1,0 +1,27 @@
+//! The command line: the only code that prints or reads the environment.
+
+mod version;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A hermetic build tool.
+#[derive(Parser)]
+#[command(name = "tenon")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Print the version as JSON
+    Version,
+}
+
+pub fn main() -> ExitCode {
+    match Cli::parse().command {
+        Command::Version => version::run(),
+    }
+}

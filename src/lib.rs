@@ -1,0 +1,11 @@
+//! tenon, a hermetic build tool.
+//!
+//! The command line is the interface; the library exports only its entry point.
+//! `docs/architecture.md` describes the modules and the order in which they may use each other.
+
+mod cli;
+
+/// Runs the `tenon` command line on this process's arguments.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}
