@@ -3,7 +3,11 @@
 //! The command line is the interface; the library exports only its entry point.
 //! `docs/architecture.md` describes the modules and the order in which they may use each other.
 
+mod base;
 mod cli;
+mod exec;
+mod store;
+mod syntax;
 
 /// Runs the `tenon` command line on this process's arguments.
 pub fn main() -> std::process::ExitCode {

@@ -1,0 +1,96 @@
+//! Logical paths: strings with `/` between names, never resolved against a file system.
+
+use std::borrow::Cow;
+
+/// Whether `path` is a non-empty run of ordinary names: relative, with no empty, `.` or `..` part.
+pub fn is_plain(path: &str) -> bool {
+    path.as_bytes().split(|byte| *byte == b'/').all(|part| !matches!(part, b"" | b"." | b".."))
+}
+
+/// Removes empty and `.` parts, and each `..` that has a name before it. What is left of nothing is `.`.
+pub fn normalise(path: &str) -> Cow<'_, str> {
+    if is_plain(path) {
+        return Cow::Borrowed(path);
+    }
+    let absolute = path.starts_with('/');
+    let mut parts: Vec<&str> = Vec::new();
+    for part in path.split('/') {
+        match part {
+            "" | "." => {}
+            ".." if parts.last().is_some_and(|last| *last != "..") => drop(parts.pop()),
+            ".." if absolute => {}
+            _ => parts.push(part),
+        }
+    }
+    match (absolute, parts.is_empty()) {
+        (true, _) => Cow::Owned(format!("/{}", parts.join("/"))),
+        (false, true) => Cow::Borrowed("."),
+        (false, false) => Cow::Owned(parts.join("/")),
+    }
+}
+
+/// `path` below `folder`, normalised. An absolute `path` stands for itself.
+pub fn join(folder: &str, path: &str) -> String {
+    if folder.is_empty() || path.starts_with('/') {
+        return normalise(path).into_owned();
+    }
+    let joined = [folder, "/", path].concat();
+    if is_plain(&joined) { joined } else { normalise(&joined).into_owned() }
+}
+
+/// Whether `path` is absolute or climbs above the folder that it starts in.
+pub fn leaves_root(path: &str) -> bool {
+    let normal = normalise(path);
+    normal.starts_with('/') || normal == ".." || normal.starts_with("../")
+}
+
+/// The part after the last `/`.
+pub fn basename(path: &str) -> &str {
+    path.rsplit_once('/').map_or(path, |(_, name)| name)
+}
+
+/// The part before the last `/`; empty if there is none.
+pub fn parent(path: &str) -> &str {
+    path.rsplit_once('/').map_or("", |(folder, _)| folder)
+}
+
+/// What follows `folder/` in `path`, if `path` starts that way.
+pub fn below<'a>(folder: &str, path: &'a str) -> Option<&'a str> {
+    path.strip_prefix(folder)?.strip_prefix('/')
+}
+
+/// Among sorted, distinct, normal paths: one that is also used as a folder, and a path inside it.
+pub fn first_nested<'a>(sorted: impl IntoIterator<Item = &'a str>) -> Option<(&'a str, &'a str)> {
+    // `a.c` sorts between `a` and `a/b`, so every earlier path that is still a prefix has to be remembered.
+    let mut prefixes: Vec<&str> = Vec::new();
+    for path in sorted {
+        while prefixes.last().is_some_and(|prefix| !path.starts_with(prefix)) {
+            prefixes.pop();
+        }
+        match prefixes.last() {
+            Some(prefix) if path.as_bytes().get(prefix.len()) == Some(&b'/') => return Some((prefix, path)),
+            _ => prefixes.push(path),
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn normal_forms() {
+        let cases = [("", "."), ("a//b/", "a/b"), ("a/../..", ".."), ("/../a", "/a"), ("./a/./..", "."), ("//", "/")];
+        for (path, normal) in cases {
+            assert_eq!(normalise(path), normal);
+        }
+        assert!(leaves_root("a/../../b") && leaves_root("/a") && !leaves_root("a/../..b"));
+    }
+
+    #[test]
+    fn nesting_is_found_past_neighbours() {
+        assert_eq!(first_nested(["a", "a.c", "a.c.o", "a/b"]), Some(("a", "a/b")));
+        assert_eq!(first_nested(["a", "a.c", "ab/c"]), None);
+    }
+}

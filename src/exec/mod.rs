@@ -1,0 +1,4 @@
+//! Running an action graph.
+
+pub mod job;
+pub mod sandbox;

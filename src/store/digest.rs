@@ -1,0 +1,178 @@
+//! Names by content.
+
+use std::fmt;
+
+use bytemuck::{Pod, Zeroable};
+
+/// A BLAKE3 hash.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Digest(pub [u8; 32]);
+
+impl Digest {
+    pub fn of(bytes: &[u8]) -> Digest {
+        blake3::hash(bytes).into()
+    }
+
+    pub fn from_hex(text: &str) -> Option<Digest> {
+        blake3::Hash::from_hex(text).ok().map(Digest::from)
+    }
+}
+
+impl From<blake3::Hash> for Digest {
+    fn from(hash: blake3::Hash) -> Digest {
+        Digest(hash.into())
+    }
+}
+
+impl std::hash::Hash for Digest {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write_u64(bytemuck::pod_read_unaligned(&self.0[..8]));
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&blake3::Hash::from(self.0).to_hex())
+    }
+}
+
+impl fmt::Debug for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl serde::Serialize for Digest {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// Hashes a sequence of fields so that no two sequences give the same bytes.
+///
+/// The bytes are gathered first, since BLAKE3 is several times quicker on one long input than on many short ones.
+pub struct Hasher(Vec<u8>);
+
+impl Hasher {
+    /// `purpose` keeps hashes of different things apart. Changing it invalidates what was stored under them.
+    pub fn new(purpose: &str) -> Hasher {
+        let mut hasher = Hasher(Vec::with_capacity(1000));
+        hasher.text(purpose);
+        hasher
+    }
+
+    pub fn number(&mut self, mut number: u64) -> &mut Hasher {
+        while number >= 0x80 {
+            self.0.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.0.push(number as u8);
+        self
+    }
+
+    pub fn bytes(&mut self, bytes: &[u8]) -> &mut Hasher {
+        self.number(bytes.len() as u64).0.extend_from_slice(bytes);
+        self
+    }
+
+    pub fn text(&mut self, text: &str) -> &mut Hasher {
+        self.bytes(text.as_bytes())
+    }
+
+    pub fn texts<S: AsRef<str>>(
+        &mut self,
+        texts: impl IntoIterator<Item = S, IntoIter: ExactSizeIterator>,
+    ) -> &mut Hasher {
+        let texts = texts.into_iter();
+        self.number(texts.len() as u64);
+        texts.fold(self, |hasher, text| hasher.text(text.as_ref()))
+    }
+
+    pub fn digest(&mut self, digest: &Digest) -> &mut Hasher {
+        self.0.extend_from_slice(&digest.0);
+        self
+    }
+
+    pub fn object(&mut self, object: &Object) -> &mut Hasher {
+        self.digest(&object.digest).number(object.kind() as u64)
+    }
+
+    pub fn finish(&self) -> Digest {
+        Digest::of(&self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    File,
+    Executable,
+    /// Its blob is the link's target.
+    Symlink,
+    /// Its blob is an encoded [`super::Tree`].
+    Tree,
+}
+
+impl Kind {
+    const ALL: [Kind; 4] = [Kind::File, Kind::Executable, Kind::Symlink, Kind::Tree];
+
+    /// The kind of a regular file with the permissions `mode`.
+    pub fn of_file(mode: u32) -> Kind {
+        if mode & 0o100 == 0 { Kind::File } else { Kind::Executable }
+    }
+
+    pub fn letter(self) -> &'static str {
+        ["f", "x", "l", "t"][self as usize]
+    }
+
+    pub fn from_letter(letter: &str) -> Option<Kind> {
+        Kind::ALL.into_iter().find(|kind| kind.letter() == letter)
+    }
+}
+
+/// A file, symlink or tree, by content. Stored as it is: the digest, then the size times four plus the kind.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Object {
+    pub digest: Digest,
+    size_and_kind: u64,
+}
+
+impl Object {
+    pub fn new(digest: Digest, size: u64, kind: Kind) -> Object {
+        Object { digest, size_and_kind: size << 2 | kind as u64 }
+    }
+
+    pub fn of(bytes: &[u8], kind: Kind) -> Object {
+        Object::new(Digest::of(bytes), bytes.len() as u64, kind)
+    }
+
+    /// The size of the blob; for a tree, that of its encoding.
+    pub fn size(&self) -> u64 {
+        self.size_and_kind >> 2
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::ALL[self.size_and_kind as usize & 3]
+    }
+
+    pub fn is_tree(&self) -> bool {
+        self.kind() == Kind::Tree
+    }
+
+    pub fn with_kind(&self, kind: Kind) -> Object {
+        Object::new(self.digest, self.size(), kind)
+    }
+}
+
+impl fmt::Display for Object {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "[{}:{}:{}]", self.digest, self.size(), self.kind().letter())
+    }
+}
+
+impl fmt::Debug for Object {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,101 @@
+//! Taking a user's folder into the store.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::{Error, IoContext, Kind, Object, Result, Store, Tree};
+use crate::base::path;
+
+/// What to do with entries that are neither files nor folders.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Special {
+    /// Keep symlinks that do not point upwards, and refuse the rest.
+    Keep,
+    Ignore,
+    /// Replace upward symlinks by what they point to, which must be inside the folder.
+    ResolveUpwards,
+    /// Replace all symlinks by what they point to, which must be inside the folder.
+    ResolveInside,
+    /// Replace all symlinks by what they point to, wherever that is.
+    ResolveAll,
+}
+
+impl Store {
+    /// Stores a copy of the file, symlink or folder at `path`. `special` applies to what is inside a folder.
+    pub fn put_path(&self, path: &Path, special: Special) -> Result<Object> {
+        let kind = fs::symlink_metadata(path).cannot("read", path)?.file_type();
+        if kind.is_symlink() {
+            return self.put_link(path, &link_target(path)?);
+        }
+        if !kind.is_dir() {
+            return self.put_file(path);
+        }
+        let root = fs::canonicalize(path).cannot("read", path)?;
+        Import { store: self, root: root.clone(), special, open: Vec::new() }.folder(root)
+    }
+
+    fn put_link(&self, link: &Path, target: &str) -> Result<Object> {
+        if path::leaves_root(target) {
+            return Err(refuse(link, &format!("is a symlink to {target}, which is absolute or points upwards")));
+        }
+        self.put(target.as_bytes(), Kind::Symlink)
+    }
+}
+
+fn refuse(path: &Path, why: &str) -> Error {
+    Error::Refused(format!("{} {why}", path.display()))
+}
+
+fn link_target(link: &Path) -> Result<String> {
+    let target = fs::read_link(link).cannot("read", link)?.into_os_string();
+    target.into_string().map_err(|_| refuse(link, "is a symlink whose target is not UTF-8"))
+}
+
+struct Import<'a> {
+    store: &'a Store,
+    root: PathBuf,
+    special: Special,
+    /// The folders being read, by their real paths.
+    open: Vec<PathBuf>,
+}
+
+impl Import<'_> {
+    fn folder(&mut self, folder: PathBuf) -> Result<Object> {
+        if self.open.contains(&folder) {
+            return Err(refuse(&folder, "holds itself through a symlink"));
+        }
+        let listing: Vec<_> = fs::read_dir(&folder).and_then(Iterator::collect).cannot("read", &folder)?;
+        self.open.push(folder);
+        let mut entries = Vec::new();
+        for entry in listing.iter().map(|entry: &fs::DirEntry| (entry.file_name(), entry.path())) {
+            let name = entry.0.into_string().map_err(|_| refuse(&entry.1, "has a name that is not UTF-8"))?;
+            if entry.1 != self.store.folder() {
+                entries.extend(self.entry(entry.1)?.map(|object| (name, object)));
+            }
+        }
+        self.open.pop();
+        self.store.put_tree(&Tree::new(entries).map_err(|name| Error::Refused(format!("{name} is listed twice")))?)
+    }
+
+    fn entry(&mut self, path: PathBuf) -> Result<Option<Object>> {
+        let kind = fs::symlink_metadata(&path).cannot("read", &path)?.file_type();
+        if kind.is_dir() {
+            return self.folder(path).map(Some);
+        }
+        if !kind.is_file() && self.special == Special::Ignore {
+            return Ok(None);
+        }
+        if !kind.is_symlink() {
+            return self.store.put_file(&path).map(Some);
+        }
+        let target = link_target(&path)?;
+        if self.special == Special::Keep || self.special == Special::ResolveUpwards && !path::leaves_root(&target) {
+            return self.store.put_link(&path, &target).map(Some);
+        }
+        let real = fs::canonicalize(&path).cannot("follow", &path)?;
+        if self.special != Special::ResolveAll && (target.starts_with('/') || !real.starts_with(&self.root)) {
+            return Err(refuse(&path, &format!("is a symlink to {target}, which is outside the folder")));
+        }
+        self.entry(real)
+    }
+}

@@ -1,0 +1,147 @@
+//! Where things lie in a store, and how a file gets there.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::scratch::Scratch;
+use super::{Digest, IoContext, Result};
+
+/// The one folder that tenon owns in a build root. The number is the version of the layout.
+pub const FOLDER: &str = "tenon-store-1";
+
+/// A part of the store. Each holds files or folders named by a digest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Area {
+    /// Blobs and trees.
+    Blobs,
+    /// Results of actions, by declared key.
+    Actions,
+    /// Results of export targets.
+    Exports,
+    /// Small records that save work and can be made again: stat caches, digests under other hash functions.
+    Memos,
+    /// A stored graph and its last results, per request.
+    Sessions,
+    /// What the last build of each workspace did.
+    Journals,
+    /// Fetched repositories. Only `gc --all` removes them, since `--offline` counts on them.
+    Repositories,
+}
+
+impl Area {
+    fn name(self) -> &'static str {
+        ["blobs", "actions", "exports", "memos", "sessions", "journals", "repositories"][self as usize]
+    }
+}
+
+pub struct Store {
+    build_root: PathBuf,
+    folder: PathBuf,
+    scratch: OnceLock<Scratch>,
+    next_temporary: AtomicU64,
+    written: AtomicU64,
+}
+
+impl Store {
+    /// The store in the absolute path `build_root`. Nothing is created until something is written.
+    pub fn new(build_root: &Path) -> Store {
+        Store {
+            build_root: build_root.to_owned(),
+            folder: build_root.join(FOLDER),
+            scratch: OnceLock::new(),
+            next_temporary: AtomicU64::new(0),
+            written: AtomicU64::new(0),
+        }
+    }
+
+    pub fn build_root(&self) -> &Path {
+        &self.build_root
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub fn area(&self, area: Area) -> PathBuf {
+        self.folder.join(area.name())
+    }
+
+    /// `AREA/ab/abcdef...`.
+    pub fn path(&self, area: Area, name: &Digest) -> PathBuf {
+        let hex = blake3::Hash::from(name.0).to_hex();
+        let mut path = PathBuf::with_capacity(self.folder.as_os_str().len() + 96);
+        path.push(&self.folder);
+        path.extend([area.name(), &hex[..2], &hex]);
+        path
+    }
+
+    /// This process's private folder in the store. While it exists, `gc` keeps whatever was used since it was made.
+    /// It is removed when the store is dropped, or by a later process if this one is killed.
+    pub fn scratch(&self) -> Result<&Path> {
+        if let Some(scratch) = self.scratch.get() {
+            return Ok(scratch.path());
+        }
+        let made = Scratch::create(&self.running())?;
+        Ok(self.scratch.get_or_init(|| made).path())
+    }
+
+    pub(super) fn running(&self) -> PathBuf {
+        self.folder.join("running")
+    }
+
+    /// An unused path in [`Store::scratch`].
+    pub fn temporary(&self) -> Result<PathBuf> {
+        Ok(self.scratch()?.join(format!("t{}", self.next_temporary.fetch_add(1, Ordering::Relaxed))))
+    }
+
+    /// Moves the finished file `from`, of `size` bytes, to `to`, in one step.
+    pub fn publish(&self, from: &Path, to: &Path, size: u64) -> Result<()> {
+        self.count(size);
+        with_parent(to, || fs::rename(from, to)).cannot("write", to)
+    }
+
+    /// Replaces the file `path` in one step.
+    pub fn write(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+        let temporary = self.temporary()?;
+        fs::write(&temporary, bytes).cannot("write", &temporary)?;
+        self.publish(&temporary, path, bytes.len() as u64)
+    }
+
+    /// Adds to the end of the file `path`. A reader may see part of it, so it should be a whole record.
+    pub fn append(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+        self.count(bytes.len() as u64);
+        with_parent(path, || File::options().append(true).create(true).open(path)?.write_all(bytes))
+            .cannot("write", path)
+    }
+
+    /// Marks the file `path` as used now, for `gc`. A store that cannot be written is still good to read.
+    pub fn touch(&self, path: &Path) {
+        let now = rustix::fs::Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
+        let times = rustix::fs::Timestamps { last_access: now, last_modification: now };
+        let _ = rustix::fs::utimensat(rustix::fs::CWD, path, &times, rustix::fs::AtFlags::empty());
+    }
+
+    /// Notes that a file of `size` bytes entered the store.
+    pub fn count(&self, size: u64) {
+        self.written.fetch_add(size.next_multiple_of(4096), Ordering::Relaxed);
+    }
+
+    /// About how much disk this process has added to the store.
+    pub fn written(&self) -> u64 {
+        self.written.load(Ordering::Relaxed)
+    }
+}
+
+/// Runs `create`, making the folder above `path` if that is what it lacks.
+fn with_parent(path: &Path, create: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    match create() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            fs::create_dir_all(path.parent().unwrap_or(path))?;
+            create()
+        }
+        other => other,
+    }
+}

@@ -1,0 +1,135 @@
+//! The envelope of every stored file that is not a blob, and the encoding of what is inside.
+//!
+//! A record is an eight-byte tag (the format and its version), the length of the payload as a `u64`, the payload,
+//! and the XXH3-128 of all that. Numbers are little-endian. Records may follow one another in a file.
+
+use bytemuck::Pod;
+use xxhash_rust::xxh3::xxh3_128;
+
+const _: () = assert!(cfg!(target_endian = "little"), "records hold plain structs in little-endian layout");
+
+pub type Tag = [u8; 8];
+
+const HEAD: usize = 16;
+const CHECKSUM: usize = 16;
+
+pub struct Writer(Vec<u8>);
+
+impl Writer {
+    pub fn new(tag: &Tag) -> Writer {
+        Writer([tag.as_slice(), &[0; 8]].concat())
+    }
+
+    pub fn put<T: Pod>(&mut self, value: &T) -> &mut Writer {
+        self.0.extend_from_slice(bytemuck::bytes_of(value));
+        self
+    }
+
+    /// The count as a `u64`, padding up to the alignment of `T`, and the items.
+    pub fn slice<T: Pod>(&mut self, items: &[T]) -> &mut Writer {
+        self.put(&(items.len() as u64));
+        self.0.resize(self.0.len().next_multiple_of(align_of::<T>()), 0);
+        self.0.extend_from_slice(bytemuck::cast_slice(items));
+        self
+    }
+
+    pub fn text(&mut self, text: &str) -> &mut Writer {
+        self.slice(text.as_bytes())
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        let length = (self.0.len() - HEAD) as u64;
+        self.0[8..HEAD].copy_from_slice(&length.to_le_bytes());
+        let checksum = xxh3_128(&self.0);
+        self.0.extend_from_slice(&checksum.to_le_bytes());
+        self.0
+    }
+}
+
+/// Reads a payload back. Every method gives `None` if the bytes are not what it expects.
+pub struct Reader<'a> {
+    /// The record without its checksum.
+    bytes: &'a [u8],
+    at: usize,
+}
+
+impl<'a> Reader<'a> {
+    /// The record that `bytes` starts with, if it is whole and has this tag.
+    pub fn open(tag: &Tag, bytes: &'a [u8]) -> Option<Reader<'a>> {
+        let length = u64::from_le_bytes(*bytes.strip_prefix(tag)?.first_chunk()?);
+        let (record, rest) = bytes.split_at_checked(usize::try_from(length).ok()?.checked_add(HEAD)?)?;
+        (u128::from_le_bytes(*rest.first_chunk()?) == xxh3_128(record)).then_some(Reader { bytes: record, at: HEAD })
+    }
+
+    /// Every whole record with this tag in `bytes`. Damage costs only the records that it touches.
+    pub fn all(tag: &Tag, mut bytes: &'a [u8]) -> Vec<Reader<'a>> {
+        let mut records = Vec::new();
+        while !bytes.is_empty() {
+            let record = Reader::open(tag, bytes);
+            bytes = &bytes[record.as_ref().map_or(1, |record| record.bytes.len() + CHECKSUM)..];
+            records.extend(record);
+        }
+        records
+    }
+
+    fn take(&mut self, count: usize) -> Option<&'a [u8]> {
+        let taken = self.bytes.get(self.at..self.at.checked_add(count)?)?;
+        self.at += count;
+        Some(taken)
+    }
+
+    pub fn get<T: Pod>(&mut self) -> Option<T> {
+        self.take(size_of::<T>()).map(bytemuck::pod_read_unaligned)
+    }
+
+    fn slice_bytes<T: Pod>(&mut self) -> Option<&'a [u8]> {
+        let count = usize::try_from(self.get::<u64>()?).ok()?;
+        self.at = self.at.next_multiple_of(align_of::<T>());
+        self.take(count.checked_mul(size_of::<T>())?)
+    }
+
+    /// Borrows the items, which needs the record to start at an address that suits `T`.
+    pub fn slice<T: Pod>(&mut self) -> Option<&'a [T]> {
+        bytemuck::try_cast_slice(self.slice_bytes::<T>()?).ok()
+    }
+
+    /// Copies what [`Writer::slice`] wrote, from any address.
+    pub fn vec<T: Pod>(&mut self) -> Option<Vec<T>> {
+        self.slice_bytes::<T>().map(bytemuck::pod_collect_to_vec)
+    }
+
+    pub fn text(&mut self) -> Option<&'a str> {
+        str::from_utf8(self.slice_bytes::<u8>()?).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn record(text: &str) -> Vec<u8> {
+        let mut writer = Writer::new(b"sample 1");
+        writer.text(text).slice(&[1u64, 2]);
+        writer.finish()
+    }
+
+    #[test]
+    fn damage_loses_records_but_never_alters_one() {
+        let file = [record("first"), record("second"), record("third")].concat();
+        assert_eq!(Reader::all(b"sample 1", &file).len(), 3);
+        assert!(Reader::open(b"sample 2", &file).is_none());
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..crate::base::fuzz_rounds(5000) {
+            for mut reader in Reader::all(b"sample 1", &crate::base::mutate(&mut random, &file)) {
+                assert!(matches!(reader.text(), Some("first" | "second" | "third")));
+                assert_eq!(reader.vec::<u64>(), Some(vec![1, 2]));
+            }
+        }
+    }
+
+    #[test]
+    fn a_torn_record_does_not_hide_the_next() {
+        let file = [&record("first")[..20], &record("second")].concat();
+        assert_eq!(Reader::all(b"sample 1", &file)[0].text(), Some("second"));
+    }
+}

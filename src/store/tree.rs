@@ -1,0 +1,54 @@
+//! Folders by content.
+
+use super::record::{Reader, Tag, Writer};
+use super::{Kind, Object};
+use crate::base::path;
+
+/// The record is the number of entries as a `u64`, then each name and [`Object`].
+const TAG: &Tag = b"tree   1";
+
+/// One level of a folder: distinct single names, sorted by their bytes, as in the Remote Execution API's `Directory`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tree {
+    entries: Vec<(String, Object)>,
+}
+
+impl Tree {
+    /// Fails with the offending name if one is repeated or is not a single name.
+    pub fn new(mut entries: Vec<(String, Object)>) -> Result<Tree, String> {
+        entries.sort_unstable();
+        let repeated = entries.windows(2).find(|pair| pair[0].0 == pair[1].0).map(|pair| &pair[0]);
+        let odd = entries.iter().find(|(name, _)| !path::is_plain(name) || name.contains(['/', '\0']));
+        match repeated.or(odd) {
+            Some((name, _)) => Err(name.clone()),
+            None => Ok(Tree { entries }),
+        }
+    }
+
+    pub fn entries(&self) -> &[(String, Object)] {
+        &self.entries
+    }
+
+    pub fn get(&self, name: &str) -> Option<Object> {
+        self.entries.binary_search_by(|(other, _)| other.as_str().cmp(name)).ok().map(|at| self.entries[at].1)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut record = Writer::new(TAG);
+        record.put(&(self.entries.len() as u64));
+        for (name, object) in &self.entries {
+            record.text(name).put(object);
+        }
+        record.finish()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Tree> {
+        let mut record = Reader::open(TAG, bytes)?;
+        let entries = (0..record.get::<u64>()?).map(|_| Some((record.text()?.to_owned(), record.get()?)));
+        Tree::new(entries.collect::<Option<_>>()?).ok()
+    }
+
+    pub fn object(&self) -> Object {
+        Object::of(&self.encode(), Kind::Tree)
+    }
+}

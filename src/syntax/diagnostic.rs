@@ -1,0 +1,115 @@
+//! A message about a user's files, and its layout.
+
+use std::fmt::{self, Write};
+
+use super::Place;
+use crate::base::text::printable;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+/// Boxed, so that a `Result` that may hold one stays small.
+#[derive(Clone, Debug)]
+pub struct Diagnostic(Box<Details>);
+
+#[derive(Clone, Debug)]
+pub struct Details {
+    pub severity: Severity,
+    pub message: String,
+    pub place: Option<Place>,
+    /// Context, innermost first.
+    pub notes: Vec<(String, Option<Place>)>,
+    /// The next step.
+    pub help: Option<String>,
+}
+
+impl std::ops::Deref for Diagnostic {
+    type Target = Details;
+
+    fn deref(&self) -> &Details {
+        &self.0
+    }
+}
+
+impl Diagnostic {
+    fn new(severity: Severity, message: String) -> Diagnostic {
+        Diagnostic(Box::new(Details { severity, message, place: None, notes: Vec::new(), help: None }))
+    }
+
+    #[cold]
+    pub fn error(message: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(Severity::Error, message.into())
+    }
+
+    #[cold]
+    pub fn warning(message: impl Into<String>) -> Diagnostic {
+        Diagnostic::new(Severity::Warning, message.into())
+    }
+
+    /// Points at `place`, unless there is a more exact place already.
+    pub fn at(mut self, place: impl Into<Option<Place>>) -> Diagnostic {
+        self.0.place = self.0.place.or(place.into());
+        self
+    }
+
+    pub fn note(self, text: impl Into<String>) -> Diagnostic {
+        self.note_at(text, None)
+    }
+
+    pub fn note_at(mut self, text: impl Into<String>, place: impl Into<Option<Place>>) -> Diagnostic {
+        self.0.notes.push((text.into(), place.into()));
+        self
+    }
+
+    /// Suggests a next step, unless there is a suggestion already.
+    pub fn help(mut self, text: impl Into<Option<String>>) -> Diagnostic {
+        self.0.help = self.0.help.take().or(text.into());
+        self
+    }
+
+    /// Everything after `error: `, without a final newline.
+    pub fn body(&self) -> String {
+        let mut out = self.message.clone();
+        let mut margin = 1;
+        if let Some(place) = self.place {
+            let line = place.position().0.to_string();
+            margin = line.len();
+            let (shown, marks) = excerpt(place);
+            let pad = " ".repeat(margin);
+            let _ = write!(out, "\n{pad}--> {place}\n{pad} |\n{line} | {shown}\n{pad} | {marks}");
+        }
+        for (text, place) in &self.notes {
+            let _ = write!(out, "\n{:margin$} = {text}", "");
+            if let Some(place) = place {
+                let _ = write!(out, " ({place})");
+            }
+        }
+        if let Some(help) = &self.help {
+            let _ = write!(out, "\n{:margin$} = help: {help}", "");
+        }
+        out
+    }
+}
+
+/// The part of the line around `place`, and the marks that go under it. Generated files are often one long line.
+fn excerpt(place: Place) -> (String, String) {
+    const BEFORE: usize = 60;
+    const AFTER: usize = 80;
+    let tidy = |text: &str| printable(&text.replace('\t', " ")).into_owned();
+    let (before, after) = place.line_parts();
+    let (from, to) = (before.ceil_char_boundary(before.len().saturating_sub(BEFORE)), after.floor_char_boundary(AFTER));
+    let lead = format!("{}{}", if from > 0 { "..." } else { "" }, tidy(&before[from..]));
+    let marked = tidy(&after[..to.min((place.end - place.start) as usize)]).chars().count();
+    let marks = format!("{}{}", " ".repeat(lead.chars().count()), "^".repeat(marked.max(1)));
+    (format!("{lead}{}{}", tidy(&after[..to]), if to < after.len() { "..." } else { "" }), marks)
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let severity = if self.severity == Severity::Error { "error" } else { "warning" };
+        write!(f, "{severity}: {}", self.body())
+    }
+}
