@@ -1,0 +1,15 @@
+//! Where files come from: repositories, their roots and bindings, and the record of what was read from them.
+
+mod config;
+mod embedded;
+mod fixed;
+mod folder;
+mod repositories;
+mod root;
+
+pub use config::{Config, LIBRARY, RepositorySpec, Role, RootSpec};
+pub use embedded::Toolchain;
+pub use fixed::{FixedTree, StoredTree};
+pub use folder::{Aspect, Folder, Observation};
+pub use repositories::{Repositories, Repository};
+pub use root::{Entry, EntryKind, Root};

@@ -1,0 +1,164 @@
+//! The repositories of one request, with their roots opened on demand.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use foldhash::HashMap;
+
+use super::embedded::Library;
+use super::root::Content;
+use super::{Config, Folder, LIBRARY, Observation, RepositorySpec, Role, Root, RootSpec, StoredTree, Toolchain};
+use crate::base::text::{quoted, suggest};
+use crate::base::{Sym, leak, lock};
+use crate::store::{Digest, Hasher, Store};
+use crate::syntax::Diagnostic;
+
+pub struct Repository {
+    /// The global name.
+    pub name: Sym,
+    pub spec: RepositorySpec,
+    roots: [OnceLock<Result<&'static Root, Diagnostic>>; 4],
+}
+
+pub struct Repositories {
+    config: Config,
+    main: Sym,
+    library: Sym,
+    by_name: HashMap<Sym, Repository>,
+    opened: Mutex<HashMap<RootSpec, &'static Root>>,
+    store: Arc<Store>,
+    toolchain: Arc<Toolchain>,
+}
+
+impl Repositories {
+    pub fn new(config: Config, store: Arc<Store>, toolchain: Arc<Toolchain>) -> Repositories {
+        let mut library = LIBRARY.to_owned();
+        while config.repositories.contains_key(&library) {
+            library.insert_str(0, "tenon-");
+        }
+        let embedded =
+            RepositorySpec { roots: [Some(RootSpec::Library), None, None, None], ..RepositorySpec::default() };
+        let by_name = config.repositories.iter().chain([(&library, &embedded)]).map(|(name, spec)| {
+            (Sym::new(name), Repository { name: Sym::new(name), spec: spec.clone(), roots: Default::default() })
+        });
+        let (main, by_name) = (Sym::new(config.main_name()), by_name.collect());
+        Repositories { config, main, library: Sym::new(&library), by_name, opened: Mutex::default(), store, toolchain }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn main(&self) -> Sym {
+        self.main
+    }
+
+    pub fn toolchain(&self) -> &Toolchain {
+        &self.toolchain
+    }
+
+    /// The repository with the global name `name`.
+    pub fn get(&self, name: Sym) -> Result<&Repository, Diagnostic> {
+        self.by_name.get(&name).ok_or_else(|| {
+            Diagnostic::error(format!("there is no repository {}", quoted(&name)))
+                .help(suggest(&name, self.by_name.keys()))
+        })
+    }
+
+    /// The global name of what `from` calls `local`.
+    pub fn bound(&self, from: Sym, local: &str) -> Result<Sym, Diagnostic> {
+        let spec = &self.get(from)?.spec;
+        match spec.bindings.get(local).map(|global| Sym::new(global)) {
+            Some(global) => self.get(global).map(|_| global).map_err(|error| {
+                error.note_at(format!("repository {} binds {} to it", quoted(&from), quoted(local)), spec.place)
+            }),
+            None if local == LIBRARY => Ok(self.library),
+            None => {
+                Err(Diagnostic::error(format!("repository {} has no binding for {}", quoted(&from), quoted(local)))
+                    .note_at("its \"bindings\" say which repositories it may name", spec.place)
+                    .help(suggest(local, spec.bindings.keys().map(String::as_str).chain([LIBRARY]))))
+            }
+        }
+    }
+
+    pub fn root(&self, name: Sym, role: Role) -> Result<&'static Root, Diagnostic> {
+        let repository = self.get(name)?;
+        let open = || {
+            let spec = repository.spec.root(role).ok_or("none is given".to_owned());
+            spec.and_then(|spec| self.open(name, spec)).map_err(|cause| {
+                let message = format!("cannot open the {} root of repository {}: {cause}", role.word(), quoted(&name));
+                Diagnostic::error(message).at(repository.spec.place)
+            })
+        };
+        repository.roots[role as usize].get_or_init(open).clone()
+    }
+
+    fn open(&self, name: Sym, spec: &RootSpec) -> Result<&'static Root, String> {
+        let mut opened = lock(&self.opened);
+        if let Some(root) = opened.get(spec) {
+            return Ok(root);
+        }
+        let mut prefix = format!("@{name}//");
+        let (content, ignore_special) = match spec {
+            RootSpec::Folder { path, ignore_special } => {
+                let inside = self.workspace().and_then(|workspace| path.strip_prefix(workspace).ok());
+                prefix = inside.unwrap_or(path).join("").display().to_string();
+                (Content::Folder(Folder::open(path)), *ignore_special)
+            }
+            RootSpec::Git { .. } => return Err("git roots are not supported".to_owned()),
+            RootSpec::Stored { tree, store, ignore_special } => {
+                (Content::Fixed(Box::new(StoredTree::new(Store::new(store), *tree))), *ignore_special)
+            }
+            RootSpec::Library => (Content::Fixed(Box::new(Library(self.toolchain.clone()))), false),
+            RootSpec::Computed { .. } | RootSpec::TreeStructure { .. } => {
+                return Err("it is computed, and the main repository's bindings do not lead to it".to_owned());
+            }
+        };
+        let root =
+            leak(Root { content, ignore_special, prefix, store: self.store.clone(), observations: Mutex::default() });
+        opened.insert(spec.clone(), root);
+        Ok(root)
+    }
+
+    /// The folder that holds the main repository's sources, unless they come from a fixed root.
+    pub fn workspace(&self) -> Option<&PathBuf> {
+        match self.by_name.get(&self.main)?.spec.root(Role::Sources)? {
+            RootSpec::Folder { path, .. } => Some(path),
+            _ => None,
+        }
+    }
+
+    /// What has been read from folders so far.
+    pub fn observations(&self) -> Vec<Observation> {
+        let mut all: Vec<_> = lock(&self.opened).values().flat_map(|root| lock(&root.observations).clone()).collect();
+        all.sort_by(|a, b| (a.folder.as_os_str(), &a.path, a.aspect).cmp(&(b.folder.as_os_str(), &b.path, b.aspect)));
+        all
+    }
+
+    /// For a repository whose roots are all fixed, as are those of all that it can reach: a digest of that content,
+    /// which does not depend on global names or on where the content lies.
+    pub fn content_key(&self, name: Sym) -> Option<Digest> {
+        let mut hasher = Hasher::new("repository 1");
+        hasher.digest(&Library::digest());
+        let mut order = vec![name];
+        let mut next = 0;
+        while let Some(&current) = order.get(next) {
+            let spec = &self.get(current).ok()?.spec;
+            for role in Role::ALL {
+                if matches!(spec.root(role)?, RootSpec::Folder { .. }) {
+                    return None;
+                }
+                hasher.text(&self.root(current, role).ok()?.identity()?).text(spec.file_name(role));
+            }
+            hasher.number(spec.bindings.len() as u64);
+            for (local, global) in &spec.bindings {
+                let global = Sym::new(global);
+                let position = order.iter().position(|seen| *seen == global).unwrap_or(order.len());
+                order.extend((position == order.len()).then_some(global));
+                hasher.text(local).number(position as u64);
+            }
+            next += 1;
+        }
+        Some(hasher.finish())
+    }
+}

@@ -1,0 +1,174 @@
+//! One view of every kind of root.
+
+use std::sync::{Arc, Mutex};
+
+use rustix::fs::FileType;
+
+use super::folder::check_link;
+use super::{FixedTree, Folder, Observation};
+use crate::base::{lock, path};
+use crate::store::{Error, Object, Result, Stat, Store, Tree};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum EntryKind {
+    File,
+    Symlink,
+    Folder,
+    /// A device, pipe, socket or git submodule.
+    Special,
+    /// Its name is not UTF-8.
+    Unreadable,
+}
+
+impl EntryKind {
+    pub(super) fn of(kind: FileType) -> EntryKind {
+        match kind {
+            FileType::RegularFile => EntryKind::File,
+            FileType::Symlink => EntryKind::Symlink,
+            FileType::Directory => EntryKind::Folder,
+            _ => EntryKind::Special,
+        }
+    }
+}
+
+/// What a path holds when it is asked for as a source.
+pub enum Entry {
+    /// A file or symlink in a folder, to be hashed when it is built.
+    Local(Stat),
+    /// A file or symlink of a fixed root, now in the store.
+    Known(Object),
+    Folder,
+    Missing,
+}
+
+pub(super) enum Content {
+    Folder(Folder),
+    Fixed(Box<dyn FixedTree>),
+}
+
+/// Paths are plain, or empty for the top.
+pub struct Root {
+    pub(super) content: Content,
+    pub(super) ignore_special: bool,
+    /// What stands before a path in messages.
+    pub(super) prefix: String,
+    pub(super) store: Arc<Store>,
+    pub(super) observations: Mutex<Vec<Observation>>,
+}
+
+impl Root {
+    /// How messages name `path`.
+    pub fn display(&self, path: &str) -> String {
+        format!("{}{path}", self.prefix)
+    }
+
+    pub fn folder(&self) -> Option<&Folder> {
+        if let Content::Folder(folder) = &self.content { Some(folder) } else { None }
+    }
+
+    /// For a root whose content is fixed: a text that only roots with the same content share.
+    pub fn identity(&self) -> Option<String> {
+        let Content::Fixed(tree) = &self.content else { return None };
+        Some(format!("{}{}", tree.identity(), if self.ignore_special { " ignore-special" } else { "" }))
+    }
+
+    fn observed<T>(&self, (found, observation): (T, Observation)) -> T {
+        lock(&self.observations).push(observation);
+        found
+    }
+
+    /// The content of the description file at `path`, if there is one.
+    pub fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
+        let tree = match &self.content {
+            Content::Folder(folder) => return Ok(self.observed(folder.read(path)?)),
+            Content::Fixed(tree) => tree,
+        };
+        const MAX_LINKS: usize = 40;
+        let mut path = path.to_owned();
+        for _ in 0..MAX_LINKS {
+            match tree.kind(&path)? {
+                Some(EntryKind::File) => return tree.read(&path).map(Some),
+                Some(EntryKind::Symlink) if !self.ignore_special => {
+                    path = path::join(path::parent(&path), &String::from_utf8_lossy(&tree.read(&path)?));
+                }
+                _ => break,
+            }
+        }
+        Ok(None)
+    }
+
+    /// The sorted entries of the folder at `path`, if there is one.
+    pub fn list(&self, path: &str) -> Result<Option<Vec<(String, EntryKind)>>> {
+        let mut entries = match &self.content {
+            Content::Folder(folder) => self.observed(folder.list(path)?),
+            Content::Fixed(tree) if tree.kind(path)? == Some(EntryKind::Folder) => Some(tree.list(path)?),
+            Content::Fixed(_) => None,
+        };
+        if let Some(entries) = &mut entries {
+            entries
+                .retain(|(_, kind)| !(self.ignore_special && matches!(kind, EntryKind::Symlink | EntryKind::Special)));
+            entries.sort_unstable();
+        }
+        Ok(entries)
+    }
+
+    /// Whether symlinks count as absent.
+    pub fn ignores_special(&self) -> bool {
+        self.ignore_special
+    }
+
+    pub fn source(&self, path: &str) -> Result<Entry> {
+        let (kind, stat) = match &self.content {
+            Content::Folder(folder) => {
+                let stat = folder.stat(path)?;
+                (stat.map(|stat| EntryKind::of(stat.file_type())), stat)
+            }
+            Content::Fixed(tree) => (tree.kind(path)?, None),
+        };
+        match (kind, &self.content) {
+            (Some(EntryKind::Folder), _) => return Ok(Entry::Folder),
+            (Some(EntryKind::File), _) => {}
+            (None, _) => return Ok(Entry::Missing),
+            _ if self.ignore_special => return Ok(Entry::Missing),
+            (Some(EntryKind::Symlink), Content::Folder(folder)) => drop(folder.link_target(path)?),
+            (Some(EntryKind::Symlink), Content::Fixed(tree)) => {
+                check_link(&self.display(path), &String::from_utf8_lossy(&tree.read(path)?))?;
+            }
+            _ => return Err(self.unusable(path, EntryKind::Special)),
+        }
+        match &self.content {
+            Content::Folder(_) => Ok(stat.map_or(Entry::Missing, Entry::Local)),
+            Content::Fixed(tree) => tree.import_blob(path, &self.store).map(Entry::Known),
+        }
+    }
+
+    /// The error for an entry that cannot be an artifact.
+    pub fn unusable(&self, path: &str, kind: EntryKind) -> Error {
+        let why = if kind == EntryKind::Unreadable {
+            "has a name that is not UTF-8"
+        } else {
+            "is neither a file, a folder nor a symlink"
+        };
+        Error::Refused(format!("{} {why}", self.display(path)))
+    }
+
+    /// Copies the folder at `path` of a fixed root into the store. With `hollow`, every file and symlink in it
+    /// becomes an empty file.
+    pub fn import_tree(&self, path: &str, hollow: bool) -> Result<Object> {
+        let mut entries = Vec::new();
+        for (name, kind) in self.list(path)?.unwrap_or_default() {
+            let inner = path::join(path, &name);
+            let object = match kind {
+                EntryKind::Folder => self.import_tree(&inner, hollow)?,
+                EntryKind::File | EntryKind::Symlink if hollow => self.store.put(b"", crate::store::Kind::File)?,
+                _ => match self.source(&inner)? {
+                    Entry::Known(object) => object,
+                    _ => return Err(self.unusable(&inner, kind)),
+                },
+            };
+            entries.push((name, object));
+        }
+        let refuse = |name| Error::Refused(format!("{} has an entry named {name:?}", self.display(path)));
+        self.store.put_tree(&Tree::new(entries).map_err(refuse)?)
+    }
+}
