@@ -1,0 +1,6 @@
+#pragma once
+
+#include <string>
+
+// A greeting for `name`.
+std::string greet(const std::string& name);

@@ -1,0 +1,4 @@
+#[test]
+fn greets_by_name() {
+    assert_eq!(greet::greet("Ada"), "Hello, Ada!");
+}

@@ -1,0 +1,3 @@
+set -ex
+test "$(cat letter.txt)" = "Dear Ada,
+the engine works."

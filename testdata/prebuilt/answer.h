@@ -1,0 +1,2 @@
+/* Stands for a library that arrives compiled. */
+int answer(void);

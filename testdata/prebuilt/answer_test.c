@@ -1,0 +1,3 @@
+#include "vendor/answer.h"
+
+int main(void) { return answer() != EXPECTED_ANSWER; }

@@ -1,0 +1,3 @@
+#include "words.h"
+
+int main(void) { return count_words("the cat and the hat") != 2; }

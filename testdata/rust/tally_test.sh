@@ -1,0 +1,2 @@
+set -ex
+test "$(./tally the quick fox)" = "Hello, Rust! 2 words"

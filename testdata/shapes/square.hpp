@@ -1,0 +1,7 @@
+#pragma once
+
+namespace shapes {
+
+inline double square_area(double side) { return side * side; }
+
+}  // namespace shapes
