@@ -4,6 +4,7 @@ mod config;
 mod embedded;
 mod fixed;
 mod folder;
+mod git;
 mod repositories;
 mod root;
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use foldhash::HashMap;
 
 use super::embedded::Library;
+use super::git::GitTree;
 use super::root::Content;
 use super::{Config, Folder, LIBRARY, Observation, RepositorySpec, Role, Root, RootSpec, StoredTree, Toolchain};
 use crate::base::text::{quoted, suggest};
@@ -105,7 +106,10 @@ impl Repositories {
                 prefix = inside.unwrap_or(path).join("").display().to_string();
                 (Content::Folder(Folder::open(path)), *ignore_special)
             }
-            RootSpec::Git { .. } => return Err("git roots are not supported".to_owned()),
+            RootSpec::Git { tree, repository, ignore_special } => {
+                let tree = GitTree::open(tree, repository.as_deref()).map_err(|error| error.to_string())?;
+                (Content::Fixed(Box::new(tree)), *ignore_special)
+            }
             RootSpec::Stored { tree, store, ignore_special } => {
                 (Content::Fixed(Box::new(StoredTree::new(Store::new(store), *tree))), *ignore_special)
             }
