@@ -1,5 +1,5 @@
 # Fills in the file "template" and writes the file "header". The value of NAME
-# is in text/NAME, and true/NAME exists if that value is true.
+# is in values/NAME, if it has one.
 #
 # usage: sh fill.sh MAGIC_STRING all|@only
 
@@ -16,7 +16,7 @@ substitute() {
     case $name in
       '' | *[!A-Za-z0-9_]*) line=$line$1 ;;
       *)
-        [ ! -f "text/$name" ] || line=$line$(cat "text/$name")
+        [ ! -f "values/$name" ] || line=$line$(cat "values/$name")
         rest=${rest#*"$2"}
         ;;
     esac
@@ -29,11 +29,11 @@ decide() {
   before=${line%%"$magic"*} after=${line#*"$magic"}
   [ "$(printf %s "$before" | tr -d ' \t')" = '#' ] || return 0
   set -- $(printf %s "${after#01}" | tr -c 'A-Za-z0-9_' ' ') ''
-  if [ -f "true/$1" ]; then truth=1; else truth=0; fi
-  case $truth$after in
-    ?01[[:blank:]]*) line="${before}define $1 $truth" ;;
+  if [ -f "values/$1" ]; then known=1; else known=0; fi
+  case $known$after in
+    ?01[[:blank:]]*) line="${before}define $1 $known" ;;
     1[[:blank:]]*) line=${before}define$after ;;
-    0[[:blank:]]*) line="/* #undef $1 */" ;;
+    0[[:blank:]]*) line="/* ${before}undef $1 */" ;;
   esac
 }
 
