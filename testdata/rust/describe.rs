@@ -7,7 +7,5 @@ pub fn describe(item: TokenStream) -> TokenStream {
     let mut tokens = item.into_iter().map(|token| token.to_string());
     tokens.find(|token| token == "struct");
     let name = tokens.next().expect("Describe is for structs");
-    format!("impl {name} {{ pub const NAME: &str = {name:?}; }}")
-        .parse()
-        .expect("the template is valid Rust")
+    format!("impl {name} {{ pub const NAME: &str = {name:?}; }}").parse().expect("the template is valid Rust")
 }

@@ -11,10 +11,6 @@ pub struct Tally {
 pub fn tally(text: &str) -> Tally {
     #[cfg(feature = "ignore-case")]
     let text = text.to_lowercase();
-    let kept = text
-        .split_whitespace()
-        .filter(|word| !STOP_WORDS.contains(word));
-    Tally {
-        words: kept.count(),
-    }
+    let kept = text.split_whitespace().filter(|word| !STOP_WORDS.contains(word));
+    Tally { words: kept.count() }
 }
