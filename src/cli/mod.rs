@@ -21,6 +21,9 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
+    if let Some(code) = crate::exec::sandbox::worker_main() {
+        return code;
+    }
     match Cli::parse().command {
         Command::Version => version::run(),
     }

@@ -1,0 +1,274 @@
+//! Watching an action's system calls for what it uses of the host.
+//!
+//! A seccomp filter holds each call that names a path until the slot's thread has looked at it. A host file is thus
+//! examined before the action uses it, and again when the action has ended: if both agree, that is what it saw.
+
+pub mod filter;
+mod interpreter;
+mod listener;
+mod resolve;
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use self::filter::{Access, Call};
+use self::listener::Process;
+use self::resolve::{Resolution, Resolver};
+pub use self::{listener::Listener, resolve::Geography};
+use super::command::Command;
+use super::host::{Finding, Host};
+use crate::base::path;
+
+/// How many of the latest lookups are kept, to name a forgotten input.
+const RECENT: usize = 4096;
+
+/// What one worker's actions have looked up so far.
+pub struct Atlas {
+    geography: Geography,
+    known: HashMap<(Vec<u8>, Access, bool), Resolution>,
+}
+
+impl Atlas {
+    pub fn new(geography: Geography) -> Atlas {
+        Atlas { geography, known: HashMap::default() }
+    }
+
+    pub fn geography(&self) -> &Geography {
+        &self.geography
+    }
+}
+
+/// What an action has been seen to do.
+#[derive(Default)]
+pub struct Seen {
+    /// By [`Finding::id`].
+    pub findings: HashMap<u64, Arc<Finding>>,
+    /// Why the findings may be incomplete.
+    pub doubt: Option<String>,
+    /// A path at which the worker's mounts no longer match the host.
+    pub outdated: Option<PathBuf>,
+    /// Whether the network or IPC namespace was used.
+    pub shared: bool,
+    /// Absolute paths in the action's folder or beyond the view.
+    recent: VecDeque<PathBuf>,
+}
+
+impl Seen {
+    /// What the action looked for in vain: in its folder, or where the host has something that the view does not show.
+    pub fn missed(&self, geography: &Geography) -> Vec<String> {
+        let (name, place) = &geography.action;
+        let mut unique = HashSet::default();
+        let latest_first = self.recent.iter().rev().filter_map(|path| {
+            let path = path::normalise(path.to_str()?).into_owned();
+            match Path::new(&path).strip_prefix(name) {
+                _ if !unique.insert(path.clone()) => None,
+                Ok(inner) => place.join(inner).symlink_metadata().is_err().then(|| inner.to_string_lossy().into()),
+                Err(_) => {
+                    let supplied = ["/dev", "/sys", "/etc"].iter().any(|folder| Path::new(&path).starts_with(folder));
+                    (!supplied && Path::new(&path).exists() && !name.starts_with(&path)).then_some(path)
+                }
+            }
+        });
+        let mut missed: Vec<String> = latest_first.collect();
+        missed.reverse();
+        missed
+    }
+
+    fn remember(&mut self, path: PathBuf) {
+        if self.recent.len() == RECENT {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(path);
+    }
+
+    fn add(&mut self, resolution: &Resolution) {
+        for finding in &resolution.findings {
+            self.findings.entry(finding.id).or_insert_with(|| finding.clone());
+        }
+        if let Some(path) = &resolution.unseen {
+            self.remember(path.clone());
+        }
+        if let Some(path) = &resolution.unreadable {
+            self.doubt = Some(format!("it ran {}, which cannot be read", path.display()));
+        }
+        if resolution.outdated.is_some() {
+            self.outdated.clone_from(&resolution.outdated);
+        }
+    }
+}
+
+/// Traces one action.
+pub struct Tracer<'a> {
+    atlas: &'a mut Atlas,
+    host: &'a Host,
+    /// Where the action starts.
+    start: &'a Path,
+    /// Calls before the first `execve` are the worker's.
+    started: bool,
+    /// Until a process changes its folder, the kernel need not be asked where it is.
+    moved: bool,
+    /// Until there is a symlink in the action's folder, a path that goes down from there stays there.
+    linked: bool,
+    shells: HashSet<Process>,
+    pub seen: Seen,
+}
+
+impl<'a> Tracer<'a> {
+    pub fn new(atlas: &'a mut Atlas, host: &'a Host, start: &'a Path, linked: bool) -> Tracer<'a> {
+        Tracer {
+            atlas,
+            host,
+            start,
+            started: false,
+            moved: false,
+            linked,
+            shells: HashSet::default(),
+            seen: Seen::default(),
+        }
+    }
+
+    /// Looks at the next call, and lets it go on.
+    pub fn answer(&mut self, listener: &Listener) -> io::Result<()> {
+        listener.answer(|process, call| {
+            let Err(error) = self.look(process, filter::decode(call)) else { return };
+            // With these the process is gone, or the kernel will refuse the call for the same reason.
+            if !matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT | libc::EFAULT | libc::ENAMETOOLONG)) {
+                self.seen.doubt = Some(format!("a path that it used could not be read: {error}"));
+            }
+        })
+    }
+
+    fn look(&mut self, process: Process, call: Call) -> io::Result<()> {
+        self.started |= matches!(call, Call::Lookup { access: Access::Run, .. });
+        match call {
+            _ if !self.started => {}
+            Call::Lookup { folder, path, access, follow } => {
+                let shell = self.look_up(process, folder, &process.read_path(path)?, access, follow)?;
+                if access == Access::Run {
+                    _ = if shell { self.shells.insert(process) } else { self.shells.remove(&process) };
+                }
+            }
+            Call::OpenHow { folder, path, how } => {
+                if process.read_number(how.wrapping_add(16))? & libc::RESOLVE_IN_ROOT != 0 {
+                    self.seen.doubt = Some("it opened a file under another root folder".into());
+                }
+                self.look(process, Call::open(folder, path, process.read_number(how)?))?;
+            }
+            Call::List(folder) => _ = self.look_up(process, folder, b"", Access::List, true)?,
+            Call::ChangeFolder(path) => {
+                self.moved = true;
+                if path != 0 {
+                    self.look_up(process, libc::AT_FDCWD, &process.read_path(path)?, Access::Probe, true)?;
+                }
+            }
+            Call::Symlink => self.linked = true,
+            Call::Share => self.seen.shared = true,
+            // A signal can interrupt a call that waits for us, where it could not interrupt a plain `stat`. dash
+            // handles SIGCHLD without SA_RESTART and takes the EINTR for "not found", so we add the flag. Shells
+            // wait for children in `sigsuspend` or `wait`, where it changes nothing.
+            Call::HandleChildren(handler) if handler != 0 && self.shells.contains(&process) => {
+                let flags = handler.wrapping_add(8);
+                process.write_number(flags, process.read_number(flags)? | libc::SA_RESTART as u64)?;
+            }
+            Call::HandleChildren(_) => {}
+            Call::Opaque(why) => (self.seen.doubt, self.seen.shared) = (Some(why.into()), true),
+        }
+        Ok(())
+    }
+
+    /// Returns whether the path names a shell to run.
+    fn look_up(
+        &mut self,
+        process: Process,
+        folder: i32,
+        path: &[u8],
+        access: Access,
+        follow: bool,
+    ) -> io::Result<bool> {
+        let path = Path::new(OsStr::from_bytes(path));
+        let (start, moved) = (self.start, self.moved);
+        let cwd = || if moved { process.link("cwd") } else { Ok(start.to_owned()) };
+        let path = if path.is_absolute() {
+            through_proc(process, path)?
+        } else {
+            let base = if folder == libc::AT_FDCWD { cwd()? } else { process.link(&format!("fd/{folder}"))? };
+            if path.as_os_str().is_empty() { base } else { base.join(path) }
+        };
+        // A pipe or a socket has no path.
+        Ok(path.is_absolute() && self.record(path, access, follow, || cwd().unwrap_or_default()))
+    }
+
+    fn record(&mut self, path: PathBuf, access: Access, follow: bool, cwd: impl Fn() -> PathBuf) -> bool {
+        let Atlas { geography, known } = &mut *self.atlas;
+        let key = (path.into_os_string().into_encoded_bytes(), access, follow);
+        let path = Path::new(OsStr::from_bytes(&key.0));
+        if let Some(resolution) = known.get(&key) {
+            self.seen.add(resolution);
+            return resolution.shell;
+        }
+        if path.starts_with(&geography.action.0) {
+            self.seen.remember(path.to_owned());
+            if !self.linked && access != Access::Run && !key.0.windows(3).any(|part| part == b"/..") {
+                return false;
+            }
+        }
+        let resolver = Resolver { geography, host: self.host, found: Resolution::default() };
+        let resolution = resolver.resolve(path, access, follow, cwd);
+        self.seen.add(&resolution);
+        let shell = resolution.shell;
+        if !resolution.fleeting {
+            known.insert(key, resolution);
+        }
+        shell
+    }
+
+    /// Where calls cannot be traced: takes every word of the command that could name a program for one that is run.
+    pub fn guess(&mut self, command: &Command) {
+        let is_separator = |letter: char| letter.is_whitespace() || "\"'`;&|()<>{}=,".contains(letter);
+        let pieces = command.words.iter().flat_map(|word| word.split(is_separator).chain([*word]));
+        let words: HashSet<&str> =
+            pieces.filter(|word| (1..256).contains(&word.len()) && !word.starts_with('-')).collect();
+        let start = self.start;
+        for word in words {
+            for candidate in command.candidates(word) {
+                let candidate = start.join(candidate);
+                let host_has_it = candidate.is_file();
+                self.record(candidate, Access::Run, true, || start.to_owned());
+                if host_has_it {
+                    break;
+                }
+            }
+        }
+        self.seen.shared = true;
+        self.seen.recent.clear();
+    }
+}
+
+/// Replaces a leading link of the process's own, such as `/proc/self/cwd`, by where it leads.
+fn through_proc(process: Process, path: &Path) -> io::Result<PathBuf> {
+    let own = ["/proc/self", "/proc/thread-self", "/dev"].iter().find_map(|folder| path.strip_prefix(folder).ok());
+    let mut names = own.unwrap_or(Path::new("")).iter();
+    let link = match names.next().and_then(OsStr::to_str) {
+        Some(name @ ("cwd" | "root")) => name.to_owned(),
+        Some("fd") if let Some(number) = names.next() => format!("fd/{}", number.display()),
+        _ => return Ok(path.to_owned()),
+    };
+    Ok(names.fold(process.link(&link)?, |path, name| path.join(name)))
+}
+
+/// Answers the call that a new worker makes for the purpose, to learn whether the machine lets us.
+pub fn try_out(listener: &Listener) -> io::Result<()> {
+    let mut readable = Err(io::Error::other("the worker made no call"));
+    listener.answer(|process, call| {
+        if let Call::Lookup { path, .. } = filter::decode(call) {
+            readable = process.read_path(path).and_then(|_| process.link("cwd")).map(drop);
+        }
+    })?;
+    readable
+}
