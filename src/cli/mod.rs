@@ -1,5 +1,6 @@
 //! The command line: the only code that prints or reads the environment.
 
+mod setup;
 mod version;
 
 use std::process::ExitCode;

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use super::Mender;
 use crate::base::text::{quoted, suggest};
 use crate::store::{Hasher, Object};
 use crate::syntax::{Diagnostic, Json, Kind, Place};
@@ -54,6 +55,8 @@ pub struct RepositorySpec {
     pub bindings: BTreeMap<String, String>,
     /// Where the repository is described.
     pub place: Option<Place>,
+    /// For roots that setup made.
+    pub mender: Option<Mender>,
 }
 
 impl RepositorySpec {

@@ -21,6 +21,11 @@ pub trait FixedTree: Send + Sync {
     /// The content of the file, or the target of the symlink, at `path`.
     fn read(&self, path: &str) -> Result<Vec<u8>>;
 
+    /// Makes sure that the file or symlink at `path` can be read.
+    fn check(&self, path: &str) -> Result<()> {
+        self.read(path).map(drop)
+    }
+
     /// Copies the file or symlink at `path` into `store`.
     fn import_blob(&self, path: &str, store: &Store) -> Result<Object>;
 }
@@ -85,6 +90,10 @@ impl FixedTree for StoredTree {
 
     fn read(&self, path: &str) -> Result<Vec<u8>> {
         self.store.read(&self.existing(path)?)
+    }
+
+    fn check(&self, path: &str) -> Result<()> {
+        self.store.copy(&self.existing(path)?, &mut std::io::sink(), path.as_ref())
     }
 
     fn import_blob(&self, path: &str, store: &Store) -> Result<Object> {

@@ -28,6 +28,8 @@ pub(super) fn object_id(hex: &str) -> Option<ObjectId> {
 pub(super) struct Layout {
     /// The top of the checkout, or the repository itself if it is bare.
     pub top: PathBuf,
+    /// Holds `HEAD`.
+    pub own: PathBuf,
     /// Holds the objects and branches, which all worktrees share.
     pub common: PathBuf,
 }
@@ -47,11 +49,11 @@ impl Layout {
         };
         fs::symlink_metadata(own.join("HEAD")).ok()?;
         let common = first_line(&own.join("commondir")).map_or(own.clone(), |common| own.join(common));
-        common.join("objects").is_dir().then(|| Layout { top: top.to_owned(), common })
+        common.join("objects").is_dir().then(|| Layout { top: top.to_owned(), own, common })
     }
 }
 
-fn first_line(file: &Path) -> Option<String> {
+pub(super) fn first_line(file: &Path) -> Option<String> {
     file.is_file().then(|| Some(fs::read_to_string(file).ok()?.lines().next()?.to_owned()))?
 }
 
@@ -140,6 +142,15 @@ impl GitTree {
         let tree = GitTree { objects, top, folders: Sharded::default() };
         tree.folder(&top)?;
         Ok(tree)
+    }
+
+    /// The id of the folder at `path`, if there is one.
+    pub fn subtree(&self, path: &str) -> Result<Option<ObjectId>> {
+        Ok(self.find(path)?.filter(|item| item.kind == EntryKind::Folder).map(|item| item.id))
+    }
+
+    pub fn is_executable(&self, path: &str) -> Result<bool> {
+        Ok(self.existing(path)?.executable)
     }
 
     fn folder(&self, id: &ObjectId) -> Result<Arc<Listing>> {

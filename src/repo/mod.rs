@@ -5,12 +5,15 @@ mod embedded;
 mod fixed;
 mod folder;
 mod git;
+mod mend;
 mod repositories;
 mod root;
+pub mod setup;
 
 pub use config::{Config, LIBRARY, RepositorySpec, Role, RootSpec};
 pub use embedded::Toolchain;
 pub use fixed::{FixedTree, StoredTree};
 pub use folder::{Aspect, Folder, Observation};
+pub use mend::Mender;
 pub use repositories::{Repositories, Repository};
 pub use root::{Entry, EntryKind, Root};

@@ -6,9 +6,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 use foldhash::HashMap;
 
 use super::embedded::Library;
-use super::git::GitTree;
 use super::root::Content;
-use super::{Config, Folder, LIBRARY, Observation, RepositorySpec, Role, Root, RootSpec, StoredTree, Toolchain};
+use super::{Config, Folder, LIBRARY, Observation, RepositorySpec, Role, Root, RootSpec, Toolchain, mend};
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, leak, lock};
 use crate::store::{Digest, Hasher, Store};
@@ -106,12 +105,9 @@ impl Repositories {
                 prefix = inside.unwrap_or(path).join("").display().to_string();
                 (Content::Folder(Folder::open(path)), *ignore_special)
             }
-            RootSpec::Git { tree, repository, ignore_special } => {
-                let tree = GitTree::open(tree, repository.as_deref()).map_err(|error| error.to_string())?;
-                (Content::Fixed(Box::new(tree)), *ignore_special)
-            }
-            RootSpec::Stored { tree, store, ignore_special } => {
-                (Content::Fixed(Box::new(StoredTree::new(Store::new(store), *tree))), *ignore_special)
+            RootSpec::Git { ignore_special, .. } | RootSpec::Stored { ignore_special, .. } => {
+                let mender = self.by_name.get(&name).and_then(|repository| repository.spec.mender.as_ref());
+                (Content::Fixed(mend::open(spec, mender).map_err(|error| error.to_string())?), *ignore_special)
             }
             RootSpec::Library => (Content::Fixed(Box::new(Library(self.toolchain.clone()))), false),
             RootSpec::Computed { .. } | RootSpec::TreeStructure { .. } => {

@@ -1,0 +1,178 @@
+//! Getting a file that is known by its content: from an earlier fetch, from a distdir or from a URL.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use gix_hash::ObjectId;
+use sha2::{Digest as _, Sha256, Sha512};
+
+use super::description::Distfile;
+use super::locations::shown;
+use super::{Failure, Fault, Job, Result, http};
+use crate::base::text::{quoted, size};
+use crate::store::{Area, Blobs, Hasher, IoContext, Kind, Object};
+
+const MAX_BYTES: u64 = 8 << 30;
+const REPORT_EVERY: Duration = Duration::from_secs(3);
+
+/// The file as a blob of the store of fetched content, where it has just been checked.
+pub fn obtain(job: &Job, file: &Distfile) -> Result<Object> {
+    let (cache, options, id) = (&job.context.cache, &job.context.options, file.content.value);
+    let key = Hasher::new("distfile 1").bytes(id.as_slice()).finish();
+    let _turn = cache.turn(&id, job);
+    if let Some(object) = cache.object(&key)
+        && cache.fetched.copy(&object, &mut io::sink(), Path::new("")).is_ok()
+    {
+        return Ok(object);
+    }
+    let in_distdirs = options.distdirs.iter().map(|folder| folder.join(file.name)).filter(|path| path.is_file());
+    let mut origins: Vec<_> = in_distdirs.map(Origin::Distdir).collect();
+    let mut urls = job.context.locations()?.order(&file.urls);
+    urls.retain(|url| !options.offline || local_path(url).is_some());
+    origins.extend(urls.iter().map(|url| Origin::Url(url)));
+    let mut failure = match urls[..] {
+        [] => job.not_fetched(file.name),
+        _ => Failure::environment(format!("cannot fetch {} for repository {}", file.name, quoted(job.name))),
+    };
+    let workshop = cache.workshop()?;
+    let copy = workshop.path().join("download");
+    for origin in origins {
+        // A copy is checked, and not the original, which might change meanwhile.
+        let checked = match receive(job, &origin, &copy)? {
+            Ok(()) => check(&copy, file, matches!(origin, Origin::Url(_)))?,
+            Err(why) => Err(Failure::environment(why)),
+        };
+        match checked {
+            Ok(object) => {
+                cache.main.publish(&copy, &cache.fetched.path(Area::Blobs, &object.digest), object.size())?;
+                cache.remember_object(&key, &object)?;
+                return Ok(object);
+            }
+            // The content is right and the checksum is not, so no mirror can do better.
+            Err(wrong) if wrong.fault == Fault::Description => return Err(wrong),
+            Err(why) => failure = failure.with(|error| error.note(format!("{origin}: {}", why.diagnostic.message))),
+        }
+    }
+    Err(failure.with(|error| error.at(file.content.place)))
+}
+
+/// Puts a copy of the file into `distdir`.
+pub fn export(job: &Job, file: &Distfile, distdir: &Path) -> Result<()> {
+    let (object, path) = (obtain(job, file)?, distdir.join(file.name));
+    let readable = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+    let mut copy = tempfile::Builder::new().permissions(readable).tempfile_in(distdir).cannot("write", &path)?;
+    job.context.cache.fetched.copy(&object, &mut copy, &path)?;
+    copy.persist(&path).cannot("write", &path)?;
+    Ok(())
+}
+
+enum Origin {
+    Distdir(std::path::PathBuf),
+    Url(&'static str),
+}
+
+impl std::fmt::Display for Origin {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Origin::Distdir(path) => path.display().fmt(f),
+            Origin::Url(url) => shown(url).fmt(f),
+        }
+    }
+}
+
+fn local_path(url: &str) -> Option<String> {
+    let path = url.strip_prefix("file://")?;
+    Some(http::unescape(path.strip_prefix("localhost").unwrap_or(path)))
+}
+
+/// Copies what `origin` gives to `path`. The inner error is the origin's fault, and the next one may do better.
+fn receive(job: &Job, origin: &Origin, path: &Path) -> Result<std::result::Result<(), String>> {
+    let open = |path: &Path| match fs::metadata(path) {
+        Ok(stat) if !stat.is_file() => Err("not a regular file".to_owned()),
+        stat => stat
+            .and_then(|stat| Ok((Box::new(File::open(path)?) as Box<dyn Read>, Some(stat.len()))))
+            .map_err(|cause| cause.to_string()),
+    };
+    let opened = match origin {
+        Origin::Distdir(path) => open(path),
+        Origin::Url(url) => {
+            job.say(&format!("fetching {origin}"));
+            local_path(url).map_or_else(|| http::get(url, &job.context.options.environment), |path| open(path.as_ref()))
+        }
+    };
+    let (mut from, promised) = match opened {
+        Ok(opened) => opened,
+        Err(why) => return Ok(Err(why)),
+    };
+    let mut to = File::create(path).cannot("create", path)?;
+    let (mut buffer, mut received, mut reported) = (vec![0; 128 << 10], 0, Instant::now());
+    loop {
+        if promised.unwrap_or(0).max(received) > MAX_BYTES {
+            return Ok(Err(format!("the file is larger than the limit of {} GiB", MAX_BYTES >> 30)));
+        }
+        let count = match from.read(&mut buffer) {
+            Ok(0) => return Ok(Ok(())),
+            Ok(count) => count,
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => continue,
+            Err(cause) => return Ok(Err(format!("the transfer broke off after {}: {cause}", size(received)))),
+        };
+        to.write_all(&buffer[..count]).cannot("write", path)?;
+        received += count as u64;
+        if reported.elapsed() > REPORT_EVERY {
+            let total = promised.map(|total| format!(" of {}", size(total))).unwrap_or_default();
+            job.say(&format!("{}{total} fetched", size(received)));
+            reported = Instant::now();
+        }
+    }
+}
+
+/// Compares the file at `path` with its description. As for just-mr, the checksums apply only to a download.
+fn check(path: &Path, file: &Distfile, downloaded: bool) -> Result<Result<Object>> {
+    let mut own = blake3::Hasher::new();
+    let mut sha256 = file.sha256.filter(|_| downloaded).map(|_| Sha256::new());
+    let mut sha512 = file.sha512.filter(|_| downloaded).map(|_| Sha512::new());
+    let id = blob_id(path, &file.content.value, &mut |bytes| {
+        own.update(bytes);
+        sha256.iter_mut().for_each(|hasher| hasher.update(bytes));
+        sha512.iter_mut().for_each(|hasher| hasher.update(bytes));
+    })?;
+    let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    let sums = [
+        ("content", Some((file.content.value.to_string(), file.content.place)), Some(id.to_string())),
+        ("sha256", file.sha256.map(|sum| (sum.value.to_owned(), sum.place)), sha256.map(|sum| hex(&sum.finalize()))),
+        ("sha512", file.sha512.map(|sum| (sum.value.to_owned(), sum.place)), sha512.map(|sum| hex(&sum.finalize()))),
+    ];
+    let differences: Vec<_> = sums
+        .into_iter()
+        .filter_map(|(field, expected, found)| Some((field, expected?, found?)))
+        .filter(|(_, (expected, _), found)| !expected.eq_ignore_ascii_case(found))
+        .map(|(field, (expected, place), found)| {
+            (format!("{field} differs: expected {expected}, found {found}"), place)
+        })
+        .collect();
+    let Some((_, place)) = differences.first() else {
+        return Ok(Ok(Object::new(own.finalize().into(), own.count(), Kind::File)));
+    };
+    let message = differences.iter().map(|(text, _)| text.as_str()).collect::<Vec<_>>().join("; ");
+    Ok(Err(match id == file.content.value {
+        true => Failure::bad(format!("{}: {message}", file.name)).with(|error| error.at(*place)),
+        false => Failure::environment(message),
+    }))
+}
+
+/// The id, of the same kind as `like`, that git gives the file at `path`. `also` sees the bytes.
+pub fn blob_id(path: &Path, like: &ObjectId, also: &mut dyn FnMut(&[u8])) -> Result<ObjectId> {
+    let file = File::open(path).cannot("read", path)?;
+    let mut hasher = gix_hash::hasher(like.kind());
+    hasher.update(format!("blob {}\0", file.metadata().cannot("read", path)?.len()).as_bytes());
+    let mut file = BufReader::with_capacity(128 << 10, file);
+    while let bytes @ [_, ..] = file.fill_buf().cannot("read", path)? {
+        hasher.update(bytes);
+        also(bytes);
+        let count = bytes.len();
+        file.consume(count);
+    }
+    hasher.try_finalize().map_err(|cause| Failure::bad(cause.to_string()))
+}
