@@ -6,6 +6,7 @@
 mod base;
 mod cli;
 mod exec;
+mod expr;
 mod repo;
 mod store;
 mod syntax;

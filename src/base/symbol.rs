@@ -26,11 +26,16 @@ static TABLE: [Mutex<HashTable<Sym>>; SHARDS] = [const { Mutex::new(HashTable::n
 
 impl Sym {
     pub fn new(text: &str) -> Sym {
+        Sym::intern(text).0
+    }
+
+    /// The symbol, and whether it is new.
+    pub fn intern(text: &str) -> (Sym, bool) {
         let hash = Sym::hash_of(text);
         // The table itself uses the lowest and the highest bits.
         let mut shard = lock(&TABLE[(hash >> 32) as usize % SHARDS]);
         if let Some(known) = shard.find(hash, |sym| sym.0.text == text) {
-            return *known;
+            return (*known, false);
         }
         let mut prefix = [0; 8];
         let length = text.len().min(8);
@@ -38,16 +43,12 @@ impl Sym {
         let plain = path::is_plain(text);
         let sym = Sym(leak(Entry { hash, prefix: u64::from_be_bytes(prefix), text: Box::leak(text.into()), plain }));
         shard.insert_unique(hash, sym, |sym| sym.0.hash);
-        sym
+        (sym, true)
     }
 
-    /// What [`Sym::content_hash`] gives for `text`, without interning it.
+    /// What the symbol of `text` hashes as, without interning it.
     pub fn hash_of(text: &str) -> u64 {
         xxhash_rust::xxh3::xxh3_64(text.as_bytes())
-    }
-
-    pub fn content_hash(self) -> u64 {
-        self.0.hash
     }
 
     pub fn as_str(self) -> &'static str {

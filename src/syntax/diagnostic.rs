@@ -24,6 +24,8 @@ pub struct Details {
     pub notes: Vec<(String, Option<Place>)>,
     /// The next step.
     pub help: Option<String>,
+    /// Whether looking for further errors would be a waste.
+    pub fatal: bool,
 }
 
 impl std::ops::Deref for Diagnostic {
@@ -36,7 +38,7 @@ impl std::ops::Deref for Diagnostic {
 
 impl Diagnostic {
     fn new(severity: Severity, message: String) -> Diagnostic {
-        Diagnostic(Box::new(Details { severity, message, place: None, notes: Vec::new(), help: None }))
+        Diagnostic(Box::new(Details { severity, message, place: None, notes: Vec::new(), help: None, fatal: false }))
     }
 
     #[cold]
@@ -52,6 +54,11 @@ impl Diagnostic {
     /// Points at `place`, unless there is a more exact place already.
     pub fn at(mut self, place: impl Into<Option<Place>>) -> Diagnostic {
         self.0.place = self.0.place.or(place.into());
+        self
+    }
+
+    pub fn fatal(mut self) -> Diagnostic {
+        self.0.fatal = true;
         self
     }
 
