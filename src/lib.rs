@@ -3,10 +3,12 @@
 //! The command line is the interface; the library exports only its entry point.
 //! `docs/architecture.md` describes the modules and the order in which they may use each other.
 
+mod analysis;
 mod base;
 mod cli;
 mod exec;
 mod expr;
+mod graph;
 mod repo;
 mod store;
 mod syntax;

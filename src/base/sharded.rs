@@ -64,4 +64,9 @@ impl<K: Hash + Eq, V> Memo<K, V> {
     pub fn get(&self, key: K, compute: impl FnOnce() -> V) -> &'static V {
         self.0.get_or_insert(key, || leak(OnceLock::new())).0.get_or_init(compute)
     }
+
+    /// Every value that has been computed, in no particular order.
+    pub fn values(&self) -> impl Iterator<Item = &'static V> {
+        self.0.values().into_iter().filter_map(OnceLock::get)
+    }
 }

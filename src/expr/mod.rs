@@ -17,7 +17,7 @@ mod value;
 pub use compile::{Call, Import, Program};
 pub use encode::set_shown_length;
 pub use handle::{Foreign, Handle};
-pub use limits::{MAX_IMPORT_DEPTH, STACK_BYTES};
+pub use limits::{MAX_IMPORT_DEPTH, STACK_BYTES, allocate, exceeded};
 pub use machine::{Host, Machine, NoHost};
 pub use number::push_number;
 pub use signature::Function;

@@ -160,6 +160,11 @@ impl Object {
         self.kind() == Kind::Tree
     }
 
+    /// As dumps show it.
+    pub fn describe(&self) -> serde_json::Value {
+        serde_json::json!({"file_type": self.kind().letter(), "id": self.digest, "size": self.size()})
+    }
+
     pub fn with_kind(&self, kind: Kind) -> Object {
         Object::new(self.digest, self.size(), kind)
     }

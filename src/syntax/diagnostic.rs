@@ -26,6 +26,8 @@ pub struct Details {
     pub help: Option<String>,
     /// Whether looking for further errors would be a waste.
     pub fatal: bool,
+    /// Whether the machine is at fault, and not the user's files.
+    pub environment: bool,
 }
 
 impl std::ops::Deref for Diagnostic {
@@ -38,7 +40,15 @@ impl std::ops::Deref for Diagnostic {
 
 impl Diagnostic {
     fn new(severity: Severity, message: String) -> Diagnostic {
-        Diagnostic(Box::new(Details { severity, message, place: None, notes: Vec::new(), help: None, fatal: false }))
+        Diagnostic(Box::new(Details {
+            severity,
+            message,
+            place: None,
+            notes: Vec::new(),
+            help: None,
+            fatal: false,
+            environment: false,
+        }))
     }
 
     #[cold]
@@ -62,6 +72,11 @@ impl Diagnostic {
         self
     }
 
+    pub fn environment(mut self) -> Diagnostic {
+        self.0.environment = true;
+        self.fatal()
+    }
+
     pub fn note(self, text: impl Into<String>) -> Diagnostic {
         self.note_at(text, None)
     }
@@ -74,6 +89,12 @@ impl Diagnostic {
     /// Suggests a next step, unless there is a suggestion already.
     pub fn help(mut self, text: impl Into<Option<String>>) -> Diagnostic {
         self.0.help = self.0.help.take().or(text.into());
+        self
+    }
+
+    /// Replaces the suggestion, if `text` is one.
+    pub fn help_instead(mut self, text: Option<String>) -> Diagnostic {
+        self.0.help = text.or(self.0.help.take());
         self
     }
 

@@ -1,0 +1,36 @@
+//! From targets to the definitions of their artifacts.
+//!
+//! An [`Analyser`] keeps a map from configured targets to small state machines that run on rayon: no thread waits
+//! for a dependency, and nothing recurses along the target graph.
+
+mod builtin;
+mod config;
+mod definer;
+pub mod describe;
+mod engine;
+mod export;
+mod fields;
+mod files;
+mod host;
+mod name;
+mod node;
+mod plan;
+mod result;
+mod rule;
+mod select;
+mod snapshot;
+mod source;
+mod user;
+
+pub use builtin::BUILT_IN;
+pub use config::Config;
+pub use engine::Analyser;
+pub use export::{ExportCache, PendingExport};
+pub use name::{Label, SourceKind, Target};
+pub use node::Node;
+pub use plan::Plan;
+pub use result::{Analysed, Relation};
+pub use rule::Rule;
+pub use select::{Module, Selection, Selector};
+
+pub type Result<T> = std::result::Result<T, crate::syntax::Diagnostic>;

@@ -1,0 +1,176 @@
+//! Which targets the command line asks for.
+
+use super::files::unreadable;
+use super::name::module_path;
+use super::{Analyser, Label, Result};
+use crate::base::text::quoted;
+use crate::base::{Sym, path};
+use crate::repo::{EntryKind, Role};
+use crate::syntax::Diagnostic;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Module {
+    Exact(String),
+    /// The module that this folder belongs to: the nearest one at or above it that has a targets file.
+    Around(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Selection {
+    Named(String),
+    /// The module's first target in byte order.
+    Default,
+    /// Every target of the module and of those below it, not entering a folder that has its own `ROOT`.
+    Below,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Selector {
+    /// A global name, or else one that the main repository binds; `None` for the main repository.
+    pub repository: Option<String>,
+    pub module: Module,
+    pub selection: Selection,
+}
+
+impl Selector {
+    /// Reads `//module:name`, `//module`, `//module/...` or `:name`, the first three also after `@repository`.
+    /// `None` if `text` has none of these forms. `here` is the current folder within the workspace.
+    pub fn parse(text: &str, here: &str) -> Option<Selector> {
+        if let Some(name) = text.strip_prefix(':') {
+            return Some(Selector {
+                repository: None,
+                module: Module::Around(here.to_owned()),
+                selection: Selection::Named(name.to_owned()),
+            });
+        }
+        let (repository, rest) = text.split_once("//")?;
+        let repository = if repository.is_empty() { None } else { Some(repository.strip_prefix('@')?.to_owned()) };
+        let (module, selection) = match (rest.split_once(':'), rest.strip_suffix("...")) {
+            (Some((module, name)), _) => (module, Selection::Named(name.to_owned())),
+            (None, Some(module)) if module.is_empty() || module.ends_with('/') => (module, Selection::Below),
+            _ => (rest, Selection::Default),
+        };
+        Some(Selector { repository, module: Module::Exact(module.to_owned()), selection })
+    }
+
+    /// `//...`.
+    pub fn everything() -> Selector {
+        Selector { repository: None, module: Module::Exact(String::new()), selection: Selection::Below }
+    }
+}
+
+impl Analyser {
+    /// The targets that `selectors` stand for, each once.
+    pub fn select(&self, selectors: &[Selector]) -> Result<Vec<Label>> {
+        let mut labels = Vec::new();
+        for selector in selectors {
+            let (repository, module) = self.locate(selector)?;
+            match &selector.selection {
+                Selection::Named(name) => labels.push(Label { repository, module, name: Sym::new(name) }),
+                Selection::Default => {
+                    let file = self.file(Role::Targets, repository, module)?;
+                    let empty = || {
+                        Diagnostic::error("this file defines no target, so there is no default one").at(file.json.place)
+                    };
+                    labels.push(Label { repository, module, name: file.names().next().ok_or_else(empty)? });
+                }
+                Selection::Below => {
+                    let before = labels.len();
+                    for module in self.modules_below(Role::Targets, repository, module)? {
+                        labels.extend(self.file(Role::Targets, repository, module)?.names().map(|name| Label {
+                            repository,
+                            module,
+                            name,
+                        }));
+                    }
+                    if labels.len() == before {
+                        let hint =
+                            self.file(Role::Targets, repository, module).err().and_then(|error| error.help.clone());
+                        return Err(Diagnostic::error(format!(
+                            "there is no target in or below the module {}",
+                            quoted(&module)
+                        ))
+                        .help(hint));
+                    }
+                }
+            }
+        }
+        let mut seen = foldhash::HashSet::default();
+        labels.retain(|label| seen.insert(*label));
+        Ok(labels)
+    }
+
+    /// The repository and module of `selector`.
+    pub fn locate(&self, selector: &Selector) -> Result<(Sym, Sym)> {
+        let (repositories, main) = (&self.repositories, self.repositories.main());
+        let repository = match selector.repository.as_deref().map(Sym::new) {
+            None => main,
+            Some(name) => repositories
+                .get(name)
+                .map(|_| name)
+                .or_else(|error| repositories.bound(main, &name).map_err(|_| error))?,
+        };
+        let mut folder = match &selector.module {
+            Module::Exact(module) => return Ok((repository, module_path(Sym::new(module))?)),
+            Module::Around(folder) => folder.as_str(),
+        };
+        while !folder.is_empty() && self.find_file(Role::Targets, repository, Sym::new(folder))?.is_none() {
+            folder = path::parent(folder);
+        }
+        Ok((repository, Sym::new(folder)))
+    }
+
+    /// The modules at and below `top` that have a file for `role`, sorted.
+    pub fn modules_below(&self, role: Role, repository: Sym, top: Sym) -> Result<Vec<Sym>> {
+        let (root, file) =
+            (self.repositories.root(repository, role)?, self.repositories.get(repository)?.spec.file_name(role));
+        let (mut modules, mut pending) = (Vec::new(), vec![top.to_string()]);
+        while let Some(folder) = pending.pop() {
+            let entries = root.list(&folder).map_err(unreadable)?.unwrap_or_default();
+            let has = |wanted: &str| entries.iter().any(|(name, kind)| name == wanted && *kind != EntryKind::Folder);
+            if folder != *top && has("ROOT") {
+                continue;
+            }
+            modules.extend(has(file).then(|| Sym::new(&folder)));
+            let folders = entries.iter().filter(|(name, kind)| *kind == EntryKind::Folder && name != ".git");
+            pending.extend(folders.map(|(name, _)| path::join(&folder, name)));
+        }
+        modules.sort_unstable();
+        Ok(modules)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn forms() {
+        let parse = |text| {
+            Selector::parse(text, "here").map(|s| format!("{:?} {:?} {:?}", s.repository, s.module, s.selection))
+        };
+        assert_eq!(parse("//a/b:c:d").unwrap(), r#"None Exact("a/b") Named("c:d")"#);
+        assert_eq!(parse("@r//a/...").unwrap(), r#"Some("r") Exact("a/") Below"#);
+        assert_eq!(parse("//a...").unwrap(), r#"None Exact("a...") Default"#);
+        assert_eq!(parse(":x").unwrap(), r#"None Around("here") Named("x")"#);
+        assert_eq!(parse("a//b"), None);
+    }
+
+    #[test]
+    fn a_mutated_label_that_parses_keeps_all_its_text() {
+        let mut random = fastrand::Rng::with_seed(9);
+        for _ in 0..crate::base::fuzz_rounds(20_000) {
+            let text =
+                String::from_utf8_lossy(&crate::base::mutate(&mut random, "@é//lib/...:n/...".as_bytes())).into_owned();
+            let Some(Selector { repository, module, selection }) = Selector::parse(&text, "") else { continue };
+            let front = repository.map(|name| format!("@{name}")).unwrap_or_default();
+            let module = if let Module::Exact(module) = module { format!("//{module}") } else { String::new() };
+            let end = match selection {
+                Selection::Named(name) => format!(":{name}"),
+                Selection::Default => String::new(),
+                Selection::Below => "...".to_owned(),
+            };
+            assert_eq!(front + &module + &end, text);
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Source targets: files, symlinks, trees and globs.
+
+use std::ffi::CString;
+
+use super::files::unreadable;
+use super::result::{Defined, Offer};
+use super::{Analysed, Analyser, Label, Result, SourceKind, Target};
+use crate::base::text::{quoted, suggest};
+use crate::base::{Sym, leak, lock, path};
+use crate::expr::Map;
+use crate::graph::{Artifact, Definition, SourceFile};
+use crate::repo::{Entry, EntryKind, Role, Root};
+use crate::syntax::Diagnostic;
+
+impl Analyser {
+    /// The source file `label`, which its module's targets file does not define.
+    pub(super) fn implicit_source(&self, label: Label) -> Result<&'static Analysed> {
+        self.source(SourceKind::File, label).map_err(|error| {
+            let targets = self.file(Role::Targets, label.repository, label.module).ok();
+            let error = error.note(format!(
+                "nor does {} define a target of that name",
+                targets.map_or("", |file| &file.json.place.source.name)
+            ));
+            // A near target is the likelier slip, and so replaces a near file.
+            error.help_instead(suggest(&label.name, targets.into_iter().flat_map(|file| file.names())))
+        })
+    }
+
+    pub(super) fn source(&self, kind: SourceKind, label: Label) -> Result<&'static Analysed> {
+        let analyse = || {
+            let root = self.repositories.root(label.repository, Role::Sources)?;
+            if kind != SourceKind::Glob && !label.name.is_plain_path() && path::leaves_root(&label.name) {
+                return Err(Diagnostic::error(format!("the source {} is outside its module", quoted(&label.name))));
+            }
+            let path = label.beside(&label.name);
+            let path = if path == "." { "" } else { &path };
+            let mut defined = Defined::default();
+            let stage = match kind {
+                SourceKind::File | SourceKind::Symlink => {
+                    Map::single(label.name, self.source_file(root, label.repository, path)?.into())
+                }
+                SourceKind::Tree => {
+                    Map::single(label.name, self.source_tree(root, label, path, &mut defined.trees)?.into())
+                }
+                SourceKind::Glob => self.glob(root, label)?,
+            };
+            Ok(leak(Analysed { defined, ..Analysed::plain(Target::Source(kind, label), Offer::staged(stage)) }))
+        };
+        self.sources.get((kind, label), analyse).clone()
+    }
+
+    fn source_file(&self, root: &'static Root, repository: Sym, path: &str) -> Result<Artifact> {
+        match (root.source(path).map_err(unreadable)?, root.folder()) {
+            (Entry::Known(object), _) => Ok(Artifact::known(object)),
+            (Entry::Local(stat), Some(folder)) => {
+                let artifact =
+                    Artifact::new(Definition::Source(SourceFile { repository, path: Sym::new(path), folder, stat }));
+                lock(&self.source_files).push(artifact);
+                Ok(artifact)
+            }
+            (Entry::Folder, _) => Err(Diagnostic::error(format!("{} is a folder, not a file", root.display(path)))
+                .help("to use a whole folder, write [\"TREE\", null, PATH]".to_owned())),
+            _ => {
+                let beside = root.list(path::parent(path)).ok().flatten().unwrap_or_default();
+                let hint = suggest(path::basename(path), beside.into_iter().map(|(name, _)| name));
+                Err(Diagnostic::error(format!("there is no source file {}", root.display(path))).help(hint))
+            }
+        }
+    }
+
+    fn source_tree(
+        &self,
+        root: &'static Root,
+        label: Label,
+        path: &str,
+        trees: &mut Vec<Artifact>,
+    ) -> Result<Artifact> {
+        let entries = root.list(path).map_err(unreadable)?;
+        if entries.is_some() && root.folder().is_none() && !root.ignores_special() {
+            return root.import_tree(path, false).map(Artifact::known).map_err(unreadable);
+        }
+        if entries.is_none() {
+            // justbuild takes this in silence, so it cannot be an error.
+            lock(&self.warnings).push(Diagnostic::warning(format!(
+                "there is no folder {}, so {} is an empty tree",
+                root.display(path),
+                self.show(Target::Source(SourceKind::Tree, label))
+            )));
+        }
+        let mut stage = Vec::new();
+        for (name, kind) in entries.unwrap_or_default() {
+            let inner = path::join(path, &name);
+            let artifact = match kind {
+                EntryKind::File | EntryKind::Symlink => self.source_file(root, label.repository, &inner)?,
+                EntryKind::Folder => self.source_tree(root, label, &inner, trees)?,
+                other => return Err(unreadable(root.unusable(&inner, other))),
+            };
+            stage.push((Sym::new(&name), artifact.into()));
+        }
+        let tree = Artifact::tree(Map::from_sorted(stage));
+        trees.push(tree);
+        Ok(tree)
+    }
+
+    fn glob(&self, root: &'static Root, label: Label) -> Result<Map> {
+        let mut stage = Vec::new();
+        for (name, kind) in root.list(&label.module).map_err(unreadable)?.unwrap_or_default() {
+            if !matches(&label.name, &name) {
+                continue;
+            }
+            let path = label.beside(&name);
+            match kind {
+                EntryKind::File | EntryKind::Symlink => {
+                    stage.push((Sym::new(&name), self.source_file(root, label.repository, &path)?.into()))
+                }
+                EntryKind::Unreadable => return Err(unreadable(root.unusable(&path, kind))),
+                EntryKind::Folder | EntryKind::Special => {}
+            }
+        }
+        Ok(Map::from_sorted(stage))
+    }
+}
+
+/// Shell patterns are what `fnmatch` says they are; a `*` also matches a leading dot.
+fn matches(pattern: &str, name: &str) -> bool {
+    let (Ok(pattern), Ok(name)) = (CString::new(pattern), CString::new(name)) else { return false };
+    // SAFETY: both pointers are to NUL-terminated strings that outlive the call.
+    unsafe { libc::fnmatch(pattern.as_ptr(), name.as_ptr(), 0) == 0 }
+}

@@ -1,0 +1,306 @@
+//! The action graph as tables of plain rows, which are used straight from a mapped file.
+
+use std::path::Path;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::store::{Digest, Object};
+
+macro_rules! index {
+    ($(#[$doc:meta] $name:ident,)*) => {$(
+        #[$doc]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+        #[repr(transparent)]
+        pub struct $name(pub u32);
+
+        impl $name {
+            pub fn index(self) -> usize {
+                self.0 as usize
+            }
+        }
+    )*};
+}
+
+index! {
+    /// A string of the graph; the default is the empty one.
+    Text,
+    /// A source, a known object or the output of a step.
+    ArtifactId,
+    /// An action, tree or overlay. Steps come after all that they depend on.
+    StepId,
+}
+
+pub(super) const NONE: u32 = u32::MAX;
+
+/// A run of rows in some table.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Span {
+    pub(super) start: u32,
+    pub(super) len: u32,
+}
+
+impl Span {
+    fn of<T>(self, table: &[T]) -> &[T] {
+        &table[self.start as usize..][..self.len as usize]
+    }
+}
+
+/// An artifact at a normal path.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Edge {
+    pub path: Text,
+    pub artifact: ArtifactId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StepKind {
+    Action,
+    Tree,
+    Overlay,
+    DisjointOverlay,
+}
+
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Step {
+    /// The id of its definition, as dumps show it.
+    pub id: Digest,
+    pub timeout_scaling: f64,
+    /// Of edges, sorted by path; an overlay's are its layers in order.
+    pub(super) inputs: Span,
+    /// These five are of words. The environment and the properties alternate names and values.
+    pub command: Span,
+    pub env: Span,
+    pub properties: Span,
+    pub files: Span,
+    pub folders: Span,
+    /// Normal, or empty.
+    pub cwd: Text,
+    pub(super) may_fail: u32,
+    /// Its outputs are consecutive artifacts.
+    pub(super) first_output: u32,
+    pub(super) origin: u32,
+    pub subtask: u32,
+    pub(super) kind: u16,
+    pub(super) no_cache: u16,
+}
+
+impl Step {
+    pub fn kind(&self) -> StepKind {
+        [StepKind::Action, StepKind::Tree, StepKind::Overlay, StepKind::DisjointOverlay][self.kind as usize]
+    }
+
+    pub fn is_action(&self) -> bool {
+        self.kind() == StepKind::Action
+    }
+
+    pub fn no_cache(&self) -> bool {
+        self.no_cache != 0
+    }
+
+    /// What to say if it fails, if the build may go on then.
+    pub fn may_fail(&self) -> Option<Text> {
+        (self.may_fail != NONE).then_some(Text(self.may_fail))
+    }
+
+    /// The indices of its artifacts: an action's files and then its folders, or the one tree.
+    pub fn outputs(&self) -> std::ops::Range<usize> {
+        let count = if self.is_action() { self.files.len + self.folders.len } else { 1 };
+        self.first_output as usize..(self.first_output + count) as usize
+    }
+}
+
+/// See [`super::Origin`]. The configuration is JSON, and the folder empty if there is none.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct OriginRow {
+    pub label: Text,
+    pub rule: Text,
+    pub config: Text,
+    pub folder: Text,
+    pub module: Text,
+}
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct SourceRow {
+    /// Its index among the graph's folders.
+    pub folder: u32,
+    pub path: Text,
+    pub symlink: u32,
+    /// `NONE` if analysis only needed the file to exist.
+    pub(super) artifact: u32,
+}
+
+impl SourceRow {
+    pub fn artifact(&self) -> Option<ArtifactId> {
+        (self.artifact != NONE).then_some(ArtifactId(self.artifact))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct KnownRow {
+    pub object: Object,
+    pub artifact: ArtifactId,
+    pub(super) content: u32,
+}
+
+/// See [`crate::repo::Observation`].
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct ObservationRow {
+    pub digest: Digest,
+    pub folder: u32,
+    pub path: Text,
+    pub listing: u32,
+}
+
+/// A target that was asked for.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Requested {
+    pub label: Text,
+    /// Its qualified name, as JSON.
+    pub name: Text,
+    pub(super) artifacts: Span,
+    pub(super) runfiles: Span,
+    /// Of words.
+    pub tainted: Span,
+}
+
+/// An entry of the target-level cache that took the place of an export target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(C)]
+pub struct ExportHit {
+    pub key: Digest,
+    /// Of the cached result.
+    pub digest: Digest,
+}
+
+/// Where an artifact comes from.
+pub enum Producer<'a> {
+    Source(&'a SourceRow),
+    Known(&'a KnownRow),
+    Step(StepId),
+}
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct ProducerRow {
+    /// 0, 1 or 2, in the order of [`Producer`].
+    pub table: u32,
+    pub row: u32,
+}
+
+/// The tables live as long as the process: they are a mapped file or the fruit of analysis.
+#[derive(Clone, Copy, Default)]
+pub struct Graph {
+    /// Tells this graph from any other, so that results by index are never applied to the wrong one.
+    pub id: Digest,
+    /// All strings, end to end, and where each starts; the last offset is the end.
+    pub(super) text: &'static str,
+    pub(super) offsets: &'static [u32],
+    pub(super) words: &'static [Text],
+    pub(super) edges: &'static [Edge],
+    pub(super) producers: &'static [ProducerRow],
+    pub(super) origins: &'static [OriginRow],
+    pub steps: &'static [Step],
+    pub sources: &'static [SourceRow],
+    pub known: &'static [KnownRow],
+    pub requested: &'static [Requested],
+    /// What the graph was made from: it stands for a fresh analysis as long as these hold.
+    pub folders: &'static [Text],
+    pub observations: &'static [ObservationRow],
+    pub export_hits: &'static [ExportHit],
+    /// The description of the Rust toolchain, or empty if no rule asked.
+    pub toolchain: Text,
+    /// Of words: the warnings of analysis, without their `warning: `.
+    pub warnings: Span,
+}
+
+impl Graph {
+    pub fn text(&self, text: Text) -> &'static str {
+        &self.text[self.offsets[text.index()] as usize..self.offsets[text.index() + 1] as usize]
+    }
+
+    pub fn words(&self, span: Span) -> impl ExactSizeIterator<Item = &'static str> + Clone {
+        span.of(self.words).iter().map(|word| self.text(*word))
+    }
+
+    /// Words that alternate names and values.
+    pub fn pairs(&self, span: Span) -> impl Iterator<Item = (&'static str, &'static str)> {
+        span.of(self.words).chunks_exact(2).map(|pair| (self.text(pair[0]), self.text(pair[1])))
+    }
+
+    pub fn step(&self, step: StepId) -> &'static Step {
+        &self.steps[step.index()]
+    }
+
+    pub fn step_ids(&self) -> impl DoubleEndedIterator<Item = StepId> + use<> {
+        (0..self.steps.len() as u32).map(StepId)
+    }
+
+    pub fn inputs(&self, step: &Step) -> &'static [Edge] {
+        step.inputs.of(self.edges)
+    }
+
+    /// An action's files and then its folders.
+    pub fn output_paths(&self, step: &Step) -> impl Iterator<Item = &'static str> {
+        self.words(step.files).chain(self.words(step.folders))
+    }
+
+    /// The target that asked for an action; for other steps, one that needs it.
+    pub fn origin(&self, step: &Step) -> &'static OriginRow {
+        &self.origins[step.origin as usize]
+    }
+
+    pub fn artifact_count(&self) -> usize {
+        self.producers.len()
+    }
+
+    pub fn producer(&self, artifact: ArtifactId) -> Producer<'static> {
+        let ProducerRow { table, row } = self.producers[artifact.index()];
+        match table {
+            0 => Producer::Source(&self.sources[row as usize]),
+            1 => Producer::Known(&self.known[row as usize]),
+            _ => Producer::Step(StepId(row)),
+        }
+    }
+
+    /// The steps whose outputs `step` takes, once for each input.
+    pub fn dependencies(&self, step: &Step) -> impl Iterator<Item = StepId> {
+        self.inputs(step).iter().filter_map(|edge| match self.producer(edge.artifact) {
+            Producer::Step(producer) => Some(producer),
+            _ => None,
+        })
+    }
+
+    /// The content of a known artifact that came from a rule's string.
+    pub fn content(&self, known: &KnownRow) -> Option<&'static str> {
+        (known.content != NONE).then(|| self.text(Text(known.content)))
+    }
+
+    pub fn folder(&self, index: u32) -> &'static Path {
+        Path::new(self.text(self.folders[index as usize]))
+    }
+
+    pub fn source_path(&self, source: &SourceRow) -> std::path::PathBuf {
+        self.folder(source.folder).join(self.text(source.path))
+    }
+
+    pub fn artifacts(&self, target: &Requested) -> &'static [Edge] {
+        target.artifacts.of(self.edges)
+    }
+
+    pub fn runfiles(&self, target: &Requested) -> &'static [Edge] {
+        target.runfiles.of(self.edges)
+    }
+
+    /// The artifacts and runfiles of every requested target.
+    pub fn results(&self) -> impl Iterator<Item = &'static Edge> {
+        self.requested.iter().flat_map(|target| self.artifacts(target).iter().chain(self.runfiles(target)))
+    }
+}

@@ -1,0 +1,60 @@
+//! Stages: maps from logical paths to artifacts.
+
+use super::Artifact;
+use crate::base::text::quoted;
+use crate::base::{Sym, path, sym};
+use crate::expr::Map;
+use crate::store::Hasher;
+
+/// Of trees made from a stage, which are built by recursion on the path.
+const MAX_PATH: usize = 4096;
+
+pub fn entries(stage: &Map) -> impl Iterator<Item = (Sym, Artifact)> {
+    stage.iter().filter_map(|(path, value)| Some((*path, Artifact::of(value)?)))
+}
+
+pub(super) fn hash(stage: &Map, hasher: &mut Hasher) {
+    for (path, artifact) in entries(stage) {
+        hasher.text(&path).digest(&artifact.id());
+    }
+}
+
+/// `map` with normal paths, if it is a stage without conflicts. The error continues a sentence about the map.
+pub fn normalise(map: &Map) -> Result<Map, String> {
+    if let Some((path, other)) = map.iter().find(|(_, value)| Artifact::of(value).is_none()) {
+        return Err(format!("must map paths to artifacts, but maps {} to {other}", quoted(path)));
+    }
+    let normal = map.to_subdir(sym!(".")).map_err(|conflict| format!("has a {conflict}"))?;
+    check_normal(normal.keys()).map(|()| normal)
+}
+
+/// Checks the paths of a stage that, as justbuild's built-in rules do, keeps them as they were written.
+pub fn check(stage: &Map) -> Result<(), String> {
+    if stage.keys().all(Sym::is_plain_path) {
+        return check_normal(stage.keys());
+    }
+    let mut paths: Vec<Sym> = stage.keys().filter(|path| !path.is_empty()).map(Sym::normalised).collect();
+    paths.sort_unstable();
+    paths.dedup();
+    check_normal(paths.into_iter())
+}
+
+fn check_normal(paths: impl Iterator<Item = Sym> + Clone) -> Result<(), String> {
+    for odd in paths.clone().filter(|path| !path.is_plain_path() || path.len() > MAX_PATH) {
+        if path::leaves_root(&odd) {
+            return Err(format!("has the path {}, which leaves its root", quoted(&odd)));
+        }
+        if odd.len() > MAX_PATH {
+            return Err(format!(
+                "has a path longer than the limit of {MAX_PATH} bytes: {}",
+                crate::base::text::shorten(&odd, 80)
+            ));
+        }
+    }
+    match path::first_nested(paths.map(Sym::as_str)) {
+        Some((outer, inner)) => {
+            Err(format!("has a conflict: {} lies inside the artifact at {}", quoted(inner), quoted(outer)))
+        }
+        None => Ok(()),
+    }
+}
