@@ -66,7 +66,8 @@ pub fn prepare(
     let mut distdirs = args.distdir.iter().map(|folder| absolute(folder)).collect::<Result<Vec<_>, _>>()?;
     distdirs.extend(home.as_ref().map(|home| home.join(".distfiles")));
     let options = Options {
-        base: absolute(workspace.unwrap_or(Path::new(".")))?,
+        // As for just-mr, the paths in a file that is named on the command line start at the working folder.
+        base: absolute(workspace.filter(|_| args.repos.is_none()).unwrap_or(Path::new(".")))?,
         offline: args.offline,
         distdirs,
         locations: home.map(|home| home.join(".just-local.json")),

@@ -94,7 +94,12 @@ fn request(uri: &Uri, environment: &Environment) -> Result<Response<Body>, Strin
         }
         proxy => config.proxy(proxy).build().new_agent().get(uri).call(),
     };
-    response.map_err(|cause| format!("{cause}{}", through.unwrap_or_default()))
+    response.map_err(|cause| {
+        let cause = cause.to_string();
+        let hint =
+            if cause.contains("peer certificate") { "; SSL_CERT_FILE names the certificates to trust" } else { "" };
+        format!("{}{}{hint}", cause.trim_start_matches("io: "), through.unwrap_or_default())
+    })
 }
 
 /// The variable that names the proxy for `host`, and its value.

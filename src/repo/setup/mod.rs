@@ -27,7 +27,7 @@ use description::{Plan, Source, Wanted};
 use locations::Locations;
 
 use super::{Config, Mender, RootSpec};
-use crate::base::text::quoted;
+use crate::base::text::{printable, quoted, shorten};
 use crate::store::{self, IoContext, Store};
 use crate::syntax::{Diagnostic, Json};
 
@@ -124,7 +124,7 @@ struct Job<'a> {
 
 impl Job<'_> {
     fn say(&self, what: &str) {
-        (self.say)(&format!("repository {}: {what}", quoted(self.name)));
+        (self.say)(&format!("repository {}: {}", quoted(self.name), printable(what)));
     }
 
     fn not_fetched(&self, what: &str) -> Failure {
@@ -231,6 +231,6 @@ fn last_lines(output: &[u8]) -> String {
     let output = String::from_utf8_lossy(output);
     let mut lines: Vec<_> = output.lines().rev().filter(|line| !line.trim().is_empty()).take(10).collect();
     lines.reverse();
-    let tidy = |line| crate::base::text::printable(&crate::base::text::shorten(line, 500)).into_owned();
+    let tidy = |line| printable(&shorten(line, 500)).into_owned();
     lines.into_iter().map(tidy).collect::<Vec<_>>().join("\n      ")
 }
