@@ -41,6 +41,7 @@ impl Drop for Owned {
 /// The fields are dropped in order: processes first, then their folders.
 struct Worker {
     connection: Connection,
+    isolation: Isolation,
     atlas: Atlas,
     /// Its `/tmp` and `/dev/shm`.
     temporaries: [Temporary; 2],
@@ -120,7 +121,7 @@ impl Slot {
         } else {
             Geography { view, action: (action.clone(), action), private: vec![(tmp.clone(), tmp)], closed: false }
         });
-        Ok(Ok(Worker { connection, atlas, temporaries, fence: 0, shared: false, tmpdir, _folders: folders }))
+        Ok(Ok(Worker { connection, isolation, atlas, temporaries, fence: 0, shared: false, tmpdir, _folders: folders }))
     }
 
     /// Takes out a worker for `view` with empty temporary folders, and gives the time of their last change.
@@ -131,7 +132,9 @@ impl Slot {
         interactive: bool,
     ) -> Result<(Worker, Time), RunError> {
         loop {
-            let fits = |worker: &Worker| !interactive && Arc::ptr_eq(&worker.atlas.geography().view, view);
+            let fits = |worker: &Worker| {
+                !interactive && worker.isolation == isolation && Arc::ptr_eq(&worker.atlas.geography().view, view)
+            };
             let mut worker = match self.workers.iter().position(fits) {
                 Some(at) => self.workers.remove(at),
                 None => {
@@ -214,8 +217,12 @@ impl Slot {
         blobs: &dyn Blobs,
     ) -> Result<Outcome, RunError> {
         let command = Command::new(&shared.settings.launcher, &job.command, &job.env);
-        let Ran { mut end, captures: [stdout, stderr], seen, missed } =
-            self.execute(shared, (isolation, false), job, &command, blobs)?;
+        let mut ran = self.execute(shared, (isolation, false), job, &command, blobs)?;
+        if ran.seen.is_disturbed() && ran.end != End::TimedOut {
+            ran = self.execute(shared, (Isolation::new(isolation.level(), false), false), job, &command, blobs)?;
+            ran.seen.doubt = Some("its signals interrupt traced system calls, so it ran again without tracing".into());
+        }
+        let Ran { mut end, captures: [stdout, stderr], seen, missed } = ran;
         check_room(&self.folder.0, shared.store.build_root(), end != End::Exit(0))?;
         // A shell passes the kill on as 137, and a compiler's driver says "Killed".
         let killed = match end {

@@ -47,8 +47,11 @@ pub enum Call {
     Symlink,
     /// May leave something in the network or IPC namespace.
     Share,
-    /// Sets the handler of `SIGCHLD` to the structure at this address.
-    HandleChildren(u64),
+    /// Sets the handler of one of the [`ROUTINE_SIGNALS`] to the structure at the address `handler`.
+    Handle {
+        signal: i32,
+        handler: u64,
+    },
     /// After this, paths can no longer be followed. Holds the reason.
     Opaque(&'static str),
 }
@@ -75,10 +78,12 @@ enum When {
     Reading(u32),
     /// Unless `AT_EMPTY_PATH` is set, as in the C library's `fstat`, where the path was seen when it was opened.
     Named(u32),
-    Is(u32, i32),
+    OneOf(u32, &'static [i32]),
     IsNot(u32, i32),
 }
 
+/// The signals that arrive at any moment in the ordinary course of a program.
+const ROUTINE_SIGNALS: &[i32] = &[libc::SIGCHLD, libc::SIGALRM, libc::SIGVTALRM, libc::SIGPROF];
 const HERE: u64 = libc::AT_FDCWD as u64;
 const NO_FOLLOW: u64 = libc::AT_SYMLINK_NOFOLLOW as u64;
 const MOUNTS: Call = Call::Opaque("it changed its mounts or its root folder");
@@ -89,7 +94,7 @@ type Traced = (c_long, When, fn([u64; 6]) -> Call);
 const TRACED: &[Traced] = &[
     (libc::SYS_openat, When::Reading(2), |a| Call::open(a[0] as i32, a[1], a[2])),
     (libc::SYS_newfstatat, When::Named(3), |a| Call::at(a[0], a[1], Access::Probe, a[3])),
-    (libc::SYS_rt_sigaction, When::Is(0, libc::SIGCHLD), |a| Call::HandleChildren(a[1])),
+    (libc::SYS_rt_sigaction, When::OneOf(0, ROUTINE_SIGNALS), |a| Call::Handle { signal: a[0] as i32, handler: a[1] }),
     (libc::SYS_statx, When::Named(2), |a| Call::at(a[0], a[1], Access::Probe, a[2])),
     (libc::SYS_execve, When::Always, |a| Call::at(HERE, a[0], Access::Run, 0)),
     (libc::SYS_execveat, When::Always, |a| Call::at(a[0], a[1], Access::Run, a[4])),
@@ -162,7 +167,10 @@ fn program(traced: bool) -> Vec<sock_filter> {
             When::Always => case(call, &[notify]),
             When::Reading(at) => case(call, &choose(at, libc::BPF_JSET, libc::O_WRONLY, allow, notify)),
             When::Named(at) => case(call, &choose(at, libc::BPF_JSET, libc::AT_EMPTY_PATH, allow, notify)),
-            When::Is(at, value) => case(call, &choose(at, libc::BPF_JEQ, value, notify, allow)),
+            When::OneOf(at, values) => {
+                let tests = values.iter().flat_map(|value| [jump(libc::BPF_JEQ, *value as u32, 0, 1), notify]);
+                case(call, &[argument(at)].into_iter().chain(tests).chain([allow]).collect::<Vec<_>>());
+            }
             When::IsNot(at, value) => case(call, &choose(at, libc::BPF_JEQ, value, allow, notify)),
         }
     }

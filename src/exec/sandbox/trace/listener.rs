@@ -1,5 +1,6 @@
 //! Receiving an action's system calls from the kernel, and reading their arguments.
 
+use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
@@ -9,11 +10,15 @@ const SYNC_WAKE_UP: libc::c_ulong = 1;
 /// A read that stays within a multiple of this stays within one page.
 const PAGE: u64 = 4096;
 
-pub struct Listener(OwnedFd);
+pub struct Listener {
+    calls: OwnedFd,
+    /// The kernel numbers calls in order, so a gap shows one that was withdrawn before it could be answered.
+    last_answered: Cell<Option<u64>>,
+}
 
 impl AsFd for Listener {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.calls.as_fd()
     }
 }
 
@@ -22,34 +27,35 @@ impl Listener {
         // The action and its tracer take turns, so they should share a processor. Kernels before 6.6 refuse this.
         // SAFETY: this request takes its argument by value.
         unsafe { libc::ioctl(listener.as_raw_fd(), SET_FLAGS as libc::Ioctl, SYNC_WAKE_UP) };
-        Listener(listener)
+        Listener { calls: listener, last_answered: Cell::new(None) }
     }
 
     /// Waits for a call, and lets it go on once `look` has seen it.
-    pub fn answer(&self, look: impl FnOnce(Process, &libc::seccomp_data)) -> io::Result<()> {
+    /// Tells whether a signal has interrupted some call since the last one that was answered.
+    pub fn answer(&self, look: impl FnOnce(Process, &libc::seccomp_data)) -> io::Result<bool> {
         // SAFETY: all zeroes is a valid notification, and what the kernel demands.
         let mut call: libc::seccomp_notif = unsafe { std::mem::zeroed() };
         // SAFETY: this request writes one `seccomp_notif`.
-        if unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_RECV, &mut call) } != 0 {
+        if unsafe { libc::ioctl(self.calls.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_RECV, &mut call) } != 0 {
             return unless_withdrawn();
         }
         look(Process(call.pid as i32), &call.data);
         let flags = libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32;
         let mut answer = libc::seccomp_notif_resp { id: call.id, val: 0, error: 0, flags };
         // SAFETY: this request reads one `seccomp_notif_resp`.
-        while unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SEND, &mut answer) } != 0 {
+        while unsafe { libc::ioctl(self.calls.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SEND, &mut answer) } != 0 {
             if io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
                 return unless_withdrawn();
             }
         }
-        Ok(())
+        Ok(self.last_answered.replace(Some(call.id)).is_some_and(|last| last.wrapping_add(1) != call.id))
     }
 }
 
 /// ENOENT means that the caller got a signal meanwhile. After EINTR the call is still there for the next poll.
-fn unless_withdrawn() -> io::Result<()> {
+fn unless_withdrawn() -> io::Result<bool> {
     let error = io::Error::last_os_error();
-    if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) { Ok(()) } else { Err(error) }
+    if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) { Ok(false) } else { Err(error) }
 }
 
 /// A thread that is held in a system call, by its id in tenon's namespace.

@@ -55,11 +55,19 @@ pub struct Seen {
     pub outdated: Option<PathBuf>,
     /// Whether the network or IPC namespace was used.
     pub shared: bool,
+    /// Whether a program had a handler that makes interrupted calls fail, and whether any call was interrupted.
+    interruptible: bool,
+    interrupted: bool,
     /// Absolute paths in the action's folder or beyond the view.
     recent: VecDeque<PathBuf>,
 }
 
 impl Seen {
+    /// Whether a call may have failed only because it was traced, so that the result must not be used.
+    pub fn is_disturbed(&self) -> bool {
+        self.interruptible && self.interrupted
+    }
+
     /// What the action looked for in vain: in its folder, or where the host has something that the view does not show.
     pub fn missed(&self, geography: &Geography) -> Vec<String> {
         let (name, place) = &geography.action;
@@ -135,13 +143,15 @@ impl<'a> Tracer<'a> {
 
     /// Looks at the next call, and lets it go on.
     pub fn answer(&mut self, listener: &Listener) -> io::Result<()> {
-        listener.answer(|process, call| {
+        let interrupted = listener.answer(|process, call| {
             let Err(error) = self.look(process, filter::decode(call)) else { return };
             // With these the process is gone, or the kernel will refuse the call for the same reason.
             if !matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT | libc::EFAULT | libc::ENAMETOOLONG)) {
                 self.seen.doubt = Some(format!("a path that it used could not be read: {error}"));
             }
-        })
+        })?;
+        self.seen.interrupted |= interrupted;
+        Ok(())
     }
 
     fn look(&mut self, process: Process, call: Call) -> io::Result<()> {
@@ -169,15 +179,28 @@ impl<'a> Tracer<'a> {
             }
             Call::Symlink => self.linked = true,
             Call::Share => self.seen.shared = true,
-            // A signal can interrupt a call that waits for us, where it could not interrupt a plain `stat`. dash
-            // handles SIGCHLD without SA_RESTART and takes the EINTR for "not found", so we add the flag. Shells
-            // wait for children in `sigsuspend` or `wait`, where it changes nothing.
-            Call::HandleChildren(handler) if handler != 0 && self.shells.contains(&process) => {
-                let flags = handler.wrapping_add(8);
-                process.write_number(flags, process.read_number(flags)? | libc::SA_RESTART as u64)?;
-            }
-            Call::HandleChildren(_) => {}
+            Call::Handle { handler: 0, .. } => {}
+            Call::Handle { signal, handler } => self.look_at_handler(process, signal, handler)?,
             Call::Opaque(why) => (self.seen.doubt, self.seen.shared) = (Some(why.into()), true),
+        }
+        Ok(())
+    }
+
+    /// A signal can interrupt a call that waits for us, where it could not interrupt a plain `stat`. Unless its
+    /// handler has SA_RESTART, the program gets EINTR, which it may well take for "not found": dash does, in 3 % of
+    /// its calls beside busy background jobs. Shells wait for children in `sigsuspend` or `wait`, so for them the flag
+    /// changes nothing else, and we add it. Another program may depend on its absence; see [`Seen::is_disturbed`].
+    fn look_at_handler(&mut self, process: Process, signal: i32, handler: u64) -> io::Result<()> {
+        // The kernel's structure starts with the function, and then the flags.
+        let (place, restart) = (handler.wrapping_add(8), libc::SA_RESTART as u64);
+        let flags = process.read_number(place)?;
+        if flags & restart != 0 {
+            return Ok(());
+        }
+        if !self.shells.contains(&process) {
+            self.seen.interruptible |= process.read_number(handler)? > libc::SIG_IGN as u64;
+        } else if signal == libc::SIGCHLD {
+            process.write_number(place, flags | restart)?;
         }
         Ok(())
     }

@@ -78,7 +78,8 @@ impl Resolver<'_> {
         for _ in 0..MAX_INTERPRETERS {
             let Some(program) = file.take().filter(|_| access == Access::Run) else { break };
             let name = program.file_name().unwrap_or_default().as_bytes();
-            self.found.shell |= matches!(name, b"sh" | b"dash" | b"ash" | b"busybox" | b"ksh" | b"mksh" | b"zsh");
+            self.found.shell |=
+                matches!(name, b"sh" | b"bash" | b"dash" | b"ash" | b"busybox" | b"ksh" | b"mksh" | b"zsh");
             match interpreter::of(&program) {
                 Ok(Some(Interpreter::Script(next) | Interpreter::Loader(next))) => {
                     self.found.fleeting |= next.is_relative();

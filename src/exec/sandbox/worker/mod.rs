@@ -63,8 +63,8 @@ fn work() -> io::Result<()> {
     protocol::send(&socket, &Ready(None), listener.as_ref().map(AsFd::as_fd))?;
     if let Some(listener) = listener {
         drop(listener);
-        // A traced call, by which tenon tries out whether it can read and answer one.
-        rustix::fs::accessat(rustix::fs::CWD, c"/", rustix::fs::Access::EXISTS, rustix::fs::AtFlags::empty())?;
+        // By this call tenon tries out whether it can read and answer one.
+        make_traced_call();
     }
     while let Some((request, _)) = protocol::receive::<Request>(&socket)? {
         let renewed = if request.renew { namespaces::renew(&setup) } else { Ok(()) };
@@ -75,12 +75,19 @@ fn work() -> io::Result<()> {
                 Reply { spawn_error: error.raw_os_error().unwrap_or(libc::EIO), leaving: 1, ..Reply::default() }
             }
         };
+        // Its number shows whether the action's last call was interrupted.
+        make_traced_call();
         protocol::send(&socket, &reply, None)?;
         if reply.leaving != 0 {
             break;
         }
     }
     Ok(())
+}
+
+fn make_traced_call() {
+    // The answer is of no interest.
+    let _ = rustix::fs::access(c"/", rustix::fs::Access::EXISTS);
 }
 
 /// Returns in the worker only, with the seccomp listener if there is to be one.
