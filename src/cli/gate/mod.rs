@@ -1,0 +1,114 @@
+//! `tenon gate`: runs one of the rule languages on a change, and prints its answer.
+
+mod args;
+
+use std::io::{self, IsTerminal, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+pub use args::Args;
+use args::{Command, CondCommand, FactsFrom, FiltersCommand, Format, WorkflowsCommand};
+
+use crate::gate::cond::{self, Condition};
+use crate::gate::facts::{Affected, Facts, ci};
+use crate::gate::filters::Filters;
+use crate::gate::submit::Rules;
+use crate::gate::workflows::Workflows;
+use crate::gate::{Change, Diagnostic, Diagnostics, Report, Source};
+
+/// The exit code for invalid input, a wrong command line included.
+const INVALID: u8 = 2;
+
+pub fn run(args: Args) -> ExitCode {
+    let render = |report: Report| {
+        (if args.json { report.json() } else { report.text() }, report.stderr(), report.exit_code())
+    };
+    let answer = match args.command {
+        Command::Cond(command) => cond(command).map(render),
+        Command::Filters(command) => filters(command).map(render),
+        Command::Workflows(command) => workflows(command).map(render),
+        Command::Submit { rules, parent, decide } => submit(rules.as_deref(), &parent, &decide).map(render),
+        Command::Facts(from) => facts(&from).map(|json| (json, String::new(), 0)),
+    };
+    let (stdout, stderr, code) = answer.unwrap_or_else(|diagnostics| render(Report::of_diagnostics(diagnostics)));
+    // There is nowhere to report that stderr cannot be written.
+    let _ = io::stderr().write_all(stderr.as_bytes());
+    match io::stdout().write_all(stdout.as_bytes()).and_then(|()| io::stdout().flush()) {
+        // A reader that has left, such as `head`, does not change the answer.
+        Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
+            let _ = writeln!(io::stderr(), "{}", Diagnostic::error("io", format!("cannot write the answer: {cause}")));
+            ExitCode::from(INVALID)
+        }
+        _ => ExitCode::from(code),
+    }
+}
+
+/// The targets whose results can differ between the commit `base` and the working tree, with their status.
+///
+/// Called at most once, and only if a rule reads them or by `gate facts`. `None` means unknown.
+fn affected_targets(_base: &str) -> Affected {
+    Ok(None)
+}
+
+/// The change to decide about, and whether its facts came from Azure Pipelines.
+fn change(from: &FactsFrom) -> Result<(Change<'static>, bool), Diagnostics> {
+    if let Some(path) = &from.facts {
+        return Ok((Change::given(Facts::parse(&Source::facts(path)?)?), false));
+    }
+    let variables = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
+    let ci::Gathered { facts, base, in_azure } = ci::gather(&variables, from.since.as_deref())?;
+    Ok((Change::new(facts, move || base.as_deref().map_or(Ok(None), affected_targets)), in_azure))
+}
+
+fn facts(from: &FactsFrom) -> Result<String, Diagnostics> {
+    Ok(change(from)?.0.into_json()?)
+}
+
+fn cond(command: CondCommand) -> Result<Report, Diagnostics> {
+    let (condition, data, decide) = match command {
+        CondCommand::Parse { expr } => return Ok(Condition::parse(&expr)?.tree()),
+        CondCommand::Eval { expr, data, decide } => (Condition::parse(&expr)?, data, decide),
+    };
+    let may_use_stdin = decide.from.facts.is_none() && decide.from.since.is_none() && !io::stdin().is_terminal();
+    let data = match data {
+        Some(text) => Some(Source::new("<data>", &text)),
+        None if may_use_stdin => Some(Source::facts(Path::new("-"))?).filter(|source| !source.is_blank()),
+        None => None,
+    };
+    let change = match data {
+        Some(source) => Change::given(cond::parse_data(&source)?),
+        None => change(&decide.from)?.0,
+    };
+    Ok(condition.evaluate(&change, decide.explain)?)
+}
+
+fn filters(command: FiltersCommand) -> Result<Report, Diagnostics> {
+    let read = |file: &Path| Filters::parse(&Source::rules(file)?);
+    Ok(match command {
+        FiltersCommand::Check { file, .. } => read(&file)?.check(),
+        FiltersCommand::Compile { file, format: Format::Spec, .. } => read(&file)?.compile_specs(),
+        FiltersCommand::Compile { file, format: Format::Ado, .. } => read(&file)?.compile_steps()?,
+        FiltersCommand::Eval { file, decide } => {
+            let filters = read(&file)?;
+            let (change, in_azure) = change(&decide.from)?;
+            filters.evaluate(&change, in_azure, decide.explain)?
+        }
+    })
+}
+
+fn workflows(command: WorkflowsCommand) -> Result<Report, Diagnostics> {
+    let (WorkflowsCommand::Check { file, .. } | WorkflowsCommand::Plan { file, .. }) = &command;
+    let source = Source::rules(file)?;
+    let workflows = Workflows::parse(&source)?;
+    Ok(match command {
+        WorkflowsCommand::Check { .. } => Report::of_diagnostics(Diagnostics::default()),
+        WorkflowsCommand::Plan { decide, .. } => workflows.plan(&change(&decide.from)?.0, decide.explain)?,
+    })
+}
+
+fn submit(rules: Option<&Path>, parents: &[impl AsRef<Path>], decide: &args::Decide) -> Result<Report, Diagnostics> {
+    let own = rules.map_or_else(|| Ok(Source::new("", "")), Source::rules);
+    let files = [own].into_iter().chain(parents.iter().map(|path| Source::rules(path.as_ref())));
+    let files = files.collect::<Result<Vec<_>, _>>()?;
+    Ok(Rules::parse(&files)?.evaluate(&change(&decide.from)?.0, decide.explain)?)
+}

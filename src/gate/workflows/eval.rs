@@ -1,0 +1,198 @@
+//! Evaluates checked Aladino expressions within a budget of steps.
+
+use jiff::Span;
+use jiff::tz::Offset;
+
+use super::builtins::{self, How};
+use super::config::{Code, Config, Namespace};
+use super::parse::{Comparison, Expr, ExprKind};
+use super::value::Value;
+use crate::gate::facts::AffectedTarget;
+use crate::gate::regex::Regexes;
+use crate::gate::report::brief;
+use crate::gate::{Change, Diagnostic, Source};
+
+const MAX_STEPS: usize = 10_000_000;
+/// Expressions within expressions, counted through rules and groups.
+const MAX_DEPTH: usize = 1024;
+
+type Computed = Result<Value, Diagnostic>;
+
+/// What a built-in function may use.
+pub struct Context<'a> {
+    pub change: &'a Change<'a>,
+    pub regexes: Regexes,
+    steps: usize,
+    /// When explaining: the values read since it was last emptied.
+    seen: Option<Vec<String>>,
+}
+
+impl<'a> Context<'a> {
+    pub fn charge(&mut self, steps: usize) -> Result<(), Diagnostic> {
+        self.steps += steps;
+        if self.steps > MAX_STEPS {
+            return Err(Diagnostic::error("limit", format!("the plan takes more than the limit of {MAX_STEPS} steps")));
+        }
+        Ok(())
+    }
+
+    pub fn affected(&mut self, glob: &str) -> Result<Vec<&'a AffectedTarget>, Diagnostic> {
+        self.charge(self.change.affected()?.len())?;
+        let targets = self.change.affected_matching(glob)?;
+        self.note(|| format!("{} matches {}", brief(glob), AffectedTarget::describe(targets.iter().copied())));
+        Ok(targets)
+    }
+
+    fn note(&mut self, describe: impl FnOnce() -> String) {
+        if let Some(seen) = self.seen.as_mut().filter(|seen| seen.len() < 20) {
+            seen.extend(Some(describe()).filter(|line| !seen.contains(line)));
+        }
+    }
+}
+
+#[derive(Clone)]
+enum Memo {
+    Unvisited,
+    InProgress,
+    Known(Value),
+}
+
+pub struct Evaluator<'a> {
+    pub source: &'a Source,
+    pub config: &'a Config,
+    pub context: Context<'a>,
+    pub scope: Vec<(&'a str, Value)>,
+    /// By definition. Facts do not change, so neither does the value of a rule or group.
+    memos: Vec<Memo>,
+    depth: usize,
+}
+
+impl<'a> Evaluator<'a> {
+    pub fn new(source: &'a Source, config: &'a Config, change: &'a Change<'a>, regexes: Regexes, explain: bool) -> Self {
+        let context = Context { change, regexes, steps: 0, seen: explain.then(Vec::new) };
+        let memos = vec![Memo::Unvisited; config.definitions.len()];
+        Evaluator { source, config, context, scope: Vec::new(), memos, depth: 0 }
+    }
+
+    /// The values read since the last call, or `None` when not explaining.
+    pub fn take_seen(&mut self) -> Option<Vec<String>> {
+        self.context.seen.as_mut().map(std::mem::take)
+    }
+
+    pub fn eval(&mut self, code: &'a Code, expr: &'a Expr) -> Computed {
+        self.depth += 1;
+        let value = if self.depth > MAX_DEPTH { Err(too_deep()) } else { self.compute(code, expr) };
+        self.depth -= 1;
+        let value = value.and_then(|value| self.context.charge(value.weight()).map(|()| value));
+        value.map_err(|error| code.place(self.source, expr, error))
+    }
+
+    pub fn each(&mut self, code: &'a Code, exprs: &'a [Expr]) -> Result<Vec<Value>, Diagnostic> {
+        exprs.iter().map(|expr| self.eval(code, expr)).collect()
+    }
+
+    fn compute(&mut self, code: &'a Code, expr: &'a Expr) -> Computed {
+        match &expr.kind {
+            ExprKind::Literal(value) => Ok(value.clone()),
+            ExprKind::Ago(span) => self.ago(**span),
+            ExprKind::List(items) => self.each(code, items).map(Value::List),
+            ExprKind::Call(name, args) => self.call(code, expr, name, args),
+            ExprKind::Lambda(_, _, body) => self.eval(code, body),
+            ExprKind::Not(inner) => self.eval(code, inner).map(|value| Value::Bool(!value.is_true())),
+            ExprKind::Or(parts) => self.chain(code, parts, true),
+            ExprKind::And(parts) => self.chain(code, parts, false),
+            ExprKind::Compare(first, rest) => self.compare(code, first, rest),
+        }
+    }
+
+    fn chain(&mut self, code: &'a Code, parts: &'a [Expr], settles: bool) -> Computed {
+        for part in parts {
+            if self.eval(code, part)?.is_true() == settles {
+                return Ok(Value::Bool(settles));
+            }
+        }
+        Ok(Value::Bool(!settles))
+    }
+
+    fn compare(&mut self, code: &'a Code, first: &'a Expr, rest: &'a [(Comparison, Expr)]) -> Computed {
+        let mut left = self.eval(code, first)?;
+        for (comparison, operand) in rest {
+            let right = self.eval(code, operand)?;
+            left = Value::Bool(match comparison {
+                Comparison::Equal => left == right,
+                Comparison::NotEqual => left != right,
+                Comparison::Less => left.int() < right.int(),
+                Comparison::LessOrEqual => left.int() <= right.int(),
+                Comparison::Greater => left.int() > right.int(),
+                Comparison::GreaterOrEqual => left.int() >= right.int(),
+            });
+        }
+        Ok(left)
+    }
+
+    fn ago(&mut self, span: Span) -> Computed {
+        let now = self.context.change.facts.now.ok_or_else(|| Diagnostic::missing("now"))?.0;
+        let then = Offset::UTC.to_datetime(now).checked_sub(span).and_then(|time| Offset::UTC.to_timestamp(time));
+        let then = then.map_err(|_| Diagnostic::error("limit", "the time is outside the years -9999 to 9999"))?;
+        self.context.note(|| format!("{span:#} ago is {} ({then})", then.as_second()));
+        Ok(Value::Int(then.as_second()))
+    }
+
+    fn call(&mut self, code: &'a Code, call: &'a Expr, name: &str, args: &'a [Expr]) -> Computed {
+        if let Some((_, value)) = self.scope.iter().rfind(|(variable, _)| *variable == name && args.is_empty()) {
+            return Ok(value.clone());
+        }
+        let value = match builtins::find(name).expect("the checker knows every name").how {
+            How::Compute(compute) => self.each(code, args).and_then(|args| compute(&mut self.context, &args)),
+            How::Lookup(namespace) => self.eval(code, &args[0]).and_then(|name| self.lookup(namespace, name.text())),
+            how => self.over_items(code, how, &args[0], &args[1]),
+        }?;
+        self.context.note(|| format!("{} is {}", code.written(call), brief(&value.to_string())));
+        Ok(value)
+    }
+
+    fn lookup(&mut self, namespace: Namespace, name: &str) -> Computed {
+        let index = self.config.find(namespace, name).ok_or_else(|| namespace.undefined(name))?;
+        match &self.memos[index] {
+            Memo::Known(value) => return Ok(value.clone()),
+            Memo::InProgress => return Err(cycle(namespace, name)),
+            Memo::Unvisited => self.memos[index] = Memo::InProgress,
+        }
+        let spec = self.config.definitions[index].spec.as_ref().expect("a valid definition has a spec");
+        let outer = std::mem::take(&mut self.scope);
+        let value = self.eval(spec, &spec.expr);
+        self.scope = outer;
+        self.memos[index] = value.as_ref().map_or(Memo::Unvisited, |value| Memo::Known(value.clone()));
+        value
+    }
+
+    fn over_items(&mut self, code: &'a Code, how: How, list: &'a Expr, lambda: &'a Expr) -> Computed {
+        let ExprKind::Lambda(variable, ..) = &lambda.kind else { unreachable!("the checker demands a lambda") };
+        let mut kept = Vec::new();
+        for item in self.eval(code, list)?.items() {
+            // What a lambda sees differs from item to item, and would crowd out the rest.
+            let seen = self.context.seen.take();
+            self.scope.push((variable, item.clone()));
+            let holds = self.eval(code, lambda);
+            self.scope.pop();
+            self.context.seen = seen;
+            match (how, holds?.is_true()) {
+                (How::Any, holds @ true) | (How::All, holds @ false) => {
+                    self.context.note(|| format!("${variable} is {}", brief(&item.to_string())));
+                    return Ok(Value::Bool(holds));
+                }
+                (How::Filter, true) => kept.push(item.clone()),
+                _ => {}
+            }
+        }
+        Ok(if matches!(how, How::Filter) { Value::List(kept) } else { Value::Bool(matches!(how, How::All)) })
+    }
+}
+
+fn too_deep() -> Diagnostic {
+    Diagnostic::error("limit", format!("rules and expressions nest deeper than the limit of {MAX_DEPTH}"))
+}
+
+fn cycle(namespace: Namespace, name: &str) -> Diagnostic {
+    Diagnostic::error("rule-cycle", format!("the {} `{}` depends on itself", namespace.noun(), brief(name)))
+}
