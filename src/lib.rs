@@ -9,6 +9,7 @@ mod cli;
 mod exec;
 mod expr;
 mod graph;
+mod gate;
 mod repo;
 mod store;
 mod syntax;

@@ -1,6 +1,7 @@
 //! The command line: the only code that prints or reads the environment.
 
 mod setup;
+mod gate;
 mod version;
 
 use std::process::ExitCode;
@@ -17,6 +18,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Decide whether a change may build and merge
+    Gate(gate::Args),
     /// Print the version as JSON
     Version,
 }
@@ -26,6 +29,7 @@ pub fn main() -> ExitCode {
         return code;
     }
     match Cli::parse().command {
+        Command::Gate(args) => gate::run(args),
         Command::Version => version::run(),
     }
 }

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::report::printable;
 use super::source::Pos;
+use crate::base::text::nearest;
 
 /// More mistakes than this in one file are counted as one.
 const MAX_DIAGNOSTICS: usize = 200;
@@ -106,12 +107,5 @@ impl From<Diagnostic> for Diagnostics {
 
 /// `; did you mean ..?` if one of `known` is close to `name`, or nothing.
 pub fn suggestion<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    if name.len() > 64 {
-        return String::new();
-    }
-    let similar = known.into_iter().filter(|other| other.len().abs_diff(name.len()) <= 2);
-    match similar.map(|other| (strsim::osa_distance(name, other), other)).min() {
-        Some((distance, other)) if distance <= 2 && distance * 2 < name.len() => format!("; did you mean `{other}`?"),
-        _ => String::new(),
-    }
+    nearest(name, known).map(|other| format!("; did you mean `{other}`?")).unwrap_or_default()
 }

@@ -11,12 +11,12 @@ pub mod workflows;
 
 mod diagnostic;
 mod document;
-#[cfg(test)]
-mod fuzz;
 mod glob;
 mod regex;
 mod report;
 mod source;
+#[cfg(test)]
+mod testing;
 
 pub use diagnostic::{Diagnostic, Diagnostics};
 pub use facts::Change;

@@ -71,7 +71,11 @@ impl Regexes {
     }
 
     /// Whether `pattern` matches somewhere in one of `texts`.
-    pub fn search_any<'a>(&mut self, pattern: &str, texts: impl IntoIterator<Item = &'a String>) -> Result<bool, Diagnostic> {
+    pub fn search_any<'a>(
+        &mut self,
+        pattern: &str,
+        texts: impl IntoIterator<Item = &'a String>,
+    ) -> Result<bool, Diagnostic> {
         self.compile(pattern)?;
         for text in texts {
             if self.search(pattern, text)? {
@@ -130,7 +134,11 @@ fn translate(pattern: &str, dialect: Dialect) -> String {
                 out.push(c);
             }
             // A glob written as a regex, `^*-linux`, is common and valid: the anchor is optional.
-            '^' if class_depth == 0 && rest.starts_with(['*', '?']) => rest = &rest[1..],
+            '^' | '$' if class_depth == 0 && rest.starts_with(['*', '?']) => rest = &rest[1..],
+            '^' | '$' if class_depth == 0 && rest.starts_with('+') => {
+                out.push(c);
+                rest = &rest[1..];
+            }
             '(' if class_depth == 0 && dialect == Dialect::Ruby && rest.starts_with('?') => {
                 let end = rest[1..].find(|c| !matches!(c, 'i' | 'm' | 'x' | '-')).map_or(rest.len(), |n| n + 1);
                 out.extend(["(", &rest[..end].replace('m', "s")]);
@@ -165,6 +173,11 @@ fn translate_escape<'a>(rest: &'a str, dialect: Dialect, out: &mut String) -> &'
             out.push_str(&fancy_regex::escape(literal));
             return rest;
         }
+        // In Ruby an escaped letter that means nothing else is that letter.
+        _ if dialect == Dialect::Ruby && "EFIJLOQTUVYijlmoqy".contains(c) => {
+            out.push(c);
+            return rest;
+        }
         _ => {
             out.extend(['\\', c]);
             return rest;
@@ -184,6 +197,7 @@ mod tests {
             (Dialect::Go, "^b$", "a\nb\nc", false),
             (Dialect::Java, "^b$", "a\r\nb\r\nc", true),
             (Dialect::Ruby, "(?m)a.b", "a\nb", true),
+            (Dialect::Ruby, r"^+\yes$*", "yes!", true),
             (Dialect::Ruby, "(?i:WIP)", "wip", true),
             (Dialect::Ruby, "^*-linux$", "v1-linux", true),
             (Dialect::Ruby, r"\Av\d+\z", "v٣", false),

@@ -9,6 +9,7 @@ use std::fmt::Write;
 use serde::Serialize;
 
 use super::Diagnostics;
+use crate::base::text::shorten;
 
 #[derive(Debug, Default)]
 pub struct Report {
@@ -87,12 +88,9 @@ pub fn printable(text: &str) -> String {
     line
 }
 
-/// At most 200 characters of `text`, for a message or an explanation.
+/// At most 200 bytes of `text`, for a message or an explanation.
 pub fn brief(text: &str) -> String {
-    match text.char_indices().nth(200) {
-        Some((end, _)) => format!("{}...", &text[..end]),
-        None => text.to_owned(),
-    }
+    shorten(text, 200).into_owned()
 }
 
 /// Users' text in double quotes, shortened.

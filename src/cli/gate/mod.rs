@@ -20,9 +20,8 @@ use crate::gate::{Change, Diagnostic, Diagnostics, Report, Source};
 const INVALID: u8 = 2;
 
 pub fn run(args: Args) -> ExitCode {
-    let render = |report: Report| {
-        (if args.json { report.json() } else { report.text() }, report.stderr(), report.exit_code())
-    };
+    let render =
+        |report: Report| (if args.json { report.json() } else { report.text() }, report.stderr(), report.exit_code());
     let answer = match args.command {
         Command::Cond(command) => cond(command).map(render),
         Command::Filters(command) => filters(command).map(render),

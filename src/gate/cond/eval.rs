@@ -113,13 +113,14 @@ impl Evaluator<'_> {
     fn test(&mut self, term: &Term) -> Result<bool, Diagnostic> {
         let left = self.operand(&term.left)?;
         let is_set = left.is_some() && boolean(&left) != Some(false);
+        let is_present = is_set && left.as_deref() != Some("");
         Ok(match &term.test {
             Test::Truth => is_set,
             Test::Equals(right) => equal(&left, &self.operand(right)?),
             Test::Matches(regex) => match (left, self.operand(regex)?) {
                 (_, None) => Ok(false),
-                (None, Some(pattern)) => self.regexes.compile(&pattern).map(|_| false),
-                (Some(text), Some(pattern)) => self.regexes.search(&pattern, &text),
+                (Some(text), Some(pattern)) if is_set => self.regexes.search(&pattern, &text),
+                (_, Some(pattern)) => self.regexes.compile(&pattern).map(|_| false),
             }
             .map_err(|error| self.place(regex, error))?,
             Test::In(items) => {
@@ -129,8 +130,8 @@ impl Evaluator<'_> {
                 }
                 found
             }
-            Test::Is(Predicate::Present) => left.is_some_and(|text| !text.is_empty()),
-            Test::Is(Predicate::Blank) => left.is_none_or(|text| text.is_empty()),
+            Test::Is(Predicate::Present) => is_present,
+            Test::Is(Predicate::Blank) => !is_present,
             Test::Is(Predicate::True) => boolean(&left) == Some(true),
             Test::Is(Predicate::False) => boolean(&left) == Some(false),
         })
@@ -147,7 +148,8 @@ impl Evaluator<'_> {
             OperandKind::Call(Function::Concat, args) => {
                 let mut joined = String::new();
                 for arg in args {
-                    joined += &self.operand(arg)?.unwrap_or_default();
+                    let part = self.operand(arg)?;
+                    joined += &boolean(&part).map(|value| value.to_string()).or(part).unwrap_or_default();
                     if joined.len() > MAX_CONCAT_BYTES {
                         let message = format!("`concat` gives more than the limit of {} MiB", MAX_CONCAT_BYTES >> 20);
                         return Err(self.place(operand, Diagnostic::error("limit", message)));
@@ -157,7 +159,8 @@ impl Evaluator<'_> {
             }
             OperandKind::Call(function @ (Function::Affected | Function::Passed), args) => {
                 let glob = self.operand(&args[0])?;
-                let glob = glob.ok_or_else(|| self.place(&args[0], Diagnostic::missing(&self.written(&args[0].span))))?;
+                let glob =
+                    glob.ok_or_else(|| self.place(&args[0], Diagnostic::missing(&self.written(&args[0].span))))?;
                 let targets = self.change.affected_matching(&glob).map_err(|error| self.place(operand, error))?;
                 let result = match function {
                     Function::Affected => !targets.is_empty(),

@@ -162,6 +162,9 @@ impl<'a> Parser<'a> {
         if !self.eat("(") {
             return Err(self.expected("a list in parentheses"));
         }
+        if of.is_none() && self.rest().starts_with(')') {
+            return Err(self.expected("a value"));
+        }
         let mut items = Vec::new();
         while !self.eat(")") {
             items.push(self.operand(of)?);
@@ -232,7 +235,8 @@ impl<'a> Parser<'a> {
             if open > 0 && self.depth == 0 && self.rest()[text.len()..].starts_with(')') {
                 return Err(self.error(start, "a regular expression that ends in `)` must stand between slashes"));
             }
-            (text, text.len())
+            // Travis drops a slash at the end as it does a delimiter, so `^release/` also matches `releases`.
+            (text.strip_suffix('/').filter(|rest| !rest.ends_with('\\')).unwrap_or(text), text.len())
         };
         self.advance(length);
         Ok(Operand { kind: OperandKind::Text(text.to_owned()), span: start..start + length })

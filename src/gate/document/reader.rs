@@ -23,6 +23,8 @@ pub struct Fields<'r, 'a> {
     pub at: Pos,
     entries: &'a [Entry],
     asked: Vec<&'static str>,
+    /// Each is a choice of keys, of which one is needed and none is there.
+    missing: Vec<Vec<&'static str>>,
 }
 
 impl<'a> Reader<'a> {
@@ -93,7 +95,11 @@ impl<'a> Reader<'a> {
     }
 
     /// The items that `read` accepts.
-    pub fn list<T>(&mut self, node: &'a Node, mut read: impl FnMut(&mut Self, &'a Node) -> Option<T>) -> Option<Vec<T>> {
+    pub fn list<T>(
+        &mut self,
+        node: &'a Node,
+        mut read: impl FnMut(&mut Self, &'a Node) -> Option<T>,
+    ) -> Option<Vec<T>> {
         let Kind::List(items) = &node.kind else { return self.expected(node, "a list") };
         Some(items.iter().filter_map(|item| read(self, item)).collect())
     }
@@ -111,17 +117,22 @@ impl<'a> Reader<'a> {
     /// A map with fixed keys: those that `read` asks for, which it must do even when it is about to give up.
     pub fn object<T>(&mut self, node: &'a Node, read: impl FnOnce(&mut Fields<'_, 'a>) -> Option<T>) -> Option<T> {
         let Kind::Map(entries) = &node.kind else { return self.expected(node, "a map") };
-        let mut fields = Fields { reader: self, at: node.at, entries, asked: Vec::new() };
+        let mut fields = Fields { reader: self, at: node.at, entries, asked: Vec::new(), missing: Vec::new() };
         let value = read(&mut fields);
-        let asked = fields.asked;
+        let Fields { asked, mut missing, .. } = fields;
+        let (source, code) = (self.source, self.code);
         for entry in entries.iter() {
             if !asked.iter().any(|name| self.is_named(entry, name)) {
-                let (source, code) = (self.source, self.code);
+                // A misspelt key is one mistake, not also a missing key.
+                missing.retain(|names| suggestion(&entry.key, names.iter().copied()).is_empty());
                 self.diagnostics.push_with(|| {
                     let hint = suggestion(&entry.key, asked.iter().copied());
                     source.error(entry.at, code, format!("unknown key `{}`{hint}", brief(&entry.key)))
                 });
             }
+        }
+        for names in missing {
+            self.error(node.at, code, format!("`{}` is missing", names.join("` or `")));
         }
         value
     }
@@ -157,7 +168,11 @@ impl<'a> Fields<'_, 'a> {
         entries.find(|entry| self.reader.is_named(entry, name)).map(|entry| entry.at)
     }
 
-    pub fn get<T>(&mut self, name: &'static str, read: impl FnOnce(&mut Reader<'a>, &'a Node) -> Option<T>) -> Option<T> {
+    pub fn get<T>(
+        &mut self,
+        name: &'static str,
+        read: impl FnOnce(&mut Reader<'a>, &'a Node) -> Option<T>,
+    ) -> Option<T> {
         let entry = self.entry(name)?;
         self.reader.value(entry, read)
     }
@@ -175,21 +190,20 @@ impl<'a> Fields<'_, 'a> {
     }
 
     /// As [`Fields::get`], but a missing key is a mistake.
-    pub fn need<T>(&mut self, name: &'static str, read: impl FnOnce(&mut Reader<'a>, &'a Node) -> Option<T>) -> Option<T> {
+    pub fn need<T>(
+        &mut self,
+        name: &'static str,
+        read: impl FnOnce(&mut Reader<'a>, &'a Node) -> Option<T>,
+    ) -> Option<T> {
         if self.place(name).is_none() {
             self.lacks(&[name]);
         }
         self.get(name, read)
     }
 
-    /// Notes that one of `names` is needed. A misspelling of one is left to be reported as an unknown key.
-    pub fn lacks(&mut self, names: &[&str]) {
-        let misspelt = |entry: &Entry| {
-            !names.contains(&&*entry.key) && !suggestion(&entry.key, names.iter().copied()).is_empty()
-        };
-        if !self.entries.iter().any(misspelt) {
-            self.reader.error(self.at, self.reader.code, format!("`{}` is missing", names.join("` or `")));
-        }
+    /// Notes that one of `names` is needed.
+    pub fn lacks(&mut self, names: &[&'static str]) {
+        self.missing.push(names.to_vec());
     }
 }
 

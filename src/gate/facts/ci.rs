@@ -35,7 +35,8 @@ pub fn gather(variables: Variables<'_>, since: Option<&str>) -> Result<Gathered,
 
 /// The revisions that the CI system names as the base, best first.
 fn bases(variable: Variables<'_>, payload: At<'_>) -> Vec<String> {
-    let remote = |branch: String| format!("refs/remotes/origin/{}", branch.strip_prefix("refs/heads/").unwrap_or(&branch));
+    let remote =
+        |branch: String| format!("refs/remotes/origin/{}", branch.strip_prefix("refs/heads/").unwrap_or(&branch));
     let is_azure_merge = |name: &String| name.starts_with("refs/pull/") && name.ends_with("/merge");
     let candidates = [
         // The event's `base.sha` can be older than the merge commit that is checked out.
@@ -200,5 +201,6 @@ fn azure(facts: &mut Facts, variables: Variables<'_>) -> bool {
 /// Azure leaves a macro such as `$(System.PullRequest.Title)` as it is when the variable does not exist.
 fn is_unexpanded(value: &str) -> bool {
     let name = value.strip_prefix("$(").and_then(|rest| rest.strip_suffix(')')).unwrap_or("");
-    (name.starts_with("System.") || name.starts_with("Build.")) && name.chars().all(|c| c.is_ascii_alphabetic() || c == '.')
+    (name.starts_with("System.") || name.starts_with("Build."))
+        && name.chars().all(|c| c.is_ascii_alphabetic() || c == '.')
 }

@@ -66,7 +66,8 @@ fn git(args: &[&str]) -> Result<String, String> {
     for setting in ["core.attributesFile=/dev/null", "core.bigFileThreshold=512m", "diff.autoRefreshIndex=true"] {
         command.args(["-c", setting]);
     }
-    let output = command.args(args).stdin(Stdio::null()).output().map_err(|cause| format!("cannot run git: {cause}"))?;
+    let output =
+        command.args(args).stdin(Stdio::null()).output().map_err(|cause| format!("cannot run git: {cause}"))?;
     if !output.status.success() {
         return Err(format!("git {}: {}", args[0], String::from_utf8_lossy(&output.stderr).trim()));
     }
@@ -161,7 +162,9 @@ fn parse_diff(mut output: &str) -> Option<Vec<ChangedFile>> {
             in_hunk = false;
         } else if line.starts_with("@@") {
             in_hunk = true;
-        } else if let (true, Some(file), Some((sign @ ("+" | "-"), text))) = (in_hunk, &mut file, line.split_at_checked(1)) {
+        } else if let (true, Some(file), Some((sign @ ("+" | "-"), text))) =
+            (in_hunk, &mut file, line.split_at_checked(1))
+        {
             let (count, lines) = match sign {
                 "+" => (&mut file.added, &mut file.added_lines),
                 _ => (&mut file.deleted, &mut file.deleted_lines),
@@ -179,7 +182,9 @@ mod tests {
 
     #[test]
     fn a_remote_gives_only_its_path() {
-        for url in ["https://ana:secret@example.com/acme/app.git", "git@example.com:acme/app.git", "ssh://h:29418/acme/app/"] {
+        for url in
+            ["https://ana:secret@example.com/acme/app.git", "git@example.com:acme/app.git", "ssh://h:29418/acme/app/"]
+        {
             assert_eq!(slug(url).as_deref(), Some("acme/app"));
         }
         assert_eq!(slug("/srv/git/a:b"), None);

@@ -141,7 +141,7 @@ fn label_type(f: &mut Fields<'_, '_>) -> Option<LabelType> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::gate::fuzz::FACTS;
+    use crate::gate::testing::{FACTS, fuzz};
 
     #[test]
     fn printed_facts_read_back_the_same() {
@@ -149,6 +149,15 @@ mod tests {
         assert_eq!(Facts::parse(&Source::new("f", &facts.to_json())).unwrap(), facts);
         assert!(!serde_json::json!(facts).as_object().unwrap().values().any(|value| value.is_null()));
         assert_eq!(Facts::parse(&Source::new("f", r#"{"tag": null}"#)).unwrap().to_json(), "{}\n");
+    }
+
+    #[test]
+    fn mutated_facts_are_read_or_refused() {
+        fuzz(&[FACTS], &["null", "[]", "{}", "-1", "1e999", "\\ud800", "true"], |text| {
+            let facts = Facts::parse(&Source::new("f", text))?;
+            assert_eq!(Facts::parse(&Source::new("f", &facts.to_json())).unwrap(), facts);
+            Ok(crate::gate::Report::default())
+        });
     }
 
     #[test]

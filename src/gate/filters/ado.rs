@@ -87,7 +87,8 @@ pub fn steps<'a>(gates: &[Gate], expressions: impl Iterator<Item = &'a str>) -> 
     // Azure's `and` takes at least two arguments.
     let condition = if parts.len() == 1 { parts.remove(0) } else { format!("and({})", parts.join(", ")) };
 
-    let mut lines = vec!["# In the job named Setup:".into(), if steps.is_empty() { "steps: []" } else { "steps:" }.into()];
+    let mut lines =
+        vec!["# In the job named Setup:".into(), if steps.is_empty() { "steps: []" } else { "steps:" }.into()];
     lines.extend(steps.iter().flat_map(Step::yaml));
     lines.push("# In the job that the filters guard:".into());
     lines.extend((!steps.is_empty()).then(|| "dependsOn: Setup".into()));

@@ -90,9 +90,9 @@ fn judge(gate: &Gate, check: &Check, change: &Change<'_>, explain: bool) -> Resu
     for fact in read.iter().filter(|_| explain) {
         let shown = match fact {
             Fact::AffectedPassed => format!("{} of {}", values[fact][0], AffectedTarget::describe(change.affected()?)),
-            Fact::CurrentUtcMinutes => number(&values, *fact).map_or(String::new(), |n| {
-                format!("{n} ({:02}:{:02})", n / 60, n % 60)
-            }),
+            Fact::CurrentUtcMinutes => {
+                number(&values, *fact).map_or(String::new(), |n| format!("{n} ({:02}:{:02})", n / 60, n % 60))
+            }
             _ => some_of(values[fact].iter().map(|item| quoted(item))),
         };
         seen.push(format!("{fact} is {shown}"));
@@ -188,7 +188,8 @@ fn describe(predicate: &Predicate) -> String {
     let selection = |fact: Fact, include: &[String], exclude: &[String]| {
         clauses(format!("an item of {fact} that"), &[("matches one of", include), ("matches none of", exclude)])
     };
-    let chain = |operands: &[Predicate], word| format!("({})", Vec::from_iter(operands.iter().map(describe)).join(word));
+    let chain =
+        |operands: &[Predicate], word| format!("({})", Vec::from_iter(operands.iter().map(describe)).join(word));
     match predicate {
         Predicate::GlobMatch { fact, pattern } => format!("{fact} matches {}", quoted(pattern)),
         Predicate::Equals { fact, value } => format!("{fact} is {}", quoted(value)),

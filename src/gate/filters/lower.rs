@@ -50,7 +50,9 @@ pub fn lower(source: &Source, root: &Node) -> Result<Filters, Diagnostics> {
         }
         if !lowering.checks.is_empty() {
             let [build_reason, tag_prefix, step_name, bypass_label] = context.map(String::from);
-            filters.gates.push(Gate::new(Context { build_reason, tag_prefix, step_name, bypass_label }, lowering.checks));
+            filters
+                .gates
+                .push(Gate::new(Context { build_reason, tag_prefix, step_name, bypass_label }, lowering.checks));
         }
     }
     filters.warnings = reader.diagnostics.clone();
@@ -81,7 +83,9 @@ impl Lowering {
         self.glob(f, "commit-message", Fact::CommitMessage);
         self.labels(f);
         self.flag(f, "draft", Fact::PrIsDraft);
-        if let Some(files) = f.object("changed-files", |f| Selection::read(f, Some(Fact::ChangedFiles), FilePattern::read)) {
+        if let Some(files) =
+            f.object("changed-files", |f| Selection::read(f, Some(Fact::ChangedFiles), FilePattern::read))
+        {
             self.add("changed-files", Predicate::FileGlobMatch(files));
         }
         self.window(f);
@@ -124,14 +128,18 @@ impl Lowering {
 
     fn sets(&mut self, f: &mut Fields<'_, '_>, key: &'static str, fact: Fact, code: &'static str) {
         let lists = f.object(key, |f| Selection::read(f, Some(fact), Reader::text));
-let Some(Selection { include, exclude, .. }) = lists else { return };
+        let Some(Selection { include, exclude, .. }) = lists else { return };
         if let Some(both) = overlap(&include, &exclude) {
             self.conflict(f, key, code, format!("`{key}` both includes and excludes {both}"));
         }
         let mut add = |values: Vec<String>, side: &str, tag: &str, predicate: fn(Set) -> Predicate| {
             if !values.is_empty() {
                 let predicate = predicate(Set { fact, values, case_insensitive: true });
-                self.checks.push(Check { name: format!("{key} {side}"), predicate, tag_suffix: format!("{key}-{tag}") });
+                self.checks.push(Check {
+                    name: format!("{key} {side}"),
+                    predicate,
+                    tag_suffix: format!("{key}-{tag}"),
+                });
             }
         };
         add(include, "include", "mismatch", Predicate::ValueInSet);
@@ -190,6 +198,7 @@ let Some(Selection { include, exclude, .. }) = lists else { return };
 /// The values that are in both lists, ignoring case.
 fn overlap(left: &[String], right: &[String]) -> Option<String> {
     let right: HashSet<String> = right.iter().map(|value| value.to_lowercase()).collect();
-    let both: Vec<String> = left.iter().filter(|value| right.contains(&value.to_lowercase())).map(|v| quoted(v)).collect();
+    let both: Vec<String> =
+        left.iter().filter(|value| right.contains(&value.to_lowercase())).map(|v| quoted(v)).collect();
     (!both.is_empty()).then(|| some_of(both))
 }

@@ -154,7 +154,11 @@ pub struct Selection<P> {
 
 impl<P> Selection<P> {
     /// Reads `include` and `exclude`, also when `fact` was a mistake.
-    pub fn read<'a>(f: &mut Fields<'_, 'a>, fact: Option<Fact>, pattern: fn(&mut Reader<'a>, &Node) -> Option<P>) -> Option<Selection<P>> {
+    pub fn read<'a>(
+        f: &mut Fields<'_, 'a>,
+        fact: Option<Fact>,
+        pattern: fn(&mut Reader<'a>, &Node) -> Option<P>,
+    ) -> Option<Selection<P>> {
         let [include, exclude] = ["include", "exclude"].map(|key| f.list(key, pattern).unwrap_or_default());
         Some(Selection { fact: fact?, include, exclude })
     }

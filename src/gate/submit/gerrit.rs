@@ -156,7 +156,9 @@ fn commit_label(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
 fn label_types(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
     let types = match &machine.change.facts.label_types {
         Some(types) => types.iter().map(|label| (label.name.as_str(), label.function, label.min, label.max)).collect(),
-        None => vec![("Code-Review", LabelFunction::MaxWithBlock, -2, 2), ("Verified", LabelFunction::MaxWithBlock, -1, 1)],
+        None => {
+            vec![("Code-Review", LabelFunction::MaxWithBlock, -2, 2), ("Verified", LabelFunction::MaxWithBlock, -1, 1)]
+        }
     };
     let heap = &mut machine.heap;
     let types = types.into_iter().map(|(name, function, min, max)| {

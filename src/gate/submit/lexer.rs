@@ -90,7 +90,9 @@ impl<'a> Lexer<'a> {
         let (before, after_last) = (self.rest.len(), self.here());
         self.skip_layout()?;
         let (at, is_adjacent) = (self.here(), self.rest.len() == before);
-        let Some(c) = self.rest.chars().next() else { return Ok(Token { kind: Kind::Eof, at: after_last, is_adjacent }) };
+        let Some(c) = self.rest.chars().next() else {
+            return Ok(Token { kind: Kind::Eof, at: after_last, is_adjacent });
+        };
         self.kind(c).map(|kind| Token { kind, at, is_adjacent }).map_err(|problem| (at, problem))
     }
 
@@ -151,7 +153,9 @@ impl<'a> Lexer<'a> {
                     Ok(c) => text.extend(c),
                     Err(problem) => bad_escape = bad_escape.or(Some(problem)),
                 },
-                Some(c) if c == quote && !self.eat(quote.encode_utf8(&mut [0; 4])) => return bad_escape.map_or(Ok(text), Err),
+                Some(c) if c == quote && !self.eat(quote.encode_utf8(&mut [0; 4])) => {
+                    return bad_escape.map_or(Ok(text), Err);
+                }
                 Some(c) => text.push(c),
             }
         }

@@ -66,11 +66,25 @@ struct Frame {
 
 enum Alternative {
     Goal(Goal),
-    Clauses { goal: Cell, clauses: Rc<[Clause]>, module: Module, from: usize },
+    Clauses {
+        goal: Cell,
+        clauses: Rc<[Clause]>,
+        module: Module,
+        from: usize,
+    },
     /// The answers, last first, that `pattern` has still to be unified with.
-    Answers { pattern: Cell, answers: Vec<Cell> },
-    FindAll { found: Vec<Stored>, result: Cell },
-    Catch { catcher: Cell, recovery: Goal },
+    Answers {
+        pattern: Cell,
+        answers: Vec<Cell>,
+    },
+    FindAll {
+        found: Vec<Stored>,
+        result: Cell,
+    },
+    Catch {
+        catcher: Cell,
+        recovery: Goal,
+    },
 }
 
 struct Choice {
@@ -312,12 +326,17 @@ impl<'a> Machine<'a> {
             }
             Control::Call => {
                 let term = self.with_extra_arguments(goal.term)?;
-                self.push_opaque(term, if goal.module == Module::Library { Module::User(self.file) } else { goal.module });
+                self.push_opaque(
+                    term,
+                    if goal.module == Module::Library { Module::User(self.file) } else { goal.module },
+                );
             }
             Control::Catch | Control::FindAll => {
                 let index = self.choices.len();
                 let (alternative, end, inner) = match control {
-                    Control::Catch => (Alternative::Catch { catcher: b, recovery: part(c) }, Task::LeaveCatch(index), a),
+                    Control::Catch => {
+                        (Alternative::Catch { catcher: b, recovery: part(c) }, Task::LeaveCatch(index), a)
+                    }
                     _ => (Alternative::FindAll { found: Vec::new(), result: c }, Task::Collect(index, a), b),
                 };
                 self.choose(alternative);
@@ -408,7 +427,9 @@ impl<'a> Machine<'a> {
 /// A quick test that the arguments of a goal and of a clause's head do not differ at the top.
 fn may_match(heap: &Cells, goal: Cell, clause: &Clause) -> bool {
     let stored = &clause.term.cells;
-    let (Some((_, given, _)), Some((_, wanted, _))) = (heap.parts(goal), stored.parts(clause.head)) else { return true };
+    let (Some((_, given, _)), Some((_, wanted, _))) = (heap.parts(goal), stored.parts(clause.head)) else {
+        return true;
+    };
     given.iter().zip(wanted).take(8).all(|(&given, &wanted)| match (heap.resolve(given), wanted) {
         (Cell::Var(_), _) | (_, Cell::Var(_)) => true,
         (Cell::Int(a), Cell::Int(b)) => a == b,

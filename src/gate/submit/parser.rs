@@ -64,7 +64,8 @@ pub fn clauses(text: &str, file: Option<usize>, symbols: &mut Symbols) -> Vec<Re
                 results.push(Err(mistake));
             }
         } else {
-            let parser = Parser { tokens: &tokens, file, symbols, cells: Cells::default(), vars: HashMap::new(), depth: 0 };
+            let parser =
+                Parser { tokens: &tokens, file, symbols, cells: Cells::default(), vars: HashMap::new(), depth: 0 };
             results.push(parser.clause().map(|clause| (clause, at)));
         }
     }
@@ -77,9 +78,10 @@ fn unfinished_directive(tokens: &[Token]) -> Option<Mistake> {
         kind => matches!(kind, Kind::Quoted(_) | Kind::Int(_)),
     };
     let ends_term = |token: &Token| is_word(token) || matches!(token.kind, Kind::Punct(')' | ']'));
-    let pair = tokens[1..].windows(2).enumerate().find(|(index, pair)| {
-        pair[1].kind == Kind::Eof || (*index > 0 && ends_term(&pair[0]) && is_word(&pair[1]))
-    });
+    let pair = tokens[1..]
+        .windows(2)
+        .enumerate()
+        .find(|(index, pair)| pair[1].kind == Kind::Eof || (*index > 0 && ends_term(&pair[0]) && is_word(&pair[1])));
     pair.map(|(_, pair)| (pair[1].at, format!("expected `.` after the directive, found {}", describe(&pair[1].kind))))
 }
 
@@ -172,7 +174,10 @@ impl<'a> Parser<'a> {
             }
             let Some((own, left_max, right_max)) = operator else { break };
             if priority > left_max {
-                return Err((self.tokens[0].at, format!("`{name}` clashes with the operator before it; add parentheses")));
+                return Err((
+                    self.tokens[0].at,
+                    format!("`{name}` clashes with the operator before it; add parentheses"),
+                ));
             }
             self.skip();
             waiting.push(Waiting { left: term, name: self.symbols.intern(name), at, priority: own, right_max });
@@ -227,7 +232,9 @@ impl<'a> Parser<'a> {
         }
         let has_operand = match &next.kind {
             Kind::End | Kind::Eof | Kind::Punct(')' | ']' | '}' | ',' | '|') => false,
-            Kind::Name(next) => infix(next).is_none() || prefix(next).is_some() || self.tokens[1].kind == Kind::Punct('('),
+            Kind::Name(next) => {
+                infix(next).is_none() || prefix(next).is_some() || self.tokens[1].kind == Kind::Punct('(')
+            }
             _ => true,
         };
         match prefix(name).filter(|_| is_bare && has_operand) {

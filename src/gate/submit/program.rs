@@ -115,7 +115,10 @@ impl Program {
             Some(Definition::Native(native)) => Procedure::Native(native),
             Some(Definition::Prolog(source)) => {
                 let clauses = parser::clauses(source, None, symbols).into_iter();
-                Procedure::Clauses(clauses.map(|parsed| Clause::new(parsed.expect("the library parses").0)).collect(), module)
+                Procedure::Clauses(
+                    clauses.map(|parsed| Clause::new(parsed.expect("the library parses").0)).collect(),
+                    module,
+                )
             }
             None if module == Module::Library => return None,
             None => self.find(Module::Library, name, arity, symbols)?,

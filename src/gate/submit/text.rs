@@ -10,7 +10,11 @@ use super::program::Definition::{Native, Prolog};
 use super::term::Cell;
 
 pub const PREDICATES: &[Builtin] = &[
-    ("name", 2, Native(|m, a| spell(m, a, Spelling::Codes, |heap, text| Ok(number(text).unwrap_or_else(|| heap.atom(text)))))),
+    (
+        "name",
+        2,
+        Native(|m, a| spell(m, a, Spelling::Codes, |heap, text| Ok(number(text).unwrap_or_else(|| heap.atom(text))))),
+    ),
     ("atom_codes", 2, Native(|m, a| spell(m, a, Spelling::Codes, |heap, text| Ok(heap.atom(text))))),
     ("atom_chars", 2, Native(|m, a| spell(m, a, Spelling::Chars, |heap, text| Ok(heap.atom(text))))),
     ("number_codes", 2, Native(|m, a| spell(m, a, Spelling::Codes, only_number))),

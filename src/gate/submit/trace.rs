@@ -11,7 +11,8 @@ const MAX_ANSWERS: usize = 5;
 const MAX_CALLS: usize = 20_000;
 
 /// The built-in tests whose failure tells something. `=` and the like mostly take terms apart.
-const TESTS: [&str; 12] = ["<", ">", "=<", ">=", "=:=", "=\\=", "\\=", "==", "\\==", "memberchk", "member", "regex_matches"];
+const TESTS: [&str; 12] =
+    ["<", ">", "=<", ">=", "=:=", "=\\=", "\\=", "==", "\\==", "memberchk", "member", "regex_matches"];
 
 /// A call from a user's file to `gerrit:`, `tenon:` or a test.
 pub struct Question {

@@ -156,7 +156,10 @@ pub const FUNCTIONS: &[Builtin] = &[
     function(&["hasLinearHistory"], &[], BOOL, |c, _| truth(fact!(c, commits).iter().all(|c| c.parents <= 1))),
     function(&["team"], &[TEXT], TEXTS, |c, args| {
         let name = args[0].text();
-        fact!(c, teams).get(name).map(Value::texts).ok_or_else(|| Diagnostic::missing(&format!("teams.{}", brief(name))))
+        fact!(c, teams)
+            .get(name)
+            .map(Value::texts)
+            .ok_or_else(|| Diagnostic::missing(&format!("teams.{}", brief(name))))
     }),
     function(&["checkRunConclusion"], &[TEXT], TEXT, |c, args| {
         text(fact!(c, checks).get(args[0].text()).map_or("", String::as_str))
@@ -243,7 +246,11 @@ fn statuses<'a>(context: &mut Context<'a>) -> Result<BTreeMap<&'a str, ReviewSta
 }
 
 fn approvers<'a>(context: &mut Context<'a>) -> Result<BTreeSet<&'a str>, Diagnostic> {
-    Ok(statuses(context)?.into_iter().filter(|(_, state)| *state == ReviewState::Approved).map(|(user, _)| user).collect())
+    Ok(statuses(context)?
+        .into_iter()
+        .filter(|(_, state)| *state == ReviewState::Approved)
+        .map(|(user, _)| user)
+        .collect())
 }
 
 fn reviewers(context: &mut Context<'_>, _: &[Value]) -> Computed {
@@ -271,7 +278,8 @@ fn sprintf(_: &mut Context<'_>, args: &[Value]) -> Computed {
         match chars.next_if(|next| c == '%' && matches!(next, 's' | 'v' | 'd' | '%')) {
             None | Some('%') => out.push(c),
             Some(verb) => {
-                let lacking = || Diagnostic::error("type", format!("no value is left for `%{verb}` in {}", quoted(format)));
+                let lacking =
+                    || Diagnostic::error("type", format!("no value is left for `%{verb}` in {}", quoted(format)));
                 out += &values.next().ok_or_else(lacking)?.plain();
             }
         }

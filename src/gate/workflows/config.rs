@@ -231,7 +231,11 @@ impl Config {
             });
             Some(conditions.collect())
         });
-        Step::If { conditions: conditions.unwrap_or_default(), then: self.body(f, "then"), otherwise: self.body(f, "else") }
+        Step::If {
+            conditions: conditions.unwrap_or_default(),
+            then: self.body(f, "then"),
+            otherwise: self.body(f, "else"),
+        }
     }
 
     /// A rule's exact name, or an expression.
@@ -274,7 +278,9 @@ fn expression(reader: &mut Reader<'_>, node: &Node) -> Option<Code> {
         Ok(expr) => Some(Code { text, at: node.at, expr }),
         Err((offset, message)) => {
             let source = reader.source;
-            reader.diagnostics.push_with(|| source.error(yaml::locate(source, node.at, &text, offset), "syntax", message));
+            reader
+                .diagnostics
+                .push_with(|| source.error(yaml::locate(source, node.at, &text, offset), "syntax", message));
             None
         }
     }

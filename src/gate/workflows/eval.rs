@@ -68,7 +68,13 @@ pub struct Evaluator<'a> {
 }
 
 impl<'a> Evaluator<'a> {
-    pub fn new(source: &'a Source, config: &'a Config, change: &'a Change<'a>, regexes: Regexes, explain: bool) -> Self {
+    pub fn new(
+        source: &'a Source,
+        config: &'a Config,
+        change: &'a Change<'a>,
+        regexes: Regexes,
+        explain: bool,
+    ) -> Self {
         let context = Context { change, regexes, steps: 0, seen: explain.then(Vec::new) };
         let memos = vec![Memo::Unvisited; config.definitions.len()];
         Evaluator { source, config, context, scope: Vec::new(), memos, depth: 0 }

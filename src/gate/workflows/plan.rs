@@ -144,7 +144,9 @@ impl<'a> Planner<'a> {
                 Step::ForEach { variable, list, body } => {
                     let Some(list) = list else { continue };
                     for item in self.evaluator.eval(list, &list.expr)?.items() {
-                        self.explain(|| format!("  line {}: ${variable} is {}", list.at.line, brief(&item.to_string())));
+                        self.explain(|| {
+                            format!("  line {}: ${variable} is {}", list.at.line, brief(&item.to_string()))
+                        });
                         self.evaluator.scope.push((variable, item.clone()));
                         self.steps(body, &mut true)?;
                         self.evaluator.scope.pop();
@@ -192,7 +194,8 @@ impl<'a> Planner<'a> {
     fn action(&mut self, code: &'a Code) -> Result<(), Diagnostic> {
         let ExprKind::Call(name, args) = &code.expr.kind else { unreachable!("the checker demands an action") };
         if self.actions.len() == MAX_ACTIONS {
-            let error = Diagnostic::error("limit", format!("the plan has more than the limit of {MAX_ACTIONS} actions"));
+            let error =
+                Diagnostic::error("limit", format!("the plan has more than the limit of {MAX_ACTIONS} actions"));
             return Err(code.place(self.evaluator.source, &code.expr, error));
         }
         let args = self.evaluator.each(code, args)?;
@@ -200,7 +203,8 @@ impl<'a> Planner<'a> {
         self.explain(|| format!("  line {}: emits {}", code.at.line, call()));
         if matches!(name.as_str(), "fail" | "failCheckStatus") {
             let guards = self.guards.iter().rev().take(10).rev();
-            let mut because: Vec<String> = guards.map(|(g, result)| format!("{} is {result}", g.written(&g.expr))).collect();
+            let mut because: Vec<String> =
+                guards.map(|(g, result)| format!("{} is {result}", g.written(&g.expr))).collect();
             if because.is_empty() {
                 because.push("nothing guards it".into());
             }

@@ -1,1 +1,178 @@
-//! Tests.
+//! Aladino, checking and planning, by tables and seeded properties.
+
+use super::*;
+use crate::gate::report::to_json;
+use crate::gate::testing::{FACTS, change, codes, fuzz};
+
+fn plan(text: &str, facts: &str) -> Result<Report, Diagnostics> {
+    Ok(Workflows::parse(&Source::new("f", text))?.plan(&change(facts), true)?)
+}
+
+/// The value of an expression as a literal, or the codes of its mistakes.
+fn value(expr: &str) -> String {
+    match plan(&format!("workflows: [{{name: w, run: {}}}]", to_json(&format!("$info({expr})"))), FACTS) {
+        Ok(report) => report.lines[0]["$info(".len()..report.lines[0].len() - 1].to_owned(),
+        Err(diagnostics) => codes(&diagnostics).replace("@1", ""),
+    }
+}
+
+#[test]
+fn expressions() {
+    for (expr, expected) in [
+        (
+            "$getAuthor, $base, $head, $state, $eventType, $milestone",
+            r#""ana", "main", "fix/net", "open", "opened", "1.0""#,
+        ),
+        ("$title, $description, $isDraft", r#""fix: \"retry\"", "", false"#),
+        ("$labels, $assignees, $comments, $requestedReviewers", r#"["bug", "Ready"], ["bo"], ["hi"], ["cy"]"#),
+        ("$commits, $commitCount, $commentCount, $hasLinearHistory", r#"["Fix", "Merge"], 2, 1, false"#),
+        (r#"$size, $size(["**/*.lock"]), $length($filesPath), $hasFileName("old.rs")"#, "16, 1, 3, false"),
+        (r#"$hasFileExtensions([".rs", ".tar.gz", ".LOCK"]), $hasFileExtensions([".rs"])"#, "true, false"),
+        (r#"$hasCodePattern("^unsafe"), $hasCodePattern("serde"), $hasFilePattern("*.rs")"#, "true, false, false"),
+        (r#"$reviewerStatus("bo"), $reviewerStatus("ana"), $reviewerStatus("x")"#, r#""APPROVED", "COMMENTED", """#),
+        (r#"$reviewers, $countApprovals, $hasRequiredApprovals(2, ["bo", "bo", "di"])"#, r#"["bo", "di"], 1, false"#),
+        (r#"$isWaitingForReview, $hasLinkedIssues, $hasLabel("ready")"#, "true, true, false"),
+        (r#"$checkRunConclusion("lint"), $checkRunConclusion("x")"#, r#""success", """#),
+        (r#"$pullRequestCountBy("ana", "all"), $team("core")"#, r#"3, ["ana", "bo"]"#),
+        (r#"$pullRequestCountBy("bo")"#, "missing-fact"),
+        (r#"$team("other")"#, "missing-fact"),
+        (
+            r#"$join($append(["a"], ["b"])), $join($labels, "+"), $isElementOf(2, [1, 2])"#,
+            r#""a b", "bug+Ready", true"#,
+        ),
+        (r#"$filter([1, 2, 3], ($n: Int => $n != 2)), $all([], ($b: Bool => $b))"#, "[1, 3], true"),
+        (r#"$sprintf("%s has %d%% of %v, 5% off", ["a", 1, [true], "spare"])"#, r#""a has 1% of [true], 5% off""#),
+        (r#"$sprintf("%s", [])"#, "type"),
+        (r#"$contains("a\"b", "\"b"), $matchString("^\d$", "1")"#, "true, true"),
+        (r#"$contains("C:\", "\")"#, "true"),
+        ("1 month ago == 2024-02-29T09:30:00, 30 minutes ago == 2024-03-31T09:00:00", "true, true"),
+        ("$createdAt == 2024-03-01, $lastEventAt > 1 week ago, 1970-01-02, -5", "true, true, 86400, -5"),
+        ("1 < 2 == true, [] == [1], false && $team(\"other\") == []", "true, false, false"),
+        ("2024-02-30", "syntax"),
+        ("9223372036854775808", "syntax"),
+        ("1 < 2 < 3", "type"),
+        (r#""a" < "b""#, "type"),
+        (r#"$join(["a", 1])"#, "type"),
+        ("$any($labels, ($n: Int => true))", "type"),
+        ("!1, $size(1, 2), $merge()", "type type type"),
+        ("$nope(1) == $x", "unknown-builtin unknown-builtin"),
+        (r#"$matchString("(", ""), $group("g"), no-rule"#, "regex undefined-group undefined-rule"),
+        (&"!".repeat(100_000), "syntax"),
+    ] {
+        assert_eq!(value(expr), expected, "{expr}");
+    }
+}
+
+#[test]
+fn each_mistake_is_reported_once() {
+    let rule = "rules: [{name: r, spec: 'true'}]\n";
+    for (text, expected) in [
+        (format!("{rule}workflows: [{{name: w, if: r &&}}]"), "syntax@2"),
+        (format!("{rule}workflows: [{{name: w, iff: r}}]"), "schema@2"),
+        (format!("{rule}workflows: [{{name: w, if: $nope(r)}}]"), "unknown-builtin@2"),
+        (format!("{rule}workflows: [{{name: w, if: r, run: $close}}]"), "schema@2"),
+        (
+            format!("{rule}workflows: [{{name: w, if: r, then: $size}},\n {{name: w, if: a b}}]"),
+            "type@2 duplicate-name@3 undefined-rule@3",
+        ),
+        (format!("{rule}extends: [x]\nworkflows: [{{name: w, if: other}}]"), "unsupported@2"),
+        ("groups: [{name: g, type: filter, param: d, where: x}]".into(), "unsupported@1"),
+        ("groups: [{name: g, spec: $group(\"g\")}]".into(), "rule-cycle@1"),
+        ("rules:\n- {name: a, spec: b}\n- {name: b, spec: 'true'}".into(), "unused-rule@2 unused-rule@3"),
+        ("rules: [{name: a, spec: a || a}]\nworkflows: [{name: w, if: a}]".into(), "rule-cycle@1"),
+        ("workflows:\n- name: w\n  if: >\n    true &&\n    $nope".into(), "unknown-builtin@5"),
+        ("workflows: [{name: w, run: {forEach: {value: $x, in: '1', do: $info($x)}}}]".into(), "type@1"),
+    ] {
+        assert_eq!(codes(&plan(&text, "{}").unwrap_err()), expected, "{text}");
+    }
+}
+
+const PROGRAM: &str = r#"
+labels: {small: {color: 000000}}
+groups: [{name: leads, kind: developers, spec: '$append(["bo"], $team("core"))'}]
+rules:
+  - {name: is big, spec: $size > 10 && $createdAt < 3 days ago}
+  - name: led
+    spec: '$any($group("leads"), ($l: String => $reviewerStatus($l) == "APPROVED"))'
+workflows:
+  - name: only-else
+    run: {if: $isDraft, then: $info("draft"), else: $info("ready")}
+  - name: first
+    if: [led, {rule: is big, extra-actions: [$addLabel("big")]}]
+    then:
+      forEach: {value: $t, in: $affectedTargets, do: [{if: '!$passed($t)', then: $failCheckStatus($t)}]}
+  - {name: suppressed, if: 'false', else: $close}
+pipelines:
+  - {name: done, stages: [{actions: $close, until: led}]}
+  - {name: open, trigger: led, stages: [{actions: $close, until: 'true'}, {actions: $merge("rebase")}]}
+"#;
+
+#[test]
+fn a_program_and_its_explanation() {
+    let report = plan(PROGRAM, FACTS).unwrap();
+    assert_eq!(
+        report.lines.join(" "),
+        r#"$info("ready") $failCheckStatus("//app:b") $addLabel("big") $merge("rebase")"#
+    );
+    assert!(report.json().starts_with(r#"{"passes":false,"workflows":["first"],"pipeline":{"name":"open","stage":2}"#));
+    let explanation = report.explanation.unwrap().join("\n");
+    for part in ["    $size is 16\n", "\"suppressed\" is suppressed by \"first\"", "!$passed($t) is true"] {
+        assert!(explanation.contains(part), "{explanation}");
+    }
+}
+
+#[test]
+fn nothing_after_fail_changes_the_answer() {
+    let report = plan("workflows: [{name: a, run: [$fail(1), $close]}, {name: b, if: $isDraft}]", "{}").unwrap();
+    assert_eq!((report.exit_code(), report.lines.join(" ")), (1, "$fail(1)".into()));
+}
+
+#[test]
+fn shared_rules_are_evaluated_once_and_growth_is_bounded() {
+    let chain = |key: &str, first: &str, next: &dyn Fn(u32) -> String| {
+        let rest = (1..=60).map(|n| format!("- {{name: d{n}, spec: '{}'}}\n", next(n - 1)));
+        format!("{key}:\n- {{name: d0, spec: '{first}'}}\n{}", rest.collect::<String>())
+    };
+    let rules = chain("rules", "true", &|n| format!("d{n} && d{n}"));
+    assert_eq!(
+        plan(&format!("{rules}workflows: [{{name: w, if: d60, then: $close}}]"), "{}").unwrap().lines,
+        ["$close()"]
+    );
+    let long = format!("[\"{}\"]", "x".repeat(10_000));
+    let groups = chain("groups", &long, &|n| format!("$append($group(\"d{n}\"), $group(\"d{n}\"))"));
+    let error = plan(&format!("{groups}workflows: [{{name: w, run: '$info($group(\"d60\"))'}}]"), "{}").unwrap_err();
+    assert!(codes(&error).starts_with("limit"));
+}
+
+/// A random formula with as few parentheses as precedence allows, and its value.
+fn formula(rng: &mut fastrand::Rng, depth: u32, binds: u8) -> (String, bool) {
+    let level = if depth == 0 { 4 } else { rng.u8(..5) };
+    let (text, value) = match level {
+        4 => rng.choice([("true".into(), true), ("$isDraft".into(), false), ("(2 <= 1)".into(), false)]).unwrap(),
+        3 => Some(formula(rng, depth - 1, 3)).map(|(text, value)| (format!("!{text}"), !value)).unwrap(),
+        _ => {
+            let ((left, a), (right, b)) = (formula(rng, depth - 1, level), formula(rng, depth - 1, level + 1));
+            let (operator, value) = [("||", a || b), ("&&", a && b), ("!=", a != b)][usize::from(level)];
+            (format!("{left} {operator} {right}"), value)
+        }
+    };
+    (if level < binds { format!("({text})") } else { text }, value)
+}
+
+#[test]
+fn random_formulas_have_their_value() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    for _ in 0..200 {
+        let (text, expected) = formula(&mut rng, 4, 0);
+        assert_eq!(value(&text), expected.to_string(), "{text}");
+    }
+}
+
+#[test]
+fn mutated_files_are_planned_or_refused() {
+    let short = "workflows:\n- name: w\n  run: |\n    $info($filter($labels, ($l: String => $l != \"a\")), 2024-05-02T10:00:00,\n     $sprintf(\"%s\", [$size([\"*.md\"]) >= 1 || !$matchString(\"^a\", $title)]), 2 years ago)\n";
+    let change = change(FACTS);
+    fuzz(&[PROGRAM, short], &["$rule(", "$l", " == ", "[]", "led", "$fail", "&a ", "*a", "null"], |text| {
+        Ok(Workflows::parse(&Source::new("f", text))?.plan(&change, true)?)
+    });
+}
