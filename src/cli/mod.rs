@@ -1,7 +1,7 @@
 //! The command line: the only code that prints or reads the environment.
 
-mod setup;
 mod gate;
+mod setup;
 mod version;
 
 use std::process::ExitCode;
