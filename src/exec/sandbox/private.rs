@@ -4,7 +4,6 @@ use std::ffi::OsStr;
 use std::fs;
 use std::io;
 use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -79,19 +78,18 @@ pub fn restore_folder(path: &Path, now: &Mark, mode: u32) -> io::Result<()> {
     if now.mode & 0o7777 != mode {
         fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
     }
+    attributes(path).into_iter().try_for_each(|name| Ok(rustix::fs::lremovexattr(path, name)?))
+}
+
+/// The names of those extended attributes of `path` that an action could have set.
+pub fn attributes(path: &Path) -> Vec<Vec<u8>> {
     // A file system without attributes refuses the question.
-    let length = rustix::fs::llistxattr(path, &mut [0u8; 0]).unwrap_or(0);
-    if length > 0 {
-        let mut names = vec![0; length];
-        rustix::fs::llistxattr(path, &mut names[..])?;
-        for name in names
-            .split(|byte| *byte == 0)
-            .filter(|name| name.starts_with(b"user.") || name.starts_with(b"system.posix_acl"))
-        {
-            rustix::fs::lremovexattr(path, OsStr::from_bytes(name))?;
-        }
+    let mut names = vec![0; rustix::fs::llistxattr(path, &mut [0u8; 0]).unwrap_or(0)];
+    if names.is_empty() || rustix::fs::llistxattr(path, &mut names[..]).is_err() {
+        return Vec::new();
     }
-    Ok(())
+    let settable = |name: &&[u8]| name.starts_with(b"user.") || name.starts_with(b"system.posix_acl");
+    names.split(|byte| *byte == 0).filter(settable).map(<[u8]>::to_vec).collect()
 }
 
 /// Removes the entries of `folder` that are not to be kept.

@@ -80,7 +80,7 @@ impl Slot {
         let folder = Owned(fs::canonicalize(&path).cannot("read", &path)?);
         // The build root may pass on an access control list or a group, which would show in the modes of files.
         private::restore_folder(&path, &Mark::at(CWD, &path).cannot("read", &path)?, 0o700).cannot("create", &path)?;
-        Ok(Slot { workers: Vec::new(), started: 0, stage: Stage::create(folder.0.join("action"))?, fence: 0, folder })
+        Ok(Slot { workers: Vec::new(), started: 0, stage: Stage::create(&folder.0)?, fence: 0, folder })
     }
 
     /// Starts the worker that most actions need, unless the machine refuses.

@@ -54,6 +54,7 @@ impl<T, E: Into<io::Error>> Step<T> for Result<T, E> {
 
 fn work() -> io::Result<()> {
     spawn::forget_caller();
+    rustix::thread::set_name(c"tenon-sandbox")?;
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let Some((setup, stdin)) = protocol::receive::<Setup>(&socket)? else { return Ok(()) };
     let (mut spawner, listener) = match prepare(&setup, stdin) {
