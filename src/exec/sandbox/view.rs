@@ -28,7 +28,8 @@ const NEVER_HIDDEN: [&str; 7] = ["/usr", "/bin", "/sbin", "/lib", "/usr/bin", "/
 /// Names to show in a folder. One that ends in `*` stands for all that start that way.
 type Names = &'static [&'static str];
 
-const TOOLCHAIN: Names = &["lib*", "include", "share"];
+/// The last is how Python knows that it is in a virtual environment.
+const TOOLCHAIN: Names = &["lib*", "include", "share", "pyvenv.cfg"];
 const NETWORK: Names = &["resolv.conf", "hosts", "host.conf", "gai.conf", "nsswitch.conf"];
 #[rustfmt::skip]
 const SYSTEM: [(&str, Names); 6] = [

@@ -257,15 +257,14 @@ impl<'a> Tracer<'a> {
         let pieces = command.words.iter().flat_map(|word| word.split(is_separator).chain([*word]));
         let words: HashSet<&str> =
             pieces.filter(|word| (1..256).contains(&word.len()) && !word.starts_with('-')).collect();
-        let start = self.start;
+        let (start, (name, root)) = (self.start, &self.atlas.geography.action);
+        let place = root.join(start.strip_prefix(name).unwrap_or(start));
         for word in words {
-            for candidate in command.candidates(word) {
-                let candidate = start.join(candidate);
-                let host_has_it = candidate.is_file();
-                self.record(candidate, Access::Run, true, || start.to_owned());
-                if host_has_it {
-                    break;
-                }
+            let candidates = command.candidates(word);
+            let found = candidates.iter().position(|path| word.contains('/') || place.join(path).is_file());
+            // Those before it are recorded as absent. A word that names no program leaves no record.
+            for candidate in candidates.iter().take(found.map_or(0, |at| at + 1)) {
+                self.record(start.join(candidate), Access::Run, true, || start.to_owned());
             }
         }
         self.seen.shared = true;

@@ -98,6 +98,7 @@ fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<(Spawner, Option<Own
         // Away from the terminal, and from signals for tenon's process group.
         rustix::process::setsid().step("setsid")?;
     }
+    let takes_terminal = setup.interactive && spawn::has_terminal();
     rustix::process::umask(Mode::from_raw_mode(0o022));
     if level == Level::Namespaces {
         namespaces::enter(setup)?;
@@ -113,7 +114,7 @@ fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<(Spawner, Option<Own
     let stdin = stdin.map_or_else(null, Ok).step("open /dev/null")?;
     // SAFETY: descriptor 0 is the socket, which is used through a copy only.
     checked(unsafe { libc::dup2(stdin.as_raw_fd(), 0) }).step("dup2")?;
-    let spawner = Spawner::new(setup, ruleset, last_pid).step("signalfd")?;
+    let spawner = Spawner::new(setup, takes_terminal, ruleset, last_pid).step("signalfd")?;
     if level == Level::Off {
         return Ok((spawner, None));
     }

@@ -2,7 +2,7 @@
 
 use std::ffi::{CString, c_char, c_int, c_void};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
 use std::{io, ptr};
 
 use rustix::event::{PollFd, PollFlags, poll};
@@ -49,9 +49,15 @@ pub fn forget_caller() {
     }
 }
 
+/// Whether this process is in the foreground of the terminal on its stdout. Ask before entering a PID namespace.
+pub fn has_terminal() -> bool {
+    rustix::termios::tcgetpgrp(rustix::stdio::stdout()) == Ok(rustix::process::getpgrp())
+}
+
 pub struct Spawner {
     level: Level,
     interactive: bool,
+    takes_terminal: bool,
     ruleset: Option<OwnedFd>,
     last_pid: Option<OwnedFd>,
     /// Readable when a child has ended.
@@ -70,7 +76,12 @@ struct Launch<'a> {
 }
 
 impl Spawner {
-    pub fn new(setup: &Setup, ruleset: Option<OwnedFd>, last_pid: Option<OwnedFd>) -> io::Result<Spawner> {
+    pub fn new(
+        setup: &Setup,
+        takes_terminal: bool,
+        ruleset: Option<OwnedFd>,
+        last_pid: Option<OwnedFd>,
+    ) -> io::Result<Spawner> {
         let mut signals = signal_set(libc::sigemptyset);
         // SAFETY: the set is valid, and the descriptor is new and has no other owner.
         let endings = unsafe {
@@ -78,7 +89,15 @@ impl Spawner {
             OwnedFd::from_raw_fd(checked(libc::signalfd(-1, &signals, libc::SFD_CLOEXEC))? as c_int)
         };
         let (level, interactive) = (setup.isolation.level(), setup.interactive);
-        Ok(Spawner { level, interactive, ruleset, last_pid, endings, stack: Vec::with_capacity(STACK / 16) })
+        Ok(Spawner {
+            level,
+            interactive,
+            takes_terminal,
+            ruleset,
+            last_pid,
+            endings,
+            stack: Vec::with_capacity(STACK / 16),
+        })
     }
 
     /// Runs the command until its first process ends; or gives `None` as soon as `socket` closes.
@@ -148,9 +167,9 @@ impl Launch<'_> {
             for standard in [stdin, rustix::stdio::stdout(), rustix::stdio::stderr()] {
                 rustix::fs::fcntl_setfl(standard, rustix::fs::OFlags::empty())?;
             }
-        } else if rustix::termios::isatty(stdin) {
+        } else if spawner.takes_terminal {
             // A shell needs a foreground group that it can name, and tenon's has no id in here.
-            if rustix::termios::tcsetpgrp(stdin.as_fd(), rustix::process::getpid()).is_ok() {
+            if rustix::termios::tcsetpgrp(stdin, rustix::process::getpid()).is_ok() {
                 rustix::process::setpgid(None, None)?;
                 // SAFETY: no handler is installed. Stopped, the command would keep the terminal for ever.
                 unsafe { libc::signal(libc::SIGTSTP, libc::SIG_IGN) };
