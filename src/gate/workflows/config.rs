@@ -16,7 +16,7 @@ pub struct Config {
     index: [HashMap<String, usize>; 2],
     pub workflows: Vec<Workflow>,
     pub pipelines: Vec<Pipeline>,
-    /// Whether the file takes definitions from others, so that we cannot tell what is undefined or unused.
+    /// Whether definitions are in other files or unreadable, so that we cannot tell what is undefined or unused.
     pub is_partial: bool,
 }
 
@@ -126,7 +126,8 @@ impl Config {
         f.get("labels", |r, node| r.map::<_, Vec<_>>(node, |r, node| r.object(node, label)));
         for (key, namespace) in [("groups", Namespace::Group), ("rules", Namespace::Rule)] {
             let mut names = HashSet::new();
-            f.list(key, |r, node| r.object(node, |f| self.definition(f, namespace, &mut names)));
+let read =             f.list(key, |r, node| r.object(node, |f| self.definition(f, namespace, &mut names)));
+self.is_partial |= read.is_none() && f.place(key).is_some();
         }
         let mut names = HashSet::new();
         let workflows = f.list("workflows", |r, node| r.object(node, |f| Some(self.workflow(f, &mut names))));

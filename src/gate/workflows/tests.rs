@@ -76,6 +76,7 @@ fn each_mistake_is_reported_once() {
             "type@2 duplicate-name@3 undefined-rule@3",
         ),
         (format!("{rule}extends: [x]\nworkflows: [{{name: w, if: other}}]"), "unsupported@2"),
+        ("rules: {r: {spec: 'true'}}\nworkflows: [{name: w, if: r}]".into(), "schema@1"),
         ("groups: [{name: g, type: filter, param: d, where: x}]".into(), "unsupported@1"),
         ("groups: [{name: g, spec: $group(\"g\")}]".into(), "rule-cycle@1"),
         ("rules:\n- {name: a, spec: b}\n- {name: b, spec: 'true'}".into(), "unused-rule@2 unused-rule@3"),
