@@ -9,7 +9,7 @@ use super::term::{Atom, Cell, Cells, Site, Stored, Symbols};
 use crate::gate::Diagnostic;
 
 /// Cells visited, copied or made in all queries. This bounds what a single inference can cost.
-const MAX_WORK: usize = 50_000_000;
+pub const MAX_WORK: usize = 50_000_000;
 pub const MAX_MEMORY: usize = 256 << 20;
 const MAX_PENDING: usize = 2_000_000;
 
@@ -63,7 +63,7 @@ impl Heap {
 
     pub fn charge(&mut self, work: usize) -> Result<(), Diagnostic> {
         self.work = self.work.saturating_add(work);
-        if self.work > MAX_WORK || self.pending.len() > MAX_PENDING {
+        if self.work.saturating_add(self.cells.hops() / 8) > MAX_WORK || self.pending.len() > MAX_PENDING {
             return Err(limit(format!("{MAX_WORK} steps on terms; is a term cyclic?")));
         }
         Ok(())
@@ -136,10 +136,10 @@ impl Heap {
             if items.len() > self.cells.0.len() {
                 return Err(limit("a list's length: the list is cyclic".into()));
             }
-            items.push(item);
+            self.charge(1)?;
+            items.push(self.resolve(item));
             list = rest;
         }
-        self.charge(items.len())?;
         Ok((items, self.resolve(list)))
     }
 
@@ -165,7 +165,9 @@ impl Heap {
             self.pending.extend(left.iter().copied().zip(right.iter().copied()).rev());
             return Ordering::Equal;
         }
-        left.len().cmp(&right.len()).then_with(|| self.symbols.name(a).cmp(self.symbols.name(b)))
+        let (a, b) = (self.symbols.name(a), self.symbols.name(b));
+        self.work += a.len().min(b.len()) / 256;
+        left.len().cmp(&right.len()).then_with(|| a.cmp(b))
     }
 
     /// Without the occurs check. On failure some bindings may remain, for backtracking to undo.
@@ -244,9 +246,9 @@ impl Heap {
                 other => other,
             };
             next += 1;
+            self.charge(1)?;
         }
-        self.charge(copy.len())?;
-        Ok(Stored { root: copy[0], cells: Cells(copy) })
+        Ok(Stored { root: copy[0], cells: copy.into() })
     }
 
     pub fn load(&mut self, stored: &Stored) -> Result<Cell, Diagnostic> {

@@ -57,11 +57,22 @@ impl Cell {
     }
 }
 
-/// Cells that refer only to each other.
+/// Cells that refer only to each other, and a count of the references followed.
 #[derive(Debug, Default)]
-pub struct Cells(pub Vec<Cell>);
+pub struct Cells(pub Vec<Cell>, std::cell::Cell<usize>);
+
+impl From<Vec<Cell>> for Cells {
+    fn from(cells: Vec<Cell>) -> Cells {
+        Cells(cells, Default::default())
+    }
+}
 
 impl Cells {
+    /// How many references [`Cells::resolve`] has followed. A chain of variables can be as long as the heap.
+    pub fn hops(&self) -> usize {
+        self.1.get()
+    }
+
     pub fn top(&self) -> u32 {
         self.0.len() as u32
     }
@@ -94,6 +105,7 @@ impl Cells {
     /// Follows bound variables.
     pub fn resolve(&self, mut term: Cell) -> Cell {
         while let Cell::Var(index) = term {
+            self.1.set(self.1.get() + 1);
             term = self.0[index as usize];
             if matches!(term, Cell::Var(next) if next == index) {
                 break;

@@ -169,6 +169,16 @@ fn long_bodies_lists_and_recursions_need_no_deep_stack() {
     assert_eq!(prove(&goal), "ok l, submittable");
 }
 
+#[test]
+fn following_a_chain_of_variables_is_counted() {
+    let mut cells = term::Cells::from(Vec::from_iter((0..100u32).map(|n| term::Cell::Var(n.saturating_sub(1)))));
+    let last = cells.list(&[term::Cell::Var(99)], term::Cell::NIL);
+    let mut heap = heap::Heap::new(Symbols::new());
+    heap.cells = cells;
+    heap.charge(heap::MAX_WORK - 10).unwrap();
+    assert_eq!(heap.store(last).unwrap_err().code, "limit");
+}
+
 /// A random term, written with operators and in canonical form.
 fn random_term(rng: &mut fastrand::Rng, depth: u32, max: u32) -> (String, String) {
     if depth == 0 || rng.u8(..4) == 0 {

@@ -11,6 +11,9 @@ use crate::gate::regex::Regexes;
 use crate::gate::report::brief;
 use crate::gate::{Diagnostic, Diagnostics, MAX_NESTING, Source};
 
+/// How many names an undefined one is compared with.
+const MAX_SUGGESTED: usize = 200;
+
 pub fn check(source: &Source, config: &Config, regexes: &mut Regexes, diagnostics: &mut Diagnostics) {
     let was_unreadable = diagnostics.has_errors();
     let mut checker = Checker { source, config, regexes, diagnostics, scope: Vec::new(), uses: Uses::default() };
@@ -234,7 +237,8 @@ impl<'a> Checker<'a> {
             Some((name, None)) => drop(self.report(code, call, || {
                 let others = config.definitions.iter().filter(|definition| definition.namespace == namespace);
                 let mut error = namespace.undefined(name);
-                error.message += &suggestion(name, others.map(|definition| definition.name.as_str()));
+                error.message +=
+                    &suggestion(name, others.take(MAX_SUGGESTED).map(|definition| definition.name.as_str()));
                 error
             })),
         }

@@ -126,8 +126,8 @@ impl Config {
         f.get("labels", |r, node| r.map::<_, Vec<_>>(node, |r, node| r.object(node, label)));
         for (key, namespace) in [("groups", Namespace::Group), ("rules", Namespace::Rule)] {
             let mut names = HashSet::new();
-let read =             f.list(key, |r, node| r.object(node, |f| self.definition(f, namespace, &mut names)));
-self.is_partial |= read.is_none() && f.place(key).is_some();
+            let read = f.list(key, |r, node| r.object(node, |f| self.definition(f, namespace, &mut names)));
+            self.is_partial |= read.is_none() && f.place(key).is_some();
         }
         let mut names = HashSet::new();
         let workflows = f.list("workflows", |r, node| r.object(node, |f| Some(self.workflow(f, &mut names))));

@@ -136,6 +136,7 @@ impl<'a> Planner<'a> {
     /// Sets `is_enabled` if one of `steps` is unconditional or has a true condition.
     fn steps(&mut self, steps: &'a [Step], is_enabled: &mut bool) -> Result<(), Diagnostic> {
         for step in steps {
+            self.evaluator.context.charge(1)?;
             *is_enabled |= !matches!(step, Step::If { .. });
             match step {
                 Step::If { conditions, then, otherwise } => self.branch(conditions, then, otherwise, is_enabled)?,
@@ -148,7 +149,8 @@ impl<'a> Planner<'a> {
                             format!("  line {}: ${variable} is {}", list.at.line, brief(&item.to_string()))
                         });
                         self.evaluator.scope.push((variable, item.clone()));
-                        self.steps(body, &mut true)?;
+                        let outcome = self.steps(body, &mut true);
+                        outcome.map_err(|error| list.place(self.evaluator.source, &list.expr, error))?;
                         self.evaluator.scope.pop();
                     }
                 }

@@ -143,6 +143,9 @@ fn shared_rules_are_evaluated_once_and_growth_is_bounded() {
     let groups = chain("groups", &long, &|n| format!("$append($group(\"d{n}\"), $group(\"d{n}\"))"));
     let error = plan(&format!("{groups}workflows: [{{name: w, run: '$info($group(\"d60\"))'}}]"), "{}").unwrap_err();
     assert!(codes(&error).starts_with("limit"));
+    let (items, idle) = (["1"; 4000].join(","), ["{if: []}"; 4000].join(","));
+    let looping = format!("workflows: [{{name: w, run: {{forEach: {{value: $x, in: '[{items}]', do: [{idle}]}}}}}}]");
+    assert_eq!(codes(&plan(&looping, "{}").unwrap_err()), "limit@1");
 }
 
 /// A random formula with as few parentheses as precedence allows, and its value.
