@@ -1,4 +1,26 @@
-//! Running an action graph.
+//! Running an action graph: what has to run, in which order, and what is kept of it.
 
+mod build;
+mod cache;
+pub mod exports;
+mod forgotten;
+pub mod gc;
+pub mod install;
 pub mod job;
+pub mod journal;
+mod materials;
+mod overlay;
+mod perform;
+mod queue;
 pub mod sandbox;
+mod session;
+mod slots;
+mod state;
+
+pub use build::{Build, Engine, Observer, Options, Rerun};
+pub use forgotten::forgotten_inputs;
+pub use materials::Materials;
+pub use perform::Report;
+pub use session::{Saved, Session};
+pub use slots::Slots;
+pub use state::State;

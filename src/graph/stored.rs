@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::Graph;
-use crate::store::record::{Reader, Tag, Writer};
+use crate::store::record::{Reader, Tag, Writer, map};
 
 /// The record holds the fields of [`Graph`] in their order.
 const TAG: &Tag = b"graph  1";
@@ -11,6 +11,7 @@ const TAG: &Tag = b"graph  1";
 impl Graph {
     pub fn encode(&self) -> Vec<u8> {
         let mut record = Writer::new(TAG);
+        record.reserve(2 * (self.text.len() + size_of_val(self.edges) + size_of_val(self.steps)));
         record.put(&self.id).text(self.text).slice(self.offsets).slice(self.words).slice(self.edges);
         record.slice(self.producers).slice(self.origins).slice(self.steps).slice(self.sources).slice(self.known);
         record.slice(self.requested).slice(self.folders).slice(self.observations).slice(self.export_hits);
@@ -20,11 +21,7 @@ impl Graph {
 
     /// The graph in the file at `path`, if that is whole.
     pub fn load(path: &Path) -> Option<Graph> {
-        let file = std::fs::File::open(path).ok()?;
-        // SAFETY: tenon replaces files of the store by rename and never changes one in place, so the mapped bytes
-        // stay as they are. Damage from before now fails the checksum.
-        let mapped = unsafe { memmap2::MmapOptions::new().populate().map(&file) }.ok()?;
-        let mut record = Reader::open(TAG, crate::base::leak(mapped))?;
+        let mut record = Reader::open(TAG, crate::base::leak(map(path)?))?;
         Some(Graph {
             id: record.get()?,
             text: record.text()?,

@@ -26,6 +26,21 @@ pub trait Blobs: Sync {
         Tree::decode(&self.read(object)?).ok_or_else(|| Error::Refused(format!("{object} is not a tree")))
     }
 
+    /// Reads all of `object`, and of a tree all inside it, so that damage shows.
+    fn verify(&self, object: &Object) -> Result<()> {
+        let (mut pending, mut seen) = (vec![*object], foldhash::HashSet::default());
+        while let Some(object) = pending.pop() {
+            if object.is_tree() {
+                pending.extend(
+                    self.tree(&object)?.entries().iter().map(|entry| entry.1).filter(|inner| seen.insert(*inner)),
+                );
+            } else {
+                self.copy(&object, &mut io::sink(), Path::new(""))?;
+            }
+        }
+        Ok(())
+    }
+
     /// The object at the normal `path` inside `root`, if there is one.
     fn descend(&self, root: &Object, path: &str) -> Result<Option<Object>> {
         let mut object = *root;

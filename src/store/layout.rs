@@ -88,7 +88,26 @@ impl Store {
         Ok(self.scratch.get_or_init(|| made).path())
     }
 
-    pub(super) fn running(&self) -> PathBuf {
+    /// When the oldest running process that uses the store began, this one included if it has a scratch folder.
+    /// Clears away what ended processes left.
+    pub fn in_use_since(&self) -> Option<std::time::SystemTime> {
+        super::scratch::sweep(&self.running()).into_iter().min()
+    }
+
+    /// Whether the store was there before this process first wrote to it.
+    pub fn has_older_content(&self) -> bool {
+        self.scratch.get().is_none_or(|scratch| !scratch.founded_store)
+    }
+
+    /// Makes `to` another name of the store's file `from`, in one step.
+    pub fn link(&self, from: &Path, to: &Path) -> Result<()> {
+        let temporary = self.temporary()?;
+        // Some file systems have no hard links.
+        fs::hard_link(from, &temporary).or_else(|_| fs::copy(from, &temporary).map(drop)).cannot("copy", from)?;
+        self.publish(&temporary, to, 0)
+    }
+
+    fn running(&self) -> PathBuf {
         self.folder.join("running")
     }
 

@@ -13,11 +13,24 @@ pub type Tag = [u8; 8];
 const HEAD: usize = 16;
 const CHECKSUM: usize = 16;
 
+/// The file of the store at `path`, mapped, which for a large record is quicker than reading it.
+pub fn map(path: &std::path::Path) -> Option<memmap2::Mmap> {
+    let file = std::fs::File::open(path).ok()?;
+    // SAFETY: tenon replaces such files by rename and never changes one in place, so the mapped bytes stay as they
+    // are. Damage from before now fails the checksum.
+    unsafe { memmap2::MmapOptions::new().populate().map(&file) }.ok()
+}
+
 pub struct Writer(Vec<u8>);
 
 impl Writer {
     pub fn new(tag: &Tag) -> Writer {
         Writer([tag.as_slice(), &[0; 8]].concat())
+    }
+
+    /// Makes room for about `bytes` more, so that a large record is not copied as it grows.
+    pub fn reserve(&mut self, bytes: usize) {
+        self.0.reserve(bytes + 1024);
     }
 
     pub fn put<T: Pod>(&mut self, value: &T) -> &mut Writer {

@@ -15,11 +15,14 @@ use super::{IoContext, Result};
 /// A folder named `NANOSECONDS-PID` on which its owner holds a lock. The kernel drops the lock however the owner ends.
 pub(super) struct Scratch {
     path: PathBuf,
+    /// Whether it is the first that the store has had.
+    pub founded_store: bool,
     _lock: File,
 }
 
 impl Scratch {
     pub fn create(running: &Path) -> Result<Scratch> {
+        let founded_store = !running.exists();
         fs::create_dir_all(running).cannot("create", running)?;
         sweep(running);
         loop {
@@ -33,7 +36,7 @@ impl Scratch {
             };
             lock.lock().cannot("lock", &path)?;
             if fs::metadata(&path).is_ok_and(|folder| folder.nlink() > 0) {
-                return Ok(Scratch { path, _lock: lock });
+                return Ok(Scratch { path, founded_store, _lock: lock });
             }
         }
     }
@@ -51,7 +54,7 @@ impl Drop for Scratch {
 }
 
 /// Removes the folders of processes that have ended, and tells when each of the others began.
-pub(super) fn sweep(running: &Path) -> Vec<(PathBuf, SystemTime)> {
+pub(super) fn sweep(running: &Path) -> Vec<SystemTime> {
     let mut alive = Vec::new();
     for entry in fs::read_dir(running).into_iter().flatten().flatten() {
         let path = entry.path();
@@ -59,7 +62,7 @@ pub(super) fn sweep(running: &Path) -> Vec<(PathBuf, SystemTime)> {
         if folder.try_lock().is_ok() {
             let _ = remove_all(&path);
         } else if let Some(Ok(nanos)) = entry.file_name().to_string_lossy().split('-').next().map(str::parse) {
-            alive.push((path, SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos)));
+            alive.push(SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos));
         }
     }
     alive

@@ -74,6 +74,11 @@ impl StatCache {
         if let Some(digest) = self.lookup(stat) {
             return Ok((Object::new(digest, stat.size, Kind::of_file(stat.mode)), stat.stamp));
         }
+        self.hash_afresh(path)
+    }
+
+    /// Likewise, but whatever is remembered.
+    pub fn hash_afresh(&self, path: &Path) -> Result<(Object, Stamp)> {
         let (object, stamp) = read_steadily(path, |file| copy_hashing(file, path, &mut std::io::sink(), path))?;
         if stamp != Stamp::NONE {
             self.avoidable.fetch_add(object.size() + OPENING, Ordering::Relaxed);

@@ -1,0 +1,338 @@
+//! One build of a graph: finding the steps that a change has reached, and working through them in parallel.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use rayon::prelude::*;
+
+use super::job::RunError;
+use super::journal::{Fate, Miss, Visit};
+use super::perform::{Performer, Report};
+use super::queue::Queue;
+use super::sandbox::{Isolation, Sandbox};
+use super::state::Trust;
+use super::{Materials, Slots, State};
+use crate::base::lock;
+use crate::graph::{ArtifactId, Graph, Producer, StepId, Survey};
+use crate::repo::Folder;
+use crate::store::{self, Blobs, Digest, Kind, Object, Stamp, StatCache, Store};
+
+/// Which actions run although the cache has their result.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Rerun {
+    #[default]
+    None,
+    /// All, to compare: the cached result is still the one that is used.
+    Compare,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub keep_going: bool,
+    pub timeout: Option<Duration>,
+    pub rerun: Rerun,
+    /// After a blob was lost or a source changed under way: hash every source, and read every cached output, first.
+    pub careful: bool,
+}
+
+/// Hears of a build's progress, from any thread.
+pub trait Observer: Sync {
+    /// That many actions have to be looked at.
+    fn planned(&self, actions: usize);
+
+    fn started(&self, step: StepId);
+
+    /// An action has a result, or a step has failed. Of untouched actions only those that printed something are
+    /// reported. An error from reading their output ends the build like any other from the store.
+    fn finished(&self, report: &Report) -> store::Result<()>;
+}
+
+/// The means of running actions.
+pub struct Engine {
+    pub store: Arc<Store>,
+    pub sandbox: Sandbox,
+    pub slots: Slots,
+    cancelled: AtomicBool,
+}
+
+impl Engine {
+    pub fn new(store: Arc<Store>, sandbox: Sandbox, slots: Slots) -> Engine {
+        Engine { store, sandbox, slots, cancelled: AtomicBool::new(false) }
+    }
+
+    /// What every key has to cover of the way that actions are run.
+    pub fn salt(&self) -> Digest {
+        self.sandbox.salt()
+    }
+
+    /// Ends what is running, from another thread.
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Ordering::Relaxed);
+        self.slots.cancel();
+        self.sandbox.cancel();
+    }
+
+    /// Whether a result made under `isolation`, with the host as `observations` says, is good here and now.
+    pub(super) fn vouches(&self, isolation: u32, observations: &Object) -> Result<(), Miss> {
+        // The strongest needs no probe, which spares a no-op the start of a worker.
+        let isolation = Isolation(isolation);
+        if isolation != Isolation::STRONGEST
+            && !self.sandbox.isolation().is_ok_and(|in_force| isolation.covers(in_force))
+        {
+            return Err(Miss::Isolation);
+        }
+        self.sandbox.holds(observations).map_err(|change| Miss::Host(change.to_string()))
+    }
+}
+
+pub struct Build {
+    pub graph: Graph,
+    pub state: State,
+    /// Whether `state` differs from what it was made from.
+    pub changed: bool,
+    pub visits: Vec<Visit>,
+    /// By step: whether its outputs stem from a failure that was tolerated.
+    spoilt: Vec<bool>,
+    /// By step: whether this build has not got its outputs.
+    unfinished: Vec<bool>,
+}
+
+/// What the threads of a build share, under one lock.
+struct Board<'a> {
+    build: &'a mut Build,
+    queue: Queue,
+    running: usize,
+    stopped: bool,
+    error: Option<RunError>,
+}
+
+impl Build {
+    /// `state` must be of `graph`.
+    pub fn new(graph: Graph, state: State) -> Build {
+        let count = graph.steps.len();
+        Build {
+            graph,
+            state,
+            changed: false,
+            visits: Vec::new(),
+            spoilt: vec![false; count],
+            unfinished: vec![true; count],
+        }
+    }
+
+    pub fn object(&self, artifact: ArtifactId) -> Object {
+        self.state.objects[artifact.index()]
+    }
+
+    fn of_producer(&self, flags: &[bool], artifact: ArtifactId) -> bool {
+        matches!(self.graph.producer(artifact), Producer::Step(step) if flags[step.index()])
+    }
+
+    /// Whether `artifact` stems from an action that failed, as it may.
+    pub fn is_spoilt(&self, artifact: ArtifactId) -> bool {
+        self.of_producer(&self.spoilt, artifact)
+    }
+
+    pub fn is_built(&self, artifact: ArtifactId) -> bool {
+        !self.of_producer(&self.unfinished, artifact)
+    }
+
+    /// Whether `step` has its outputs, from this build or an earlier one.
+    pub fn is_finished(&self, step: StepId) -> bool {
+        !self.unfinished[step.index()]
+    }
+
+    pub fn succeeded(&self) -> bool {
+        !self.unfinished.contains(&true)
+    }
+
+    pub fn materials(&self, store: &Arc<Store>) -> Materials {
+        Materials::new(&self.graph, store.clone(), &self.state.objects)
+    }
+
+    /// Brings every step up to date. A failed action is no error: it is reported, and leaves steps unfinished.
+    /// After an error too, the state is right as far as it goes, and worth saving.
+    pub fn run(
+        &mut self,
+        engine: &Engine,
+        survey: &Survey,
+        options: &Options,
+        observer: &dyn Observer,
+    ) -> Result<(), RunError> {
+        let began = Instant::now();
+        let due = self.find_due(engine, survey, options)?;
+        let graph = self.graph;
+        for step in graph.step_ids().filter(|step| self.is_finished(*step) && graph.step(*step).is_action()) {
+            let record = &self.state.records[step.index()];
+            if record.run.stdout.size() + record.run.stderr.size() > 0 {
+                observer.finished(&Report::untouched(step, record))?;
+            }
+        }
+        if due.is_empty() {
+            return Ok(());
+        }
+        observer.planned(due.iter().filter(|step| graph.step(**step).is_action()).count());
+        let materials = self.materials(&engine.store);
+        if options.careful {
+            // Each is read, and so removed if it is damaged, before the first loss is reported.
+            graph.known.iter().map(|known| materials.verify(&known.object)).fold(Ok(()), store::Result::and)?;
+        }
+        let performer =
+            Performer { engine, graph: &graph, materials: &materials, options, observer, salt: self.state.salt, began };
+        let queue = Queue::new(&graph, &self.state, &due);
+        let (board, wake) =
+            (Mutex::new(Board { build: self, queue, running: 0, stopped: false, error: None }), Condvar::new());
+        let threads = engine.slots.jobs().min(due.len());
+        std::thread::scope(|scope| {
+            for thread in 1..threads {
+                let (work, near) = ((&performer, &board, &wake), due[thread * due.len() / threads]);
+                let builder = std::thread::Builder::new().stack_size(16 << 20);
+                // With fewer threads than were asked for, the build is only slower.
+                let _ = builder.spawn_scoped(scope, move || serve(work.0, work.1, work.2, thread, near));
+            }
+            serve(&performer, &board, &wake, 0, due[0]);
+        });
+        board.into_inner().unwrap_or_else(PoisonError::into_inner).error.map_or(Ok(()), Err)
+    }
+
+    /// The steps whose stored outputs cannot be taken as they are, and all downstream of them.
+    fn find_due(&mut self, engine: &Engine, survey: &Survey, options: &Options) -> store::Result<Vec<StepId>> {
+        let mut dirty = self.hash_sources(&engine.store, survey, options.careful)?;
+        let (graph, state) = (&self.graph, &mut self.state);
+        if state.observation_stamps != survey.observations {
+            (state.observation_stamps, self.changed) = (survey.observations.clone(), true);
+        }
+        let resalted = std::mem::replace(&mut state.salt, engine.salt()) != state.salt;
+        let all = resalted || options.careful || options.rerun != Rerun::None;
+        let (mut any_dirty, mut due) = (dirty.contains(&true), Vec::new());
+        let mut vouched = foldhash::HashMap::default();
+        for (id, record) in graph.step_ids().zip(&mut state.records) {
+            let (step, run) = (graph.step(id), record.run);
+            let mut holds = || {
+                *vouched
+                    .entry((run.isolation, run.observations))
+                    .or_insert_with(|| engine.vouches(run.isolation, &run.observations).is_ok())
+            };
+            let touched = any_dirty && graph.inputs(step).iter().any(|edge| dirty[edge.artifact.index()]);
+            if all || touched || record.trust != Trust::CURRENT || step.is_action() && !holds() {
+                record.doubt();
+                dirty[step.outputs()].fill(true);
+                any_dirty = true;
+                due.push(id);
+            } else {
+                self.unfinished[id.index()] = false;
+            }
+        }
+        self.changed |= resalted || !due.is_empty();
+        Ok(due)
+    }
+
+    /// Hashes the sources whose stamps have changed, and tells by artifact which have other content now.
+    fn hash_sources(&mut self, store: &Store, survey: &Survey, careful: bool) -> store::Result<Vec<bool>> {
+        let (graph, state) = (&self.graph, &mut self.state);
+        let cache = StatCache::new(store, graph.folders.first().map_or("", |folder| graph.text(*folder)).as_bytes());
+        let doubtful =
+            (0..graph.sources.len()).filter(|at| careful || survey.sources[*at].stamp != state.source_stamps[*at]);
+        let doubtful: Vec<(usize, ArtifactId)> =
+            doubtful.filter_map(|at| Some((at, graph.sources[at].artifact()?))).collect();
+        let hash = |&(at, _): &(usize, ArtifactId)| -> store::Result<(Object, Stamp)> {
+            let (source, stat) = (&graph.sources[at], &survey.sources[at]);
+            let path = graph.source_path(source);
+            let hashed = if source.symlink != 0 {
+                let target = Folder::open(graph.folder(source.folder)).link_target(graph.text(source.path));
+                target.map(|target| (Object::of(target.as_bytes(), Kind::Symlink), stat.lasting()))
+            } else if careful {
+                cache.hash_afresh(&path)
+            } else {
+                cache.hash(&path, stat)
+            };
+            // An editor that saves by rename leaves a moment in which the file is not there.
+            hashed.map_err(|error| if path.symlink_metadata().is_err() { store::Error::Changed(path) } else { error })
+        };
+        let hashed: Vec<(Object, Stamp)> = doubtful.par_iter().map(hash).collect::<store::Result<_>>()?;
+        cache.save(store)?;
+        let mut dirty = vec![false; graph.artifact_count()];
+        for ((at, artifact), (object, stamp)) in doubtful.into_iter().zip(hashed) {
+            dirty[artifact.index()] = std::mem::replace(&mut state.objects[artifact.index()], object) != object;
+            self.changed |= dirty[artifact.index()] | (std::mem::replace(&mut state.source_stamps[at], stamp) != stamp);
+        }
+        Ok(dirty)
+    }
+
+    /// Makes sure that `artifacts` are in the store, with all inside them, so that they can be had by id later.
+    pub fn secure(&self, store: &Arc<Store>, artifacts: impl IntoIterator<Item = ArtifactId>) -> store::Result<()> {
+        let mut seen = vec![false; self.graph.artifact_count()];
+        let (mut pending, mut objects) = (Vec::from_iter(artifacts), Vec::new());
+        while let Some(artifact) = pending.pop() {
+            if std::mem::replace(&mut seen[artifact.index()], true) || !self.is_built(artifact) {
+                continue;
+            }
+            objects.push(self.object(artifact));
+            if let Producer::Step(step) = self.graph.producer(artifact)
+                && !self.graph.step(step).is_action()
+            {
+                pending.extend(self.graph.inputs(self.graph.step(step)).iter().map(|edge| edge.artifact));
+            }
+        }
+        let missing: Vec<Object> =
+            objects.into_par_iter().with_min_len(256).filter(|object| !store.has(object)).collect();
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let materials = self.materials(store);
+        missing.par_iter().try_for_each(|object| materials.secure(object))
+    }
+}
+
+/// One thread's share of a build. It starts with the steps from `near` on.
+fn serve(performer: &Performer, shared: &Mutex<Board>, wake: &Condvar, thread: usize, mut near: StepId) {
+    let graph = performer.graph;
+    let mut board = lock(shared);
+    loop {
+        if performer.engine.cancelled.load(Ordering::Relaxed) {
+            (board.stopped, board.error) = (true, Some(RunError::Cancelled));
+        }
+        let Some(id) = (if board.stopped { None } else { board.queue.pop(near) }) else {
+            if board.stopped || board.running == 0 {
+                return wake.notify_all();
+            }
+            board = wake.wait(board).unwrap_or_else(PoisonError::into_inner);
+            continue;
+        };
+        let (step, build) = (graph.step(id), &*board.build);
+        let inputs =
+            graph.inputs(step).iter().map(|edge| (graph.text(edge.path), build.object(edge.artifact))).collect();
+        let spoilt = graph.dependencies(step).any(|needed| build.spoilt[needed.index()]);
+        let (record, outputs) = (build.state.records[id.index()], build.state.objects[step.outputs()].to_vec());
+        board.running += 1;
+        drop(board);
+
+        let result = performer.perform(id, inputs, record, outputs, thread);
+        let result = result.and_then(|report| Ok(performer.observer.finished(&report).map(|()| report)?));
+
+        board = lock(shared);
+        board.running -= 1;
+        near = id;
+        match result {
+            Ok(report) => {
+                let failed = report.visit.fate == Fate::Failed;
+                board.stopped |= failed && !performer.options.keep_going;
+                let build = &mut *board.build;
+                build.state.records[id.index()] = report.record;
+                if !failed {
+                    build.state.objects[step.outputs()].copy_from_slice(&report.outputs);
+                    build.spoilt[id.index()] = spoilt || report.visit.fate == Fate::Tolerated;
+                    build.unfinished[id.index()] = false;
+                }
+                build.visits.extend(step.is_action().then_some(report.visit));
+                // This thread takes one of the newly ready steps itself.
+                (1..if failed { 0 } else { board.queue.complete(id) }).take(1024).for_each(|_| wake.notify_one());
+            }
+            Err(error) => {
+                board.stopped = true;
+                board.error.get_or_insert(error);
+            }
+        }
+    }
+}

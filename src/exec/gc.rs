@@ -1,0 +1,179 @@
+//! Garbage collection: dropping what was used least recently.
+//!
+//! A file's ctime is its last use. A build marks only the records that it reads; here that time is handed down from
+//! sessions to action entries to blobs, and through trees. Nothing is locked against builds. Whatever was used since
+//! the oldest running one began is kept, and should a build still lose a race for a blob, it makes the blob again.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use foldhash::HashMap;
+
+use super::session::STATE;
+use super::{State, cache, exports};
+use crate::store::record::{Reader, Tag, Writer};
+use crate::store::{Area, Blobs, Digest, IoContext, Object, Result, Store, remove_all};
+
+/// The record holds about how many bytes the store has, and how many it had after the last collection.
+const USAGE_TAG: &Tag = b"usage  1";
+/// File times come from a clock that lags by up to a tick, at most 10 ms.
+const TICK: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Policy {
+    /// Only what ended processes left behind.
+    Tidy,
+    /// What has not been used since the last such collection.
+    Rotate,
+    /// The least recently used, until at most that many bytes are left.
+    MaxSize(u64),
+    All,
+}
+
+/// In bytes of disk.
+pub struct Collected {
+    pub freed: u64,
+    pub left: u64,
+}
+
+struct Item {
+    path: PathBuf,
+    size: u64,
+    /// In nanoseconds since the epoch.
+    used: i64,
+}
+
+fn ctime(file: &fs::Metadata) -> i64 {
+    file.ctime().saturating_mul(1_000_000_000).saturating_add(file.ctime_nsec())
+}
+
+/// The files or flat folders of `area`, by name.
+fn scan(store: &Store, area: Area) -> HashMap<Digest, Item> {
+    let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
+    let size = |file: &fs::Metadata| file.blocks() * 512 / if file.is_dir() { 1 } else { file.nlink().max(1) };
+    let item = |entry: fs::DirEntry| {
+        let (name, top) = (Digest::from_hex(entry.file_name().to_str()?)?, entry.metadata().ok()?);
+        let inner: Vec<_> = if top.is_dir() {
+            entries(&entry.path()).filter_map(|file| file.metadata().ok()).collect()
+        } else {
+            Vec::new()
+        };
+        let all = || inner.iter().chain([&top]);
+        Some((name, Item { path: entry.path(), size: all().map(size).sum(), used: all().map(ctime).max()? }))
+    };
+    entries(&store.area(area)).flat_map(|shard| entries(&shard.path())).filter_map(item).collect()
+}
+
+/// Everything that can be collected, with its last use.
+fn inventory(store: &Store) -> Vec<Item> {
+    let [mut blobs, mut actions, exports, memos, sessions, journals] =
+        [Area::Blobs, Area::Actions, Area::Exports, Area::Memos, Area::Sessions, Area::Journals]
+            .map(|area| scan(store, area));
+    let mut trees_seen: HashMap<Digest, i64> = HashMap::default();
+    let mut mark = |objects: Vec<Object>, used: i64| {
+        let mut pending = objects;
+        while let Some(object) = pending.pop() {
+            let Some(blob) = blobs.get_mut(&object.digest) else { continue };
+            blob.used = blob.used.max(used);
+            if object.is_tree() && trees_seen.get(&object.digest).is_none_or(|seen| *seen < blob.used) {
+                trees_seen.insert(object.digest, blob.used);
+                pending.extend(store.tree(&object).unwrap_or_default().entries().iter().map(|entry| entry.1));
+            }
+        }
+    };
+    for session in sessions.values().chain(journals.values()) {
+        let Some(state) = State::load(&session.path.join(STATE)) else { continue };
+        for record in &state.records {
+            actions.entry(record.key).and_modify(|entry| entry.used = entry.used.max(session.used));
+        }
+        let printed =
+            state.records.iter().flat_map(|record| [record.run.observations, record.run.stdout, record.run.stderr]);
+        mark(printed.chain(state.objects.iter().copied()).collect(), session.used);
+    }
+    for action in actions.values() {
+        mark(cache::read(&action.path).iter().flat_map(cache::Entry::objects).collect(), action.used);
+    }
+    for export in exports.values() {
+        let Some(entry) = exports::Entry::read(&export.path) else { continue };
+        mark(entry.conditions.iter().map(|condition| condition.1).chain(entry.objects).collect(), export.used);
+    }
+    // Of things used at the same time, those that name others go first.
+    [journals, sessions, exports, actions, memos, blobs].into_iter().flat_map(HashMap::into_values).collect()
+}
+
+pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
+    let in_use = store.in_use_since();
+    let nanos =
+        |time: SystemTime| (time - TICK).duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as i64;
+    let generation = store.folder().join("generation");
+    let (wanted, before) = match policy {
+        Policy::Tidy => (u64::MAX, 0),
+        Policy::Rotate => (0, fs::metadata(&generation).map_or(0, |marker| ctime(&marker))),
+        Policy::MaxSize(size) => (size, i64::MAX),
+        Policy::All => (0, i64::MAX),
+    };
+    // What was used a moment ago must be older than this collection by the file system's clock too.
+    std::thread::sleep(2 * TICK);
+    let before = before.min(nanos(in_use.unwrap_or_else(SystemTime::now)));
+    let mut items = inventory(store);
+    items.sort_by_key(|item| item.used);
+    let mut collected = Collected { freed: 0, left: items.iter().map(|item| item.size).sum() };
+    for item in items.iter().take_while(|item| item.used < before) {
+        if collected.left <= wanted {
+            break;
+        }
+        // A build that began since the scan may have used the item, or may be writing to it.
+        if fs::metadata(&item.path).is_ok_and(|now| now.is_dir() || ctime(&now) < before)
+            && remove_all(&item.path).is_ok()
+        {
+            collected = Collected { freed: collected.freed + item.size, left: collected.left - item.size };
+        }
+    }
+    match policy {
+        Policy::Rotate => store.write(&generation, b"")?,
+        Policy::All if store.in_use_since().is_none() => {
+            let repositories = store.area(Area::Repositories);
+            remove_all(&repositories).cannot("remove", &repositories)?;
+        }
+        _ => {}
+    }
+    // On a full disk there may be no room for the count, which is then found by the next collection.
+    let _ = update_usage(store, |_| [collected.left; 2]);
+    Ok(collected)
+}
+
+fn update_usage(store: &Store, update: impl FnOnce(Option<[u64; 2]>) -> [u64; 2]) -> Result<[u64; 2]> {
+    let path = store.folder().join("usage");
+    let file = File::options().read(true).write(true).create(true).truncate(false).open(&path).cannot("open", &path)?;
+    file.lock().cannot("lock", &path)?;
+    let mut bytes = [0; 64];
+    file.read_at(&mut bytes, 0).cannot("read", &path)?;
+    let usage = update(Reader::open(USAGE_TAG, &bytes).and_then(|mut record| record.get()));
+    let mut record = Writer::new(USAGE_TAG);
+    record.put(&usage);
+    file.write_all_at(&record.finish(), 0).cannot("write", &path).map(|()| usage)
+}
+
+/// Adds what this process wrote to the store's count, and collects if that passes `cap`.
+pub fn enforce_cap(store: &Store, cap: u64) -> Result<Option<Collected>> {
+    // Without a count, the store is either new, and all this process's, or has to be measured.
+    let measure = || {
+        [
+            if store.has_older_content() {
+                inventory(store).iter().map(|item| item.size).sum()
+            } else {
+                store.written()
+            },
+            0,
+        ]
+    };
+    let [usage, after_last] =
+        update_usage(store, |known| known.map_or_else(measure, |[usage, after]| [usage + store.written(), after]))?;
+    // One build can need more than the cap; collecting after each further one would free nothing.
+    if usage <= cap || usage <= after_last + after_last / 8 {
+        return Ok(None);
+    }
+    collect(store, Policy::MaxSize(cap - cap / 5)).map(Some)
+}

@@ -1,0 +1,181 @@
+//! What the last build of a workspace did, kept so that it can be explained afterwards.
+//!
+//! A build only links files that it has written anyway and lists the steps that it visited; all comparing is left to
+//! whoever asks. The folder holds the session's `graph` and `state`, the pair that the build started from as
+//! `graph.before` and `state.before`, and `visits`.
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use super::session::{GRAPH, STATE};
+use super::{Saved, Session};
+use crate::graph::StepId;
+use crate::store::record::{Reader, Tag, Writer};
+use crate::store::{Area, Digest, Hasher, Result, Store};
+
+/// The record holds the fields of [`Log`], and of each [`Visit`], in their order; enums by their position.
+const TAG: &Tag = b"visits 1";
+const VISITS: &str = "visits";
+const BEFORE: &str = ".before";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// Its result was in the cache.
+    Cached,
+    Succeeded,
+    /// It failed, as it may, and its outputs are used.
+    Tolerated,
+    Failed,
+}
+
+/// Why the cache had no result for an action.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Miss {
+    /// Nothing stands under its declared key.
+    #[default]
+    Unknown,
+    /// A host file is not as it was; the text says which.
+    Host(String),
+    /// The result is from a weaker sandbox.
+    Isolation,
+    /// An output is missing from the store, or damaged.
+    Lost,
+    /// It is never cached.
+    Uncacheable,
+    /// The user asked for it to run.
+    Forced,
+}
+
+/// An action that a build looked up or ran. Those whose inputs were untouched have none.
+#[derive(Clone, Debug)]
+pub struct Visit {
+    pub step: StepId,
+    pub fate: Fate,
+    /// Of no meaning for a cached action.
+    pub miss: Miss,
+    /// Where it ran or was found: empty for this machine, or else the endpoint.
+    pub place: String,
+    pub slot: u32,
+    /// In seconds since the build began.
+    pub start: f32,
+    pub end: f32,
+    /// The exit code, or 128 plus the signal.
+    pub exit: i32,
+}
+
+pub struct Log {
+    /// The id of the graph that the visits are of.
+    pub graph: Digest,
+    /// In seconds since the epoch.
+    pub began: f64,
+    pub seconds: f32,
+    /// The configuration that was asked for, as JSON.
+    pub config: String,
+    /// The settings of the executor that are part of every key, for people to read.
+    pub settings: String,
+    pub visits: Vec<Visit>,
+}
+
+impl Log {
+    pub fn since_epoch(time: SystemTime) -> f64 {
+        time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let mut record = Writer::new(TAG);
+        record.put(&self.graph).put(&self.began).put(&self.seconds).text(&self.config).text(&self.settings);
+        record.put(&(self.visits.len() as u64));
+        for visit in &self.visits {
+            let (miss, text) = match &visit.miss {
+                Miss::Unknown => (0u8, ""),
+                Miss::Host(text) => (1, text.as_str()),
+                Miss::Isolation => (2, ""),
+                Miss::Lost => (3, ""),
+                Miss::Uncacheable => (4, ""),
+                Miss::Forced => (5, ""),
+            };
+            record.put(&visit.step).put(&(visit.fate as u8)).put(&miss).text(text).text(&visit.place);
+            record.put(&visit.slot).put(&visit.start).put(&visit.end).put(&visit.exit);
+        }
+        record.finish()
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Log> {
+        let mut record = Reader::open(TAG, bytes)?;
+        let (graph, began, seconds) = (record.get()?, record.get()?, record.get()?);
+        let (config, settings, count) = (record.text()?.to_owned(), record.text()?.to_owned(), record.get::<u64>()?);
+        let visit = |_| {
+            let step = record.get()?;
+            let fate = *[Fate::Cached, Fate::Succeeded, Fate::Tolerated, Fate::Failed]
+                .get(usize::from(record.get::<u8>()?))?;
+            let (miss, text) = (usize::from(record.get::<u8>()?), record.text()?.to_owned());
+            let miss = [Miss::Unknown, Miss::Host(text), Miss::Isolation, Miss::Lost, Miss::Uncacheable, Miss::Forced]
+                .into_iter()
+                .nth(miss)?;
+            let place = record.text()?.to_owned();
+            Some(Visit {
+                step,
+                fate,
+                miss,
+                place,
+                slot: record.get()?,
+                start: record.get()?,
+                end: record.get()?,
+                exit: record.get()?,
+            })
+        };
+        Some(Log { graph, began, seconds, config, settings, visits: (0..count).map(visit).collect::<Option<_>>()? })
+    }
+}
+
+pub struct Journal<'a> {
+    store: &'a Store,
+    folder: PathBuf,
+}
+
+impl<'a> Journal<'a> {
+    pub fn new(store: &'a Store, workspace: &Path) -> Journal<'a> {
+        let name = Hasher::new("journal").bytes(workspace.as_os_str().as_encoded_bytes()).finish();
+        Journal { store, folder: store.path(Area::Journals, &name) }
+    }
+
+    /// The graph and results of the workspace's last build, marked as used.
+    pub fn last(&self) -> Option<Saved> {
+        self.store.touch(&self.folder.join(STATE));
+        Saved::load(&self.folder, "")
+    }
+
+    /// What that build started from: the last results of the same request, or else of the workspace.
+    pub fn before(&self) -> Option<Saved> {
+        Saved::load(&self.folder, BEFORE)
+    }
+
+    pub fn log(&self) -> Option<Log> {
+        Log::decode(&std::fs::read(self.folder.join(VISITS)).ok()?)
+    }
+
+    /// Makes the pair in `from` this journal's pair with `suffix`. A missing one leaves none.
+    fn adopt(&self, from: &Path, suffix: &str) -> Result<()> {
+        for name in [GRAPH, STATE] {
+            let (from, to) = (from.join(name), self.folder.join([name, suffix].concat()));
+            // Renaming over a file makes ext4 write the new one out at once, which removing it first avoids.
+            let _ = std::fs::remove_file(&to);
+            match self.store.link(&from, &to) {
+                Err(_) if !from.exists() => {}
+                other => other?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes what a build started from. Call it before the session's files are replaced.
+    pub fn begin(&self, session: Option<&Session>) -> Result<()> {
+        self.adopt(session.map_or(&self.folder, |session| &session.folder), BEFORE)
+    }
+
+    /// Call it once the session's files are in place.
+    pub fn finish(&self, session: &Session, log: &Log) -> Result<()> {
+        self.adopt(&session.folder, "")?;
+        self.store.write(&self.folder.join(VISITS), &log.encode())
+    }
+}

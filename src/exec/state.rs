@@ -1,0 +1,147 @@
+//! The last results of a graph, by index, so that a build visits only what lies downstream of a change.
+
+use std::path::Path;
+
+use bytemuck::{Pod, Zeroable};
+use foldhash::HashMap;
+
+use super::cache::Run;
+use crate::graph::{Graph, Step};
+use crate::store::record::{Reader, Tag, Writer, map};
+use crate::store::{Digest, Object, Stamp};
+
+/// The record holds the fields of [`State`] in their order.
+const TAG: &Tag = b"state  1";
+
+/// How far a step's stored outputs can be trusted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Trust(u64);
+
+impl Trust {
+    /// It has not run, or failed, or must never be cached.
+    pub const NONE: Trust = Trust(0);
+    /// They are the result for the stored key, but the inputs may have changed since.
+    pub const KEYED: Trust = Trust(1);
+    /// They are the result for the stored inputs.
+    pub const CURRENT: Trust = Trust(2);
+}
+
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Record {
+    /// An action's declared key; zero if it was never reached.
+    pub key: Digest,
+    pub run: Run,
+    pub trust: Trust,
+}
+
+#[derive(Clone, Default)]
+pub struct State {
+    /// The id of the graph whose indices these are.
+    pub graph: Digest,
+    /// Of the executor's settings.
+    pub salt: Digest,
+    pub observation_stamps: Vec<Stamp>,
+    /// What vouches for each source's object.
+    pub source_stamps: Vec<Stamp>,
+    /// By artifact; zero where unknown.
+    pub objects: Vec<Object>,
+    /// By step.
+    pub records: Vec<Record>,
+}
+
+impl State {
+    pub fn empty(graph: &Graph) -> State {
+        let mut objects = vec![Object::default(); graph.artifact_count()];
+        for known in graph.known {
+            objects[known.artifact.index()] = known.object;
+        }
+        State {
+            graph: graph.id,
+            source_stamps: vec![Stamp::NONE; graph.sources.len()],
+            objects,
+            records: vec![Record::default(); graph.steps.len()],
+            ..State::default()
+        }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut record = Writer::new(TAG);
+        record.reserve(
+            size_of_val(&*self.objects)
+                + size_of_val(&*self.records)
+                + 16 * (self.source_stamps.len() + self.observation_stamps.len()),
+        );
+        record.put(&self.graph).put(&self.salt).slice(&self.observation_stamps).slice(&self.source_stamps);
+        record.slice(&self.objects).slice(&self.records);
+        record.finish()
+    }
+
+    pub fn load(path: &Path) -> Option<State> {
+        let bytes = map(path)?;
+        let mut record = Reader::open(TAG, &bytes)?;
+        Some(State {
+            graph: record.get()?,
+            salt: record.get()?,
+            observation_stamps: record.vec()?,
+            source_stamps: record.vec()?,
+            objects: record.vec()?,
+            records: record.vec()?,
+        })
+    }
+
+    /// What this state of the graph `old` says about the graph `new`: sources by path, and steps by definition.
+    pub fn carry(&self, old: &Graph, new: &Graph) -> State {
+        let mut state = State { salt: self.salt, ..State::empty(new) };
+        let place = |graph: &Graph, at: usize| {
+            (graph.text(graph.folders[graph.sources[at].folder as usize]), graph.text(graph.sources[at].path))
+        };
+        let sources: HashMap<_, usize> = (0..old.sources.len()).map(|at| (place(old, at), at)).collect();
+        for (at, source) in new.sources.iter().enumerate() {
+            if let Some(&before) = sources.get(&place(new, at))
+                && let Some((now, then)) = source.artifact().zip(old.sources[before].artifact())
+            {
+                state.objects[now.index()] = self.objects[then.index()];
+                state.source_stamps[at] = self.source_stamps[before];
+            }
+        }
+        let steps: HashMap<&Digest, usize> = old.steps.iter().enumerate().map(|(at, step)| (&step.id, at)).collect();
+        let mut by_role = None;
+        for (at, step) in new.steps.iter().enumerate() {
+            let Some(&before) = steps.get(&step.id) else {
+                // A changed flag makes another action, but one that takes about as long.
+                let by_role: &HashMap<_, f32> = by_role.get_or_insert_with(|| {
+                    old.steps
+                        .iter()
+                        .zip(&self.records)
+                        .map(|(step, record)| (role(old, step), record.run.seconds))
+                        .collect()
+                });
+                state.records[at].run.seconds = by_role.get(&role(new, step)).copied().unwrap_or_default();
+                continue;
+            };
+            state.records[at] = self.records[before];
+            state.objects[step.outputs()].copy_from_slice(&self.objects[old.steps[before].outputs()]);
+            let mut inputs = new.inputs(step).iter().zip(old.inputs(&old.steps[before]));
+            if !inputs.all(|(now, then)| state.objects[now.artifact.index()] == self.objects[then.artifact.index()]) {
+                state.records[at].doubt();
+            }
+        }
+        state
+    }
+}
+
+impl Record {
+    /// Notes that the step's inputs may have changed.
+    pub fn doubt(&mut self) {
+        if self.trust == Trust::CURRENT {
+            self.trust = Trust::KEYED;
+        }
+    }
+}
+
+/// What stays the same of an action when its definition is edited: its target and its first output.
+pub fn role(graph: &Graph, step: &Step) -> (&'static str, Option<&'static str>) {
+    (graph.text(graph.origin(step).label), graph.output_paths(step).next())
+}
