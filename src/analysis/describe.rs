@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use serde_json::{Value as Json, json};
 
 use super::node::unfold;
-use super::result::Maker;
 use super::{Analysed, Node, Relation, Target};
 use crate::expr::{Map, Value};
 use crate::graph::{Action, Definition};
@@ -76,8 +75,7 @@ pub fn origins(definers: &[(&Analysed, &Action)]) -> Json {
 
 /// The configurations of each of `targets` that a rule made, or of the export targets only.
 pub fn target_table(targets: &[&Analysed], exports_only: bool) -> Json {
-    let wanted =
-        |target: &&&Analysed| if exports_only { target.maker == Maker::BuiltIn("export") } else { target.is_defined() };
+    let wanted = |target: &&&Analysed| if exports_only { target.is_export() } else { target.is_defined() };
     let mut targets: Vec<&&Analysed> = targets.iter().filter(wanted).collect();
     targets.sort_by_cached_key(|target| configured(target));
     let mut table = json!({});
@@ -119,7 +117,7 @@ pub fn nodes(values: Vec<Value>) -> Json {
 }
 
 pub fn anonymous(targets: &[&Analysed]) -> Json {
-    let (mut found, mut table) = (Vec::new(), json!({}));
+    let (mut found, mut table) = (Vec::new(), json!({"rule_maps": {}}));
     for target in targets.iter().filter(|target| target.is_defined()) {
         if let Target::Anonymous(rules, node) = target.target {
             found.push(Value::Node(node));
@@ -127,8 +125,6 @@ pub fn anonymous(targets: &[&Analysed]) -> Json {
                 rules.rules.iter().map(|(kind, rule)| (kind.as_str(), rule.describe())).collect();
         }
     }
-    if !found.is_empty() {
-        table["nodes"] = nodes(found);
-    }
+    table["nodes"] = nodes(found);
     table
 }

@@ -22,10 +22,11 @@ mod snapshot;
 mod source;
 mod user;
 
-pub use builtin::BUILT_IN;
+pub use builtin::{BUILT_IN, BuiltIn};
 pub use config::Config;
 pub use engine::Analyser;
 pub use export::{ExportCache, PendingExport};
+pub use fields::TargetType;
 pub use name::{Label, SourceKind, Target};
 pub use node::Node;
 pub use plan::Plan;

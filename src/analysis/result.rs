@@ -118,6 +118,10 @@ impl Analysed {
         self.maker != Maker::Nothing
     }
 
+    pub fn is_export(&self) -> bool {
+        self.maker == Maker::BuiltIn("export")
+    }
+
     /// `roots` and all that they depend on, each once, parents before the dependencies that they lead to.
     pub fn closure(roots: &[&'static Analysed]) -> Vec<&'static Analysed> {
         Analysed::reach(roots, |_| true)

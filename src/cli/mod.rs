@@ -1,16 +1,44 @@
 //! The command line: the only code that prints or reads the environment.
+//!
+//! A subcommand opens a [`workspace::Workspace`], has a [`driver::Driver`] analyse or build in it, and prints.
+//! Stdout holds only what was asked for; everything else goes through [`log`].
 
+mod analyse;
+mod build;
+mod cas;
+mod computed;
+mod describe;
+mod driver;
+mod dump;
+mod executor;
+mod failure;
+mod fetch;
 mod gate;
+mod gc;
+mod interrupt;
+mod log;
+mod output;
+mod profile;
+mod progress;
+mod rebuild;
+mod remote;
 mod setup;
+mod toolchain;
+mod transcript;
+mod traverse;
 mod version;
+mod workspace;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use self::failure::{Failure, Result};
+
 /// A hermetic build tool.
 #[derive(Parser)]
-#[command(name = "tenon")]
+#[command(name = "tenon", version, args_override_self = true, max_term_width = 120)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -18,18 +46,98 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Build targets
+    Build(Box<build::BuildArgs>),
+    /// Build targets and copy their files to a folder
+    Install(Box<build::InstallArgs>),
+    /// Work out the actions of targets, without running any
+    #[command(alias = "analyze")]
+    Analyse(Box<analyse::Args>),
+    /// Show the documentation of a target's rule
+    Describe(Box<describe::Args>),
+    /// Run every action again, and name those that are not reproducible
+    Rebuild(Box<rebuild::Args>),
+    /// Build artifacts from a dumped action graph
+    Traverse(Box<traverse::Args>),
+    /// Fetch the repositories of repos.json, to prepare for --offline
+    Fetch(Box<fetch::Args>),
+    /// Print or install an object of the store, by id
+    InstallCas(Box<cas::InstallArgs>),
+    /// Add a file or folder to the store, and print its id
+    AddToCas(Box<cas::AddArgs>),
+    /// Free disk space in the store
+    Gc(Box<gc::Args>),
     /// Decide whether a change may build and merge
-    Gate(gate::Args),
+    Gate(Box<gate::Args>),
     /// Print the version as JSON
     Version,
+    #[command(hide = true, disable_help_flag = true)]
+    Execute(LeftOut),
+    #[command(hide = true, disable_help_flag = true)]
+    Serve(LeftOut),
+}
+
+#[derive(clap::Args)]
+struct LeftOut {
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    _arguments: Vec<OsString>,
 }
 
 pub fn main() -> ExitCode {
     if let Some(code) = crate::exec::sandbox::worker_main() {
         return code;
     }
-    match Cli::parse().command {
-        Command::Gate(args) => gate::run(args),
+    executor::jobserver();
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let command = match Cli::try_parse_from(&arguments) {
+        Ok(cli) => cli.command,
+        Err(error) => return refuse(&error, &arguments),
+    };
+    match command {
+        Command::Gate(args) => gate::run(*args),
         Command::Version => version::run(),
+        command => ExitCode::from(on_deep_stack(|| dispatch(command)).map_or_else(|failure| failure.report(), |()| 0)),
     }
+}
+
+fn dispatch(command: Command) -> Result<()> {
+    match command {
+        Command::Build(args) => build::build(&args),
+        Command::Install(args) => build::install(&args),
+        Command::Analyse(args) => analyse::run(&args),
+        Command::Describe(args) => describe::run(&args),
+        Command::Rebuild(args) => rebuild::run(&args),
+        Command::Traverse(args) => traverse::run(&args),
+        Command::Fetch(args) => fetch::run(&args),
+        Command::InstallCas(args) => cas::install(&args),
+        Command::AddToCas(args) => cas::add(&args),
+        Command::Gc(args) => gc::run(&args),
+        Command::Execute(_) => Err(Failure::usage(
+            "tenon leaves `execute` out: it is a client of the Remote Execution API, and works with any server of it",
+        )),
+        Command::Serve(_) => {
+            Err(Failure::usage("tenon leaves `serve` out: to share results between machines, use --remote-cache"))
+        }
+        Command::Gate(_) | Command::Version => unreachable!("these need no deep stack, and have run by now"),
+    }
+}
+
+/// Prints the help that was asked for, or what is wrong with the command line.
+fn refuse(error: &clap::Error, arguments: &[OsString]) -> ExitCode {
+    // With stdout or stderr closed there is no one to tell.
+    let _ = error.print();
+    ExitCode::from(match arguments.get(1) {
+        _ if !error.use_stderr() => 0,
+        Some(command) if command == "gate" => gate::INVALID,
+        _ => failure::USAGE,
+    })
+}
+
+/// Runs `work` on a stack that has room for the deepest values that the language allows.
+fn on_deep_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(crate::expr::STACK_BYTES).spawn_scoped(scope, work);
+        let thread = thread.map_err(|cause| Failure::environment(format!("cannot start a thread: {cause}")))?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }

@@ -10,7 +10,8 @@ use gix_hash::ObjectId;
 use gix_object::tree::EntryKind as Mode;
 use gix_object::{Find, Kind as GitKind, TreeRefIter};
 
-use super::{EntryKind, FixedTree};
+use super::root::Content;
+use super::{EntryKind, FixedTree, Root};
 use crate::base::sharded::Sharded;
 use crate::base::text::quoted;
 use crate::base::{lock, path};
@@ -22,6 +23,24 @@ const DELTA_CACHE_BYTES: usize = 32 << 20;
 /// Reads a full object id, of SHA-1 or SHA-256.
 pub(super) fn object_id(hex: &str) -> Option<ObjectId> {
     ObjectId::from_hex(hex.as_bytes()).ok()
+}
+
+/// What git calls a blob with this content, under SHA-1 and under SHA-256.
+pub fn git_blob_ids(content: &[u8]) -> Vec<String> {
+    let id = |kind| gix_object::compute_hash(kind, GitKind::Blob, content).ok().map(|id| id.to_string());
+    [gix_hash::Kind::Sha1, gix_hash::Kind::Sha256].into_iter().filter_map(id).collect()
+}
+
+/// Copies the blob or tree `hex` of a git repository into `store`.
+pub fn import_git_object(repository: &Path, hex: &str, kind: Kind, store: &Arc<Store>) -> Result<Object> {
+    let id = object_id(hex).ok_or_else(|| Error::Refused(format!("{} is not a git id", quoted(hex))))?;
+    let objects = Objects::open(repository, &id)?;
+    if kind != Kind::Tree {
+        return store.put(&objects.read(&id, GitKind::Blob)?, kind);
+    }
+    let content = Content::Fixed(Box::new(GitTree::new(objects, id)?));
+    let (prefix, store) = (format!("{hex}:"), store.clone());
+    Root { content, ignore_special: false, prefix, store, observations: Mutex::default() }.import_tree("", false)
 }
 
 /// The parts of a git repository, as `gitrepository-layout(5)` describes them.

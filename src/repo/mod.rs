@@ -14,6 +14,7 @@ pub use config::{Config, LIBRARY, RepositorySpec, Role, RootSpec};
 pub use embedded::Toolchain;
 pub use fixed::{FixedTree, StoredTree};
 pub use folder::{Aspect, Folder, Observation};
+pub use git::{git_blob_ids, import_git_object};
 pub use mend::Mender;
 pub use repositories::{Repositories, Repository};
 pub use root::{Entry, EntryKind, Root};

@@ -88,6 +88,12 @@ impl Store {
         Ok(self.scratch.get_or_init(|| made).path())
     }
 
+    /// Removes the scratch folder ahead of the store's end, after which nothing may be written.
+    pub fn release(&self) {
+        // What cannot be removed now is left to the next sweep.
+        let _ = self.scratch.get().map(|scratch| super::remove_all(scratch.path()));
+    }
+
     /// When the oldest running process that uses the store began, this one included if it has a scratch folder.
     /// Clears away what ended processes left.
     pub fn in_use_since(&self) -> Option<std::time::SystemTime> {

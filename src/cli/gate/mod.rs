@@ -17,7 +17,7 @@ use crate::gate::workflows::Workflows;
 use crate::gate::{Change, Diagnostic, Diagnostics, Report, Source};
 
 /// The exit code for invalid input, a wrong command line included.
-const INVALID: u8 = 2;
+pub const INVALID: u8 = 2;
 
 pub fn run(args: Args) -> ExitCode {
     let render =

@@ -1,0 +1,190 @@
+//! Reading an action graph in the format of `just-graph-file(5)`.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::{Action, Artifact, Definition, Flattener, Graph, Origin, Recipe, SourceFile, Survey, stage};
+use crate::base::text::{quoted, shorten};
+use crate::base::{Sym, leak, path, sym};
+use crate::expr::{Map, Value, exceeded};
+use crate::repo::{self, Entry, Repositories, Role};
+use crate::store::{Digest, Kind, Object, Store};
+use crate::syntax::{Diagnostic, Json};
+
+type Result<T> = std::result::Result<T, Diagnostic>;
+
+/// Of definitions that refer to one another, which are read by recursion.
+const MAX_CHAIN: usize = 50_000;
+
+/// The graph that builds the stage `wanted` from the definitions in `file`. Known artifacts come from the file's
+/// blobs, by tenon's id or git's, from the store, or from the git repository `git`.
+pub fn import(
+    file: &Json,
+    wanted: &Json,
+    repositories: &Repositories,
+    store: &Arc<Store>,
+    git: Option<&Path>,
+) -> Result<(Graph, Survey)> {
+    file.as_object().ok_or_else(|| file.must_be("an action graph", "a map"))?;
+    let mut reader =
+        Reader { repositories, store, git, blobs: HashMap::default(), nodes: HashMap::default(), depth: 0 };
+    for text in file.strings_at("blobs")? {
+        let ids = repo::git_blob_ids(text.as_bytes()).into_iter().chain([Digest::of(text.as_bytes()).to_string()]);
+        reader.blobs.extend(ids.map(|id| (id, text)));
+    }
+    for section in ["actions", "trees", "tree_overlays"] {
+        let members = file.members_at(section)?.into_iter();
+        reader.nodes.extend(members.map(|member| ((section, member.key), Node::Unread(&member.value))));
+    }
+    let (stage, mut flattener) = (reader.stage(wanted)?, Flattener::new());
+    flattener.request(origin("the graph's artifacts".to_owned()), "null", [&stage, &Map::default()], &[])?;
+    flattener.finish([], &[], Vec::new(), None, &[])
+}
+
+fn origin(label: String) -> &'static Origin {
+    leak(Origin { label, rule: String::new(), config: Map::default(), folder: None, module: sym!("") })
+}
+
+#[derive(Clone)]
+enum Node<'a> {
+    Unread(&'a Json),
+    Open,
+    /// An action's outputs, or a tree at the empty path.
+    Read(Map),
+}
+
+struct Reader<'a> {
+    repositories: &'a Repositories,
+    store: &'a Arc<Store>,
+    git: Option<&'a Path>,
+    blobs: HashMap<String, Sym>,
+    nodes: HashMap<(&'static str, Sym), Node<'a>>,
+    depth: usize,
+}
+
+fn text_at(json: &Json, key: &str) -> Result<Sym> {
+    json.get(key)
+        .and_then(Json::as_sym)
+        .ok_or_else(|| json.must_be("this", &format!("a map with the string {}", quoted(key))))
+}
+
+fn strings_by_name(json: &Json, key: &str) -> Result<Map> {
+    let entry = |member: &crate::syntax::Member| match member.value.as_sym() {
+        Some(text) => Ok((member.key, text.into())),
+        None => Err(member.value.must_be(&format!("an entry of {}", quoted(key)), "a string")),
+    };
+    json.members_at(key)?.into_iter().map(entry).collect()
+}
+
+impl Reader<'_> {
+    fn stage(&mut self, json: &Json) -> Result<Map> {
+        let members = json.as_object().ok_or_else(|| json.must_be("a stage", "a map from paths to artifacts"))?;
+        let map = members
+            .iter()
+            .map(|member| Ok((member.key, self.artifact(&member.value)?.into())))
+            .collect::<Result<_>>()?;
+        stage::normalise(&map).map_err(|problem| Diagnostic::error(format!("this stage {problem}")).at(json.place))
+    }
+
+    fn artifact(&mut self, json: &Json) -> Result<Artifact> {
+        let data = json.get("data").ok_or_else(|| json.must_be("an artifact", "a map with \"type\" and \"data\""))?;
+        let (section, path) = match text_at(json, "type")?.as_str() {
+            "LOCAL" => return self.source(data).map_err(|error| error.at(data.place)),
+            "KNOWN" => return self.known(data).map_err(|error| error.at(data.place)),
+            "ACTION" => ("actions", text_at(data, "path")?.normalised()),
+            "TREE" => ("trees", sym!("")),
+            "TREE_OVERLAY" => ("tree_overlays", sym!("")),
+            _ => return Err(json.must_be("an artifact", "of type LOCAL, KNOWN, ACTION, TREE or TREE_OVERLAY")),
+        };
+        let made = self.node(section, text_at(data, "id")?).map_err(|error| error.at(data.place))?;
+        let lacking = || Diagnostic::error(format!("the action has no output {}", quoted(&path))).at(data.place);
+        made.get(path).and_then(Artifact::of).ok_or_else(lacking)
+    }
+
+    fn source(&self, data: &Json) -> Result<Artifact> {
+        let (repository, path) = (text_at(data, "repository")?, text_at(data, "path")?.normalised());
+        if path::leaves_root(&path) {
+            return Err(Diagnostic::error(format!("the source {} is outside its repository", quoted(&path))));
+        }
+        let root = self.repositories.root(repository, Role::Sources)?;
+        match (root.source(&path).map_err(|error| Diagnostic::error(error.to_string()))?, root.folder()) {
+            (Entry::Known(object), _) => Ok(Artifact::known(object)),
+            (Entry::Local(stat), Some(folder)) => {
+                Ok(Artifact::new(Definition::Source(SourceFile { repository, path, folder, stat })))
+            }
+            _ => Err(Diagnostic::error(format!("there is no source file {}", root.display(&path)))),
+        }
+    }
+
+    fn known(&self, data: &Json) -> Result<Artifact> {
+        let (id, kind) = (text_at(data, "id")?, Kind::from_letter(&text_at(data, "file_type")?));
+        let kind = kind.ok_or_else(|| data.must_be("a known artifact", "of \"file_type\" f, x, l or t"))?;
+        if let Some(text) = self.blobs.get(&*id).filter(|_| kind != Kind::Tree) {
+            return Ok(Artifact::blob((*text).into(), kind));
+        }
+        let stored =
+            Digest::from_hex(&id).and_then(|digest| Some(Object::new(digest, self.store.size_of(&digest)?, kind)));
+        match (stored, self.git) {
+            (Some(object), _) => Ok(Artifact::known(object)),
+            (None, Some(git)) => repo::import_git_object(git, &id, kind, self.store)
+                .map(Artifact::known)
+                .map_err(|error| Diagnostic::error(error.to_string())),
+            (None, None) => Err(Diagnostic::error(format!("{id} is neither among the \"blobs\" nor in the store"))
+                .help("name a git repository that has it with --git-cas".to_owned())),
+        }
+    }
+
+    fn node(&mut self, section: &'static str, id: Sym) -> Result<Map> {
+        let json = match self.nodes.insert((section, id), Node::Open) {
+            Some(Node::Unread(_)) if self.depth == MAX_CHAIN => {
+                return Err(exceeded("this chain of actions", MAX_CHAIN));
+            }
+            Some(Node::Unread(json)) => json,
+            Some(Node::Read(made)) => {
+                self.nodes.insert((section, id), Node::Read(made.clone()));
+                return Ok(made);
+            }
+            Some(Node::Open) => return Err(Diagnostic::error(format!("{} depends on itself", quoted(&id)))),
+            None => return Err(Diagnostic::error(format!("{} has no entry {}", quoted(section), quoted(&id)))),
+        };
+        self.depth += 1;
+        let made = match section {
+            "actions" => self.action(id, json)?,
+            "trees" => Map::single(sym!(""), Artifact::tree(self.stage(json)?).into()),
+            _ => {
+                let layers = json.get("trees").and_then(Json::as_list);
+                let layers = layers.ok_or_else(|| json.must_be("an overlay", "a map with the list \"trees\""))?;
+                let layers = layers.iter().map(|layer| self.artifact(layer)).collect::<Result<_>>()?;
+                let disjoint = json.get("disjoint").is_some_and(|flag| Value::from(flag).is_true());
+                Map::single(sym!(""), Artifact::overlay(layers, disjoint).into())
+            }
+        };
+        self.depth -= 1;
+        self.nodes.insert((section, id), Node::Read(made.clone()));
+        Ok(made)
+    }
+
+    fn action(&mut self, id: Sym, json: &Json) -> Result<Map> {
+        let value = |key| json.get(key).map(Value::from).unwrap_or_default();
+        let mut recipe = Recipe {
+            command: json.strings_at("command")?.into_iter().map(Value::from).collect(),
+            env: strings_by_name(json, "env")?,
+            cwd: value("cwd").as_sym().unwrap_or(sym!("")),
+            inputs: json.get("input").map(|inputs| self.stage(inputs)).transpose()?.unwrap_or_default(),
+            files: json.strings_at("output")?,
+            folders: json.strings_at("output_dirs")?,
+            may_fail: value("may_fail").as_sym(),
+            no_cache: value("no_cache").is_true(),
+            timeout_scaling: if let Value::Number(factor) = value("timeout scaling") { factor } else { 1.0 },
+            properties: strings_by_name(json, "execution properties")?,
+        };
+        recipe.check().map_err(|problem| Diagnostic::error(problem).at(json.place))?;
+        if recipe.lacks_cwd() {
+            let folder = Map::single(recipe.cwd, Artifact::tree(Map::default()).into());
+            recipe.inputs = Map::union(vec![&recipe.inputs, &folder]);
+        }
+        Ok(Action::new(recipe, origin(quoted(&shorten(&id, 64))), 0).output_stage())
+    }
+}
