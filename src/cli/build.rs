@@ -149,7 +149,8 @@ impl ShowArgs {
         let mut folder = None;
         if let Some(Destination { output_dir, .. }) = destination {
             let folder = folder.insert(absolute(output_dir).cannot("resolve", output_dir)?);
-            install_stage(&merged(build, true)?, folder, blobs)?;
+            let passages = build.graph.requested.iter().flat_map(|target| build.graph.words(target.passages));
+            install_stage(&merged(build, true)?, &Vec::from_iter(passages), folder, blobs)?;
         }
         if destination.is_none_or(|destination| destination.remember) || !self.dump_artifacts.is_empty() {
             // The ids that are about to be shown have to work with `install-cas`.

@@ -7,59 +7,59 @@ use std::ffi::OsStr;
 use std::fs::{self, Permissions};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rayon::prelude::*;
 
+use crate::base::path;
 use crate::store::{Blobs, Error, IoContext, Kind, Object, Result};
 
 /// Writes a stage of normal paths below `folder`, which may itself be a symlink. What else is there stays.
-pub fn install_stage(stage: &[(&str, Object)], folder: &Path, blobs: &dyn Blobs) -> Result<()> {
+/// As in justbuild, an empty folder of a tree is left out; `passages` are made in any case.
+pub fn install_stage(stage: &[(&str, Object)], passages: &[&str], folder: &Path, blobs: &dyn Blobs) -> Result<()> {
     fs::create_dir_all(folder).cannot("create", folder)?;
-    let (mut files, mut made) = (Vec::new(), foldhash::HashSet::default());
+    let mut files = Vec::new();
     for (path, object) in stage {
-        for (end, _) in path.match_indices('/').filter(|(end, _)| made.insert(&path[..*end])) {
-            make_folder(&folder.join(&path[..end]))?;
+        if *path == "." && !object.is_tree() {
+            let message = format!("a file cannot be installed as the folder {} itself", folder.display());
+            return Err(Error::Refused(message));
         }
-        match *path {
-            "." if object.is_tree() => unfold(object, folder, blobs, &mut files)?,
-            "." => {
-                return Err(Error::Refused(format!(
-                    "a file cannot be installed as the folder {} itself",
-                    folder.display()
-                )));
-            }
-            _ => lay_out(object, folder.join(path), blobs, &mut files)?,
-        }
+        unfold(object, (*path).to_owned(), blobs, &mut files)?;
     }
     // Where a tree at `.` and another entry have the same path, the entry counts.
     files.reverse();
-    files.sort_by(|a, b| a.0.as_os_str().cmp(b.0.as_os_str()));
+    files.sort_by(|a, b| a.0.cmp(&b.0));
     files.dedup_by(|a, b| a.0 == b.0);
-    files.par_iter().try_for_each(|(path, object)| write_file(object, path, blobs))
+    let mut made = foldhash::HashSet::default();
+    for path in passages.iter().copied().chain(files.iter().map(|file| path::parent(&file.0))) {
+        let ends = path.match_indices('/').map(|(end, _)| end).chain([path.len()]);
+        for inner in ends.map(|end| &path[..end]).filter(|inner| !inner.is_empty() && made.insert(*inner)) {
+            make_folder(&folder.join(inner))?;
+        }
+    }
+    files.par_iter().try_for_each(|(path, object)| write_file(object, &folder.join(path), blobs))
 }
 
 /// Writes one object at `path`.
 pub fn install_object(object: &Object, path: &Path, blobs: &dyn Blobs) -> Result<()> {
     if object.is_tree() {
-        return install_stage(&[(".", *object)], path, blobs);
+        return install_stage(&[(".", *object)], &[], path, blobs);
     }
     path.parent().map_or(Ok(()), |folder| fs::create_dir_all(folder).cannot("create", folder))?;
     write_file(object, path, blobs)
 }
 
-/// Makes the folders of `object` at `path`, and lists its files.
-fn lay_out(object: &Object, path: PathBuf, blobs: &dyn Blobs, files: &mut Vec<(PathBuf, Object)>) -> Result<()> {
+/// Lists the files and symlinks of `object`, which is at `path`.
+fn unfold(object: &Object, path: String, blobs: &dyn Blobs, files: &mut Vec<(String, Object)>) -> Result<()> {
     if !object.is_tree() {
         files.push((path, *object));
         return Ok(());
     }
-    make_folder(&path)?;
-    unfold(object, &path, blobs, files)
-}
-
-fn unfold(tree: &Object, folder: &Path, blobs: &dyn Blobs, files: &mut Vec<(PathBuf, Object)>) -> Result<()> {
-    blobs.tree(tree)?.entries().iter().try_for_each(|(name, object)| lay_out(object, folder.join(name), blobs, files))
+    blobs
+        .tree(object)?
+        .entries()
+        .iter()
+        .try_for_each(|(name, inner)| unfold(inner, path::join(&path, name), blobs, files))
 }
 
 fn make_folder(path: &Path) -> Result<()> {

@@ -169,6 +169,8 @@ pub struct Requested {
     pub(super) runfiles: Span,
     /// Of words.
     pub tainted: Span,
+    /// Of words: the folders that its paths, as they were written, enter and leave again by `..`.
+    pub passages: Span,
 }
 
 /// An entry of the target-level cache that took the place of an export target.

@@ -151,7 +151,8 @@ impl Flattener {
         }
         let (label, name) = (self.origins[row as usize].label, self.push_text(name));
         let tainted = self.push_words(tainted.iter().map(|&mark| mark.into()));
-        self.requested.push(Requested { label, name, artifacts: spans[0], runfiles: spans[1], tainted });
+        let passages = self.push_words(stages.into_iter().flat_map(stage::passages).map(Value::from));
+        self.requested.push(Requested { label, name, artifacts: spans[0], runfiles: spans[1], tainted, passages });
         Ok(())
     }
 

@@ -39,6 +39,15 @@ pub fn check(stage: &Map) -> Result<(), String> {
     check_normal(paths.into_iter())
 }
 
+/// The folders that the paths of `stage` enter and leave again, such as `a` for `a/../b`. Installing makes them, so
+/// that a file is also found at its path as written.
+pub(super) fn passages(stage: &Map) -> impl Iterator<Item = Sym> {
+    let written = stage.keys().filter(|path| !path.is_plain_path()).map(Sym::as_str);
+    let entered =
+        written.flat_map(|path| path.match_indices("/../").map(|(end, _)| Sym::new(&path[..end]).normalised()));
+    entered.filter(|folder| folder.is_plain_path())
+}
+
 fn check_normal(paths: impl Iterator<Item = Sym> + Clone) -> Result<(), String> {
     for odd in paths.clone().filter(|path| !path.is_plain_path() || path.len() > MAX_PATH) {
         if path::leaves_root(&odd) {

@@ -132,7 +132,9 @@ impl Folder {
         entries.sort_unstable();
         let mut hasher = Hasher::new("listing");
         for (name, kind) in &entries {
-            hasher.text(name).number(*kind as u64);
+            // A root that ignores special entries sees only the symlinks that are usable.
+            let usable = *kind == EntryKind::Symlink && self.link_target(&path::join(path, name)).is_ok();
+            hasher.text(name).number(*kind as u64).number(usable.into());
         }
         Ok((Some(entries), self.observation(path, Aspect::Listing, Some((hasher.finish(), stat.lasting())))))
     }

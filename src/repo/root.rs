@@ -105,16 +105,23 @@ impl Root {
             Content::Fixed(_) => None,
         };
         if let Some(entries) = &mut entries {
-            entries
-                .retain(|(_, kind)| !(self.ignore_special && matches!(kind, EntryKind::Symlink | EntryKind::Special)));
+            entries.retain(|(name, kind)| !self.ignores(|| path::join(path, name), *kind));
             entries.sort_unstable();
         }
         Ok(entries)
     }
 
-    /// Whether symlinks count as absent.
     pub fn ignores_special(&self) -> bool {
         self.ignore_special
+    }
+
+    /// Whether the entry counts as absent. As in justbuild, a folder root keeps the symlinks that do not point upwards.
+    fn ignores(&self, path: impl FnOnce() -> String, kind: EntryKind) -> bool {
+        match kind {
+            _ if !self.ignore_special => false,
+            EntryKind::Symlink => self.folder().is_none_or(|folder| folder.link_target(&path()).is_err()),
+            other => other == EntryKind::Special,
+        }
     }
 
     pub fn source(&self, path: &str) -> Result<Entry> {
@@ -129,7 +136,7 @@ impl Root {
             (Some(EntryKind::Folder), _) => return Ok(Entry::Folder),
             (Some(EntryKind::File), _) => {}
             (None, _) => return Ok(Entry::Missing),
-            _ if self.ignore_special => return Ok(Entry::Missing),
+            (Some(kind), _) if self.ignores(|| path.to_owned(), kind) => return Ok(Entry::Missing),
             (Some(EntryKind::Symlink), Content::Folder(folder)) => drop(folder.link_target(path)?),
             (Some(EntryKind::Symlink), Content::Fixed(tree)) => {
                 check_link(&self.display(path), &String::from_utf8_lossy(&tree.read(path)?))?;
