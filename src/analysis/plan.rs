@@ -117,8 +117,17 @@ impl Analysed {
             ("timeout scaling", (action.timeout_scaling != 1.0).then_some(Value::Number(action.timeout_scaling))),
         ];
         let provides = entries.into_iter().filter_map(|(key, value)| Some((Sym::new(key), value?))).collect();
+        self.offering(Offer { artifacts: action.inputs.clone(), runfiles: Map::default(), provides })
+    }
+
+    /// This target with other files to build.
+    pub fn restaged(&'static self, artifacts: Map, runfiles: Map) -> &'static Analysed {
+        self.offering(Offer { artifacts, runfiles, provides: Map::default() })
+    }
+
+    fn offering(&'static self, offer: Offer) -> &'static Analysed {
         leak(Analysed {
-            offer: Offer { artifacts: action.inputs.clone(), runfiles: Map::default(), provides },
+            offer,
             config: self.config.clone(),
             tainted: self.tainted.clone(),
             dependencies: self.dependencies.clone(),

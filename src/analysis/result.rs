@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Label, Target};
-use crate::base::Sym;
+use crate::base::{Sym, sym};
 use crate::expr::{Foreign, Map, Value};
 use crate::graph::{Action, Artifact};
 use crate::store::Digest;
@@ -120,6 +120,15 @@ impl Analysed {
 
     pub fn is_export(&self) -> bool {
         self.maker == Maker::BuiltIn("export")
+    }
+
+    /// The tests among `targets` and in the suites among them. A test is tainted `"test"` and has an action that may
+    /// fail; any other target that is tainted so is a suite of those that it depends on.
+    pub fn tests(targets: &[&'static Analysed]) -> Vec<&'static Analysed> {
+        let tainted = |target: &Analysed| target.tainted.contains(&sym!("test"));
+        let runs = |target: &Analysed| target.defined.actions.iter().any(|action| action.may_fail.is_some());
+        let reached = Analysed::reach(targets, |target| tainted(target) && !runs(target));
+        reached.into_iter().filter(|target| tainted(target) && runs(target)).collect()
     }
 
     /// `roots` and all that they depend on, each once, parents before the dependencies that they lead to.

@@ -98,6 +98,7 @@ impl BuildArgs {
                 refinement: self.request.request_action_input.iter().map(|action| format!("input {action}")).collect(),
                 afresh: self.request.dumps(),
                 listener,
+                ..Request::default()
             };
             let result = driver.build(&request, |built| {
                 profile.built(built.build);

@@ -36,6 +36,8 @@ pub struct Request<'a> {
     pub refinement: String,
     /// Analyse even if the stored graph stands.
     pub afresh: bool,
+    /// Analyse export targets even if the target-level cache has them.
+    pub behind_exports: bool,
     pub listener: Option<Listener<'a>>,
 }
 
@@ -252,7 +254,7 @@ impl<'a> Driver<'a> {
             .then_some(survey)
         };
         // `rebuild` is about the actions behind export targets too.
-        let trusting = !careful && self.options.rerun == Rerun::None;
+        let trusting = !careful && !request.behind_exports && self.options.rerun == Rerun::None;
         let survey = saved.as_ref().filter(|_| trusting && !request.afresh).and_then(stands);
         let (resumed, earlier) = match (saved, survey) {
             (Some(Saved { graph, state }), Some(survey)) => {

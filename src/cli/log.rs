@@ -1,6 +1,5 @@
 //! Messages on stderr and in log files, and the status line of a terminal.
 
-use std::fmt::Write as _;
 use std::fs::File;
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
@@ -10,16 +9,28 @@ use super::Result;
 use crate::base::lock;
 use crate::store::IoContext;
 
-/// By justbuild's numbers, which `--log-limit` goes by.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Level {
-    Error = 0,
-    Warning = 1,
-    Info = 2,
-    Progress = 3,
-    Performance = 4,
-    Debug = 5,
+    Error,
+    /// Bad news that brings its own heading, such as a failed test.
+    Result,
+    Warning,
+    Info,
+    Progress,
+    Performance,
+    Debug,
 }
+
+impl Level {
+    /// justbuild's, which `--log-limit` goes by.
+    fn number(self) -> u32 {
+        (self as u32).saturating_sub(1)
+    }
+}
+
+pub const RED: &str = "1;31";
+pub const GREEN: &str = "1;32";
+const YELLOW: &str = "1;33";
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Logging")]
@@ -55,7 +66,7 @@ struct Log {
 static LOG: LazyLock<Mutex<Log>> = LazyLock::new(|| {
     let live = std::io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
     let colour = live && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let limit = Level::Progress as u32;
+    let limit = Level::Progress.number();
     Mutex::new(Log { files: Vec::new(), file_limit: limit, stderr_limit: limit, live, colour, status: String::new() })
 });
 
@@ -77,33 +88,42 @@ impl LogArgs {
     }
 }
 
+impl Log {
+    fn paint(&self, colour: &str, text: &str) -> String {
+        if self.colour { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.to_owned() }
+    }
+}
+
+/// `text` in `colour`, where a message can have colours.
+pub fn paint(colour: &str, text: &str) -> String {
+    let log = lock(&LOG);
+    if log.files.is_empty() { log.paint(colour, text) } else { text.to_owned() }
+}
+
 pub fn enabled(level: Level) -> bool {
-    lock(&LOG).file_limit >= level as u32
+    lock(&LOG).file_limit >= level.number()
 }
 
 /// Whether stderr is a terminal that shows a status line.
 pub fn is_live() -> bool {
     let log = lock(&LOG);
-    log.live && log.stderr_limit >= Level::Progress as u32
+    log.live && log.stderr_limit >= Level::Progress.number()
 }
 
 /// Writes `text`, which has no final newline. A message that cannot be written does not stop a build.
 pub fn write(level: Level, text: &str) {
     let mut log = lock(&LOG);
-    if log.stderr_limit >= level as u32 {
-        let mut out = String::from(if log.status.is_empty() { "" } else { WIPE });
-        let _ = match (level, log.colour) {
-            (Level::Error, true) => write!(out, "\x1b[1;31merror\x1b[0m: "),
-            (Level::Warning, true) => write!(out, "\x1b[1;33mwarning\x1b[0m: "),
-            (Level::Error, false) => write!(out, "error: "),
-            (Level::Warning, false) => write!(out, "warning: "),
-            _ => Ok(()),
+    if log.stderr_limit >= level.number() {
+        let heading = match level {
+            Level::Error => log.paint(RED, "error") + ": ",
+            Level::Warning => log.paint(YELLOW, "warning") + ": ",
+            _ => String::new(),
         };
-        out.extend([text, "\n", &log.status]);
+        let out = [if log.status.is_empty() { "" } else { WIPE }, &heading, text, "\n", &log.status].concat();
         let _ = std::io::stderr().write_all(out.as_bytes());
     }
-    if log.file_limit >= level as u32 && !log.files.is_empty() {
-        let word = ["ERROR", "WARN", "INFO", "PROG", "PERF", "DEBUG"][level as usize];
+    if log.file_limit >= level.number() && !log.files.is_empty() {
+        let word = ["ERROR", "WARN", "INFO", "PROG", "PERF", "DEBUG"][level.number() as usize];
         let line = format!("[{:.3}] {word}: {text}\n", jiff::Timestamp::now());
         log.files.iter_mut().for_each(|file| drop(file.write_all(line.as_bytes())));
     }

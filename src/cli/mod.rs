@@ -6,6 +6,8 @@
 mod analyse;
 mod build;
 mod cas;
+mod compdb;
+mod complete;
 mod computed;
 mod describe;
 mod driver;
@@ -15,14 +17,19 @@ mod failure;
 mod fetch;
 mod gate;
 mod gc;
+mod init;
 mod interrupt;
 mod log;
+mod man;
 mod output;
 mod profile;
 mod progress;
 mod rebuild;
 mod remote;
+mod run;
+mod settings;
 mod setup;
+mod test;
 mod toolchain;
 mod transcript;
 mod traverse;
@@ -32,7 +39,7 @@ mod workspace;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::failure::{Failure, Result};
 
@@ -46,10 +53,18 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a small project to start from
+    Init(init::Args),
     /// Build targets
     Build(Box<build::BuildArgs>),
     /// Build targets and copy their files to a folder
     Install(Box<build::InstallArgs>),
+    /// Run tests, in parallel and cached
+    Test(Box<test::Args>),
+    /// Build a program and run it
+    Run(Box<run::Args>),
+    /// Write compile_commands.json, for clangd and other tools
+    Compdb(Box<compdb::Args>),
     /// Work out the actions of targets, without running any
     #[command(alias = "analyze")]
     Analyse(Box<analyse::Args>),
@@ -69,6 +84,13 @@ enum Command {
     Gc(Box<gc::Args>),
     /// Decide whether a change may build and merge
     Gate(Box<gate::Args>),
+    /// Print the script that has a shell complete options and target names
+    #[command(alias = "completion")]
+    Completions(complete::ScriptArgs),
+    #[command(hide = true)]
+    Complete(complete::Args),
+    /// Make manual pages
+    Man(man::Args),
     /// Print the version as JSON
     Version,
     #[command(hide = true, disable_help_flag = true)]
@@ -88,10 +110,9 @@ pub fn main() -> ExitCode {
         return code;
     }
     executor::jobserver();
-    let arguments: Vec<OsString> = std::env::args_os().collect();
-    let command = match Cli::try_parse_from(&arguments) {
-        Ok(cli) => cli.command,
-        Err(error) => return refuse(&error, &arguments),
+    let command = match parse(&Vec::from_iter(std::env::args_os())) {
+        Ok(command) => command,
+        Err(code) => return code,
     };
     match command {
         Command::Gate(args) => gate::run(*args),
@@ -100,10 +121,27 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// Reads the command line, with the workspace's settings. An error has been printed.
+fn parse(words: &[OsString]) -> std::result::Result<Command, ExitCode> {
+    let (mut grammar, refuse) = (Cli::command(), |error| refuse(&error, words));
+    let mut matches = grammar.try_get_matches_from_mut(words).map_err(refuse)?;
+    if let Some(words) = settings::amend(&grammar, &matches, words).map_err(|failure| failure.report())? {
+        matches = grammar.try_get_matches_from_mut(words).map_err(refuse)?;
+    }
+    Cli::from_arg_matches_mut(&mut matches).map(|cli| cli.command).map_err(refuse)
+}
+
 fn dispatch(command: Command) -> Result<()> {
     match command {
         Command::Build(args) => build::build(&args),
         Command::Install(args) => build::install(&args),
+        Command::Init(args) => init::run(&args),
+        Command::Test(args) => test::run(&args),
+        Command::Run(args) => run::run(&args),
+        Command::Compdb(args) => compdb::run(&args),
+        Command::Completions(args) => complete::script(&args),
+        Command::Complete(args) => complete::run(&args),
+        Command::Man(args) => man::run(&args),
         Command::Analyse(args) => analyse::run(&args),
         Command::Describe(args) => describe::run(&args),
         Command::Rebuild(args) => rebuild::run(&args),

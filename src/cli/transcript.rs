@@ -60,13 +60,14 @@ pub fn command(graph: &Graph, step: &Step) -> String {
     graph.words(step.command).map(shell_word).collect::<Vec<_>>().join(" ")
 }
 
-/// How a command ended, to follow "it".
-pub fn ending(end: End) -> String {
-    match end {
-        End::Exit(code) => format!("exited with code {code}"),
-        End::Signal(signal) => format!("was killed by signal {signal}"),
-        End::TimedOut => "timed out".to_owned(),
-        End::OutOfMemory => "was killed for lack of memory".to_owned(),
+/// Why a step failed.
+pub fn cause(report: &Report) -> String {
+    match report.end {
+        None | Some(End::Exit(0)) => report.problem.clone().unwrap_or_default(),
+        Some(End::Exit(code)) => format!("it exited with code {code}"),
+        Some(End::Signal(signal)) => format!("it was killed by signal {signal}"),
+        Some(End::TimedOut) => "it timed out".to_owned(),
+        Some(End::OutOfMemory) => "it was killed for lack of memory".to_owned(),
     }
 }
 
@@ -78,8 +79,7 @@ pub fn tell(
     blobs: &dyn Blobs,
 ) -> store::Result<Option<(Level, String)>> {
     let (step, run) = (graph.step(report.visit.step), &report.record.run);
-    let bad_end = report.end.filter(|end| *end != End::Exit(0)).map(|end| format!("it {}", ending(end)));
-    let cause = bad_end.or(report.problem.clone()).unwrap_or_default();
+    let cause = cause(report);
     let (level, mut text) = match (report.visit.fate, &report.uncached) {
         (Fate::Failed, _) if step.is_action() => {
             (Level::Error, format!("the action {} failed: {cause}", name(graph, step)))

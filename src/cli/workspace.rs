@@ -4,6 +4,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use super::log::{self, LogArgs};
+use super::settings::SettingsArgs;
 use super::setup::{self, SetupArgs};
 use super::{Failure, Result, toolchain};
 use crate::analysis::{self, Module, Selection, Selector};
@@ -18,6 +19,8 @@ const MARKERS: [&str; 3] = ["ROOT", "WORKSPACE", ".git"];
 /// What every subcommand that uses the store takes.
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct StoreArgs {
+    #[command(flatten)]
+    settings: SettingsArgs,
     #[command(flatten)]
     log: LogArgs,
     /// The folder that holds the store [default: $XDG_CACHE_HOME/tenon]
@@ -99,6 +102,12 @@ pub fn absolute(path: &Path) -> std::io::Result<PathBuf> {
     Ok(if climbs { path.canonicalize().unwrap_or(path) } else { path.components().collect() })
 }
 
+/// The working folder, or the nearest one above it, that is marked as a workspace.
+pub fn marked_folder() -> Option<PathBuf> {
+    let marked = |folder: &&Path| MARKERS.iter().any(|marker| folder.join(marker).exists());
+    std::env::current_dir().ok()?.ancestors().find(marked).map(Path::to_owned)
+}
+
 /// A store whose scratch folder goes when this is dropped, although analysis holds on to the store for good.
 pub struct OpenStore(pub Arc<Store>);
 
@@ -134,11 +143,8 @@ impl StoreArgs {
 impl RepositoryArgs {
     /// The folder that `-w` names, or the nearest one with a marker.
     pub fn folder(&self) -> Result<Option<PathBuf>> {
-        if let Some(root) = &self.workspace_root {
-            return Ok(Some(absolute(root).cannot("resolve", root)?));
-        }
-        let marked = |folder: &&Path| MARKERS.iter().any(|marker| folder.join(marker).exists());
-        Ok(std::env::current_dir().ok().and_then(|here| here.ancestors().find(marked).map(Path::to_owned)))
+        let given = self.workspace_root.as_ref().map(|root| absolute(root).cannot("resolve", root));
+        Ok(given.transpose()?.or_else(marked_folder))
     }
 
     /// Every repository, with the main one's workspace root filled in.

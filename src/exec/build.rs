@@ -31,6 +31,8 @@ pub enum Rerun {
 pub struct Options {
     pub keep_going: bool,
     pub timeout: Option<Duration>,
+    /// Takes its place for actions that may fail, as tests do.
+    pub test_timeout: Option<Duration>,
     pub rerun: Rerun,
     /// After a blob was lost or a source changed under way: hash every source, and read every cached output, first.
     pub careful: bool,

@@ -134,8 +134,9 @@ pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
     match policy {
         Policy::Rotate => store.write(&generation, b"")?,
         Policy::All if store.in_use_since().is_none() => {
-            let repositories = store.area(Area::Repositories);
-            remove_all(&repositories).cannot("remove", &repositories)?;
+            for area in [Area::Repositories, Area::Mirrors].map(|area| store.area(area)) {
+                remove_all(&area).cannot("remove", &area)?;
+            }
         }
         _ => {}
     }

@@ -114,7 +114,12 @@ impl Performer<'_> {
             StepKind::Action => {
                 return self.action(
                     id,
-                    &Job::new(self.graph, step, inputs, self.options.timeout),
+                    &Job::new(
+                        self.graph,
+                        step,
+                        inputs,
+                        step.may_fail().and(self.options.test_timeout).or(self.options.timeout),
+                    ),
                     record,
                     outputs,
                     thread,

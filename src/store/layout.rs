@@ -29,11 +29,13 @@ pub enum Area {
     Journals,
     /// Fetched repositories. Only `gc --all` removes them, since `--offline` counts on them.
     Repositories,
+    /// The folders that compilation databases point to. Only `gc --all` removes them.
+    Mirrors,
 }
 
 impl Area {
     fn name(self) -> &'static str {
-        ["blobs", "actions", "exports", "memos", "sessions", "journals", "repositories"][self as usize]
+        ["blobs", "actions", "exports", "memos", "sessions", "journals", "repositories", "mirrors"][self as usize]
     }
 }
 
@@ -86,6 +88,13 @@ impl Store {
         }
         let made = Scratch::create(&self.running())?;
         Ok(self.scratch.get_or_init(|| made).path())
+    }
+
+    /// An empty folder that lasts as long as this process does, even past an `exec`, without holding up `gc`.
+    pub fn program_folder(&self) -> Result<PathBuf> {
+        let folder = self.running().join(super::scratch::program_name());
+        super::remove_all(&folder).and_then(|()| fs::create_dir_all(&folder)).cannot("create", &folder)?;
+        Ok(folder)
     }
 
     /// Removes the scratch folder ahead of the store's end, after which nothing may be written.

@@ -53,13 +53,35 @@ impl Drop for Scratch {
     }
 }
 
+/// `program-NAMESPACE-PID`. A lock would not do for these: the program knows nothing of it, and may close it.
+pub(super) fn program_name() -> String {
+    format!("{}{}", program_prefix(), std::process::id())
+}
+
+fn program_prefix() -> String {
+    format!("program-{}-", fs::metadata("/proc/self/ns/pid").map_or(0, |namespace| namespace.ino()))
+}
+
+/// Whether `name` is the folder of a program that still runs. One in another PID namespace gets a day.
+fn is_of_live_program(name: &str, folder: &File) -> bool {
+    if !name.starts_with("program-") {
+        return false;
+    }
+    match name.strip_prefix(&program_prefix()).and_then(|pid| rustix::process::Pid::from_raw(pid.parse().ok()?)) {
+        Some(pid) => rustix::process::test_kill_process(pid) != Err(Errno::SRCH),
+        None => {
+            folder.metadata().ok().and_then(|it| it.modified().ok()?.elapsed().ok()) < Some(Duration::from_secs(86_400))
+        }
+    }
+}
+
 /// Removes the folders of processes that have ended, and tells when each of the others began.
 pub(super) fn sweep(running: &Path) -> Vec<SystemTime> {
     let mut alive = Vec::new();
     for entry in fs::read_dir(running).into_iter().flatten().flatten() {
         let path = entry.path();
         let Ok(folder) = File::open(&path) else { continue };
-        if folder.try_lock().is_ok() {
+        if !is_of_live_program(&entry.file_name().to_string_lossy(), &folder) && folder.try_lock().is_ok() {
             let _ = remove_all(&path);
         } else if let Some(Ok(nanos)) = entry.file_name().to_string_lossy().split('-').next().map(str::parse) {
             alive.push(SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos));
