@@ -79,6 +79,13 @@ pub fn install(args: &InstallArgs) -> Result<()> {
 }
 
 impl BuildArgs {
+    /// For a rebuild that compares with the results of `endpoint`.
+    pub fn versus(&self, endpoint: Option<String>) -> BuildArgs {
+        let mut args = self.clone();
+        args.exec.remote.versus = endpoint;
+        args
+    }
+
     pub fn run(
         &self,
         subcommand: &str,
@@ -91,6 +98,11 @@ impl BuildArgs {
             profile.opened(&workspace);
             let mut driver = Driver::new(&workspace, &self.exec)?;
             driver.options.rerun = rerun;
+            driver
+                .engine
+                .remote
+                .iter()
+                .for_each(|remote| profile.set("remote", || super::remote::profile(remote.settings())));
             let refine = |_, targets: Targets| self.request.apply(targets);
             let request = Request {
                 selectors: workspace.selectors(&self.request.targets)?,

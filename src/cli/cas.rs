@@ -67,20 +67,25 @@ pub struct AddArgs {
     remote: RemoteArgs,
 }
 
-/// The hash and kind in `[HASH:SIZE:TYPE]`. The store knows the size.
-fn parse_id(id: &str) -> Result<(Digest, Kind)> {
+/// The hash, size and kind in `[HASH:SIZE:TYPE]`. Only a server needs the size.
+fn parse_id(id: &str) -> Result<(Digest, Option<u64>, Kind)> {
     let mut parts = id.trim().trim_start_matches('[').trim_end_matches(']').split(':');
     let digest = parts.next().and_then(Digest::from_hex);
-    let kind = parts.nth(1).and_then(|word| Kind::from_letter(word.get(..1)?)).unwrap_or(Kind::File);
+    let size = parts.next().and_then(|size| size.parse().ok());
+    let kind = parts.next().and_then(|word| Kind::from_letter(word.get(..1)?)).unwrap_or(Kind::File);
     let refuse =
         || Failure::environment(format!("{} is not in the store, whose ids have 64 hexadecimal digits", quoted(id)));
-    Ok((digest.ok_or_else(refuse)?, kind))
+    Ok((digest.ok_or_else(refuse)?, size, kind))
 }
 
 pub fn install(args: &InstallArgs) -> Result<()> {
-    let (store, (digest, kind)) = (args.store.open()?, parse_id(&args.id)?);
-    let size = store.size_of(&digest).ok_or_else(|| Failure::environment(format!("{digest} is not in the store")))?;
-    let (mut object, blobs) = (Object::new(digest, size, kind), &**store);
+    let (store, (digest, size, kind)) = (args.store.open()?, parse_id(&args.id)?);
+    let found = match store.size_of(&digest) {
+        Some(size) => Some(Object::new(digest, size, kind)),
+        None => args.remote.exchange(&store, |remote| remote.receive(digest, size, kind))?,
+    };
+    let mut object = found.ok_or_else(|| Failure::environment(format!("{digest} is not in the store")))?;
+    let blobs = &**store;
     if let Some(inner) = &args.sub_object_path {
         let lacking = || Failure::environment(format!("there is nothing at {} in {object}", quoted(inner)));
         object = blobs.descend(&object, &path::normalise(inner))?.ok_or_else(lacking)?;
@@ -159,5 +164,8 @@ pub fn add(args: &AddArgs) -> Result<()> {
     };
     let path = if args.follow_symlinks { args.path.canonicalize() } else { absolute(&args.path) };
     let object = store.put_path(&path.cannot("read", &args.path)?, special)?;
-    output::print(&format!("{}\n", object.digest))
+    match args.remote.exchange(&store, |remote| remote.send(&object))? {
+        Some(id) => output::print(&format!("{id}\n")),
+        None => output::print(&format!("{}\n", object.digest)),
+    }
 }

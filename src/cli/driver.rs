@@ -299,7 +299,7 @@ impl<'a> Driver<'a> {
 
     /// Stops the workers and keeps the store within its size.
     pub fn tidy(&self) {
-        self.engine.sandbox.finish();
+        self.engine.finish();
         if self.workspace.store.written() > 0 {
             match gc::enforce_cap(&self.workspace.store, self.args.cache_size()) {
                 Ok(Some(collected)) if collected.freed > 0 => {
@@ -314,7 +314,7 @@ impl<'a> Driver<'a> {
     /// Tidies up, and prints the errors of `result` and then the last line.
     pub fn conclude<T>(&self, result: Result<T>) -> Result<T> {
         if result.as_ref().is_err_and(|failure| failure.code == INTERRUPTED) {
-            self.engine.sandbox.finish();
+            self.engine.finish();
         } else {
             self.tidy();
         }
@@ -325,10 +325,12 @@ impl<'a> Driver<'a> {
         let tally = lock(&self.tally);
         let failed = if tally.failed > 0 { format!(" ({} failed)", tally.failed) } else { String::new() };
         log::info(&format!(
-            "{}: {} run{failed}, {}, {:.2} s",
+            "{}: {} run{failed}{}, {}{}, {:.2} s",
             if result.is_ok() { "Done" } else { "Failed" },
             counted(tally.ran, "action"),
+            tally.ran_at.describe("on"),
             counted(tally.cached, "cache hit"),
+            tally.found_at.describe("from"),
             self.began.elapsed().as_secs_f64()
         ));
         result

@@ -85,6 +85,7 @@ impl ExecArgs {
         let mut flags: Vec<String> = launcher.map(|words| format!("-L {}", shell_word(&words))).collect();
         flags.extend(exposed.map(|path| format!("--sandbox-expose {}", shell_word(&path))));
         flags.extend((self.sandbox == Some(Mode::Off)).then(|| "--sandbox=off".to_owned()));
+        flags.extend(self.remote.describe());
         flags.join(" ")
     }
 
@@ -111,7 +112,8 @@ impl ExecArgs {
             .hidden
             .extend([&workspace.folder, workspace.store.build_root(), workspace.store.folder()].map(Into::into));
         let sandbox = Sandbox::new(settings, workspace.store.clone());
-        Ok(Engine::new(workspace.store.clone(), sandbox, Slots::new(jobs, memory(), jobserver.cloned())))
+        let remote = self.remote.open(&workspace.store)?;
+        Ok(Engine::new(workspace.store.clone(), sandbox, Slots::new(jobs, memory(), jobserver.cloned()), remote))
     }
 }
 

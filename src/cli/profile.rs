@@ -12,6 +12,7 @@ use crate::base::lock;
 use crate::exec::Build;
 use crate::exec::journal::{Fate, Log};
 use crate::expr::Value;
+use crate::graph::ArtifactId;
 
 /// Gathers nothing unless a file was asked for.
 pub struct Profile(Option<(PathBuf, Mutex<Json>)>);
@@ -79,7 +80,7 @@ fn actions(build: &Build) -> Json {
         if !step.is_action() || visit.is_none() && !build.is_finished(id) {
             continue;
         }
-        let outputs = graph.output_paths(step).zip(&build.state.objects[step.outputs()]);
+        let outputs = graph.output_paths(step).zip(step.outputs().map(|at| build.object(ArtifactId(at as u32))));
         let outputs = outputs.filter(|_| build.is_finished(id)).map(|(path, object)| (path, json!(object.digest)));
         let ran = visit.filter(|visit| visit.fate != Fate::Cached);
         let mut entry = json!({"artifacts": Json::from_iter(outputs), "cached": ran.is_none()});

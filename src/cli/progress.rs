@@ -7,6 +7,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::log::{self, Level};
+use super::remote::Places;
 use super::{interrupt, transcript};
 use crate::base::lock;
 use crate::exec::journal::Fate;
@@ -26,6 +27,9 @@ pub struct Tally {
     pub ran: usize,
     pub cached: usize,
     pub failed: usize,
+    /// Of those that ran, and of the cache hits, how many are due to which server.
+    pub ran_at: Places,
+    pub found_at: Places,
     /// The steps that have run or been told of, so that another attempt does not count or tell them again.
     pub known: foldhash::HashSet<Digest>,
     told: foldhash::HashSet<(Digest, bool)>,
@@ -36,7 +40,8 @@ pub struct Tally {
 struct Status {
     planned: usize,
     done: usize,
-    running: BTreeMap<StepId, Instant>,
+    /// With the server of each, or nothing.
+    running: BTreeMap<StepId, (Instant, String)>,
     over: bool,
 }
 
@@ -82,7 +87,10 @@ fn tick(graph: &Graph, (status, wake): &(Mutex<Status>, Condvar)) {
             return log::status("");
         }
         let mut line = format!("[{}/{}] {} running", now.done, now.planned, now.running.len());
-        if let Some((step, since)) = now.running.iter().min_by_key(|running| running.1) {
+        let mut places = Places::default();
+        now.running.iter().for_each(|(step, (_, place))| places.add(graph.step(*step).id, place));
+        line += &places.describe("on");
+        if let Some((step, (since, _))) = now.running.iter().min_by_key(|running| running.1) {
             line += &format!(": {}, {} s", transcript::name(graph, graph.step(*step)), since.elapsed().as_secs());
         }
         drop(now);
@@ -95,19 +103,20 @@ impl Observer for Progress<'_> {
         lock(&self.status.0).planned = actions;
     }
 
-    fn started(&self, step: StepId) {
+    fn started(&self, step: StepId, place: &str) {
+        if place.is_empty() && !std::mem::replace(&mut lock(self.tally).noticed, true) {
+            self.engine.sandbox.notice().iter().for_each(|notice| log::warn(notice));
+        }
         self.attendants.get_or_init(|| {
-            if !std::mem::replace(&mut lock(self.tally).noticed, true) {
-                self.engine.sandbox.notice().iter().for_each(|notice| log::warn(notice));
-            }
             let (graph, status) = (self.graph, self.status.clone());
             (std::thread::Builder::new().spawn(move || tick(&graph, &status)).ok(), interrupt::guard(self.engine))
         });
-        lock(&self.status.0).running.insert(step, Instant::now());
+        lock(&self.status.0).running.insert(step, (Instant::now(), place.to_owned()));
         if log::enabled(Level::Debug) {
             let step = self.graph.step(step);
             let (name, command) = (transcript::name(&self.graph, step), transcript::command(&self.graph, step));
-            log::write(Level::Debug, &format!("Running {name}: {command}"));
+            let on = if place.is_empty() { "" } else { " on " };
+            log::write(Level::Debug, &format!("Running {name}{on}{place}: {command}"));
         }
     }
 
@@ -121,6 +130,11 @@ impl Observer for Progress<'_> {
         if fate != Fate::Cached && step.is_action() {
             let mut tally = lock(self.tally);
             tally.ran += usize::from(tally.known.insert(step.id));
+        }
+        if !report.visit.place.is_empty() {
+            let tally = &mut *lock(self.tally);
+            if fate == Fate::Cached { &mut tally.found_at } else { &mut tally.ran_at }
+                .add(step.id, &report.visit.place);
         }
         if self.listener.is_some_and(|listener| listener(&self.graph, report)) {
             return Ok(());

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use serde_json::{Value as Json, json};
 
 use super::build::BuildArgs;
-use super::{Failure, Result, log, output, transcript};
+use super::{Result, log, output, transcript};
 use crate::base::lock;
 use crate::base::text::{counted, printable};
 use crate::exec::journal::Fate;
@@ -62,15 +62,13 @@ impl Findings {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    if args.vs.as_deref().is_some_and(|endpoint| endpoint != "local") {
-        return Err(Failure::usage("--vs can only be \"local\""));
-    }
+    let build = args.build.versus(args.vs.clone());
     let findings = Mutex::new(Findings::default());
     let listener = |graph: &Graph, report: &Report| {
         lock(&findings).note(graph, report);
         false
     };
-    args.build.run("rebuild", Rerun::Compare, Some(&listener), |built, driver| {
+    build.run("rebuild", Rerun::Compare, Some(&listener), |built, driver| {
         let Findings { compared, flaky, misses } = &*lock(&findings);
         if let Some(path) = &args.dump_flaky {
             output::write_file(path, &output::pretty(&json!({"cache misses": misses, "flaky actions": flaky})))?;

@@ -1,19 +1,18 @@
-//! One build of a graph: finding the steps that a change has reached, and working through them in parallel.
+//! One build of a graph: finding the steps that a change has reached, and having them worked through.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use rayon::prelude::*;
 
-use super::job::RunError;
+use super::job::{Job, RunError};
 use super::journal::{Fate, Miss, Visit};
 use super::perform::{Performer, Report};
-use super::queue::Queue;
+use super::remote::Remote;
 use super::sandbox::{Isolation, Sandbox};
 use super::state::Trust;
-use super::{Materials, Slots, State};
-use crate::base::lock;
+use super::{Materials, Slots, State, cache, crew};
 use crate::graph::{ArtifactId, Graph, Producer, StepId, Survey};
 use crate::repo::Folder;
 use crate::store::{self, Blobs, Digest, Kind, Object, Stamp, StatCache, Store};
@@ -43,7 +42,8 @@ pub trait Observer: Sync {
     /// That many actions have to be looked at.
     fn planned(&self, actions: usize);
 
-    fn started(&self, step: StepId);
+    /// `place` is the server that the action was sent to, or empty. An action can start more than once.
+    fn started(&self, step: StepId, place: &str);
 
     /// An action has a result, or a step has failed. Of untouched actions only those that printed something are
     /// reported. An error from reading their output ends the build like any other from the store.
@@ -55,17 +55,30 @@ pub struct Engine {
     pub store: Arc<Store>,
     pub sandbox: Sandbox,
     pub slots: Slots,
+    pub remote: Option<Arc<Remote>>,
     cancelled: AtomicBool,
 }
 
 impl Engine {
-    pub fn new(store: Arc<Store>, sandbox: Sandbox, slots: Slots) -> Engine {
-        Engine { store, sandbox, slots, cancelled: AtomicBool::new(false) }
+    pub fn new(store: Arc<Store>, sandbox: Sandbox, slots: Slots, remote: Option<Remote>) -> Engine {
+        Engine { store, sandbox, slots, remote: remote.map(Arc::new), cancelled: AtomicBool::new(false) }
     }
 
-    /// What every key has to cover of the way that actions are run.
+    /// What a stored result has to cover of the way that actions are run, and of where.
     pub fn salt(&self) -> Digest {
-        self.sandbox.salt()
+        let local = self.sandbox.salt();
+        self.remote.as_ref().map_or(local, |remote| remote.salt(local))
+    }
+
+    /// Stands for the shared cache that results are uploaded to; zero if there is none.
+    pub(super) fn shared(&self) -> Digest {
+        self.remote.as_ref().and_then(|remote| remote.shared()).unwrap_or_default()
+    }
+
+    /// The declared key of `job`, for the place where it is meant to run.
+    pub(super) fn key(&self, job: &Job) -> Digest {
+        let executor = self.remote.as_ref().and_then(|remote| remote.executor(job));
+        cache::declared_key(&executor.map_or_else(|| self.sandbox.salt(), |executor| executor.salt), job)
     }
 
     /// Ends what is running, from another thread.
@@ -73,6 +86,17 @@ impl Engine {
         self.cancelled.store(true, Ordering::Relaxed);
         self.slots.cancel();
         self.sandbox.cancel();
+        self.remote.iter().for_each(|remote| remote.cancel());
+    }
+
+    pub(super) fn is_cancelled(&self) -> bool {
+        self.cancelled.load(Ordering::Relaxed)
+    }
+
+    /// Stops the workers, waits for uploads, and saves the digests that were worked out.
+    pub fn finish(&self) {
+        self.sandbox.finish();
+        self.remote.iter().for_each(|remote| remote.finish());
     }
 
     /// Whether a result made under `isolation`, with the host as `observations` says, is good here and now.
@@ -98,15 +122,11 @@ pub struct Build {
     spoilt: Vec<bool>,
     /// By step: whether this build has not got its outputs.
     unfinished: Vec<bool>,
-}
-
-/// What the threads of a build share, under one lock.
-struct Board<'a> {
-    build: &'a mut Build,
-    queue: Queue,
-    running: usize,
-    stopped: bool,
-    error: Option<RunError>,
+    remote: Option<Arc<Remote>>,
+    /// Whether a shared cache is new to the state, and is offered the results of unchanged actions too.
+    offering: bool,
+    /// The results that came from a server, as they are named now that they are here.
+    settled: foldhash::HashMap<ArtifactId, Object>,
 }
 
 impl Build {
@@ -120,11 +140,14 @@ impl Build {
             visits: Vec::new(),
             spoilt: vec![false; count],
             unfinished: vec![true; count],
+            remote: None,
+            offering: false,
+            settled: Default::default(),
         }
     }
 
     pub fn object(&self, artifact: ArtifactId) -> Object {
-        self.state.objects[artifact.index()]
+        self.settled.get(&artifact).copied().unwrap_or(self.state.objects[artifact.index()])
     }
 
     fn of_producer(&self, flags: &[bool], artifact: ArtifactId) -> bool {
@@ -150,12 +173,42 @@ impl Build {
     }
 
     pub fn materials(&self, store: &Arc<Store>) -> Materials {
-        Materials::new(&self.graph, store.clone(), &self.state.objects)
+        Materials::new(&self.graph, store.clone(), self.remote.clone(), &self.state.objects)
     }
 
     /// Brings every step up to date. A failed action is no error: it is reported, and leaves steps unfinished.
     /// After an error too, the state is right as far as it goes, and worth saving.
     pub fn run(
+        &mut self,
+        engine: &Engine,
+        survey: &Survey,
+        options: &Options,
+        observer: &dyn Observer,
+    ) -> Result<(), RunError> {
+        self.remote.clone_from(&engine.remote);
+        self.settled.clear();
+        let Some(remote) = &engine.remote else { return self.work(engine, survey, options, observer) };
+        remote.begin(options.careful);
+        let worked =
+            self.work(engine, survey, options, observer).and_then(|()| Ok(self.settle(remote, &engine.store)?));
+        if remote.has_lost_shared() || !self.succeeded() && self.offering {
+            (self.state.shared, self.changed) = (Digest::default(), true);
+        }
+        worked.map_err(|error| if engine.is_cancelled() { RunError::Cancelled } else { error })
+    }
+
+    /// Downloads what was asked for, if all of it is built.
+    fn settle(&mut self, remote: &Remote, store: &Arc<Store>) -> store::Result<()> {
+        if !self.succeeded() {
+            return Ok(());
+        }
+        let results: Vec<ArtifactId> = self.graph.results().map(|edge| edge.artifact).collect();
+        let objects: Vec<Object> = results.iter().map(|artifact| self.object(*artifact)).collect();
+        self.settled = results.into_iter().zip(remote.settle(&objects, &self.materials(store))?).collect();
+        Ok(())
+    }
+
+    fn work(
         &mut self,
         engine: &Engine,
         survey: &Survey,
@@ -180,22 +233,28 @@ impl Build {
             // Each is read, and so removed if it is damaged, before the first loss is reported.
             graph.known.iter().map(|known| materials.verify(&known.object)).fold(Ok(()), store::Result::and)?;
         }
+        let (salt, offering) = (engine.sandbox.salt(), self.offering);
         let performer =
-            Performer { engine, graph: &graph, materials: &materials, options, observer, salt: self.state.salt, began };
-        let queue = Queue::new(&graph, &self.state, &due);
-        let (board, wake) =
-            (Mutex::new(Board { build: self, queue, running: 0, stopped: false, error: None }), Condvar::new());
-        let threads = engine.slots.jobs().min(due.len());
-        std::thread::scope(|scope| {
-            for thread in 1..threads {
-                let (work, near) = ((&performer, &board, &wake), due[thread * due.len() / threads]);
-                let builder = std::thread::Builder::new().stack_size(16 << 20);
-                // With fewer threads than were asked for, the build is only slower.
-                let _ = builder.spawn_scoped(scope, move || serve(work.0, work.1, work.2, thread, near));
-            }
-            serve(&performer, &board, &wake, 0, due[0]);
-        });
-        board.into_inner().unwrap_or_else(PoisonError::into_inner).error.map_or(Ok(()), Err)
+            Performer { engine, graph: &graph, materials: &materials, options, observer, salt, offering, began };
+        crew::work(self, &performer, &due)
+    }
+
+    /// Whether an input of `step` stems from a failure that was tolerated.
+    fn has_spoilt_input(&self, step: StepId) -> bool {
+        self.graph.dependencies(self.graph.step(step)).any(|needed| self.spoilt[needed.index()])
+    }
+
+    /// Takes in what became of a step.
+    pub(super) fn accept(&mut self, report: Report) {
+        let (id, fate) = (report.visit.step, report.visit.fate);
+        let step = self.graph.step(id);
+        self.state.records[id.index()] = report.record;
+        if fate != Fate::Failed {
+            self.state.objects[step.outputs()].copy_from_slice(&report.outputs);
+            self.spoilt[id.index()] = fate == Fate::Tolerated || self.has_spoilt_input(id);
+            self.unfinished[id.index()] = false;
+        }
+        self.visits.extend(step.is_action().then_some(report.visit));
     }
 
     /// The steps whose stored outputs cannot be taken as they are, and all downstream of them.
@@ -206,7 +265,9 @@ impl Build {
             (state.observation_stamps, self.changed) = (survey.observations.clone(), true);
         }
         let resalted = std::mem::replace(&mut state.salt, engine.salt()) != state.salt;
-        let all = resalted || options.careful || options.rerun != Rerun::None;
+        let reshared = std::mem::replace(&mut state.shared, engine.shared()) != state.shared;
+        self.offering = reshared && state.shared != Digest::default();
+        let all = resalted || self.offering || options.careful || options.rerun != Rerun::None;
         let (mut any_dirty, mut due) = (dirty.contains(&true), Vec::new());
         let mut vouched = foldhash::HashMap::default();
         for (id, record) in graph.step_ids().zip(&mut state.records) {
@@ -226,7 +287,7 @@ impl Build {
                 self.unfinished[id.index()] = false;
             }
         }
-        self.changed |= resalted || !due.is_empty();
+        self.changed |= resalted || reshared || !due.is_empty();
         Ok(due)
     }
 
@@ -284,57 +345,5 @@ impl Build {
         }
         let materials = self.materials(store);
         missing.par_iter().try_for_each(|object| materials.secure(object))
-    }
-}
-
-/// One thread's share of a build. It starts with the steps from `near` on.
-fn serve(performer: &Performer, shared: &Mutex<Board>, wake: &Condvar, thread: usize, mut near: StepId) {
-    let graph = performer.graph;
-    let mut board = lock(shared);
-    loop {
-        if performer.engine.cancelled.load(Ordering::Relaxed) {
-            (board.stopped, board.error) = (true, Some(RunError::Cancelled));
-        }
-        let Some(id) = (if board.stopped { None } else { board.queue.pop(near) }) else {
-            if board.stopped || board.running == 0 {
-                return wake.notify_all();
-            }
-            board = wake.wait(board).unwrap_or_else(PoisonError::into_inner);
-            continue;
-        };
-        let (step, build) = (graph.step(id), &*board.build);
-        let inputs =
-            graph.inputs(step).iter().map(|edge| (graph.text(edge.path), build.object(edge.artifact))).collect();
-        let spoilt = graph.dependencies(step).any(|needed| build.spoilt[needed.index()]);
-        let (record, outputs) = (build.state.records[id.index()], build.state.objects[step.outputs()].to_vec());
-        board.running += 1;
-        drop(board);
-
-        let result = performer.perform(id, inputs, record, outputs, thread);
-        let result = result.and_then(|report| Ok(performer.observer.finished(&report).map(|()| report)?));
-
-        board = lock(shared);
-        board.running -= 1;
-        near = id;
-        match result {
-            Ok(report) => {
-                let failed = report.visit.fate == Fate::Failed;
-                board.stopped |= failed && !performer.options.keep_going;
-                let build = &mut *board.build;
-                build.state.records[id.index()] = report.record;
-                if !failed {
-                    build.state.objects[step.outputs()].copy_from_slice(&report.outputs);
-                    build.spoilt[id.index()] = spoilt || report.visit.fate == Fate::Tolerated;
-                    build.unfinished[id.index()] = false;
-                }
-                build.visits.extend(step.is_action().then_some(report.visit));
-                // This thread takes one of the newly ready steps itself.
-                (1..if failed { 0 } else { board.queue.complete(id) }).take(1024).for_each(|_| wake.notify_one());
-            }
-            Err(error) => {
-                board.stopped = true;
-                board.error.get_or_insert(error);
-            }
-        }
     }
 }

@@ -80,7 +80,9 @@ impl TargetCache {
     }
 
     fn path(&self, key: &Digest) -> PathBuf {
-        self.engine.store.path(Area::Exports, &Hasher::new("export").digest(key).digest(&self.engine.salt()).finish())
+        // A hit hides the actions behind it, which a shared cache has to be offered once.
+        let (salt, shared) = (self.engine.salt(), self.engine.shared());
+        self.engine.store.path(Area::Exports, &Hasher::new("export").digest(key).digest(&salt).digest(&shared).finish())
     }
 
     /// The result under `key`, if a build would give the same now.

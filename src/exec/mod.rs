@@ -2,6 +2,8 @@
 
 mod build;
 mod cache;
+mod crew;
+mod dispatch;
 pub mod exports;
 mod forgotten;
 pub mod gc;
@@ -12,6 +14,7 @@ mod materials;
 mod overlay;
 mod perform;
 mod queue;
+pub mod remote;
 pub mod sandbox;
 mod session;
 mod slots;

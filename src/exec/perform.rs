@@ -1,9 +1,9 @@
-//! Getting the outputs of one step: from the last build, from the cache, or by running it.
+//! Getting the outputs of one step: from the last build, from the cache, or by running it here.
 
 use std::time::{Duration, Instant};
 
 use super::cache::{self, Entry, Run};
-use super::job::{End, Job, RunError};
+use super::job::{End, Job, Outcome, RunError};
 use super::journal::{Fate, Miss, Visit};
 use super::overlay::overlay;
 use super::slots::Needs;
@@ -64,7 +64,7 @@ impl Report {
         Report { untouched: true, ..Report::new(step, *record, Vec::new()) }
     }
 
-    fn refused(step: StepId, key: Digest, problem: String) -> Report {
+    pub(super) fn refused(step: StepId, key: Digest, problem: String) -> Report {
         let mut report = Report::new(step, Record { key, ..Record::default() }, Vec::new());
         (report.visit.fate, report.problem) = (Fate::Failed, Some(problem));
         report
@@ -77,8 +77,53 @@ pub(super) struct Performer<'a> {
     pub materials: &'a Materials,
     pub options: &'a Options,
     pub observer: &'a dyn Observer,
+    /// Of the keys of actions that run here.
     pub salt: Digest,
+    /// Whether the shared cache is offered the results of unchanged actions too.
+    pub offering: bool,
     pub began: Instant,
+}
+
+/// A step whose inputs are there.
+pub(super) struct Task<'a> {
+    pub id: StepId,
+    pub inputs: Vec<(&'a str, Object)>,
+    /// What the step had last time.
+    pub last: Record,
+    pub outputs: Vec<Object>,
+    /// The number of the thread that has it, in its lane.
+    pub thread: usize,
+}
+
+/// What the caches have for an action.
+pub(super) struct Search {
+    pub key: Digest,
+    /// Whether a new result is kept under `key`.
+    pub cacheable: bool,
+    pub found: Result<Entry, Miss>,
+    /// The server that `found` is from, or empty.
+    pub place: String,
+    /// Whether `found` was made as a result under `key` is, and so is one.
+    pub own: bool,
+    /// The entries that stand under `key`, if it came to reading them.
+    pub older: Vec<Entry>,
+    start: f32,
+}
+
+impl Search {
+    /// Whether `found` is what the action had in the last build.
+    pub fn is_unchanged(&self) -> bool {
+        self.older.is_empty()
+    }
+}
+
+/// Where and when an action ran.
+pub(super) struct Venue<'a> {
+    pub place: &'a str,
+    pub slot: usize,
+    pub isolation: u32,
+    /// Since the build began.
+    pub start: Duration,
 }
 
 impl<'a> Job<'a> {
@@ -100,35 +145,46 @@ impl<'a> Job<'a> {
 }
 
 impl Performer<'_> {
-    /// `record` and `outputs` are what the step had last time.
-    pub fn perform(
-        &self,
-        id: StepId,
-        inputs: Vec<(&str, Object)>,
-        record: Record,
-        outputs: Vec<Object>,
-        thread: usize,
-    ) -> Result<Report, RunError> {
-        let (step, store) = (self.graph.step(id), &*self.engine.store);
-        let tree = match step.kind() {
-            StepKind::Action => {
-                return self.action(
-                    id,
-                    &Job::new(
-                        self.graph,
-                        step,
-                        inputs,
-                        step.may_fail().and(self.options.test_timeout).or(self.options.timeout),
-                    ),
-                    record,
-                    outputs,
-                    thread,
-                );
-            }
-            StepKind::Tree => store.put_stage(&inputs),
+    /// The action of `task`, which gives up its inputs.
+    pub fn job<'a>(&self, task: &mut Task<'a>) -> Job<'a> {
+        let step = self.graph.step(task.id);
+        let timeout = step.may_fail().and(self.options.test_timeout).or(self.options.timeout);
+        Job::new(self.graph, step, std::mem::take(&mut task.inputs), timeout)
+    }
+
+    /// Does all of `task` on this machine, going on from `search` if the caches have been asked.
+    pub fn perform(&self, mut task: Task, search: Option<Search>) -> Result<Report, RunError> {
+        let step = self.graph.step(task.id);
+        if !step.is_action() {
+            return self.tree(&task);
+        }
+        let job = self.job(&mut task);
+        let search = search.unwrap_or_else(|| self.search(&task, &job, &self.salt));
+        if let Some(report) = self.hit(&task, &search) {
+            return Ok(report);
+        }
+        let report = self.conclude(&search, self.execute(task.id, &job, search.key, task.thread)?)?;
+        if let Some(remote) =
+            self.engine.remote.as_ref().filter(|_| search.found.is_err() && report.record.trust == Trust::CURRENT)
+        {
+            remote.share(search.key, Entry { run: report.record.run, outputs: report.outputs.clone() }, true);
+        }
+        Ok(report)
+    }
+
+    pub fn tree(&self, Task { id, inputs, .. }: &Task) -> Result<Report, RunError> {
+        let (id, store) = (*id, &*self.engine.store);
+        let tree = match self.graph.step(id).kind() {
+            StepKind::Tree => store.put_stage(inputs),
             kind => {
                 let layers: Vec<Object> = inputs.iter().map(|input| input.1).collect();
-                overlay(&layers, kind == StepKind::DisjointOverlay, "", self.materials, store)
+                let lay =
+                    |layers: &[Object]| overlay(layers, kind == StepKind::DisjointOverlay, "", self.materials, store);
+                match (lay(&layers), &self.engine.remote) {
+                    // What seems to conflict may be the same bytes, named once here and once by a server.
+                    (Err(store::Error::Refused(_)), Some(remote)) => lay(&remote.settle(&layers, self.materials)?),
+                    (laid, _) => laid,
+                }
             }
         };
         match tree {
@@ -143,56 +199,53 @@ impl Performer<'_> {
         }
     }
 
-    fn action(
-        &self,
-        id: StepId,
-        job: &Job,
-        last: Record,
-        outputs: Vec<Object>,
-        thread: usize,
-    ) -> Result<Report, RunError> {
+    /// Asks the last build and the local cache for a result made as `salt` says.
+    pub fn search(&self, task: &Task, job: &Job, salt: &Digest) -> Search {
         let (store, start) = (&*self.engine.store, self.began.elapsed().as_secs_f32());
-        let key = cache::declared_key(&self.salt, job);
+        let (key, last) = (cache::declared_key(salt, job), &task.last);
         let cacheable =
-            !self.graph.step(id).no_cache() && (!job.uses_network() || job.property(CACHEABLE) == Some("true"));
-        let path = store.path(Area::Actions, &key);
-        let mut entries = Vec::new();
-        let mut found = Err(Miss::Uncacheable);
+            !self.graph.step(task.id).no_cache() && (!job.uses_network() || job.property(CACHEABLE) == Some("true"));
+        let (mut found, mut older) = (Err(Miss::Uncacheable), Vec::new());
         if cacheable {
             // Early cut-off: what was rebuilt upstream came out the same.
-            let unchanged = (last.trust != Trust::NONE && last.key == key).then_some(Entry { run: last.run, outputs });
+            let unchanged = (last.trust != Trust::NONE && last.key == key)
+                .then(|| Entry { run: last.run, outputs: task.outputs.clone() });
             found = self.choose(unchanged.as_slice(), job);
             if let Err(miss) = found {
-                entries = cache::read(&path);
-                found = if entries.is_empty() {
-                    Err(miss)
-                } else {
-                    self.choose(&entries, job).inspect(|_| store.touch(&path))
-                };
+                let path = store.path(Area::Actions, &key);
+                older = cache::read(&path);
+                found =
+                    if older.is_empty() { Err(miss) } else { self.choose(&older, job).inspect(|_| store.touch(&path)) };
             }
         }
-        let record = |entry: &Entry| Record { key, run: entry.run, trust: Trust::CURRENT };
-        if let (Ok(entry), Rerun::None) = (&found, self.options.rerun) {
-            let mut report = Report::new(id, record(entry), entry.outputs.clone());
-            (report.visit.start, report.visit.end) = (start, self.began.elapsed().as_secs_f32());
-            return Ok(report);
-        }
-        let mut report = self.execute(id, job, key, thread)?;
-        report.visit.miss = found.as_ref().err().cloned().unwrap_or(Miss::Forced);
-        match found {
-            _ if report.visit.fate != Fate::Succeeded => {}
+        Search { key, cacheable, found, place: String::new(), own: true, older, start }
+    }
+
+    /// The report of an action that need not run, if it is one.
+    pub fn hit(&self, task: &Task, search: &Search) -> Option<Report> {
+        let entry = search.found.as_ref().ok().filter(|_| self.options.rerun == Rerun::None)?;
+        let record = Record { key: search.key, run: entry.run, trust: Trust::CURRENT };
+        let mut report = Report::new(task.id, record, entry.outputs.clone());
+        (report.visit.start, report.visit.end) = (search.start, self.began.elapsed().as_secs_f32());
+        report.visit.place.clone_from(&search.place);
+        Some(report)
+    }
+
+    /// Keeps the result of a run in the cache, or compares it with the one that was found.
+    pub fn conclude(&self, search: &Search, mut report: Report) -> store::Result<Report> {
+        report.visit.miss = search.found.as_ref().err().cloned().unwrap_or(Miss::Forced);
+        match &search.found {
+            _ if matches!(report.visit.fate, Fate::Failed | Fate::Tolerated) => {}
             Ok(cached) => {
-                report.record = record(&cached);
-                report.rebuilt = Some(std::mem::replace(&mut report.outputs, cached.outputs));
+                let trust = if search.own { Trust::CURRENT } else { Trust::NONE };
+                report.record = Record { key: search.key, run: cached.run, trust };
+                report.rebuilt = Some(std::mem::replace(&mut report.outputs, cached.outputs.clone()));
+                self.reconcile(&mut report)?;
             }
-            Err(_) if !cacheable => report.uncached = None,
+            Err(_) if !search.cacheable => report.uncached = None,
             Err(_) if report.uncached.is_none() => {
-                cache::insert(
-                    store,
-                    &key,
-                    &Entry { run: report.record.run, outputs: report.outputs.clone() },
-                    &entries,
-                )?;
+                let entry = Entry { run: report.record.run, outputs: report.outputs.clone() };
+                cache::insert(&self.engine.store, &search.key, &entry, &search.older)?;
                 report.record.trust = Trust::CURRENT;
             }
             Err(_) => {}
@@ -225,13 +278,18 @@ impl Performer<'_> {
         let sandbox = &self.engine.sandbox;
         let isolation = sandbox.isolation()?.0;
         let lease = self.engine.slots.acquire(needs, thread).ok_or(RunError::Cancelled)?;
-        self.observer.started(id);
+        self.observer.started(id, "");
         let start = self.began.elapsed();
         let outcome = match sandbox.run(lease.slot, job, self.materials) {
             Err(RunError::Store(store::Error::Refused(problem))) => return Ok(Report::refused(id, key, problem)),
             other => other?,
         };
-        let end = self.began.elapsed();
+        Ok(self.report(id, key, outcome, Venue { place: "", slot: lease.slot, isolation, start }))
+    }
+
+    /// Of a run that has just ended.
+    pub fn report(&self, id: StepId, key: Digest, outcome: Outcome, venue: Venue) -> Report {
+        let (Venue { place, slot, isolation, start }, end) = (venue, self.began.elapsed());
         let fate = match (outcome.end, &outcome.outputs) {
             (End::Exit(0), Ok(_)) => Fate::Succeeded,
             (_, Ok(_)) if self.graph.step(id).may_fail().is_some() => Fate::Tolerated,
@@ -250,9 +308,9 @@ impl Performer<'_> {
             seconds: (end - start).as_secs_f32(),
             isolation,
         };
-        let (slot, start, end) = (lease.slot as u32, start.as_secs_f32(), end.as_secs_f32());
-        Ok(Report {
-            visit: Visit { step: id, fate, miss: Miss::Unknown, place: String::new(), slot, start, end, exit },
+        let (slot, start, end) = (slot as u32, start.as_secs_f32(), end.as_secs_f32());
+        Report {
+            visit: Visit { step: id, fate, miss: Miss::Unknown, place: place.to_owned(), slot, start, end, exit },
             record: Record { key, run, trust: Trust::NONE },
             end: Some(outcome.end),
             problem: outcome.outputs.as_ref().err().cloned(),
@@ -261,6 +319,6 @@ impl Performer<'_> {
             missed: outcome.missed,
             rebuilt: None,
             untouched: false,
-        })
+        }
     }
 }

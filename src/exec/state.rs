@@ -11,7 +11,7 @@ use crate::store::record::{Reader, Tag, Writer, map};
 use crate::store::{Digest, Object, Stamp};
 
 /// The record holds the fields of [`State`] in their order.
-const TAG: &Tag = b"state  1";
+const TAG: &Tag = b"state  2";
 
 /// How far a step's stored outputs can be trusted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -42,6 +42,8 @@ pub struct State {
     pub graph: Digest,
     /// Of the executor's settings.
     pub salt: Digest,
+    /// Of the shared cache that all its results were offered to; zero if there is none.
+    pub shared: Digest,
     pub observation_stamps: Vec<Stamp>,
     /// What vouches for each source's object.
     pub source_stamps: Vec<Stamp>,
@@ -73,8 +75,8 @@ impl State {
                 + size_of_val(&*self.records)
                 + 16 * (self.source_stamps.len() + self.observation_stamps.len()),
         );
-        record.put(&self.graph).put(&self.salt).slice(&self.observation_stamps).slice(&self.source_stamps);
-        record.slice(&self.objects).slice(&self.records);
+        record.put(&self.graph).put(&self.salt).put(&self.shared);
+        record.slice(&self.observation_stamps).slice(&self.source_stamps).slice(&self.objects).slice(&self.records);
         record.finish()
     }
 
@@ -84,6 +86,7 @@ impl State {
         Some(State {
             graph: record.get()?,
             salt: record.get()?,
+            shared: record.get()?,
             observation_stamps: record.vec()?,
             source_stamps: record.vec()?,
             objects: record.vec()?,
@@ -93,7 +96,7 @@ impl State {
 
     /// What this state of the graph `old` says about the graph `new`: sources by path, and steps by definition.
     pub fn carry(&self, old: &Graph, new: &Graph) -> State {
-        let mut state = State { salt: self.salt, ..State::empty(new) };
+        let mut state = State { salt: self.salt, shared: self.shared, ..State::empty(new) };
         let place = |graph: &Graph, at: usize| {
             (graph.text(graph.folders[graph.sources[at].folder as usize]), graph.text(graph.sources[at].path))
         };

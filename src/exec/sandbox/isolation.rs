@@ -45,7 +45,7 @@ impl Isolation {
         [Level::Off, Level::Plain, Level::Landlock, Level::Namespaces][self.0 as usize & 3]
     }
 
-    pub(super) fn traced(self) -> bool {
+    pub fn traced(self) -> bool {
         self.0 & TRACED != 0
     }
 

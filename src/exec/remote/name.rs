@@ -1,0 +1,84 @@
+//! The names that servers give to blobs.
+
+use std::fmt;
+use std::io::{self, Write};
+
+use bytemuck::{Pod, Zeroable};
+use sha2::{Digest as _, Sha256};
+
+use super::proto;
+use crate::store::{Digest, Kind, Object};
+
+/// No blob is an exbibyte long, and an [`Object`] has no room for a size near the largest number.
+const LARGEST: u64 = 1 << 60;
+
+/// A SHA-256 hash and a size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Name {
+    pub hash: Digest,
+    pub size: u64,
+}
+
+impl Name {
+    pub fn of(bytes: &[u8]) -> Name {
+        Name { hash: Digest(Sha256::digest(bytes).into()), size: bytes.len() as u64 }
+    }
+
+    /// `None` unless `digest` is there and well formed.
+    pub fn decode(digest: Option<&proto::Digest>) -> Option<Name> {
+        let size = u64::try_from(digest?.size_bytes).ok().filter(|size| *size < LARGEST)?;
+        let name = Name { hash: Digest::from_hex(&digest?.hash)?, size };
+        (size > 0 || name == Name::of(b"")).then_some(name)
+    }
+
+    pub fn encode(&self) -> proto::Digest {
+        proto::Digest { hash: self.hash.to_string(), size_bytes: self.size as i64 }
+    }
+
+    /// The *foreign* object for a blob that is known by this name alone.
+    pub fn foreign(&self, kind: Kind) -> Object {
+        if self.size == 0 { Object::of(b"", kind) } else { Object::new(self.hash, self.size, kind) }
+    }
+
+    /// The name of `object`, supposing that it is foreign.
+    pub fn of_foreign(object: &Object) -> Name {
+        Name { hash: object.digest, size: object.size() }
+    }
+}
+
+/// As in the name of a resource.
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.hash, self.size)
+    }
+}
+
+/// Names what is written to it.
+#[derive(Default)]
+pub struct Namer {
+    hasher: Sha256,
+    pub size: u64,
+}
+
+impl Namer {
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.hasher.update(bytes);
+        self.size += bytes.len() as u64;
+    }
+
+    pub fn finish(self) -> Name {
+        Name { hash: Digest(self.hasher.finalize().into()), size: self.size }
+    }
+}
+
+impl Write for Namer {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.update(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,66 @@
+//! One server, in the protocol's own terms: calls that are retried, blobs by SHA-256, actions by digest.
+//!
+//! The methods of [`Server`] block, and are meant to be called from many threads at once. Files are read and written
+//! on the caller's thread; the runtime, which starts with the first call, only moves messages.
+
+mod actions;
+mod batch;
+mod blobs;
+mod capabilities;
+mod link;
+mod retry;
+mod status;
+mod stream;
+
+use std::sync::{Arc, OnceLock};
+
+pub use self::actions::Executed;
+use self::blobs::Transfers;
+pub use self::blobs::{Content, Parcel};
+pub use self::capabilities::Capabilities;
+use self::link::Link;
+pub use self::link::Role;
+pub use self::status::missing_blobs;
+use super::error::{Error, Fault};
+use super::settings::{Address, Settings};
+
+pub struct Server {
+    link: Arc<Link>,
+    transfers: Transfers,
+    capabilities: OnceLock<Result<Capabilities, Fault>>,
+}
+
+impl Server {
+    /// Connects to nothing yet.
+    pub fn new(address: Address, role: Role, settings: Arc<Settings>) -> Server {
+        let link = Arc::new(Link::new(address, role, settings));
+        Server { link, transfers: Transfers::default(), capabilities: OnceLock::new() }
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.link.address
+    }
+
+    pub fn role(&self) -> Role {
+        self.link.role
+    }
+
+    /// Ends the calls in flight with `fault`, and every later one. The first fault stands.
+    pub fn close(&self, fault: Fault) -> Fault {
+        self.link.close(fault)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.link.closed().is_some()
+    }
+
+    /// Closes it for `error`, unless it is closed already.
+    pub fn give_up(&self, error: &Error) -> Fault {
+        self.link.give_up(&format!("cannot be used: {error}"))
+    }
+
+    /// `text`, which holds words of the server, fit to be shown.
+    pub fn quote(&self, text: &str) -> String {
+        self.link.quote(text)
+    }
+}
