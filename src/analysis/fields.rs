@@ -68,6 +68,7 @@ impl Analyser {
             .get(label.name)
             .expect("only defined targets get a task");
         let (json, rule) = (&member.value, self.target_type(label, member)?);
+        self.warn_of_silent_mistakes(Role::Targets, label, member);
         let fields = Fields { analyser: self, label, json, env: config.restrict(&set_at(json, "arguments_config")?) };
         let mut subject = Subject {
             analyser: self,

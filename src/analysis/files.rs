@@ -11,6 +11,8 @@ pub struct File {
     pub json: &'static Json,
     /// Sorted by name.
     pub members: Vec<&'static Member>,
+    /// A warning for each repeated key.
+    pub repeats: Vec<Diagnostic>,
 }
 
 impl File {
@@ -40,12 +42,12 @@ impl Analyser {
             let (root, path) = (self.repositories.root(repository, role)?, self.file_path(role, repository, module)?);
             let Some(bytes) = root.read(&path).map_err(unreadable)? else { return Ok(None) };
             let document = parse(root.display(&path), bytes)?;
-            lock(&self.warnings).extend(document.warnings);
+            lock(&self.warnings).extend(document.warnings.iter().cloned());
             let json: &'static Json = leak(document.root);
             json.as_object().ok_or_else(|| {
                 json.must_be(&format!("a file of {}s", role.word()), "a map from names to definitions")
             })?;
-            Ok(Some(leak(File { json, members: json.sorted_members() })))
+            Ok(Some(leak(File { json, members: json.sorted_members(), repeats: document.warnings })))
         };
         self.files.get((role, repository, module), load).clone()
     }

@@ -4,6 +4,7 @@
 //! for a dependency, and nothing recurses along the target graph.
 
 mod builtin;
+pub mod check;
 mod config;
 mod definer;
 pub mod describe;
@@ -11,12 +12,15 @@ mod engine;
 mod export;
 mod fields;
 mod files;
+mod fingerprint;
 mod host;
 mod name;
 mod node;
 mod plan;
+pub mod query;
 mod result;
 mod rule;
+pub mod schema;
 mod select;
 mod snapshot;
 mod source;

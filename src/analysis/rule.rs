@@ -137,6 +137,7 @@ impl Analyser {
     fn load_rule(&self, label: Label, definition: &'static Member) -> Result<Rule> {
         let json = &definition.value;
         self.warn_of_strays(json, Rule::KEYS.iter(), |key| format!("{key} is not a key of rules, and is ignored"));
+        self.warn_of_silent_mistakes(Role::Rules, label, definition);
         let config_vars = set_at(json, "config_vars")?;
         let imports = self.imports_of(&mut lock(&self.imports), json, label)?;
         let compile = |json| Program::compile(json, &config_vars, &imports);
@@ -226,6 +227,7 @@ impl Analyser {
             return Err(exceeded("this chain of imports", MAX_IMPORT_DEPTH).at(place));
         }
         let definition = self.definition(Role::Expressions, label).map_err(|error| error.at(place))?;
+        self.warn_of_silent_mistakes(Role::Expressions, label, definition);
         imports.open.push((label, place));
         let inner = self.imports_of(imports, &definition.value, label);
         imports.open.pop();

@@ -292,7 +292,7 @@ impl Build {
     }
 
     /// Hashes the sources whose stamps have changed, and tells by artifact which have other content now.
-    fn hash_sources(&mut self, store: &Store, survey: &Survey, careful: bool) -> store::Result<Vec<bool>> {
+    pub(super) fn hash_sources(&mut self, store: &Store, survey: &Survey, careful: bool) -> store::Result<Vec<bool>> {
         let (graph, state) = (&self.graph, &mut self.state);
         let cache = StatCache::new(store, graph.folders.first().map_or("", |folder| graph.text(*folder)).as_bytes());
         let doubtful =

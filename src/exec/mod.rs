@@ -4,6 +4,7 @@ mod build;
 mod cache;
 mod crew;
 mod dispatch;
+pub mod explain;
 pub mod exports;
 mod forgotten;
 pub mod gc;
@@ -18,7 +19,9 @@ pub mod remote;
 pub mod sandbox;
 mod session;
 mod slots;
+pub mod standing;
 mod state;
+pub mod timeline;
 
 pub use build::{Build, Engine, Observer, Options, Rerun};
 pub use forgotten::forgotten_inputs;

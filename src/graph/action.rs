@@ -90,16 +90,21 @@ impl Recipe {
         &*cwd != "." && !self.inputs.keys().any(|input| makes(input.normalised()))
     }
 
-    fn id(&self) -> Digest {
+    /// Adds all that defines the action but its inputs.
+    pub fn hash_without_inputs(&self, hasher: &mut Hasher) {
         fn text(value: &Value) -> &str {
             value.as_str().unwrap_or_default()
         }
-        let mut hasher = Hasher::new("action");
         hasher.texts(self.command.iter().map(text)).text(&self.cwd).texts(&self.files).texts(&self.folders);
         for map in [&self.env, &self.properties] {
             hasher.texts(map.keys()).texts(map.iter().map(|entry| text(&entry.1)));
         }
         hasher.texts(self.may_fail).number(self.no_cache.into()).number(self.timeout_scaling.to_bits());
+    }
+
+    fn id(&self) -> Digest {
+        let mut hasher = Hasher::new("action");
+        self.hash_without_inputs(&mut hasher);
         stage::hash(&self.inputs, &mut hasher);
         hasher.finish()
     }

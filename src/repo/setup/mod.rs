@@ -12,6 +12,7 @@ mod description;
 mod distfile;
 mod draft;
 mod http;
+mod local;
 mod locations;
 mod roots;
 

@@ -1,0 +1,166 @@
+//! Digests of targets' results that go by the content of sources, and not by where those come from.
+//!
+//! Two analyses of different trees, even one of a folder and one of a commit, give a target the same fingerprint only
+//! if its artifacts, runfiles and providers are made by the same commands from the same bytes.
+
+use foldhash::HashMap;
+use rayon::prelude::*;
+use rustix::fs::FileType;
+
+use super::files::unreadable;
+use super::node::inside;
+use super::{Analysed, Analyser, Result};
+use crate::base::lock;
+use crate::expr::{Map, Value};
+use crate::graph::{Action, Artifact, Definition};
+use crate::store::{self, Blobs, Digest, Hasher, Kind, Object, StatCache, Store};
+
+#[derive(Clone)]
+enum Item {
+    Value(Value),
+    Action(&'static Action),
+    /// In the store.
+    Object(Object),
+}
+
+/// Tells the items that are worth remembering apart without looking into them.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Identity {
+    Address(usize),
+    Object(Object),
+}
+
+impl Item {
+    /// `None` for a small value that holds no other.
+    fn identity(&self) -> Option<Identity> {
+        Some(Identity::Address(match self {
+            Item::Object(object) => return Some(Identity::Object(*object)),
+            Item::Action(action) => std::ptr::from_ref(*action) as usize,
+            Item::Value(Value::List(items)) if !items.is_empty() => items.as_ptr() as usize,
+            Item::Value(Value::Map(entries)) if !entries.is_empty() => entries.as_ptr() as usize,
+            Item::Value(Value::Artifact(handle) | Value::Result(handle) | Value::Node(handle)) => handle.address(),
+            Item::Value(_) => return None,
+        }))
+    }
+}
+
+struct Printer<'a> {
+    store: &'a Store,
+    sources: HashMap<Artifact, Object>,
+    /// Each item is kept, so that its address is not used again.
+    done: HashMap<Identity, (Digest, Item)>,
+}
+
+impl Analyser {
+    /// The fingerprint of each of `targets`, which this analyser gave.
+    pub fn fingerprints(&self, targets: &[&'static Analysed], store: &Store) -> Result<Vec<Digest>> {
+        let sources = self.hash_sources(store).map_err(unreadable)?;
+        let mut printer = Printer { store, sources, done: HashMap::default() };
+        let print = |target: &&Analysed| printer.print(Item::Value(Value::List(target.offer.parts().into_iter().collect())));
+        targets.iter().map(print).collect::<store::Result<_>>().map_err(unreadable)
+    }
+
+    fn hash_sources(&self, store: &Store) -> store::Result<HashMap<Artifact, Object>> {
+        let name = self.repositories.workspace().map_or(&[][..], |folder| folder.as_os_str().as_encoded_bytes());
+        let (cache, files) = (StatCache::new(store, name), lock(&self.source_files).clone());
+        let hash = |artifact: &Artifact| {
+            let Definition::Source(source) = artifact.definition() else { unreachable!("these are source files") };
+            let object = match source.stat.file_type() {
+                FileType::Symlink => Object::of(source.folder.link_target(&source.path)?.as_bytes(), Kind::Symlink),
+                _ => cache.hash(&source.folder.path().join(&*source.path), &source.stat)?.0,
+            };
+            Ok((*artifact, object))
+        };
+        let hashed: Vec<_> = files.par_iter().map(hash).collect::<store::Result<_>>()?;
+        cache.save(store)?;
+        Ok(hashed.into_iter().collect())
+    }
+}
+
+impl Printer<'_> {
+    /// A loop, since chains of actions can be very long.
+    fn print(&mut self, top: Item) -> store::Result<Digest> {
+        let mut pending: Vec<(Item, Option<(Hasher, Vec<Item>)>)> = vec![(top.clone(), None)];
+        while let Some((item, opened)) = pending.pop() {
+            let Some(identity) = item.identity().filter(|identity| !self.done.contains_key(identity)) else { continue };
+            match opened {
+                Some((mut hasher, parts)) => {
+                    let digest = match (&item, &parts[..]) {
+                        // A source is the same as its content, in whichever way that is known.
+                        (Item::Value(Value::Artifact(_)), [object @ Item::Object(_)]) => self.digest(object),
+                        _ => parts.iter().fold(&mut hasher, |hasher, part| hasher.digest(&self.digest(part))).finish(),
+                    };
+                    self.done.insert(identity, (digest, item));
+                }
+                None => {
+                    let (hasher, parts) = self.open(&item)?;
+                    let is_new = |part: &&Item| part.identity().is_some_and(|identity| !self.done.contains_key(&identity));
+                    let new: Vec<_> = parts.iter().filter(is_new).map(|part| (part.clone(), None)).collect();
+                    pending.push((item, Some((hasher, parts))));
+                    pending.extend(new);
+                }
+            }
+        }
+        Ok(self.digest(&top))
+    }
+
+    /// Of an item that is small or done.
+    fn digest(&self, item: &Item) -> Digest {
+        match (item.identity(), item) {
+            (Some(identity), _) => self.done[&identity].0,
+            (None, Item::Value(value)) => Digest(value.identity()),
+            (None, _) => unreachable!("only values lack an identity"),
+        }
+    }
+
+    /// What the item says itself, and the items inside it.
+    fn open(&self, item: &Item) -> store::Result<(Hasher, Vec<Item>)> {
+        let values = |values: Vec<Value>| values.into_iter().map(Item::Value).collect();
+        let keyed = |purpose: &str, map: &Map| {
+            let mut hasher = Hasher::new(purpose);
+            hasher.texts(map.keys());
+            (hasher, map.iter().map(|entry| Item::Value(entry.1.clone())).collect())
+        };
+        let value = match item {
+            Item::Value(value) => value,
+            Item::Object(object) if object.is_tree() => {
+                let (tree, mut hasher) = (self.store.tree(object)?, Hasher::new("tree"));
+                hasher.texts(tree.entries().iter().map(|entry| &entry.0));
+                return Ok((hasher, tree.entries().iter().map(|entry| Item::Object(entry.1)).collect()));
+            }
+            Item::Object(object) => {
+                let mut hasher = Hasher::new("blob");
+                hasher.object(object);
+                return Ok((hasher, Vec::new()));
+            }
+            Item::Action(action) => {
+                let (mut hasher, inputs) = keyed("action", &action.inputs);
+                action.hash_without_inputs(&mut hasher);
+                return Ok((hasher, inputs));
+            }
+        };
+        let Some(artifact) = Artifact::of(value) else {
+            return Ok(match value {
+                Value::Map(map) => keyed("map", map),
+                Value::List(_) => (Hasher::new("list"), values(inside(value))),
+                Value::Result(_) => (Hasher::new("result"), values(inside(value))),
+                _ => (Hasher::new("node"), values(inside(value))),
+            });
+        };
+        let mut hasher = Hasher::new("artifact");
+        let parts = match artifact.definition() {
+            Definition::Source(_) => vec![Item::Object(self.sources[&artifact])],
+            Definition::Known { object, .. } => vec![Item::Object(*object)],
+            Definition::Tree { stage, .. } => return Ok(keyed("tree", stage)),
+            Definition::Output { action, index } => {
+                hasher.text("output").number(*index as u64);
+                vec![Item::Action(action)]
+            }
+            Definition::Overlay { layers, disjoint, .. } => {
+                hasher.text("overlay").number((*disjoint).into());
+                layers.iter().map(|layer| Item::Value((*layer).into())).collect()
+            }
+        };
+        Ok((hasher, parts))
+    }
+}

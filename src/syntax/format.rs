@@ -1,0 +1,141 @@
+//! The one layout of description files: commas first, and whatever fits in a line on one line.
+//!
+//! Only white space changes. Keys keep their order, repeated ones included, and strings and numbers their spelling.
+
+use super::{Json, Kind, Member};
+
+/// In characters.
+const WIDTH: usize = 80;
+
+/// `json` laid out, with a final newline.
+pub fn format(json: &Json) -> String {
+    let mut out = String::with_capacity(json.place.text().len() + 1);
+    push(&mut out, json, 0);
+    out.push('\n');
+    out
+}
+
+/// What is left of `room` after `json` on one line, if it fits. It stops early, so that layout takes linear time.
+fn left_after(json: &Json, room: usize) -> Option<usize> {
+    let text = |room: usize, text: &str| room.checked_sub(text.chars().take(room + 1).count());
+    // Two brackets, and two characters between one entry and the next.
+    let inside = |entries: usize| room.checked_sub(2 * entries.max(1));
+    match &json.kind {
+        Kind::List(items) => items.iter().try_fold(inside(items.len())?, |room, item| left_after(item, room)),
+        Kind::Object(members) => members.iter().try_fold(inside(members.len())?, |room, member| {
+            left_after(&member.value, text(room, member.key_place.text())?.checked_sub(2)?)
+        }),
+        _ => text(room, json.place.text()),
+    }
+}
+
+fn fits(json: &Json, column: usize) -> bool {
+    left_after(json, WIDTH.saturating_sub(column)).is_some()
+}
+
+fn new_line(out: &mut String, indent: usize) {
+    out.push('\n');
+    out.extend(std::iter::repeat_n(' ', indent));
+}
+
+/// Appends `json`, which starts in the column `indent`.
+fn push(out: &mut String, json: &Json, indent: usize) {
+    push_laid(out, json, (!fits(json, indent)).then_some(indent));
+}
+
+/// With `indent`, each entry gets a line of its own.
+fn push_laid(out: &mut String, json: &Json, indent: Option<usize>) {
+    match &json.kind {
+        Kind::List(items) => push_entries(out, ['[', ']'], items, indent, |out, item| match indent {
+            Some(indent) => push(out, item, indent + 2),
+            None => push_laid(out, item, None),
+        }),
+        Kind::Object(members) => {
+            push_entries(out, ['{', '}'], members, indent, |out, member| push_member(out, member, indent))
+        }
+        _ => out.push_str(json.place.text()),
+    }
+}
+
+fn push_member(out: &mut String, member: &Member, indent: Option<usize>) {
+    let key = member.key_place.text();
+    out.push_str(key);
+    out.push(':');
+    match indent.filter(|indent| !fits(&member.value, indent + 4 + key.chars().count())) {
+        Some(indent) => {
+            new_line(out, indent + 2);
+            push(out, &member.value, indent + 2);
+        }
+        None => {
+            out.push(' ');
+            push_laid(out, &member.value, None);
+        }
+    }
+}
+
+fn push_entries<T>(
+    out: &mut String,
+    [open, close]: [char; 2],
+    entries: &[T],
+    indent: Option<usize>,
+    push_entry: impl Fn(&mut String, &T),
+) {
+    let indent = indent.filter(|_| !entries.is_empty());
+    out.push(open);
+    out.extend(indent.map(|_| ' '));
+    for (at, entry) in entries.iter().enumerate() {
+        if at > 0 {
+            indent.into_iter().for_each(|indent| new_line(out, indent));
+            out.push_str(", ");
+        }
+        push_entry(out, entry);
+    }
+    indent.into_iter().for_each(|indent| new_line(out, indent));
+    out.push(close);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::syntax::parse;
+
+    fn formatted(text: &str) -> String {
+        format(&parse("F", text.into()).unwrap().root)
+    }
+
+    #[test]
+    fn a_line_may_be_filled_to_its_last_column() {
+        let entry = |length: usize| format!("{{\"b\":[],\"a\":[\"{}\"]}}", "é".repeat(length));
+        assert_eq!(formatted(&entry(60)), format!("{{\"b\": [], \"a\": [\"{}\"]}}\n", "é".repeat(60)));
+        assert_eq!(formatted(&entry(69)), format!("{{ \"b\": []\n, \"a\": [\"{}\"]\n}}\n", "é".repeat(69)));
+        assert_eq!(formatted(&entry(70)), format!("{{ \"b\": []\n, \"a\":\n  [\"{}\"]\n}}\n", "é".repeat(70)));
+        assert_eq!(formatted(&entry(75)), format!("{{ \"b\": []\n, \"a\":\n  [ \"{}\"\n  ]\n}}\n", "é".repeat(75)));
+    }
+
+    fn random_text(random: &mut fastrand::Rng, depth: usize) -> String {
+        const ATOMS: [&str; 7] = ["null", "1.50", "-0", "1e3", r#""\u00e9\/""#, r#""é\"""#, "\"some-longer-file-name.c\""];
+        let space = random.choice(["", " ", "\r\n", "\t\n  "]).unwrap();
+        let count = 0..random.usize(..5);
+        match random.u8(..3) {
+            0 if depth > 0 => format!("[{space}{}]", Vec::from_iter(count.map(|_| random_text(random, depth - 1))).join(",")),
+            1 if depth > 0 => {
+                let member = |_| format!("\"k{}\"{space}:{}", random.u8(..3), random_text(random, depth - 1));
+                format!("{{{}{space}}}", Vec::from_iter(count.map(member)).join(","))
+            }
+            _ => format!("{space}{}", random.choice(ATOMS).unwrap()),
+        }
+    }
+
+    #[test]
+    fn only_white_space_changes_and_only_once() {
+        let mut random = fastrand::Rng::with_seed(11);
+        let dense = |text: &str| text.split_whitespace().collect::<String>();
+        for _ in 0..crate::base::fuzz_rounds(2_000) {
+            let text = random_text(&mut random, 6);
+            let once = formatted(&text);
+            assert_eq!(dense(&once), dense(&text));
+            assert_eq!(formatted(&once), once);
+            assert!(once.lines().all(|line| line.chars().count() <= WIDTH && !line.ends_with(' ')), "{once}");
+        }
+    }
+}
