@@ -20,7 +20,7 @@ use crate::syntax::{Diagnostic, Place};
 const MAX_CHAIN: u32 = 200_000;
 const MAX_CONFIGS: u64 = 50_000;
 const MAX_CONFIG_WEIGHT: u64 = 1 << 23;
-const MAX_ERRORS: usize = 100;
+pub const MAX_ERRORS: usize = 100;
 const MAX_WARNINGS: usize = 100;
 
 pub struct Analyser {

@@ -56,7 +56,8 @@ impl Analyser {
     pub fn fingerprints(&self, targets: &[&'static Analysed], store: &Store) -> Result<Vec<Digest>> {
         let sources = self.hash_sources(store).map_err(unreadable)?;
         let mut printer = Printer { store, sources, done: HashMap::default() };
-        let print = |target: &&Analysed| printer.print(Item::Value(Value::List(target.offer.parts().into_iter().collect())));
+        let print =
+            |target: &&Analysed| printer.print(Item::Value(Value::List(target.offer.parts().into_iter().collect())));
         targets.iter().map(print).collect::<store::Result<_>>().map_err(unreadable)
     }
 
@@ -94,7 +95,8 @@ impl Printer<'_> {
                 }
                 None => {
                     let (hasher, parts) = self.open(&item)?;
-                    let is_new = |part: &&Item| part.identity().is_some_and(|identity| !self.done.contains_key(&identity));
+                    let is_new =
+                        |part: &&Item| part.identity().is_some_and(|identity| !self.done.contains_key(&identity));
                     let new: Vec<_> = parts.iter().filter(is_new).map(|part| (part.clone(), None)).collect();
                     pending.push((item, Some((hasher, parts))));
                     pending.extend(new);

@@ -28,7 +28,7 @@ mod user;
 
 pub use builtin::{BUILT_IN, BuiltIn};
 pub use config::Config;
-pub use engine::Analyser;
+pub use engine::{Analyser, MAX_ERRORS};
 pub use export::{ExportCache, PendingExport};
 pub use fields::TargetType;
 pub use name::{Label, SourceKind, Target};

@@ -53,6 +53,11 @@ impl TargetGraph {
         names.iter().find_map(|name| self.by_name.get(name)).copied()
     }
 
+    /// Where `targets`, which the graph was made from, are in it.
+    pub fn indices(&self, targets: &[&Analysed]) -> Vec<usize> {
+        targets.iter().map(|analysed| self.by_name[&analysed.target]).collect()
+    }
+
     /// For each target, those that depend on it directly.
     pub fn dependents(&self) -> Vec<Vec<usize>> {
         let mut dependents = vec![Vec::new(); self.targets.len()];
@@ -90,7 +95,15 @@ impl TargetGraph {
         let file = |at: usize| {
             let Target::Named(label) = self.targets[at][0].target else { return None };
             let name = analyser.repositories.get(label.repository).ok()?.spec.file_name(Role::Targets);
-            Some(analyser.repositories.root(label.repository, Role::Targets).ok()?.folder()?.path().join(label.beside(name)))
+            Some(
+                analyser
+                    .repositories
+                    .root(label.repository, Role::Targets)
+                    .ok()?
+                    .folder()?
+                    .path()
+                    .join(label.beside(name)),
+            )
         };
         (0..self.targets.len()).filter(|at| file(*at).is_some_and(|file| file == path)).collect()
     }
@@ -122,7 +135,8 @@ pub fn path(edges: &[Vec<usize>], from: usize, ends: &[usize]) -> Option<Vec<usi
 /// Each configuration in which `roots` lead to `target`.
 pub fn routes(roots: &[&'static Analysed], target: Target) -> Vec<Route> {
     let address = |analysed: &Analysed| std::ptr::from_ref(analysed);
-    let mut parents: HashMap<_, Option<(&'static Analysed, &Map)>> = roots.iter().map(|root| (address(root), None)).collect();
+    let mut parents: HashMap<_, Option<(&'static Analysed, &Map)>> =
+        roots.iter().map(|root| (address(root), None)).collect();
     let all = Analysed::closure(roots);
     for parent in &all {
         for edge in &parent.dependencies {

@@ -44,13 +44,15 @@ fn closed(mut properties: Map<String, Value>, required: Vec<&str>) -> Value {
 }
 
 fn document(title: &str, body: Value, definitions: Value) -> Value {
-    let mut schema = json!({"$schema": "http://json-schema.org/draft-07/schema#", "title": title, "definitions": definitions});
+    let mut schema =
+        json!({"$schema": "http://json-schema.org/draft-07/schema#", "title": title, "definitions": definitions});
     schema.as_object_mut().into_iter().for_each(|all| all.extend(body.as_object().cloned().unwrap_or_default()));
     schema
 }
 
 fn key_schema(function: Function, key: &Key) -> Value {
-    let pairs = |first| list_of(json!({"type": "array", "items": [first, refer("expression")], "minItems": 2, "maxItems": 2}));
+    let pairs =
+        |first| list_of(json!({"type": "array", "items": [first, refer("expression")], "minItems": 2, "maxItems": 2}));
     match (key.kind, key.name) {
         (Type::Any, _) => refer("expression"),
         (Type::String, _) => refer("string"),
@@ -71,11 +73,12 @@ fn description_file(title: &str, definition: Value) -> Value {
     let call = |signature: &crate::expr::signature::Signature| {
         let keys = signature.keys.iter().map(|key| (key.name.to_owned(), key_schema(signature.function, key)));
         let required = signature.keys.iter().filter(|key| key.absent == Absent::Required).map(|key| key.name);
-        when_type(json!([signature.name]), closed(keys.chain([("type".to_owned(), json!({}))]).collect(), required.collect()))
+        when_type(
+            json!([signature.name]),
+            closed(keys.chain([("type".to_owned(), json!({}))]).collect(), required.collect()),
+        )
     };
-    let literal_or_call = |kinds: Value, items: &str| {
-        json!({"type": kinds, "items": refer(items), "if": {"type": "object"}, "then": refer("call")})
-    };
+    let literal_or_call = |kinds: Value, items: &str| json!({"type": kinds, "items": refer(items), "if": {"type": "object"}, "then": refer("call")});
     let definitions = json!({
         "call": {
             "type": "object",
@@ -122,7 +125,10 @@ pub fn rules() -> Value {
 }
 
 pub fn expressions() -> Value {
-    description_file("EXPRESSIONS", closed(EXPRESSION_KEYS.into_iter().map(definition_key).collect(), vec!["expression"]))
+    description_file(
+        "EXPRESSIONS",
+        closed(EXPRESSION_KEYS.into_iter().map(definition_key).collect(), vec!["expression"]),
+    )
 }
 
 pub fn repos() -> Value {
@@ -139,15 +145,25 @@ pub fn repos() -> Value {
         ("git", git, &["repository", "commit", "branch"]),
         ("archive", archive.clone(), &["content", "fetch"]),
         ("zip", archive, &["content", "fetch"]),
-        ("foreign file", with(download(), json!({"name": string(), "executable": {"type": "boolean"}})), &["content", "fetch", "name"]),
-        ("git tree", json!({"id": string(), "cmd": strings(), "env": map_of(string()), "inherit env": strings()}), &["id", "cmd"]),
+        (
+            "foreign file",
+            with(download(), json!({"name": string(), "executable": {"type": "boolean"}})),
+            &["content", "fetch", "name"],
+        ),
+        (
+            "git tree",
+            json!({"id": string(), "cmd": strings(), "env": map_of(string()), "inherit env": strings()}),
+            &["id", "cmd"],
+        ),
         ("distdir", json!({"repositories": strings()}), &["repositories"]),
         ("computed", json!({"repo": string(), "target": strings(), "config": {"type": "object"}}), &["repo", "target"]),
         ("tree structure", json!({"repo": string()}), &["repo"]),
     ];
     let special = json!({"enum": ["ignore", "resolve-partially", "resolve-completely"]});
     let pragma = json!({"type": "object", "properties": {"special": special, "to_git": {"type": "boolean"}, "absent": {"type": "boolean"}}});
-    let kind = |(name, keys, required): &(&str, Value, &[&str])| when_type(json!([name]), json!({"properties": keys, "required": required}));
+    let kind = |(name, keys, required): &(&str, Value, &[&str])| {
+        when_type(json!([name]), json!({"properties": keys, "required": required}))
+    };
     let root = json!({
         "type": ["string", "object"],
         "description": "Where the sources come from, or the name of the repository that says so.",
@@ -158,9 +174,11 @@ pub fn repos() -> Value {
             "allOf": Value::from_iter(kinds.iter().map(kind)),
         },
     });
-    let mut keys = json!({"repository": root, "bindings": described(map_of(string()), "From local names to global ones.")});
+    let mut keys =
+        json!({"repository": root, "bindings": described(map_of(string()), "From local names to global ones.")});
     for word in Role::ALL[1..].iter().map(|role| role.word()) {
-        keys[format!("{word}_root")] = described(string(), &format!("The repository whose sources hold the {word} files."));
+        keys[format!("{word}_root")] =
+            described(string(), &format!("The repository whose sources hold the {word} files."));
         keys[format!("{word}_file_name")] = described(string(), &format!("The name of the {word} files."));
     }
     let repository = json!({"type": "object", "required": ["repository"], "properties": keys});
@@ -219,11 +237,14 @@ impl Analyser {
         for (local, repository) in locals {
             for module in self.modules_below(Role::Rules, repository, sym!("")).unwrap_or_default() {
                 let members = self.file(Role::Rules, repository, module).map_or(&[][..], |file| &file.members);
-                rules.extend(members.iter().map(|rule| (local, Label { repository, module, name: rule.key }, &rule.value)));
+                rules.extend(
+                    members.iter().map(|rule| (local, Label { repository, module, name: rule.key }, &rule.value)),
+                );
             }
         }
         for (local, Label { module, name, .. }, rule) in &rules {
-            let mut names = vec![local.map_or_else(|| json!([module, name]), |local| json!(["@", local, module, name]))];
+            let mut names =
+                vec![local.map_or_else(|| json!([module, name]), |local| json!(["@", local, module, name]))];
             // A bare name means the rule beside the targets file, which a schema cannot know unless there is only one.
             let namesakes = rules.iter().filter(|other| other.0.is_none() && other.1.name == *name).count();
             if local.is_none() && namesakes == 1 && BUILT_IN.iter().all(|rule| rule.name != &**name) {

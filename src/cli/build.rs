@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
 
+use super::affected::SinceArgs;
 use super::driver::{Built, Driver, Request, Targets};
 use super::dump::RequestArgs;
 use super::executor::ExecArgs;
@@ -11,6 +12,8 @@ use super::failure::TOLERATED;
 use super::log::{self, Level};
 use super::profile::Profile;
 use super::progress::Listener;
+use super::report::TraceArgs;
+use super::watch::WatchArgs;
 use super::workspace::{Workspace, WorkspaceArgs, absolute};
 use super::{Failure, Result, output};
 use crate::base::path;
@@ -45,6 +48,12 @@ pub struct BuildArgs {
     show: ShowArgs,
     #[command(flatten)]
     request: RequestArgs,
+    #[command(flatten)]
+    since: SinceArgs,
+    #[command(flatten)]
+    watch: WatchArgs,
+    #[command(flatten)]
+    trace: TraceArgs,
     #[command(flatten)]
     workspace: WorkspaceArgs,
     #[command(flatten)]
@@ -93,6 +102,7 @@ impl BuildArgs {
         listener: Option<Listener>,
         finish: impl Fn(&Built, &Driver) -> Result<()>,
     ) -> Result<()> {
+        self.watch.supervise(&self.workspace)?;
         Profile::around(self.request.profile.as_ref(), subcommand, &self.request.targets, |profile| {
             let workspace = Workspace::open(&self.workspace)?;
             profile.opened(&workspace);
@@ -105,7 +115,10 @@ impl BuildArgs {
                 .for_each(|remote| profile.set("remote", || super::remote::profile(remote.settings())));
             let refine = |_, targets: Targets| self.request.apply(targets);
             let request = Request {
-                selectors: workspace.selectors(&self.request.targets)?,
+                selectors: match self.since.narrow(&driver, &self.workspace, &self.request.targets)? {
+                    Some(change) => change.selectors(),
+                    None => workspace.selectors(&self.request.targets)?,
+                },
                 refine: Some(&refine),
                 refinement: self.request.request_action_input.iter().map(|action| format!("input {action}")).collect(),
                 afresh: self.request.dumps(),
@@ -114,6 +127,7 @@ impl BuildArgs {
             };
             let result = driver.build(&request, |built| {
                 profile.built(built.build);
+                self.trace.write(&built.build.graph, &built.build.visits)?;
                 finish(built, &driver)
             });
             driver.conclude(profile.analysed(result))

@@ -67,7 +67,7 @@ pub struct Driver<'a> {
     pub workspace: &'a Workspace,
     pub engine: Arc<Engine>,
     pub options: Options,
-    args: &'a ExecArgs,
+    pub args: &'a ExecArgs,
     began: Instant,
     tally: Mutex<Tally>,
     /// The warnings of analysis that have been shown.
@@ -189,8 +189,11 @@ impl<'a> Driver<'a> {
         store.scratch()?;
         let (key, cache) = (self.session_key(subject, request), self.target_cache());
         let (session, journal) = (Session::new(store, &key), Journal::new(store, &self.workspace.folder));
-        let Planned { mut build, survey, exports, analysed, resumed } =
-            self.plan(subject, request, careful, &session, &journal, &cache)?;
+        let planned = self.plan(subject, request, careful, &session, &journal, &cache);
+        if subject.journaled {
+            super::watch::tell(self.workspace, planned.as_ref().ok().map(|planned| &planned.build.graph));
+        }
+        let Planned { mut build, survey, exports, analysed, resumed } = planned?;
         self.time("have the graph");
         let (ran, _guard) = self.execute(&mut build, &survey, careful, request.listener);
 

@@ -3,37 +3,48 @@
 //! A subcommand opens a [`workspace::Workspace`], has a [`driver::Driver`] analyse or build in it, and prints.
 //! Stdout holds only what was asked for; everything else goes through [`log`].
 
+mod affected;
 mod analyse;
 mod build;
 mod cas;
+mod check;
 mod compdb;
 mod complete;
 mod computed;
 mod describe;
 mod driver;
 mod dump;
+mod eval;
 mod executor;
+mod explain;
 mod failure;
 mod fetch;
+mod fmt;
 mod gate;
 mod gc;
 mod init;
 mod interrupt;
+mod lens;
 mod log;
 mod man;
 mod output;
 mod profile;
 mod progress;
+mod query;
 mod rebuild;
 mod remote;
+mod report;
 mod run;
+mod schema;
 mod settings;
 mod setup;
+mod shell;
 mod test;
 mod toolchain;
 mod transcript;
 mod traverse;
 mod version;
+mod watch;
 mod workspace;
 
 use std::ffi::OsString;
@@ -51,7 +62,9 @@ struct Cli {
     command: Command,
 }
 
+// Only the chosen subcommand's options are set up, which keeps the start short.
 #[derive(Subcommand)]
+#[command(defer = true)]
 enum Command {
     /// Write a small project to start from
     Init(init::Args),
@@ -70,6 +83,24 @@ enum Command {
     Analyse(Box<analyse::Args>),
     /// Show the documentation of a target's rule
     Describe(Box<describe::Args>),
+    /// Say why each action of the last build ran
+    Explain(Box<explain::Args>),
+    /// Write the last build as an HTML page
+    Report(Box<report::Args>),
+    /// Ask about targets and what they depend on
+    Query(Box<query::Args>),
+    /// List the targets that the changes since a git revision can affect
+    Affected(Box<affected::Args>),
+    /// Open a shell in the sandbox of an action
+    Shell(Box<shell::Args>),
+    /// Find mistakes in TARGETS, RULES and EXPRESSIONS files, without building
+    Check(Box<check::Args>),
+    /// Lay out TARGETS, RULES and EXPRESSIONS files
+    Fmt(fmt::Args),
+    /// Evaluate an expression
+    Eval(Box<eval::Args>),
+    /// Print JSON Schemas of the description files, for editors
+    Schema(Box<schema::Args>),
     /// Run every action again, and name those that are not reproducible
     Rebuild(Box<rebuild::Args>),
     /// Build artifacts from a dumped action graph
@@ -144,6 +175,15 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Man(args) => man::run(&args),
         Command::Analyse(args) => analyse::run(&args),
         Command::Describe(args) => describe::run(&args),
+        Command::Explain(args) => explain::run(&args),
+        Command::Report(args) => report::run(&args),
+        Command::Query(args) => query::run(&args),
+        Command::Affected(args) => affected::run(&args),
+        Command::Shell(args) => shell::run(&args),
+        Command::Check(args) => check::run(&args),
+        Command::Fmt(args) => fmt::run(&args),
+        Command::Eval(args) => eval::run(&args),
+        Command::Schema(args) => schema::run(&args),
         Command::Rebuild(args) => rebuild::run(&args),
         Command::Traverse(args) => traverse::run(&args),
         Command::Fetch(args) => fetch::run(&args),

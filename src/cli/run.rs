@@ -9,6 +9,7 @@ use super::build::stage_of;
 use super::driver::{Built, Driver, Request, Targets};
 use super::executor::ExecArgs;
 use super::failure::{ANALYSIS, TOLERATED};
+use super::watch::WatchArgs;
 use super::workspace::{Workspace, WorkspaceArgs};
 use super::{Failure, Result};
 use crate::analysis::{Analysed, Analyser};
@@ -40,6 +41,8 @@ pub struct Args {
     #[arg(long)]
     in_runfiles: bool,
     #[command(flatten)]
+    watch: WatchArgs,
+    #[command(flatten)]
     workspace: WorkspaceArgs,
     #[command(flatten)]
     exec: ExecArgs,
@@ -47,6 +50,7 @@ pub struct Args {
 
 /// Becomes the program, so that the terminal, signals and exit code are simply its own.
 pub fn run(args: &Args) -> Result<()> {
+    args.watch.supervise(&args.workspace)?;
     let mut command = prepare(args)?;
     let cause = command.exec();
     let name = Path::new(command.get_program()).file_name().unwrap_or_default();

@@ -10,7 +10,7 @@ use super::{Failure, Result};
 use crate::base::text::{quoted, suggest};
 use crate::syntax::{Diagnostic, Json, Kind, Member};
 
-const FILE: &str = "tenon.json";
+pub const FILE: &str = "tenon.json";
 const VERSION: f64 = 1.0;
 const KEYS: [&str; 5] = ["version", "doc", "options", "commands", "configurations"];
 
@@ -50,7 +50,9 @@ fn values<'a, T: Clone + Send + Sync + 'static>(levels: &'a Levels, id: &str) ->
 /// `None` if no settings apply.
 pub fn amend(top: &Command, matches: &ArgMatches, words: &[OsString]) -> Result<Option<Vec<OsString>>> {
     let levels = levels(top, matches, words);
-    if values::<bool>(&levels, "no-settings").is_none_or(|skip| *skip[0]) {
+    // A gate that is given its facts consults nothing else.
+    let has_facts = values::<PathBuf>(&levels, "facts").is_some();
+    if values::<bool>(&levels, "no-settings").is_none_or(|skip| *skip[0]) || has_facts {
         return Ok(None);
     }
     let given = values::<PathBuf>(&levels, "workspace_root").and_then(|roots| roots.last().map(|root| (*root).clone()));
@@ -84,9 +86,16 @@ fn unknown<'a>(what: &str, member: &Member, known: impl IntoIterator<Item = &'a 
         .help(suggest(&member.key, known))
 }
 
-fn all_options(command: &Command) -> Vec<&str> {
-    let own = command.get_arguments().filter_map(Arg::get_long);
-    own.chain(command.get_subcommands().flat_map(all_options)).collect()
+/// This sets up every subcommand below `command`, which takes time.
+fn all_options(command: &Command) -> Vec<String> {
+    let mut built = command.clone();
+    built.build();
+    let (mut options, mut pending) = (Vec::new(), vec![&built]);
+    while let Some(command) = pending.pop() {
+        options.extend(command.get_arguments().filter_map(Arg::get_long).map(str::to_owned));
+        pending.extend(command.get_subcommands());
+    }
+    options
 }
 
 impl Settings<'_> {
@@ -121,17 +130,19 @@ impl Settings<'_> {
 
     /// The words for those of `options` that the chosen subcommand takes. All must be known somewhere in `scope`.
     fn options(&self, options: &Json, scope: &Command) -> Added {
-        let (mut added, known) = (Vec::new(), all_options(scope));
+        let (mut added, known) = (Vec::new(), std::cell::LazyCell::new(|| all_options(scope)));
         for member in options.as_object().ok_or_else(|| options.must_be("this", "a map from options to values"))? {
             if &*member.key == "doc" {
                 continue;
             }
-            if !known.contains(&&*member.key) || matches!(&*member.key, "use" | "no-settings" | "workspace-root") {
-                return Err(unknown("option", member, known));
-            }
             let taken = self.levels.iter().find_map(|(command, _, at)| {
                 Some((command.get_arguments().find(|option| option.get_long() == Some(&member.key))?, *at))
             });
+            let in_scope = [self.top, self.levels[0].0].iter().any(|command| command.get_name() == scope.get_name());
+            let is_known = taken.is_some() && in_scope || known.iter().any(|option| *option == *member.key);
+            if !is_known || matches!(&*member.key, "use" | "no-settings" | "workspace-root") {
+                return Err(unknown("option", member, known.iter().map(String::as_str)));
+            }
             if let Some((option, at)) = taken {
                 added.extend(self.words(option, member)?.into_iter().map(|word| (at, word)));
             }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use clap::Args;
 
+use super::lens::Lens;
 use crate::repo::Config;
 use crate::repo::setup::{Failure, Options, Say, Setup, is_description};
 use crate::store::{IoContext, Store};
 use crate::syntax::{self, Diagnostic, Json};
 
 /// In the workspace, in just-mr's order.
-const USUAL_PLACES: [&str; 2] = ["repos.json", "etc/repos.json"];
+pub const USUAL_PLACES: [&str; 2] = ["repos.json", "etc/repos.json"];
 
 #[derive(Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Repositories")]
@@ -28,6 +29,8 @@ pub struct SetupArgs {
     /// Look for archives in DIR before downloading them; may be repeated
     #[arg(long, value_name = "DIR")]
     pub distdir: Vec<PathBuf>,
+    #[arg(skip)]
+    pub lens: Lens,
 }
 
 /// The configuration that the workspace's description stands for, if it has one, with all that it needs fetched.
@@ -38,7 +41,8 @@ pub fn discover(
     store: &Arc<Store>,
     say: Say,
 ) -> Result<Option<Config>, Failure> {
-    prepare(args, workspace, main, false, store)?.map(|setup| setup.config(say)).transpose()
+    let all = matches!(args.lens, Lens::AtHand);
+    prepare(args, workspace, main, all, store)?.map(|setup| args.lens.config(setup, say)).transpose()
 }
 
 /// Reads the description, if there is one. `all` takes in repositories that the main one does not reach.
@@ -53,10 +57,10 @@ pub fn prepare(
     let json = match (&args.repos, workspace) {
         (Some(path), _) => {
             let bytes =
-                std::fs::read(path).cannot("read", path).map_err(|error| Diagnostic::error(error.to_string()))?;
+                args.lens.read(path).cannot("read", path).map_err(|error| Diagnostic::error(error.to_string()))?;
             syntax::parse(path.display().to_string(), bytes)?.root
         }
-        (None, Some(workspace)) if !args.no_repos => match find(workspace)? {
+        (None, Some(workspace)) if !args.no_repos => match find(workspace, &args.lens)? {
             Some(json) => json,
             None => return Ok(None),
         },
@@ -77,13 +81,13 @@ pub fn prepare(
 }
 
 /// The first file in the usual places that is in just-mr's format.
-fn find(workspace: &Path) -> Result<Option<Json>, Failure> {
+fn find(workspace: &Path, lens: &Lens) -> Result<Option<Json>, Failure> {
     for name in USUAL_PLACES {
         let path = workspace.join(name);
-        if !path.is_file() {
+        if !lens.has_file(&path) {
             continue;
         }
-        let bytes = std::fs::read(&path).cannot("read", &path)?;
+        let bytes = lens.read(&path).cannot("read", &path)?;
         match syntax::parse(name, bytes.clone()) {
             Ok(document) if is_description(&document.root) => return Ok(Some(document.root)),
             // A slip in a description must not turn it off in silence, but a file with another purpose is left alone.

@@ -3,12 +3,13 @@
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
+use super::lens::Lens;
 use super::log::{self, LogArgs};
 use super::settings::SettingsArgs;
 use super::setup::{self, SetupArgs};
 use super::{Failure, Result, toolchain};
 use crate::analysis::{self, Module, Selection, Selector};
-use crate::base::text::{quoted, suggest};
+use crate::base::text::{nearest, quoted, suggest};
 use crate::expr::{self, Map, Value};
 use crate::repo::{Config, Repositories, Role, RootSpec, Toolchain};
 use crate::store::{IoContext, Store};
@@ -126,9 +127,13 @@ impl std::ops::Deref for OpenStore {
 }
 
 impl StoreArgs {
+    pub fn start_log(&self) -> Result<()> {
+        self.log.apply()
+    }
+
     /// Also starts the log.
     pub fn open(&self) -> Result<OpenStore> {
-        self.log.apply()?;
+        self.start_log()?;
         let usual = || {
             let cache = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|cache| cache.is_absolute());
             Some(cache.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("tenon"))
@@ -150,7 +155,10 @@ impl RepositoryArgs {
     /// Every repository, with the main one's workspace root filled in.
     fn config(&self, folder: Option<&Path>, store: &Arc<Store>) -> Result<Config> {
         let given = match &self.repository_config {
-            Some(path) => Some(Config::parse(&read_json(path)?, &absolute).map_err(|e| Failure::usage(e.body()))?),
+            Some(path) => Some(
+                Config::parse(&read_json_through(&self.setup.lens, path)?, &absolute)
+                    .map_err(|e| Failure::usage(e.body()))?,
+            ),
             None => setup::discover(&self.setup, folder, self.main.as_deref(), store, &log::progress)?,
         };
         // A description that was found in the folder says itself where the main repository lies.
@@ -179,8 +187,26 @@ impl RepositoryArgs {
 
 /// Reads a file that the command line names.
 pub fn read_json(path: &Path) -> Result<Json> {
-    let bytes = std::fs::read(path).cannot("read", path).map_err(|error| Failure::usage(error.to_string()))?;
+    read_json_through(&Lens::Build, path)
+}
+
+fn read_json_through(lens: &Lens, path: &Path) -> Result<Json> {
+    let bytes = lens.read(path).cannot("read", path).map_err(|error| Failure::usage(error.to_string()))?;
     parse_json(&path.display().to_string(), bytes)
+}
+
+/// The error for a path on the command line that leads nowhere.
+pub fn missing_file(path: &Path) -> Failure {
+    let first_missing = path.ancestors().take_while(|part| !Path::new(".").join(part).exists()).last().unwrap_or(path);
+    let near = || {
+        let (folder, name) = (first_missing.parent()?, first_missing.file_name()?.to_str()?);
+        let entries = std::fs::read_dir(Path::new(".").join(folder)).ok()?.flatten();
+        let near = nearest(name, entries.filter_map(|entry| entry.file_name().into_string().ok()))?;
+        let near: PathBuf = folder.join(near).join(path.strip_prefix(first_missing).ok()?).components().collect();
+        Some(format!("did you mean {}?", quoted(&near.to_string_lossy())))
+    };
+    let help = near().unwrap_or("a relative path starts at the working folder".to_owned());
+    Failure::usage(format!("there is no file {}\n  = help: {help}", quoted(&path.to_string_lossy())))
 }
 
 /// Parses JSON from the command line, which messages call `name`.
@@ -196,8 +222,16 @@ impl WorkspaceArgs {
         WorkspaceArgs { repositories, ..WorkspaceArgs::default() }
     }
 
-    fn variables(&self) -> Result<Map> {
-        let file = self.config.as_deref().map(read_json);
+    /// The files that say how the workspace at `top` is opened, or would if they were there.
+    pub fn files(&self, top: Option<&Path>) -> Vec<PathBuf> {
+        let given = [&self.config, &self.repositories.repository_config, &self.repositories.setup.repos];
+        let usual = setup::USUAL_PLACES.into_iter().chain([super::settings::FILE]);
+        let usual = usual.filter_map(|name| Some(top?.join(name)));
+        given.into_iter().flatten().filter_map(|path| absolute(path).ok()).chain(usual).collect()
+    }
+
+    pub fn variables(&self) -> Result<Map> {
+        let file = self.config.as_deref().map(|path| read_json_through(&self.repositories.setup.lens, path));
         let defines = self.defines.iter().map(|text| parse_json("-D", text.clone().into_bytes()));
         let map = |json: Result<Json>| {
             let json = json?;

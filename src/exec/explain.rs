@@ -30,15 +30,19 @@ pub enum Cause {
     SourceAdded(PathBuf),
     SourceRemoved(PathBuf),
     /// Of the configuration; the values are JSON.
-    Variable { name: String, before: String, after: String },
+    Variable {
+        name: String,
+        before: String,
+        after: String,
+    },
     Command(Diff),
     Environment(Diff),
     /// The outputs, `cwd`, execution properties or the paths of inputs.
     Definition(Diff),
     /// An input, by its path, whose content comes from a rule's string or from a fixed root.
     Content(String),
-    /// Of the executor: the launcher, the sandbox and the like.
-    Settings(Diff),
+    /// Of the executor, as they are now: the launcher, the sandbox and the like.
+    Settings(String),
     Host(String),
     FirstBuild,
     /// The build before had no such action.
@@ -69,16 +73,22 @@ impl Diff {
             return None;
         }
         let start = before.iter().zip(&after).take_while(|(old, new)| old == new).count();
-        let end = before[start..].iter().rev().zip(after[start..].iter().rev()).take_while(|(old, new)| old == new).count();
+        let end =
+            before[start..].iter().rev().zip(after[start..].iter().rev()).take_while(|(old, new)| old == new).count();
         let (before, after) = (&before[start..before.len() - end], &after[start..after.len() - end]);
         let without = |words: &[&str], others: &[&str]| {
             let mut counts: HashMap<&str, isize> = HashMap::default();
             others.iter().for_each(|word| *counts.entry(word).or_default() += 1);
-            let is_extra = |word: &&&str| counts.get_mut(**word).is_none_or(|count| std::mem::replace(count, *count - 1) <= 0);
+            let is_extra =
+                |word: &&&str| counts.get_mut(**word).is_none_or(|count| std::mem::replace(count, *count - 1) <= 0);
             words.iter().filter(is_extra).map(|word| (*word).to_owned()).collect::<Vec<_>>()
         };
         let diff = Diff { removed: without(before, after), added: without(after, before) };
-        Some(if diff == Diff::default() { Diff { removed: without(before, &[]), added: without(after, &[]) } } else { diff })
+        Some(if diff == Diff::default() {
+            Diff { removed: without(before, &[]), added: without(after, &[]) }
+        } else {
+            diff
+        })
     }
 
     fn of_lines(before: &[String], after: &[String]) -> Option<Diff> {
@@ -89,7 +99,10 @@ impl Diff {
     fn of_commands(before: (&Graph, &Step), after: (&Graph, &Step)) -> Option<Diff> {
         let words = |(graph, step): (&Graph, &Step)| Vec::from_iter(graph.words(step.command)).into_iter();
         let whole = Diff::of(words(before), words(after))?;
-        Some(Diff::of(words(before).flat_map(str::split_whitespace), words(after).flat_map(str::split_whitespace)).unwrap_or(whole))
+        Some(
+            Diff::of(words(before).flat_map(str::split_whitespace), words(after).flat_map(str::split_whitespace))
+                .unwrap_or(whole),
+        )
     }
 }
 
@@ -149,7 +162,7 @@ type Role = (&'static str, Option<&'static str>);
 struct Comparison<'a> {
     now: &'a Saved,
     before: &'a Saved,
-    settings: Option<Diff>,
+    settings: Option<String>,
     by_id: HashMap<&'static Digest, StepId>,
     by_role: HashMap<Role, Vec<StepId>>,
     /// By the configurations before and now, as JSON.
@@ -166,8 +179,7 @@ impl<'a> Comparison<'a> {
             by_role.entry(role(old, old.step(id))).or_default().push(id);
         }
         by_role.values_mut().for_each(|steps| steps.sort_by_key(|id| old.step(*id).subtask));
-        let settings = (now.state.salt != before.state.salt)
-            .then(|| Diff { removed: Vec::new(), added: log.settings.lines().map(str::to_owned).collect() });
+        let settings = (now.state.salt != before.state.salt).then(|| log.settings.clone());
         let by_id = old.step_ids().map(|id| (&old.step(id).id, id)).collect();
         Comparison { now, before, settings, by_id, by_role, variables: HashMap::default(), known: OnceCell::new() }
     }
@@ -182,7 +194,8 @@ impl<'a> Comparison<'a> {
         const WINDOW: usize = 32;
         let near = candidates.partition_point(|id| old.step(*id).subtask < step.subtask);
         let near = candidates[near.saturating_sub(WINDOW)..candidates.len().min(near + WINDOW)].to_vec();
-        let distance = |id: &StepId| (self.variables(old.step(*id), step).len(), old.step(*id).subtask.abs_diff(step.subtask));
+        let distance =
+            |id: &StepId| (self.variables(old.step(*id), step).len(), old.step(*id).subtask.abs_diff(step.subtask));
         near.into_iter().min_by_key(distance)
     }
 
@@ -191,11 +204,14 @@ impl<'a> Comparison<'a> {
         let config = |saved: &Saved, step| saved.graph.text(saved.graph.origin(step).config);
         let configs = (config(self.before, old), config(self.now, new));
         self.variables.entry(configs).or_insert_with(|| {
-            let read = |text| serde_json::from_str::<BTreeMap<String, Box<serde_json::value::RawValue>>>(text).unwrap_or_default();
+            let read = |text| {
+                serde_json::from_str::<BTreeMap<String, Box<serde_json::value::RawValue>>>(text).unwrap_or_default()
+            };
             let (before, after) = (read(configs.0), read(configs.1));
             let names: BTreeSet<&String> = before.keys().chain(after.keys()).collect();
             let change = |name: &String| {
-                let [before, after] = [&before, &after].map(|all| all.get(name).map_or("null", |value| value.get()).to_owned());
+                let [before, after] =
+                    [&before, &after].map(|all| all.get(name).map_or("null", |value| value.get()).to_owned());
                 (before != after).then(|| Cause::Variable { name: name.clone(), before, after })
             };
             names.into_iter().filter_map(change).collect()
@@ -248,7 +264,7 @@ impl<'a> Comparison<'a> {
             found.push(number);
         }
         found.extend(edits.into_iter().filter(|_| variables.is_empty()).map(|cause| groups.number(cause)));
-        found.extend(self.settings.clone().map(|diff| groups.number(Cause::Settings(diff))));
+        found.extend(self.settings.clone().map(|flags| groups.number(Cause::Settings(flags))));
         if found.is_empty() && ran {
             found.push(groups.number(Cause::NotReached));
         }
@@ -270,8 +286,12 @@ impl<'a> Comparison<'a> {
         let mut pending = vec![(Some(old), Some(new))];
         let mut opened = HashSet::default();
         while let Some((old, new)) = pending.pop() {
-            for (path, was, is) in paired(old.map(|old| inputs(self.before, old)), new.map(|new| inputs(self.now, new))) {
-                let (same, known) = (was.map(|was| was.object) == is.map(|is| is.object), was.is_none_or(|was| was.object != Object::default()));
+            for (path, was, is) in paired(old.map(|old| inputs(self.before, old)), new.map(|new| inputs(self.now, new)))
+            {
+                let (same, known) = (
+                    was.map(|was| was.object) == is.map(|is| is.object),
+                    was.is_none_or(|was| was.object != Object::default()),
+                );
                 if same {
                     continue;
                 }
@@ -282,11 +302,19 @@ impl<'a> Comparison<'a> {
                         let key = (was.map(|was| was.artifact), is.map(|is| is.artifact));
                         pending.extend(opened.insert(key).then_some(trees));
                     }
-                    (Some(_), Some(Producer::Source(source))) if known => found.push(groups.number(Cause::Source(now.source_path(source)))),
-                    (None, Some(Producer::Source(source))) => found.push(groups.number(Cause::SourceAdded(now.source_path(source)))),
-                    (Some(Producer::Source(source)), None) => found.push(groups.number(Cause::SourceRemoved(before.source_path(source)))),
+                    (Some(_), Some(Producer::Source(source))) if known => {
+                        found.push(groups.number(Cause::Source(now.source_path(source))))
+                    }
+                    (None, Some(Producer::Source(source))) => {
+                        found.push(groups.number(Cause::SourceAdded(now.source_path(source))))
+                    }
+                    (Some(Producer::Source(source)), None) => {
+                        found.push(groups.number(Cause::SourceRemoved(before.source_path(source))))
+                    }
                     (Some(_), Some(Producer::Known(_))) => edits.push(Cause::Content(path.to_owned())),
-                    (_, Some(Producer::Step(step))) if !upstream[step.index()].is_empty() => found.extend(&upstream[step.index()]),
+                    (_, Some(Producer::Step(step))) if !upstream[step.index()].is_empty() => {
+                        found.extend(&upstream[step.index()])
+                    }
                     (Some(_), None) => moved.removed.push(format!("input {path}")),
                     (None, Some(_)) => moved.added.push(format!("input {path}")),
                     // It is the output of another action than before, or of one found in the cache for another host.
@@ -311,7 +339,10 @@ type Inputs = Vec<(&'static str, Input)>;
 
 fn inputs(saved: &Saved, step: &Step) -> Inputs {
     let input = |edge: &Edge| {
-        (saved.graph.text(edge.path), Input { artifact: edge.artifact, object: saved.state.objects[edge.artifact.index()] })
+        (
+            saved.graph.text(edge.path),
+            Input { artifact: edge.artifact, object: saved.state.objects[edge.artifact.index()] },
+        )
     };
     saved.graph.inputs(step).iter().map(input).collect()
 }
@@ -327,7 +358,8 @@ fn paired(before: Option<Inputs>, after: Option<Inputs>) -> Vec<(&'static str, O
     let [mut before, mut after] = [before, after].map(|inputs| inputs.unwrap_or_default().into_iter().peekable());
     let mut pairs = Vec::new();
     while let Some(path) = before.peek().into_iter().chain(after.peek()).map(|input| input.0).min() {
-        let [was, is] = [&mut before, &mut after].map(|side| side.next_if(|input| input.0 == path).map(|input| input.1));
+        let [was, is] =
+            [&mut before, &mut after].map(|side| side.next_if(|input| input.0 == path).map(|input| input.1));
         pairs.push((path, was, is));
     }
     pairs

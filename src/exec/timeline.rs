@@ -1,6 +1,8 @@
 //! Where the time of a build went.
 
+use super::Saved;
 use super::journal::{Fate, Log, Visit};
+use super::state::Trust;
 use crate::graph::{Graph, StepId};
 
 impl Visit {
@@ -11,6 +13,17 @@ impl Visit {
     /// How long its command ran.
     pub fn seconds(&self) -> f32 {
         if self.ran() { self.end - self.start } else { 0.0 }
+    }
+}
+
+impl Log {
+    /// By step: whether it is an action that the build stopped short of.
+    pub fn skipped(&self, saved: &Saved) -> Vec<bool> {
+        let steps = saved.graph.steps.iter().zip(&saved.state.records);
+        let mut skipped =
+            Vec::from_iter(steps.map(|(step, record)| step.is_action() && record.trust != Trust::CURRENT));
+        self.visits.iter().for_each(|visit| skipped[visit.step.index()] = false);
+        skipped
     }
 }
 

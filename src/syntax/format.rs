@@ -113,11 +113,14 @@ mod tests {
     }
 
     fn random_text(random: &mut fastrand::Rng, depth: usize) -> String {
-        const ATOMS: [&str; 7] = ["null", "1.50", "-0", "1e3", r#""\u00e9\/""#, r#""é\"""#, "\"some-longer-file-name.c\""];
+        const ATOMS: [&str; 7] =
+            ["null", "1.50", "-0", "1e3", r#""\u00e9\/""#, r#""é\"""#, "\"some-longer-file-name.c\""];
         let space = random.choice(["", " ", "\r\n", "\t\n  "]).unwrap();
         let count = 0..random.usize(..5);
         match random.u8(..3) {
-            0 if depth > 0 => format!("[{space}{}]", Vec::from_iter(count.map(|_| random_text(random, depth - 1))).join(",")),
+            0 if depth > 0 => {
+                format!("[{space}{}]", Vec::from_iter(count.map(|_| random_text(random, depth - 1))).join(","))
+            }
             1 if depth > 0 => {
                 let member = |_| format!("\"k{}\"{space}:{}", random.u8(..3), random_text(random, depth - 1));
                 format!("{{{}{space}}}", Vec::from_iter(count.map(member)).join(","))

@@ -44,7 +44,11 @@ pub fn check(analyser: &Analyser, role: Role, label: Label, definition: &'static
     checker.walker.declare(&definition.value);
     match role {
         _ if definition.value.as_object().is_none() => {
-            checker.walker.misshapen(&definition.value, &format!("the definition of {}", quoted(&definition.key)), "a map");
+            checker.walker.misshapen(
+                &definition.value,
+                &format!("the definition of {}", quoted(&definition.key)),
+                "a map",
+            );
         }
         Role::Rules => checker.rule(),
         Role::Expressions => checker.expression(),
@@ -94,7 +98,8 @@ impl Checker<'_> {
             Err(error) => error,
         };
         let built_in = name.as_str().filter(|_| role == Role::Rules);
-        let error = error.at(name.place).help(built_in.and_then(|name| suggest(name, BUILT_IN.iter().map(|rule| rule.name))));
+        let error =
+            error.at(name.place).help(built_in.and_then(|name| suggest(name, BUILT_IN.iter().map(|rule| rule.name))));
         self.walker.report(code, error.help(format!("define the {} there, or correct this name", role.word())));
         None
     }
@@ -210,7 +215,9 @@ impl Checker<'_> {
             self.walker.report(Code::UndeclaredField, warning.help("declare the field, or remove this".to_owned()));
         }
         for field in members_at(json, "anonymous") {
-            members_at(&field.value, "rule_map").into_iter().for_each(|entry| drop(self.resolve(Role::Rules, &entry.value)));
+            for entry in members_at(&field.value, "rule_map") {
+                self.resolve(Role::Rules, &entry.value);
+            }
         }
         self.load(self.analyser.rule(self.label).err());
     }
@@ -234,7 +241,8 @@ impl Checker<'_> {
         if declared.contains(&name) {
             return;
         }
-        let mut error = Diagnostic::error(format!("the rule {} has no {noun} {}", quoted(&self.label.name), quoted(&name)));
+        let mut error =
+            Diagnostic::error(format!("the rule {} has no {noun} {}", quoted(&self.label.name), quoted(&name)));
         if imported.is_some() {
             error = error.note_at("this call leads to an expression that reads it", imported);
         }
@@ -252,7 +260,8 @@ impl Checker<'_> {
             // A slip in the call is one mistake, not an unused import as well.
             let meant = crate::base::text::nearest(name, imports.iter().map(|import| import.key));
             unused.retain(|name| Some(*name) != meant);
-            let help = meant.map_or("add it to \"imports\"".to_owned(), |meant| format!("did you mean {}?", quoted(&meant)));
+            let help =
+                meant.map_or("add it to \"imports\"".to_owned(), |meant| format!("did you mean {}?", quoted(&meant)));
             let error = Diagnostic::error(format!("CALL_EXPRESSION names {}, which is not imported", quoted(name)));
             self.walker.report(Code::UnknownImport, error.at(*place).help(help));
         }
@@ -277,7 +286,8 @@ impl Checker<'_> {
         for (name, call) in calls {
             let mut pending = Vec::from_iter(imports.iter().find(|import| import.0 == *name).map(|import| import.1));
             while let Some(label) = pending.pop() {
-                let Some(Ok(definition)) = seen.insert(label).then(|| self.analyser.definition(Role::Expressions, label))
+                let Some(Ok(definition)) =
+                    seen.insert(label).then(|| self.analyser.definition(Role::Expressions, label))
                 else {
                     continue;
                 };

@@ -74,7 +74,9 @@ impl Walker {
 
     pub fn misshapen(&mut self, json: &Json, what: &str, wanted: &str) {
         let help = match json.kind {
-            Kind::String(_) if wanted.contains("list of literal") => format!("write it as a list: [{}]", json.place.text()),
+            Kind::String(_) if wanted.contains("list of literal") => {
+                format!("write it as a list: [{}]", json.place.text())
+            }
             _ => format!("write {wanted} here; this place is not evaluated"),
         };
         self.report(Code::WrongType, json.must_be(what, wanted).help(help));
@@ -185,7 +187,9 @@ impl Walker {
         }
         let (what, wanted) = (need.describe(), need.sort.words());
         let error = match function {
-            Some(name) => Diagnostic::error(format!("{what} must be {wanted}, but {} gives {}", quoted(name), found.words())),
+            Some(name) => {
+                Diagnostic::error(format!("{what} must be {wanted}, but {} gives {}", quoted(name), found.words()))
+            }
             None => json.must_be(&what, &wanted),
         };
         let help = match (need.sort, found) {
@@ -193,7 +197,9 @@ impl Walker {
             (Sort::String, Sort::List(_)) if need.is_entry => "to put lists together, use \"++\"",
             (Sort::String, Sort::List(_)) => "to make one string of a list, use \"join\"",
             (Sort::String, Sort::Number | Sort::Bool) if function.is_none() => "put it in double quotes",
-            (Sort::Map, Sort::List(_)) => "use \"empty_map\" for an empty map, or \"map_union\" to merge a list of maps",
+            (Sort::Map, Sort::List(_)) => {
+                "use \"empty_map\" for an empty map, or \"map_union\" to merge a list of maps"
+            }
             (Sort::Map, Sort::Artifact) => "give it a path with \"singleton_map\"",
             (Sort::Dependency, _) => "go through the field's entries with \"foreach\" over \"FIELD\"",
             _ => &format!("write {wanted} here"),
@@ -239,7 +245,9 @@ impl Walker {
                 "this field is evaluated before the dependencies, so write the value out",
             ),
             (Scope::TargetField, _) => ("in a target's fields", "use \"keys\" of DEP_ARTIFACTS or DEP_RUNFILES"),
-            (_, Site::Transition) => ("in a rule's \"expression\"", "a transition sees only variables and config fields"),
+            (_, Site::Transition) => {
+                ("in a rule's \"expression\"", "a transition sees only variables and config fields")
+            }
             _ => ("in a rule", "move this into a rule in a RULES file"),
         };
         let error = Diagnostic::error(format!("{} is available only {place}", quoted(signature.name)));
@@ -252,7 +260,8 @@ impl Walker {
             let declare = format!("add {} to {}", quoted(&name), quoted(self.declared_in));
             let help = suggest(&name, &self.scope).map_or(declare.clone(), |near| format!("{near} If not, {declare}"));
             let message = format!("nothing binds the variable {}, so {outcome}", quoted(&name));
-            self.findings.push(Finding::silent(Code::UnboundVariable, Diagnostic::warning(message).at(place).help(help)));
+            self.findings
+                .push(Finding::silent(Code::UnboundVariable, Diagnostic::warning(message).at(place).help(help)));
         }
     }
 
@@ -318,7 +327,8 @@ impl Walker {
         let mut name = || json.get("name").and_then(|name| Some((self.name(name, "\"name\"")?, name.place)));
         match function {
             Function::Var => {
-                let outcome = if json.get("default").is_some() { "the default is always taken" } else { "it is always null" };
+                let outcome =
+                    if json.get("default").is_some() { "the default is always taken" } else { "it is always null" };
                 name().into_iter().for_each(|(name, place)| self.variable(name, place, outcome));
             }
             Function::CallExpression => {

@@ -12,7 +12,6 @@ mod walk;
 mod tests;
 
 pub(super) use definition::EXPRESSION_KEYS;
-pub use walk::{Verdict, View};
 
 use super::{Analyser, Label};
 use crate::base::lock;

@@ -16,7 +16,9 @@ fn findings(files: &[(&str, Value)]) -> Vec<String> {
     let spec = RepositorySpec { roots: [Some(root), None, None, None], ..RepositorySpec::default() };
     let config = Config { main: None, repositories: [(String::new(), spec)].into() };
     let store = Arc::new(Store::new(&folder.path().join("store")));
-    let verdict = Analyser::new(Repositories::new(config, store, Arc::new(Toolchain::new(|| Value::Null))), None).check(&[]).unwrap();
+    let verdict = Analyser::new(Repositories::new(config, store, Arc::new(Toolchain::new(|| Value::Null))), None)
+        .check(&[])
+        .unwrap();
     let show = |found: &super::Finding| {
         assert!(found.diagnostic.help.is_some(), "no suggestion: {}", found.diagnostic);
         format!("{} {}", found.code.name(), found.diagnostic.place.unwrap().text())
@@ -69,8 +71,10 @@ fn mistakes_in_expressions() {
 
 #[test]
 fn mistakes_in_rules() {
-    let (field, call) = (|name| json!({"type": "FIELD", "name": name}), |name| json!({"type": "CALL_EXPRESSION", "name": name}));
-    let result = |provides| json!({"type": "RESULT", "provides": {"type": "singleton_map", "key": "k", "value": provides}});
+    let (field, call) =
+        (|name| json!({"type": "FIELD", "name": name}), |name| json!({"type": "CALL_EXPRESSION", "name": name}));
+    let result =
+        |provides| json!({"type": "RESULT", "provides": {"type": "singleton_map", "key": "k", "value": provides}});
     let cases = [
         (json!({"expression": {"type": "RESULT", "artefacts": {}}}), &[r#"unknown-key "artefacts""#][..]),
         (json!({"expresion": 1}), &[r#"unknown-key "expresion""#]),
@@ -82,7 +86,10 @@ fn mistakes_in_rules() {
         (json!({"imports": {"f": "outer"}, "expression": result(json!(1))}), &[r#"unused-import "f""#]),
         (json!({"imports": {"f": "outre"}, "expression": result(call("f"))}), &[r#"unknown-import "outre""#]),
         (json!({"config_vars": "CC", "expression": result(var("CC"))}), &[r#"wrong-type "CC""#]),
-        (json!({"string_fields": ["a"], "target_fields": ["a"], "expression": result(json!(1))}), &[r#"invalid-definition "r""#]),
+        (
+            json!({"string_fields": ["a"], "target_fields": ["a"], "expression": result(json!(1))}),
+            &[r#"invalid-definition "r""#],
+        ),
         (
             json!({"target_fields": ["a"], "config_transitions": {"a": field("a")}, "expression": result(json!(1))}),
             &[r#"undeclared-field "a""#],
@@ -93,7 +100,11 @@ fn mistakes_in_rules() {
         "inner": {"expression": field("srcs")},
     });
     for (rule, expected) in cases {
-        assert_eq!(findings(&[("RULES", json!({"r": rule})), ("EXPRESSIONS", expressions.clone())]), expected, "{rule}");
+        assert_eq!(
+            findings(&[("RULES", json!({"r": rule})), ("EXPRESSIONS", expressions.clone())]),
+            expected,
+            "{rule}"
+        );
     }
 }
 

@@ -105,7 +105,9 @@ impl Sort {
             Blob | Symlink | Tree | TreeOverlay | DisjointTreeOverlay => Sort::Artifact,
             Result => Sort::Result,
             ValueNode | AbstractNode => Sort::Node,
-            Var | Quote | QuasiQuote | Let | If | Cond | Case | CaseStar | Foldl | Assert | ConcatTargetName => Sort::Any,
+            Var | Quote | QuasiQuote | Let | If | Cond | Case | CaseStar | Foldl | Assert | ConcatTargetName => {
+                Sort::Any
+            }
             Lookup | Index | Fail | Context | AssertNonEmpty | CallExpression | DepProvides => Sort::Any,
         }
     }

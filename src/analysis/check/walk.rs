@@ -47,12 +47,14 @@ impl Analyser {
             }
         }
         // Where several repositories share a file, a name need only make sense in one of them.
-        let best = |views: &Vec<View>| views.iter().map(|view| self.check_file(*view)).min_by_key(|all| all.findings.len());
+        let best =
+            |views: &Vec<View>| views.iter().map(|view| self.check_file(*view)).min_by_key(|all| all.findings.len());
         let mut results: Vec<Checked> = files.par_iter().filter_map(best).collect();
         let mut verdict = Verdict { files: files.len(), ..Verdict::default() };
 
         let repositories: Vec<Sym> = selectors.iter().map(|one| Ok(self.locate(one)?.0)).collect::<Result<_>>()?;
-        let covered: HashSet<_> = files.iter().flatten().map(|view| (view.role, view.repository, view.module)).collect();
+        let covered: HashSet<_> =
+            files.iter().flatten().map(|view| (view.role, view.repository, view.module)).collect();
         let (mut seen, mut touched) = (HashSet::default(), HashSet::default());
         named.extend(results.iter().flat_map(|checked| &checked.uses));
         while let Some((role, label)) = named.pop() {
@@ -94,7 +96,8 @@ impl Analyser {
             Ok(file) => {
                 all.findings.extend(file.repeats.iter().map(repeated));
                 for member in &file.members {
-                    let checked = definition::check(self, role, Label { repository, module, name: member.key }, member, true);
+                    let checked =
+                        definition::check(self, role, Label { repository, module, name: member.key }, member, true);
                     all.findings.extend(checked.findings);
                     all.uses.extend(checked.uses);
                     all.unavailable.extend(checked.unavailable);
@@ -115,7 +118,8 @@ impl Analyser {
         if found.is_empty() {
             let (repository, module) = self.locate(selector)?;
             let label = self.show_label(Label { repository, module, name });
-            return Err(Diagnostic::error(format!("there is no target, rule or expression {label}")).help(suggest(&name, others)));
+            return Err(Diagnostic::error(format!("there is no target, rule or expression {label}"))
+                .help(suggest(&name, others)));
         }
         Ok(found)
     }
@@ -132,7 +136,9 @@ impl Analyser {
         }
         if views.is_empty() {
             let hint = self.file(Role::Targets, repository, top).err().and_then(|error| error.help.clone());
-            return Err(Diagnostic::error(format!("there is no description file in the module {}", quoted(&top))).help(hint));
+            return Err(
+                Diagnostic::error(format!("there is no description file in the module {}", quoted(&top))).help(hint)
+            );
         }
         Ok(views)
     }
@@ -147,7 +153,9 @@ impl Analyser {
             let spec = &repositories.get(repository)?.spec;
             for role in ROLES {
                 let folder = if let Some(RootSpec::Folder { path, .. }) = spec.root(role) { Some(path) } else { None };
-                if repository == main || folder.zip(repositories.workspace()).is_some_and(|(own, top)| own.starts_with(top)) {
+                if repository == main
+                    || folder.zip(repositories.workspace()).is_some_and(|(own, top)| own.starts_with(top))
+                {
                     wanted.push((repository, role, folder.cloned().unwrap_or_default(), spec.file_name(role)));
                 }
             }

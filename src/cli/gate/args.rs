@@ -4,6 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Subcommand, ValueEnum};
 
+use super::affected::BuildFlags;
+
 #[derive(clap::Args)]
 #[command(after_help = "\
 Exits with 0 if the change passes or the input is valid, 1 if it does not pass, and 2 for invalid input.
@@ -23,6 +25,7 @@ pub struct Args {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Command {
     /// Travis CI conditions: should a job run?
     #[command(subcommand)]
@@ -49,6 +52,7 @@ pub enum Command {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum CondCommand {
     /// Print the syntax tree
     Parse {
@@ -70,6 +74,7 @@ pub enum CondCommand {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum FiltersCommand {
     /// Find mistakes and filters that contradict themselves
     Check {
@@ -106,6 +111,7 @@ pub enum Format {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum WorkflowsCommand {
     /// Find mistakes in names and types
     Check {
@@ -131,15 +137,17 @@ pub struct FactsFrom {
     /// The git revision that the change is based on
     #[arg(long, value_name = "REV", conflicts_with = "facts")]
     pub since: Option<String>,
+    #[command(flatten)]
+    pub build: BuildFlags,
 }
 
 #[derive(clap::Args)]
 pub struct Decide {
-    #[command(flatten)]
-    pub from: FactsFrom,
     /// Also print what decided, the values it saw, and what is still needed
     #[arg(long)]
     pub explain: bool,
+    #[command(flatten)]
+    pub from: FactsFrom,
 }
 
 // Lets a script give every subcommand the same arguments.

@@ -1,5 +1,6 @@
 //! `tenon gate`: runs one of the rule languages on a change, and prints its answer.
 
+mod affected;
 mod args;
 
 use std::io::{self, IsTerminal, Write};
@@ -10,7 +11,7 @@ pub use args::Args;
 use args::{Command, CondCommand, FactsFrom, FiltersCommand, Format, WorkflowsCommand};
 
 use crate::gate::cond::{self, Condition};
-use crate::gate::facts::{Affected, Facts, ci};
+use crate::gate::facts::{Facts, ci};
 use crate::gate::filters::Filters;
 use crate::gate::submit::Rules;
 use crate::gate::workflows::Workflows;
@@ -42,21 +43,17 @@ pub fn run(args: Args) -> ExitCode {
     }
 }
 
-/// The targets whose results can differ between the commit `base` and the working tree, with their status.
-///
-/// Called at most once, and only if a rule reads them or by `gate facts`. `None` means unknown.
-fn affected_targets(_base: &str) -> Affected {
-    Ok(None)
-}
-
 /// The change to decide about, and whether its facts came from Azure Pipelines.
-fn change(from: &FactsFrom) -> Result<(Change<'static>, bool), Diagnostics> {
+fn change(from: &FactsFrom) -> Result<(Change<'_>, bool), Diagnostics> {
     if let Some(path) = &from.facts {
         return Ok((Change::given(Facts::parse(&Source::facts(path)?)?), false));
     }
     let variables = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
     let ci::Gathered { facts, base, in_azure } = ci::gather(&variables, from.since.as_deref())?;
-    Ok((Change::new(facts, move || base.as_deref().map_or(Ok(None), affected_targets)), in_azure))
+    Ok((
+        Change::new(facts, move || base.as_deref().map_or(Ok(None), |base| from.build.affected_targets(base))),
+        in_azure,
+    ))
 }
 
 fn facts(from: &FactsFrom) -> Result<String, Diagnostics> {

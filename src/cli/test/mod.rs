@@ -8,11 +8,14 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use self::verdict::{Failures, Status, Verdict};
+use super::affected::SinceArgs;
 use super::driver::{Built, Driver, Request, Targets};
 use super::executor::{ExecArgs, seconds};
 use super::failure::{ACTION_FAILED, ANALYSIS, TOLERATED};
 use super::log::{self, Level};
 use super::profile::Profile;
+use super::report::TraceArgs;
+use super::watch::WatchArgs;
 use super::workspace::{Workspace, WorkspaceArgs};
 use super::{Failure, Result, output};
 use crate::analysis::Analysed;
@@ -52,12 +55,19 @@ pub struct Args {
     #[arg(long, value_name = "PATH")]
     profile: Option<PathBuf>,
     #[command(flatten)]
+    since: SinceArgs,
+    #[command(flatten)]
+    watch: WatchArgs,
+    #[command(flatten)]
+    trace: TraceArgs,
+    #[command(flatten)]
     workspace: WorkspaceArgs,
     #[command(flatten)]
     exec: ExecArgs,
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    args.watch.supervise(&args.workspace)?;
     Profile::around(args.profile.as_ref(), "test", &args.targets, |profile| {
         let mut workspace = Workspace::open(&args.workspace)?;
         if let Some(runs) = args.runs {
@@ -71,7 +81,11 @@ pub fn run(args: &Args) -> Result<()> {
         driver.options.test_timeout = args.timeout.or(args.exec.action_timeout).or(Some(USUAL_TIMEOUT));
         let failures = Mutex::new(Failures::default());
         let listener = |graph: &Graph, report: &Report| lock(&failures).note(graph, report, &workspace.folder);
+        let change = args.since.narrow(&driver, &args.workspace, &args.targets)?;
         let refine = |_, targets: Targets| {
+            if let Some(change) = &change {
+                return Ok(change.tests(&targets));
+            }
             let none = || {
                 let among = if args.targets.is_empty() { "the workspace".to_owned() } else { args.targets.join(" ") };
                 Failure::new(
@@ -84,14 +98,16 @@ pub fn run(args: &Args) -> Result<()> {
             Some(Analysed::tests(&targets)).filter(|tests| !tests.is_empty()).ok_or_else(none)
         };
         let request = Request {
-            selectors: workspace.patterns(&args.targets)?,
+            selectors: change.as_ref().map_or_else(|| workspace.patterns(&args.targets), |it| Ok(it.selectors()))?,
+            afresh: change.is_some(),
             refine: Some(&refine),
-            refinement: "tests".to_owned(),
+            refinement: if change.is_some() { "affected tests" } else { "tests" }.to_owned(),
             listener: Some(&listener),
             ..Request::default()
         };
         let result = driver.build(&request, |built: &Built| {
             profile.built(built.build);
+            args.trace.write(&built.build.graph, &built.build.visits)?;
             report(args, &verdict::of_all(built, &lock(&failures), args.show_output)?)
         });
         driver.conclude(profile.analysed(result))

@@ -1,0 +1,144 @@
+//! What a round depends on.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::graph::Graph;
+use crate::repo::{Config, Role, RootSpec};
+
+/// What matters in one folder.
+#[derive(Clone, Default)]
+pub struct Interest {
+    /// Any change to an entry with one of these names, which need not exist.
+    pub names: BTreeSet<OsString>,
+    /// Whether it matters which entries there are.
+    pub listing: bool,
+}
+
+/// By absolute path.
+#[derive(Clone, Default)]
+pub struct Interests(pub BTreeMap<PathBuf, Interest>);
+
+impl Interests {
+    /// The file, and the way to it from `root`, which can be renamed too.
+    fn add_file(&mut self, root: &Path, file: &Path) {
+        for path in file.ancestors().take_while(|path| *path != root) {
+            let Some((folder, name)) = path.parent().zip(path.file_name()) else { return };
+            if !self.0.entry(folder.to_owned()).or_default().names.insert(name.to_owned()) {
+                return;
+            }
+        }
+    }
+
+    /// Likewise, and what it leads to if it is a symlink.
+    fn add_content(&mut self, root: &Path, file: &Path) {
+        self.add_file(root, file);
+        if let Some(real) = file.is_symlink().then(|| file.canonicalize().ok()).flatten() {
+            self.add_file(real.parent().unwrap_or(root), &real);
+        }
+    }
+
+    fn add_listing(&mut self, root: &Path, folder: PathBuf) {
+        self.add_file(root, &folder);
+        self.0.entry(folder).or_default().listing = true;
+    }
+
+    pub fn of_files(files: &[PathBuf]) -> Interests {
+        let mut all = Interests::default();
+        for file in files {
+            all.add_content(file.ancestors().skip(1).find(|folder| folder.is_dir()).unwrap_or(file), file);
+        }
+        all
+    }
+
+    pub fn of_graph(graph: &Graph) -> Interests {
+        let mut all = Interests::default();
+        for source in graph.sources {
+            all.add_file(graph.folder(source.folder), &graph.source_path(source));
+        }
+        for seen in graph.observations {
+            let root = graph.folder(seen.folder);
+            let path: PathBuf = root.join(graph.text(seen.path)).components().collect();
+            if seen.listing == 0 { all.add_content(root, &path) } else { all.add_listing(root, path) }
+        }
+        all
+    }
+
+    /// Every description file in the folders of `config`, and every folder, since a missing file may come.
+    pub fn of_roots(config: &Config) -> Interests {
+        let specs = || config.repositories.values();
+        let names: BTreeSet<&str> =
+            specs().flat_map(|spec| Role::ALL[1..].iter().map(|role| spec.file_name(*role))).collect();
+        let roots = specs().flat_map(|spec| spec.roots.iter().flatten());
+        let mut pending: Vec<PathBuf> = roots
+            .filter_map(|root| if let RootSpec::Folder { path, .. } = root { Some(path.clone()) } else { None })
+            .collect();
+        let mut all = Interests::default();
+        while let Some(folder) = pending.pop() {
+            if std::mem::replace(&mut all.0.entry(folder.clone()).or_default().listing, true) {
+                continue;
+            }
+            names.iter().for_each(|name| all.add_content(&folder, &folder.join(name)));
+            let entries = std::fs::read_dir(&folder).into_iter().flatten().flatten();
+            let folders = entries
+                .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()) && !is_noise(&entry.file_name()));
+            pending.extend(folders.map(|entry| entry.path()).filter(|folder| !folder.join("CACHEDIR.TAG").exists()));
+        }
+        all
+    }
+
+    pub fn with(mut self, other: &Interests) -> Interests {
+        for (folder, interest) in &other.0 {
+            let own = self.0.entry(folder.clone()).or_default();
+            own.names.extend(interest.names.iter().cloned());
+            own.listing |= interest.listing;
+        }
+        self
+    }
+
+    /// Words that each end in NUL, and then an empty one. A word's first byte says what the rest is: `D` a folder,
+    /// `L` one whose listing matters, and `N` a name in the last folder. Both ends are the same program.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        for (folder, interest) in &self.0 {
+            let names = interest.names.iter().map(|name| (b'N', &**name));
+            for (kind, word) in
+                [(if interest.listing { b'L' } else { b'D' }, folder.as_os_str())].into_iter().chain(names)
+            {
+                // A name with a NUL in it is that of no file.
+                bytes.extend([kind].iter().chain(word.as_bytes().iter().filter(|byte| **byte != 0)).chain(&[0]));
+            }
+        }
+        bytes.push(0);
+        bytes
+    }
+
+    /// Takes the first message from `bytes`, if it is whole.
+    pub fn decode(bytes: &mut Vec<u8>) -> Option<Interests> {
+        let end = if bytes.first() == Some(&0) { 0 } else { bytes.windows(2).position(|pair| pair == [0, 0])? + 1 };
+        let (mut all, mut folder) = (Interests::default(), PathBuf::new());
+        for (kind, word) in bytes[..end].split(|byte| *byte == 0).filter_map(<[u8]>::split_first) {
+            let word = OsStr::from_bytes(word);
+            if *kind == b'N' {
+                all.0.entry(folder.clone()).or_default().names.insert(word.to_owned());
+            } else {
+                folder = word.into();
+                all.0.entry(folder.clone()).or_default().listing = *kind == b'L';
+            }
+        }
+        bytes.drain(..=end);
+        Some(all)
+    }
+}
+
+/// Whether an entry of that name comes and goes without the user's doing: those of editors, of git and of the store.
+pub fn is_noise(name: &OsStr) -> bool {
+    let name = name.to_string_lossy();
+    let endings = ["~", ".swp", ".swx", ".swo", ".tmp", "-swp", "___jb_tmp___", "___jb_old___"];
+    // vim finds out whether it may write in a folder by making the file 4913.
+    matches!(&*name, ".git" | "4913" | crate::store::FOLDER)
+        || [".#", "#", ".goutputstream", ".tenon-"].iter().any(|start| name.starts_with(start))
+        || endings.iter().any(|ending| name.ends_with(ending))
+}

@@ -1,0 +1,104 @@
+//! Learning of changes from inotify. It is folders that are watched, so a file that is saved by rename stays in view.
+
+use std::ffi::OsStr;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+use rustix::io::Errno;
+
+use super::interest::{Interests, is_noise};
+
+pub struct Watcher {
+    inotify: OwnedFd,
+    interests: Interests,
+    /// Through symlinks, one folder may have several paths.
+    folders: HashMap<i32, Vec<PathBuf>>,
+}
+
+impl Watcher {
+    pub fn new() -> io::Result<Watcher> {
+        let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?;
+        Ok(Watcher { inotify, interests: Interests::default(), folders: HashMap::default() })
+    }
+
+    /// Watches `interests` from now on. Gives a path among them that was not in view, and has changed `since`.
+    pub fn replace(&mut self, interests: Interests, since: Option<Timespec>) -> io::Result<Option<PathBuf>> {
+        let events =
+            WatchFlags::CLOSE_WRITE | WatchFlags::ATTRIB | WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::MOVE;
+        let is_newer = |path: &Path| {
+            let stamp = path.symlink_metadata().ok().map(|found| (found.ctime(), found.ctime_nsec()));
+            stamp.zip(since).is_some_and(|(stamp, since)| stamp >= (since.tv_sec, since.tv_nsec))
+        };
+        let (mut folders, mut missed) = (HashMap::<i32, Vec<PathBuf>>::default(), None);
+        for (folder, interest) in &interests.0 {
+            let watch = match inotify::add_watch(&self.inotify, folder, events | WatchFlags::ONLYDIR) {
+                Ok(watch) => watch,
+                Err(Errno::NOSPC) => {
+                    return Err(io::Error::other(
+                        "there are too many folders\n  = help: raise fs.inotify.max_user_watches",
+                    ));
+                }
+                // It is missing or closed to us; the folder above tells when that changes.
+                Err(_) => continue,
+            };
+            let was_watched = self.folders.get(&watch).is_some_and(|paths| paths.contains(folder));
+            let old = self.interests.0.get(folder).filter(|_| was_watched);
+            let names = interest.names.iter().filter(|name| old.is_none_or(|old| !old.names.contains(*name)));
+            // The folder's own stamp is what tells of a file that has gone.
+            let is_missed = |path: &PathBuf| !path.is_dir() && is_newer(path);
+            missed = missed.or_else(|| names.map(|name| folder.join(name)).find(is_missed));
+            let is_new_listing = interest.listing && old.is_none_or(|old| !old.listing);
+            missed = missed.or_else(|| (is_new_listing && is_newer(folder)).then(|| folder.clone()));
+            folders.entry(watch).or_default().push(folder.clone());
+        }
+        for watch in self.folders.keys().filter(|watch| !folders.contains_key(watch)) {
+            // That of a deleted folder has ended already.
+            let _ = inotify::remove_watch(&self.inotify, *watch);
+        }
+        (self.interests, self.folders) = (interests, folders);
+        Ok(missed)
+    }
+
+    /// Waits until there are events, `other` can be read or the time is up, and tells whether there are events.
+    pub fn wait(&self, other: Option<BorrowedFd>, limit: Option<Duration>) -> io::Result<bool> {
+        let sources = [self.inotify.as_fd()].into_iter().chain(other);
+        let mut sources = Vec::from_iter(sources.map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN)));
+        let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
+        rustix::io::retry_on_intr(|| poll(&mut sources, limit.as_ref()))?;
+        Ok(!sources[0].revents().is_empty())
+    }
+
+    /// Takes all events so far, and gives the first path that matters.
+    pub fn changed(&mut self) -> io::Result<Option<PathBuf>> {
+        let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+        let (mut events, mut first) = (inotify::Reader::new(&self.inotify, &mut buffer), None);
+        loop {
+            let event = match events.next() {
+                Ok(event) => event,
+                Err(Errno::AGAIN) => return Ok(first),
+                Err(Errno::INTR) => continue,
+                Err(other) => return Err(other.into()),
+            };
+            if event.events().contains(ReadFlags::QUEUE_OVERFLOW) {
+                first = first.or(Some("a great deal".into()));
+            }
+            let Some(name) = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes())) else { continue };
+            let lists = !event.events().intersects(ReadFlags::CLOSE_WRITE | ReadFlags::ATTRIB) && !is_noise(name);
+            let matters = |folder: &&PathBuf| {
+                self.interests
+                    .0
+                    .get(*folder)
+                    .is_some_and(|interest| interest.listing && lists || interest.names.contains(name))
+            };
+            first = first.or_else(|| Some(self.folders.get(&event.wd())?.iter().find(matters)?.join(name)));
+        }
+    }
+}
