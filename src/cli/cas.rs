@@ -41,13 +41,9 @@ pub struct InstallArgs {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Resolve {
-    /// Leave out symlinks and other special files
     Ignore,
-    /// Replace upward symlinks by their targets, which must be in the folder
     TreeUpwards,
-    /// Replace all symlinks by their targets, which must be in the folder
     TreeAll,
-    /// Replace all symlinks by their targets
     All,
 }
 
@@ -58,7 +54,7 @@ pub struct AddArgs {
     /// If PATH is a symlink, take what it points to
     #[arg(long)]
     follow_symlinks: bool,
-    /// What to do with symlinks in a folder [default: keep them, and refuse upward ones]
+    /// Leave out the symlinks in a folder, or replace by their targets the upward ones, those inside it, or all
     #[arg(long, value_name = "STRATEGY")]
     resolve_special: Option<Resolve>,
     #[command(flatten)]

@@ -78,6 +78,8 @@ pub fn run(args: &Args) -> Result<()> {
     let result = driver.build(&request, |built| {
         let mirror = lock(&mirror);
         mirror.write(built)?;
+        let parent = file.parent().unwrap_or(Path::new(""));
+        fs::create_dir_all(parent).cannot("create", parent)?;
         output::write(&file, &output::pretty(&mirror.commands.values().cloned().collect()))?;
         log::info(&format!("Wrote {} to {}", counted(mirror.commands.len(), "command"), file.display()));
         built.check()

@@ -20,7 +20,6 @@ struct Launcher(Vec<String>);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 enum WriteStrategy {
     Sync,
-    /// The same as sync
     Split,
     Disable,
 }
@@ -40,8 +39,8 @@ pub struct ExecArgs {
     /// Words to put before every command, as a JSON list [default: ["env", "--"]]
     #[arg(short = 'L', long, value_name = "JSON", value_parser = launcher)]
     local_launcher: Option<Launcher>,
-    /// How actions are isolated [default: auto]
-    #[arg(long, value_name = "MODE")]
+    /// auto; strict (never fall back); landlock or plain (as on a weaker machine); off (to debug) [default: auto]
+    #[arg(long, value_name = "MODE", hide_possible_values = true)]
     sandbox: Option<Mode>,
     /// Let every action read PATH; may be repeated
     #[arg(long, value_name = "PATH")]

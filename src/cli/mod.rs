@@ -123,7 +123,7 @@ enum Command {
     /// Make manual pages
     Man(man::Args),
     /// Print the version as JSON
-    Version,
+    Version(log::LogArgs),
     #[command(hide = true, disable_help_flag = true)]
     Execute(LeftOut),
     #[command(hide = true, disable_help_flag = true)]
@@ -147,7 +147,7 @@ pub fn main() -> ExitCode {
     };
     match command {
         Command::Gate(args) => gate::run(*args),
-        Command::Version => version::run(),
+        Command::Version(_) => version::run(),
         command => ExitCode::from(on_deep_stack(|| dispatch(command)).map_or_else(|failure| failure.report(), |()| 0)),
     }
 }
@@ -196,7 +196,7 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Serve(_) => {
             Err(Failure::usage("tenon leaves `serve` out: to share results between machines, use --remote-cache"))
         }
-        Command::Gate(_) | Command::Version => unreachable!("these need no deep stack, and have run by now"),
+        Command::Gate(_) | Command::Version(_) => unreachable!("these need no deep stack, and have run by now"),
     }
 }
 

@@ -83,14 +83,30 @@ pub fn of_all(built: &Built, failures: &Failures, all_logs: bool) -> Result<Vec<
     for ((test, actions), name) in graph.requested.iter().zip(&actions).zip(names(graph, &actions)) {
         let (stage, runs) =
             (stage_of(build, test, true), actions.iter().map(|id| &build.state.records[id.index()].run));
-        let file =
-            |path: &str| stage.get(path).filter(|artifact| build.is_built(**artifact)).map(|it| build.object(*it));
         let text = |object: &Object| transcript::excerpt(object, &built.materials);
-        let failed: Vec<_> = actions.iter().filter_map(|id| failures.0.get(&graph.step(*id).id)).collect();
+        let failure = |id: &StepId| failures.0.get(&graph.step(*id).id);
+        let failed: Vec<_> = actions.iter().filter_map(failure).collect();
+        // Not every rule set sums repeated runs up, so they are looked at one by one too.
+        let repeated: Vec<&StepId> = actions.iter().filter(|id| graph.step(**id).no_cache()).collect();
+        let passes = repeated.iter().filter(|id| build.is_finished(***id) && failure(id).is_none()).count();
+        let shown =
+            actions.iter().rfind(|id| failure(id).is_some()).or(actions.last()).filter(|id| build.is_finished(**id));
+        let output = |path: &str| {
+            let step = graph.step(*shown?);
+            Some(build.state.objects[step.outputs()][graph.output_paths(step).position(|output| output == path)?])
+        };
+        let file = |path: &str| {
+            stage
+                .get(path)
+                .filter(|artifact| build.is_built(**artifact))
+                .map(|it| build.object(*it))
+                .or_else(|| output(path))
+        };
         let result = file("result").filter(|object| !object.is_tree()).as_ref().map(text).transpose()?;
         let status = match result.as_deref().map(str::trim) {
             _ if failed.iter().any(|(end, _)| *end == Some(End::TimedOut)) => Status::Timeout,
             Some("FLAKY") => Status::Flaky,
+            _ if (1..repeated.len()).contains(&passes) => Status::Flaky,
             Some("FAIL") => Status::Fail,
             _ if !failed.is_empty() || stage.values().any(|artifact| build.is_spoilt(*artifact)) => Status::Fail,
             _ if stage.values().all(|artifact| build.is_built(*artifact)) => Status::Pass,

@@ -1,0 +1,41 @@
+//! `tenon run`.
+
+use std::os::unix::process::ExitStatusExt;
+
+use serde_json::json;
+
+use crate::support::Space;
+
+fn program(name: &str, script: &str) -> serde_json::Value {
+    json!({"type": "generic", "outs": [name], "cmds": [format!("cat >{name} <<'END'\n#!/bin/sh\n{script}\nEND\nchmod +x {name}")]})
+}
+
+#[test]
+fn the_program_gets_its_arguments_runfiles_and_the_callers_surroundings() {
+    let space = Space::new();
+    let script = r#"cat "$(dirname "$0")/data" "$TENON_RUNFILES/data" mine; printf '[%s]' "$@" "${HOME##*/}"; exit 9"#;
+    let bundle = json!({"type": "install", "deps": ["data"], "files": {"tool": "tool"}});
+    space.write("data", "d").write("mine", "m").json("TARGETS", json!({"": bundle, "tool": program("tool", script)}));
+    space.run(&["run", "--", "-x", "a b", "--"]).exits(9).prints("ddm[-x][a b][--][home]");
+    space.run(&["run", "--in-runfiles"]).exits(9).prints("dd[home]");
+    space.run(&["gc", "--no-rotate"]).ok();
+    assert_eq!(space.outside("home/.cache/tenon/tenon-store-1/running").read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn a_signal_ends_tenon_as_it_ends_the_program() {
+    let space = Space::new();
+    space.json("TARGETS", json!({"": program("p", "kill -INT $$; sleep 5")}));
+    assert_eq!(space.command(&["run"]).output().unwrap().status.signal(), Some(libc::SIGINT));
+}
+
+#[test]
+fn it_must_be_clear_which_program_is_meant() {
+    let space = Space::new();
+    let both = json!({"type": "install", "dirs": [["a", "bin"], ["b", "bin"]]});
+    space.json("TARGETS", json!({"a": program("a", "echo a"), "b": program("b", "echo b"), "both": both}));
+    space.run(&["run", "both"]).exits(8).says("bin/a, bin/b").says("--program");
+    space.run(&["run", "both", "--program", "bin/b"]).ok().prints("b\n");
+    space.run(&["run", "TARGETS"]).exits(8).says("no executable file");
+    space.run(&["run", "//..."]).exits(32).says("one target");
+}

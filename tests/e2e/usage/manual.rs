@@ -1,0 +1,109 @@
+//! The manual says what the program does.
+
+use std::fmt::Write;
+
+use serde_json::Value;
+
+use crate::programs::{bash, has};
+use crate::support::Space;
+
+/// A `json` or `text` block after a line that ends in `` `NAME`: `` is that file. In a `console` block, a line that
+/// starts with `$ ` is a command; the lines up to the next are its stdout, or, if it fails, part of its stderr.
+#[test]
+fn the_tutorial_works_as_printed() {
+    if !has("bash") {
+        return;
+    }
+    let (space, mut commands) = (Space::new(), 0);
+    let parts: Vec<&str> = include_str!("../../../docs/writing-rules.md").split("```").collect();
+    for pair in parts.chunks_exact(2) {
+        let (language, body) = pair[1].split_once('\n').unwrap();
+        if language != "console" {
+            space.write(pair[0].trim_end().strip_suffix("`:").unwrap().rsplit('`').next().unwrap(), body);
+            continue;
+        }
+        for session in format!("\n{body}").split("\n$ ").skip(1) {
+            let (command, shown) = session.split_once('\n').unwrap_or((session, ""));
+            let run = bash(&space, command, &[]);
+            if shown.starts_with("error") {
+                run.exits(8).says(shown.trim_end());
+            } else {
+                assert_eq!(run.ok().stdout.trim_end(), shown.trim_end(), "{command}");
+            }
+            commands += 1;
+        }
+    }
+    assert!(commands > 5);
+}
+
+fn prose(lines: &Value) -> String {
+    let lines = lines.as_array().expect("a doc string").iter().map(|line| line.as_str().unwrap().trim());
+    lines
+        .filter(|line| !line.is_empty())
+        .collect::<Vec<_>>()
+        .join(" ")
+        .replace('|', "\\|")
+        .replace('<', "\\<")
+        .replace('*', "\\*")
+}
+
+/// Also shows that every rule, field and variable has a doc string. `TENON_BLESS=1` writes the page.
+#[test]
+fn the_rule_reference_is_made_from_the_doc_strings() {
+    let (space, package) = (Space::new(), std::path::Path::new(env!("CARGO_MANIFEST_DIR")));
+    let mut page = String::from(
+        "# Rule reference\n\nThe rules of [the library](rule-library.md), as `tenon describe --rule @rules//MODULE:NAME` shows them. This page is\n\
+         generated from their doc strings: `TENON_BLESS=1 cargo test rule_reference` writes it.\n",
+    );
+    let mut modules = vec![String::new()];
+    while let Some(module) = modules.pop() {
+        let folder = package.join("rules").join(&module);
+        let inner = folder.read_dir().unwrap().map(Result::unwrap).filter(|entry| entry.path().is_dir());
+        modules.extend(
+            inner.map(|entry| format!("{module}/{}", entry.file_name().display()).trim_start_matches('/').to_owned()),
+        );
+        modules.sort_by(|a, b| b.cmp(a));
+        let Ok(file) = std::fs::read(folder.join("RULES")) else { continue };
+        for name in serde_json::from_slice::<Value>(&file).unwrap().as_object().unwrap().keys() {
+            let rule = space.run(&["describe", "--rule", "--json", &format!("@rules//{module}:{name}")]).ok().json();
+            write!(
+                page,
+                "\n## `[\"{module}\", \"{name}\"]`\n\n{}\n\n| Name | Kind | Meaning |\n| --- | --- | --- |\n",
+                prose(&rule["doc"])
+            )
+            .unwrap();
+            let kinds = [
+                ("string_fields", "strings", "field_doc"),
+                ("config_fields", "strings", "field_doc"),
+                ("target_fields", "targets", "field_doc"),
+                ("config_vars", "variable", "config_doc"),
+            ];
+            for (key, kind, docs) in kinds {
+                for field in rule[key].as_array().into_iter().flatten().map(|field| field.as_str().unwrap()) {
+                    assert!(rule[docs][field].is_array(), "{module}:{name} does not document {field}");
+                    writeln!(page, "| `{field}` | {kind} | {} |", prose(&rule[docs][field])).unwrap();
+                }
+            }
+            for result in ["artifacts", "runfiles"] {
+                let doc = Some(&rule[format!("{result}_doc")]).filter(|doc| !doc.is_null());
+                doc.into_iter().for_each(|doc| writeln!(page, "| | {result} | {} |", prose(doc)).unwrap());
+            }
+        }
+    }
+    let path = package.join("docs/rule-reference.md");
+    if std::env::var_os("TENON_BLESS").is_some() {
+        std::fs::write(&path, &page).unwrap();
+    }
+    assert!(std::fs::read_to_string(path).unwrap() == page, "the page is out of date: run with TENON_BLESS=1");
+}
+
+#[test]
+fn the_language_reference_has_every_function() {
+    let (page, table) = (include_str!("../../../docs/language.md"), include_str!("../../../src/expr/signature.rs"));
+    let rows = table.lines().filter(|line| line.starts_with("        ") && line.contains("\" ("));
+    let names: Vec<&str> = rows.filter_map(|row| row.split('"').nth(1)).collect();
+    assert!(names.len() > 60);
+    for name in names.into_iter().filter(|name| *name != "`") {
+        assert!(page.contains(&format!("`{name}`")), "{name}");
+    }
+}

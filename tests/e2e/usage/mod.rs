@@ -1,0 +1,22 @@
+//! The command line and the language, as a user meets them.
+
+mod building;
+mod errors;
+mod labels;
+mod language;
+mod manual;
+mod options;
+mod scheduling;
+mod settings;
+mod subcommands;
+
+use serde_json::{Value, json};
+
+/// A target that makes the file `out` with `script`.
+pub fn generic(out: &str, deps: Value, script: &str) -> Value {
+    json!({"type": "generic", "outs": [out], "deps": deps, "cmds": [script]})
+}
+
+pub fn file(name: &str, data: &str) -> Value {
+    json!({"type": "file_gen", "name": name, "data": data})
+}
