@@ -23,7 +23,7 @@ use crate::exec::{Build, Rerun};
 use crate::graph::{ArtifactId, Edge, Requested};
 use crate::store::{Blobs, IoContext, Object};
 
-/// What to show of a build's artifacts.
+// What to show of a build's artifacts.
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Output")]
 pub struct ShowArgs {

@@ -34,8 +34,9 @@ pub struct Args {
 /// An analyser of the description files as they are now. It fetches nothing and builds nothing.
 pub fn reader(args: &WorkspaceArgs) -> Result<(Workspace, &'static Analyser)> {
     let workspace = Workspace::open(&Lens::AtHand.on(args))?;
-    let analyser = Analyser::new(workspace.repositories(workspace.config.clone()), None);
-    Ok((workspace, analyser))
+    let mut repositories = workspace.repositories(workspace.config.clone());
+    repositories.shown_from = args.repositories.folder()?;
+    Ok((workspace, Analyser::new(repositories, None)))
 }
 
 pub fn run(args: &Args) -> Result<()> {

@@ -62,7 +62,8 @@ struct Cli {
     command: Command,
 }
 
-// Only the chosen subcommand's options are set up, which keeps the start short.
+// Only the chosen subcommand's options are set up, which keeps the start short. They then come after its
+// summary, so a doc comment on a struct of options would replace that: those structs have plain comments.
 #[derive(Subcommand)]
 #[command(defer = true)]
 enum Command {
@@ -218,4 +219,20 @@ fn on_deep_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> 
         let thread = thread.map_err(|cause| Failure::environment(format!("cannot start a thread: {cause}")))?;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
+}
+
+#[cfg(test)]
+mod summaries {
+    use clap::CommandFactory;
+
+    #[test]
+    fn setting_a_subcommand_up_keeps_its_summary() {
+        let mut pending = vec![super::Cli::command()];
+        while let Some(command) = pending.pop() {
+            let mut built = command.clone();
+            built.build();
+            assert_eq!(built.get_about(), command.get_about(), "{}", command.get_name());
+            pending.extend(command.get_subcommands().cloned());
+        }
+    }
 }

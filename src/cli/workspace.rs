@@ -17,7 +17,7 @@ use crate::syntax::{self, Json};
 
 const MARKERS: [&str; 3] = ["ROOT", "WORKSPACE", ".git"];
 
-/// What every subcommand that uses the store takes.
+// What every subcommand that uses the store takes.
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct StoreArgs {
     #[command(flatten)]
@@ -29,7 +29,7 @@ pub struct StoreArgs {
     local_build_root: Option<PathBuf>,
 }
 
-/// Where the repositories are.
+// Where the repositories are.
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Repositories")]
 pub struct RepositoryArgs {
@@ -51,7 +51,7 @@ pub struct RepositoryArgs {
     pub store: StoreArgs,
 }
 
-/// All that analysis takes.
+// All that analysis takes.
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Configuration")]
 pub struct WorkspaceArgs {

@@ -28,6 +28,8 @@ pub struct Repositories {
     opened: Mutex<HashMap<RootSpec, &'static Root>>,
     store: Arc<Store>,
     toolchain: Arc<Toolchain>,
+    /// Where the paths in messages start, if not at the main repository's sources.
+    pub shown_from: Option<PathBuf>,
 }
 
 impl Repositories {
@@ -42,7 +44,16 @@ impl Repositories {
             (Sym::new(name), Repository { name: Sym::new(name), spec: spec.clone(), roots: Default::default() })
         });
         let (main, by_name) = (Sym::new(config.main_name()), by_name.collect());
-        Repositories { config, main, library: Sym::new(&library), by_name, opened: Mutex::default(), store, toolchain }
+        Repositories {
+            config,
+            main,
+            library: Sym::new(&library),
+            by_name,
+            opened: Mutex::default(),
+            store,
+            toolchain,
+            shown_from: None,
+        }
     }
 
     pub fn config(&self) -> &Config {
@@ -101,7 +112,11 @@ impl Repositories {
         let mut prefix = format!("@{name}//");
         let (content, ignore_special) = match spec {
             RootSpec::Folder { path, ignore_special } => {
-                let inside = self.workspace().and_then(|workspace| path.strip_prefix(workspace).ok());
+                let inside = self
+                    .shown_from
+                    .as_ref()
+                    .or(self.workspace())
+                    .and_then(|workspace| path.strip_prefix(workspace).ok());
                 prefix = inside.unwrap_or(path).join("").display().to_string();
                 (Content::Folder(Folder::open(path)), *ignore_special)
             }

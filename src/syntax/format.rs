@@ -4,8 +4,8 @@
 
 use super::{Json, Kind, Member};
 
-/// In characters.
-const WIDTH: usize = 80;
+/// In characters. Files laid out for justbuild keep to this too, so formatting them changes nothing.
+const WIDTH: usize = 79;
 
 /// `json` laid out, with a final newline.
 pub fn format(json: &Json) -> String {
@@ -61,7 +61,8 @@ fn push_member(out: &mut String, member: &Member, indent: Option<usize>) {
     let key = member.key_place.text();
     out.push_str(key);
     out.push(':');
-    match indent.filter(|indent| !fits(&member.value, indent + 4 + key.chars().count())) {
+    let can_break = matches!(member.value.kind, Kind::List(_) | Kind::Object(_));
+    match indent.filter(|indent| can_break && !fits(&member.value, indent + 4 + key.chars().count())) {
         Some(indent) => {
             new_line(out, indent + 2);
             push(out, &member.value, indent + 2);
@@ -106,10 +107,12 @@ mod tests {
     #[test]
     fn a_line_may_be_filled_to_its_last_column() {
         let entry = |length: usize| format!("{{\"b\":[],\"a\":[\"{}\"]}}", "é".repeat(length));
-        assert_eq!(formatted(&entry(60)), format!("{{\"b\": [], \"a\": [\"{}\"]}}\n", "é".repeat(60)));
-        assert_eq!(formatted(&entry(69)), format!("{{ \"b\": []\n, \"a\": [\"{}\"]\n}}\n", "é".repeat(69)));
-        assert_eq!(formatted(&entry(70)), format!("{{ \"b\": []\n, \"a\":\n  [\"{}\"]\n}}\n", "é".repeat(70)));
-        assert_eq!(formatted(&entry(75)), format!("{{ \"b\": []\n, \"a\":\n  [ \"{}\"\n  ]\n}}\n", "é".repeat(75)));
+        assert_eq!(formatted(&entry(59)), format!("{{\"b\": [], \"a\": [\"{}\"]}}\n", "é".repeat(59)));
+        assert_eq!(formatted(&entry(68)), format!("{{ \"b\": []\n, \"a\": [\"{}\"]\n}}\n", "é".repeat(68)));
+        assert_eq!(formatted(&entry(69)), format!("{{ \"b\": []\n, \"a\":\n  [\"{}\"]\n}}\n", "é".repeat(69)));
+        assert_eq!(formatted(&entry(74)), format!("{{ \"b\": []\n, \"a\":\n  [ \"{}\"\n  ]\n}}\n", "é".repeat(74)));
+        let long = "x".repeat(90);
+        assert_eq!(formatted(&format!("{{\"a\":\"{long}\"}}")), format!("{{ \"a\": \"{long}\"\n}}\n"));
     }
 
     fn random_text(random: &mut fastrand::Rng, depth: usize) -> String {

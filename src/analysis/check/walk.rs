@@ -26,10 +26,13 @@ pub struct Verdict {
 
 /// A description file as one repository sees it.
 #[derive(Clone, Copy)]
-pub struct View {
-    pub role: Role,
-    pub repository: Sym,
-    pub module: Sym,
+struct View {
+    role: Role,
+    repository: Sym,
+    module: Sym,
+    /// Whether it lies inside another repository that does not read it. It is then meant for a setup that is not
+    /// described, so where its names lead is unknown.
+    stray: bool,
 }
 
 impl Analyser {
@@ -89,7 +92,7 @@ impl Analyser {
         checked
     }
 
-    fn check_file(&self, View { role, repository, module }: View) -> Checked {
+    fn check_file(&self, View { role, repository, module, stray }: View) -> Checked {
         let mut all = Checked::default();
         match self.file(role, repository, module) {
             Err(error) => all.findings.push(Finding::new(Code::Syntax, error)),
@@ -104,13 +107,14 @@ impl Analyser {
                 }
             }
         }
+        all.findings.retain(|found| !stray || found.code != Code::UnknownRule);
         all
     }
 
     /// The target, rule and expression of that name, as far as there are such.
     fn definitions_named(&self, selector: &Selector, name: Sym) -> Result<Vec<(Role, Label)>> {
         let (mut found, mut others) = (Vec::new(), Vec::new());
-        for View { role, repository, module } in self.files_of(selector)? {
+        for View { role, repository, module, .. } in self.files_of(selector)? {
             let file = self.file(role, repository, module)?;
             found.extend(file.get(name).map(|_| (role, Label { repository, module, name })));
             others.extend(file.names());
@@ -132,7 +136,7 @@ impl Analyser {
                 Selection::Below => self.modules_below(role, repository, top)?,
                 _ => Vec::from_iter(self.find_file(role, repository, top).transpose().map(|_| top)),
             };
-            views.extend(modules.into_iter().map(|module| View { role, repository, module }));
+            views.extend(modules.into_iter().map(|module| View { role, repository, module, stray: false }));
         }
         if views.is_empty() {
             let hint = self.file(Role::Targets, repository, top).err().and_then(|error| error.help.clone());
@@ -145,18 +149,19 @@ impl Analyser {
 
     /// The description files of the main repository, and of those whose folders lie in the workspace. Each comes with
     /// the repositories that have the nearest root above it, the main one first.
-    pub fn workspace_files(&self) -> Result<Vec<Vec<View>>> {
+    fn workspace_files(&self) -> Result<Vec<Vec<View>>> {
         let (repositories, main) = (&self.repositories, self.repositories.main());
         let others = repositories.config().repositories.keys().map(|name| Sym::new(name)).filter(|name| *name != main);
-        let mut wanted = Vec::new();
+        let tops = || repositories.shown_from.iter().chain(repositories.workspace());
+        let (mut wanted, mut foreign) = (Vec::new(), Vec::new());
         for repository in [main].into_iter().chain(others) {
             let spec = &repositories.get(repository)?.spec;
+            let folder =
+                |role| if let Some(RootSpec::Folder { path, .. }) = spec.root(role) { Some(path) } else { None };
+            foreign.extend(folder(Role::Sources).filter(|_| repository != main));
             for role in ROLES {
-                let folder = if let Some(RootSpec::Folder { path, .. }) = spec.root(role) { Some(path) } else { None };
-                if repository == main
-                    || folder.zip(repositories.workspace()).is_some_and(|(own, top)| own.starts_with(top))
-                {
-                    wanted.push((repository, role, folder.cloned().unwrap_or_default(), spec.file_name(role)));
+                if repository == main || folder(role).is_some_and(|own| tops().any(|top| own.starts_with(top))) {
+                    wanted.push((repository, role, folder(role).cloned().unwrap_or_default(), spec.file_name(role)));
                 }
             }
         }
@@ -166,11 +171,13 @@ impl Analyser {
         for ((repository, role, folder, name), modules) in wanted.into_iter().zip(modules) {
             let depth = folder.as_os_str().len();
             for module in modules {
-                let (nearest, views) = files.entry(folder.join(&*module).join(name).into_os_string()).or_default();
+                let path = folder.join(&*module).join(name);
+                let stray = foreign.iter().any(|other| other.as_os_str().len() > depth && path.starts_with(other));
+                let (nearest, views) = files.entry(path.into_os_string()).or_default();
                 if depth > *nearest {
                     (*nearest, *views) = (depth, Vec::new());
                 }
-                views.extend((depth == *nearest).then_some(View { role, repository, module }));
+                views.extend((depth == *nearest).then_some(View { role, repository, module, stray }));
             }
         }
         Ok(files.into_values().map(|file| file.1).collect())
