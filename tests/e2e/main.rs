@@ -1,6 +1,10 @@
 //! End-to-end tests, filed by behaviour: each runs the real binary in a temporary workspace.
 
+mod faults;
 mod gate;
+mod hermetic;
+mod input;
+mod lab;
 mod library;
 mod programs;
 mod repositories;

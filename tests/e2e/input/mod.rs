@@ -1,0 +1,6 @@
+//! Ordinary input works, and bad input is refused with its place and its cause.
+
+mod limits;
+mod names;
+mod paths;
+mod text;
