@@ -301,7 +301,8 @@ impl Analyser {
             path.push((task, next, place));
             task = next;
         };
-        let error = Diagnostic::error(format!("{} depends on itself", self.show_task(task, None))).at(path[start].2);
+        let error = Diagnostic::error(format!("{} depends on itself through a cycle", self.show_task(task, None)))
+            .at(path[start].2);
         // Finding a line takes a pass over its file, which for a very long cycle would add up.
         let with_places = path.len() - start <= 200;
         Some(path[start..].iter().fold(error, |error, (from, to, place)| {

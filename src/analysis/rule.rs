@@ -217,7 +217,9 @@ impl Analyser {
             return Ok(import);
         }
         if let Some(start) = imports.open.iter().position(|(open, _)| *open == label) {
-            let error = Diagnostic::error(format!("expression {} imports itself", self.show_label(label))).at(place);
+            let error =
+                Diagnostic::error(format!("expression {} imports itself through a cycle", self.show_label(label)))
+                    .at(place);
             let cycle = imports.open[start + 1..].iter().copied().chain([(label, place)]);
             return Err(cycle.fold(error, |error, (next, place)| {
                 error.note_at(format!("it imports {}", self.show_label(next)), place)

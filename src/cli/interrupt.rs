@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 use rustix::event::{EventfdFlags, eventfd};
+use rustix::fs::Mode;
 
 use crate::base::lock;
 use crate::exec::Engine;
@@ -27,6 +28,18 @@ extern "C" fn ring(signal: libc::c_int) {
         // It cannot fail, so `errno` stays as it is.
         unsafe { libc::write(bell.as_raw_fd(), 1u64.to_ne_bytes().as_ptr().cast(), 8) };
     }
+}
+
+/// Undoes what a caller may have passed on that would stop tenon without a word. Call it before any thread starts.
+pub fn settle_in() {
+    // SAFETY: no handler is involved. Past `ulimit -f`, a write now fails instead; and children can be waited for.
+    unsafe {
+        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+        libc::signal(libc::SIGCHLD, libc::SIG_DFL);
+    }
+    // The owner has to be able to use the folders that tenon makes.
+    let umask = rustix::process::umask(Mode::empty());
+    rustix::process::umask(umask - Mode::RWXU);
 }
 
 /// Has signals cancel `engine` until the result is dropped.

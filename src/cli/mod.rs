@@ -142,6 +142,7 @@ pub fn main() -> ExitCode {
         return code;
     }
     executor::jobserver();
+    interrupt::settle_in();
     let command = match parse(&Vec::from_iter(std::env::args_os())) {
         Ok(command) => command,
         Err(code) => return code,

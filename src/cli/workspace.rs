@@ -99,14 +99,22 @@ pub fn job_count(text: &str) -> std::result::Result<usize, String> {
 /// `path` from the working folder, with `..` resolved as the file system does. Absolute paths need no working folder.
 pub fn absolute(path: &Path) -> std::io::Result<PathBuf> {
     let path = std::path::absolute(if path.as_os_str().is_empty() { Path::new(".") } else { path })?;
-    let climbs = path.components().any(|part| part == Component::ParentDir);
-    Ok(if climbs { path.canonicalize().unwrap_or(path) } else { path.components().collect() })
+    // Only up to the last `..`: what follows may be a symlink that is to be replaced, or may not exist yet.
+    let climb = path.ancestors().find(|above| above.components().next_back() == Some(Component::ParentDir));
+    let resolved = climb.and_then(|climb| Some(climb.canonicalize().ok()?.join(path.strip_prefix(climb).ok()?)));
+    Ok(resolved.unwrap_or(path).components().collect())
 }
 
 /// The working folder, or the nearest one above it, that is marked as a workspace.
 pub fn marked_folder() -> Option<PathBuf> {
     let marked = |folder: &&Path| MARKERS.iter().any(|marker| folder.join(marker).exists());
     std::env::current_dir().ok()?.ancestors().find(marked).map(Path::to_owned)
+}
+
+/// How many threads of analysis leave most of a limited address space (`ulimit -v`) to the heap.
+fn stacks_that_fit() -> usize {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::As).current.unwrap_or(u64::MAX);
+    (limit / (16 * expr::STACK_BYTES as u64)).clamp(1, 1 << 16) as usize
 }
 
 /// A store whose scratch folder goes when this is dropped, although analysis holds on to the store for good.
@@ -272,7 +280,7 @@ impl Workspace {
         args.expression_log_limit.into_iter().for_each(expr::set_shown_length);
         let (jobs, cores) = (args.repositories.jobs, std::thread::available_parallelism().map_or(1, Into::into));
         // The pool lasts as long as the process, so it is there already when a workspace is opened again.
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(jobs.unwrap_or(cores).min(cores));
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(jobs.unwrap_or(cores).min(cores).min(stacks_that_fit()));
         let _ = pool.stack_size(expr::STACK_BYTES).build_global();
 
         let variables = args.variables()?;

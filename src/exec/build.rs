@@ -331,10 +331,14 @@ impl Build {
             if std::mem::replace(&mut seen[artifact.index()], true) || !self.is_built(artifact) {
                 continue;
             }
-            objects.push(self.object(artifact));
-            if let Producer::Step(step) = self.graph.producer(artifact)
-                && !self.graph.step(step).is_action()
-            {
+            let Producer::Step(step) = self.graph.producer(artifact) else {
+                objects.push(self.object(artifact));
+                continue;
+            };
+            if self.graph.step(step).is_action() {
+                store.list_within(self.object(artifact), &mut objects);
+            } else {
+                objects.push(self.object(artifact));
                 pending.extend(self.graph.inputs(self.graph.step(step)).iter().map(|edge| edge.artifact));
             }
         }

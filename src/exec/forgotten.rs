@@ -36,27 +36,28 @@ pub fn forgotten_inputs(graph: &Graph, step: &Step, missed: &[String]) -> Vec<Pa
     if root.is_absolute() {
         folders.extend([root.join(graph.text(origin.module)), root.to_owned()].map(|real| (PathBuf::new(), real)));
     }
-    let mut found = Vec::new();
-    for wanted in missed.iter().rev().take(2000).map(Path::new) {
-        let candidates: Vec<PathBuf> = if wanted.is_absolute() {
+    let places = |wanted: &Path| -> Vec<PathBuf> {
+        if wanted.is_absolute() {
             let in_root = (0..graph.folders.len() as u32).any(|at| wanted.starts_with(graph.folder(at)));
-            Vec::from_iter(in_root.then(|| wanted.to_owned()))
-        } else {
-            folders
-                .iter()
-                .rev()
-                .filter_map(|(staged, real)| Some(real.join(wanted.strip_prefix(staged).ok()?)))
-                .take(64)
-                .collect()
-        };
-        let forgotten = candidates
-            .into_iter()
-            .find(|file| file.is_file())
-            .filter(|file| !declared.contains(file) && !found.contains(file));
-        found.extend(forgotten);
-        if found.len() == MOST {
-            break;
+            return Vec::from_iter(in_root.then(|| wanted.to_owned()));
         }
+        let inside =
+            folders.iter().rev().filter_map(|(staged, real)| Some(real.join(wanted.strip_prefix(staged).ok()?)));
+        inside.take(64).collect()
+    };
+    let latest = || missed.iter().rev().take(2000).map(Path::new);
+    let undeclared = |files: &mut dyn Iterator<Item = PathBuf>| -> Vec<PathBuf> {
+        let mut told = BTreeSet::new();
+        files.filter(|file| !declared.contains(file) && told.insert(file.clone())).take(MOST).collect()
+    };
+    let found = undeclared(&mut latest().filter_map(|wanted| places(wanted).into_iter().find(|file| file.is_file())));
+    if !found.is_empty() {
+        return found;
     }
-    found
+    // A compiler drops a folder that is not there from its search path, and then seeks the file only in the others.
+    let dropped: Vec<PathBuf> =
+        latest().filter_map(|wanted| places(wanted).into_iter().find(|folder| folder.is_dir())).take(16).collect();
+    let tails = latest().flat_map(|wanted| wanted.ancestors().skip(1).take(4).flat_map(|top| wanted.strip_prefix(top)));
+    let candidates = tails.flat_map(|tail| dropped.iter().map(move |folder| folder.join(tail)));
+    undeclared(&mut candidates.filter(|file| file.is_file()))
 }

@@ -1,11 +1,12 @@
 //! Garbage collection: dropping what was used least recently.
 //!
-//! A file's ctime is its last use. A build marks only the records that it reads; here that time is handed down from
+//! A file's ctime is its last use; in a session or journal, whose files are linked from build to build, the mtime.
+//! A build marks only the records that it reads; here that time is handed down from
 //! sessions to action entries to blobs, and through trees. Nothing is locked against builds. Whatever was used since
 //! the oldest running one began is kept, and should a build still lose a race for a blob, it makes the blob again.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -13,11 +14,9 @@ use foldhash::HashMap;
 
 use super::session::STATE;
 use super::{State, cache, exports};
-use crate::store::record::{Reader, Tag, Writer};
-use crate::store::{Area, Blobs, Digest, IoContext, Object, Result, Store, remove_all};
+use crate::store::{Area, Blobs, Digest, IoContext, Object, Result, Store, Usage, remove_all};
 
-/// The record holds about how many bytes the store has, and how many it had after the last collection.
-const USAGE_TAG: &Tag = b"usage  1";
+const AREAS: [Area; 6] = [Area::Blobs, Area::Actions, Area::Exports, Area::Memos, Area::Sessions, Area::Journals];
 /// File times come from a clock that lags by up to a tick, at most 10 ms.
 const TICK: Duration = Duration::from_millis(10);
 
@@ -49,28 +48,44 @@ fn ctime(file: &fs::Metadata) -> i64 {
     file.ctime().saturating_mul(1_000_000_000).saturating_add(file.ctime_nsec())
 }
 
+fn mtime(file: &fs::Metadata) -> i64 {
+    file.mtime().saturating_mul(1_000_000_000).saturating_add(file.mtime_nsec())
+}
+
+fn entries(folder: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
+    fs::read_dir(folder).into_iter().flatten().flatten()
+}
+
+impl Item {
+    /// The file or flat folder at `path`.
+    fn at(path: PathBuf) -> Option<Item> {
+        let top = fs::symlink_metadata(&path).ok()?;
+        if !top.is_dir() {
+            return Some(Item { path, size: top.blocks() * 512, used: ctime(&top) });
+        }
+        let inner: Vec<_> = entries(&path).filter_map(|file| file.metadata().ok()).collect();
+        let size = inner.iter().map(|file| file.blocks() * 512 / file.nlink().max(1)).sum::<u64>() + top.blocks() * 512;
+        // A time in the future, as after the clock was set back, must not keep it for ever.
+        let used = inner.iter().chain([&top]).map(|file| mtime(file).min(ctime(file))).max()?;
+        Some(Item { path, size, used })
+    }
+}
+
 /// The files or flat folders of `area`, by name.
 fn scan(store: &Store, area: Area) -> HashMap<Digest, Item> {
-    let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
-    let size = |file: &fs::Metadata| file.blocks() * 512 / if file.is_dir() { 1 } else { file.nlink().max(1) };
-    let item = |entry: fs::DirEntry| {
-        let (name, top) = (Digest::from_hex(entry.file_name().to_str()?)?, entry.metadata().ok()?);
-        let inner: Vec<_> = if top.is_dir() {
-            entries(&entry.path()).filter_map(|file| file.metadata().ok()).collect()
-        } else {
-            Vec::new()
-        };
-        let all = || inner.iter().chain([&top]);
-        Some((name, Item { path: entry.path(), size: all().map(size).sum(), used: all().map(ctime).max()? }))
-    };
+    let item = |entry: fs::DirEntry| Some((Digest::from_hex(entry.file_name().to_str()?)?, Item::at(entry.path())?));
     entries(&store.area(area)).flat_map(|shard| entries(&shard.path())).filter_map(item).collect()
+}
+
+/// The folders that hold the items, with the disk that they take themselves.
+fn shards(store: &Store) -> HashMap<PathBuf, u64> {
+    let all = AREAS.iter().flat_map(|area| entries(&store.area(*area)));
+    all.filter_map(|shard| Some((shard.path(), shard.metadata().ok()?.blocks() * 512))).collect()
 }
 
 /// Everything that can be collected, with its last use.
 fn inventory(store: &Store) -> Vec<Item> {
-    let [mut blobs, mut actions, exports, memos, sessions, journals] =
-        [Area::Blobs, Area::Actions, Area::Exports, Area::Memos, Area::Sessions, Area::Journals]
-            .map(|area| scan(store, area));
+    let [mut blobs, mut actions, exports, memos, sessions, journals] = AREAS.map(|area| scan(store, area));
     let mut trees_seen: HashMap<Digest, i64> = HashMap::default();
     let mut mark = |objects: Vec<Object>, used: i64| {
         let mut pending = objects;
@@ -119,20 +134,24 @@ pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
     let before = before.min(nanos(in_use.unwrap_or_else(SystemTime::now)));
     let mut items = inventory(store);
     items.sort_by_key(|item| item.used);
-    let mut collected = Collected { freed: 0, left: items.iter().map(|item| item.size).sum() };
+    let shards = shards(store);
+    let mut collected = Collected { freed: 0, left: items.iter().map(|item| &item.size).chain(shards.values()).sum() };
     for item in items.iter().take_while(|item| item.used < before) {
         if collected.left <= wanted {
             break;
         }
         // A build that began since the scan may have used the item, or may be writing to it.
-        if fs::metadata(&item.path).is_ok_and(|now| now.is_dir() || ctime(&now) < before)
-            && remove_all(&item.path).is_ok()
-        {
-            collected = Collected { freed: collected.freed + item.size, left: collected.left - item.size };
+        if Item::at(item.path.clone()).is_some_and(|now| now.used < before) && remove_all(&item.path).is_ok() {
+            let shard = item.path.parent().filter(|shard| fs::remove_dir(shard).is_ok());
+            let size = (item.size + shard.and_then(|shard| shards.get(shard)).unwrap_or(&0)).min(collected.left);
+            collected = Collected { freed: collected.freed + size, left: collected.left - size };
         }
     }
     match policy {
-        Policy::Rotate => store.write(&generation, b"")?,
+        // An empty file, made in place, needs no room on a full disk. With no store, there is nothing to drop next time.
+        Policy::Rotate if store.folder().exists() => {
+            remove_all(&generation).and_then(|()| File::create(&generation)).cannot("write", &generation)?;
+        }
         Policy::All if store.in_use_since().is_none() => {
             for area in [Area::Repositories, Area::Mirrors].map(|area| store.area(area)) {
                 remove_all(&area).cannot("remove", &area)?;
@@ -141,40 +160,25 @@ pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
         _ => {}
     }
     // On a full disk there may be no room for the count, which is then found by the next collection.
-    let _ = update_usage(store, |_| [collected.left; 2]);
+    let _ = store.set_usage(Usage { bytes: collected.left, needed: 0 });
     Ok(collected)
-}
-
-fn update_usage(store: &Store, update: impl FnOnce(Option<[u64; 2]>) -> [u64; 2]) -> Result<[u64; 2]> {
-    let path = store.folder().join("usage");
-    let file = File::options().read(true).write(true).create(true).truncate(false).open(&path).cannot("open", &path)?;
-    file.lock().cannot("lock", &path)?;
-    let mut bytes = [0; 64];
-    file.read_at(&mut bytes, 0).cannot("read", &path)?;
-    let usage = update(Reader::open(USAGE_TAG, &bytes).and_then(|mut record| record.get()));
-    let mut record = Writer::new(USAGE_TAG);
-    record.put(&usage);
-    file.write_all_at(&record.finish(), 0).cannot("write", &path).map(|()| usage)
 }
 
 /// Adds what this process wrote to the store's count, and collects if that passes `cap`.
 pub fn enforce_cap(store: &Store, cap: u64) -> Result<Option<Collected>> {
     // Without a count, the store is either new, and all this process's, or has to be measured.
-    let measure = || {
-        [
-            if store.has_older_content() {
-                inventory(store).iter().map(|item| item.size).sum()
-            } else {
-                store.written()
-            },
-            0,
-        ]
+    let measure = || match store.has_older_content() {
+        true => Some(AREAS.iter().flat_map(|area| scan(store, *area).into_values()).map(|item| item.size).sum()),
+        false => Some(store.written()),
     };
-    let [usage, after_last] =
-        update_usage(store, |known| known.map_or_else(measure, |[usage, after]| [usage + store.written(), after]))?;
+    let Usage { bytes, needed } = store.account(measure)?.unwrap_or_default();
     // One build can need more than the cap; collecting after each further one would free nothing.
-    if usage <= cap || usage <= after_last + after_last / 8 {
+    if bytes <= cap || bytes <= needed + needed / 8 {
         return Ok(None);
     }
-    collect(store, Policy::MaxSize(cap - cap / 5)).map(Some)
+    let collected = collect(store, Policy::MaxSize(cap - cap / 5))?;
+    if collected.left > cap {
+        store.set_usage(Usage { bytes: collected.left, needed: collected.left })?;
+    }
+    Ok(Some(collected))
 }

@@ -1,30 +1,37 @@
 //! Copying objects out to the user's folders.
 //!
-//! A file is written beside its place, verified, and renamed there, so that a symlink or hard link in the way is
-//! replaced and never written through, and a failure leaves the old file as it was.
+//! A file is written without a name, verified, and only then given its place. So a symlink or hard link in the way is
+//! replaced and never written through, a failure leaves the old file as it was, and a kill leaves no part of a file.
 
 use std::ffi::OsStr;
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use rayon::prelude::*;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 
 use crate::base::path;
-use crate::store::{Blobs, Error, IoContext, Kind, Object, Result};
+use crate::store::{Blobs, Digest, Error, IoContext, Kind, Object, Result};
+
+/// Trees share their parts, so a small one can stand for more entries than any disk holds.
+const MAX_ENTRIES: usize = 1 << 22;
 
 /// Writes a stage of normal paths below `folder`, which may itself be a symlink. What else is there stays.
 /// As in justbuild, an empty folder of a tree is left out; `passages` are made in any case.
 pub fn install_stage(stage: &[(&str, Object)], passages: &[&str], folder: &Path, blobs: &dyn Blobs) -> Result<()> {
     fs::create_dir_all(folder).cannot("create", folder)?;
-    let mut files = Vec::new();
+    let (mut files, mut room) = (Vec::new(), MAX_ENTRIES);
     for (path, object) in stage {
         if *path == "." && !object.is_tree() {
             let message = format!("a file cannot be installed as the folder {} itself", folder.display());
             return Err(Error::Refused(message));
         }
-        unfold(object, (*path).to_owned(), blobs, &mut files)?;
+        unfold(object, (*path).to_owned(), blobs, &mut files, &mut room)?;
     }
     // Where a tree at `.` and another entry have the same path, the entry counts.
     files.reverse();
@@ -49,17 +56,25 @@ pub fn install_object(object: &Object, path: &Path, blobs: &dyn Blobs) -> Result
     write_file(object, path, blobs)
 }
 
-/// Lists the files and symlinks of `object`, which is at `path`.
-fn unfold(object: &Object, path: String, blobs: &dyn Blobs, files: &mut Vec<(String, Object)>) -> Result<()> {
+/// Lists the files and symlinks of `object`, which is at `path`. `room` is how many more entries may be visited.
+fn unfold(
+    object: &Object,
+    path: String,
+    blobs: &dyn Blobs,
+    files: &mut Vec<(String, Object)>,
+    room: &mut usize,
+) -> Result<()> {
+    if path.len() >= libc::PATH_MAX as usize {
+        return Err(rustix::io::Errno::NAMETOOLONG).cannot("install", &*crate::base::text::shorten(&path, 200));
+    }
+    let too_many = || Error::Refused(format!("what is to be installed exceeds the limit of {MAX_ENTRIES} entries"));
+    *room = room.checked_sub(1).ok_or_else(too_many)?;
     if !object.is_tree() {
         files.push((path, *object));
         return Ok(());
     }
-    blobs
-        .tree(object)?
-        .entries()
-        .iter()
-        .try_for_each(|(name, inner)| unfold(inner, path::join(&path, name), blobs, files))
+    let tree = blobs.tree(object)?;
+    tree.entries().iter().try_for_each(|(name, inner)| unfold(inner, path::join(&path, name), blobs, files, room))
 }
 
 fn make_folder(path: &Path) -> Result<()> {
@@ -73,24 +88,56 @@ fn make_folder(path: &Path) -> Result<()> {
 }
 
 fn write_file(object: &Object, path: &Path, blobs: &dyn Blobs) -> Result<()> {
-    let folder = path.parent().unwrap_or(Path::new("."));
-    let mut builder = tempfile::Builder::new();
-    builder.prefix(".tenon-");
-    let temporary = if object.kind() == Kind::Symlink {
+    static HAS_PROC: LazyLock<bool> = LazyLock::new(|| Path::new("/proc/self/fd").exists());
+    if object.kind() == Kind::Symlink {
         let target = blobs.read(object)?;
-        builder
-            .make_in(folder, |link| std::os::unix::fs::symlink(OsStr::from_bytes(&target), link))
-            .cannot("create", path)?
-            .into_temp_path()
-    } else {
-        let mode = if object.kind() == Kind::Executable { 0o777 } else { 0o666 };
-        let mut file = builder.permissions(Permissions::from_mode(mode)).tempfile_in(folder).cannot("create", path)?;
-        blobs.copy(object, file.as_file_mut(), path)?;
-        file.into_temp_path()
+        return place(path, |at| std::os::unix::fs::symlink(OsStr::from_bytes(&target), at));
+    }
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let mode = if object.kind() == Kind::Executable { 0o777 } else { 0o666 };
+    let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+    let open = || rustix::fs::open(folder, flags, Mode::from_raw_mode(mode)).ok().filter(|_| *HAS_PROC);
+    if let Some(mut file) = open().map(File::from) {
+        blobs.copy(object, &mut file, path)?;
+        let nameless = format!("/proc/self/fd/{}", file.as_raw_fd());
+        // It can be named only once, and if another install took that name away, it has to be written again.
+        if place(path, |at| Ok(rustix::fs::linkat(CWD, &nameless, CWD, at, AtFlags::SYMLINK_FOLLOW)?)).is_ok() {
+            return Ok(());
+        }
+    }
+    // Some file systems have no files without a name. Any other failure above comes again here.
+    let mut builder = tempfile::Builder::new();
+    builder.prefix(".tenon-").permissions(Permissions::from_mode(mode));
+    let mut file = builder.tempfile_in(folder).cannot("create", path)?;
+    blobs.copy(object, file.as_file_mut(), path)?;
+    remove_empty_folder(path)?;
+    file.into_temp_path().persist(path).map_err(|failure| failure.error).cannot("write", path)
+}
+
+/// Has `create` make the entry at `path`; or, if something is there, beside it, to replace that in one step.
+/// The name beside it is always the same, so that what a kill leaves there goes with the next install.
+fn place(path: &Path, create: impl Fn(&Path) -> io::Result<()>) -> Result<()> {
+    use io::ErrorKind::{AlreadyExists, NotFound};
+    match create(path) {
+        Err(error) if error.kind() == AlreadyExists => remove_empty_folder(path)?,
+        other => return other.cannot("write", path),
+    }
+    let name = Digest::of(path.file_name().unwrap_or_default().as_bytes()).to_string();
+    let beside = path.with_file_name(format!(".tenon-{}", &name[..16]));
+    let replace = || {
+        create(&beside).inspect_err(|_| _ = fs::remove_file(&beside))?;
+        fs::rename(&beside, path)
     };
-    // A folder in the way gives way only if it is empty: what it holds may be the user's.
+    // These two come of such a leftover, or of another install of the same path.
+    let raced =
+        |result: &io::Result<()>| matches!(result, Err(error) if matches!(error.kind(), AlreadyExists | NotFound));
+    (0..8).map(|_| replace()).find(|result| !raced(result)).unwrap_or_else(replace).cannot("write", path)
+}
+
+/// A folder in the way gives way only if it is empty: what it holds may be the user's.
+fn remove_empty_folder(path: &Path) -> Result<()> {
     if fs::symlink_metadata(path).is_ok_and(|found| found.is_dir()) {
         fs::remove_dir(path).cannot("put a file in place of the folder", path)?;
     }
-    temporary.persist(path).map_err(|failure| failure.error).cannot("write", path)
+    Ok(())
 }

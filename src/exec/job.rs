@@ -58,8 +58,8 @@ pub struct Outcome {
     /// A blob that lists what the action saw of the host, or the reason why that is not known, in which case the
     /// result must not be cached. The empty blob always holds.
     pub observations: Result<Object, String>,
-    /// For an action that failed: what it looked for and did not find, either relative to its folder, or absolute
-    /// in a place that the sandbox hides. The latest come last.
+    /// For an action that failed: what it looked for and did not find, either relative to its folder, or absolute.
+    /// The latest come last.
     pub missed: Vec<String>,
 }
 

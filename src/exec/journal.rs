@@ -141,7 +141,8 @@ impl<'a> Journal<'a> {
 
     /// The graph and results of the workspace's last build, marked as used.
     pub fn last(&self) -> Option<Saved> {
-        self.store.touch(&self.folder.join(STATE));
+        // The folder, since its files are also those of a session that is not being used.
+        self.store.touch(&self.folder);
         Saved::load(&self.folder, "")
     }
 
@@ -161,7 +162,7 @@ impl<'a> Journal<'a> {
             // Renaming over a file makes ext4 write the new one out at once, which removing it first avoids.
             let _ = std::fs::remove_file(&to);
             match self.store.link(&from, &to) {
-                Err(_) if !from.exists() => {}
+                Err(_) if !from.is_file() => {}
                 other => other?,
             }
         }

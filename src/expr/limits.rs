@@ -15,8 +15,8 @@ pub const MAX_WEIGHT: u64 = 1 << 32;
 /// Of values, and of expressions together with those that they import.
 pub const MAX_DEPTH: u32 = 10_000;
 pub const MAX_IMPORT_DEPTH: usize = 2_000;
-/// The stack that a thread needs for `MAX_DEPTH` in an unoptimised build. Only the part in use takes memory.
-pub const STACK_BYTES: usize = 256 << 20;
+/// The stack that a thread needs for `MAX_DEPTH`. Only the part in use takes memory.
+pub const STACK_BYTES: usize = if cfg!(debug_assertions) { 256 << 20 } else { 64 << 20 };
 
 thread_local! {
     static ALLOCATED: Cell<isize> = const { Cell::new(0) };

@@ -71,6 +71,9 @@ impl Recipe {
         {
             return Err(format!("the output {} is outside the action's folder", quoted(outside)));
         }
+        if let Some(odd) = self.files.iter().chain(&self.folders).find(|output| output.contains('\0')) {
+            return Err(format!("the output {} has a NUL character in its name", quoted(odd)));
+        }
         if path::leaves_root(&self.cwd) {
             return Err(format!("\"cwd\" is {}, which is outside the action's folder", quoted(&self.cwd)));
         }

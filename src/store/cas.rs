@@ -82,17 +82,24 @@ impl Blobs for Store {
             return Ok(());
         }
         let path = self.path(Area::Blobs, &object.digest);
-        let mut file = match File::open(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(Error::Lost(*object)),
-            opened => opened.cannot("read", &path)?,
-        };
-        if copy_hashing(&mut file, &path, out, destination)?.digest == object.digest {
-            return Ok(());
+        let copied = File::open(&path).cannot("read", &path);
+        match copied.and_then(|mut file| copy_hashing(&mut file, &path, out, destination)) {
+            Ok(copied) if copied.digest == object.digest => return Ok(()),
+            Err(Error::Io { path: at, cause, .. }) if at == path && cause.kind() == io::ErrorKind::NotFound => {}
+            // If the damaged file cannot be removed, storing the blob again replaces it.
+            Err(Error::Io { path: at, cause, .. }) if at == path && is_damage(&cause) => _ = super::remove_all(&path),
+            Ok(_) => _ = fs::remove_file(&path),
+            Err(other) => return Err(other),
         }
-        // If the damaged file cannot be removed, storing the blob again replaces it.
-        let _ = fs::remove_file(&path);
         Err(Error::Lost(*object))
     }
+}
+
+/// Whether a failure to read is the file's fault, and not a shortage of this process.
+fn is_damage(cause: &io::Error) -> bool {
+    // File systems with checksums report a mismatch by one of the last three.
+    let errors = [libc::EACCES, libc::EISDIR, libc::ELOOP, libc::EIO, libc::EBADMSG, libc::EUCLEAN];
+    cause.raw_os_error().is_some_and(|errno| errors.contains(&errno))
 }
 
 impl Store {
@@ -105,6 +112,17 @@ impl Store {
     /// Whether the blob seems to be there. Only reading it makes sure.
     pub fn has(&self, object: &Object) -> bool {
         object.size() == 0 || self.size_of(&object.digest) == Some(object.size())
+    }
+
+    /// Adds `object` to `list`, with all inside it as far as its trees are here to be read.
+    pub fn list_within(&self, object: Object, list: &mut Vec<Object>) {
+        let (mut next, mut seen) = (list.len(), foldhash::HashSet::default());
+        list.push(object);
+        while let Some(object) = list.get(next) {
+            let tree = if object.is_tree() { self.tree(object).unwrap_or_default() } else { Tree::default() };
+            list.extend(tree.entries().iter().map(|entry| entry.1).filter(|inner| seen.insert(*inner)));
+            next += 1;
+        }
     }
 
     pub fn put(&self, bytes: &[u8], kind: Kind) -> Result<Object> {

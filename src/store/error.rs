@@ -18,7 +18,7 @@ pub enum Error {
     /// Something that cannot be an object, such as a socket or a symlink that points upwards. Names the path.
     #[error("{0}")]
     Refused(String),
-    #[error("cannot {verb} {}: {}", path.display(), explain(cause))]
+    #[error("cannot {verb} {}: {}", crate::base::text::printable(&path.to_string_lossy()), explain(cause))]
     Io { verb: &'static str, path: PathBuf, cause: io::Error },
 }
 

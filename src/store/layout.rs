@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::scratch::Scratch;
-use super::{Digest, IoContext, Result};
+use super::{Digest, IoContext, Result, Usage, usage};
 
 /// The one folder that tenon owns in a build root. The number is the version of the layout.
 pub const FOLDER: &str = "tenon-store-1";
@@ -99,6 +99,9 @@ impl Store {
 
     /// Removes the scratch folder ahead of the store's end, after which nothing may be written.
     pub fn release(&self) {
+        if self.written() > 0 && self.account(|| None).is_err() {
+            usage::forget(&self.folder);
+        }
         // What cannot be removed now is left to the next sweep.
         let _ = self.scratch.get().map(|scratch| super::remove_all(scratch.path()));
     }
@@ -134,7 +137,7 @@ impl Store {
     /// Moves the finished file `from`, of `size` bytes, to `to`, in one step.
     pub fn publish(&self, from: &Path, to: &Path, size: u64) -> Result<()> {
         self.count(size);
-        with_parent(to, || fs::rename(from, to)).cannot("write", to)
+        making_way(to, || fs::rename(from, to)).cannot("write", to)
     }
 
     /// Replaces the file `path` in one step.
@@ -147,7 +150,7 @@ impl Store {
     /// Adds to the end of the file `path`. A reader may see part of it, so it should be a whole record.
     pub fn append(&self, path: &Path, bytes: &[u8]) -> Result<()> {
         self.count(bytes.len() as u64);
-        with_parent(path, || File::options().append(true).create(true).open(path)?.write_all(bytes))
+        making_way(path, || File::options().append(true).create(true).open(path)?.write_all(bytes))
             .cannot("write", path)
     }
 
@@ -163,19 +166,38 @@ impl Store {
         self.written.fetch_add(size.next_multiple_of(4096), Ordering::Relaxed);
     }
 
-    /// About how much disk this process has added to the store.
+    /// Adds what this process has written to the count of the store's size. If there is none, `measure` may give it.
+    pub fn account(&self, measure: impl FnOnce() -> Option<u64>) -> Result<Option<Usage>> {
+        let usage = usage::update(&self.folder, |known| match known {
+            Some(known) => Some(Usage { bytes: known.bytes.saturating_add(self.written()), ..known }),
+            None => measure().map(|bytes| Usage { bytes, needed: 0 }),
+        });
+        usage.inspect(|_| self.written.store(0, Ordering::Relaxed))
+    }
+
+    /// After a collection.
+    pub fn set_usage(&self, measured: Usage) -> Result<()> {
+        usage::update(&self.folder, |_| Some(measured)).map(drop)
+    }
+
+    /// About how much disk this process has added to the store, and not yet accounted for.
     pub fn written(&self) -> u64 {
         self.written.load(Ordering::Relaxed)
     }
 }
 
-/// Runs `create`, making the folder above `path` if that is what it lacks.
-fn with_parent(path: &Path, create: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    match create() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            fs::create_dir_all(path.parent().unwrap_or(path))?;
-            create()
-        }
-        other => other,
+/// Runs `create`, making the folder above `path` if that is what it lacks, and clearing damage out of its way.
+fn making_way(path: &Path, create: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    use io::ErrorKind::{AlreadyExists, IsADirectory, NotFound, PermissionDenied};
+    // `gc` removes empty folders, perhaps one that was just made here.
+    const ATTEMPTS: usize = 8;
+    for _ in 1..ATTEMPTS {
+        let mended = match create() {
+            Err(error) if error.kind() == NotFound => fs::create_dir_all(path.parent().unwrap_or(path)),
+            Err(error) if matches!(error.kind(), IsADirectory | PermissionDenied) => super::remove_all(path),
+            other => return other,
+        };
+        mended.or_else(|error| if matches!(error.kind(), NotFound | AlreadyExists) { Ok(()) } else { Err(error) })?;
     }
+    create()
 }

@@ -15,6 +15,7 @@ mod scratch;
 mod stamp;
 mod stat_cache;
 mod tree;
+mod usage;
 
 pub use cas::{Blobs, copy_hashing};
 pub use digest::{Digest, Hasher, Kind, Object};
@@ -25,3 +26,4 @@ pub use scratch::remove_all;
 pub use stamp::{Stamp, Stat};
 pub use stat_cache::StatCache;
 pub use tree::Tree;
+pub use usage::Usage;

@@ -82,6 +82,9 @@ pub(super) fn sweep(running: &Path) -> Vec<SystemTime> {
         let path = entry.path();
         let Ok(folder) = File::open(&path) else { continue };
         if !is_of_live_program(&entry.file_name().to_string_lossy(), &folder) && folder.try_lock().is_ok() {
+            if !entry.file_name().as_encoded_bytes().starts_with(b"program-") {
+                running.parent().into_iter().for_each(super::usage::forget);
+            }
             let _ = remove_all(&path);
         } else if let Some(Ok(nanos)) = entry.file_name().to_string_lossy().split('-').next().map(str::parse) {
             alive.push(SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos));

@@ -179,7 +179,8 @@ impl Parser {
                 return Err(self.unexpected("':'"));
             }
             self.skip_space();
-            let value = self.value(depth + 1)?;
+            let within = |error: Diagnostic| error.note(format!("in the entry {}", quoted(&key)));
+            let value = self.value(depth + 1).map_err(|error| if depth == 0 { within(error) } else { error })?;
             self.members.push(Member { key, key_place, value });
             more = self.more(b'}')?;
         }

@@ -7,7 +7,7 @@ use std::process::ExitStatus;
 use std::sync::Arc;
 use std::{fs, io};
 
-use rustix::fs::CWD;
+use rustix::fs::{CWD, StatVfs, StatVfsMountFlags};
 
 use super::Shared;
 use super::capture::Capture;
@@ -69,7 +69,8 @@ struct Ran<'a> {
     end: End,
     captures: [Capture<'a>; 2],
     seen: Seen,
-    missed: Vec<String>,
+    /// The action's folder as the action calls it, and where that is on the host.
+    folder: (PathBuf, PathBuf),
 }
 
 impl Slot {
@@ -202,11 +203,11 @@ impl Slot {
         };
         let seen = tracer.seen;
         worker.shared = seen.shared;
-        let missed = if end == End::Exit(0) { Vec::new() } else { seen.missed(worker.atlas.geography()) };
+        let folder = worker.atlas.geography().action.clone();
         if worker_lives {
             self.workers.push(worker);
         }
-        Ok(Ran { end, captures, seen, missed })
+        Ok(Ran { end, captures, seen, folder })
     }
 
     pub fn run(
@@ -222,8 +223,16 @@ impl Slot {
             ran = self.execute(shared, (Isolation::new(isolation.level(), false), false), job, &command, blobs)?;
             ran.seen.doubt = Some("its signals interrupt traced system calls, so it ran again without tracing".into());
         }
-        let Ran { mut end, captures: [stdout, stderr], seen, missed } = ran;
-        check_room(&self.folder.0, shared.store.build_root(), end != End::Exit(0))?;
+        let Ran { mut end, captures: [stdout, mut stderr], mut seen, folder } = ran;
+        let complained = stderr.ends_with_mention("No space left on device");
+        check_room(&self.folder.0, shared.store.build_root(), end != End::Exit(0), complained)?;
+        if complained {
+            seen.doubt = Some("it may have met a full disk".into());
+        }
+        let runs_nothing = |disk: StatVfs| disk.f_flag.contains(StatVfsMountFlags::NOEXEC);
+        if end == End::Exit(126) && rustix::fs::statvfs(&self.folder.0).is_ok_and(runs_nothing) {
+            stderr.say("the build root is mounted noexec, so no input can be run; choose another --local-build-root");
+        }
         // A shell passes the kill on as 137, and a compiler's driver says "Killed".
         let killed = match end {
             End::Signal(signal) => signal == libc::SIGKILL,
@@ -233,10 +242,13 @@ impl Slot {
         if killed && shared.oom_kills.get().is_some_and(OomKills::claim) {
             end = End::OutOfMemory;
         }
+        let outputs = harvest(job, &self.stage.path, &shared.store, &shared.cancel)?;
+        let mut missed = if end == End::Exit(0) && outputs.is_ok() { Vec::new() } else { seen.missed(&folder) };
+        missed.retain(|path| !job.output_files.contains(&path.as_str()));
         Ok(Outcome {
             end,
             observations: observations(shared, seen)?,
-            outputs: harvest(job, &self.stage.path, &shared.store, &shared.cancel)?,
+            outputs,
             stdout: stdout.finish()?,
             stderr: stderr.finish()?,
             missed,
@@ -295,13 +307,16 @@ fn observations(shared: &Shared, seen: Seen) -> store::Result<Result<Object, Str
 }
 
 /// Fails if the disk is full. An action that met a full disk may have cut its output short and still exited with 0.
-fn check_room(folder: &Path, build_root: &Path, failed: bool) -> store::Result<()> {
+/// One that `complained` of it may have removed what filled it, as compilers do, so then little room is sign enough.
+fn check_room(folder: &Path, build_root: &Path, failed: bool, complained: bool) -> store::Result<()> {
     /// A write can be refused with a few blocks left, which the file system keeps for its own records.
     const MARGIN: u64 = 4;
+    const LITTLE: u64 = 1 << 30;
     let Ok(disk) = rustix::fs::statvfs(folder) else { return Ok(()) };
     // Root can usually go on writing into the reserve.
     let blocks = if !failed && rustix::process::geteuid().is_root() { disk.f_bfree } else { disk.f_bavail };
-    if disk.f_blocks > 0 && blocks < MARGIN || disk.f_files > 0 && disk.f_ffree == 0 {
+    let least = if complained { LITTLE / disk.f_frsize.max(1) } else { MARGIN };
+    if disk.f_blocks > 0 && blocks < least || disk.f_files > 0 && disk.f_ffree == 0 {
         return Err(io::Error::from_raw_os_error(libc::ENOSPC)).cannot("run an action in", build_root);
     }
     Ok(())

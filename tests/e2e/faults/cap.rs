@@ -8,7 +8,9 @@ use crate::lab::{Lab, Running, action, each_user, files, until};
 
 /// Targets `t0` to `t9`, each with an output of a megabyte.
 fn megabytes() -> Value {
-    (0..10).map(|number| (format!("t{number}"), action("out", &[], &format!("yes {number} | head -c 1000000")))).collect()
+    (0..10)
+        .map(|number| (format!("t{number}"), action("out", &[], &format!("yes {number} | head -c 1000000"))))
+        .collect()
 }
 
 #[track_caller]

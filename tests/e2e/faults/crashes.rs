@@ -19,7 +19,8 @@ fn a_kill_at_any_moment_leaves_a_store_and_a_destination_that_heal() {
             if step % 3 == 0 {
                 lab.shell("rm -r home/.cache out");
             }
-            let running = Running::start(&mut lab.write("source", &source).command(&["install", "-o", "../out", "all"]));
+            let running =
+                Running::start(&mut lab.write("source", &source).command(&["install", "-o", "../out", "all"]));
             std::thread::sleep(whole * step / 28);
             running.kill();
             lab.run(&["install", "-o", "../out", "all"]).ok();
@@ -49,7 +50,9 @@ fn a_killed_install_leaves_no_partial_file() {
     let mut running = Running::start(&mut lab.command(&["install", "-o", "../out"]));
     let descriptors = format!("/proc/{}/fd", running.pid().as_raw_pid());
     let writes = |entry: std::fs::DirEntry| entry.path().read_link().is_ok_and(|to| to.starts_with(lab.outside("out")));
-    until("it writes", || std::fs::read_dir(&descriptors).into_iter().flatten().flatten().any(writes) || running.has_ended());
+    until("it writes", || {
+        std::fs::read_dir(&descriptors).into_iter().flatten().flatten().any(writes) || running.has_ended()
+    });
     running.kill();
     assert!(files(&lab.outside("out")).iter().all(|file| file.metadata().unwrap().len() == 100_000_000));
     lab.run(&["install", "-o", "../out"]).ok();
@@ -71,7 +74,10 @@ fn builds_and_collections_share_a_build_root_that_does_not_exist_yet() {
                 let builds = [(lab, "a"), (lab, "b"), (other, "a")].map(build);
                 let policies: [&[&str]; 3] = [&["gc", "--max-size", "0"], &["gc", "--all"], &["gc"]];
                 for args in policies.iter().cycle().take_while(|_| !builds.iter().all(|build| build.is_finished())) {
-                    [(); 2].map(|()| Running::start(&mut lab.command(args))).map(|gc| gc.wait().ok());
+                    [(); 2]
+                        .map(|()| Running::start(&mut lab.command(args)))
+                        .into_iter()
+                        .for_each(|gc| _ = gc.wait().ok());
                 }
             });
         }
@@ -83,7 +89,10 @@ fn installs_may_share_a_destination() {
     let lab = Lab::new();
     project(&lab);
     for _ in 0..5 {
-        [(); 4].map(|()| Running::start(&mut lab.command(&["install", "-o", "../out", "all"]))).map(|run| run.wait().ok());
+        [(); 4]
+            .map(|()| Running::start(&mut lab.command(&["install", "-o", "../out", "all"])))
+            .into_iter()
+            .for_each(|run| _ = run.wait().ok());
         assert_eq!(contents(&lab.outside("out")), expected("source\n"));
     }
 }

@@ -38,9 +38,14 @@ fn a_damaged_blob_is_never_staged() {
     let lab = Lab::new();
     project(&lab);
     installs_rightly(&lab, "out");
-    lab.json("new/TARGETS", json!({"it": {"type": "generic", "outs": ["out"], "cmds": ["cat first t/link t/run >out"],
-        "deps": [["", "one"], ["", "tree"]]}}));
-    after_each_damage(&lab, &[Damage::Flip], |_| _ = lab.print("//new").ok().prints("source\ntext\nsource\ntext\nrun\n"));
+    lab.json(
+        "new/TARGETS",
+        json!({"it": {"type": "generic", "outs": ["out"], "cmds": ["cat first t/link t/run >out"],
+        "deps": [["", "one"], ["", "tree"]]}}),
+    );
+    after_each_damage(&lab, &[Damage::Flip], |_| {
+        _ = lab.print("//new").ok().prints("source\ntext\nsource\ntext\nrun\n")
+    });
 }
 
 #[test]
@@ -92,7 +97,9 @@ fn an_unreadable_file_or_a_folder_in_its_place_is_damage_too() {
 fn an_id_that_a_build_shows_can_be_installed_once_damage_was_noticed() {
     let lab = Lab::new();
     project(&lab);
-    let id = || format!("{}::t", lab.run(&["build", "tree", "--dump-artifacts", "-"]).ok().json()["t"]["id"].as_str().unwrap());
+    let id = || {
+        format!("{}::t", lab.run(&["build", "tree", "--dump-artifacts", "-"]).ok().json()["t"]["id"].as_str().unwrap())
+    };
     let before = id();
     let blob = files(&lab.store()).into_iter().find(|file| fs::read(file).unwrap() == b"run\n").unwrap();
     fs::write(blob, "ruN\n").unwrap();

@@ -107,7 +107,9 @@ fn a_full_stdout_is_an_error() {
     let lab = Lab::new();
     lab.script("echo text").ok();
     let full = std::fs::File::options().write(true).open("/dev/full").unwrap();
-    crate::support::Run::from(lab.command(&["build", "-p"]).stdout(full).output().unwrap()).exits(16).says("the disk is full");
+    crate::support::Run::from(lab.command(&["build", "-p"]).stdout(full).output().unwrap())
+        .exits(16)
+        .says("the disk is full");
 }
 
 #[test]
@@ -115,7 +117,9 @@ fn a_limit_on_the_size_of_files_is_an_error_and_no_crash() {
     let lab = Lab::new();
     lab.write("in", "x".repeat(1 << 20)).targets(json!({"it": action("out", &["in"], "wc -c <in")}));
     let mut command = lab.command(&["build", "-p"]);
-    before_start(&mut command, || setrlimit(Resource::Fsize, Rlimit { current: Some(100_000), maximum: Some(100_000) }));
+    before_start(&mut command, || {
+        setrlimit(Resource::Fsize, Rlimit { current: Some(100_000), maximum: Some(100_000) })
+    });
     finish(&mut command).exits(16).says("File too large");
     lab.print("it").ok().prints("1048576\n");
 }

@@ -45,7 +45,10 @@ fn edits_that_hide_from_size_and_time_are_seen() {
     let check = |lab: Lab, (edit, line): (&str, &str)| {
         let has = |lab: &Lab, count| lab.print("it").ok().ran(count).stdout.lines().any(|found| found == line);
         assert!(!has(&lab, 1) && !has(&lab, 0), "{edit}");
-        assert!(has(lab.shell(&format!("(cd ws; {edit}); {}", backdate.replace("-exec", "-newermt @1000 -exec"))), 1), "{edit}");
+        assert!(
+            has(lab.shell(&format!("(cd ws; {edit}); {}", backdate.replace("-exec", "-newermt @1000 -exec"))), 1),
+            "{edit}"
+        );
     };
     let old = edits.map(prepare);
     edits.into_iter().for_each(|edit| check(prepare(edit), edit));
@@ -59,7 +62,8 @@ fn an_edit_during_the_build_never_puts_a_result_under_the_wrong_key() {
     for deps in [&[][..], &["in"]] {
         each_user(|lab| {
             let wait = action("waited", deps, &format!("{} || true; cat in 2>/dev/null || true", lab.pause));
-            lab.write("in", "one\n").targets(json!({"wait": wait, "it": action("out", &["wait", "in"], "cat waited in")}));
+            lab.write("in", "one\n")
+                .targets(json!({"wait": wait, "it": action("out", &["wait", "in"], "cat waited in")}));
             let (build, of) = (["build", "-p", "it"], |text: &str| text.repeat(1 + deps.len()));
             let raced = lab.during(&build, || _ = lab.write("in", "two\n")).ok().stdout;
             assert!(raced == of("one\n") || raced == of("two\n"), "{raced}");

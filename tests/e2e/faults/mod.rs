@@ -28,7 +28,8 @@ pub fn archive_repository(lab: &Lab) {
 
 /// A target `all` that leaves every kind of object in the store.
 fn project(lab: &Lab) {
-    let make_tree = "mkdir t/sub; cat first >t/sub/leaf; echo run >t/run; chmod +x t/run; ln -s sub/leaf t/link; echo noted >&2";
+    let make_tree =
+        "mkdir t/sub; cat first >t/sub/leaf; echo run >t/run; chmod +x t/run; ln -s sub/leaf t/link; echo noted >&2";
     lab.write("source", "source\n").write("data/file", "file\n").targets(json!({
         "text": {"type": "file_gen", "name": "text", "data": "text\n"},
         "one": action("first", &["source", "text"], "cat source text"),

@@ -46,12 +46,18 @@ struct World {
 }
 
 /// Prints the name, a `*` if it is executable, and the content of each file that exists.
-const SHOW: &str = r#"show() { for f; do if test -f $f; then printf %s $f; test -x $f && printf '*'; cat $f; fi; done; }"#;
+const SHOW: &str =
+    r#"show() { for f; do if test -f $f; then printf %s $f; test -x $f && printf '*'; cat $f; fi; done; }"#;
 
 impl World {
     fn new(seed: u64) -> World {
-        let mut world =
-            World { lab: Lab::new(), random: Rng::with_seed(seed), nodes: Vec::new(), sources: BTreeMap::new(), tool: 0 };
+        let mut world = World {
+            lab: Lab::new(),
+            random: Rng::with_seed(seed),
+            nodes: Vec::new(),
+            sources: BTreeMap::new(),
+            tool: 0,
+        };
         world.nodes = (0..NODES).map(|number| world.node(number)).collect();
         world.write_targets();
         (0..SOURCES).for_each(|number| world.write_source(&format!("s{number}")));
@@ -90,10 +96,11 @@ impl World {
             let (name, filter) = (format!("n{number}"), if node.short { "cut -c-4 | tr -d '\\n'" } else { "cat" });
             let prepare = if node.folder { format!("mkdir {name}/sub") } else { String::new() };
             let write = format!("(printf {}; {}) | {filter} >{}", node.salt, reads.join("; "), self.output(number));
+            let path = format!("{}:{SYSTEM_PATH}", self.lab.place("sdk/bin"));
             let target = json!({
                 "type": "generic", "deps": deps.into_iter().flatten().collect::<Value>(), "cmds": [SHOW, prepare, write],
                 if node.folder { "out_dirs" } else { "outs" }: [name],
-                "env": {"PATH": format!("{}:{SYSTEM_PATH}", self.lab.place("sdk/bin"))},
+                "env": {"type": "singleton_map", "key": "PATH", "value": path},
             });
             (format!("t{number}"), target)
         };
@@ -173,7 +180,9 @@ impl World {
                 std::thread::sleep(pause);
                 match kind {
                     3 => _ = running.kill(),
-                    4 => _ = (rustix::process::kill_process(running.pid(), rustix::process::Signal::INT), running.wait()),
+                    4 => {
+                        _ = (rustix::process::kill_process(running.pid(), rustix::process::Signal::INT), running.wait())
+                    }
                     _ => _ = (self.edit(), running.wait()),
                 }
             }
@@ -187,8 +196,11 @@ impl World {
         let wanted = requests[self.random.usize(..5).saturating_sub(2)];
         self.misfortune(wanted);
         self.lab.shell("rm -rf incremental clean fresh");
-        let runs = [self.install(wanted, &["../incremental"]), self.install(wanted, &["../clean", "--local-build-root", "../fresh"])];
-        runs.map(|running| running.wait().ok());
+        let runs = [
+            self.install(wanted, &["../incremental"]),
+            self.install(wanted, &["../clean", "--local-build-root", "../fresh"]),
+        ];
+        runs.into_iter().for_each(|running| _ = running.wait().ok());
         let [incremental, clean] = ["incremental", "clean"].map(|folder| contents(&self.lab.outside(folder)));
         assert_eq!(incremental, clean, "{:#?}", self.nodes);
         assert_eq!(clean, self.expected(wanted), "{:#?}", self.nodes);

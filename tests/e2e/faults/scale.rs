@@ -70,12 +70,17 @@ fn sixteen_jobs_fit_in_256_descriptors() {
             let define = |number: usize| {
                 let path = format!("{}:{SYSTEM_PATH}", lab.place(&format!("sdk{}/bin", number % 3)));
                 let script = format!("yes | head -c 70000 >&2; sleep 0.1; echo {number}");
-                (format!("run{number}"), and(action(&format!("{number:03}.out"), &[], &script), "env", json!({"PATH": path})))
+                (
+                    format!("run{number}"),
+                    and(action(&format!("{number:03}.out"), &[], &script), "env", json!({"PATH": path})),
+                )
             };
             join(lab.shell("mkdir -p sdk0/bin sdk1/bin sdk2/bin"), (0..80).map(define).collect());
             let build = |limit| {
                 let mut command = lab.command(&["build", "-j16", "-p", "it", "--sandbox", mode]);
-                before_start(&mut command, move || setrlimit(Resource::Nofile, Rlimit { current: Some(limit), maximum: Some(limit) }));
+                before_start(&mut command, move || {
+                    setrlimit(Resource::Nofile, Rlimit { current: Some(limit), maximum: Some(limit) })
+                });
                 finish(&mut command)
             };
             // With too few, the limit is named and nothing wrong is left behind.

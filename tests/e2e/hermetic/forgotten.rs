@@ -16,12 +16,17 @@ fn a_header_is_named_with_the_target_that_lacks_it() {
         lab.json("lib/TARGETS", json!({"bad": compile(&["main.c"]), "good": compile(&["main.c", "inc/util.h"])}));
         lab.print("//lib:bad").exits(1).says(&hint("lib/inc/util.h", "//lib:bad"));
         lab.print("//lib:good").ok().prints("right\n");
+        lab.write("lib/main.c", "#include <sub/more.h>\n").write("lib/inc/sub/more.h", "");
+        for target in ["//lib:bad", "//lib:good"] {
+            lab.print(target).exits(1).says(&hint("lib/inc/sub/more.h", target));
+        }
     });
 }
 
 #[test]
 fn it_is_named_however_the_action_looked_and_failed() {
-    let scripts = ["cat d/data", "cd d; cat data", "test -f d/data", "./d/data", ". ./d/data", "cp d/data out; echo goes on"];
+    let scripts =
+        ["cat d/data", "cd d; cat data", "test -f d/data", "./d/data", ". ./d/data", "cp d/data out; echo goes on"];
     traced(|lab| {
         lab.write("d/data", "").write("d/declared", "");
         for script in scripts {

@@ -32,7 +32,7 @@ fn stays(lab: &Lab, text: &str) {
 
 #[test]
 fn a_changed_or_shadowed_program_reruns_just_its_users() {
-    for script in ["mytool", "env mytool", "sh -c 'cd /; mytool' | cat", "t=my; ${t}tool", "echo | xargs mytool"] {
+    for script in ["mytool", "env mytool", "sh -c 'cd /; mytool'", "t=my; ${t}tool", "echo | xargs mytool"] {
         traced(|lab| {
             project(lab.tool("home/sdk/bin/mytool", "echo 1"), &[], script);
             lab.print("it").ok().prints("1\n").ran(3);
@@ -59,7 +59,11 @@ fn stays_but_runs(lab: &Lab, text: &str) {
 fn a_large_old_tool_is_seen_to_change_with_the_same_size_and_time() {
     traced(|lab| {
         let tool = |word| format!("echo {word}; exit\n{}", "#".repeat(2 << 20));
-        project(lab.tool("home/sdk/bin/mytool", &tool("one")).shell("touch -d @1000 home/sdk/bin/mytool"), &[], "mytool");
+        project(
+            lab.tool("home/sdk/bin/mytool", &tool("one")).shell("touch -d @1000 home/sdk/bin/mytool"),
+            &[],
+            "mytool",
+        );
         settle();
         lab.print("it").ok().prints("one\n");
         stays(&lab, "one\n");
@@ -134,7 +138,9 @@ const MAIN: &str = "#include <stdio.h>\nint number(void);\nint main(void) { prin
 
 fn library(lab: &Lab, path: &str, number: u32) {
     lab.put("number.c", format!("int number(void) {{ return {number}; }}"));
-    lab.shell(&format!("mkdir -p $(dirname {path}); cc -shared -fPIC -Wl,-soname,$(basename {path}) -o {path} number.c"));
+    lab.shell(&format!(
+        "mkdir -p $(dirname {path}); cc -shared -fPIC -Wl,-soname,$(basename {path}) -o {path} number.c"
+    ));
 }
 
 #[test]
@@ -159,14 +165,16 @@ fn system_headers_and_the_loader_s_cache_count_as_far_as_they_are_used() {
         }
         lab.shell("mkdir -p local/bin local/include var; cp /etc/ld.so.cache cache; chmod 644 cache");
         let mounts = [("local", "/usr/local"), ("cache", "/etc/ld.so.cache"), ("var", "/var/cache")];
-        let Some(machine) = Machine::new(mounts.map(|(from, to)| Mount::Bind(lab.outside(from), to.into())).into()) else {
+        let Some(machine) = Machine::new(mounts.map(|(from, to)| Mount::Bind(lab.outside(from), to.into())).into())
+        else {
             return;
         };
         lab.machine = Some(machine);
         let ldconfig = || lab.shell("ldconfig -X -C new -f /dev/null /usr/local/early /usr/local/late; cat new >cache");
         library(&lab, "local/late/libnumber.so.1", 1);
         ldconfig().put("main.c", MAIN).shell("cc -o local/bin/mytool main.c local/late/libnumber.so.1");
-        lab.write("x.c", "#include <errno.h>\n#include <mine.h>\nvalue MINE EDOM\n").put("local/include/mine.h", "#define MINE a");
+        lab.write("x.c", "#include <errno.h>\n#include <mine.h>\nvalue MINE EDOM\n")
+            .put("local/include/mine.h", "#define MINE a");
         project(&lab, &["x.c"], "mytool; cc -E -P x.c | tr -d '\\n' | sed 's/.*value//' | tr -d ' '");
         lab.print("it").ok().prints("1\na33");
 
@@ -184,7 +192,9 @@ fn a_tool_that_changes_while_it_is_used_leaves_no_cached_result() {
     traced(|lab| {
         project(lab.tool("home/sdk/bin/mytool", "echo 1"), &[], &format!("mytool; {} || true; mytool", lab.pause));
         let build = ["build", "-p", "it"];
-        lab.during(&build, || _ = lab.tool("home/sdk/bin/mytool", "echo 2")).ok().says("mytool changed during the build");
+        lab.during(&build, || _ = lab.tool("home/sdk/bin/mytool", "echo 2"))
+            .ok()
+            .says("mytool changed during the build");
         lab.during(&build, || {}).ok().prints("2\n2\n");
         lab.tool("home/sdk/bin/mytool", "echo 1").during(&build, || {}).ok().prints("1\n1\n");
     });
@@ -202,5 +212,16 @@ fn a_cached_export_target_depends_on_the_host_too() {
             becomes(&lab, &format!("{text}\n"));
             stays(&lab, &format!("{text}\n"));
         }
+    });
+}
+
+#[test]
+fn pipelines_and_background_jobs_are_traced_and_cached() {
+    // `sort` has handlers that would make an interrupted call fail, and the shell's calls are interrupted.
+    let script = "for n in $(seq 60); do echo $n | sort | cat >/dev/null & test -e /usr/bin; test -e /usr/lib; done; wait; mytool";
+    traced(|lab| {
+        project(lab.tool("home/sdk/bin/mytool", "echo 1"), &[], script);
+        lab.print("it").ok().prints("1\n");
+        becomes(lab.tool("home/sdk/bin/mytool", "echo 2"), "2\n");
     });
 }

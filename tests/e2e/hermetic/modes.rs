@@ -22,7 +22,8 @@ fn a_refusal_at_any_step_falls_back_and_says_so_once() {
             let part = |name| action(name, &[], &format!("echo {name}"));
             lab.targets(json!({"a": part("a"), "b": part("b"), "it": action("out", &["a", "b"], "cat a b")}));
             lab.run(&["build", "--sandbox=strict", "it"]).exits(16).says("allows no weaker sandbox").ran(0);
-            let run = lab.print("it").ok().prints("a\nb\n").says(&format!("falls back to {mode}, as")).says(remedy).ran(3);
+            let run =
+                lab.print("it").ok().prints("a\nb\n").says(&format!("falls back to {mode}, as")).says(remedy).ran(3);
             assert_eq!(run.stderr.matches("falls back").count(), 1);
             lab.print("it").ok().prints("a\nb\n").ran(0);
             lab.run(&["build", "--sandbox=strict", "it"]).exits(16);
@@ -36,7 +37,8 @@ fn a_refusal_at_any_step_falls_back_and_says_so_once() {
 fn a_weaker_result_never_serves_a_stronger_mode() {
     sandboxed(|lab| {
         lab.put("home/secret", "seen\n");
-        let script = format!("cat {} 2>/dev/null || echo hidden; test $PWD != /action || echo fixed", lab.place("home/secret"));
+        let script =
+            format!("cat {} 2>/dev/null || echo hidden; test $PWD != /action || echo fixed", lab.place("home/secret"));
         lab.targets(json!({"a": action("a", &[], &script), "it": action("out", &["a"], "cat a")}));
         let build = |mode| lab.run(&["build", "-p", "it", "--sandbox", mode]).ok();
         build("off").prints("seen\n").ran(2);
@@ -61,7 +63,8 @@ fn landlock_keeps_actions_from_the_workspace_home_and_store() {
         let secrets = ["ws/secret", "home/secret", "home/.cargo/secret", "home/.cache/tenon/tenon-store-1/secret"];
         secrets.iter().for_each(|path| _ = lab.put(path, "seen\n"));
         let script = format!("mytool; echo temporary >$(mktemp); {}", pry(&secrets.map(|path| lab.place(path))));
-        let path = format!("{}:{SYSTEM_PATH}", lab.tool("home/.cargo/bin/mytool", "echo tool").place("home/.cargo/bin"));
+        let path =
+            format!("{}:{SYSTEM_PATH}", lab.tool("home/.cargo/bin/mytool", "echo tool").place("home/.cargo/bin"));
         lab.targets(json!({"it": and(action("out", &[], &script), "env", json!({"PATH": path}))}));
         lab.print("it").ok().prints(&format!("tool\n{}", "hidden\n".repeat(4)));
         assert!(secrets.iter().all(|path| !lab.outside(&format!("{path}.new")).exists()));

@@ -30,7 +30,10 @@ fn a_child_that_keeps_writing_cannot_make_a_blob_differ_from_its_id() {
     each_mode(|lab| {
         let script = "setsid sh -c 'while :; do echo line; done' & until test -s out; do :; done";
         let first = lab.script(script).ok();
-        assert!(first.stdout.starts_with("line\n") && first.stderr.contains(&blake3::hash(first.stdout.as_bytes()).to_string()));
+        assert!(
+            first.stdout.starts_with("line\n")
+                && first.stderr.contains(&blake3::hash(first.stdout.as_bytes()).to_string())
+        );
         lab.print("it").ok().prints(&first.stdout).ran(0);
     });
 }
@@ -60,7 +63,8 @@ fn a_timeout_ends_every_process_and_is_not_cached() {
 
 #[test]
 fn a_signal_to_tenon_or_its_group_ends_all_actions_within_two_seconds() {
-    let cases = [(Signal::INT, false), (Signal::INT, true), (Signal::TERM, false), (Signal::KILL, false), (Signal::KILL, true)];
+    let cases =
+        [(Signal::INT, false), (Signal::INT, true), (Signal::TERM, false), (Signal::KILL, false), (Signal::KILL, true)];
     each_mode(|lab| {
         let stuck = |out| action(out, &["done"], &format!("trap '' INT TERM; {} wait", brood(&lab)));
         lab.targets(json!({"done": action("done", &[], "echo done"), "a": stuck("a"), "b": stuck("b")}));
@@ -68,7 +72,8 @@ fn a_signal_to_tenon_or_its_group_ends_all_actions_within_two_seconds() {
             let running = Running::start(lab.command(&["build", "-j2", ":a", ":b"]).process_group(0));
             until("both actions run", || lab.paused().len() == 6);
             let sent = Instant::now();
-            if group { kill_process_group(running.pid(), signal) } else { kill_process(running.pid(), signal) }.unwrap();
+            if group { kill_process_group(running.pid(), signal) } else { kill_process(running.pid(), signal) }
+                .unwrap();
             until("the actions end", || lab.paused().is_empty());
             assert!(sent.elapsed() < Duration::from_secs(2), "{signal:?} took {:?}", sent.elapsed());
             assert_eq!(running.wait().code, None, "tenon ends by the signal, so that a calling shell stops too");

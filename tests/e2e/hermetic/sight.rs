@@ -11,7 +11,8 @@ use crate::lab::{Lab, Machine, Mount, SYSTEM_PATH, action, and, as_nobody, conte
 
 /// A script that prints each of `paths` that it can read, and tries to write beside it.
 pub fn pry(paths: &[String]) -> String {
-    let attempt = |path: &String| format!("cat '{path}' 2>/dev/null || echo hidden; (echo x >'{path}.new') 2>/dev/null || true");
+    let attempt =
+        |path: &String| format!("cat '{path}' 2>/dev/null || echo hidden; (echo x >'{path}.new') 2>/dev/null || true");
     paths.iter().map(attempt).collect::<Vec<_>>().join("\n")
 }
 
@@ -47,7 +48,8 @@ fn they_are_out_of_reach_inside_system_folders_too() {
                 "other": {"workspace_root": ["file", format!("{top}/other")]}}});
             lab.json("roots.json", roots);
             let root = format!("{top}/root");
-            let mut command = lab.command(&["build", "-p", "--sandbox=strict", "-C", "roots.json", "--local-build-root", &root]);
+            let mut command =
+                lab.command(&["build", "-p", "--sandbox=strict", "-C", "roots.json", "--local-build-root", &root]);
             let shown = if top == "/opt" || top.starts_with("/usr") { "sdk\n" } else { "hidden\n" };
             finish(command.env("HOME", format!("{top}/home"))).ok().prints(&("hidden\n".repeat(4) + shown));
             assert!(!contents(&lab.outside("top")).iter().any(|line| line.contains(".new:")));
@@ -61,7 +63,8 @@ fn a_workspace_may_be_the_home_folder_and_the_build_root() {
         let all = and(action("out", &[], "find . -type f ! -name out | sort"), "deps", json!([["TREE", null, "."]]));
         lab.write("secret", "seen\n");
         lab.targets(json!({"all": all, "pry": action("out", &[], &pry(&[lab.place("ws/secret")]))}));
-        let build = |target| finish(lab.command(&["build", "-p", "--local-build-root", ".", target]).env("HOME", lab.path("")));
+        let build =
+            |target| finish(lab.command(&["build", "-p", "--local-build-root", ".", target]).env("HOME", lab.path("")));
         build("pry").ok().prints("hidden\n");
         build("all").ok().prints("./ROOT\n./TARGETS\n./secret\n");
         build("all").ok().prints("./ROOT\n./TARGETS\n./secret\n").ran(0);
@@ -93,7 +96,9 @@ fn only_its_own_folders_are_writable_and_they_start_empty() {
 }
 
 fn with_path(lab: &Lab, path: &str, script: &str) {
-    lab.targets(json!({"it": and(action("out", &[], script), "env", json!({"PATH": format!("{path}:{SYSTEM_PATH}")}))}));
+    lab.targets(
+        json!({"it": and(action("out", &[], script), "env", json!({"PATH": format!("{path}:{SYSTEM_PATH}")}))}),
+    );
 }
 
 #[test]
@@ -175,7 +180,8 @@ fn exposed_paths_are_read_only_tracked_and_in_the_key() {
         lab.put("home/data/a", "one\n").put("home/file", "file\n");
         let script = pry(&["home/data/a", "home/file"].map(|path| lab.place(path)));
         lab.script(&script).ok().prints("hidden\nhidden\n");
-        let exposed = || lab.run(&["build", "-p", "--sandbox-expose", "../home/data", "--sandbox-expose", "../home/file"]);
+        let exposed =
+            || lab.run(&["build", "-p", "--sandbox-expose", "../home/data", "--sandbox-expose", "../home/file"]);
         exposed().ok().prints("one\nfile\n");
         exposed().ok().ran(0);
         lab.put("home/data/a", "two\n");
@@ -206,12 +212,14 @@ fn the_network_is_a_private_loopback_unless_asked_for() {
     sandboxed(|lab| {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let call = format!("./net {}", listener.local_addr().unwrap().port());
-        std::thread::spawn(move || (1..=3).try_for_each(|count| write!(listener.accept()?.0, "call {count}")));
+        std::thread::spawn(move || {
+            (1..=3).try_for_each(|count| listener.accept()?.0.write_all(format!("call {count}").as_bytes()))
+        });
         let online = |properties| and(action("out", &["net"], &call), "execution properties", properties);
         lab.write("net.c", NET).targets(json!({
-            "net": {"type": "generic", "outs": ["net"], "deps": ["net.c"], "cmds": ["cc -o net net.c"], "env": {"PATH": SYSTEM_PATH}},
+            "net": and(action("net", &["net.c"], "cc -o new net.c; mv new net"), "env", json!({"PATH": SYSTEM_PATH})),
             "first": action("first", &["net"], "./net"),
-            "offline": action("out", &["net", "first"], &format!("cat first; ./net; {call}; ! grep -v : /proc/net/route | grep -q 0")),
+            "offline": action("out", &["net", "first"], &format!("cat first; ./net; {call}; tail -n +2 /proc/net/route")),
             "online": online(json!({"network": "true"})),
             "cached": online(json!({"network": "true", "cacheable": "true"})),
         }));

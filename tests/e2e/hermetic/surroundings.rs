@@ -11,7 +11,8 @@ use crate::lab::{action, and, before_start, contents, each_mode, finish, sandbox
 #[test]
 fn nothing_of_the_caller_is_inherited() {
     each_mode(|lab| {
-        let script = "env | grep -v -e ^PWD= -e ^TMPDIR= -e ^SHLVL= -e ^_= -e ^OLDPWD; umask; cat; readlink /proc/self/fd/0
+        let script =
+            "env | grep -v -e ^PWD= -e ^TMPDIR= -e ^SHLVL= -e ^_= -e ^OLDPWD; umask; cat; readlink /proc/self/fd/0
             ls /proc/self/fd | tr -d '\\n'; echo; grep -e SigBlk -e SigIgn /proc/self/status | tr -d '0\\t'
             if test -t 2 || (: </dev/tty) 2>/dev/null; then echo terminal; fi";
         lab.targets(json!({"it": and(action("out", &[], script), "env", json!({"OWN": "value"}))}));
@@ -22,7 +23,7 @@ fn nothing_of_the_caller_is_inherited() {
             // SAFETY: these change only the new process, and install no handler.
             unsafe {
                 libc::dup2(open.as_raw_fd(), 900);
-                [libc::SIGCHLD, libc::SIGINT, libc::SIGHUP].map(|signal| libc::signal(signal, libc::SIG_IGN));
+                _ = [libc::SIGCHLD, libc::SIGINT, libc::SIGHUP].map(|signal| libc::signal(signal, libc::SIG_IGN));
             }
             Ok(())
         });
@@ -33,7 +34,9 @@ fn nothing_of_the_caller_is_inherited() {
 #[test]
 fn an_action_has_no_terminal_when_tenon_has_one() {
     each_mode(|lab| {
-        lab.targets(json!({"it": action("out", &[], "cut -d' ' -f7 /proc/self/stat; test -t 0 || test -t 2 || echo none")}));
+        lab.targets(
+            json!({"it": action("out", &[], "cut -d' ' -f7 /proc/self/stat; test -t 0 || test -t 2 || echo none")}),
+        );
         let (mut master, mut terminal) = (0, 0);
         let (no_name, no_settings, no_size) = (std::ptr::null_mut(), std::ptr::null(), std::ptr::null());
         // SAFETY: the two descriptors are new, and have no other owner.
@@ -63,7 +66,8 @@ fn every_caller_umask_and_build_root_looks_the_same() {
         for (umask, root) in roots {
             let install = |flag| {
                 let out = lab.place(&format!("out{umask}"));
-                let mut command = lab.command(&["install", "-o", &out, "-p", flag, "--local-build-root", &lab.place(root)]);
+                let mut command =
+                    lab.command(&["install", "-o", &out, "-p", flag, "--local-build-root", &lab.place(root)]);
                 before_start(command.env("TZ", "Asia/Tokyo"), move || {
                     rustix::process::umask(Mode::from_raw_mode(umask));
                     Ok(())

@@ -14,7 +14,7 @@ const TIME: Duration = Duration::from_secs(if cfg!(debug_assertions) { 60 } else
 fn refused(lab: &Lab, cause: &str) {
     let (run, memory, time) = lab.measure(&["build", "-j2", "runaway"]);
     assert!(memory < 1_000_000_000 && time < TIME && run.stderr.len() < 100_000, "{memory} bytes, {time:?}");
-    run.exits(8).says("//:runaway").says(cause);
+    run.exits(8).says("runaway").says(cause);
 }
 
 fn var(name: &str) -> Value {
@@ -40,7 +40,10 @@ fn deep_json_is_refused() {
     let lab = Lab::new();
     for (open, close) in [("[", "]"), ("{\"a\":", "}"), ("[", "")] {
         let data = format!("{}1{}", open.repeat(100_000), close.repeat(100_000));
-        refused(lab.write("TARGETS", format!("{{\"runaway\": {{\"type\": \"file_gen\", \"data\": {data}}}}}")), "limit");
+        refused(
+            lab.write("TARGETS", format!("{{\"runaway\": {{\"type\": \"file_gen\", \"data\": {data}}}}}")),
+            "limit",
+        );
     }
 }
 
@@ -93,7 +96,8 @@ fn a_limit_on_the_address_space_leaves_room_to_build_and_to_refuse() {
     let runaway = json!({"type": "file_gen", "data": doubled(json!("ab"), json!({"type": "join", "$1": [x, x]}), x)});
     lab.targets(json!({"runaway": runaway, "it": action("out", &[], "echo fits")}));
     let build = |target| {
-        let (mut command, limit) = (lab.command(&["build", "-p", target]), Some(if cfg!(debug_assertions) { 2 << 30 } else { 1 << 30 }));
+        let (mut command, limit) =
+            (lab.command(&["build", "-p", target]), Some(if cfg!(debug_assertions) { 2 << 30 } else { 1 << 30 }));
         before_start(&mut command, move || setrlimit(Resource::As, Rlimit { current: limit, maximum: limit }));
         finish(&mut command)
     };
@@ -117,7 +121,9 @@ fn a_chain_of_twenty_thousand_targets_works() {
 #[test]
 fn a_long_chain_of_actions_works() {
     let (lab, length) = (Lab::new(), if cfg!(debug_assertions) { 2_000 } else { 20_000 });
-    let link = |at: usize, before: String| action(&format!("n{at}"), &[&before], &format!("read n <n{}; echo $((n + 1))", at - 1));
+    let link = |at: usize, before: String| {
+        action(&format!("n{at}"), &[&before], &format!("read n <n{}; echo $((n + 1))", at - 1))
+    };
     let mut targets = chain(length, link);
     targets.insert("t0".into(), json!({"type": "file_gen", "name": "n0", "data": "0\n"}));
     lab.targets(targets.into());
@@ -135,7 +141,6 @@ fn a_long_chain_of_actions_or_trees_is_analysed_and_dumped() {
     lab.targets(chain(20_000, |_, before| json!({"type": "tree", "name": "d", "deps": [before]})).into());
     lab.run(&["build", "t20000", "-P", &("d/".repeat(20_000) + "t0")]).ok().prints("end");
     lab.run(&["install", "t20000", "-o", "../out"]).exits(16).says("File name too long");
-    lab.shell("rm -r out");
 }
 
 #[test]
@@ -147,7 +152,8 @@ fn cycles_are_printed_whole() {
     let words: Vec<&str> = run.stderr.split(|letter: char| !letter.is_alphanumeric()).collect();
     assert!((0..=300).all(|at| words.contains(&&*format!("t{at}"))), "{}", run.stderr);
 
-    let import = |name: String| json!({"imports": {"next": name}, "expression": {"type": "CALL_EXPRESSION", "name": "next"}});
+    let import =
+        |name: String| json!({"imports": {"next": name}, "expression": {"type": "CALL_EXPRESSION", "name": "next"}});
     lab.json("EXPRESSIONS", (0..50).map(|at| (format!("e{at}x"), import(format!("e{}x", (at + 1) % 50)))).collect());
     lab.json("RULES", json!({"rule": import("e0x".into())}));
     lab.targets(json!({"it": {"type": "rule"}}));

@@ -14,7 +14,8 @@ fn a_path_that_leaves_its_root_is_refused_by_name() {
     let absolute = lab.put("victim/file", "safe").place("victim/file");
     for path in ["../victim/file", "a/../../victim/file", &absolute] {
         let staged = json!({"type": "singleton_map", "key": path, "value": {"type": "BLOB", "data": "evil"}});
-        let run = |inputs: &Value| json!({"type": "ACTION", "inputs": inputs, "outs": ["out"], "cmd": ["touch", "out"]});
+        let run =
+            |inputs: &Value| json!({"type": "ACTION", "inputs": inputs, "outs": ["out"], "cmd": ["touch", "out"]});
         let tree = json!({"type": "singleton_map", "key": "t", "value": {"type": "TREE", "$1": staged}});
         lab.json("RULES", json!({"input": rule(run(&staged)), "artifact": rule(staged), "subtree": rule(tree)}));
         let targets = json!({

@@ -9,7 +9,8 @@ const GOOD: &str = "{ \"it\":\n  { \"type\": \"file_gen\", \"data\": \"é\\n\" }
 #[test]
 fn a_byte_order_mark_and_crlf_are_read() {
     let lab = Lab::new();
-    for text in [format!("\u{feff}{GOOD}"), GOOD.replace('\n', "\r\n"), format!("\u{feff}{}", GOOD.replace('\n', "\r"))] {
+    for text in [format!("\u{feff}{GOOD}"), GOOD.replace('\n', "\r\n"), format!("\u{feff}{}", GOOD.replace('\n', "\r"))]
+    {
         lab.write("TARGETS", text).print("it").ok().prints("é\n");
     }
     lab.write("config", "\u{feff}{\"A\":\r\n1}\r\n").run(&["build", "-p", "-c", "config"]).ok().prints("é\n");
@@ -38,7 +39,7 @@ fn each_mistake_gets_its_place_and_its_cause() {
         (utf16(u16::to_be_bytes, GOOD), "1:1", "UTF-16"),
         (b"{\"it\":\n \"\xe9\"}".into(), "2:3", "UTF-8"),
         (Vec::new(), "1:1", "empty"),
-        ("\u{feff}\r\n".into(), "1:1", "empty"),
+        ("\u{feff}\r\n".into(), "2:1", "empty"),
         ("[]".into(), "1:1", "map"),
         ("{\"it\": {".into(), "1:", "end"),
     ];
@@ -51,7 +52,10 @@ fn each_mistake_gets_its_place_and_its_cause() {
 #[test]
 fn a_duplicate_key_gets_a_warning_with_both_places_on_every_build() {
     let lab = Lab::new();
-    lab.write("TARGETS", "{ \"it\": {\"type\": \"file_gen\", \"data\": \"a\"}\n, \"it\": {\"type\": \"file_gen\", \"data\": \"b\"}}");
+    lab.write(
+        "TARGETS",
+        "{ \"it\": {\"type\": \"file_gen\", \"data\": \"a\"}\n, \"it\": {\"type\": \"file_gen\", \"data\": \"b\"}}",
+    );
     for _ in 0..2 {
         lab.print("it").ok().prints("b").says("warning").says("TARGETS:1:3").says("TARGETS:2:3");
     }
@@ -60,7 +64,8 @@ fn a_duplicate_key_gets_a_warning_with_both_places_on_every_build() {
 #[test]
 fn a_pipe_or_folder_in_the_place_of_a_file_is_an_error_and_no_hang() {
     let lab = Lab::new();
-    lab.targets(json!({"it": action("out", &["pipe"], "")})).shell("cd ws; mkdir -p a b/TARGETS; mkfifo pipe a/TARGETS");
+    lab.targets(json!({"it": action("out", &["pipe"], "")}))
+        .shell("cd ws; mkdir -p a b/TARGETS; mkfifo pipe a/TARGETS");
     for (target, name) in [("//:it", "pipe"), ("//a:it", "a/TARGETS"), ("//b:it", "b/TARGETS")] {
         lab.print(target).exits(8).says(name);
     }

@@ -47,7 +47,8 @@ pub fn as_nobody(test: impl FnOnce() + Send) {
             .and_then(|()| rustix::thread::set_thread_res_uid(user, user, user));
         if runnable && changed.is_ok() && tempfile::tempdir().is_ok() { test() } else { skip("cannot be that user") }
     };
-    let ended = std::thread::scope(|scope| std::thread::Builder::new().name(name).spawn_scoped(scope, body).unwrap().join());
+    let ended =
+        std::thread::scope(|scope| std::thread::Builder::new().name(name).spawn_scoped(scope, body).unwrap().join());
     ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
 }
 
@@ -80,9 +81,9 @@ pub fn action(out: &str, deps: &[&str], script: &str) -> Value {
     json!({"type": "generic", "outs": [out], "deps": deps, "cmds": [format!("set -e; exec >'{out}'"), script]})
 }
 
-/// `target` with one more field.
+/// `target` with one more field. A map is quoted.
 pub fn and(mut target: Value, field: &str, value: Value) -> Value {
-    target[field] = value;
+    target[field] = if value.is_object() { json!({"type": "'", "$1": value}) } else { value };
     target
 }
 
@@ -143,7 +144,8 @@ impl Lab {
 
     /// Another process does the writing: a descriptor of ours, forked by another test, would make the file busy.
     pub fn program(&self, path: &str, content: impl AsRef<[u8]>) -> &Lab {
-        self.put("program", content).shell(&format!("mkdir -p \"$(dirname '{path}')\"; cat program >'{path}'; chmod 755 '{path}'"))
+        self.put("program", content)
+            .shell(&format!("mkdir -p \"$(dirname '{path}')\"; cat program >'{path}'; chmod 755 '{path}'"))
     }
 
     /// Runs `script` beside the workspace.
@@ -219,8 +221,10 @@ impl Lab {
         let (mut running, mut most, mut ticks) = (Running::start(&mut self.command(args)), 0, 0);
         let folder = PathBuf::from(format!("/proc/{}", running.pid().as_raw_pid()));
         until("tenon ends", || {
-            let [status, stat] = ["status", "stat"].map(|name| fs::read_to_string(folder.join(name)).unwrap_or_default());
-            let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());
+            let [status, stat] =
+                ["status", "stat"].map(|name| fs::read_to_string(folder.join(name)).unwrap_or_default());
+            let peak =
+                status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok());
             let times = stat.rsplit(')').next().unwrap().split_whitespace().skip(11).take(2);
             most = most.max(peak.unwrap_or(0u64) << 10);
             ticks = ticks.max(times.map(|time| time.parse::<u64>().unwrap()).sum());
@@ -303,7 +307,9 @@ impl Drop for Running {
 /// Everything below `folder` that is not a folder, sorted.
 pub fn files(folder: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let below = |entry: fs::DirEntry| if entry.file_type().unwrap().is_dir() { files(&entry.path()) } else { vec![entry.path()] };
+    let below = |entry: fs::DirEntry| {
+        if entry.file_type().unwrap().is_dir() { files(&entry.path()) } else { vec![entry.path()] }
+    };
     let mut found: Vec<PathBuf> = entries.flat_map(below).collect();
     found.sort();
     found

@@ -52,6 +52,8 @@ pub enum Call {
         signal: i32,
         handler: u64,
     },
+    /// Asks for a signal after some time.
+    Timer,
     /// After this, paths can no longer be followed. Holds the reason.
     Opaque(&'static str),
 }
@@ -113,6 +115,8 @@ const TRACED: &[Traced] = &[
     (libc::SYS_semget, When::Always, |_| Call::Share),
     (libc::SYS_msgget, When::Always, |_| Call::Share),
     (libc::SYS_mq_open, When::Always, |_| Call::Share),
+    (libc::SYS_setitimer, When::Always, |_| Call::Timer),
+    (libc::SYS_timer_create, When::Always, |_| Call::Timer),
     (libc::SYS_mount, When::Always, |_| MOUNTS),
     (libc::SYS_move_mount, When::Always, |_| MOUNTS),
     (libc::SYS_open_tree, When::Always, |_| MOUNTS),
@@ -132,6 +136,7 @@ const LEGACY: &[Traced] = &[
     (libc::SYS_link, When::Always, |a| Call::at(HERE, a[0], Access::Read, 0)),
     (libc::SYS_getdents, When::Always, |a| Call::List(a[0] as i32)),
     (libc::SYS_symlink, When::Always, |_| Call::Symlink),
+    (libc::SYS_alarm, When::IsNot(0, 0), |_| Call::Timer),
 ];
 #[cfg(not(target_arch = "x86_64"))]
 const LEGACY: &[Traced] = &[];

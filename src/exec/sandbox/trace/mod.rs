@@ -22,7 +22,7 @@ use self::listener::Process;
 use self::resolve::{Resolution, Resolver};
 pub use self::{listener::Listener, resolve::Geography};
 use super::command::Command;
-use super::host::{Finding, Host};
+use super::host::{Finding, Host, Shape};
 use crate::base::path;
 
 /// How many of the latest lookups are kept, to name a forgotten input.
@@ -55,9 +55,13 @@ pub struct Seen {
     pub outdated: Option<PathBuf>,
     /// Whether the network or IPC namespace was used.
     pub shared: bool,
-    /// Whether a program had a handler that makes interrupted calls fail, and whether any call was interrupted.
-    interruptible: bool,
-    interrupted: bool,
+    /// Whether a program has had a handler that makes interrupted calls fail: for its children, or for a timer.
+    /// Many, such as `sort`, catch a timer's signal only to clean up, so that counts only once a timer is set.
+    minds_children: bool,
+    minds_timers: bool,
+    has_timer: bool,
+    /// Whether a call was interrupted since such a signal could come.
+    disturbed: bool,
     /// Absolute paths in the action's folder or beyond the view.
     recent: VecDeque<PathBuf>,
 }
@@ -65,12 +69,12 @@ pub struct Seen {
 impl Seen {
     /// Whether a call may have failed only because it was traced, so that the result must not be used.
     pub fn is_disturbed(&self) -> bool {
-        self.interruptible && self.interrupted
+        self.disturbed
     }
 
-    /// What the action looked for in vain: in its folder, or where the host has something that the view does not show.
-    pub fn missed(&self, geography: &Geography) -> Vec<String> {
-        let (name, place) = &geography.action;
+    /// What the action looked for in vain: on the host, in its folder, or where the view does not show what is there.
+    /// The argument is [`Geography::action`].
+    pub fn missed(&self, (name, place): &(PathBuf, PathBuf)) -> Vec<String> {
         let mut unique = HashSet::default();
         let latest_first = self.recent.iter().rev().filter_map(|path| {
             let path = path::normalise(path.to_str()?).into_owned();
@@ -84,6 +88,9 @@ impl Seen {
             }
         });
         let mut missed: Vec<String> = latest_first.collect();
+        let mut absent: Vec<_> = self.findings.values().filter(|it| it.fact.answer.shape() == Shape::Absent).collect();
+        absent.sort_unstable_by_key(|finding| std::cmp::Reverse(finding.id));
+        missed.extend(absent.iter().take(RECENT).filter_map(|finding| Some(finding.fact.path.to_str()?.to_owned())));
         missed.reverse();
         missed
     }
@@ -143,6 +150,7 @@ impl<'a> Tracer<'a> {
 
     /// Looks at the next call, and lets it go on.
     pub fn answer(&mut self, listener: &Listener) -> io::Result<()> {
+        let exposed = self.seen.minds_children || self.seen.minds_timers && self.seen.has_timer;
         let interrupted = listener.answer(|process, call| {
             let Err(error) = self.look(process, filter::decode(call)) else { return };
             // With these the process is gone, or the kernel will refuse the call for the same reason.
@@ -150,7 +158,7 @@ impl<'a> Tracer<'a> {
                 self.seen.doubt = Some(format!("a path that it used could not be read: {error}"));
             }
         })?;
-        self.seen.interrupted |= interrupted;
+        self.seen.disturbed |= interrupted && exposed;
         Ok(())
     }
 
@@ -178,6 +186,7 @@ impl<'a> Tracer<'a> {
                 }
             }
             Call::Symlink => self.linked = true,
+            Call::Timer => self.seen.has_timer = true,
             Call::Share => self.seen.shared = true,
             Call::Handle { handler: 0, .. } => {}
             Call::Handle { signal, handler } => self.look_at_handler(process, signal, handler)?,
@@ -198,7 +207,9 @@ impl<'a> Tracer<'a> {
             return Ok(());
         }
         if !self.shells.contains(&process) {
-            self.seen.interruptible |= process.read_number(handler)? > libc::SIG_IGN as u64;
+            let minds =
+                if signal == libc::SIGCHLD { &mut self.seen.minds_children } else { &mut self.seen.minds_timers };
+            *minds |= process.read_number(handler)? > libc::SIG_IGN as u64;
         } else if signal == libc::SIGCHLD {
             process.write_number(place, flags | restart)?;
         }
@@ -272,16 +283,26 @@ impl<'a> Tracer<'a> {
     }
 }
 
-/// Replaces a leading link of the process's own, such as `/proc/self/cwd`, by where it leads.
+/// Replaces a leading link of a process, such as `/proc/self/cwd`, by where it leads.
 fn through_proc(process: Process, path: &Path) -> io::Result<PathBuf> {
-    let own = ["/proc/self", "/proc/thread-self", "/dev"].iter().find_map(|folder| path.strip_prefix(folder).ok());
-    let mut names = own.unwrap_or(Path::new("")).iter();
-    let link = match names.next().and_then(OsStr::to_str) {
-        Some(name @ ("cwd" | "root")) => name.to_owned(),
-        Some("fd") if let Some(number) = names.next() => format!("fd/{}", number.display()),
+    let Ok(inner) = path.strip_prefix("/proc").or(path.strip_prefix("/dev")) else { return Ok(path.to_owned()) };
+    let mut names = inner.iter();
+    let whose = match path.starts_with("/proc").then(|| names.next()?.to_str()) {
+        None | Some(Some("self" | "thread-self")) => String::new(),
+        // The number is one of the action's own namespace.
+        Some(Some(other)) if other.parse::<u32>().is_ok() => format!("root/proc/{other}/"),
         _ => return Ok(path.to_owned()),
     };
-    Ok(names.fold(process.link(&link)?, |path, name| path.join(name)))
+    let link = match names.next().and_then(OsStr::to_str) {
+        Some(name @ ("cwd" | "root")) => format!("{whose}{name}"),
+        Some("fd") if let Some(number) = names.next() => format!("{whose}fd/{}", number.display()),
+        _ => return Ok(path.to_owned()),
+    };
+    match process.link(&link) {
+        // A link that is closed to us is closed to the action too.
+        Err(error) if !whose.is_empty() && error.kind() == io::ErrorKind::PermissionDenied => Ok(path.to_owned()),
+        target => Ok(names.fold(target?, |path, name| path.join(name))),
+    }
 }
 
 /// Answers the call that a new worker makes for the purpose, to learn whether the machine lets us.

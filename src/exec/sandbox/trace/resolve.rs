@@ -155,7 +155,9 @@ impl Resolver<'_> {
         }
         let finding = self.host.find(at, Query::Shape);
         let shape = finding.fact.answer.shape();
-        if geography.view.is_outdated_at(at) || sight == Sight::Awaited && shape != Shape::Absent {
+        // What lies in a folder that the user may not enter is not there for the action either.
+        let there = !matches!(shape, Shape::Absent | Shape::Unreadable);
+        if geography.view.is_outdated_at(at) || sight == Sight::Awaited && there {
             self.found.outdated = Some(at.to_owned());
         }
         let (last, findings) = (rest.is_empty(), &mut self.found.findings);

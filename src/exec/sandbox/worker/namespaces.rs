@@ -1,11 +1,15 @@
 //! Entering the namespaces, and what they need besides files.
 
+use std::collections::BTreeSet;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::{fs, io};
 
 use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
-use rustix::process::{getegid, geteuid};
+use rustix::process::{WaitOptions, getegid, geteuid};
 
 use super::{Refusal, Setup, Step, checked, mounts};
 
@@ -28,11 +32,48 @@ pub fn enter(setup: &Setup) -> Result<(), Refusal> {
     let (user, group) = (geteuid().as_raw(), getegid().as_raw());
     // Only root may shed its other groups. Those of other users show as `nogroup`.
     let _ = rustix::thread::set_thread_groups(&[]);
+    let (mut users, mut groups) = (format!("{USER} {user} 1\n"), format!("{USER} {group} 1\n"));
+    let owners = if user == 0 { closed_folders_owners(setup) } else { Default::default() };
+    for (map, own, others) in [(&mut users, user, &owners.0), (&mut groups, group, &owners.1)] {
+        map.extend(
+            others.iter().filter(|id| **id != own).zip(USER + 1..).map(|(id, inner)| format!("{inner} {id} 1\n")),
+        );
+    }
+    let write_maps = |process: &str| {
+        fs::write(format!("/proc/{process}/setgroups"), "deny").step("write setgroups")?;
+        fs::write(format!("/proc/{process}/uid_map"), &users).step("write uid_map")?;
+        fs::write(format!("/proc/{process}/gid_map"), &groups).step("write gid_map")
+    };
     let lasting = libc::CLONE_NEWUSER | libc::CLONE_NEWNS | libc::CLONE_NEWPID | libc::CLONE_NEWUTS;
-    unshare(lasting | renewable(setup)).step("unshare")?;
-    fs::write("/proc/self/setgroups", "deny").step("write setgroups")?;
-    fs::write("/proc/self/uid_map", format!("{USER} {user} 1")).step("write uid_map")?;
-    fs::write("/proc/self/gid_map", format!("{USER} {group} 1")).step("write gid_map")
+    let leave = || unshare(lasting | renewable(setup)).step("unshare");
+    if owners.0.is_empty() {
+        return leave().and_then(|()| write_maps("self"));
+    }
+    // Only a process that stays outside may map more than one id.
+    let (own, (mut wait, go)) = (std::process::id().to_string(), io::pipe().step("pipe")?);
+    // SAFETY: this process has one thread.
+    if checked(unsafe { libc::fork() }).step("fork")? == 0 {
+        drop(go);
+        let _ = io::copy(&mut wait, &mut io::sink());
+        std::process::exit(write_maps(&own).is_err().into());
+    }
+    let left = leave();
+    drop(go);
+    let mapped = rustix::process::wait(WaitOptions::empty()).step("wait")?;
+    left?;
+    mapped.filter(|(_, status)| status.exit_status() == Some(0)).map(drop).ok_or(Errno::PERM).step("write uid_map")
+}
+
+/// The other users, and their groups, who have closed a folder on the way to something that is to be mounted, such
+/// as the home folder under `sudo`. In a user namespace, root may enter that only if they are known there.
+fn closed_folders_owners(setup: &Setup) -> (BTreeSet<u32>, BTreeSet<u32>) {
+    let mounted = setup.rules.iter().map(|rule| &rule.0).chain([&setup.action]);
+    let ways: BTreeSet<&Path> = mounted.flat_map(|path| path.ancestors().skip(1)).collect();
+    let folders = ways.into_iter().filter_map(|folder| fs::metadata(folder).ok());
+    folders
+        .filter(|folder| folder.uid() != 0 && folder.mode() & 0o011 != 0o011)
+        .map(|folder| (folder.uid(), folder.gid()))
+        .unzip()
 }
 
 /// Run by PID 1. Returns the file that sets the next process id, if the kernel has one.

@@ -201,7 +201,7 @@ impl Launch<'_> {
         let mut failure = libc::ENOENT;
         for candidate in &self.request.candidates {
             match execve(candidate.as_ptr(), &self.arguments[1..]) {
-                libc::ENOENT | libc::ENOTDIR => {}
+                libc::ENOENT | libc::ENOTDIR | libc::ELOOP => {}
                 libc::EACCES => failure = libc::EACCES,
                 libc::ENOEXEC => {
                     self.arguments[1] = candidate.as_ptr();

@@ -1,0 +1,43 @@
+//! A running count of the store's size, so that the cap is checked without a walk through the store.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::record::{Reader, Tag, Writer};
+use super::{IoContext, Result, remove_all};
+
+/// The file holds one [`Usage`], and is rewritten in place under a lock.
+const TAG: &Tag = b"usage  1";
+const NAME: &str = "usage";
+
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Usage {
+    /// About how much disk the store takes. Files that were replaced count twice until the next collection.
+    pub bytes: u64,
+    /// What the last collection had to leave although that was above the cap; otherwise zero.
+    pub needed: u64,
+}
+
+/// Replaces the count in the store's `folder` by what `change` makes of it, if anything.
+pub(super) fn update(folder: &Path, change: impl FnOnce(Option<Usage>) -> Option<Usage>) -> Result<Option<Usage>> {
+    let path = folder.join(NAME);
+    let open = || File::options().read(true).write(true).create(true).truncate(false).open(&path);
+    let file = open().or_else(|_| remove_all(&path).and_then(|()| open())).cannot("open", &path)?;
+    file.lock().cannot("lock", &path)?;
+    let mut bytes = [0; 64];
+    file.read_at(&mut bytes, 0).cannot("read", &path)?;
+    let Some(usage) = change(Reader::open(TAG, &bytes).and_then(|mut record| record.get())) else { return Ok(None) };
+    let mut record = Writer::new(TAG);
+    record.put(&usage);
+    file.write_all_at(&record.finish(), 0).cannot("write", &path).map(|()| Some(usage))
+}
+
+/// Has the store measured afresh, since a process has ended without adding what it wrote.
+pub(super) fn forget(folder: &Path) {
+    // If it stays, the cap is only enforced late.
+    let _ = remove_all(&folder.join(NAME));
+}
