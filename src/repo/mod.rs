@@ -16,5 +16,5 @@ pub use fixed::{FixedTree, StoredTree};
 pub use folder::{Aspect, Folder, Observation};
 pub use git::{git_blob_ids, import_git_object};
 pub use mend::Mender;
-pub use repositories::{Repositories, Repository};
+pub use repositories::Repositories;
 pub use root::{Entry, EntryKind, Root};

@@ -14,8 +14,6 @@ use crate::store::{Digest, Hasher, Store};
 use crate::syntax::Diagnostic;
 
 pub struct Repository {
-    /// The global name.
-    pub name: Sym,
     pub spec: RepositorySpec,
     roots: [OnceLock<Result<&'static Root, Diagnostic>>; 4],
 }
@@ -41,7 +39,7 @@ impl Repositories {
         let embedded =
             RepositorySpec { roots: [Some(RootSpec::Library), None, None, None], ..RepositorySpec::default() };
         let by_name = config.repositories.iter().chain([(&library, &embedded)]).map(|(name, spec)| {
-            (Sym::new(name), Repository { name: Sym::new(name), spec: spec.clone(), roots: Default::default() })
+            (Sym::new(name), Repository { spec: spec.clone(), roots: Default::default() })
         });
         let (main, by_name) = (Sym::new(config.main_name()), by_name.collect());
         Repositories {

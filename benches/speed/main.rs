@@ -1,0 +1,72 @@
+//! tenon beside Ninja and justbuild: `cargo bench --bench speed -- [PART...]`. `docs/performance.md` has the method.
+
+mod extremes;
+mod measure;
+mod monorepo;
+mod real;
+mod table;
+mod workload;
+
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Many small actions: cold, no-op, edits, analysis, memory and the queries
+    Monorepo,
+    /// Lua at -O2
+    Lua,
+    /// Analysis with a full C++ rule set
+    Rules,
+    /// One long chain among many short actions
+    Chain,
+    /// The monorepo at ten times the size
+    Growth,
+    /// Very many inputs, a very large tree and a very large output
+    Large,
+    /// The gates beside `tenon version`
+    Gate,
+}
+
+#[derive(Parser)]
+pub struct Settings {
+    /// What to measure [default: all]
+    parts: Vec<Part>,
+    /// Libraries in the generated projects; the large cases scale with it
+    #[arg(long, default_value_t = 1000)]
+    libraries: usize,
+    /// How often slow things are measured; quick ones get five times as many rounds
+    #[arg(long, default_value_t = 3)]
+    rounds: usize,
+    #[arg(short, long, default_value_t = 2)]
+    jobs: usize,
+    /// The rule set for the part `rules`, such as the folder `rules` of rules-cc [default: tenon's own]
+    #[arg(long)]
+    rules: Option<PathBuf>,
+    /// Leave justbuild out, even if `just` on the path is justbuild
+    #[arg(long)]
+    no_justbuild: bool,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() {
+    let settings = Settings::parse();
+    let tools = measure::Tools::find(&settings);
+    for part in Part::value_variants().iter().filter(|part| settings.parts.is_empty() || settings.parts.contains(part))
+    {
+        let folder = tempfile::Builder::new().prefix("tenon-bench-").tempdir().expect("a temporary folder");
+        let bench = measure::Bench { settings: &settings, tools: &tools, folder: folder.path() };
+        match part {
+            Part::Monorepo => monorepo::compare(&bench),
+            Part::Growth => monorepo::growth(&bench),
+            Part::Lua => real::lua(&bench),
+            Part::Rules => real::rules(&bench),
+            Part::Gate => real::gate(&bench),
+            Part::Chain => extremes::chain(&bench),
+            Part::Large => extremes::large(&bench),
+        }
+    }
+}
