@@ -69,8 +69,10 @@ struct Task {
     /// The dependencies that are not done, plus one while they are being asked for.
     pending: AtomicUsize,
     waiters: Mutex<Vec<&'static Task>>,
-    suspended: Mutex<Option<(Vec<(Request, Answer)>, Continuation)>>,
+    suspended: Mutex<Option<Suspended>>,
 }
+
+type Suspended = (Vec<(Request, Answer)>, Continuation);
 
 #[derive(Clone, Copy)]
 enum Answer {

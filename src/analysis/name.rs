@@ -144,12 +144,12 @@ impl Analyser {
             return Ok(Label { name, ..context });
         }
         let parts: Option<Vec<Sym>> = name.as_list().and_then(|parts| parts.iter().map(Value::as_sym).collect());
-        match parts.as_deref().unwrap_or_default() {
-            &[module, name] => Ok(Label { module: module_path(module)?, name, ..context }),
-            &[marker, relative, name] if &*marker == "./" => {
+        match *parts.as_deref().unwrap_or_default() {
+            [module, name] => Ok(Label { module: module_path(module)?, name, ..context }),
+            [marker, relative, name] if &*marker == "./" => {
                 Ok(Label { module: module_path(Sym::new(&context.beside(&relative)))?, name, ..context })
             }
-            &[marker, local, module, name] if &*marker == "@" => {
+            [marker, local, module, name] if &*marker == "@" => {
                 Ok(Label { repository: self.repositories.bound(context.repository, &local)?, module: module_path(module)?, name })
             }
             _ => Err(Diagnostic::error(format!("{name} is not a valid name")).help(

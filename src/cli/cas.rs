@@ -123,7 +123,9 @@ fn archive(tree: &Object, blobs: &dyn Blobs, out: &mut dyn Write, destination: &
         let mut header = tar::Header::new_gnu();
         header.set_mode(if object.kind() == Kind::File { 0o444 } else { 0o755 });
         header.set_size(0);
-        (header.set_uid(0), header.set_gid(0), header.set_mtime(0));
+        header.set_uid(0);
+        header.set_gid(0);
+        header.set_mtime(0);
         match object.kind() {
             Kind::Tree => {
                 pending

@@ -141,7 +141,7 @@ impl Action {
             ("execution properties", map(&self.properties)),
             ("input", map(&self.inputs)),
             ("may_fail", self.may_fail.map(|message| json!(message))),
-            ("no_cache", self.no_cache.then(|| json!(true))),
+            ("no_cache", self.no_cache.then_some(true.into())),
             ("output", paths(&self.files)),
             ("output_dirs", paths(&self.folders)),
             ("timeout scaling", (self.timeout_scaling != 1.0).then(|| json!(self.timeout_scaling))),

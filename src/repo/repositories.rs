@@ -38,9 +38,11 @@ impl Repositories {
         }
         let embedded =
             RepositorySpec { roots: [Some(RootSpec::Library), None, None, None], ..RepositorySpec::default() };
-        let by_name = config.repositories.iter().chain([(&library, &embedded)]).map(|(name, spec)| {
-            (Sym::new(name), Repository { spec: spec.clone(), roots: Default::default() })
-        });
+        let by_name = config
+            .repositories
+            .iter()
+            .chain([(&library, &embedded)])
+            .map(|(name, spec)| (Sym::new(name), Repository { spec: spec.clone(), roots: Default::default() }));
         let (main, by_name) = (Sym::new(config.main_name()), by_name.collect());
         Repositories {
             config,

@@ -26,8 +26,11 @@ const PATIENCE: Duration = Duration::from_secs(60);
 static TLS: LazyLock<TlsConfig> = LazyLock::new(|| {
     let system = rustls_native_certs::load_native_certs().certs;
     let roots: Vec<_> = system.iter().map(|root| Certificate::from_der(root).to_owned()).collect();
+    // The provider that replaces it needs more than a C compiler to build on some systems.
+    #[allow(deprecated)]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
     TlsConfig::builder()
-        .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
+        .unversioned_rustls_crypto_provider(provider)
         .root_certs(RootCerts::new_with_certs(&roots))
         .build()
 });
