@@ -235,19 +235,20 @@ impl RemoteArgs {
         remote.finish();
         Ok(Some(object?))
     }
-}
 
-/// The key `remote` of a profile.
-pub fn profile(settings: &Settings) -> serde_json::Value {
-    let dispatch: Vec<_> =
-        settings.routes.iter().map(|route| json!([route.condition, route.address.as_str()])).collect();
-    let mut remote = json!({"dispatch": dispatch, "properties": settings.properties});
-    for (key, address) in [("address", &settings.executor), ("cache", &settings.cache)] {
-        if let Some(address) = address {
-            remote[key] = address.as_str().into();
+    /// The key `remote` of a profile, given what [`RemoteArgs::open`] made.
+    pub fn profile(&self, remote: Option<&Remote>) -> serde_json::Value {
+        let properties = BTreeMap::from_iter(self.remote_execution_property.iter().cloned());
+        let mut profile = json!({"dispatch": [], "properties": properties});
+        let Some(settings) = remote.map(Remote::settings) else { return profile };
+        profile["dispatch"] = settings.routes.iter().map(|route| json!([route.condition, route.address.as_str()])).collect();
+        for (key, address) in [("address", &settings.executor), ("cache", &settings.cache)] {
+            if let Some(address) = address {
+                profile[key] = address.as_str().into();
+            }
         }
+        profile
     }
-    remote
 }
 
 /// Actions by server.

@@ -8,6 +8,7 @@ mod lab;
 mod library;
 mod programs;
 mod repositories;
+mod remote;
 mod support;
 mod usage;
 mod version;

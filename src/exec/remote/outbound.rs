@@ -34,6 +34,13 @@ pub struct Folder {
 }
 
 impl Folder {
+    /// A folder that holds nothing but this one, as `name`.
+    pub fn wrapped(self: Arc<Folder>, name: &str) -> Arc<Folder> {
+        let entry = proto::DirectoryNode { name: name.to_owned(), digest: Some(self.message.name.encode()) };
+        let message = proto::Directory { directories: vec![entry], ..Default::default() };
+        Arc::new(Folder { message: Parcel::of(message.encode_to_vec()), files: Vec::new(), folders: vec![self] })
+    }
+
     /// Lists its blobs, but for those below a folder that is `settled`. Returns the names of the folders listed.
     pub fn list(&self, settled: impl Fn(&Name) -> bool, parcels: &mut Vec<Parcel>) -> HashSet<Name> {
         let (mut pending, mut listed) = (vec![self], HashSet::default());
@@ -167,6 +174,8 @@ impl Outbound {
                 Draft::Whole(link) if link.kind() == Kind::Symlink => {
                     let refuse = |_| Error::Refused(format!("the target of the symlink {name} is not UTF-8"));
                     let target = String::from_utf8(holder.read(link)?).map_err(refuse)?;
+                    // justbuild's server stages a symlink only if it has the target as a blob too.
+                    files.push(Parcel::of(target.clone().into_bytes()));
                     message.symlinks.push(proto::SymlinkNode { name, target, node_properties: None });
                 }
                 Draft::Whole(file) if !file.is_tree() => {

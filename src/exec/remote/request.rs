@@ -17,6 +17,9 @@ use crate::store::Result;
 const LAUNCHER: [&str; 2] = ["/usr/bin/env", "--"];
 /// Followed by a folder and a command, runs the one in the other. `cd` would print if `CDPATH` led it there.
 const ELSEWHERE: [&str; 3] = ["/bin/sh", "-c", "cd \"./$0\" && exec \"$@\""];
+/// What the action's folder is called on the server if it is itself an output. BuildBox ignores the protocol's name
+/// for the top folder, the empty one, so everything is staged a level down.
+const WHOLE: &str = "action";
 
 pub struct Request<'a> {
     action: proto::Action,
@@ -28,14 +31,9 @@ pub struct Request<'a> {
     base: &'a str,
 }
 
-/// `path` as seen from `folder`, if it lies in it. The protocol's name for the folder itself is the empty one.
+/// What follows `folder` in `path`, if `path` lies below it.
 fn relative<'a>(folder: &str, path: &'a str) -> Option<&'a str> {
-    match (folder, path) {
-        ("" | ".", ".") => Some(""),
-        ("" | ".", _) => Some(path),
-        _ if folder == path => Some(""),
-        _ => path::below(folder, path),
-    }
+    if matches!(folder, "" | ".") { Some(path).filter(|path| *path != ".") } else { path::below(folder, path) }
 }
 
 impl<'a> Request<'a> {
@@ -48,7 +46,7 @@ impl<'a> Request<'a> {
     ) -> Result<Request<'a>> {
         let is_folder = |path: &str| job.output_folders.contains(&path);
         let nested = |path: &str| {
-            job.output_folders.iter().any(|folder| relative(folder, path).is_some_and(|inner| !inner.is_empty()))
+            job.output_folders.iter().any(|folder| relative(folder, path).is_some())
         };
         let mut outputs: Vec<&str> =
             job.output_files.iter().chain(&job.output_folders).copied().filter(|path| !nested(path)).collect();
@@ -56,13 +54,15 @@ impl<'a> Request<'a> {
 
         // Outputs are named from the working directory, and not every server lets such a name go up.
         let base = if outputs.iter().all(|path| path::below(job.cwd, path).is_some()) { job.cwd } else { "" };
+        let whole = outputs == ["."];
+        let cwd = if whole { path::join(WHOLE, job.cwd) } else { job.cwd.to_owned() };
         let mut arguments: Vec<&str> = Vec::new();
-        if base != job.cwd {
-            arguments.extend(ELSEWHERE.into_iter().chain([job.cwd]));
+        if base != cwd {
+            arguments.extend(ELSEWHERE.into_iter().chain([&*cwd]));
         }
         // Only from version 2.3 must a server search `PATH`, and without one it may search where it likes.
         let program = job.command[0];
-        let searches = server.minor >= 3 && job.env.iter().any(|(name, _)| *name == "PATH") && base == job.cwd;
+        let searches = server.minor >= 3 && job.env.iter().any(|(name, _)| *name == "PATH") && base == cwd;
         if program.contains('=') || !program.contains('/') && !searches {
             arguments.extend(LAUNCHER);
         }
@@ -79,7 +79,7 @@ impl<'a> Request<'a> {
             value: (*value).to_owned(),
         };
         let listed = |wanted: &dyn Fn(&str) -> bool| {
-            let names = outputs.iter().filter(|path| wanted(path)).filter_map(|path| relative(base, path));
+            let names = outputs.iter().filter(|path| wanted(path)).map(|path| relative(base, path).unwrap_or(WHOLE));
             names.map(str::to_owned).collect()
         };
         let old = server.minor < 1;
@@ -100,6 +100,7 @@ impl<'a> Request<'a> {
         let parents = job.output_files.iter().map(|file| path::parent(file));
         let folders = parents.chain(job.output_folders.iter().copied()).chain([job.cwd]);
         let inputs = outbound.stage(&job.inputs, folders, holder)?;
+        let inputs = if whole { inputs.wrapped(WHOLE) } else { inputs };
         let action = proto::Action {
             command_digest: Some(command.name.encode()),
             input_root_digest: Some(inputs.message.name.encode()),
@@ -121,7 +122,7 @@ impl<'a> Request<'a> {
     /// The one of `outputs` that the server calls `named`.
     pub fn output_named(&self, named: &str) -> Option<&'a str> {
         let whole = match (self.base, named) {
-            ("", "" | ".") => ".".to_owned(),
+            (_, WHOLE) if self.outputs == ["."] => ".".to_owned(),
             ("", _) => named.to_owned(),
             (base, _) => format!("{base}/{named}"),
         };
