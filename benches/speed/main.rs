@@ -4,6 +4,7 @@ mod extremes;
 mod measure;
 mod monorepo;
 mod real;
+mod remote;
 mod table;
 mod workload;
 
@@ -27,6 +28,8 @@ enum Part {
     Large,
     /// The gates beside `tenon version`
     Gate,
+    /// A tenth of the monorepo on BuildBox, from the folder that TENON_PEERS names
+    Remote,
 }
 
 #[derive(Parser)]
@@ -65,6 +68,7 @@ fn main() {
             Part::Lua => real::lua(&bench),
             Part::Rules => real::rules(&bench),
             Part::Gate => real::gate(&bench),
+            Part::Remote => remote::run(&bench),
             Part::Chain => extremes::chain(&bench),
             Part::Large => extremes::large(&bench),
         }

@@ -108,11 +108,7 @@ impl BuildArgs {
             profile.opened(&workspace);
             let mut driver = Driver::new(&workspace, &self.exec)?;
             driver.options.rerun = rerun;
-            driver
-                .engine
-                .remote
-                .iter()
-                .for_each(|remote| profile.set("remote", || super::remote::profile(remote.settings())));
+            profile.set("remote", || self.exec.remote.profile(driver.engine.remote.as_deref()));
             let refine = |_, targets: Targets| self.request.apply(targets);
             let request = Request {
                 selectors: match self.since.narrow(&driver, &self.workspace, &self.request.targets)? {

@@ -1,5 +1,6 @@
 //! `tenon explain`, and the record of the last build that it shares with `tenon report`.
 
+use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::path::Path;
 
@@ -95,7 +96,7 @@ impl Last {
             Cause::Content(path) => ("input", format!("the input {path} changed"), json!({"path": path})),
             Cause::Settings(flags) => {
                 let flags = if flags.is_empty() { "the defaults" } else { flags };
-                plain("settings", &format!("the launcher or the sandbox's settings changed, to {flags}"))
+                plain("settings", &format!("the launcher, the servers or the sandbox's settings changed, to {flags}"))
             }
             Cause::Host(change) => plain("host", &format!("on the host, {change}")),
             Cause::FirstBuild => plain("first-build", "first build"),
@@ -126,28 +127,45 @@ fn brief(diff: &Diff) -> String {
 pub fn run(args: &Args) -> Result<()> {
     let last = Last::open(&args.repositories)?;
     let (graph, summary) = (&last.saved.graph, last.summary());
+    // For each server, how many actions ran on it, and how many were found there.
+    let (mut servers, mut places) = (BTreeMap::<&str, [usize; 2]>::new(), BTreeMap::new());
+    for visit in last.log.visits.iter().filter(|visit| !visit.place.is_empty()) {
+        servers.entry(&visit.place).or_default()[usize::from(!visit.ran())] += 1;
+        places.insert(visit.step, &visit.place);
+    }
     if args.json {
         let cause = |group: &Group| {
             let action = |id: &_| {
                 let step = graph.step(*id);
-                json!({"target": graph.text(graph.origin(step).label), "output": graph.output_paths(step).next()})
+                let mut json =
+                    json!({"target": graph.text(graph.origin(step).label), "output": graph.output_paths(step).next()});
+                places.get(id).into_iter().for_each(|place| json["place"] = json!(place));
+                json
             };
             let mut json = last.describe(group);
             json["actions"] = group.steps.iter().map(action).collect();
             json
         };
         let causes = Json::from_iter(last.groups.iter().map(cause));
-        return output::print(&output::pretty(&json!({"summary": summary, "causes": causes})));
+        let mut json = json!({"summary": summary, "causes": causes});
+        for (server, [ran, found]) in servers {
+            json["servers"][server] = json!({"ran": ran, "found": found});
+        }
+        return output::print(&output::pretty(&json));
     }
     let (most_causes, most_actions) = if args.all { (usize::MAX, usize::MAX) } else { (20, 3) };
     let mut text = format!("The last build ran {} of {}.\n", summary.ran, counted(summary.actions, "action"));
+    for (server, [ran, found]) in servers {
+        let _ = writeln!(text, "At {server}: {ran} ran, and {} found in its cache.", counted(found, "result"));
+    }
     for group in last.groups.iter().take(most_causes) {
         let cause = last.describe(group);
         let what = printable(cause["text"].as_str().unwrap_or_default());
         let _ = writeln!(text, "\n{}: {what}", counted(group.steps.len(), "action"));
         text.extend(group.effect.iter().map(|diff| format!("  in commands: {}\n", printable(&brief(diff)))));
         for step in group.steps.iter().take(most_actions) {
-            let _ = writeln!(text, "  {}", transcript::name(graph, graph.step(*step)));
+            let place = places.get(step).map(|place| format!(" on {place}")).unwrap_or_default();
+            let _ = writeln!(text, "  {}{place}", transcript::name(graph, graph.step(*step)));
         }
         if group.steps.len() > most_actions {
             let _ = writeln!(text, "  and {} more", group.steps.len() - most_actions);

@@ -241,7 +241,8 @@ impl RemoteArgs {
         let properties = BTreeMap::from_iter(self.remote_execution_property.iter().cloned());
         let mut profile = json!({"dispatch": [], "properties": properties});
         let Some(settings) = remote.map(Remote::settings) else { return profile };
-        profile["dispatch"] = settings.routes.iter().map(|route| json!([route.condition, route.address.as_str()])).collect();
+        profile["dispatch"] =
+            settings.routes.iter().map(|route| json!([route.condition, route.address.as_str()])).collect();
         for (key, address) in [("address", &settings.executor), ("cache", &settings.cache)] {
             if let Some(address) = address {
                 profile[key] = address.as_str().into();

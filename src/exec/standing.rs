@@ -28,7 +28,7 @@ impl Build {
     /// The standing of each requested target.
     pub fn standings(mut self, engine: &Engine, survey: &Survey, failed: &[Digest]) -> store::Result<Vec<Standing>> {
         self.hash_sources(&engine.store, survey, false)?;
-        let (graph, store, salt) = (self.graph, &*engine.store, engine.salt());
+        let (graph, store) = (self.graph, &*engine.store);
         let materials = self.materials(&engine.store);
         let mut standings: Vec<Standing> = Vec::with_capacity(graph.steps.len());
         for step in graph.steps {
@@ -52,7 +52,7 @@ impl Build {
                 Some(Err(store::Error::Refused(_))) => Err(Standing::Failed),
                 Some(Err(_)) => Err(Standing::Unbuilt),
                 None => {
-                    let key = cache::declared_key(&salt, &Job::new(&graph, step, inputs, None));
+                    let key = engine.key(&Job::new(&graph, step, inputs, None));
                     let mut entries = cache::read(&store.path(Area::Actions, &key)).into_iter();
                     let hit = entries.find(|entry| {
                         entry.outputs.len() == step.outputs().len()

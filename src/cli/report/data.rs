@@ -79,12 +79,12 @@ pub fn gather(last: &Last) -> Json {
             "command": shorten(&transcript::command(graph, step), LONGEST_COMMAND),
             "state": state,
         });
+        if let Some(found) = visits.get(id).filter(|visit| !visit.place.is_empty()) {
+            action["place"] = found.place.as_str().into();
+        }
         if let Some(visit) = visit {
             (action["slot"], action["exit"]) = (visit.slot.into(), visit.exit.into());
             (action["start"], action["end"]) = (rounded(visit.start).into(), rounded(visit.end).into());
-            if !visit.place.is_empty() {
-                action["place"] = visit.place.as_str().into();
-            }
             let (count, seconds) = rules.entry(graph.text(graph.origin(step).rule)).or_default();
             (*count, *seconds) = (*count + 1, *seconds + visit.seconds());
         }

@@ -76,6 +76,7 @@ pub fn run(args: &Args) -> Result<()> {
         }
         profile.opened(&workspace);
         let mut driver = Driver::new(&workspace, &args.exec)?;
+        profile.set("remote", || args.exec.remote.profile(driver.engine.remote.as_deref()));
         // A test that times out leaves no report and so fails outright, which must not keep the others from running.
         driver.options.keep_going = true;
         driver.options.test_timeout = args.timeout.or(args.exec.action_timeout).or(Some(USUAL_TIMEOUT));

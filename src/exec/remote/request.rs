@@ -45,9 +45,7 @@ impl<'a> Request<'a> {
         holder: &dyn Holder,
     ) -> Result<Request<'a>> {
         let is_folder = |path: &str| job.output_folders.contains(&path);
-        let nested = |path: &str| {
-            job.output_folders.iter().any(|folder| relative(folder, path).is_some())
-        };
+        let nested = |path: &str| job.output_folders.iter().any(|folder| relative(folder, path).is_some());
         let mut outputs: Vec<&str> =
             job.output_files.iter().chain(&job.output_folders).copied().filter(|path| !nested(path)).collect();
         outputs.sort_unstable();

@@ -1,5 +1,6 @@
 //! Actions on a server that works.
 
+use std::io::{BufRead, BufReader};
 use std::time::Duration;
 
 use serde_json::json;
@@ -7,7 +8,9 @@ use serde_json::json;
 use super::mock::{Mock, version};
 use super::proxy::Proxy;
 use super::workload::action;
-use super::{chains, oddities, space_of, two_steps};
+use super::{finish, oddities, space_of, two_steps};
+use crate::programs::bash;
+use crate::support::Space;
 
 #[test]
 fn every_kind_of_output_is_as_in_a_local_build_in_each_version_of_the_protocol() {
@@ -188,11 +191,55 @@ fn equal_bytes_from_here_and_from_a_server_do_not_conflict_in_a_disjoint_overlay
 }
 
 #[test]
-fn a_second_machine_is_told_where_each_result_was_found() {
-    let (space, mock) = (chains(1, 2), Mock::start());
+fn progress_explain_report_and_the_profile_tell_where_an_action_ran_or_was_found() {
+    let (space, mock) = (two_steps(), Mock::start());
     let at = &mock.address;
-    space.on("a").install(&["-r", at]).ok().says(&format!("2 actions run (2 on {at})"));
-    space.on("b").install(&["-r", at]).ok().says(&format!("2 cache hits (2 from {at})"));
+    mock.state().hold = true;
+    let mut build = space.on("a").start(&["-r", at]);
+    let mut lines = BufReader::new(build.stderr.as_mut().unwrap()).lines().map(Result::unwrap);
+    assert!(lines.next().unwrap().contains(&format!("1 running (1 on {at})")));
+    mock.state().hold = false;
+    assert!(lines.last().unwrap().contains(&format!("2 actions run (2 on {at})")));
+    finish(build).ok();
+
+    let run = space.write("tail", "other\n").on("b").install(&["-r", at, "--profile", "profile.json"]).ok();
+    run.says(&format!("1 action run (1 on {at}), 1 cache hit (1 from {at})"));
+    let profile: serde_json::Value = serde_json::from_str(&space.read("profile.json")).unwrap();
+    assert_eq!(profile["remote"]["address"], **at);
+    assert!(profile["actions"].as_object().unwrap().values().all(|action| action["endpoint"] == **at));
+
+    let explained = space.on("b").run("explain", &[]).ok().stdout;
+    assert!(
+        explained.contains(&format!("At {at}: 1 ran, and 1 result found"))
+            && explained.contains(&format!("(out) on {at}"))
+    );
+    assert_eq!(space.on("b").run("explain", &["--json"]).ok().json()["servers"], json!({at: {"ran": 1, "found": 1}}));
+    space.on("b").run("report", &["-o", "report.html"]).ok();
+    assert_eq!(space.read("report.html").matches(&format!("\"place\":\"{at}\"")).count(), 2);
+}
+
+#[test]
+fn an_export_target_is_cached_with_its_outputs_left_on_the_server() {
+    let (space, mock) = (Space::new(), Mock::start());
+    space.json(
+        "lib/TARGETS",
+        json!({"lib": {"type": "export", "target": "made"}, "made": action("made", &[], "echo made > made")}),
+    );
+    let tree = bash(&space, "cd lib; git init -q; git add .; git write-tree", &[]).ok().stdout;
+    let repositories = json!({
+        "main": {"workspace_root": ["file", space.path("")], "bindings": {"lib": "lib"}},
+        "lib": {"workspace_root": ["git tree", tree.trim(), space.path("lib")]},
+    });
+    let mut user = action("out", &[], "cat made tail > out");
+    user["deps"] = json!([["@", "lib", "", "lib"], "tail"]);
+    space.json("config.json", json!({"main": "main", "repositories": repositories})).json("TARGETS", json!({"": user}));
+    let build = |tail| space.write("tail", tail).on("a").install(&["-C", "config.json", "-r", &mock.address]).ok();
+    build("1").ran(2);
+    build("2").ran(1).says(" 0 cache hits");
+    assert!(!mock.state().downloaded.contains(&super::mock::hash("made\n")));
+    mock.state().forget();
+    build("3").ran(2);
+    assert_eq!(space.on("a").installed("out").unwrap(), "made\n3");
 }
 
 #[test]

@@ -9,10 +9,12 @@ use super::proxy::Proxy;
 use super::servers::{Kind, Server, programs};
 use super::workload::action;
 use super::{chains, finish, oddities, space_of, wait_until};
+use crate::programs::{copy, crate_sources};
 use crate::support::Space;
 
 fn start(kind: Kind) -> Option<Server> {
     if programs().is_none() {
+        assert!(std::env::var_os("TENON_TEST_ALL").is_none_or(|all| all != "1"), "TENON_PEERS is not set");
         // Past the harness, which would show it only for a failure.
         writeln!(std::io::stderr(), "skipped: TENON_PEERS names no folder with {kind:?}").unwrap();
     }
@@ -40,6 +42,24 @@ fn every_kind_of_output_and_one_of_100_mb() {
     let space = oddities(100_000_000);
     space.write("tree/large", vec![1; 5_000_000]);
     everywhere(&space);
+}
+
+#[test]
+fn lua() {
+    let space = Space::new();
+    let mut folders = crate_sources("lua-src").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    copy(&space, folders.find(|folder| folder.to_string_lossy().contains("/lua-5.4")).unwrap(), ".");
+    copy(&space, "testdata/lua/TARGETS.lua", "TARGETS");
+    // It is compiled four times.
+    space.write("TARGETS", space.read("TARGETS").replace("-O2", "-O0"));
+    everywhere(&space);
+}
+
+#[test]
+fn the_whole_folder_as_an_output() {
+    let script = "basename $PWD > name; cp ../source copy";
+    let target = json!({"type": "generic", "deps": ["source"], "cwd": "sub", "out_dirs": ["."], "cmds": [script]});
+    everywhere(space_of(json!({"": target})).write("source", "source\n"));
 }
 
 #[test]

@@ -75,12 +75,11 @@ fn each_blob_is_sent_once_within_the_announced_limit() {
     let names: Vec<String> = (0..20).map(|number| format!("out{number}")).collect();
     let mut targets = json!({"": all_of(&names)});
     for name in &names {
-        targets[name] =
-            action(name, &["huge", "a", "b", "c", "twin"], &format!("echo {name} | cat a b - > {name}"));
+        targets[name] = action(name, &["huge", "a", "b", "c", "twin"], &format!("echo {name} | cat a b - > {name}"));
     }
     let (space, mock) = (space_of(targets), Mock::start());
     space.write("huge", vec![b'h'; 5 << 20]).write("twin", [b'a'; 6000]);
-    ["a", "b", "c"].into_iter().for_each(|name| drop(space.write(name, name.repeat(6000))));
+    ["a", "b", "c"].into_iter().for_each(|name| _ = space.write(name, name.repeat(6000)));
     mock.state().cache().max_batch_total_size_bytes = 10_000;
     let proxy = Proxy::start(&mock.address, Duration::ZERO);
     space.on("a").install(&["-r", &proxy.address]).ok().ran(20);
