@@ -1,12 +1,10 @@
 //! Against BuildBox on loopback: tenon beside justbuild, what an action costs on the wire, and what latency adds.
 
-#[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/remote/workload.rs"]
 mod generated;
-#[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/remote/proxy.rs"]
 mod proxy;
-#[expect(dead_code, reason = "the tests use the rest")]
+#[expect(dead_code, reason = "only the tests start the other server")]
 #[path = "../../tests/e2e/remote/servers.rs"]
 mod servers;
 

@@ -9,7 +9,6 @@ use super::remote::{self, Answer, Endpoint, Fault, Remote};
 use super::sandbox::Isolation;
 use crate::store::{self, Object};
 
-#[expect(clippy::large_enum_variant, reason = "it is only returned")]
 pub(super) enum Dispatched {
     Done(Report),
     /// The action has to run on this machine, where its inputs now are.
@@ -41,13 +40,17 @@ impl Performer<'_> {
         if let Some(executor) = remote.executor(&job) {
             let problem = match self.perform_at(remote, executor, &task, &job) {
                 Ok(report) => return Ok(Dispatched::Done(report)),
-                Err(error) if remote.falls_back(executor, &error) => None,
                 Err(remote::Error::Store(store::Error::Refused(problem))) => Some(problem),
-                Err(remote::Error::Fault(Fault::Down(why))) => {
-                    let help = "check the address and the server, or pass --remote-fallback to run its actions here";
-                    return Err(RunError::Environment(format!("{why}\n  = help: {help}")));
+                Err(error @ remote::Error::Fault(Fault::Down(_))) if executor.is_given_up() => {
+                    if remote.falls_back(executor, &error) {
+                        None
+                    } else {
+                        let help =
+                            "check the address and the server, or pass --remote-fallback to run its actions here";
+                        return Err(RunError::Environment(format!("{error}\n  = help: {help}")));
+                    }
                 }
-                Err(error @ (remote::Error::Store(_) | remote::Error::Fault(Fault::Cancelled))) => {
+                Err(error @ (remote::Error::Store(_) | remote::Error::Fault(Fault::Cancelled | Fault::Down(_)))) => {
                     return Err(error.into());
                 }
                 Err(error) => Some(format!("the server cannot run it: {error}")),

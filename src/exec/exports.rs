@@ -18,6 +18,8 @@ const TAG: &Tag = b"export 1";
 
 /// An isolation and the host observations made under it.
 type Conditions = BTreeSet<(u32, Object)>;
+/// A result that stands, with its digest.
+type Verdict = Option<Arc<(Digest, Vec<u8>)>>;
 
 pub(super) struct Entry {
     /// Of all the actions behind the result.
@@ -70,8 +72,8 @@ pub struct Export<'a> {
 pub struct TargetCache {
     engine: Arc<Engine>,
     toolchain: Arc<Toolchain>,
-    /// The results that have been checked or written, with their digests.
-    verdicts: Sharded<Digest, Option<Arc<(Digest, Vec<u8>)>>>,
+    /// The results that have been checked or written.
+    verdicts: Sharded<Digest, Verdict>,
 }
 
 impl TargetCache {
@@ -95,7 +97,7 @@ impl TargetCache {
         self.verdict(&hit.key).is_some_and(|found| found.0 == hit.digest)
     }
 
-    fn verdict(&self, key: &Digest) -> Option<Arc<(Digest, Vec<u8>)>> {
+    fn verdict(&self, key: &Digest) -> Verdict {
         if let Some(known) = self.verdicts.get(key) {
             return known;
         }

@@ -7,6 +7,7 @@ use tonic::Code;
 use super::claims::Claims;
 use super::error::{Error, Fault, Result};
 use super::inbound::Inbound;
+use super::name::Name;
 use super::outbound::Holder;
 use super::request::Request;
 use super::settings::Address;
@@ -36,6 +37,10 @@ impl Endpoint {
 
     pub fn address(&self) -> &Address {
         self.server.address()
+    }
+
+    pub fn is_given_up(&self) -> bool {
+        self.server.is_closed()
     }
 
     pub(super) fn forget(&self) {
@@ -131,7 +136,7 @@ impl Errand<'_> {
         Err(problem)
     }
 
-    fn provide(&self, action: &Parcel, settled: impl Fn(&super::name::Name) -> bool) -> Result<()> {
+    fn provide(&self, action: &Parcel, settled: impl Fn(&Name) -> bool) -> Result<()> {
         let mut parcels = vec![action.clone(), self.request.command.clone()];
         let folders = self.request.inputs.list(settled, &mut parcels);
         self.endpoint.server.provide(&parcels, self.holder)?;

@@ -197,13 +197,12 @@ impl Remote {
         }
     }
 
-    /// Whether an action that `endpoint` failed with `error` is to run here.
+    /// Whether the actions of `endpoint`, which is given up with `error`, are to run here.
     pub fn falls_back(&self, endpoint: &Endpoint, error: &Error) -> bool {
-        let falls_back = self.settings.fallback && matches!(error, Error::Fault(Fault::Down(_)));
-        if falls_back {
+        if self.settings.fallback {
             self.do_without(&endpoint.server, error);
         }
-        falls_back
+        self.settings.fallback
     }
 
     /// Looks for an entry whose run `holds` here in the shared cache, or in what was shared through `other`.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::mock::{Mock, version};
+use super::mock::{Mock, Trouble, version};
 use super::proxy::Proxy;
 use super::workload::action;
 use super::{finish, oddities, space_of, two_steps};
@@ -268,6 +268,9 @@ fn rebuild_compares_places() {
     // What was compared with must not pass for a result of the place where the actions ran.
     space.on("b").install(&[]).ok().ran(3);
     space.on("e").run("rebuild", &["--vs", &two.address]).ok().says("0 flaky; 3 not in the cache");
+    two.trouble(|_, _| Some(Trouble::Fail(tonic::Status::unavailable("away"))));
+    let args = ["-r", &one.address, "--remote-fallback", "--vs", &two.address, "--max-attempts", "1"];
+    space.on("f").run("rebuild", &args).exits(16).says(&format!("{} cannot be reached", two.address));
 }
 
 #[test]

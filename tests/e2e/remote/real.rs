@@ -16,7 +16,7 @@ fn start(kind: Kind) -> Option<Server> {
     if programs().is_none() {
         assert!(std::env::var_os("TENON_TEST_ALL").is_none_or(|all| all != "1"), "TENON_PEERS is not set");
         // Past the harness, which would show it only for a failure.
-        writeln!(std::io::stderr(), "skipped: TENON_PEERS names no folder with {kind:?}").unwrap();
+        let _ = writeln!(std::io::stderr(), "skipped: TENON_PEERS names no folder with {kind:?}");
     }
     Some(Server::start(&programs()?, kind))
 }
