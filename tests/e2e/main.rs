@@ -10,5 +10,6 @@ mod programs;
 mod remote;
 mod repositories;
 mod support;
+mod tools;
 mod usage;
 mod version;

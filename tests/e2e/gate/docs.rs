@@ -1,34 +1,34 @@
 //! The manual's examples do what they show.
-//!
-//! A fenced block whose first line is a comment with a file name is that file. In a `console` block, a line that
-//! starts with `$ ` is a command, and the lines up to the next are its output.
 
 use super::{bash, has};
 use crate::support::Space;
 
 #[test]
 fn every_console_block_prints_what_it_shows() {
-    if !has("bash") {
+    run_examples(include_str!("../../../docs/gate/cond.md"));
+    run_examples(include_str!("../../../docs/gate/filters.md"));
+    run_examples(include_str!("../../../docs/gate/workflows.md"));
+    run_examples(include_str!("../../../docs/gate/submit.md"));
+}
+
+/// A fenced block with a `title`, or whose first line is a comment with a file name, is that file. In a `console`
+/// block, a line that starts with `$ ` is a command, and the lines up to the next are its output.
+pub fn run_examples(page: &str) {
+    if !has("bash") || !has("git") {
         return;
     }
-    for page in [
-        include_str!("../../../docs/gate/cond.md"),
-        include_str!("../../../docs/gate/filters.md"),
-        include_str!("../../../docs/gate/workflows.md"),
-        include_str!("../../../docs/gate/submit.md"),
-    ] {
-        let (space, mut commands) = (Space::new(), 0);
-        for (language, body) in page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()) {
-            if language == "console" {
-                for session in format!("\n{body}").split("\n$ ").skip(1) {
-                    let (command, output) = session.split_once('\n').unwrap_or((session, ""));
-                    assert_eq!(bash(&space, &format!("{command} 2>&1"), &[]).stdout.trim_end(), output.trim_end());
-                    commands += 1;
-                }
-            } else if let Some(name) = body.lines().next().unwrap().strip_prefix(['#', '%']) {
-                space.write(name.trim(), body);
+    let (space, mut commands) = (Space::new(), 0);
+    for (language, body) in page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()) {
+        if language == "console" {
+            for session in format!("\n{body}").split("\n$ ").skip(1) {
+                let (command, output) = session.split_once('\n').unwrap_or((session, ""));
+                assert_eq!(bash(&space, &format!("exec 2>&1; {command}"), &[]).stdout.trim_end(), output.trim_end());
+                commands += 1;
             }
+        } else if let Some(name) = language.split('"').nth(1).or(body.lines().next().unwrap().strip_prefix(['#', '%']))
+        {
+            space.write(name.trim(), body);
         }
-        assert!(commands > 0);
     }
+    assert!(commands > 0);
 }

@@ -1,8 +1,9 @@
 //! `tenon gate`. The languages themselves are tested beside their code; here is what needs a process.
 
+mod affected;
 mod azure;
 mod ci_variables;
-mod docs;
+pub mod docs;
 mod git;
 mod input;
 

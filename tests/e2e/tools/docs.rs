@@ -1,0 +1,9 @@
+//! The manual's examples do what they show.
+
+use crate::gate::docs::run_examples;
+
+#[test]
+fn every_console_block_prints_what_it_shows() {
+    run_examples(include_str!("../../../docs/rule-tools.md"));
+    run_examples(include_str!("../../../docs/understanding-builds.md"));
+}
