@@ -108,7 +108,10 @@ impl Engine {
         {
             return Err(Miss::Isolation);
         }
-        self.sandbox.holds(observations).map_err(|change| Miss::Host(change.to_string()))
+        self.sandbox.holds(observations).map_err(|change| match change {
+            super::sandbox::Change::Lost => Miss::Lost,
+            other => Miss::Host(other.to_string()),
+        })
     }
 }
 

@@ -156,7 +156,6 @@ impl Groups {
     }
 }
 
-type Location = (&'static Path, &'static str);
 type Role = (&'static str, Option<&'static str>);
 
 struct Comparison<'a> {
@@ -167,21 +166,37 @@ struct Comparison<'a> {
     by_role: HashMap<Role, Vec<StepId>>,
     /// By the configurations before and now, as JSON.
     variables: HashMap<(&'static str, &'static str), Vec<Cause>>,
-    /// The labels and the sources of the build before.
-    known: OnceCell<(HashSet<&'static str>, HashSet<Location>)>,
+    /// An action for each configuration of each target before.
+    by_label: HashMap<&'static str, Vec<StepId>>,
+    /// Those before, by folder and path.
+    sources: OnceCell<HashSet<(&'static Path, &'static str)>>,
 }
 
 impl<'a> Comparison<'a> {
     fn new(now: &'a Saved, before: &'a Saved, log: &Log) -> Comparison<'a> {
         let old = &before.graph;
         let mut by_role: HashMap<Role, Vec<StepId>> = HashMap::default();
+        let (mut by_label, mut origins) = (HashMap::<_, Vec<StepId>>::default(), HashSet::default());
         for id in old.step_ids().filter(|id| old.step(*id).is_action()) {
-            by_role.entry(role(old, old.step(id))).or_default().push(id);
+            let (role, origin) = (role(old, old.step(id)), old.origin(old.step(id)));
+            by_role.entry(role).or_default().push(id);
+            if origins.insert(std::ptr::from_ref(origin)) {
+                by_label.entry(role.0).or_default().push(id);
+            }
         }
         by_role.values_mut().for_each(|steps| steps.sort_by_key(|id| old.step(*id).subtask));
         let settings = (now.state.salt != before.state.salt).then(|| log.settings.clone());
         let by_id = old.step_ids().map(|id| (&old.step(id).id, id)).collect();
-        Comparison { now, before, settings, by_id, by_role, variables: HashMap::default(), known: OnceCell::new() }
+        Comparison {
+            now,
+            before,
+            settings,
+            by_id,
+            by_role,
+            variables: HashMap::default(),
+            by_label,
+            sources: OnceCell::new(),
+        }
     }
 
     /// The action of the build before that `step` takes the place of.
@@ -218,22 +233,25 @@ impl<'a> Comparison<'a> {
         })
     }
 
-    /// An action that a known target has gained is there for its new sources, if it has any.
-    fn origins_of_new(&self, step: &Step, groups: &mut Groups) -> Vec<u32> {
+    /// An action that a known target has gained is there for a new configuration or for new sources, if there are such.
+    fn origins_of_new(&mut self, step: &Step, groups: &mut Groups) -> Vec<u32> {
         let (old, graph) = (&self.before.graph, &self.now.graph);
-        let (labels, sources) = self.known.get_or_init(|| {
-            let sources = old.sources.iter().map(|source| (old.folder(source.folder), old.text(source.path)));
-            (self.by_role.keys().map(|role| role.0).collect(), sources.collect())
-        });
-        let inputs = if labels.contains(role(graph, step).0) { graph.inputs(step) } else { &[] };
+        let configured = self.by_label.get(role(graph, step).0).cloned().unwrap_or_default();
+        let changes = configured.iter().map(|id| self.variables(old.step(*id), step).to_vec());
+        let Some(mut causes) = changes.min_by_key(Vec::len) else { return vec![groups.number(Cause::New)] };
+        let place = |graph: &Graph, folder: u32, path| (graph.folder(folder), graph.text(path));
+        let known = self.sources.get_or_init(|| old.sources.iter().map(|it| place(old, it.folder, it.path)).collect());
         let added = |edge: &Edge| match graph.producer(edge.artifact) {
-            Producer::Source(source) if !sources.contains(&(graph.folder(source.folder), graph.text(source.path))) => {
-                Some(groups.number(Cause::SourceAdded(graph.source_path(source))))
+            Producer::Source(it) if !known.contains(&place(graph, it.folder, it.path)) => {
+                Some(Cause::SourceAdded(graph.source_path(it)))
             }
             _ => None,
         };
-        let found: Vec<u32> = inputs.iter().filter_map(added).collect();
-        if found.is_empty() { vec![groups.number(Cause::New)] } else { found }
+        if causes.is_empty() {
+            causes.extend(graph.inputs(step).iter().filter_map(added));
+        }
+        causes.extend(causes.is_empty().then_some(Cause::New));
+        causes.into_iter().map(|cause| groups.number(cause)).collect()
     }
 
     /// Why the outputs of the step `id` may differ from those before; `upstream` says so for the steps before it.

@@ -10,7 +10,7 @@ use crate::cli::explain::Last;
 use crate::cli::transcript;
 use crate::exec::journal::{Fate, Visit};
 use crate::exec::timeline::critical_path;
-use crate::graph::{Graph, Producer, StepId};
+use crate::graph::{Edge, Graph, Producer, StepId};
 
 const LONGEST_COMMAND: usize = 2000;
 /// Of one output, and of all outputs of actions that did not fail.
@@ -24,8 +24,8 @@ struct Target {
     deps: BTreeSet<usize>,
 }
 
-/// The targets that are requested or have steps, each with those whose outputs it takes, and the target of each step.
-fn targets(graph: &Graph) -> (Vec<Target>, Vec<usize>) {
+/// The targets that are requested or have actions, each with those whose outputs it takes, and the targets of each step.
+fn targets(graph: &Graph) -> (Vec<Target>, Vec<BTreeSet<usize>>) {
     let (mut targets, mut numbers) = (Vec::<Target>::new(), HashMap::default());
     let mut number = |targets: &mut Vec<Target>, label: &'static str| {
         *numbers.entry(label).or_insert_with(|| {
@@ -33,22 +33,34 @@ fn targets(graph: &Graph) -> (Vec<Target>, Vec<usize>) {
             targets.len() - 1
         })
     };
-    let mut owners: Vec<usize> = Vec::with_capacity(graph.steps.len());
+    // A tree may be shared and so has no target of its own: it stands for those of the actions behind it.
+    let mut owners: Vec<BTreeSet<usize>> = Vec::with_capacity(graph.steps.len());
+    let makers = |owners: &[BTreeSet<usize>], edges: &mut dyn Iterator<Item = &Edge>| -> BTreeSet<usize> {
+        let steps =
+            edges.filter_map(
+                |edge| if let Producer::Step(step) = graph.producer(edge.artifact) { Some(step) } else { None },
+            );
+        steps.flat_map(|step| &owners[step.index()]).copied().collect()
+    };
     for step in graph.steps {
+        let needed = makers(&owners, &mut graph.inputs(step).iter());
+        if !step.is_action() {
+            owners.push(needed);
+            continue;
+        }
         let own = number(&mut targets, graph.text(graph.origin(step).label));
         targets[own].rule = graph.text(graph.origin(step).rule);
-        targets[own]
-            .deps
-            .extend(graph.dependencies(step).map(|needed| owners[needed.index()]).filter(|other| *other != own));
-        owners.push(own);
+        targets[own].deps.extend(needed);
+        owners.push([own].into());
     }
     for requested in graph.requested {
         let own = number(&mut targets, graph.text(requested.label));
-        for edge in graph.artifacts(requested).iter().chain(graph.runfiles(requested)) {
-            if let Producer::Step(step) = graph.producer(edge.artifact) {
-                targets[own].deps.extend(Some(owners[step.index()]).filter(|other| *other != own));
-            }
-        }
+        targets[own]
+            .deps
+            .extend(makers(&owners, &mut graph.artifacts(requested).iter().chain(graph.runfiles(requested))));
+    }
+    for (own, target) in targets.iter_mut().enumerate() {
+        target.deps.remove(&own);
     }
     (targets, owners)
 }
@@ -74,8 +86,9 @@ pub fn gather(last: &Last) -> Json {
             None => "cached",
         };
         let mut action = json!({
-            "target": owners[id.index()],
-            "output": graph.output_paths(step).next(),
+            "target": owners[id.index()].first(),
+            // Of a test's outputs, this one says most.
+            "output": graph.output_paths(step).min_by_key(|path| *path != "result"),
             "command": shorten(&transcript::command(graph, step), LONGEST_COMMAND),
             "state": state,
         });

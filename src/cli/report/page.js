@@ -211,7 +211,7 @@ function drawGraph() {
 function choose(target) {
   chosen = target;
   drawGraph();
-  listActions(byId("actions"), `${target.label} (${target.rule || "source"}): ${counted(target.actions.length, "action")}`, target.actions);
+  listActions(byId("actions"), `${target.label}${target.rule && ` (${target.rule})`}: ${counted(target.actions.length, "action")}`, target.actions);
 }
 
 function listTargets(list) {

@@ -1,6 +1,6 @@
 //! Learning of changes from inotify. It is folders that are watched, so a file that is saved by rename stays in view.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -9,24 +9,38 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::io::Errno;
 
 use super::interest::{Interests, is_noise};
 
+/// A file that has gone again by then was a temporary one.
+const FLEETING: Duration = Duration::from_millis(15);
+
 pub struct Watcher {
     inotify: OwnedFd,
     interests: Interests,
     /// Through symlinks, one folder may have several paths.
     folders: HashMap<i32, Vec<PathBuf>>,
+    /// The entries of the folders whose listings matter. Replacing a file, or using a temporary one, changes none.
+    listings: HashMap<PathBuf, HashSet<OsString>>,
+}
+
+fn list(folder: &Path) -> HashSet<OsString> {
+    std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.file_name()).collect()
 }
 
 impl Watcher {
     pub fn new() -> io::Result<Watcher> {
         let inotify = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?;
-        Ok(Watcher { inotify, interests: Interests::default(), folders: HashMap::default() })
+        Ok(Watcher {
+            inotify,
+            interests: Interests::default(),
+            folders: HashMap::default(),
+            listings: HashMap::default(),
+        })
     }
 
     /// Watches `interests` from now on. Gives a path among them that was not in view, and has changed `since`.
@@ -52,17 +66,20 @@ impl Watcher {
             let was_watched = self.folders.get(&watch).is_some_and(|paths| paths.contains(folder));
             let old = self.interests.0.get(folder).filter(|_| was_watched);
             let names = interest.names.iter().filter(|name| old.is_none_or(|old| !old.names.contains(*name)));
-            // The folder's own stamp is what tells of a file that has gone.
+            // A folder on the way is stamped by any entry that comes or goes, which says nothing.
             let is_missed = |path: &PathBuf| !path.is_dir() && is_newer(path);
             missed = missed.or_else(|| names.map(|name| folder.join(name)).find(is_missed));
-            let is_new_listing = interest.listing && old.is_none_or(|old| !old.listing);
-            missed = missed.or_else(|| (is_new_listing && is_newer(folder)).then(|| folder.clone()));
+            if interest.listing && old.is_none_or(|old| !old.listing) {
+                self.listings.insert(folder.clone(), list(folder));
+                missed = missed.or_else(|| is_newer(folder).then(|| folder.clone()));
+            }
             folders.entry(watch).or_default().push(folder.clone());
         }
         for watch in self.folders.keys().filter(|watch| !folders.contains_key(watch)) {
             // That of a deleted folder has ended already.
             let _ = inotify::remove_watch(&self.inotify, *watch);
         }
+        self.listings.retain(|folder, _| interests.0.get(folder).is_some_and(|interest| interest.listing));
         (self.interests, self.folders) = (interests, folders);
         Ok(missed)
     }
@@ -79,26 +96,35 @@ impl Watcher {
     /// Takes all events so far, and gives the first path that matters.
     pub fn changed(&mut self) -> io::Result<Option<PathBuf>> {
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
-        let (mut events, mut first) = (inotify::Reader::new(&self.inotify, &mut buffer), None);
+        let (mut events, mut first, mut doubtful) =
+            (inotify::Reader::new(&self.inotify, &mut buffer), None, Vec::new());
         loop {
             let event = match events.next() {
                 Ok(event) => event,
-                Err(Errno::AGAIN) => return Ok(first),
+                Err(Errno::AGAIN) => break,
                 Err(Errno::INTR) => continue,
                 Err(other) => return Err(other.into()),
             };
             if event.events().contains(ReadFlags::QUEUE_OVERFLOW) {
+                self.listings.iter_mut().for_each(|(folder, entries)| *entries = list(folder));
                 first = first.or(Some("a great deal".into()));
             }
             let Some(name) = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes())) else { continue };
             let lists = !event.events().intersects(ReadFlags::CLOSE_WRITE | ReadFlags::ATTRIB) && !is_noise(name);
-            let matters = |folder: &&PathBuf| {
-                self.interests
-                    .0
-                    .get(*folder)
-                    .is_some_and(|interest| interest.listing && lists || interest.names.contains(name))
-            };
-            first = first.or_else(|| Some(self.folders.get(&event.wd())?.iter().find(matters)?.join(name)));
+            for folder in self.folders.get(&event.wd()).into_iter().flatten() {
+                let is_named = self.interests.0.get(folder).is_some_and(|interest| interest.names.contains(name));
+                first = first.or_else(|| is_named.then(|| folder.join(name)));
+                doubtful.extend((lists && self.listings.contains_key(folder)).then(|| (folder, name.to_owned())));
+            }
         }
+        if first.is_none() && !doubtful.is_empty() {
+            std::thread::sleep(FLEETING);
+        }
+        for (folder, name) in doubtful {
+            let (path, Some(entries)) = (folder.join(&name), self.listings.get_mut(folder)) else { continue };
+            let differs = if path.symlink_metadata().is_ok() { entries.insert(name) } else { entries.remove(&name) };
+            first = first.or(differs.then_some(path));
+        }
+        Ok(first)
     }
 }

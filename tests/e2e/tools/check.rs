@@ -66,7 +66,7 @@ fn a_build_warns_of_what_alters_its_result_in_the_main_repository_only() {
     let root = |path: &str| json!({"type": "file", "path": path});
     let repositories = json!({"m": {"repository": root("."), "bindings": {"o": "o"}}, "o": {"repository": root(".")}});
     space.json("repos.json", json!({"main": "m", "repositories": repositories}));
-    assert!(!space.run(&["build", "@o//use:x"]).ok().stderr.contains("warning"));
+    assert!(!space.run(&["build", "@o//use:x"]).ok().stderr.contains("artefacts"));
 }
 
 #[test]

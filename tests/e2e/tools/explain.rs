@@ -66,6 +66,17 @@ fn a_changed_variable_command_or_environment_shows_as_a_diff() {
 }
 
 #[test]
+fn a_new_action_of_a_known_target_has_the_cause_that_brought_it() {
+    let space = Space::new();
+    let outs = json!([{"type": "var", "name": "NAME", "default": "o"}]);
+    let named = json!({"type": "generic", "arguments_config": ["NAME"], "outs": outs, "cmds": ["touch o p"]});
+    let library = json!({"type": ["@", "rules", "CC", "library"], "name": ["l"], "pure C": ["yes"], "srcs": [["GLOB", null, "*.c"]]});
+    causes(space.json("TARGETS", json!({"named": named, "library": library})).write("a.c", ""), &["//..."]);
+    assert_eq!(causes(space.write("b.c", ""), &["//..."]), ["2 b.c became an input"]);
+    assert_eq!(causes(&space, &["//...", "-D", r#"{"NAME": "p"}"#]), [r#"1 the variable NAME changed: null -> "p""#]);
+}
+
+#[test]
 fn the_host_eviction_and_failure_are_causes() {
     let space = Space::new();
     let tool = space.outside("tools/tool");

@@ -63,7 +63,7 @@ fn in_a_browser_names_and_output_stay_text() {
         "//odd:&lt;/script&gt;&lt;img src=x&gt;&lt;!--@DATA@",
         "<pre>&lt;h1&gt;loud&lt;/h1&gt;</pre>",
         "first build",
-        "<title>//lib:a</title>",
+        "<title>//:app</title>",
     ] {
         assert!(page.contains(text), "{text} is not in {page}");
     }

@@ -61,6 +61,16 @@ fn a_save_builds_again_however_the_editor_does_it() {
 }
 
 #[test]
+fn a_file_that_comes_counts_for_a_glob_and_one_that_is_only_replaced_does_not() {
+    let space = project();
+    space.json("TARGETS", json!({"all": cat("all", json!([["GLOB", null, "*.c"]]))})).write("../other", "");
+    let watch = Watch::start(&space, &["build", "--watch", "-p"]);
+    watch.settles_on("tool.c");
+    bash(&space, "mv ../other README; touch .README.swp; echo globbed > new.c", &[]).ok();
+    assert!(watch.settles_on("globbed").trim_start().starts_with("Starting again: new.c changed"));
+}
+
+#[test]
 fn a_broken_description_or_a_missing_source_is_survived() {
     let space = project();
     let watch = Watch::start(space.write("TARGETS", "{"), &["build", "--watch", "-p"]);
