@@ -44,9 +44,13 @@ impl Item {
     }
 }
 
+/// What an item says itself, and the items inside it.
+type Opened = (Hasher, Vec<Item>);
+
 struct Printer<'a> {
     store: &'a Store,
-    sources: HashMap<Artifact, Object>,
+    /// By the artifacts' ids.
+    sources: HashMap<Digest, Object>,
     /// Each item is kept, so that its address is not used again.
     done: HashMap<Identity, (Digest, Item)>,
 }
@@ -61,7 +65,7 @@ impl Analyser {
         targets.iter().map(print).collect::<store::Result<_>>().map_err(unreadable)
     }
 
-    fn hash_sources(&self, store: &Store) -> store::Result<HashMap<Artifact, Object>> {
+    fn hash_sources(&self, store: &Store) -> store::Result<HashMap<Digest, Object>> {
         let name = self.repositories.workspace().map_or(&[][..], |folder| folder.as_os_str().as_encoded_bytes());
         let (cache, files) = (StatCache::new(store, name), lock(&self.source_files).clone());
         let hash = |artifact: &Artifact| {
@@ -70,7 +74,7 @@ impl Analyser {
                 FileType::Symlink => Object::of(source.folder.link_target(&source.path)?.as_bytes(), Kind::Symlink),
                 _ => cache.hash(&source.folder.path().join(&*source.path), &source.stat)?.0,
             };
-            Ok((*artifact, object))
+            Ok((artifact.id(), object))
         };
         let hashed: Vec<_> = files.par_iter().map(hash).collect::<store::Result<_>>()?;
         cache.save(store)?;
@@ -81,7 +85,7 @@ impl Analyser {
 impl Printer<'_> {
     /// A loop, since chains of actions can be very long.
     fn print(&mut self, top: Item) -> store::Result<Digest> {
-        let mut pending: Vec<(Item, Option<(Hasher, Vec<Item>)>)> = vec![(top.clone(), None)];
+        let mut pending: Vec<(Item, Option<Opened>)> = vec![(top.clone(), None)];
         while let Some((item, opened)) = pending.pop() {
             let Some(identity) = item.identity().filter(|identity| !self.done.contains_key(identity)) else { continue };
             match opened {
@@ -115,8 +119,7 @@ impl Printer<'_> {
         }
     }
 
-    /// What the item says itself, and the items inside it.
-    fn open(&self, item: &Item) -> store::Result<(Hasher, Vec<Item>)> {
+    fn open(&self, item: &Item) -> store::Result<Opened> {
         let values = |values: Vec<Value>| values.into_iter().map(Item::Value).collect();
         let keyed = |purpose: &str, map: &Map| {
             let mut hasher = Hasher::new(purpose);
@@ -151,7 +154,7 @@ impl Printer<'_> {
         };
         let mut hasher = Hasher::new("artifact");
         let parts = match artifact.definition() {
-            Definition::Source(_) => vec![Item::Object(self.sources[&artifact])],
+            Definition::Source(_) => vec![Item::Object(self.sources[&artifact.id()])],
             Definition::Known { object, .. } => vec![Item::Object(*object)],
             Definition::Tree { stage, .. } => return Ok(keyed("tree", stage)),
             Definition::Output { action, index } => {

@@ -74,10 +74,10 @@ impl TargetGraph {
             while let Some(stage) = pending.pop() {
                 for artifact in stage.iter().filter_map(|entry| Artifact::of(&entry.1)) {
                     match artifact.definition() {
-                        Definition::Source(file) if path.ends_with(&*file.path) => {
-                            if file.folder.path().join(&*file.path) == path {
-                                return true;
-                            }
+                        Definition::Source(file)
+                            if path.strip_prefix(file.folder.path()) == Ok(Path::new(&*file.path)) =>
+                        {
+                            return true;
                         }
                         Definition::Tree { stage, .. } => pending.push(stage),
                         _ => {}

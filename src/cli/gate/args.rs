@@ -138,7 +138,7 @@ pub struct FactsFrom {
     #[arg(long, value_name = "REV", conflicts_with = "facts")]
     pub since: Option<String>,
     #[command(flatten)]
-    pub build: BuildFlags,
+    pub build: Box<BuildFlags>,
 }
 
 #[derive(clap::Args)]
