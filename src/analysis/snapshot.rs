@@ -95,3 +95,26 @@ impl Snapshot {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::graph::Definition;
+
+    #[test]
+    fn fuzz_the_format() {
+        let file = Map::single(Sym::new("a/b"), Artifact::known(Object::default()).into());
+        let node = NodeKind::Value(Handle::new(Offer::staged(file.clone()))).into_value();
+        let list = Value::List(vec![Value::Null, Value::Bool(true), Value::Number(1.5), "é".into(), node].into());
+        let offer = Offer { provides: Map::single(Sym::new("list"), list), ..Offer::staged(file) };
+        let encode = |offer: &Offer| {
+            let snapshot = Snapshot::of(offer)?;
+            let object = |artifact: Artifact| match artifact.definition() {
+                Definition::Known { object, .. } => *object,
+                _ => panic!("only known artifacts are decoded"),
+            };
+            Some(snapshot.encode(&Vec::from_iter(snapshot.artifacts().map(object))))
+        };
+        crate::store::record::fuzz(&encode(&offer).unwrap(), |bytes| encode(&Snapshot::decode(bytes)?));
+    }
+}

@@ -60,9 +60,12 @@ pub fn declared_key(salt: &Digest, job: &Job) -> Digest {
 
 /// The whole entries in the file at `path`, newest first.
 pub fn read(path: &std::path::Path) -> Vec<Entry> {
-    let bytes = std::fs::read(path).unwrap_or_default();
+    decode(&std::fs::read(path).unwrap_or_default())
+}
+
+fn decode(bytes: &[u8]) -> Vec<Entry> {
     let entry = |mut record: Reader| Some(Entry { run: record.get()?, outputs: record.vec()? });
-    Reader::all(TAG, &bytes).into_iter().rev().filter_map(entry).collect()
+    Reader::all(TAG, bytes).into_iter().rev().filter_map(entry).collect()
 }
 
 /// Adds `entry` under `key`, where [`read`] gave `older`.
@@ -73,4 +76,16 @@ pub fn insert(store: &Store, key: &Digest, entry: &Entry, older: &[Entry]) -> Re
     }
     let kept = older[..MOST_ENTRIES / 2].iter().rev().chain([entry]);
     store.write(&path, &kept.flat_map(Entry::encode).collect::<Vec<u8>>())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_the_format() {
+        let entry =
+            Entry { run: Run { seconds: 1.5, isolation: 7, ..Run::default() }, outputs: vec![Object::default(); 2] };
+        crate::store::record::fuzz(&entry.encode(), |bytes| decode(bytes).first().map(Entry::encode));
+    }
 }

@@ -34,8 +34,11 @@ pub(super) struct Entry {
 
 impl Entry {
     pub fn read(path: &Path) -> Option<Entry> {
-        let bytes = std::fs::read(path).ok()?;
-        let mut record = Reader::open(TAG, &bytes)?;
+        Entry::decode(&std::fs::read(path).ok()?)
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Entry> {
+        let mut record = Reader::open(TAG, bytes)?;
         let conditions = record.vec::<u32>()?.into_iter().zip(record.vec::<Object>()?).collect();
         Some(Entry {
             conditions,
@@ -172,4 +175,22 @@ fn gather(
         }
     }
     Some(all)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_the_format() {
+        let (object, digest) = (Object::default(), Digest::of(b"key"));
+        let entry = Entry {
+            conditions: [(3, object), (7, object)].into(),
+            toolchain: "rustc".into(),
+            implied: vec![ExportHit { key: digest, digest }],
+            objects: vec![object],
+            result: b"result".into(),
+        };
+        crate::store::record::fuzz(&entry.encode(), |bytes| Some(Entry::decode(bytes)?.encode()));
+    }
 }

@@ -180,3 +180,32 @@ impl<'a> Journal<'a> {
         self.store.write(&self.folder.join(VISITS), &log.encode())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_the_format() {
+        let visit = |miss| Visit {
+            step: StepId(1),
+            fate: Fate::Tolerated,
+            miss,
+            place: "there".into(),
+            slot: 2,
+            start: 0.5,
+            end: 1.5,
+            exit: 3,
+        };
+        let visits = [Miss::Host("cc is gone".into()), Miss::Lost].map(visit).into();
+        let log = Log {
+            graph: Digest::of(b"graph"),
+            began: 1.0,
+            seconds: 2.0,
+            config: "{}".into(),
+            settings: "-L".into(),
+            visits,
+        };
+        crate::store::record::fuzz(&log.encode(), |bytes| Some(Log::decode(bytes)?.encode()));
+    }
+}

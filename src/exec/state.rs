@@ -81,8 +81,11 @@ impl State {
     }
 
     pub fn load(path: &Path) -> Option<State> {
-        let bytes = map(path)?;
-        let mut record = Reader::open(TAG, &bytes)?;
+        State::decode(&map(path)?)
+    }
+
+    fn decode(bytes: &[u8]) -> Option<State> {
+        let mut record = Reader::open(TAG, bytes)?;
         Some(State {
             graph: record.get()?,
             salt: record.get()?,
@@ -147,4 +150,17 @@ impl Record {
 /// What stays the same of an action when its definition is edited: its target and its first output.
 pub fn role(graph: &Graph, step: &Step) -> (&'static str, Option<&'static str>) {
     (graph.text(graph.origin(step).label), graph.output_paths(step).next())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_the_format() {
+        let (source_stamps, objects, records) =
+            (vec![Stamp::NONE; 2], vec![Object::default()], vec![Record::default()]);
+        let state = State { graph: Digest::of(b"graph"), source_stamps, objects, records, ..State::default() };
+        crate::store::record::fuzz(&state.encode(), |bytes| Some(State::decode(bytes)?.encode()));
+    }
 }

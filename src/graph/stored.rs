@@ -21,7 +21,11 @@ impl Graph {
 
     /// The graph in the file at `path`, if that is whole.
     pub fn load(path: &Path) -> Option<Graph> {
-        let mut record = Reader::open(TAG, crate::base::leak(map(path)?))?;
+        Graph::decode(crate::base::leak(map(path)?))
+    }
+
+    fn decode(bytes: &'static [u8]) -> Option<Graph> {
+        let mut record = Reader::open(TAG, bytes)?;
         Some(Graph {
             id: record.get()?,
             text: record.text()?,
@@ -40,5 +44,22 @@ impl Graph {
             toolchain: record.get()?,
             warnings: record.get()?,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::graph::flat::{Step, Text};
+
+    #[test]
+    fn fuzz_the_format() {
+        let steps = vec![Step::default()].leak();
+        let graph =
+            Graph { text: "sh-cé", offsets: &[0, 0, 2, 4, 6], words: &[Text(1), Text(2)], steps, ..Graph::default() };
+        crate::store::record::fuzz(&graph.encode(), |bytes| {
+            // SAFETY: the graph that borrows the bytes is gone before they are.
+            Some(Graph::decode(unsafe { &*std::ptr::from_ref(bytes) })?.encode())
+        });
     }
 }

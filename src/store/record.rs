@@ -116,6 +116,26 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// Fuzzes the format of the record `sample`. `recode` decodes a record and encodes it again.
+///
+/// Damage must never give another value. A changed payload under a right checksum, which is what reaches the decoder
+/// itself, must be refused or give a value that can be stored and read back.
+#[cfg(test)]
+pub fn fuzz(sample: &[u8], recode: impl Fn(&[u8]) -> Option<Vec<u8>>) {
+    use crate::base::{fuzz_rounds, mutate};
+    assert_eq!(recode(sample).as_deref(), Some(sample));
+    let (mut random, mut accepted) = (fastrand::Rng::with_seed(sample.len() as u64), 0);
+    for _ in 0..fuzz_rounds(2000) {
+        assert!(recode(&mutate(&mut random, sample)).is_none_or(|again| again == sample));
+        let payload = mutate(&mut random, &sample[HEAD..sample.len() - CHECKSUM]);
+        if let Some(again) = recode(&Writer([&sample[..HEAD], &payload].concat()).finish()) {
+            assert_eq!(recode(&again), Some(again));
+            accepted += 1;
+        }
+    }
+    assert!(accepted > 0 || fuzz_rounds(2000) < 100, "no mutation got past the checksum");
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -138,6 +158,21 @@ mod tests {
                 assert_eq!(reader.vec::<u64>(), Some(vec![1, 2]));
             }
         }
+    }
+
+    /// The stat cache, the count of usage, the ledger, shelves and the memos of fetching are just these fields.
+    #[test]
+    fn fuzz_each_kind_of_field() {
+        let encode = |number: u32, text: &str, rows: &[[u64; 3]]| {
+            let mut writer = Writer::new(b"sample 1");
+            writer.put(&number).text(text).slice(rows).slice(rows);
+            writer.finish()
+        };
+        fuzz(&encode(7, "é", &[[1, 2, 3]; 2]), |bytes| {
+            let mut reader = Reader::all(b"sample 1", bytes).pop()?;
+            let (number, text, copied) = (reader.get()?, reader.text()?, reader.vec()?);
+            reader.slice::<[u64; 3]>().map(|_| encode(number, text, &copied))
+        });
     }
 
     #[test]

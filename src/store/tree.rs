@@ -52,3 +52,19 @@ impl Tree {
         Object::of(&self.encode(), Kind::Tree)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_the_format() {
+        let entries = [("a", Kind::File), ("é", Kind::Tree), ("..a", Kind::Symlink)];
+        let tree = Tree::new(entries.map(|(name, kind)| (name.to_owned(), Object::of(name.as_bytes(), kind))).into());
+        crate::store::record::fuzz(&tree.unwrap().encode(), |bytes| {
+            let tree = Tree::decode(bytes)?;
+            assert!(tree.entries.iter().all(|(name, _)| !name.contains('/') && !matches!(&**name, "" | "." | "..")));
+            Some(tree.encode())
+        });
+    }
+}

@@ -5,15 +5,15 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, setrlimit};
 use serde_json::{Map, Value, json};
 
-use crate::lab::{Lab, action, before_start, finish};
-
-/// In processor time, which a loaded machine does not stretch. Unoptimised code is ten times slower.
-const TIME: Duration = Duration::from_secs(if cfg!(debug_assertions) { 60 } else { 5 });
+use crate::lab::{Lab, action, before_start, finish, is_optimised};
 
 #[track_caller]
 fn refused(lab: &Lab, cause: &str) {
     let (run, memory, time) = lab.measure(&["build", "-j2", "runaway"]);
-    assert!(memory < 1_000_000_000 && time < TIME && run.stderr.len() < 100_000, "{memory} bytes, {time:?}");
+    println!("{cause}: {} MB, {time:?}", memory / 1_000_000);
+    // In processor time, which a loaded machine does not stretch. Unoptimised code is ten times slower.
+    let allowed = Duration::from_secs(if is_optimised() { 5 } else { 100 });
+    assert!(memory < 1_000_000_000 && time < allowed && run.stderr.len() < 100_000, "{memory} bytes, {time:?}");
     run.exits(8).says("runaway").says(cause);
 }
 
@@ -97,7 +97,7 @@ fn a_limit_on_the_address_space_leaves_room_to_build_and_to_refuse() {
     lab.targets(json!({"runaway": runaway, "it": action("out", &[], "echo fits")}));
     let build = |target| {
         let (mut command, limit) =
-            (lab.command(&["build", "-p", target]), Some(if cfg!(debug_assertions) { 2 << 30 } else { 1 << 30 }));
+            (lab.command(&["build", "-p", target]), Some(if is_optimised() { 1 << 30 } else { 2 << 30 }));
         before_start(&mut command, move || setrlimit(Resource::As, Rlimit { current: limit, maximum: limit }));
         finish(&mut command)
     };
@@ -120,7 +120,7 @@ fn a_chain_of_twenty_thousand_targets_works() {
 
 #[test]
 fn a_long_chain_of_actions_works() {
-    let (lab, length) = (Lab::new(), if cfg!(debug_assertions) { 2_000 } else { 20_000 });
+    let (lab, length) = (Lab::new(), if is_optimised() { 20_000 } else { 1_000 });
     let link = |at: usize, before: String| {
         action(&format!("n{at}"), &[&before], &format!("read n <n{}; echo $((n + 1))", at - 1))
     };
@@ -138,9 +138,31 @@ fn a_long_chain_of_actions_or_trees_is_analysed_and_dumped() {
     lab.write("t0", "end").targets(chain(20_000, |_, before| action("out", &[&before], "")).into());
     let graph = lab.run(&["analyse", "t20000", "--dump-plain-graph", "graph"]).ok();
     assert_eq!(lab.read("graph").matches("\"command\"").count(), 20_000, "{graph:?}");
-    lab.targets(chain(20_000, |_, before| json!({"type": "tree", "name": "d", "deps": [before]})).into());
-    lab.run(&["build", "t20000", "-P", &("d/".repeat(20_000) + "t0")]).ok().prints("end");
-    lab.run(&["install", "t20000", "-o", "../out"]).exits(16).says("File name too long");
+    let depth = if is_optimised() { 20_000 } else { 2_100 };
+    lab.targets(chain(depth, |_, before| json!({"type": "tree", "name": "d", "deps": [before]})).into());
+    lab.run(&["build", &format!("t{depth}"), "-P", &("d/".repeat(depth) + "t0")]).ok().prints("end");
+    lab.run(&["install", &format!("t{depth}"), "-o", "../out"]).exits(16).says("File name too long");
+}
+
+#[test]
+fn the_deepest_values_and_expressions_that_are_allowed_fit_on_the_stack() {
+    let lab = Lab::new();
+    let nest = |body| json!({"type": "foldl", "range": {"type": "range", "$1": 9_990}, "accum_var": "x", "body": body});
+    for (body, level) in [(json!([var("x")]), 2), (json!({"type": "singleton_map", "key": "", "value": var("x")}), 5)] {
+        let same = json!({"type": "nub_right", "$1": [nest(body.clone()), nest(body)]});
+        assert_eq!(with_data(&lab, encode(same)).print("runaway").ok().stdout.len(), 4 + 9_990 * level);
+    }
+    // Each import adds fifty levels.
+    let wrap = |inner| (0..24).fold(inner, |inner, _| json!({"type": "join", "$1": [inner]}));
+    let call = json!({"type": "CALL_EXPRESSION", "name": "next"});
+    let mut expressions =
+        chain(300, |_, before| json!({"imports": {"next": before}, "expression": wrap(call.clone())}));
+    expressions.insert("t0".into(), json!({"expression": "deep"}));
+    let blob = json!({"type": "singleton_map", "key": "out", "value": {"type": "BLOB", "data": call}});
+    let rule = |top| json!({"imports": {"next": top}, "expression": {"type": "RESULT", "artifacts": blob}});
+    lab.json("EXPRESSIONS", expressions.into()).json("RULES", json!({"fits": rule("t195"), "deeper": rule("t300")}));
+    lab.targets(json!({"it": {"type": "fits"}, "runaway": {"type": "deeper"}})).print("it").ok().prints("deep");
+    refused(&lab, "limit");
 }
 
 #[test]

@@ -24,7 +24,15 @@ const NOBODY: u32 = 65534;
 pub const SYSTEM_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
 /// Held open, since an ordinary user may have no way to the folder that it is in.
-static PROGRAM: LazyLock<File> = LazyLock::new(|| File::open(TENON).unwrap());
+static PROGRAM: LazyLock<File> =
+    LazyLock::new(|| File::open(std::env::var_os(RELEASE).unwrap_or(TENON.into())).unwrap());
+/// Names an optimised tenon to test in place of the one that Cargo built.
+const RELEASE: &str = "TENON_RELEASE_BINARY";
+
+/// Whether the tenon under test is fit for the full sizes and the stated times.
+pub fn is_optimised() -> bool {
+    !cfg!(debug_assertions) || std::env::var_os(RELEASE).is_some()
+}
 
 /// Says on the real stderr, which the harness does not capture, that a test was left out.
 pub fn skip(why: &str) {

@@ -114,9 +114,6 @@ mod tests {
         let facts = [fact("/a", Query::Shape), fact("/a", Query::Listing), fact("/b", Query::Content)];
         let bytes = encode(vec![&facts[2], &facts[1], &facts[0], &facts[2]]);
         assert_eq!(decode(&bytes).unwrap(), facts);
-        let mut random = fastrand::Rng::with_seed(2);
-        for _ in 0..crate::base::fuzz_rounds(2000) {
-            assert!(decode(&crate::base::mutate(&mut random, &bytes)).is_none_or(|decoded| decoded == facts));
-        }
+        crate::store::record::fuzz(&bytes, |bytes| Some(encode(decode(bytes)?.iter().collect())));
     }
 }
