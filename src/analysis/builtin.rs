@@ -169,13 +169,13 @@ fn generic(subject: Subject, fields: Fields) -> Result<Progress> {
         stage::check(&inputs)
             .map_err(|problem| Diagnostic::error(format!("the input {problem}")).at(fields.place("deps")))?;
         let outputs =
-            definer.action(recipe(&fields, &fields.host(dependencies), inputs)?).map_err(Diagnostic::error)?;
+            definer.action(recipe(&fields, &fields.host(dependencies))?, inputs).map_err(Diagnostic::error)?;
         stage::check(&outputs).map_err(|problem| Diagnostic::error(format!("the output {problem}")))?;
         Ok(Offer { artifacts: outputs, ..Offer::default() })
     })
 }
 
-fn recipe(fields: &Fields, host: &dyn Host, inputs: Map) -> Result<Recipe> {
+fn recipe(fields: &Fields, host: &dyn Host) -> Result<Recipe> {
     let paths = |key| Ok::<Vec<Sym>, Diagnostic>(fields.strings(key, host)?.iter().filter_map(Value::as_sym).collect());
     let lines = fields.strings("cmds", host)?;
     if Value::from(lines.clone()).shape().weight > 1 << 22 {
@@ -188,7 +188,6 @@ fn recipe(fields: &Fields, host: &dyn Host, inputs: Map) -> Result<Recipe> {
         command: shell.unwrap_or_else(|| vec!["sh".into(), "-c".into()]).into_iter().chain([script.into()]).collect(),
         env: fields.get("env", host, "a map of strings", string_map)?.unwrap_or_default(),
         cwd: fields.get("cwd", host, "a string", Value::as_sym)?.unwrap_or(sym!("")),
-        inputs,
         files: paths("outs")?,
         folders: paths("out_dirs")?,
         may_fail: None,

@@ -7,7 +7,7 @@ use super::{Analyser, Target};
 use crate::base::text::quoted;
 use crate::base::{leak, path, sym};
 use crate::expr::{Map, Value};
-use crate::graph::{Action, Artifact, Origin, Recipe, stage};
+use crate::graph::{Action, Artifact, Inputs, Origin, Pattern, Recipe, stage};
 use crate::repo::Role;
 use crate::store::Kind;
 
@@ -19,6 +19,7 @@ pub(super) struct Definer {
     config: Map,
     origin: OnceCell<&'static Origin>,
     defined: RefCell<Defined>,
+    pattern: RefCell<Pattern>,
 }
 
 impl Analyser {
@@ -42,11 +43,12 @@ impl Analyser {
 
 impl Definer {
     pub fn new(analyser: &'static Analyser, target: Target, maker: Maker, config: Map) -> Definer {
-        Definer { analyser, target, maker, config, origin: OnceCell::new(), defined: RefCell::default() }
+        let (origin, defined, pattern) = Default::default();
+        Definer { analyser, target, maker, config, origin, defined, pattern }
     }
 
-    pub fn finish(self) -> Defined {
-        self.defined.into_inner()
+    pub fn finish(self) -> &'static Defined {
+        self.defined.into_inner().keep()
     }
 
     /// A file that holds the string `content`.
@@ -77,15 +79,15 @@ impl Definer {
     }
 
     /// The outputs of the action.
-    pub fn action(&self, mut recipe: Recipe) -> Result<Map, String> {
+    pub fn action(&self, mut recipe: Recipe, mut inputs: Map) -> Result<Map, String> {
         recipe.check()?;
-        if recipe.lacks_cwd() {
-            recipe.inputs =
-                Map::union(vec![&recipe.inputs, &Map::single(recipe.cwd, self.tree(&Map::default())?.into())]);
+        if recipe.lacks_cwd(&inputs) {
+            inputs = Map::union(vec![&inputs, &Map::single(recipe.cwd, self.tree(&Map::default())?.into())]);
         }
+        let inputs = Inputs::new(&inputs, &mut self.pattern.borrow_mut());
         let origin = self.origin.get_or_init(|| self.analyser.origin(self.target, self.maker, self.config.clone()));
         let actions = &mut self.defined.borrow_mut().actions;
-        let action = Action::new(recipe, origin, actions.len());
+        let action = Action::new(recipe, inputs, origin, actions.len());
         actions.push(action);
         Ok(action.output_stage())
     }

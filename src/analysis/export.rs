@@ -85,7 +85,7 @@ pub(super) fn start(subject: Subject, fields: Fields) -> Result<Progress> {
                 place,
                 config: config.clone(),
                 dependencies,
-                export_key,
+                export_key: export_key.map(leak),
                 ..Analysed::plain(target, offer)
             }))
         };

@@ -78,7 +78,7 @@ impl Analyser {
         };
         let hashed: Vec<_> = files.par_iter().map(hash).collect::<store::Result<_>>()?;
         cache.save(store)?;
-        Ok(hashed.into_iter().collect())
+        Ok(hashed.into_iter().map(|(id, object)| (*id, object)).collect())
     }
 }
 
@@ -139,7 +139,7 @@ impl Printer<'_> {
                 return Ok((hasher, Vec::new()));
             }
             Item::Action(action) => {
-                let (mut hasher, inputs) = keyed("action", &action.inputs);
+                let (mut hasher, inputs) = keyed("action", &action.inputs.to_map());
                 action.hash_without_inputs(&mut hasher);
                 return Ok((hasher, inputs));
             }

@@ -186,8 +186,8 @@ impl RuleHost<'_> {
         let paths = |m: &mut Machine, index| {
             Ok::<_, Diagnostic>(m.strings(call, index)?.iter().filter_map(Value::as_sym).collect())
         };
+        let inputs = staged(m, call, 0)?;
         let recipe = Recipe {
-            inputs: staged(m, call, 0)?,
             files: paths(m, 1)?,
             folders: paths(m, 2)?,
             command: m.strings(call, 3)?,
@@ -199,6 +199,6 @@ impl RuleHost<'_> {
             properties: converted(m, call, 10, "a map of strings or null", execution_properties)?,
         };
         m.spend(64 + Value::from(recipe.command.clone()).shape().weight as usize)?;
-        self.definer.action(recipe).map(Value::Map).map_err(Diagnostic::error)
+        self.definer.action(recipe, inputs).map(Value::Map).map_err(Diagnostic::error)
     }
 }

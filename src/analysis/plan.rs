@@ -33,11 +33,11 @@ impl Analyser {
         let mut exports = Vec::new();
         for export in if cache_exports && self.exports.any_eligible() { uncached_exports(targets) } else { Vec::new() }
         {
-            let (Some(key), Some(snapshot)) = (export.export_key, Snapshot::of(&export.offer)) else { continue };
+            let (Some(&key), Some(snapshot)) = (export.export_key, Snapshot::of(&export.offer)) else { continue };
             let origin = origin(export);
             let artifacts =
                 snapshot.artifacts().map(|artifact| flattener.require(origin, artifact)).collect::<Result<_>>()?;
-            let implied = exports_below(export).iter().filter_map(|below| below.export_key).collect();
+            let implied = exports_below(export).iter().filter_map(|below| below.export_key.copied()).collect();
             exports.push(PendingExport { key, implied, artifacts, snapshot });
         }
         let mut hits = lock(&self.exports.hits).clone();
@@ -117,7 +117,7 @@ impl Analysed {
             ("timeout scaling", (action.timeout_scaling != 1.0).then_some(Value::Number(action.timeout_scaling))),
         ];
         let provides = entries.into_iter().filter_map(|(key, value)| Some((Sym::new(key), value?))).collect();
-        self.offering(Offer { artifacts: action.inputs.clone(), runfiles: Map::default(), provides })
+        self.offering(Offer { artifacts: action.inputs.to_map(), runfiles: Map::default(), provides })
     }
 
     /// This target with other files to build.
@@ -131,7 +131,6 @@ impl Analysed {
             config: self.config.clone(),
             tainted: self.tainted.clone(),
             dependencies: self.dependencies.clone(),
-            defined: self.defined.clone(),
             export_key: None,
             ..*self
         })

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Label, Target};
-use crate::base::{Sym, sym};
+use crate::base::{Sym, leak, sym};
 use crate::expr::{Foreign, Map, Value};
 use crate::graph::{Action, Artifact};
 use crate::store::Digest;
@@ -72,12 +72,20 @@ pub enum Maker {
 }
 
 /// The parts of the action graph that one target defined, in order.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Defined {
     pub actions: Vec<&'static Action>,
     pub blobs: Vec<Value>,
     /// Trees and overlays.
     pub trees: Vec<Artifact>,
+}
+
+impl Defined {
+    /// Most targets are sources, which define nothing and share one of these.
+    pub(super) fn keep(self) -> &'static Defined {
+        static NOTHING: Defined = Defined { actions: Vec::new(), blobs: Vec::new(), trees: Vec::new() };
+        if self.actions.is_empty() && self.blobs.is_empty() && self.trees.is_empty() { &NOTHING } else { leak(self) }
+    }
 }
 
 /// A target in its effective configuration. There is one of these for each such pair.
@@ -92,9 +100,9 @@ pub struct Analysed {
     /// Sorted.
     pub tainted: Vec<Sym>,
     pub dependencies: Vec<Dependency>,
-    pub defined: Defined,
+    pub defined: &'static Defined,
     /// For an export target of a content-fixed repository, its key in the target-level cache.
-    pub export_key: Option<Digest>,
+    pub export_key: Option<&'static Digest>,
 }
 
 impl Analysed {
@@ -108,7 +116,7 @@ impl Analysed {
             offer,
             tainted: Vec::new(),
             dependencies: Vec::new(),
-            defined: Defined::default(),
+            defined: Defined::default().keep(),
             export_key: None,
         }
     }

@@ -44,7 +44,10 @@ impl Analyser {
                 }
                 SourceKind::Glob => self.glob(root, label)?,
             };
-            Ok(leak(Analysed { defined, ..Analysed::plain(Target::Source(kind, label), Offer::staged(stage)) }))
+            Ok(leak(Analysed {
+                defined: defined.keep(),
+                ..Analysed::plain(Target::Source(kind, label), Offer::staged(stage))
+            }))
         };
         self.sources.get((kind, label), analyse).clone()
     }

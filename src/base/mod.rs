@@ -13,10 +13,19 @@ pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }
 
+thread_local! {
+    static ARENA: &'static bumpalo::Bump = Box::leak(Box::default());
+}
+
 /// Gives `value` the lifetime of the process. Analysis makes many small, shared, immutable things that are needed
-/// until the end; this way they are copied as plain pointers and never freed one by one.
+/// until the end; this way they lie side by side, are copied as plain pointers and are never freed one by one.
 pub fn leak<T>(value: T) -> &'static T {
-    Box::leak(Box::new(value))
+    ARENA.with(|arena| arena.alloc(value))
+}
+
+/// A copy that lives as long as the process.
+pub fn leak_slice<T: Copy>(items: &[T]) -> &'static [T] {
+    ARENA.with(|arena| arena.alloc_slice_copy(items))
 }
 
 /// How often a fuzzing test goes round: `usual`, or what `TENON_FUZZ_ROUNDS` says.

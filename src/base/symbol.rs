@@ -7,7 +7,7 @@ use std::sync::Mutex;
 
 use hashbrown::HashTable;
 
-use super::{leak, lock, path};
+use super::{ARENA, leak, lock, path};
 
 /// A string that exists once in the process: copying it copies a pointer, and equality compares pointers.
 #[derive(Clone, Copy)]
@@ -41,7 +41,8 @@ impl Sym {
         let length = text.len().min(8);
         prefix[..length].copy_from_slice(&text.as_bytes()[..length]);
         let plain = path::is_plain(text);
-        let sym = Sym(leak(Entry { hash, prefix: u64::from_be_bytes(prefix), text: Box::leak(text.into()), plain }));
+        let text = ARENA.with(|arena| &*arena.alloc_str(text));
+        let sym = Sym(leak(Entry { hash, prefix: u64::from_be_bytes(prefix), text, plain }));
         shard.insert_unique(hash, sym, |sym| sym.0.hash);
         (sym, true)
     }
@@ -53,6 +54,11 @@ impl Sym {
 
     pub fn as_str(self) -> &'static str {
         self.0.text
+    }
+
+    /// The same for equal symbols only, and cheaper to come by than a hash.
+    pub fn address(self) -> usize {
+        std::ptr::from_ref(self.0) as usize
     }
 
     /// [`path::is_plain`], remembered.

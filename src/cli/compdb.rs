@@ -131,7 +131,7 @@ impl Mirror {
         let source = words.iter().enumerate().skip(1).find_map(|(at, word)| {
             word.rsplit_once('.').filter(|(_, ending)| ENDINGS.contains(ending))?;
             let staged = Sym::new(&path::join(&action.cwd, word));
-            Some((at, staged, action.inputs.get(staged).and_then(Artifact::of)?))
+            Some((at, staged, action.inputs.iter().find(|input| input.0 == staged)?.1))
         });
         let Some((at, staged, source)) = source.filter(|_| words.contains(&"-c")) else { return };
         let file = self.place(&staged, source);
@@ -139,7 +139,8 @@ impl Mirror {
             return;
         }
         // Without its source, an action has the inputs of the target's other actions, and shares their folder.
-        let others = Map::from_sorted(action.inputs.iter().filter(|entry| entry.0 != staged).cloned().collect());
+        let others =
+            Map::from_sorted(action.inputs.to_map().iter().filter(|entry| entry.0 != staged).cloned().collect());
         let top = self.lay_out(&Artifact::tree(others.clone()).id().to_string(), &others);
         let mut inside = |folder: &str| {
             let inner = path::join(&action.cwd, folder);

@@ -413,7 +413,7 @@ impl Query<'_> {
                 (json!(action.id), json!(action.origin.label), json!(action.subtask));
             answer.json.push(json);
             answer.nodes.push(name(action));
-            for input in action.inputs.iter().filter_map(|entry| Artifact::of(&entry.1)) {
+            for (_, input) in action.inputs.iter() {
                 if let Definition::Output { action: needed, .. } = input.definition() {
                     answer.edges.push((name(action), name(needed), String::new()));
                 }

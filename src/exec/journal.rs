@@ -81,7 +81,7 @@ impl Log {
         time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64()
     }
 
-    fn encode(&self) -> Vec<u8> {
+    fn encode(&self) -> Writer<'_> {
         let mut record = Writer::new(TAG);
         record.put(&self.graph).put(&self.began).put(&self.seconds).text(&self.config).text(&self.settings);
         record.put(&(self.visits.len() as u64));
@@ -97,7 +97,7 @@ impl Log {
             record.put(&visit.step).put(&(visit.fate as u8)).put(&miss).text(text).text(&visit.place);
             record.put(&visit.slot).put(&visit.start).put(&visit.end).put(&visit.exit);
         }
-        record.finish()
+        record
     }
 
     fn decode(bytes: &[u8]) -> Option<Log> {
@@ -177,7 +177,7 @@ impl<'a> Journal<'a> {
     /// Call it once the session's files are in place.
     pub fn finish(&self, session: &Session, log: &Log) -> Result<()> {
         self.adopt(&session.folder, "")?;
-        self.store.write(&self.folder.join(VISITS), &log.encode())
+        self.store.replace(&self.folder.join(VISITS), log.encode())
     }
 }
 
@@ -206,6 +206,6 @@ mod tests {
             settings: "-L".into(),
             visits,
         };
-        crate::store::record::fuzz(&log.encode(), |bytes| Some(Log::decode(bytes)?.encode()));
+        crate::store::record::fuzz(&log.encode().finish(), |bytes| Some(Log::decode(bytes)?.encode().finish()));
     }
 }

@@ -45,10 +45,10 @@ impl<'a> Session<'a> {
     }
 
     pub fn save_graph(&self, graph: &Graph) -> Result<()> {
-        self.store.write(&self.folder.join(GRAPH), &graph.encode())
+        self.store.replace(&self.folder.join(GRAPH), graph.encode())
     }
 
     pub fn save_state(&self, state: &State) -> Result<()> {
-        self.store.write(&self.folder.join(STATE), &state.encode())
+        self.store.replace(&self.folder.join(STATE), state.encode())
     }
 }

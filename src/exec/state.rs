@@ -68,16 +68,11 @@ impl State {
         }
     }
 
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Writer<'_> {
         let mut record = Writer::new(TAG);
-        record.reserve(
-            size_of_val(&*self.objects)
-                + size_of_val(&*self.records)
-                + 16 * (self.source_stamps.len() + self.observation_stamps.len()),
-        );
         record.put(&self.graph).put(&self.salt).put(&self.shared);
-        record.slice(&self.observation_stamps).slice(&self.source_stamps).slice(&self.objects).slice(&self.records);
-        record.finish()
+        record.table(&self.observation_stamps).table(&self.source_stamps).table(&self.objects).table(&self.records);
+        record
     }
 
     pub fn load(path: &Path) -> Option<State> {
@@ -161,6 +156,6 @@ mod tests {
         let (source_stamps, objects, records) =
             (vec![Stamp::NONE; 2], vec![Object::default()], vec![Record::default()]);
         let state = State { graph: Digest::of(b"graph"), source_stamps, objects, records, ..State::default() };
-        crate::store::record::fuzz(&state.encode(), |bytes| Some(State::decode(bytes)?.encode()));
+        crate::store::record::fuzz(&state.encode().finish(), |bytes| Some(State::decode(bytes)?.encode().finish()));
     }
 }

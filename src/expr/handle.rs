@@ -17,18 +17,19 @@ pub trait Foreign: Any + Send + Sync {
 pub struct Handle(&'static Inner);
 
 struct Inner {
-    identity: OnceLock<[u8; 32]>,
-    body: Box<dyn Foreign>,
+    /// Most values are never asked for it.
+    identity: OnceLock<&'static [u8; 32]>,
+    body: &'static dyn Foreign,
 }
 
 impl Handle {
     pub fn new(body: impl Foreign) -> Handle {
         super::limits::allocate((size_of::<Inner>() + size_of_val(&body)) as isize);
-        Handle(leak(Inner { identity: OnceLock::new(), body: Box::new(body) }))
+        Handle(leak(Inner { identity: OnceLock::new(), body: leak(body) }))
     }
 
     pub fn identity(self) -> &'static [u8; 32] {
-        self.0.identity.get_or_init(|| self.0.body.identity())
+        self.0.identity.get_or_init(|| leak(self.0.body.identity()))
     }
 
     pub fn describe(self) -> serde_json::Value {
@@ -37,7 +38,7 @@ impl Handle {
 
     /// The body, which must be the `T` that the handle was made from.
     pub fn body<T: Foreign>(self) -> &'static T {
-        let body: &'static dyn Any = &*self.0.body;
+        let body: &'static dyn Any = self.0.body;
         body.downcast_ref().expect("each kind of opaque value has one type of body")
     }
 

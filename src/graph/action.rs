@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Artifact, Definition, stage};
+use super::{Artifact, Definition, Inputs, stage};
 use crate::base::text::quoted;
 use crate::base::{Sym, leak, path};
 use crate::expr::{List, Map, Value};
@@ -20,7 +20,7 @@ pub struct Origin {
     pub module: Sym,
 }
 
-/// All that defines an action.
+/// All that defines an action, apart from its inputs.
 pub struct Recipe {
     /// Strings.
     pub command: List,
@@ -28,7 +28,6 @@ pub struct Recipe {
     pub env: Map,
     /// As it was written.
     pub cwd: Sym,
-    pub inputs: Map,
     pub files: Vec<Sym>,
     pub folders: Vec<Sym>,
     /// What to say if the action fails, if the build may go on then.
@@ -42,6 +41,7 @@ pub struct Recipe {
 pub struct Action {
     pub id: Digest,
     pub recipe: Recipe,
+    pub inputs: Inputs,
     pub origin: &'static Origin,
     /// How many actions the target had defined before this one.
     pub subtask: usize,
@@ -84,13 +84,13 @@ impl Recipe {
         }
     }
 
-    /// Whether `cwd` is a folder that no input makes.
-    pub fn lacks_cwd(&self) -> bool {
+    /// Whether `cwd` is a folder that none of `inputs` makes.
+    pub fn lacks_cwd(&self, inputs: &Map) -> bool {
         let cwd = if self.cwd.is_empty() { return false } else { self.cwd.normalised() };
         let makes = |input: Sym| {
             input == cwd || &*input == "." || path::below(&input, &cwd).or(path::below(&cwd, &input)).is_some()
         };
-        &*cwd != "." && !self.inputs.keys().any(|input| makes(input.normalised()))
+        &*cwd != "." && !inputs.keys().any(|input| makes(input.normalised()))
     }
 
     /// Adds all that defines the action but its inputs.
@@ -104,20 +104,16 @@ impl Recipe {
         }
         hasher.texts(self.may_fail).number(self.no_cache.into()).number(self.timeout_scaling.to_bits());
     }
-
-    fn id(&self) -> Digest {
-        let mut hasher = Hasher::new("action");
-        self.hash_without_inputs(&mut hasher);
-        stage::hash(&self.inputs, &mut hasher);
-        hasher.finish()
-    }
 }
 
 impl Action {
     /// `recipe` must have been checked.
-    pub fn new(recipe: Recipe, origin: &'static Origin, subtask: usize) -> &'static Action {
+    pub fn new(recipe: Recipe, inputs: Inputs, origin: &'static Origin, subtask: usize) -> &'static Action {
         crate::expr::allocate(size_of::<Action>() as isize);
-        leak(Action { id: recipe.id(), recipe, origin, subtask })
+        let mut hasher = Hasher::new("action");
+        recipe.hash_without_inputs(&mut hasher);
+        stage::hash(inputs.iter(), &mut hasher);
+        leak(Action { id: hasher.finish(), recipe, inputs, origin, subtask })
     }
 
     /// The files, then the folders.
@@ -139,7 +135,7 @@ impl Action {
             ("cwd", (!self.cwd.is_empty()).then(|| json!(self.cwd))),
             ("env", map(&self.env)),
             ("execution properties", map(&self.properties)),
-            ("input", map(&self.inputs)),
+            ("input", map(&self.inputs.to_map())),
             ("may_fail", self.may_fail.map(|message| json!(message))),
             ("no_cache", self.no_cache.then_some(true.into())),
             ("output", paths(&self.files)),

@@ -63,7 +63,7 @@ impl Artifact {
     // Ids are computed at once, so that the identity of an artifact never recurses down the graph.
     pub fn tree(stage: Map) -> Artifact {
         let mut hasher = Hasher::new("tree");
-        stage::hash(&stage, &mut hasher);
+        stage::hash(stage::entries(&stage), &mut hasher);
         Artifact::new(Definition::Tree { id: hasher.finish(), stage })
     }
 
@@ -71,7 +71,7 @@ impl Artifact {
         let mut hasher = Hasher::new("overlay");
         hasher.number(disjoint.into());
         for layer in &layers {
-            hasher.digest(&layer.id());
+            hasher.digest(layer.id());
         }
         Artifact::new(Definition::Overlay { id: hasher.finish(), layers, disjoint })
     }
@@ -84,8 +84,8 @@ impl Artifact {
         self.0.body()
     }
 
-    pub fn id(self) -> Digest {
-        Digest(*self.0.identity())
+    pub fn id(self) -> &'static Digest {
+        bytemuck::cast_ref(self.0.identity())
     }
 
     pub fn describe(self) -> serde_json::Value {

@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use rustix::fs::FileType;
 
 use super::flat::{KnownRow, NONE, ObservationRow, ProducerRow, SourceRow, Span, Text};
+use super::inputs::Input;
 use super::{
     Action, Artifact, ArtifactId, Definition, Edge, ExportHit, Graph, Origin, OriginRow, Requested, SourceFile, Step,
     StepKind, Survey, stage,
@@ -32,9 +33,14 @@ pub struct Flattener {
     survey: Survey,
 
     symbols: HashMap<Sym, Text>,
-    /// Artifacts by address, which is quick, and what makes them by id, which finds equal ones.
-    by_address: HashMap<usize, ArtifactId>,
-    by_id: HashMap<Digest, ArtifactId>,
+    /// The first artifact of each thing that makes some.
+    by_id: HashMap<&'static Digest, ArtifactId>,
+    by_source: HashMap<(Sym, Sym), ArtifactId>,
+    /// The latest edges, each in the place that its artifact's address gives, with the addresses of path and artifact.
+    /// Neighbouring actions share most inputs, which are thus found without hashing.
+    recent: Vec<([usize; 2], Edge)>,
+    /// The edges of the open steps so far, outermost first.
+    gathered: Vec<Edge>,
     origin_rows: HashMap<*const Origin, u32>,
     configs: HashMap<Map, Text>,
 }
@@ -42,10 +48,15 @@ pub struct Flattener {
 /// A step whose inputs are being flattened.
 struct Open {
     artifact: Artifact,
-    inputs: Vec<(Sym, Artifact)>,
-    done: usize,
+    /// Where it is wanted in the step that it was opened for.
+    path: Sym,
+    inputs: Box<dyn Iterator<Item = Input>>,
+    /// Where its edges start among the gathered ones.
+    first_edge: usize,
     origin: u32,
 }
+
+const RECENT: usize = 1 << 11;
 
 fn span(start: usize, end: usize) -> Span {
     Span { start: start as u32, len: (end - start) as u32 }
@@ -53,7 +64,8 @@ fn span(start: usize, end: usize) -> Span {
 
 impl Flattener {
     pub fn new() -> Flattener {
-        let mut flattener = Flattener { offsets: vec![0], ..Flattener::default() };
+        let mut flattener =
+            Flattener { offsets: vec![0], recent: vec![bytemuck::Zeroable::zeroed(); RECENT], ..Flattener::default() };
         flattener.symbol(sym!(""));
         flattener
     }
@@ -143,11 +155,8 @@ impl Flattener {
         for (map, edges) in stages.into_iter().zip(&mut spans) {
             let normal = stage::normalise(map)
                 .map_err(|problem| Diagnostic::error(format!("the result of {} {problem}", origin.label)))?;
-            let entries: Vec<_> = stage::entries(&normal).collect();
-            for (_, artifact) in &entries {
-                self.add(*artifact, row)?;
-            }
-            *edges = self.push_edges(&entries);
+            stage::entries(&normal).try_for_each(|entry| self.gather(entry, row))?;
+            *edges = self.push_edges(0);
         }
         let (label, name) = (self.origins[row as usize].label, self.push_text(name));
         let tainted = self.push_words(tainted.iter().map(|&mark| mark.into()));
@@ -159,68 +168,86 @@ impl Flattener {
     /// Has `artifact` built although no requested target needs it.
     pub fn require(&mut self, origin: &'static Origin, artifact: Artifact) -> Result<ArtifactId, Diagnostic> {
         let row = self.origin(origin)?;
-        self.add(artifact, row)
+        self.gather((sym!(""), artifact), row)?;
+        Ok(self.gathered.remove(0).artifact)
     }
 
-    fn push_edges(&mut self, entries: &[(Sym, Artifact)]) -> Span {
+    /// Moves the edges that were gathered from `first` on into the graph.
+    fn push_edges(&mut self, first: usize) -> Span {
         let start = self.edges.len();
-        for (path, artifact) in entries {
-            let edge = Edge { path: self.symbol(*path), artifact: self.by_address[&artifact.address()] };
-            self.edges.push(edge);
-        }
+        self.edges.extend(self.gathered.drain(first..));
         span(start, self.edges.len())
     }
 
-    /// Flattens `top` and all below it. A loop, since chains of actions can be very long.
-    fn add(&mut self, top: Artifact, origin: u32) -> Result<ArtifactId, Diagnostic> {
+    /// Flattens `top` and all below it, and gathers its edge. A loop, since chains of actions can be very long.
+    fn gather(&mut self, top: Input, origin: u32) -> Result<(), Diagnostic> {
         let mut stack: Vec<Open> = Vec::from_iter(self.visit(top, origin)?);
         while let Some(open) = stack.last_mut() {
-            if let Some(&(_, input)) = open.inputs.get(open.done) {
-                open.done += 1;
-                let origin = open.origin;
-                stack.extend(self.visit(input, origin)?);
+            if let Some(input) = open.inputs.next() {
+                if let Some(inner) = self.visit(input, open.origin)? {
+                    stack.push(inner);
+                }
             } else if let Some(open) = stack.pop() {
-                self.close(open);
+                self.close(&open);
+                self.visit((open.path, open.artifact), open.origin)?;
             }
         }
-        Ok(self.by_address[&top.address()])
+        Ok(())
     }
 
-    /// Numbers `artifact` if that can be done at once, and otherwise returns the step that makes it.
-    fn visit(&mut self, artifact: Artifact, origin: u32) -> Result<Option<Open>, Diagnostic> {
-        if self.by_address.contains_key(&artifact.address()) {
-            return Ok(None);
+    /// Gathers the edge if that can be done at once, and otherwise returns the step that makes its artifact.
+    #[inline]
+    fn visit(&mut self, (path, artifact): Input, origin: u32) -> Result<Option<Open>, Diagnostic> {
+        let (addresses, place) = ([path.address(), artifact.address()], artifact.address() / 32 % RECENT);
+        if self.recent[place].0 != addresses {
+            let Some(number) = self.number(artifact)? else { return self.open((path, artifact), origin).map(Some) };
+            self.recent[place] = (addresses, Edge { path: self.symbol(path), artifact: number });
+        }
+        self.gathered.push(self.recent[place].1);
+        Ok(None)
+    }
+
+    /// `None` if a step has to be made first.
+    fn number(&mut self, artifact: Artifact) -> Result<Option<ArtifactId>, Diagnostic> {
+        let next = ArtifactId(self.producers.len() as u32);
+        if let Definition::Source(source) = artifact.definition() {
+            let number = *self.by_source.entry((source.repository, source.path)).or_insert(next);
+            if number == next {
+                self.producers.push(ProducerRow { table: 0, row: self.sources.len() as u32 });
+                self.push_source(source, next.0)?;
+            }
+            return Ok(Some(number));
         }
         let (id, offset) = maker(artifact);
-        if let Some(first) = self.by_id.get(&id) {
-            self.by_address.insert(artifact.address(), ArtifactId(first.0 + offset));
-            return Ok(None);
-        }
-        let number = ArtifactId(self.producers.len() as u32);
-        let (inputs, origin) = match artifact.definition() {
-            Definition::Source(source) => {
-                self.push_source(source, number.0)?;
-                self.register(artifact, ProducerRow { table: 0, row: self.sources.len() as u32 - 1 }, 1);
-                return Ok(None);
-            }
-            Definition::Known { object, content } => {
+        Ok(match (self.by_id.get(id), artifact.definition()) {
+            (Some(first), _) => Some(ArtifactId(first.0 + offset)),
+            (None, Definition::Known { object, content }) => {
                 let content = content.as_ref().map_or(NONE, |content| self.string(content).0);
-                self.known.push(KnownRow { object: *object, artifact: number, content });
-                self.register(artifact, ProducerRow { table: 1, row: self.known.len() as u32 - 1 }, 1);
-                return Ok(None);
+                self.register(id, ProducerRow { table: 1, row: self.known.len() as u32 }, 1);
+                self.known.push(KnownRow { object: *object, artifact: next, content });
+                Some(next)
             }
+            (None, _) => None,
+        })
+    }
+
+    fn open(&mut self, (path, artifact): Input, mut origin: u32) -> Result<Open, Diagnostic> {
+        let inputs: Box<dyn Iterator<Item = Input>> = match artifact.definition() {
             Definition::Output { action, .. } => {
+                origin = self.origin(action.origin)?;
                 let refuse =
                     |problem| Diagnostic::error(format!("the input of an action of {} {problem}", action.origin.label));
-                let plain = action.inputs.keys().all(Sym::is_plain_path);
-                let inputs =
-                    if plain { action.inputs.clone() } else { stage::normalise(&action.inputs).map_err(refuse)? };
-                (merge_top(&inputs), self.origin(action.origin)?)
+                if action.inputs.iter().all(|input| input.0.is_plain_path()) {
+                    Box::new(action.inputs.iter())
+                } else {
+                    Box::new(merge_top(&stage::normalise(&action.inputs.to_map()).map_err(refuse)?).into_iter())
+                }
             }
-            Definition::Tree { stage, .. } => (merge_top(stage), origin),
-            Definition::Overlay { layers, .. } => (layers.iter().map(|layer| (sym!(""), *layer)).collect(), origin),
+            Definition::Tree { stage, .. } => Box::new(merge_top(stage).into_iter()),
+            Definition::Overlay { layers, .. } => Box::new(layers.iter().map(|layer| (sym!(""), *layer))),
+            Definition::Source(_) | Definition::Known { .. } => unreachable!("no step makes these"),
         };
-        Ok(Some(Open { artifact, inputs, done: 0, origin }))
+        Ok(Open { artifact, path, inputs, first_edge: self.gathered.len(), origin })
     }
 
     fn push_source(&mut self, source: &SourceFile, artifact: u32) -> Result<(), Diagnostic> {
@@ -232,18 +259,16 @@ impl Flattener {
         Ok(())
     }
 
-    /// Numbers the `count` artifacts that `producer` makes, of which `artifact` is one.
-    fn register(&mut self, artifact: Artifact, producer: ProducerRow, count: usize) {
-        let ((id, offset), first) = (maker(artifact), self.producers.len() as u32);
+    /// Numbers the `count` artifacts that `producer`, whose id is `id`, makes.
+    fn register(&mut self, id: &'static Digest, producer: ProducerRow, count: usize) {
+        self.by_id.insert(id, ArtifactId(self.producers.len() as u32));
         self.producers.extend(std::iter::repeat_n(producer, count));
-        self.by_id.insert(id, ArtifactId(first));
-        self.by_address.insert(artifact.address(), ArtifactId(first + offset));
     }
 
-    fn close(&mut self, open: Open) {
-        let (id, inputs) = (maker(open.artifact).0, self.push_edges(&open.inputs));
+    fn close(&mut self, open: &Open) {
+        let (id, inputs) = (maker(open.artifact).0, self.push_edges(open.first_edge));
         let base = Step {
-            id,
+            id: *id,
             inputs,
             may_fail: NONE,
             first_output: self.producers.len() as u32,
@@ -256,7 +281,7 @@ impl Flattener {
             Definition::Overlay { .. } => Step { kind: StepKind::Overlay as u16, ..base },
             _ => Step { kind: StepKind::Tree as u16, ..base },
         };
-        self.register(open.artifact, ProducerRow { table: 2, row: self.steps.len() as u32 }, step.outputs().len());
+        self.register(id, ProducerRow { table: 2, row: self.steps.len() as u32 }, step.outputs().len());
         self.steps.push(step);
     }
 
@@ -292,7 +317,7 @@ impl Flattener {
     ) -> Result<(Graph, Survey), Diagnostic> {
         for artifact in sources {
             if let Definition::Source(source) = artifact.definition()
-                && !self.by_address.contains_key(&artifact.address())
+                && !self.by_source.contains_key(&(source.repository, source.path))
             {
                 self.push_source(source, NONE)?;
             }
@@ -337,15 +362,15 @@ impl Flattener {
 }
 
 /// The id of what makes `artifact`, and which of its outputs that is.
-fn maker(artifact: Artifact) -> (Digest, u32) {
+fn maker(artifact: Artifact) -> (&'static Digest, u32) {
     match artifact.definition() {
-        Definition::Output { action, index } => (action.id, *index as u32),
+        Definition::Output { action, index } => (&action.id, *index as u32),
         _ => (artifact.id(), 0),
     }
 }
 
 /// The entries of a normal stage. If a tree is staged at `.` beside others, they are laid over it.
-fn merge_top(stage: &Map) -> Vec<(Sym, Artifact)> {
+fn merge_top(stage: &Map) -> Vec<Input> {
     match stage.get(sym!(".")).and_then(Artifact::of) {
         Some(top) if stage.len() > 1 => {
             let rest = Map::from_sorted(stage.iter().filter(|entry| entry.0 != sym!(".")).cloned().collect());

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::{Action, Artifact, Definition, Flattener, Graph, Origin, Recipe, SourceFile, Survey, stage};
+use super::{
+    Action, Artifact, Definition, Flattener, Graph, Inputs, Origin, Pattern, Recipe, SourceFile, Survey, stage,
+};
 use crate::base::text::{quoted, shorten};
 use crate::base::{Sym, leak, path, sym};
 use crate::expr::{Map, Value, exceeded};
@@ -168,11 +170,11 @@ impl Reader<'_> {
 
     fn action(&mut self, id: Sym, json: &Json) -> Result<Map> {
         let value = |key| json.get(key).map(Value::from).unwrap_or_default();
+        let mut inputs = json.get("input").map(|inputs| self.stage(inputs)).transpose()?.unwrap_or_default();
         let mut recipe = Recipe {
             command: json.strings_at("command")?.into_iter().map(Value::from).collect(),
             env: strings_by_name(json, "env")?,
             cwd: value("cwd").as_sym().unwrap_or(sym!("")),
-            inputs: json.get("input").map(|inputs| self.stage(inputs)).transpose()?.unwrap_or_default(),
             files: json.strings_at("output")?,
             folders: json.strings_at("output_dirs")?,
             may_fail: value("may_fail").as_sym(),
@@ -181,10 +183,11 @@ impl Reader<'_> {
             properties: strings_by_name(json, "execution properties")?,
         };
         recipe.check().map_err(|problem| Diagnostic::error(problem).at(json.place))?;
-        if recipe.lacks_cwd() {
+        if recipe.lacks_cwd(&inputs) {
             let folder = Map::single(recipe.cwd, Artifact::tree(Map::default()).into());
-            recipe.inputs = Map::union(vec![&recipe.inputs, &folder]);
+            inputs = Map::union(vec![&inputs, &folder]);
         }
-        Ok(Action::new(recipe, origin(quoted(&shorten(&id, 64))), 0).output_stage())
+        Ok(Action::new(recipe, Inputs::new(&inputs, &mut Pattern::default()), origin(quoted(&shorten(&id, 64))), 0)
+            .output_stage())
     }
 }

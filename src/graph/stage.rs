@@ -1,6 +1,6 @@
 //! Stages: maps from logical paths to artifacts.
 
-use super::Artifact;
+use super::{Artifact, Definition};
 use crate::base::text::quoted;
 use crate::base::{Sym, path, sym};
 use crate::expr::Map;
@@ -9,13 +9,25 @@ use crate::store::Hasher;
 /// Of trees made from a stage, which are built by recursion on the path.
 const MAX_PATH: usize = 4096;
 
-pub fn entries(stage: &Map) -> impl Iterator<Item = (Sym, Artifact)> {
+pub fn entries(stage: &Map) -> impl DoubleEndedIterator<Item = (Sym, Artifact)> {
     stage.iter().filter_map(|(path, value)| Some((*path, Artifact::of(value)?)))
 }
 
-pub(super) fn hash(stage: &Map, hasher: &mut Hasher) {
-    for (path, artifact) in entries(stage) {
-        hasher.text(&path).digest(&artifact.id());
+/// Hashing inputs is much of the cost of analysis, so a source is written as briefly as tells it from all others: not
+/// by its digest, and without a repository or path that goes without saying.
+pub(super) fn hash(entries: impl Iterator<Item = (Sym, Artifact)>, hasher: &mut Hasher) {
+    let mut repository = None;
+    for (path, artifact) in entries {
+        hasher.text(&path);
+        match artifact.definition() {
+            Definition::Source(source) if repository.replace(source.repository) != Some(source.repository) => {
+                hasher.number(0).text(&source.repository).text(&source.path)
+            }
+            Definition::Source(source) if source.path != path => hasher.number(1).text(&source.path),
+            Definition::Source(_) => hasher.number(2),
+            Definition::Output { action, index } => hasher.number(3).digest(&action.id).number(*index as u64),
+            _ => hasher.number(4).digest(artifact.id()),
+        };
     }
 }
 

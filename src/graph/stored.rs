@@ -9,14 +9,13 @@ use crate::store::record::{Reader, Tag, Writer, map};
 const TAG: &Tag = b"graph  1";
 
 impl Graph {
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Writer<'static> {
         let mut record = Writer::new(TAG);
-        record.reserve(2 * (self.text.len() + size_of_val(self.edges) + size_of_val(self.steps)));
-        record.put(&self.id).text(self.text).slice(self.offsets).slice(self.words).slice(self.edges);
-        record.slice(self.producers).slice(self.origins).slice(self.steps).slice(self.sources).slice(self.known);
-        record.slice(self.requested).slice(self.folders).slice(self.observations).slice(self.export_hits);
+        record.put(&self.id).table(self.text.as_bytes()).table(self.offsets).table(self.words).table(self.edges);
+        record.table(self.producers).table(self.origins).table(self.steps).table(self.sources).table(self.known);
+        record.table(self.requested).table(self.folders).table(self.observations).table(self.export_hits);
         record.put(&self.toolchain).put(&self.warnings);
-        record.finish()
+        record
     }
 
     /// The graph in the file at `path`, if that is whole.
@@ -57,9 +56,9 @@ mod tests {
         let steps = vec![Step::default()].leak();
         let graph =
             Graph { text: "sh-cé", offsets: &[0, 0, 2, 4, 6], words: &[Text(1), Text(2)], steps, ..Graph::default() };
-        crate::store::record::fuzz(&graph.encode(), |bytes| {
+        crate::store::record::fuzz(&graph.encode().finish(), |bytes| {
             // SAFETY: the graph that borrows the bytes is gone before they are.
-            Some(Graph::decode(unsafe { &*std::ptr::from_ref(bytes) })?.encode())
+            Some(Graph::decode(unsafe { &*std::ptr::from_ref(bytes) })?.encode().finish())
         });
     }
 }

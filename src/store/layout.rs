@@ -1,11 +1,12 @@
 //! Where things lie in a store, and how a file gets there.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::record::Writer;
 use super::scratch::Scratch;
 use super::{Digest, IoContext, Result, Usage, usage};
 
@@ -145,6 +146,20 @@ impl Store {
         let temporary = self.temporary()?;
         fs::write(&temporary, bytes).cannot("write", &temporary)?;
         self.publish(&temporary, path, bytes.len() as u64)
+    }
+
+    /// Puts a record of any size in the place of the file `path`, which is missing for a moment in between: renaming
+    /// over a file would make ext4 write the new one out at once.
+    pub fn replace(&self, path: &Path, record: Writer) -> Result<()> {
+        let temporary = self.temporary()?;
+        let write = || {
+            let mut file = io::BufWriter::new(File::create(&temporary)?);
+            record.emit(|piece| file.write_all(piece))?;
+            file.stream_position()
+        };
+        let size = write().cannot("write", &temporary)?;
+        let _ = fs::remove_file(path);
+        self.publish(&temporary, path, size)
     }
 
     /// Adds to the end of the file `path`. A reader may see part of it, so it should be a whole record.

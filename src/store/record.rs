@@ -4,7 +4,7 @@
 //! and the XXH3-128 of all that. Numbers are little-endian. Records may follow one another in a file.
 
 use bytemuck::Pod;
-use xxhash_rust::xxh3::xxh3_128;
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
 
 const _: () = assert!(cfg!(target_endian = "little"), "records hold plain structs in little-endian layout");
 
@@ -21,41 +21,70 @@ pub fn map(path: &std::path::Path) -> Option<memmap2::Mmap> {
     unsafe { memmap2::MmapOptions::new().populate().map(&file) }.ok()
 }
 
-pub struct Writer(Vec<u8>);
+pub struct Writer<'a> {
+    own: Vec<u8>,
+    /// Tables that are not copied, each with the place in `own` where it belongs.
+    lent: Vec<(usize, &'a [u8])>,
+}
 
-impl Writer {
-    pub fn new(tag: &Tag) -> Writer {
-        Writer([tag.as_slice(), &[0; 8]].concat())
+impl<'a> Writer<'a> {
+    pub fn new(tag: &Tag) -> Writer<'a> {
+        Writer { own: [tag.as_slice(), &[0; 8]].concat(), lent: Vec::new() }
     }
 
-    /// Makes room for about `bytes` more, so that a large record is not copied as it grows.
-    pub fn reserve(&mut self, bytes: usize) {
-        self.0.reserve(bytes + 1024);
+    fn len(&self) -> usize {
+        self.own.len() + self.lent.iter().map(|table| table.1.len()).sum::<usize>()
     }
 
-    pub fn put<T: Pod>(&mut self, value: &T) -> &mut Writer {
-        self.0.extend_from_slice(bytemuck::bytes_of(value));
+    pub fn put<T: Pod>(&mut self, value: &T) -> &mut Self {
+        self.own.extend_from_slice(bytemuck::bytes_of(value));
         self
+    }
+
+    fn count<T: Pod>(&mut self, items: &[T]) {
+        let length = self.put(&(items.len() as u64)).len();
+        self.own.resize(self.own.len() + length.next_multiple_of(align_of::<T>()) - length, 0);
     }
 
     /// The count as a `u64`, padding up to the alignment of `T`, and the items.
-    pub fn slice<T: Pod>(&mut self, items: &[T]) -> &mut Writer {
-        self.put(&(items.len() as u64));
-        self.0.resize(self.0.len().next_multiple_of(align_of::<T>()), 0);
-        self.0.extend_from_slice(bytemuck::cast_slice(items));
+    pub fn slice<T: Pod>(&mut self, items: &[T]) -> &mut Self {
+        self.count(items);
+        self.own.extend_from_slice(bytemuck::cast_slice(items));
         self
     }
 
-    pub fn text(&mut self, text: &str) -> &mut Writer {
+    /// The same bytes as [`Writer::slice`], for a large table, which is then written from where it is.
+    pub fn table<T: Pod>(&mut self, items: &'a [T]) -> &mut Self {
+        self.count(items);
+        self.lent.push((self.own.len(), bytemuck::cast_slice(items)));
+        self
+    }
+
+    pub fn text(&mut self, text: &str) -> &mut Self {
         self.slice(text.as_bytes())
     }
 
-    pub fn finish(mut self) -> Vec<u8> {
-        let length = (self.0.len() - HEAD) as u64;
-        self.0[8..HEAD].copy_from_slice(&length.to_le_bytes());
-        let checksum = xxh3_128(&self.0);
-        self.0.extend_from_slice(&checksum.to_le_bytes());
-        self.0
+    /// Hands the record to `take`, piece by piece.
+    pub fn emit<E>(mut self, mut take: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
+        let length = (self.len() - HEAD) as u64;
+        self.own[8..HEAD].copy_from_slice(&length.to_le_bytes());
+        let (mut checksum, mut from) = (Xxh3Default::new(), 0);
+        for (to, table) in self.lent.iter().copied().chain([(self.own.len(), &[][..])]) {
+            for piece in [&self.own[std::mem::replace(&mut from, to)..to], table] {
+                checksum.update(piece);
+                take(piece)?;
+            }
+        }
+        take(&checksum.digest128().to_le_bytes())
+    }
+
+    pub fn finish(self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.len() + CHECKSUM);
+        let Ok(()) = self.emit(|piece| {
+            bytes.extend_from_slice(piece);
+            Ok::<(), std::convert::Infallible>(())
+        });
+        bytes
     }
 }
 
@@ -128,7 +157,7 @@ pub fn fuzz(sample: &[u8], recode: impl Fn(&[u8]) -> Option<Vec<u8>>) {
     for _ in 0..fuzz_rounds(2000) {
         assert!(recode(&mutate(&mut random, sample)).is_none_or(|again| again == sample));
         let payload = mutate(&mut random, &sample[HEAD..sample.len() - CHECKSUM]);
-        if let Some(again) = recode(&Writer([&sample[..HEAD], &payload].concat()).finish()) {
+        if let Some(again) = recode(&Writer { own: [&sample[..HEAD], &payload].concat(), lent: Vec::new() }.finish()) {
             assert_eq!(recode(&again), Some(again));
             accepted += 1;
         }
