@@ -30,6 +30,7 @@ impl Analyser {
                 .request(origin(target), &name, stages, &target.tainted)
                 .map_err(|error| error.at(target.place))?;
         }
+        self.note_targets(targets, &mut flattener);
         let mut exports = Vec::new();
         for export in if cache_exports && self.exports.any_eligible() { uncached_exports(targets) } else { Vec::new() }
         {
@@ -52,6 +53,25 @@ impl Analyser {
             &self.warnings(),
         )?;
         Ok(Plan { graph, survey, exports })
+    }
+
+    /// Adds the graph of `roots` and the targets below them.
+    fn note_targets(&self, roots: &[&'static Analysed], flattener: &mut Flattener) {
+        let show = |target: &Analysed| Sym::new(&self.show(target.target));
+        let mut labels: foldhash::HashMap<_, Sym> =
+            roots.iter().map(|root| (std::ptr::from_ref(*root), show(root))).collect();
+        let mut pending = roots.to_vec();
+        while let Some(target) = pending.pop() {
+            let own = labels[&std::ptr::from_ref(target)];
+            let label = |needed: &'static Analysed| {
+                *labels.entry(needed).or_insert_with(|| {
+                    pending.push(needed);
+                    show(needed)
+                })
+            };
+            let defined = target.dependencies.iter().map(|edge| edge.analysed).filter(|needed| needed.is_defined());
+            flattener.target(own, Sym::new(&self.show_maker(target.maker)), defined.map(label));
+        }
     }
 }
 

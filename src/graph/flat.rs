@@ -173,6 +173,16 @@ pub struct Requested {
     pub passages: Span,
 }
 
+/// A target that a rule made, in one configuration. Only reports read these.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct TargetRow {
+    pub label: Text,
+    pub rule: Text,
+    /// Of words: the labels of the targets that it names, apart from sources.
+    pub dependencies: Span,
+}
+
 /// An entry of the target-level cache that took the place of an export target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
 #[repr(C)]
@@ -213,6 +223,7 @@ pub struct Graph {
     pub sources: &'static [SourceRow],
     pub known: &'static [KnownRow],
     pub requested: &'static [Requested],
+    pub targets: &'static [TargetRow],
     /// What the graph was made from: it stands for a fresh analysis as long as these hold.
     pub folders: &'static [Text],
     pub observations: &'static [ObservationRow],

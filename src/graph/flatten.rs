@@ -5,7 +5,7 @@ use std::path::Path;
 use foldhash::HashMap;
 use rustix::fs::FileType;
 
-use super::flat::{KnownRow, NONE, ObservationRow, ProducerRow, SourceRow, Span, Text};
+use super::flat::{KnownRow, NONE, ObservationRow, ProducerRow, SourceRow, Span, TargetRow, Text};
 use super::inputs::Input;
 use super::{
     Action, Artifact, ArtifactId, Definition, Edge, ExportHit, Graph, Origin, OriginRow, Requested, SourceFile, Step,
@@ -29,6 +29,7 @@ pub struct Flattener {
     sources: Vec<SourceRow>,
     known: Vec<KnownRow>,
     requested: Vec<Requested>,
+    targets: Vec<TargetRow>,
     folders: Vec<Text>,
     survey: Survey,
 
@@ -163,6 +164,13 @@ impl Flattener {
         let passages = self.push_words(stages.into_iter().flat_map(stage::passages).map(Value::from));
         self.requested.push(Requested { label, name, artifacts: spans[0], runfiles: spans[1], tainted, passages });
         Ok(())
+    }
+
+    /// Notes a target and the labels of its dependencies.
+    pub fn target(&mut self, label: Sym, rule: Sym, dependencies: impl Iterator<Item = Sym>) {
+        let (label, rule) = (self.symbol(label), self.symbol(rule));
+        let dependencies = self.push_words(dependencies.map(Value::from));
+        self.targets.push(TargetRow { label, rule, dependencies });
     }
 
     /// Has `artifact` built although no requested target needs it.
@@ -351,6 +359,7 @@ impl Flattener {
             sources: self.sources.leak(),
             known: self.known.leak(),
             requested: self.requested.leak(),
+            targets: self.targets.leak(),
             folders: self.folders.leak(),
             observations: rows.leak(),
             export_hits: export_hits.leak(),

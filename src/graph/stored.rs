@@ -6,14 +6,15 @@ use super::Graph;
 use crate::store::record::{Reader, Tag, Writer, map};
 
 /// The record holds the fields of [`Graph`] in their order.
-const TAG: &Tag = b"graph  1";
+const TAG: &Tag = b"graph  2";
 
 impl Graph {
     pub fn encode(&self) -> Writer<'static> {
         let mut record = Writer::new(TAG);
         record.put(&self.id).table(self.text.as_bytes()).table(self.offsets).table(self.words).table(self.edges);
         record.table(self.producers).table(self.origins).table(self.steps).table(self.sources).table(self.known);
-        record.table(self.requested).table(self.folders).table(self.observations).table(self.export_hits);
+        record.table(self.requested).table(self.targets);
+        record.table(self.folders).table(self.observations).table(self.export_hits);
         record.put(&self.toolchain).put(&self.warnings);
         record
     }
@@ -37,6 +38,7 @@ impl Graph {
             sources: record.slice()?,
             known: record.slice()?,
             requested: record.slice()?,
+            targets: record.slice()?,
             folders: record.slice()?,
             observations: record.slice()?,
             export_hits: record.slice()?,

@@ -10,59 +10,35 @@ use crate::cli::explain::Last;
 use crate::cli::transcript;
 use crate::exec::journal::{Fate, Visit};
 use crate::exec::timeline::critical_path;
-use crate::graph::{Edge, Graph, Producer, StepId};
+use crate::graph::{Graph, StepId};
 
 const LONGEST_COMMAND: usize = 2000;
 /// Of one output, and of all outputs of actions that did not fail.
 const LONGEST_OUTPUT: usize = 16 << 10;
 const ALL_OUTPUT: usize = 8 << 20;
 
-#[derive(Default, serde::Serialize)]
+#[derive(serde::Serialize)]
 struct Target {
     label: &'static str,
     rule: &'static str,
     deps: BTreeSet<usize>,
 }
 
-/// The targets that are requested or have actions, each with those whose outputs it takes, and the targets of each step.
-fn targets(graph: &Graph) -> (Vec<Target>, Vec<BTreeSet<usize>>) {
-    let (mut targets, mut numbers) = (Vec::<Target>::new(), HashMap::default());
-    let mut number = |targets: &mut Vec<Target>, label: &'static str| {
-        *numbers.entry(label).or_insert_with(|| {
-            targets.push(Target { label, ..Target::default() });
-            targets.len() - 1
-        })
-    };
-    // A tree may be shared and so has no target of its own: it stands for those of the actions behind it.
-    let mut owners: Vec<BTreeSet<usize>> = Vec::with_capacity(graph.steps.len());
-    let makers = |owners: &[BTreeSet<usize>], edges: &mut dyn Iterator<Item = &Edge>| -> BTreeSet<usize> {
-        let steps =
-            edges.filter_map(
-                |edge| if let Producer::Step(step) = graph.producer(edge.artifact) { Some(step) } else { None },
-            );
-        steps.flat_map(|step| &owners[step.index()]).copied().collect()
-    };
-    for step in graph.steps {
-        let needed = makers(&owners, &mut graph.inputs(step).iter());
-        if !step.is_action() {
-            owners.push(needed);
-            continue;
-        }
-        let own = number(&mut targets, graph.text(graph.origin(step).label));
-        targets[own].rule = graph.text(graph.origin(step).rule);
-        targets[own].deps.extend(needed);
-        owners.push([own].into());
-    }
-    for requested in graph.requested {
-        let own = number(&mut targets, graph.text(requested.label));
+/// The targets, with the configurations of each taken together, and their positions by label.
+fn targets(graph: &Graph) -> (Vec<Target>, HashMap<&'static str, usize>) {
+    let origins = graph.steps.iter().map(|step| graph.origin(step)).map(|origin| (origin.label, origin.rule));
+    let named = graph.targets.iter().map(|row| (row.label, row.rule)).chain(origins);
+    let rules: BTreeMap<&str, &str> = named.map(|(label, rule)| (graph.text(label), graph.text(rule))).collect();
+    let positions: HashMap<&str, usize> = rules.keys().copied().zip(0..).collect();
+    let mut targets =
+        Vec::from_iter(rules.into_iter().map(|(label, rule)| Target { label, rule, deps: BTreeSet::new() }));
+    for row in graph.targets {
+        let own = positions[graph.text(row.label)];
         targets[own]
             .deps
-            .extend(makers(&owners, &mut graph.artifacts(requested).iter().chain(graph.runfiles(requested))));
+            .extend(graph.words(row.dependencies).map(|label| positions[label]).filter(|other| *other != own));
     }
-    for (own, target) in targets.iter_mut().enumerate() {
-        target.deps.remove(&own);
-    }
-    (targets, owners)
+    (targets, positions)
 }
 
 fn rounded(seconds: f32) -> f64 {
@@ -86,7 +62,7 @@ pub fn gather(last: &Last) -> Json {
             None => "cached",
         };
         let mut action = json!({
-            "target": owners[id.index()].first(),
+            "target": owners[graph.text(graph.origin(step).label)],
             // Of a test's outputs, this one says most.
             "output": graph.output_paths(step).min_by_key(|path| *path != "result"),
             "command": shorten(&transcript::command(graph, step), LONGEST_COMMAND),

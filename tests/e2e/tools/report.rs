@@ -18,9 +18,10 @@ fn the_data_and_the_trace_tell_what_ran_and_what_took_longest() {
     let path = Value::from_iter(list(&data["critical_path"]).iter().map(output));
     assert!(path == json!(["b.out", "app.out"]) || path == json!(["tool.out"]), "{path}");
     assert_eq!((&data["rules"][0]["rule"], &data["rules"][0]["actions"]), (&json!("generic"), &json!(3)));
+    let target = |label, deps: &[u8]| json!({"label": label, "rule": "generic", "deps": deps});
     assert_eq!(
-        list(&data["targets"]).iter().find(|target| target["label"] == "//:app").unwrap()["deps"],
-        json!([0, 1])
+        data["targets"],
+        json!([target("//:app", &[2, 3]), target("//:tool", &[]), target("//lib:a", &[]), target("//lib:b", &[])])
     );
 
     assert_eq!(space.read("build.json"), space.read("report.json"));
