@@ -90,7 +90,7 @@ impl Checker<'_> {
                 }
                 // The mistake is in that file, and is reported there once, however many name it.
                 Err(error) if error.place.is_some() => {
-                    self.walker.report(Code::Syntax, error);
+                    self.walker.findings.push(Finding::unreadable(error));
                     return None;
                 }
                 Err(error) => error,
@@ -226,7 +226,10 @@ impl Checker<'_> {
     fn load(&mut self, refusal: Option<Diagnostic>) {
         let Some((error, place)) = refusal.and_then(|error| Some((error.clone(), error.place?))) else { return };
         let (start, end) = (self.definition.key_place, self.definition.value.place.end);
-        let is_own = std::ptr::eq(place.source, start.source) && (start.start..end).contains(&place.start);
+        let inside =
+            |place: Place| std::ptr::eq(place.source, start.source) && (start.start..end).contains(&place.start);
+        // A cycle of imports is closed in another definition, and its notes lead through this one.
+        let is_own = inside(place) || error.notes.iter().filter_map(|note| note.1).any(inside);
         let is_said = |found: &Finding| {
             matches!(found.code, Code::MissingKey | Code::UnknownKey) && place.start == start.start
                 || found.diagnostic.place.is_some_and(|other| other.start == place.start)

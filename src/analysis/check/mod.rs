@@ -71,6 +71,11 @@ impl Finding {
         Finding { code, diagnostic, silent: false }
     }
 
+    /// For a file that cannot be read as a map of definitions.
+    fn unreadable(error: Diagnostic) -> Finding {
+        Finding::new(Code::Syntax, error.help("mend this first; the rest of the file is not checked yet".to_owned()))
+    }
+
     fn silent(code: Code, diagnostic: Diagnostic) -> Finding {
         Finding { code, diagnostic, silent: true }
     }

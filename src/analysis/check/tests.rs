@@ -109,6 +109,34 @@ fn mistakes_in_rules() {
 }
 
 #[test]
+fn a_cycle_of_imports_is_found_at_each_of_its_links() {
+    let calling = |name| json!({"imports": {"f": name}, "expression": {"type": "CALL_EXPRESSION", "name": "f"}});
+    let file = json!({"a": calling("b"), "b": calling("a"), "c": calling("a")});
+    assert_eq!(findings(&[("EXPRESSIONS", file)]), [r#"invalid-definition "b""#, r#"invalid-definition "a""#]);
+}
+
+#[test]
+fn any_json_is_checked_without_a_panic() {
+    let sample = include_bytes!("../../../testdata/codegen/RULES");
+    let mut random = fastrand::Rng::with_seed(5);
+    let rules: Value = serde_json::from_slice(sample).unwrap();
+    for _ in 0..crate::base::fuzz_rounds(150) {
+        let mut mutated = rules.clone();
+        let mut part = &mut mutated;
+        while random.u8(..8) > 0 && part.as_array().map_or(part.as_object().map_or(0, |map| map.len()), Vec::len) > 0 {
+            part = match part {
+                Value::Array(items) => random.choice(items.iter_mut()).unwrap(),
+                other => random.choice(other.as_object_mut().unwrap().values_mut()).unwrap(),
+            };
+        }
+        *part =
+            random.choice([json!(null), json!(1), json!("x"), json!([]), json!([[]]), json!({}), var("x")]).unwrap();
+        let files = ["TARGETS", "RULES", "EXPRESSIONS"].map(|name| (name, mutated.clone()));
+        assert!(mutated == json!({}) || !findings(&files).is_empty(), "a rule passes for a target: {mutated}");
+    }
+}
+
+#[test]
 fn mistakes_in_targets() {
     let outs = json!({"type": "outs", "dep": "a"});
     let cases = [

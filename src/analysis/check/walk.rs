@@ -95,7 +95,7 @@ impl Analyser {
     fn check_file(&self, View { role, repository, module, stray }: View) -> Checked {
         let mut all = Checked::default();
         match self.file(role, repository, module) {
-            Err(error) => all.findings.push(Finding::new(Code::Syntax, error)),
+            Err(error) => all.findings.push(Finding::unreadable(error)),
             Ok(file) => {
                 all.findings.extend(file.repeats.iter().map(repeated));
                 for member in &file.members {

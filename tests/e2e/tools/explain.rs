@@ -60,9 +60,7 @@ fn a_changed_variable_command_or_environment_shows_as_a_diff() {
         causes(space.json("TARGETS", targets("-s", "de")), &[]),
         ["1 the environment changed: [-LANG=C-] {+LANG=de+}"]
     );
-    assert!(
-        causes(&space, &["-L", r#"["env"]"#])[0].starts_with("2 the launcher or the sandbox's settings changed, to -L")
-    );
+    assert!(causes(&space, &["-L", r#"["env"]"#])[0].ends_with(r#"settings changed, to -L '["env"]'"#));
 }
 
 #[test]
