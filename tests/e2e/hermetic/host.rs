@@ -218,10 +218,40 @@ fn a_cached_export_target_depends_on_the_host_too() {
 #[test]
 fn pipelines_and_background_jobs_are_traced_and_cached() {
     // `sort` has handlers that would make an interrupted call fail, and the shell's calls are interrupted.
-    let script = "for n in $(seq 60); do echo $n | sort | cat >/dev/null & test -e /usr/bin; test -e /usr/lib; done; wait; mytool";
+    let script = "timeout 200 true; for n in $(seq 60); do echo $n | sort | cat >/dev/null & test -e /usr/bin; test -e /usr/lib; done; wait; mytool";
     traced(|lab| {
         project(lab.tool("home/sdk/bin/mytool", "echo 1"), &[], script);
         lab.print("it").ok().prints("1\n");
         becomes(lab.tool("home/sdk/bin/mytool", "echo 2"), "2\n");
+    });
+}
+
+/// Looks at a file many times while a timer interrupts it, and prints how often that failed.
+const TICKER: &str = r#"
+#include <signal.h>
+#include <stdio.h>
+#include <sys/time.h>
+#include <unistd.h>
+static void tick(int signal) {}
+int main(void) {
+    struct sigaction handler = {.sa_handler = tick};
+    struct itimerval often = {{0, 50}, {0, 50}}, never = {0};
+    int failures = 0;
+    sigaction(SIGALRM, &handler, 0);
+    setitimer(ITIMER_REAL, &often, 0);
+    for (int count = 0; count < 5000; count++) failures += access("/usr", F_OK) != 0;
+    setitimer(ITIMER_REAL, &never, 0);
+    printf("%d\n", failures);
+}"#;
+
+#[test]
+fn a_call_that_only_tracing_lets_a_signal_interrupt_never_shows_in_a_result() {
+    traced(|lab| {
+        project(
+            lab.put("tick.c", TICKER).shell("mkdir -p home/sdk/bin; cc -o home/sdk/bin/mytool tick.c"),
+            &[],
+            "mytool",
+        );
+        (0..2).for_each(|_| _ = lab.print("it").ok().prints("0\n"));
     });
 }

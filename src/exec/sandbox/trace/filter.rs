@@ -52,8 +52,10 @@ pub enum Call {
         signal: i32,
         handler: u64,
     },
-    /// Asks for a signal after some time.
-    Timer,
+    /// Asks for a signal, which comes no sooner than in that many seconds.
+    Alarm(u64),
+    /// Likewise, with the interval and then the time at this address.
+    Timer(u64),
     /// After this, paths can no longer be followed. Holds the reason.
     Opaque(&'static str),
 }
@@ -115,8 +117,10 @@ const TRACED: &[Traced] = &[
     (libc::SYS_semget, When::Always, |_| Call::Share),
     (libc::SYS_msgget, When::Always, |_| Call::Share),
     (libc::SYS_mq_open, When::Always, |_| Call::Share),
-    (libc::SYS_setitimer, When::Always, |_| Call::Timer),
-    (libc::SYS_timer_create, When::Always, |_| Call::Timer),
+    // With several threads, processor time passes quicker than the clock's.
+    (libc::SYS_setitimer, When::Always, |a| if a[0] == 0 { Call::Timer(a[1]) } else { Call::Alarm(0) }),
+    (libc::SYS_timer_create, When::Always, |a| Call::Alarm(if a[0] as u32 <= 1 { u64::MAX } else { 0 })),
+    (libc::SYS_timer_settime, When::Always, |a| if a[1] == 0 { Call::Timer(a[2]) } else { Call::Alarm(0) }),
     (libc::SYS_mount, When::Always, |_| MOUNTS),
     (libc::SYS_move_mount, When::Always, |_| MOUNTS),
     (libc::SYS_open_tree, When::Always, |_| MOUNTS),
@@ -136,7 +140,7 @@ const LEGACY: &[Traced] = &[
     (libc::SYS_link, When::Always, |a| Call::at(HERE, a[0], Access::Read, 0)),
     (libc::SYS_getdents, When::Always, |a| Call::List(a[0] as i32)),
     (libc::SYS_symlink, When::Always, |_| Call::Symlink),
-    (libc::SYS_alarm, When::IsNot(0, 0), |_| Call::Timer),
+    (libc::SYS_alarm, When::IsNot(0, 0), |a| Call::Alarm(u64::from(a[0] as u32))),
 ];
 #[cfg(not(target_arch = "x86_64"))]
 const LEGACY: &[Traced] = &[];

@@ -14,6 +14,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use foldhash::{HashMap, HashSet};
 
@@ -56,10 +57,10 @@ pub struct Seen {
     /// Whether the network or IPC namespace was used.
     pub shared: bool,
     /// Whether a program has had a handler that makes interrupted calls fail: for its children, or for a timer.
-    /// Many, such as `sort`, catch a timer's signal only to clean up, so that counts only once a timer is set.
+    /// Many, such as `sort`, catch a timer's signal only to clean up, so that counts only once a timer can go off.
     minds_children: bool,
     minds_timers: bool,
-    has_timer: bool,
+    first_timer: Option<Instant>,
     /// Whether a call was interrupted since such a signal could come.
     disturbed: bool,
     /// Absolute paths in the action's folder or beyond the view.
@@ -150,7 +151,7 @@ impl<'a> Tracer<'a> {
 
     /// Looks at the next call, and lets it go on.
     pub fn answer(&mut self, listener: &Listener) -> io::Result<()> {
-        let exposed = self.seen.minds_children || self.seen.minds_timers && self.seen.has_timer;
+        let (children, timer) = (self.seen.minds_children, self.seen.first_timer.filter(|_| self.seen.minds_timers));
         let interrupted = listener.answer(|process, call| {
             let Err(error) = self.look(process, filter::decode(call)) else { return };
             // With these the process is gone, or the kernel will refuse the call for the same reason.
@@ -158,7 +159,7 @@ impl<'a> Tracer<'a> {
                 self.seen.doubt = Some(format!("a path that it used could not be read: {error}"));
             }
         })?;
-        self.seen.disturbed |= interrupted && exposed;
+        self.seen.disturbed |= interrupted && (children || timer.is_some_and(|due| due <= Instant::now()));
         Ok(())
     }
 
@@ -186,7 +187,15 @@ impl<'a> Tracer<'a> {
                 }
             }
             Call::Symlink => self.linked = true,
-            Call::Timer => self.seen.has_timer = true,
+            Call::Alarm(seconds) => {
+                let due = Instant::now().checked_add(Duration::from_secs(seconds));
+                self.seen.first_timer = self.seen.first_timer.into_iter().chain(due).min();
+            }
+            Call::Timer(address) => match [16, 24].map(|at| process.read_number(address.wrapping_add(at))) {
+                // This stops the timer.
+                [Ok(0), Ok(0)] => {}
+                [seconds, _] => self.look(process, Call::Alarm(seconds?))?,
+            },
             Call::Share => self.seen.shared = true,
             Call::Handle { handler: 0, .. } => {}
             Call::Handle { signal, handler } => self.look_at_handler(process, signal, handler)?,
