@@ -241,8 +241,12 @@ fn install(subject: Subject, fields: Fields) -> Result<Progress> {
             }
             stages.push(Map::single(file.key, artifact.clone()));
         }
+        let mut entries = 0;
         for ((folder, place), dependency) in folders.iter().zip(&rest[files.len()..]) {
-            let moved = dependency.analysed.offer.everything().to_subdir(*folder);
+            let everything = dependency.analysed.offer.everything();
+            entries += everything.len();
+            stage::check_size(entries).map_err(|problem| Diagnostic::error(format!("the stage {problem}")))?;
+            let moved = everything.to_subdir(*folder);
             stages.push(moved.map_err(|conflict| Diagnostic::error(format!("staging {conflict}")).at(*place))?);
         }
         let stage = merge(&fields, &stages, &Vec::from_iter(dependencies))?;

@@ -75,6 +75,12 @@ fn analyse(args: &Args, driver: &Driver, profile: &Profile) -> Result<()> {
     let (selectors, analyser) = (driver.workspace.selectors(&args.request.targets)?, driver.analyser(true)?);
     profile.set("target", || json!(analyser.select(&selectors).ok().and_then(|all| Some(all.first()?.describe()))));
     let targets = args.request.apply(driver.analyse(analyser, &selectors)?)?;
+    // Written out, what is shared takes room each time.
+    const MOST: u64 = 1 << 22;
+    if let Some(target) = targets.iter().find(|target| target.offer.provides.shape().weight > MOST) {
+        let what = format!("the data that {} provides, to be shown,", analyser.show(target.target));
+        return Err(crate::expr::exceeded(&what, format_args!("{MOST} entries")).into());
+    }
     for target in targets.iter().filter(|_| log::enabled(Level::Info)) {
         let result = shallow(&describe::result(target), 2);
         log::info(&format!("Result of {}: {}", analyser.show(target.target), result.trim_end()));

@@ -10,13 +10,15 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::rc::Rc;
 use std::sync::LazyLock;
 
+use foldhash::HashMap;
 use rayon::prelude::*;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 
 use crate::base::path;
-use crate::store::{Blobs, Digest, Error, IoContext, Kind, Object, Result};
+use crate::store::{Blobs, Digest, Error, IoContext, Kind, Object, Result, Tree};
 
 /// Trees share their parts, so a small one can stand for more entries than any disk holds.
 const MAX_ENTRIES: usize = 1 << 22;
@@ -25,14 +27,15 @@ const MAX_ENTRIES: usize = 1 << 22;
 /// As in justbuild, an empty folder of a tree is left out; `passages` are made in any case.
 pub fn install_stage(stage: &[(&str, Object)], passages: &[&str], folder: &Path, blobs: &dyn Blobs) -> Result<()> {
     fs::create_dir_all(folder).cannot("create", folder)?;
-    let (mut files, mut room) = (Vec::new(), MAX_ENTRIES);
+    let mut listing = Listing { blobs, trees: HashMap::default(), files: Vec::new(), visited: 0 };
     for (path, object) in stage {
         if *path == "." && !object.is_tree() {
             let message = format!("a file cannot be installed as the folder {} itself", folder.display());
             return Err(Error::Refused(message));
         }
-        unfold(object, (*path).to_owned(), blobs, &mut files, &mut room)?;
+        listing.add(object, (*path).to_owned())?;
     }
+    let mut files = listing.files;
     // Where a tree at `.` and another entry have the same path, the entry counts.
     files.reverse();
     files.sort_by(|a, b| a.0.cmp(&b.0));
@@ -56,25 +59,32 @@ pub fn install_object(object: &Object, path: &Path, blobs: &dyn Blobs) -> Result
     write_file(object, path, blobs)
 }
 
-/// Lists the files and symlinks of `object`, which is at `path`. `room` is how many more entries may be visited.
-fn unfold(
-    object: &Object,
-    path: String,
-    blobs: &dyn Blobs,
-    files: &mut Vec<(String, Object)>,
-    room: &mut usize,
-) -> Result<()> {
-    if path.len() >= libc::PATH_MAX as usize {
-        return Err(rustix::io::Errno::NAMETOOLONG).cannot("install", &*crate::base::text::shorten(&path, 200));
+struct Listing<'a> {
+    blobs: &'a dyn Blobs,
+    trees: HashMap<Object, Rc<Tree>>,
+    files: Vec<(String, Object)>,
+    visited: usize,
+}
+
+impl Listing<'_> {
+    /// Adds the files and symlinks of `object`, which is at `path`.
+    fn add(&mut self, object: &Object, path: String) -> Result<()> {
+        if path.len() >= libc::PATH_MAX as usize {
+            return Err(rustix::io::Errno::NAMETOOLONG).cannot("install", &*crate::base::text::shorten(&path, 200));
+        }
+        self.visited += 1;
+        if self.visited > MAX_ENTRIES {
+            return Err(Error::Refused(format!("what is to be installed exceeds the limit of {MAX_ENTRIES} entries")));
+        }
+        if !object.is_tree() {
+            self.files.push((path, *object));
+            return Ok(());
+        }
+        let tree = self.trees.get(object).cloned().map_or_else(|| self.blobs.tree(object).map(Rc::new), Ok)?;
+        self.trees.insert(*object, tree.clone());
+        let below = |name: &String| if path == "." { name.clone() } else { format!("{path}/{name}") };
+        tree.entries().iter().try_for_each(|(name, inner)| self.add(inner, below(name)))
     }
-    let too_many = || Error::Refused(format!("what is to be installed exceeds the limit of {MAX_ENTRIES} entries"));
-    *room = room.checked_sub(1).ok_or_else(too_many)?;
-    if !object.is_tree() {
-        files.push((path, *object));
-        return Ok(());
-    }
-    let tree = blobs.tree(object)?;
-    tree.entries().iter().try_for_each(|(name, inner)| unfold(inner, path::join(&path, name), blobs, files, room))
 }
 
 fn make_folder(path: &Path) -> Result<()> {

@@ -58,6 +58,11 @@ impl std::ops::Deref for Action {
 impl Recipe {
     /// Brings the outputs into normal form, and refuses what cannot be run.
     pub fn check(&mut self) -> Result<(), String> {
+        // A shared string counts each time, as it does for the kernel.
+        let command = Value::from(self.command.clone());
+        if command.shape().weight + self.env.shape().weight + self.properties.shape().weight > 1 << 23 {
+            return Err("the command with its environment exceeds the limit of 128 MiB".to_owned());
+        }
         for outputs in [&mut self.files, &mut self.folders] {
             outputs.iter_mut().for_each(|output| *output = output.normalised());
             outputs.sort_unstable();

@@ -8,6 +8,13 @@ use crate::store::Hasher;
 
 /// Of trees made from a stage, which are built by recursion on the path.
 const MAX_PATH: usize = 4096;
+/// Stages can double from target to target, which no limit on one evaluation stops in time.
+const MAX_ENTRIES: usize = 1 << 20;
+
+/// The error continues a sentence about the stage.
+pub fn check_size(entries: usize) -> Result<(), String> {
+    if entries > MAX_ENTRIES { Err(format!("exceeds the limit of {MAX_ENTRIES} entries")) } else { Ok(()) }
+}
 
 pub fn entries(stage: &Map) -> impl DoubleEndedIterator<Item = (Sym, Artifact)> {
     stage.iter().filter_map(|(path, value)| Some((*path, Artifact::of(value)?)))
@@ -33,6 +40,7 @@ pub(super) fn hash(entries: impl Iterator<Item = (Sym, Artifact)>, hasher: &mut 
 
 /// `map` with normal paths, if it is a stage without conflicts. The error continues a sentence about the map.
 pub fn normalise(map: &Map) -> Result<Map, String> {
+    check_size(map.len())?;
     if let Some((path, other)) = map.iter().find(|(_, value)| Artifact::of(value).is_none()) {
         return Err(format!("must map paths to artifacts, but maps {} to {other}", quoted(path)));
     }
@@ -42,6 +50,7 @@ pub fn normalise(map: &Map) -> Result<Map, String> {
 
 /// Checks the paths of a stage that, as justbuild's built-in rules do, keeps them as they were written.
 pub fn check(stage: &Map) -> Result<(), String> {
+    check_size(stage.len())?;
     if stage.keys().all(Sym::is_plain_path) {
         return check_normal(stage.keys());
     }

@@ -21,9 +21,13 @@ fn var(name: &str) -> Value {
     json!({"type": "var", "name": name})
 }
 
-/// `start` as `x`, with `double` applied sixty times, in `body`.
 fn doubled(start: Value, double: Value, body: Value) -> Value {
-    let bindings: Vec<Value> = [json!(["x", start])].into_iter().chain(vec![json!(["x", double]); 60]).collect();
+    often(60, start, double, body)
+}
+
+/// `start` as `x`, with `double` applied so many `times`, in `body`.
+fn often(times: usize, start: Value, double: Value, body: Value) -> Value {
+    let bindings: Vec<Value> = [json!(["x", start])].into_iter().chain(vec![json!(["x", double]); times]).collect();
     json!({"type": "let*", "bindings": bindings, "body": body})
 }
 
@@ -62,6 +66,28 @@ fn huge_values_are_refused() {
         encode(json!({"type": "foldl", "range": range(json!(100_000)), "accum_var": "x", "body": [x]})),
     ];
     cases.into_iter().for_each(|data| refused(with_data(&lab, data), "exceeds the limit"));
+}
+
+#[test]
+fn what_is_small_only_because_it_is_shared_is_refused_where_it_would_be_written_out() {
+    let (lab, x) = (Lab::new(), var("x"));
+    let words = json!({"type": "foreach", "range": {"type": "range", "$1": 1000}, "body": x});
+    let shell = often(20, json!("ab"), json!({"type": "join", "$1": [x, x]}), words);
+    refused(lab.targets(json!({"runaway": {"type": "generic", "outs": ["out"], "sh -c": shell}})), "128 MiB");
+
+    let provides =
+        json!({"type": "singleton_map", "key": "p", "value": often(30, json!("a"), json!([x, x]), x.clone())});
+    lab.json("RULES", json!({"rule": {"expression": {"type": "RESULT", "provides": provides}}}));
+    lab.targets(json!({"it": {"type": "rule"}})).run(&["analyse"]).exits(8).says("//:it").says("exceeds the limit");
+
+    let twice = |before: &str| json!({"type": "install", "dirs": [[before, "a"], [before, "b"]]});
+    let mut targets = chain(60, |_, before| twice(&before));
+    targets.insert("runaway".into(), twice("t60"));
+    refused(lab.write("t0", "").targets(targets.into()), "the stage exceeds the limit");
+
+    let tree = |before| json!({"type": "tree", "name": "t", "deps": [before]});
+    lab.targets(chain(120, |at, before| if at % 2 == 0 { tree(before) } else { twice(&before) }).into());
+    lab.run(&["install", "t120", "-o", "../out"]).exits(16).says("exceeds the limit");
 }
 
 #[test]
