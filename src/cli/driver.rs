@@ -304,7 +304,7 @@ impl<'a> Driver<'a> {
     pub fn tidy(&self) {
         self.engine.finish();
         if self.workspace.store.written() > 0 {
-            match gc::enforce_cap(&self.workspace.store, self.args.cache_size()) {
+            match gc::enforce_cap(&self.workspace.store, self.args.cache_size(self.workspace.store.folder())) {
                 Ok(Some(collected)) if collected.freed > 0 => {
                     log::progress(&format!("Freed {} to keep the store within its size", size(collected.freed)));
                 }

@@ -45,7 +45,7 @@ pub struct ExecArgs {
     /// Let every action read PATH; may be repeated
     #[arg(long, value_name = "PATH")]
     sandbox_expose: Vec<PathBuf>,
-    /// Collect garbage when the store grows past SIZE [default: 20G]
+    /// Collect garbage when the store grows past SIZE [default: 20G, or half of a smaller disk]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Store")]
     max_cache_size: Option<u64>,
     /// Whether export targets are written to the target-level cache [default: sync]
@@ -69,8 +69,10 @@ impl ExecArgs {
         Options { keep_going: self.keep_going, timeout: self.action_timeout, ..Options::default() }
     }
 
-    pub fn cache_size(&self) -> u64 {
-        self.max_cache_size.unwrap_or(DEFAULT_CACHE_SIZE)
+    pub fn cache_size(&self, store: &std::path::Path) -> u64 {
+        let half =
+            || rustix::fs::statvfs(store).ok().map(|disk| disk.f_blocks * disk.f_frsize / 2).filter(|half| *half > 0);
+        self.max_cache_size.unwrap_or_else(|| half().unwrap_or(u64::MAX).min(DEFAULT_CACHE_SIZE))
     }
 
     pub fn caches_exports(&self) -> bool {

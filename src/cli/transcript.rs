@@ -8,7 +8,7 @@ use super::log::Level;
 use crate::base::text::{printable, shell_word, shorten, size};
 use crate::exec::job::End;
 use crate::exec::journal::Fate;
-use crate::exec::{Report, forgotten_inputs};
+use crate::exec::{Report, forgotten_inputs, hidden_host_file};
 use crate::graph::{Graph, Step};
 use crate::store::{self, Blobs, Object};
 
@@ -114,7 +114,12 @@ pub fn tell(
 pub fn advice(graph: &Graph, report: &Report, workspace: &Path) -> String {
     let (step, mut text) = (graph.step(report.visit.step), String::new());
     let label = graph.text(graph.origin(step).label);
-    for file in forgotten_inputs(graph, step, &report.missed) {
+    let forgotten = forgotten_inputs(graph, step, &report.missed);
+    if let Some(file) = hidden_host_file(report).filter(|_| forgotten.is_empty()) {
+        let file = printable(file);
+        let _ = write!(text, "\n  = help: it looked for {file}, which the sandbox hides; --sandbox-expose can show it");
+    }
+    for file in forgotten {
         let file = file.strip_prefix(workspace).unwrap_or(&file).to_string_lossy();
         let _ = write!(
             text,

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
+use super::Report;
+use super::sandbox::Isolation;
 use crate::base::path;
 use crate::graph::{Graph, Producer, Step};
 
@@ -60,4 +62,10 @@ pub fn forgotten_inputs(graph: &Graph, step: &Step, missed: &[String]) -> Vec<Pa
     let tails = latest().flat_map(|wanted| wanted.ancestors().skip(1).take(4).flat_map(|top| wanted.strip_prefix(top)));
     let candidates = tails.flat_map(|tail| dropped.iter().map(move |folder| folder.join(tail)));
     undeclared(&mut candidates.filter(|file| file.is_file()))
+}
+
+/// The last file that a failed action looked for, and that the host has but the sandbox did not show.
+pub fn hidden_host_file(report: &Report) -> Option<&str> {
+    let missed = report.missed.iter().rev().filter(|_| Isolation(report.record.run.isolation).hides_files());
+    missed.map(String::as_str).find(|file| file.starts_with('/') && Path::new(file).is_file())
 }

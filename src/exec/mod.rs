@@ -24,7 +24,7 @@ mod state;
 pub mod timeline;
 
 pub use build::{Build, Engine, Observer, Options, Rerun};
-pub use forgotten::forgotten_inputs;
+pub use forgotten::{forgotten_inputs, hidden_host_file};
 pub use materials::Materials;
 pub use perform::Report;
 pub use session::{Saved, Session};

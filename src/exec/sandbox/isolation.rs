@@ -49,6 +49,10 @@ impl Isolation {
         self.0 & TRACED != 0
     }
 
+    pub fn hides_files(self) -> bool {
+        self.level() >= Level::Landlock
+    }
+
     /// Whether a result made under `self` may be served where `other` is in force.
     pub fn covers(self, other: Isolation) -> bool {
         self.level() >= other.level() && self.traced() >= other.traced()

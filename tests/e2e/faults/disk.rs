@@ -76,6 +76,15 @@ fn an_action_that_meets_a_full_disk_is_not_cached_whatever_it_does_about_it() {
 }
 
 #[test]
+fn the_default_cap_keeps_the_store_from_filling_a_small_disk() {
+    let Some(lab) = with_store_on(Lab::new(), "size=8m") else { return };
+    for number in 0..20 {
+        let run = lab.script(&format!("yes {} | head -c 1000000", char::from(b'a' + number))).ok();
+        assert!(run.stdout.len() == 1_000_000 && run.stdout.as_bytes()[0] == b'a' + number);
+    }
+}
+
+#[test]
 fn gc_makes_room_on_a_full_disk() {
     let Some(lab) = with_store_on(Lab::new(), "size=4m") else { return };
     let policies: [&[&str]; 2] = [&[], &["--max-size", "0"]];

@@ -52,3 +52,15 @@ fn nothing_is_blamed_that_is_not_in_the_workspace_or_was_declared() {
         assert!(!lab.print("it").exits(1).stderr.contains("it looked for"));
     });
 }
+
+#[test]
+fn a_tool_that_the_sandbox_hides_is_named() {
+    sandboxed(|lab| {
+        let tool =
+            lab.tool("home/tools/real", "echo tool").shell("mkdir home/bin; ln -s ../tools/real home/bin/mytool");
+        let path = format!("{}:{SYSTEM_PATH}", tool.place("home/bin"));
+        lab.targets(json!({"it": and(action("out", &[], "mytool"), "env", json!({"PATH": path}))}));
+        lab.print("it").exits(1).says("home/tools/real, which the sandbox hides");
+        lab.run(&["build", "-p", "--sandbox-expose", "../home/tools"]).ok().prints("tool\n");
+    });
+}
