@@ -1,7 +1,7 @@
 //! Folders by content.
 
+use super::Object;
 use super::record::{Reader, Tag, Writer};
-use super::{Kind, Object};
 use crate::base::path;
 
 /// The record is the number of entries as a `u64`, then each name and [`Object`].
@@ -47,15 +47,12 @@ impl Tree {
         let entries = (0..record.get::<u64>()?).map(|_| Some((record.text()?.to_owned(), record.get()?)));
         Tree::new(entries.collect::<Option<_>>()?).ok()
     }
-
-    pub fn object(&self) -> Object {
-        Object::of(&self.encode(), Kind::Tree)
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::Kind;
 
     #[test]
     fn fuzz_the_format() {

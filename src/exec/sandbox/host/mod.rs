@@ -52,13 +52,13 @@ pub struct Finding {
 }
 
 /// Filled by the first thread to ask, while others with the same question wait.
-type Once<T> = Arc<OnceLock<T>>;
+type Inquiry = Arc<OnceLock<Arc<Finding>>>;
 
 pub struct Host {
     store: Arc<Store>,
     digests: StatCache,
     next_id: AtomicU64,
-    findings: Mutex<HashMap<(OsString, Query), Once<Arc<Finding>>>>,
+    findings: Mutex<HashMap<(OsString, Query), Inquiry>>,
     verdicts: Mutex<HashMap<Object, Result<(), Change>>>,
     /// The blobs stored so far, by a hash of the ids of their findings.
     sets: Mutex<HashMap<u128, Object>>,
