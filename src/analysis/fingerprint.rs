@@ -154,7 +154,7 @@ impl Printer<'_> {
         };
         let mut hasher = Hasher::new("artifact");
         let parts = match artifact.definition() {
-            Definition::Source(_) => vec![Item::Object(self.sources[&artifact.id()])],
+            Definition::Source(_) => vec![Item::Object(self.sources[artifact.id()])],
             Definition::Known { object, .. } => vec![Item::Object(*object)],
             Definition::Tree { stage, .. } => return Ok(keyed("tree", stage)),
             Definition::Output { action, index } => {
