@@ -131,7 +131,9 @@ impl Analyser {
     pub fn parse_target(&self, name: &Value, context: Label) -> Result<Target> {
         if let Some([kind, module, file]) = name.as_list().map(|parts| &parts[..])
             && let Some(kind) = SourceKind::ALL.into_iter().find(|known| kind.as_str() == Some(known.word()))
-            && let Some(name) = file.as_sym().filter(|_| module.is_null() || module.as_str() == Some("."))
+            && let Some(name) = file
+                .as_sym()
+                .filter(|_| module.is_null() || module.as_sym().is_some_and(|it| &*it == "." || it == context.module))
         {
             return Ok(Target::Source(kind, Label { name, ..context }));
         }

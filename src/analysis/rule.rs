@@ -84,13 +84,7 @@ impl Rule {
             let error = Diagnostic::error(format!("{} has a transition, but is not a target field", quoted(name)));
             return Err(error.at(*place).help(suggest(name, self.dependency_fields())));
         }
-        match self.anonymous.iter().find(|field| !self.target_fields.contains(&field.source)) {
-            Some(field) => {
-                let error = Diagnostic::error(format!("{} is not among the \"target_fields\"", quoted(&field.source)));
-                Err(error.at(field.place).help(suggest(&field.source, &self.target_fields)))
-            }
-            None => Ok(()),
-        }
+        Ok(())
     }
 }
 
@@ -167,6 +161,11 @@ impl Analyser {
             program: compile(expression_of(definition)?),
             config_vars: config_vars.clone(),
         };
+        for field in rule.anonymous.iter().filter(|field| rule.dependency_fields().all(|name| name != field.source)) {
+            let message = format!("{} is not a target field, so it gives no nodes", quoted(&field.source));
+            let hint = suggest(&field.source, &rule.target_fields);
+            lock(&self.warnings).push(Diagnostic::warning(message).at(field.place).help(hint));
+        }
         rule.check_fields().map(|()| rule)
     }
 

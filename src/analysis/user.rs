@@ -10,7 +10,7 @@ use super::node::NodeKind;
 use super::result::{Dependency, Maker, Offer};
 use super::{Analysed, Analyser, Config, Node, Relation, Result, Rule, Target};
 use crate::base::text::{quoted, suggest};
-use crate::base::{Sym, leak};
+use crate::base::{Sym, leak, lock};
 use crate::expr::{Handle, Host, List, Machine, Map, NoHost, Value};
 use crate::syntax::{Diagnostic, Place};
 
@@ -71,17 +71,18 @@ pub(super) fn start_anonymous(
         return Err(error.help(suggest(&node_type, rules.rules.iter().map(|entry| entry.0))));
     };
     let rule = analyser.rule(*label)?;
-    let stray_string =
-        strings.keys().find(|name| !rule.string_fields.contains(name) && !rule.config_fields.contains(name));
-    if let Some(stray) = stray_string.or(targets.keys().find(|name| !rule.target_fields.contains(name))) {
-        let message = format!(
-            "a node has the field {}, but the rule {} has none of that name and kind",
-            quoted(&stray),
-            analyser.show_label(*label)
-        );
-        return Err(Diagnostic::error(message)
-            .at(rule.definition.key_place)
-            .help(suggest(&stray, rule.settable_fields())));
+    let complain = |make: fn(String) -> Diagnostic, stray: Sym| {
+        let (field, name) = (quoted(&stray), analyser.show_label(*label));
+        let message = format!("a node has the field {field}, but the rule {name} has none of that name and kind");
+        make(message).at(rule.definition.key_place).help(suggest(&stray, rule.settable_fields()))
+    };
+    let is_stray = |name: &Sym| !rule.string_fields.contains(name) && !rule.config_fields.contains(name);
+    if let Some(stray) = strings.keys().find(is_stray) {
+        return Err(complain(Diagnostic::error, stray));
+    }
+    // justbuild passes over these.
+    if let Some(stray) = targets.keys().find(|name| !rule.target_fields.contains(name)) {
+        lock(&analyser.warnings).push(complain(Diagnostic::warning, stray));
     }
     let subject = Subject {
         analyser,
@@ -193,8 +194,8 @@ impl Evaluation {
             let span = self.spans.iter().find(|span| span.0 == field.source).map_or(0..0, |span| span.1.clone());
             let mut targets = Vec::new();
             for dependency in &dependencies[span] {
-                let Some(nodes) = dependency.analysed.offer.provides.get(field.provider) else { continue };
-                targets.extend(anonymous(field.rules, nodes).ok_or_else(|| {
+                let nodes = dependency.analysed.offer.provides.value(field.provider);
+                targets.extend(anonymous(field.rules, &nodes).ok_or_else(|| {
                     let (provider, target) = (quoted(&field.provider), self.subject.analyser.show(dependency.target));
                     Diagnostic::error(format!(
                         "the provider {provider} of {target} must be a list of nodes, but is {nodes}"

@@ -146,7 +146,12 @@ pub fn stage_of(build: &Build, target: &Requested, runfiles: bool) -> BTreeMap<&
 fn merged(build: &Build, runfiles: bool) -> Result<Vec<(&'static str, Object)>> {
     let mut all: BTreeMap<&str, (Object, &str)> = BTreeMap::new();
     let conflict = |path: &str, first: &str, second: &str| {
-        let message = format!("{first} and {second} conflict at {}, so they cannot be taken together", quoted(path));
+        let parties = if first == second {
+            format!("the artifacts and runfiles of {first}")
+        } else {
+            format!("{first} and {second}")
+        };
+        let message = format!("{parties} conflict at {}, so they cannot be taken together", quoted(path));
         Failure::new(super::failure::ANALYSIS, message)
     };
     for target in build.graph.requested {
@@ -158,7 +163,9 @@ fn merged(build: &Build, runfiles: bool) -> Result<Vec<(&'static str, Object)>> 
             }
         }
     }
-    match path::first_nested(all.keys().copied()).filter(|(outer, inner)| all[outer].1 != all[inner].1) {
+    match path::first_nested(all.keys().copied())
+        .filter(|(outer, inner)| !all[outer].0.is_tree() || all[outer].1 != all[inner].1)
+    {
         Some((outer, inner)) => Err(conflict(outer, all[outer].1, all[inner].1)),
         None => Ok(all.into_iter().map(|(path, (object, _))| (path, object)).collect()),
     }

@@ -39,14 +39,6 @@ pub struct InstallArgs {
     remote: RemoteArgs,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Resolve {
-    Ignore,
-    TreeUpwards,
-    TreeAll,
-    All,
-}
-
 #[derive(clap::Args)]
 pub struct AddArgs {
     /// A file, symlink or folder
@@ -54,9 +46,10 @@ pub struct AddArgs {
     /// If PATH is a symlink, take what it points to
     #[arg(long)]
     follow_symlinks: bool,
-    /// Leave out the symlinks in a folder, or replace by their targets the upward ones, those inside it, or all
+    /// For symlinks in a folder: "ignore" them, or resolve the upward ones inside it ("tree-upwards"), all inside it
+    /// ("tree-all") or "all"
     #[arg(long, value_name = "STRATEGY")]
-    resolve_special: Option<Resolve>,
+    resolve_special: Option<String>,
     #[command(flatten)]
     store: StoreArgs,
     #[command(flatten)]
@@ -153,12 +146,17 @@ fn archive(tree: &Object, blobs: &dyn Blobs, out: &mut dyn Write, destination: &
 
 pub fn add(args: &AddArgs) -> Result<()> {
     let store = args.store.open()?;
-    let special = match args.resolve_special {
+    let special = match args.resolve_special.as_deref() {
         None => Special::Keep,
-        Some(Resolve::Ignore) => Special::Ignore,
-        Some(Resolve::TreeUpwards) => Special::ResolveUpwards,
-        Some(Resolve::TreeAll) => Special::ResolveInside,
-        Some(Resolve::All) => Special::ResolveAll,
+        Some("ignore") => Special::Ignore,
+        Some("tree-upwards") => Special::ResolveUpwards,
+        Some("tree-all") => Special::ResolveInside,
+        Some("all") => Special::ResolveAll,
+        // justbuild's manual promises this.
+        Some(other) => {
+            log::warn(&format!("--resolve-special {} is unknown, so symlinks are kept as they are", quoted(other)));
+            Special::Keep
+        }
     };
     let path = if args.follow_symlinks { args.path.canonicalize() } else { absolute(&args.path) };
     let object = store.put_path(&path.cannot("read", &args.path)?, special)?;

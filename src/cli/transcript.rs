@@ -97,6 +97,12 @@ pub fn tell(
     if report.visit.fate == Fate::Failed && step.is_action() {
         let origin = graph.origin(step);
         let _ = write!(text, "\n  = command: {}", shorten(&command(graph, step), 8000));
+        let environment: Vec<String> =
+            graph.pairs(step.env).map(|(name, value)| shell_word(&format!("{name}={value}")).into_owned()).collect();
+        if !environment.is_empty() {
+            let _ = write!(text, "\n  = environment: {}", shorten(&environment.join(" "), 2000));
+        }
+        let _ = write!(text, "\n  = action #{} of the target, with the id {}", step.subtask, step.id);
         if graph.text(origin.config) != "{}" {
             let _ = write!(text, "\n  = configuration: {}", shorten(graph.text(origin.config), 320));
         }

@@ -296,16 +296,15 @@ impl Workspace {
             }
             main.file_names[role] = name.clone().or(main.file_names[role].take());
         }
-        let folder_of = |role| match main.root(role) {
+        let sources = match main.root(Role::Sources) {
             Some(RootSpec::Folder { path, .. }) => Some(path.clone()),
             _ => None,
         };
-        let (sources, targets) = (folder_of(Role::Sources), folder_of(Role::Targets));
         let inside = |root: &PathBuf| {
             let here = std::env::current_dir().ok()?;
             Some(here.strip_prefix(root.canonicalize().ok()?).ok()?.to_str()?.to_owned())
         };
-        let here = sources.iter().chain(&targets).find_map(inside).unwrap_or_default();
+        let here = sources.as_ref().and_then(inside).unwrap_or_default();
         let folder = sources.or(marked).unwrap_or_default();
         let asked_in = folder.clone();
         let toolchain = Arc::new(Toolchain::new(move || toolchain::find(&asked_in)));

@@ -154,7 +154,7 @@ impl Flattener {
         let row = self.origin(origin)?;
         let mut spans = [Span::default(); 2];
         for (map, edges) in stages.into_iter().zip(&mut spans) {
-            let normal = stage::normalise(map)
+            let normal = stage::settle(map)
                 .map_err(|problem| Diagnostic::error(format!("the result of {} {problem}", origin.label)))?;
             stage::entries(&normal).try_for_each(|entry| self.gather(entry, row))?;
             *edges = self.push_edges(0);
@@ -248,7 +248,7 @@ impl Flattener {
                 if action.inputs.iter().all(|input| input.0.is_plain_path()) {
                     Box::new(action.inputs.iter())
                 } else {
-                    Box::new(merge_top(&stage::normalise(&action.inputs.to_map()).map_err(refuse)?).into_iter())
+                    Box::new(merge_top(&stage::settle(&action.inputs.to_map()).map_err(refuse)?).into_iter())
                 }
             }
             Definition::Tree { stage, .. } => Box::new(merge_top(stage).into_iter()),

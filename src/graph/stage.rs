@@ -44,8 +44,22 @@ pub fn normalise(map: &Map) -> Result<Map, String> {
     if let Some((path, other)) = map.iter().find(|(_, value)| Artifact::of(value).is_none()) {
         return Err(format!("must map paths to artifacts, but maps {} to {other}", quoted(path)));
     }
-    let normal = map.to_subdir(sym!(".")).map_err(|conflict| format!("has a {conflict}"))?;
+    let normal = settle(map)?;
+    check_top(&normal).map(|()| normal)
+}
+
+/// Likewise for a stage that [`check`] has accepted, which may have others beside a tree at the empty path.
+pub fn settle(stage: &Map) -> Result<Map, String> {
+    let normal = stage.to_subdir(sym!(".")).map_err(|conflict| format!("has a {conflict}"))?;
     check_normal(normal.keys()).map(|()| normal)
+}
+
+fn check_top(stage: &Map) -> Result<(), String> {
+    let top = sym!(".");
+    match stage.get(top).and_then(|_| stage.keys().find(|path| *path != top)) {
+        Some(inner) => Err(format!("has a conflict: {} lies inside the artifact at \".\"", quoted(&inner))),
+        None => Ok(()),
+    }
 }
 
 /// Checks the paths of a stage that, as justbuild's built-in rules do, keeps them as they were written.
@@ -54,6 +68,7 @@ pub fn check(stage: &Map) -> Result<(), String> {
     if stage.keys().all(Sym::is_plain_path) {
         return check_normal(stage.keys());
     }
+    check_top(stage)?;
     let mut paths: Vec<Sym> = stage.keys().filter(|path| !path.is_empty()).map(Sym::normalised).collect();
     paths.sort_unstable();
     paths.dedup();

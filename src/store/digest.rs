@@ -118,7 +118,7 @@ impl Kind {
 
     /// The kind of a regular file with the permissions `mode`.
     pub fn of_file(mode: u32) -> Kind {
-        if mode & 0o100 == 0 { Kind::File } else { Kind::Executable }
+        if mode & 0o111 == 0 { Kind::File } else { Kind::Executable }
     }
 
     pub fn letter(self) -> &'static str {

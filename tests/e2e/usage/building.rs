@@ -90,6 +90,22 @@ fn the_store_keeps_to_its_own_folder_and_is_no_source() {
 }
 
 #[test]
+fn any_execute_bit_makes_a_program() {
+    let space = Space::new();
+    space.json("TARGETS", json!({"": generic("o", json!([]), "touch o; chmod 654 o")}));
+    assert_eq!(space.run(&["build", "--dump-artifacts", "-"]).ok().json()["o"]["file_type"], "x");
+}
+
+#[test]
+fn a_runfile_inside_an_artifact_is_refused_before_anything_is_installed() {
+    let space = Space::new();
+    let at = |path| json!({"type": "singleton_map", "key": path, "value": {"type": "BLOB"}});
+    space.json("RULES", json!({"r": {"expression": {"type": "RESULT", "artifacts": at("a"), "runfiles": at("a/b")}}}));
+    space.json("TARGETS", json!({"": {"type": "r"}})).run(&["install", "-o", "out"]).exits(8).says("conflict at \"a\"");
+    assert!(!space.path("out").exists());
+}
+
+#[test]
 fn install_leaves_out_empty_folders_and_follows_paths_as_written() {
     let space = Space::new();
     let tree = json!({"type": "generic", "out_dirs": ["t"], "cmds": ["mkdir t/empty t/full; echo x >t/full/f"]});

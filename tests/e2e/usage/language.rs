@@ -54,8 +54,13 @@ fn anonymous_targets_follow_the_rule_map() {
             "anonymous": {"rendered": {"target": "deps", "provider": "nodes", "rule_map": {"text": "render"}}},
             "expression": {"type": "RESULT", "artifacts": artifacts("rendered", json!({}))}},
     });
-    space.json("RULES", rules).json("TARGETS", json!({"": {"type": "user", "deps": ["s"]}, "s": {"type": "source"}}));
+    space.json("RULES", rules).json(
+        "TARGETS",
+        json!({"": {"type": "user", "deps": ["s"]}, "s": {"type": "source"},
+        "lacking": {"type": "user", "deps": ["ROOT"]}}),
+    );
     space.run(&["build", "-p"]).ok().prints("a+b");
+    space.run(&["build", "lacking"]).exits(8).says("the provider \"nodes\" of //:ROOT must be a list of nodes");
     let dump = space.run(&["analyse", "--dump-anonymous", "-"]).ok().json();
     assert_eq!(
         dump["rule_maps"].as_object().unwrap().values().collect::<Vec<_>>(),
@@ -73,11 +78,13 @@ fn overlays_and_taint() {
         "over": {"type": "tree_overlay", "name": "t", "deps": ["low", "high"]},
         "apart": {"type": "disjoint_tree_overlay", "name": "t", "deps": ["low", "high"]},
         "secret": {"type": "file_gen", "tainted": ["test"]},
+        "top": {"type": "install", "files": {".": "low", "beside": "high"}},
         "leak": {"type": "install", "deps": ["secret"]},
     });
     space.json("TARGETS", targets).run(&["install", "over", "-o", "out"]).ok();
     assert_eq!(["both", "low"].map(|name| space.read(&format!("out/t/d/{name}"))), ["high\n", "low\n"]);
     space.run(&["build", "apart"]).exits(1).says("conflict at \"d/both\"");
+    space.run(&["build", "top"]).exits(8).says("\"beside\" lies inside the artifact at \".\"");
     space.run(&["build", "leak"]).exits(8).says("add \"test\" to its \"tainted\"");
 }
 
