@@ -1,13 +1,13 @@
 //! Blobs and trees by content.
 
-use std::cell::RefCell;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::sync::Mutex;
 
 use super::stat_cache::read_steadily;
 use super::{Area, Digest, Error, IoContext, Kind, Object, Result, Store, Tree};
-use crate::base::path;
+use crate::base::{lock, path};
 
 /// Somewhere to get the bytes of objects from.
 pub trait Blobs: Sync {
@@ -56,10 +56,9 @@ pub trait Blobs: Sync {
 
 /// Copies `from` to `to` and hashes what passes, in constant memory. The paths are for messages.
 pub fn copy_hashing(from: &mut dyn Read, origin: &Path, to: &mut dyn Write, destination: &Path) -> Result<Object> {
-    thread_local! {
-        static SPARE: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-    }
-    let mut buffer = SPARE.take();
+    // Not one for each thread: a remote build has hundreds, of which few are copying at any time.
+    static SPARES: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+    let mut buffer = lock(&SPARES).pop().unwrap_or_default();
     // Large enough for BLAKE3's widest SIMD, small enough to stay in the processor's cache.
     buffer.resize(128 << 10, 0);
     let mut hasher = blake3::Hasher::new();
@@ -72,7 +71,7 @@ pub fn copy_hashing(from: &mut dyn Read, origin: &Path, to: &mut dyn Write, dest
         hasher.update(&buffer[..count]);
         to.write_all(&buffer[..count]).cannot("write", destination)?;
     }
-    SPARE.set(buffer);
+    lock(&SPARES).push(buffer);
     Ok(Object::new(hasher.finalize().into(), hasher.count(), Kind::File))
 }
 

@@ -1,5 +1,7 @@
 //! What a server says that it can do.
 
+use std::time::Duration;
+
 use super::{Role, Server};
 use crate::exec::remote::error::{Fault, describe};
 use crate::exec::remote::proto::{self, capabilities_client::CapabilitiesClient, digest_function::Value};
@@ -55,11 +57,13 @@ impl Server {
     /// The first use asks the server, and gives it up if it is of no use in its role.
     pub fn capabilities(&self) -> Result<&Capabilities, Fault> {
         let link = &self.link;
+        // This is the first call, and so what a server that is not there costs with each attempt.
+        let seconds = if link.role == Role::Cache { 3 } else { 5 };
         let ask = || {
             let request = &proto::GetCapabilitiesRequest { instance_name: link.settings.instance.clone() };
             let call =
                 |service| async move { CapabilitiesClient::new(service).get_capabilities(request.clone()).await };
-            match link.block(link.call(link.settings.timeout.min(2 * link.patience()), call)) {
+            match link.block(link.call(link.settings.timeout.min(Duration::from_secs(seconds)), call)) {
                 Ok(announced) => Capabilities::read(announced, link.role).map_err(|what| link.give_up(&what)),
                 Err(Fault::Refused(status)) => Err(link.give_up(&format!(
                     "does not tell its capabilities ({}); check the address and --remote-instance-name",

@@ -179,7 +179,7 @@ impl Link {
     }
 
     /// How long the server may be silent before it is asked for a sign of life, and how long it then has for one.
-    pub fn patience(&self) -> Duration {
+    fn patience(&self) -> Duration {
         self.settings.timeout.min(Duration::from_millis(if self.role == Role::Cache { 1500 } else { 10_000 }))
     }
 
