@@ -163,6 +163,33 @@ fn a_damaged_entry_is_a_miss() {
 }
 
 #[test]
+fn an_entry_that_names_other_bytes_or_an_upward_symlink_is_a_miss() {
+    let blake3 = |text: &str| blake3::hash(text.as_bytes()).as_bytes().to_vec();
+    let sha256 = |text: &str| <sha2::Sha256 as sha2::Digest>::digest(text).to_vec();
+    for (script, both_hashes) in [("printf in/x > out", false), ("ln -s in/x out", true)] {
+        let (space, mock) = (space_of(json!({"": action("out", &[], script)})), Mock::start());
+        space.on("a").install(&cache(&mock.address)).ok();
+        let mut state = mock.state();
+        state.blobs.put(b"../x".to_vec());
+        let result = state.results.values_mut().next().unwrap();
+        // The one record of the shelf, without its checksum.
+        let mut record = result.stdout_raw[..result.stdout_raw.len() - 16].to_vec();
+        let swaps = [(sha256("in/x"), sha256("../x")), (blake3("in/x"), blake3("../x"))];
+        for (old, new) in &swaps[..1 + usize::from(both_hashes)] {
+            while let Some(at) = record.windows(32).position(|bytes| bytes == old) {
+                record[at..at + 32].copy_from_slice(new);
+            }
+        }
+        record.extend(xxhash_rust::xxh3::xxh3_128(&record).to_le_bytes());
+        (result.stdout_raw, result.stdout_digest) = (record, None);
+        drop(state);
+        space.on("b").install(&cache(&mock.address)).ok().ran(1);
+        space.assert_as_local("b");
+        assert!(mock.state().downloaded.contains(&hash("../x")));
+    }
+}
+
+#[test]
 fn an_unreachable_cache_costs_one_warning_and_few_attempts() {
     let (space, mock) = (chains(10, 2), Mock::start());
     for (name, mode) in [("closed", Mode::Closed), ("silent", Mode::Silent)] {
