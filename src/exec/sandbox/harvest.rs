@@ -58,12 +58,7 @@ impl Harvest<'_> {
         let mut path = self.root.to_owned();
         let mut found = fs::symlink_metadata(&path).map_err(|_| missing())?;
         for part in name.split('/').filter(|part| *part != ".") {
-            if found.is_symlink() {
-                // Followed here, outside the sandbox, a link could lead to anything of the user's.
-                let real = fs::canonicalize(&path).ok().filter(|real| real.starts_with(self.root));
-                path = real.ok_or_else(|| refuse(name, "lies behind a symlink that leaves the action's folder"))?;
-                found = fs::symlink_metadata(&path).cannot("read", &path)?;
-            }
+            (path, found) = self.follow(name, path, found)?;
             if !found.is_dir() {
                 return Err(missing());
             }
@@ -71,11 +66,26 @@ impl Harvest<'_> {
             path.push(part);
             found = fs::symlink_metadata(&path).map_err(|_| missing())?;
         }
+        if is_folder {
+            (path, found) = self.follow(name, path, found)?;
+        }
         match (is_folder, found.is_dir()) {
             (true, false) => Err(refuse(name, "is not a folder, but is declared as one (in out_dirs)")),
             (false, true) => Err(refuse(name, "is a folder, but is declared as a file (in outs)")),
             _ => self.entry(name, path, &found, 0),
         }
+    }
+
+    /// Where `path` leads, if it is a symlink. Followed here, outside the sandbox, one could lead to anything of the
+    /// user's.
+    fn follow(&self, name: &str, path: PathBuf, found: Metadata) -> Result<(PathBuf, Metadata)> {
+        if !found.is_symlink() {
+            return Ok((path, found));
+        }
+        let real = fs::canonicalize(&path).ok().filter(|real| real.starts_with(self.root));
+        let real = real.ok_or_else(|| refuse(name, "lies behind a symlink to nothing in the action's folder"))?;
+        let found = fs::symlink_metadata(&real).cannot("read", &real)?;
+        Ok((real, found))
     }
 
     fn entry(&mut self, name: &str, path: PathBuf, found: &Metadata, depth: usize) -> Result<Object> {

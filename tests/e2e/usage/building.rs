@@ -106,6 +106,16 @@ fn a_runfile_inside_an_artifact_is_refused_before_anything_is_installed() {
 }
 
 #[test]
+fn an_output_folder_may_be_a_symlink_to_another() {
+    let space = Space::new();
+    let script = "rmdir t; mkdir real; echo x >real/f; ln -s real t";
+    space.json("TARGETS", json!({"": {"type": "generic", "out_dirs": ["t"], "cmds": [script]}}));
+    space.run(&["install", "-o", "out"]).ok();
+    assert!(!space.path("out/t").is_symlink());
+    assert_eq!(space.read("out/t/f"), "x\n");
+}
+
+#[test]
 fn install_leaves_out_empty_folders_and_follows_paths_as_written() {
     let space = Space::new();
     let tree = json!({"type": "generic", "out_dirs": ["t"], "cmds": ["mkdir t/empty t/full; echo x >t/full/f"]});
