@@ -273,7 +273,9 @@ impl<'a> Driver<'a> {
         if let Some(refine) = request.refine {
             targets = refine(analyser, targets)?;
         }
-        let Plan { graph, survey, exports } = analyser.plan(&targets, self.args.caches_exports())?;
+        // Flattening leaves the other cores idle, and a new graph nearly always has something to run.
+        let (plan, ()) = rayon::join(|| analyser.plan(&targets, self.args.caches_exports()), || self.engine.warm_up());
+        let Plan { graph, survey, exports } = plan?;
         self.time("flattened");
         let state = earlier.map_or_else(|| State::empty(&graph), |old| old.state.carry(&old.graph, &graph));
         Ok(Planned { build: Build::new(graph, state), survey, exports, analysed: true, resumed })

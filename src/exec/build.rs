@@ -81,6 +81,13 @@ impl Engine {
         cache::declared_key(&executor.map_or_else(|| self.sandbox.salt(), |executor| executor.salt), job)
     }
 
+    /// Starts the first worker before it is needed. If that fails, the first action says so.
+    pub fn warm_up(&self) {
+        if self.remote.is_none() {
+            let _ = self.sandbox.isolation();
+        }
+    }
+
     /// Ends what is running, from another thread.
     pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::Relaxed);
