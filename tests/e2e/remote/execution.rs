@@ -28,14 +28,19 @@ fn every_kind_of_output_is_as_in_a_local_build_in_each_version_of_the_protocol()
 
 #[test]
 fn a_symlink_and_the_whole_folder_can_be_outputs() {
-    let (mock, targets) = (
-        Mock::start(),
-        json!({
-            "": {"type": "generic", "deps": ["link"], "out_dirs": ["."], "outs": ["inner"], "cmds": ["readlink link > inner"]},
-            "link": action("link", &[], "ln -s somewhere link"),
-        }),
-    );
-    let space = space_of(targets);
+    let mock = Mock::start();
+    let space = space_of(json!({"": {"type": "both"}, "link": action("link", &[], "ln -s somewhere link")}));
+    // `generic` refuses an output inside another, since it stages them where they were made.
+    let link = json!({"type": "[]", "list": {"type": "FIELD", "name": "link"}, "index": 0});
+    let made = json!({
+        "type": "ACTION", "inputs": {"type": "DEP_ARTIFACTS", "dep": link}, "out_dirs": ["."], "outs": ["inner"],
+        "cmd": ["sh", "-c", "readlink link > inner"],
+    });
+    let output = |path: &str| json!({"type": "lookup", "key": path, "map": made});
+    let staged = |name: &str, path| json!({"type": "singleton_map", "key": name, "value": output(path)});
+    let artifacts = json!({"type": "map_union", "$1": [staged("whole", "."), staged("inner", "inner")]});
+    let expression = json!({"type": "RESULT", "artifacts": artifacts});
+    space.json("RULES", json!({"both": {"implicit": {"link": ["link"]}, "expression": expression}}));
     space.on("a").install(&["-r", &mock.address]).ok().ran(2);
     space.assert_as_local("a");
 }
