@@ -257,7 +257,10 @@ impl Analyser {
             relation,
             analysed: answer.get().expect("a task resumes once its dependencies are done"),
         };
-        self.advance(scope, task, || continuation(asked.into_iter().map(dependency).collect()));
+        // They are kept for good, and collecting would keep the larger room of `asked`.
+        let mut dependencies = Vec::with_capacity(asked.len());
+        dependencies.extend(asked.into_iter().map(dependency));
+        self.advance(scope, task, || continuation(dependencies));
     }
 
     fn show_task(&self, task: &Task, compared: Option<&Task>) -> String {

@@ -65,11 +65,11 @@ fn enter(args: &Args, driver: &Driver, built: &Built) -> Result<i32> {
     let (build, graph) = (built.build, &built.build.graph);
     let step = graph.step(choose(build, args.action.as_deref())?);
     let (name, line) = (transcript::name(graph, step), transcript::command(graph, step));
-    if !graph.inputs(step).iter().all(|edge| build.is_built(edge.artifact)) {
+    if !graph.inputs(step).all(|edge| build.is_built(edge.artifact)) {
         let help = "without --action, the shell is that of the one that failed";
         return Err(Failure::new(ACTION_FAILED, format!("an action that {name} needs has failed\n  = help: {help}")));
     }
-    let inputs = graph.inputs(step).iter().map(|edge| (graph.text(edge.path), build.object(edge.artifact)));
+    let inputs = graph.inputs(step).map(|edge| (graph.text(edge.path), build.object(edge.artifact)));
     let mut job = Job::new(graph, step, inputs.collect(), None);
     if args.json {
         let action = json!({

@@ -287,7 +287,7 @@ impl Build {
                     .entry((run.isolation, run.observations))
                     .or_insert_with(|| engine.vouches(run.isolation, &run.observations).is_ok())
             };
-            let touched = any_dirty && graph.inputs(step).iter().any(|edge| dirty[edge.artifact.index()]);
+            let touched = any_dirty && graph.inputs(step).any(|edge| dirty[edge.artifact.index()]);
             if all || touched || record.trust != Trust::CURRENT || step.is_action() && !holds() {
                 record.doubt();
                 dirty[step.outputs()].fill(true);
@@ -349,7 +349,7 @@ impl Build {
                 store.list_within(self.object(artifact), &mut objects);
             } else {
                 objects.push(self.object(artifact));
-                pending.extend(self.graph.inputs(self.graph.step(step)).iter().map(|edge| edge.artifact));
+                pending.extend(self.graph.inputs(self.graph.step(step)).map(|edge| edge.artifact));
             }
         }
         let missing: Vec<Object> =

@@ -145,8 +145,7 @@ impl Crew<'_> {
                 continue;
             };
             let (step, state) = (graph.step(id), &board.build.state);
-            let inputs =
-                graph.inputs(step).iter().map(|edge| (graph.text(edge.path), state.objects[edge.artifact.index()]));
+            let inputs = graph.inputs(step).map(|edge| (graph.text(edge.path), state.objects[edge.artifact.index()]));
             let (last, outputs) = (state.records[id.index()], state.objects[step.outputs()].to_vec());
             let task = Task { id, inputs: inputs.collect(), last, outputs, thread };
             let search = board.handed.remove(&id);

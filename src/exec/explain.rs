@@ -248,7 +248,7 @@ impl<'a> Comparison<'a> {
             _ => None,
         };
         if causes.is_empty() {
-            causes.extend(graph.inputs(step).iter().filter_map(added));
+            causes.extend(graph.inputs(step).filter_map(added));
         }
         causes.extend(causes.is_empty().then_some(Cause::New));
         causes.into_iter().map(|cause| groups.number(cause)).collect()
@@ -362,7 +362,7 @@ fn inputs(saved: &Saved, step: &Step) -> Inputs {
             Input { artifact: edge.artifact, object: saved.state.objects[edge.artifact.index()] },
         )
     };
-    saved.graph.inputs(step).iter().map(input).collect()
+    saved.graph.inputs(step).map(input).collect()
 }
 
 /// The step that makes `input`, if that is a tree or an overlay.

@@ -145,7 +145,7 @@ impl TargetCache {
 fn conditions_by_step(build: &Build) -> Vec<Option<Rc<Conditions>>> {
     let mut by_step = Vec::with_capacity(build.graph.steps.len());
     for (step, record) in build.graph.steps.iter().zip(&build.state.records) {
-        let inputs = build.graph.inputs(step).iter().map(|edge| edge.artifact);
+        let inputs = build.graph.inputs(step).map(|edge| edge.artifact);
         let mut conditions = gather(build, &by_step, inputs).filter(|_| record.trust == Trust::CURRENT);
         let own = (record.run.isolation, record.run.observations);
         if let Some(conditions) =

@@ -38,7 +38,7 @@ impl Build {
                 continue;
             }
             let inputs: Vec<_> =
-                graph.inputs(step).iter().map(|edge| (graph.text(edge.path), self.object(edge.artifact))).collect();
+                graph.inputs(step).map(|edge| (graph.text(edge.path), self.object(edge.artifact))).collect();
             let tree = match step.kind() {
                 StepKind::Action => None,
                 StepKind::Tree => Some(store.put_stage(&inputs)),

@@ -1,5 +1,6 @@
 //! The last results of a graph, by index, so that a build visits only what lies downstream of a change.
 
+use std::hash::Hash;
 use std::path::Path;
 
 use bytemuck::{Pod, Zeroable};
@@ -98,38 +99,64 @@ impl State {
         let place = |graph: &Graph, at: usize| {
             (graph.text(graph.folders[graph.sources[at].folder as usize]), graph.text(graph.sources[at].path))
         };
-        let sources: HashMap<_, usize> = (0..old.sources.len()).map(|at| (place(old, at), at)).collect();
+        let sources = Alignment::new([old.sources.len(), new.sources.len()], |side, at| place([old, new][side], at));
         for (at, source) in new.sources.iter().enumerate() {
-            if let Some(&before) = sources.get(&place(new, at))
+            if let Some(before) = sources.before(at, || place(new, at))
                 && let Some((now, then)) = source.artifact().zip(old.sources[before].artifact())
             {
                 state.objects[now.index()] = self.objects[then.index()];
                 state.source_stamps[at] = self.source_stamps[before];
             }
         }
-        let steps: HashMap<&Digest, usize> = old.steps.iter().enumerate().map(|(at, step)| (&step.id, at)).collect();
+        let steps = Alignment::new([old.steps.len(), new.steps.len()], |side, at| &[old, new][side].steps[at].id);
         let mut by_role = None;
         for (at, step) in new.steps.iter().enumerate() {
-            let Some(&before) = steps.get(&step.id) else {
+            let Some(before) = steps.before(at, || &step.id) else {
                 // A changed flag makes another action, but one that takes about as long.
-                let by_role: &HashMap<_, f32> = by_role.get_or_insert_with(|| {
-                    old.steps
-                        .iter()
-                        .zip(&self.records)
-                        .map(|(step, record)| (role(old, step), record.run.seconds))
-                        .collect()
-                });
+                let duration = |at: &usize| (role(old, &old.steps[*at]), self.records[*at].run.seconds);
+                let by_role: &HashMap<_, f32> =
+                    by_role.get_or_insert_with(|| steps.middle.values().map(duration).collect());
                 state.records[at].run.seconds = by_role.get(&role(new, step)).copied().unwrap_or_default();
                 continue;
             };
             state.records[at] = self.records[before];
             state.objects[step.outputs()].copy_from_slice(&self.objects[old.steps[before].outputs()]);
-            let mut inputs = new.inputs(step).iter().zip(old.inputs(&old.steps[before]));
+            let mut inputs = new.inputs(step).zip(old.inputs(&old.steps[before]));
             if !inputs.all(|(now, then)| state.objects[now.artifact.index()] == self.objects[then.artifact.index()]) {
                 state.records[at].doubt();
             }
         }
         state
+    }
+}
+
+/// Finds the rows of a new table in an old one. An edit mostly leaves both ends alone, so only the rest is indexed.
+struct Alignment<K> {
+    /// Of the old table and of the new one.
+    lengths: [usize; 2],
+    /// How many rows agree at the start and at the end.
+    head: usize,
+    tail: usize,
+    /// The old rows between those.
+    middle: HashMap<K, usize>,
+}
+
+impl<K: Hash + Eq> Alignment<K> {
+    /// `key` takes 0 for the old table or 1 for the new one, and a row.
+    fn new(lengths @ [old, new]: [usize; 2], key: impl Fn(usize, usize) -> K) -> Alignment<K> {
+        let head = (0..old.min(new)).take_while(|&at| key(0, at) == key(1, at)).count();
+        let tail = (1..=old.min(new) - head).take_while(|back| key(0, old - back) == key(1, new - back)).count();
+        Alignment { lengths, head, tail, middle: (head..old - tail).map(|at| (key(0, at), at)).collect() }
+    }
+
+    /// The old row that has the key of the new row `at`.
+    fn before(&self, at: usize, key: impl FnOnce() -> K) -> Option<usize> {
+        let [old, new] = self.lengths;
+        match at {
+            _ if at < self.head => Some(at),
+            _ if at >= new - self.tail => Some(old - (new - at)),
+            _ => self.middle.get(&key()).copied(),
+        }
     }
 }
 
@@ -150,6 +177,24 @@ pub fn role(graph: &Graph, step: &Step) -> (&'static str, Option<&'static str>) 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn aligning_finds_what_a_search_would() {
+        let mut random = fastrand::Rng::with_seed(7);
+        for _ in 0..5000 {
+            let tables = [(); 2].map(|()| {
+                let mut rows = Vec::from_iter((0..8).filter(|_| random.u8(..6) > 0));
+                let from = random.usize(..=rows.len());
+                let to = random.usize(from..=rows.len());
+                random.shuffle(&mut rows[from..to]);
+                rows
+            });
+            let alignment = Alignment::new(tables.each_ref().map(Vec::len), |side, at| tables[side][at]);
+            for (at, key) in tables[1].iter().enumerate() {
+                assert_eq!(alignment.before(at, || *key), tables[0].iter().position(|old| old == key), "{tables:?}");
+            }
+        }
+    }
 
     #[test]
     fn fuzz_the_format() {

@@ -68,8 +68,9 @@ pub struct Step {
     /// The id of its definition, as dumps show it.
     pub id: Digest,
     pub timeout_scaling: f64,
-    /// Of edges, sorted by path; an overlay's are its layers in order.
-    pub(super) inputs: Span,
+    /// Of edges, and together sorted by path; an overlay's are its layers in order. The actions of one target mostly
+    /// share the first and the last run.
+    pub(super) inputs: [Span; 3],
     /// These five are of words. The environment and the properties alternate names and values.
     pub command: Span,
     pub env: Span,
@@ -256,8 +257,9 @@ impl Graph {
         (0..self.steps.len() as u32).map(StepId)
     }
 
-    pub fn inputs(&self, step: &Step) -> &'static [Edge] {
-        step.inputs.of(self.edges)
+    pub fn inputs(&self, step: &Step) -> impl Iterator<Item = &'static Edge> + use<> {
+        let [head, middle, tail] = step.inputs.map(|run| run.of(self.edges));
+        head.iter().chain(middle).chain(tail)
     }
 
     /// An action's files and then its folders.
@@ -285,7 +287,7 @@ impl Graph {
 
     /// The steps whose outputs `step` takes, once for each input.
     pub fn dependencies(&self, step: &Step) -> impl Iterator<Item = StepId> {
-        self.inputs(step).iter().filter_map(|edge| match self.producer(edge.artifact) {
+        self.inputs(step).filter_map(|edge| match self.producer(edge.artifact) {
             Producer::Step(producer) => Some(producer),
             _ => None,
         })

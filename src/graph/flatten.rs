@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use rustix::fs::FileType;
 
 use super::flat::{KnownRow, NONE, ObservationRow, ProducerRow, SourceRow, Span, TargetRow, Text};
-use super::inputs::Input;
+use super::inputs::{Input, Runs};
 use super::{
     Action, Artifact, ArtifactId, Definition, Edge, ExportHit, Graph, Origin, OriginRow, Requested, SourceFile, Step,
     StepKind, Survey, stage,
@@ -33,13 +33,16 @@ pub struct Flattener {
     folders: Vec<Text>,
     survey: Survey,
 
-    symbols: HashMap<Sym, Text>,
+    /// The keys of these three hash without following a pointer, which as a map grows would miss the processor's
+    /// cache for each entry. Symbols are there by address.
+    symbols: HashMap<usize, Text>,
     /// The first artifact of each thing that makes some.
-    by_id: HashMap<&'static Digest, ArtifactId>,
-    by_source: HashMap<(Sym, Sym), ArtifactId>,
+    by_id: HashMap<Id, ArtifactId>,
+    by_source: HashMap<[usize; 2], ArtifactId>,
     /// The latest edges, each in the place that its artifact's address gives, with the addresses of path and artifact.
     /// Neighbouring actions share most inputs, which are thus found without hashing.
     recent: Vec<([usize; 2], Edge)>,
+    runs: Runs,
     /// The edges of the open steps so far, outermost first.
     gathered: Vec<Edge>,
     origin_rows: HashMap<*const Origin, u32>,
@@ -51,10 +54,33 @@ struct Open {
     artifact: Artifact,
     /// Where it is wanted in the step that it was opened for.
     path: Sym,
+    /// Those that have no edges yet.
     inputs: Box<dyn Iterator<Item = Input>>,
+    /// Of an action whose inputs stand as they are: their runs, each with its edges if those were there already.
+    runs: Option<[(&'static [Input], Option<Span>); 3]>,
     /// Where its edges start among the gathered ones.
     first_edge: usize,
     origin: u32,
+}
+
+/// A digest, with its first bytes at hand.
+#[derive(PartialEq, Eq)]
+struct Id(u64, &'static Digest);
+
+impl Id {
+    fn of(digest: &'static Digest) -> Id {
+        Id(bytemuck::pod_read_unaligned(&digest.0[..8]), digest)
+    }
+}
+
+impl std::hash::Hash for Id {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write_u64(self.0);
+    }
+}
+
+fn source_key(source: &SourceFile) -> [usize; 2] {
+    [source.repository, source.path].map(Sym::address)
 }
 
 const RECENT: usize = 1 << 11;
@@ -78,11 +104,11 @@ impl Flattener {
     }
 
     fn symbol(&mut self, symbol: Sym) -> Text {
-        if let Some(text) = self.symbols.get(&symbol) {
+        if let Some(text) = self.symbols.get(&symbol.address()) {
             return *text;
         }
         let text = self.push_text(&symbol);
-        self.symbols.insert(symbol, text);
+        self.symbols.insert(symbol.address(), text);
         text
     }
 
@@ -219,7 +245,7 @@ impl Flattener {
     fn number(&mut self, artifact: Artifact) -> Result<Option<ArtifactId>, Diagnostic> {
         let next = ArtifactId(self.producers.len() as u32);
         if let Definition::Source(source) = artifact.definition() {
-            let number = *self.by_source.entry((source.repository, source.path)).or_insert(next);
+            let number = *self.by_source.entry(source_key(source)).or_insert(next);
             if number == next {
                 self.producers.push(ProducerRow { table: 0, row: self.sources.len() as u32 });
                 self.push_source(source, next.0)?;
@@ -227,7 +253,7 @@ impl Flattener {
             return Ok(Some(number));
         }
         let (id, offset) = maker(artifact);
-        Ok(match (self.by_id.get(id), artifact.definition()) {
+        Ok(match (self.by_id.get(&Id::of(id)), artifact.definition()) {
             (Some(first), _) => Some(ArtifactId(first.0 + offset)),
             (None, Definition::Known { object, content }) => {
                 let content = content.as_ref().map_or(NONE, |content| self.string(content).0);
@@ -240,13 +266,17 @@ impl Flattener {
     }
 
     fn open(&mut self, (path, artifact): Input, mut origin: u32) -> Result<Open, Diagnostic> {
+        let mut runs = None;
         let inputs: Box<dyn Iterator<Item = Input>> = match artifact.definition() {
             Definition::Output { action, .. } => {
                 origin = self.origin(action.origin)?;
                 let refuse =
                     |problem| Diagnostic::error(format!("the input of an action of {} {problem}", action.origin.label));
-                if action.inputs.iter().all(|input| input.0.is_plain_path()) {
-                    Box::new(action.inputs.iter())
+                let found = action.inputs.runs().map(|run| (run, self.runs.find(run)));
+                let new = found.into_iter().filter(|run| run.1.is_none()).flat_map(|run| run.0).copied();
+                if new.clone().all(|input| input.0.is_plain_path()) {
+                    runs = Some(found);
+                    Box::new(new)
                 } else {
                     Box::new(merge_top(&stage::settle(&action.inputs.to_map()).map_err(refuse)?).into_iter())
                 }
@@ -255,7 +285,7 @@ impl Flattener {
             Definition::Overlay { layers, .. } => Box::new(layers.iter().map(|layer| (sym!(""), *layer))),
             Definition::Source(_) | Definition::Known { .. } => unreachable!("no step makes these"),
         };
-        Ok(Open { artifact, path, inputs, first_edge: self.gathered.len(), origin })
+        Ok(Open { artifact, path, inputs, runs, first_edge: self.gathered.len(), origin })
     }
 
     fn push_source(&mut self, source: &SourceFile, artifact: u32) -> Result<(), Diagnostic> {
@@ -269,12 +299,23 @@ impl Flattener {
 
     /// Numbers the `count` artifacts that `producer`, whose id is `id`, makes.
     fn register(&mut self, id: &'static Digest, producer: ProducerRow, count: usize) {
-        self.by_id.insert(id, ArtifactId(self.producers.len() as u32));
+        self.by_id.insert(Id::of(id), ArtifactId(self.producers.len() as u32));
         self.producers.extend(std::iter::repeat_n(producer, count));
     }
 
     fn close(&mut self, open: &Open) {
-        let (id, inputs) = (maker(open.artifact).0, self.push_edges(open.first_edge));
+        let (id, own) = (maker(open.artifact).0, self.push_edges(open.first_edge));
+        let mut next = own.start as usize;
+        let mut place = |run: &'static [Input]| {
+            let edges = span(next, next + run.len());
+            next += run.len();
+            self.runs.note(run, edges);
+            edges
+        };
+        let inputs = match open.runs {
+            Some(runs) => runs.map(|(run, edges)| edges.unwrap_or_else(|| place(run))),
+            None => [own, Span::default(), Span::default()],
+        };
         let base = Step {
             id: *id,
             inputs,
@@ -325,7 +366,7 @@ impl Flattener {
     ) -> Result<(Graph, Survey), Diagnostic> {
         for artifact in sources {
             if let Definition::Source(source) = artifact.definition()
-                && !self.by_source.contains_key(&(source.repository, source.path))
+                && !self.by_source.contains_key(&source_key(source))
             {
                 self.push_source(source, NONE)?;
             }
