@@ -14,67 +14,97 @@ fn build_running(bench: &Bench, count: usize, more: &[&str]) -> Sample {
     sample
 }
 
-/// The rows of [`NAMES`].
-fn rows(bench: &Bench, libraries: usize, tools: &[Tool], rounds: usize) -> [Row; 5] {
-    workload::monorepo(bench, libraries);
-    bench.settle();
-    let build = |tool, count| {
-        if tool == Tool::Tenon { build_running(bench, count, &[]) } else { bench.run(tool, "build", &[]) }
-    };
-    let without = |left_out| Vec::from_iter(tools.iter().copied().filter(|tool| *tool != left_out));
-    let from_nothing = |tool, _| {
-        bench.forget(tool);
-        build(tool, 11 * libraries)
-    };
-    let analysis = Row::measure(&without(Tool::Ninja), 3 * rounds, |tool, _| {
-        bench.forget(tool);
-        bench.run(tool, "analyse", &[])
-    });
-    let mut cold = Row::measure(&without(Tool::Just), rounds, from_nothing);
-    // justbuild takes minutes, so it gets one round.
-    tools.iter().filter(|tool| **tool == Tool::Just).for_each(|tool| cold.add(*tool, from_nothing(*tool, 0)));
-    bench.settle();
-    let quick = |tools: &[Tool], count: usize, edit: &dyn Fn(usize)| {
-        let mut row = Row::default();
-        for round in 0..5 * rounds {
-            edit(round);
-            for &tool in tools.iter().filter(|tool| **tool != Tool::Just || round % 5 == 0) {
-                row.add(tool, build(tool, count));
-            }
-        }
-        tools.iter().for_each(|tool| _ = build(*tool, 0));
-        row
-    };
-    let library = |round: usize| format!("lib{}", (round * 37 + 5) % libraries);
-    let no_op = quick(tools, 0, &|_| {});
-    let source =
-        quick(tools, 2, &|round| bench.append(&format!("{}/s3.c", library(round)), &format!("int edit{round};\n")));
-    // The library gets one more source, which runs its compile and the archive.
-    let targets = quick(&without(Tool::Ninja), 2, &|round| {
-        let (file, added) = (format!("{}/TARGETS", library(round)), format!("x{round}.c"));
-        bench.write(&format!("{}/{added}", library(round)), format!("# added in round {round}\n"));
-        bench.write(
-            &file,
-            String::from_utf8_lossy(&bench.read(&file)).replace("\"s9.c\"", &format!("\"s9.c\", \"{added}\"")),
-        );
-    });
-    for tool in without(Tool::Ninja).into_iter().filter(|_| tools.contains(&Tool::Ninja)) {
-        bench.run(tool, "install", &["-o", "../installed"]);
-        for name in (0..libraries).map(|index| format!("lib{index}.a")) {
-            assert!(
-                bench.read(&format!("../installed/{name}")) == bench.read(&format!("out/{name}")),
-                "{name} differs"
-            );
-        }
-        std::fs::remove_dir_all(bench.path("../installed")).expect("removing");
+/// A generated monorepo, and what is done to it between builds.
+#[derive(Clone, Copy)]
+struct Project<'a> {
+    bench: Bench<'a>,
+    libraries: usize,
+}
+
+impl Project<'_> {
+    fn build(&self, tool: Tool, count: usize) -> Sample {
+        if tool == Tool::Tenon { build_running(&self.bench, count, &[]) } else { self.bench.run(tool, "build", &[]) }
     }
-    [cold, no_op, source, targets, analysis]
+
+    fn analyse_afresh(&self, tool: Tool) -> Sample {
+        self.bench.forget(tool);
+        self.bench.run(tool, "analyse", &[])
+    }
+
+    fn build_afresh(&self, tool: Tool) -> Sample {
+        self.bench.forget(tool);
+        self.build(tool, 11 * self.libraries)
+    }
+
+    fn library(&self, round: usize) -> String {
+        format!("lib{}", (round * 37 + 5) % self.libraries)
+    }
+
+    fn edit_source(&self, round: usize) {
+        self.bench.append(&format!("{}/s3.c", self.library(round)), &format!("int edit{round};\n"));
+    }
+
+    /// A library gets one more source, which runs its compile and the archive.
+    fn edit_targets(&self, round: usize) {
+        let (library, added) = (self.library(round), format!("x{round}.c"));
+        self.bench.write(&format!("{library}/{added}"), format!("# added in round {round}\n"));
+        let file = format!("{library}/TARGETS");
+        let text = String::from_utf8_lossy(&self.bench.read(&file)).into_owned();
+        self.bench.write(&file, text.replace("\"s9.c\"", &format!("\"s9.c\", \"{added}\"")));
+    }
+
+    fn assert_same_as_ninja(&self, tool: Tool) {
+        self.bench.run(tool, "install", &["-o", "../installed"]);
+        for name in (0..self.libraries).map(|index| format!("lib{index}.a")) {
+            let [ours, theirs] = ["../installed", "out"].map(|folder| self.bench.read(&format!("{folder}/{name}")));
+            assert!(ours == theirs, "{name} differs");
+        }
+        std::fs::remove_dir_all(self.bench.path("../installed")).expect("removing");
+    }
+}
+
+/// For each project, the rows of [`NAMES`]. The projects take turns as the tools do, so that a drift of the machine
+/// does not pass for growth.
+fn rows<const N: usize>(projects: [Project; N], tools: &[Tool], rounds: usize) -> [[Row; 5]; N] {
+    let mut rows: [[Row; 5]; N] = std::array::from_fn(|_| Default::default());
+    let mut in_turns = |rounds: usize, step: &dyn Fn(&Project, &mut [Row; 5], usize)| {
+        for round in 0..rounds {
+            projects.iter().zip(&mut rows).for_each(|(project, rows)| step(project, rows, round));
+        }
+    };
+    let without = |left_out| tools.iter().copied().filter(move |tool| *tool != left_out);
+    projects.iter().for_each(|project| workload::monorepo(&project.bench, project.libraries));
+    projects[0].bench.settle();
+    in_turns(3 * rounds, &|project, [.., analysis], _| {
+        without(Tool::Ninja).for_each(|tool| analysis.add(tool, project.analyse_afresh(tool)));
+    });
+    in_turns(rounds, &|project, [cold, ..], round| {
+        // justbuild takes minutes, so it gets one round.
+        let due = tools.iter().filter(|tool| **tool != Tool::Just || round + 1 == rounds);
+        due.for_each(|tool| cold.add(*tool, project.build_afresh(*tool)));
+    });
+    projects[0].bench.settle();
+    let mut quick = |row: usize, tools: &[Tool], count: usize, edit: &dyn Fn(&Project, usize)| {
+        in_turns(5 * rounds, &|project, rows, round| {
+            edit(project, round);
+            let due = tools.iter().filter(|tool| **tool != Tool::Just || round % 5 == 0);
+            due.for_each(|tool| rows[row].add(*tool, project.build(*tool, count)));
+        });
+        projects.iter().for_each(|project| tools.iter().for_each(|tool| _ = project.build(*tool, 0)));
+    };
+    quick(1, tools, 0, &|_, _| {});
+    quick(2, tools, 2, &|project, round| project.edit_source(round));
+    quick(3, &Vec::from_iter(without(Tool::Ninja)), 2, &|project, round| project.edit_targets(round));
+    for tool in without(Tool::Ninja).filter(|_| tools.contains(&Tool::Ninja)) {
+        projects.iter().for_each(|project| project.assert_same_as_ninja(tool));
+    }
+    rows
 }
 
 pub fn compare(bench: &Bench) {
     let (libraries, rounds) = (bench.settings.libraries, bench.settings.rounds);
-    let [cold, no_op, source, targets, analysis] =
-        rows(bench, libraries, &bench.among(&[Tool::Tenon, Tool::Ninja, Tool::Just]), rounds);
+    let [[cold, no_op, source, targets, analysis]] =
+        rows([Project { bench: *bench, libraries }], &bench.among(&[Tool::Tenon, Tool::Ninja, Tool::Just]), rounds);
     table::usual_head(&format!("{} actions", 11 * libraries));
     [&cold, &no_op, &source].into_iter().zip(NAMES).for_each(|(row, name)| row.print_against(name, Tool::Ninja));
     let against =
@@ -113,10 +143,11 @@ pub fn compare(bench: &Bench) {
 
 pub fn growth(bench: &Bench) {
     let (libraries, rounds) = (bench.settings.libraries, bench.settings.rounds);
-    let [small, large] = [(libraries, rounds), (10 * libraries, rounds.div_ceil(3))].map(|(count, rounds)| {
-        let folder = tempfile::tempdir_in(bench.folder).expect("a temporary folder");
-        rows(&Bench { folder: folder.path(), ..*bench }, count, &[Tool::Tenon], rounds)
-    });
+    let sizes = [libraries, 10 * libraries].map(|count| (count, bench.folder.join(count.to_string())));
+    let projects = sizes
+        .each_ref()
+        .map(|(libraries, folder)| Project { bench: Bench { folder, ..*bench }, libraries: *libraries });
+    let [small, large] = rows(projects, &[Tool::Tenon], rounds);
     table::head(&[&format!("{} actions", 110 * libraries), "Time", "Growth", "Peak memory", "Growth"]);
     for ((name, small), large) in NAMES.into_iter().zip(small).zip(large) {
         let factor = |unit| {
