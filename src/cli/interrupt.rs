@@ -30,12 +30,16 @@ extern "C" fn ring(signal: libc::c_int) {
     }
 }
 
-/// Undoes what a caller may have passed on that would stop tenon without a word. Call it before any thread starts.
+/// Undoes what a caller may have passed on that would stop tenon without a word, or keep it from being stopped. Call it
+/// before any thread starts.
 pub fn settle_in() {
     // SAFETY: no handler is involved. Past `ulimit -f`, a write now fails instead; and children can be waited for.
     unsafe {
         libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
         libc::signal(libc::SIGCHLD, libc::SIG_DFL);
+        // A shell starts a background job with SIGINT ignored. `guard` heeds these two, so they count before it too.
+        libc::signal(libc::SIGINT, libc::SIG_DFL);
+        libc::signal(libc::SIGTERM, libc::SIG_DFL);
     }
     // The owner has to be able to use the folders that tenon makes.
     let umask = rustix::process::umask(Mode::empty());

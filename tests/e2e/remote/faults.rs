@@ -383,7 +383,14 @@ fn ctrl_c_ends_every_other_call() {
     for stuck in ["GetCapabilities", "GetActionResult", "FindMissingBlobs", "BatchUpdateBlobs", "Write", "Read"] {
         let mock = Mock::start();
         mock.trouble(move |call, _| (call == stuck).then_some(Trouble::Delay(Duration::from_secs(1000))));
-        let mut build = space.on(stuck).start(&["-r", &mock.address]);
+        let mut command = space.on(stuck).command("install", &["-r", &mock.address]);
+        // As a script's `tenon build &` is started.
+        crate::lab::before_start(&mut command, || {
+            // SAFETY: this changes only the new process, and installs no handler.
+            unsafe { libc::signal(libc::SIGINT, libc::SIG_IGN) };
+            Ok(())
+        });
+        let mut build = command.spawn().unwrap();
         mock.wait_until(|state| state.count(stuck) > 0);
         kill_process(Pid::from_child(&build), Signal::INT).unwrap();
         assert_eq!(build.wait().unwrap().signal(), Some(libc::SIGINT), "{stuck}");
