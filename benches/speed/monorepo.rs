@@ -63,47 +63,54 @@ impl Project<'_> {
     }
 }
 
-/// For each project, the rows of [`NAMES`]. The projects take turns as the tools do, so that a drift of the machine
-/// does not pass for growth.
-fn rows<const N: usize>(projects: [Project; N], tools: &[Tool], rounds: usize) -> [[Row; 5]; N] {
-    let mut rows: [[Row; 5]; N] = std::array::from_fn(|_| Default::default());
-    let mut in_turns = |rounds: usize, step: &dyn Fn(&Project, &mut [Row; 5], usize)| {
-        for round in 0..rounds {
-            projects.iter().zip(&mut rows).for_each(|(project, rows)| step(project, rows, round));
-        }
-    };
-    let without = |left_out| tools.iter().copied().filter(move |tool| *tool != left_out);
-    projects.iter().for_each(|project| workload::monorepo(&project.bench, project.libraries));
-    projects[0].bench.settle();
-    in_turns(3 * rounds, &|project, [.., analysis], _| {
-        without(Tool::Ninja).for_each(|tool| analysis.add(tool, project.analyse_afresh(tool)));
-    });
-    in_turns(rounds, &|project, [cold, ..], round| {
-        // justbuild takes minutes, so it gets one round.
-        let due = tools.iter().filter(|tool| **tool != Tool::Just || round + 1 == rounds);
-        due.for_each(|tool| cold.add(*tool, project.build_afresh(*tool)));
-    });
-    projects[0].bench.settle();
-    let mut quick = |row: usize, tools: &[Tool], count: usize, edit: &dyn Fn(&Project, usize)| {
-        in_turns(5 * rounds, &|project, rows, round| {
-            edit(project, round);
-            let due = tools.iter().filter(|tool| **tool != Tool::Just || round % 5 == 0);
-            due.for_each(|tool| rows[row].add(*tool, project.build(*tool, count)));
-        });
-        projects.iter().for_each(|project| tools.iter().for_each(|tool| _ = project.build(*tool, 0)));
-    };
-    quick(1, tools, 0, &|_, _| {});
-    quick(2, tools, 2, &|project, round| project.edit_source(round));
-    quick(3, &Vec::from_iter(without(Tool::Ninja)), 2, &|project, round| project.edit_targets(round));
-    for tool in without(Tool::Ninja).filter(|_| tools.contains(&Tool::Ninja)) {
-        projects.iter().for_each(|project| project.assert_same_as_ninja(tool));
+/// A row for each project. They take turns as the tools do, so that a drift of the machine does not pass for growth.
+fn in_turns<const N: usize>(
+    projects: &[Project; N],
+    rounds: usize,
+    step: impl Fn(&Project, &mut Row, usize),
+) -> [Row; N] {
+    let mut rows = std::array::from_fn(|_| Row::default());
+    for round in 0..rounds {
+        projects.iter().zip(&mut rows).for_each(|(project, row)| step(project, row, round));
     }
     rows
 }
 
+/// For each of [`NAMES`], the row of each project.
+fn rows<const N: usize>(projects: [Project; N], tools: &[Tool], rounds: usize) -> [[Row; N]; 5] {
+    let without = |left_out| tools.iter().copied().filter(move |tool| *tool != left_out);
+    projects.iter().for_each(|project| workload::monorepo(&project.bench, project.libraries));
+    projects[0].bench.settle();
+    let analysis = in_turns(&projects, 3 * rounds, |project, row, _| {
+        without(Tool::Ninja).for_each(|tool| row.add(tool, project.analyse_afresh(tool)));
+    });
+    let cold = in_turns(&projects, rounds, |project, row, round| {
+        // justbuild takes minutes, so it gets one round.
+        let due = tools.iter().filter(|tool| **tool != Tool::Just || round + 1 == rounds);
+        due.for_each(|tool| row.add(*tool, project.build_afresh(*tool)));
+    });
+    projects[0].bench.settle();
+    let quick = |tools: &[Tool], count: usize, edit: &dyn Fn(&Project, usize)| {
+        let rows = in_turns(&projects, 5 * rounds, |project, row, round| {
+            edit(project, round);
+            let due = tools.iter().filter(|tool| **tool != Tool::Just || round % 5 == 0);
+            due.for_each(|tool| row.add(*tool, project.build(*tool, count)));
+        });
+        projects.iter().for_each(|project| tools.iter().for_each(|tool| _ = project.build(*tool, 0)));
+        rows
+    };
+    let no_op = quick(tools, 0, &|_, _| {});
+    let source = quick(tools, 2, &|project, round| project.edit_source(round));
+    let targets = quick(&Vec::from_iter(without(Tool::Ninja)), 2, &|project, round| project.edit_targets(round));
+    for tool in without(Tool::Ninja).filter(|_| tools.contains(&Tool::Ninja)) {
+        projects.iter().for_each(|project| project.assert_same_as_ninja(tool));
+    }
+    [cold, no_op, source, targets, analysis]
+}
+
 pub fn compare(bench: &Bench) {
     let (libraries, rounds) = (bench.settings.libraries, bench.settings.rounds);
-    let [[cold, no_op, source, targets, analysis]] =
+    let [[cold], [no_op], [source], [targets], [analysis]] =
         rows([Project { bench: *bench, libraries }], &bench.among(&[Tool::Tenon, Tool::Ninja, Tool::Just]), rounds);
     table::usual_head(&format!("{} actions", 11 * libraries));
     [&cold, &no_op, &source].into_iter().zip(NAMES).for_each(|(row, name)| row.print_against(name, Tool::Ninja));
@@ -147,9 +154,9 @@ pub fn growth(bench: &Bench) {
     let projects = sizes
         .each_ref()
         .map(|(libraries, folder)| Project { bench: Bench { folder, ..*bench }, libraries: *libraries });
-    let [small, large] = rows(projects, &[Tool::Tenon], rounds);
+    let rows = rows(projects, &[Tool::Tenon], rounds);
     table::head(&[&format!("{} actions", 110 * libraries), "Time", "Growth", "Peak memory", "Growth"]);
-    for ((name, small), large) in NAMES.into_iter().zip(small).zip(large) {
+    for (name, [small, large]) in NAMES.into_iter().zip(rows) {
         let factor = |unit| {
             large.median(Tool::Tenon, unit).zip(small.median(Tool::Tenon, unit)).map(|(a, b)| format!("{:.1} ×", a / b))
         };
