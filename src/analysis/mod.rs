@@ -4,23 +4,20 @@
 //! for a dependency, and nothing recurses along the target graph.
 
 mod builtin;
-pub mod check;
 mod config;
 mod definer;
-pub mod describe;
 mod engine;
 mod export;
 mod fields;
 mod files;
 mod fingerprint;
 mod host;
+pub mod lint;
 mod name;
 mod node;
 mod plan;
-pub mod query;
 mod result;
 mod rule;
-pub mod schema;
 mod select;
 mod snapshot;
 mod source;
@@ -32,7 +29,7 @@ pub use engine::{Analyser, MAX_ERRORS};
 pub use export::{ExportCache, PendingExport};
 pub use fields::TargetType;
 pub use name::{Label, SourceKind, Target};
-pub use node::Node;
+pub use node::{Node, unfold};
 pub use plan::Plan;
 pub use result::{Analysed, Relation};
 pub use rule::Rule;

@@ -75,7 +75,7 @@ pub(super) fn inside(value: &Value) -> Vec<Value> {
 /// `roots` and every value inside them, each once, and each after those inside it.
 // The lint fears the hash that lists and maps cache, which never changes once it is set.
 #[allow(clippy::mutable_key_type)]
-pub(super) fn unfold(roots: Vec<Value>) -> Vec<Value> {
+pub fn unfold(roots: Vec<Value>) -> Vec<Value> {
     let (mut seen, mut order) = (foldhash::HashSet::default(), Vec::new());
     let mut pending: Vec<(Value, bool)> = roots.into_iter().map(|root| (root, false)).collect();
     while let Some((value, entered)) = pending.pop() {

@@ -3,13 +3,12 @@
 //! A computed root is built like any other request, with a stored graph of its own, so its value is checked against
 //! the host and the isolation in force each time.
 
-use super::driver::{Built, Driver, Request, Subject, Targets};
-use super::failure::TOLERATED;
-use super::workspace::parse_json;
-use super::{Failure, Result};
 use crate::analysis::{self, Analyser, Module, Selection, Selector};
 use crate::base::Sym;
 use crate::base::text::{quoted, suggest};
+use crate::cli::args::workspace::parse_json;
+use crate::cli::driver::{Built, Driver, Request, Subject, Targets};
+use crate::cli::failure::{Failure, Result, TOLERATED};
 use crate::expr::Value;
 use crate::repo::{Config, Role, RootSpec};
 use crate::store::{Blobs, Object};

@@ -4,18 +4,19 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime};
 
-use super::executor::ExecArgs;
-use super::failure::{ACTION_FAILED, INTERRUPTED};
-use super::log::{self, Level};
-use super::progress::{Listener, Progress, Tally};
-use super::workspace::Workspace;
-use super::{Failure, Result, computed};
 use crate::analysis::{self, Analysed, Analyser, ExportCache, PendingExport, Plan, Selector, Target};
 use crate::base::lock;
 use crate::base::text::{counted, size};
+use crate::build::gc;
+use crate::cli::args::exec::ExecArgs;
+use crate::cli::args::workspace::Workspace;
+use crate::cli::computed;
+use crate::cli::failure::{ACTION_FAILED, Failure, INTERRUPTED, Result};
+use crate::cli::term::log::{self, Level};
+use crate::cli::term::progress::{Listener, Progress, Tally};
 use crate::exec::exports::{Export, TargetCache};
 use crate::exec::journal::{Fate, Journal, Log};
-use crate::exec::{Build, Engine, Materials, Options, Rerun, Saved, Session, State, gc};
+use crate::exec::{Build, Engine, Materials, Options, Rerun, Saved, Session, State};
 use crate::expr::Value;
 use crate::graph::Survey;
 use crate::repo::Config;
@@ -191,7 +192,7 @@ impl<'a> Driver<'a> {
         let (session, journal) = (Session::new(store, &key), Journal::new(store, &self.workspace.folder));
         let planned = self.plan(subject, request, careful, &session, &journal, &cache);
         if subject.journaled {
-            super::watch::tell(self.workspace, planned.as_ref().ok().map(|planned| &planned.build.graph));
+            crate::cli::watch::tell(self.workspace, planned.as_ref().ok().map(|planned| &planned.build.graph));
         }
         let Planned { mut build, survey, exports, analysed, resumed } = planned?;
         self.time("have the graph");
@@ -288,7 +289,7 @@ impl<'a> Driver<'a> {
         survey: &Survey,
         careful: bool,
         listener: Option<Listener>,
-    ) -> (Result<()>, Option<super::interrupt::Guard>) {
+    ) -> (Result<()>, Option<crate::cli::term::interrupt::Guard>) {
         let progress = Progress::new(build.graph, &self.engine, &self.workspace.folder, &self.tally, listener);
         let ran = build.run(&self.engine, survey, &Options { careful, ..self.options.clone() }, &progress);
         let guard = progress.stop();

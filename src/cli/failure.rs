@@ -1,8 +1,8 @@
 //! Why a subcommand did not succeed, and its exit code.
 
-use super::log;
-use crate::exec::job::RunError;
-use crate::repo::setup::{self, Fault};
+use crate::action::job::RunError;
+use crate::cli::term::log;
+use crate::fetch::{self, Fault};
 use crate::store;
 use crate::syntax::Diagnostic;
 
@@ -48,7 +48,7 @@ impl Failure {
     pub fn report(self) -> u8 {
         self.errors.iter().for_each(|error| log::error(error));
         if self.code == INTERRUPTED {
-            super::interrupt::pass_on();
+            crate::cli::term::interrupt::pass_on();
         }
         self.code
     }
@@ -86,8 +86,8 @@ impl From<RunError> for Failure {
     }
 }
 
-impl From<setup::Failure> for Failure {
-    fn from(failure: setup::Failure) -> Failure {
+impl From<fetch::Failure> for Failure {
+    fn from(failure: fetch::Failure) -> Failure {
         Failure::new(
             if failure.fault == Fault::Description { ANALYSIS } else { ENVIRONMENT },
             failure.diagnostic.body(),

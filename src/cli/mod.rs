@@ -3,56 +3,28 @@
 //! A subcommand opens a [`workspace::Workspace`], has a [`driver::Driver`] analyse or build in it, and prints.
 //! Stdout holds only what was asked for; everything else goes through [`log`].
 
-mod affected;
-mod analyse;
-mod build;
-mod cas;
-mod check;
-mod compdb;
-mod complete;
+mod args;
+mod commands;
 mod computed;
-mod describe;
 mod driver;
-mod dump;
-mod eval;
-mod executor;
-mod explain;
 mod failure;
-mod fetch;
-mod fmt;
-mod gate;
-mod gc;
-mod init;
-mod interrupt;
-mod lens;
-mod log;
-mod man;
-mod output;
 mod profile;
-mod progress;
-mod query;
-mod rebuild;
-mod remote;
-mod report;
-mod run;
-mod schema;
-mod settings;
-mod setup;
-mod shell;
-mod test;
+mod term;
 mod toolchain;
-mod transcript;
-mod traverse;
-mod version;
 mod watch;
-mod workspace;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use self::args::settings;
+use self::commands::{
+    affected, analyse, build, cas, check, compdb, complete, describe, eval, explain, fetch, fmt, gate, gc, init, man,
+    query, rebuild, report, run, schema, shell, test, traverse, version,
+};
 use self::failure::{Failure, Result};
+use self::term::{interrupt, log};
 
 /// A hermetic build tool.
 #[derive(Parser)]
@@ -138,10 +110,10 @@ struct LeftOut {
 }
 
 pub fn main() -> ExitCode {
-    if let Some(code) = crate::exec::sandbox::worker_main() {
+    if let Some(code) = crate::sandbox::worker_main() {
         return code;
     }
-    executor::jobserver();
+    args::exec::jobserver();
     interrupt::settle_in();
     let command = match parse(&Vec::from_iter(std::env::args_os())) {
         Ok(command) => command,

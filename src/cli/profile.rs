@@ -6,9 +6,11 @@ use std::time::SystemTime;
 
 use serde_json::{Value as Json, json};
 
-use super::workspace::Workspace;
-use super::{Result, failure, output};
 use crate::base::lock;
+use crate::cli::args::workspace::Workspace;
+use crate::cli::failure;
+use crate::cli::failure::Result;
+use crate::cli::term::output;
 use crate::exec::Build;
 use crate::exec::journal::{Fate, Log};
 use crate::expr::Value;

@@ -6,15 +6,18 @@ use std::time::{Duration, Instant};
 
 use rayon::prelude::*;
 
-use super::job::{Job, RunError};
-use super::journal::{Fate, Miss, Visit};
+use super::journal::{Fate, Visit};
 use super::perform::{Performer, Report};
-use super::remote::Remote;
-use super::sandbox::{Isolation, Sandbox};
 use super::state::Trust;
-use super::{Materials, Slots, State, cache, crew};
+use super::{Materials, Slots, State, scheduler};
+use crate::action::cache;
+use crate::action::cache::Miss;
+use crate::action::isolation::Isolation;
+use crate::action::job::{Job, RunError};
 use crate::graph::{ArtifactId, Graph, Producer, StepId, Survey};
+use crate::remote::Remote;
 use crate::repo::Folder;
+use crate::sandbox::Sandbox;
 use crate::store::{self, Blobs, Digest, Kind, Object, Stamp, StatCache, Store};
 
 /// Which actions run although the cache has their result.
@@ -116,7 +119,7 @@ impl Engine {
             return Err(Miss::Isolation);
         }
         self.sandbox.holds(observations).map_err(|change| match change {
-            super::sandbox::Change::Lost => Miss::Lost,
+            crate::sandbox::Change::Lost => Miss::Lost,
             other => Miss::Host(other.to_string()),
         })
     }
@@ -246,7 +249,7 @@ impl Build {
         let (salt, offering) = (engine.sandbox.salt(), self.offering);
         let performer =
             Performer { engine, graph: &graph, materials: &materials, options, observer, salt, offering, began };
-        crew::work(self, &performer, &due)
+        scheduler::work(self, &performer, &due)
     }
 
     /// Whether an input of `step` stems from a failure that was tolerated.

@@ -1,12 +1,12 @@
 //! Getting the outputs of one step with the help of servers, or finding that it has to run here.
 
-use super::cache::{self, Entry, Run};
-use super::job::{Job, RunError};
-use super::journal::{Fate, Miss};
+use super::journal::Fate;
 use super::perform::{Performer, Report, Search, Task, Venue};
-use super::remote::settings::Versus;
-use super::remote::{self, Answer, Endpoint, Fault, Remote};
-use super::sandbox::Isolation;
+use crate::action::cache::{self, Entry, Miss, Run};
+use crate::action::isolation::Isolation;
+use crate::action::job::{Job, RunError};
+use crate::remote::settings::Versus;
+use crate::remote::{self, Answer, Endpoint, Fault, Remote};
 use crate::store::{self, Object};
 
 pub(super) enum Dispatched {

@@ -21,7 +21,7 @@ type Conditions = BTreeSet<(u32, Object)>;
 /// A result that stands, with its digest.
 type Verdict = Option<Arc<(Digest, Vec<u8>)>>;
 
-pub(super) struct Entry {
+pub struct Entry {
     /// Of all the actions behind the result.
     pub conditions: Conditions,
     /// The Rust toolchain that analysis saw, or empty.

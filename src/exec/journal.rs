@@ -9,6 +9,7 @@ use std::time::SystemTime;
 
 use super::session::{GRAPH, STATE};
 use super::{Saved, Session};
+use crate::action::cache::Miss;
 use crate::graph::StepId;
 use crate::store::record::{Reader, Tag, Writer};
 use crate::store::{Area, Digest, Hasher, Result, Store};
@@ -26,24 +27,6 @@ pub enum Fate {
     /// It failed, as it may, and its outputs are used.
     Tolerated,
     Failed,
-}
-
-/// Why the cache had no result for an action.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Miss {
-    /// Nothing stands under its declared key.
-    #[default]
-    Unknown,
-    /// A host file is not as it was; the text says which.
-    Host(String),
-    /// The result is from a weaker sandbox.
-    Isolation,
-    /// An output is missing from the store, or damaged.
-    Lost,
-    /// It is never cached.
-    Uncacheable,
-    /// The user asked for it to run.
-    Forced,
 }
 
 /// An action that a build looked up or ran. Those whose inputs were untouched have none.

@@ -9,8 +9,8 @@ use std::sync::{Arc, OnceLock};
 
 use foldhash::HashMap;
 
-use super::remote::{Holder, Remote};
 use crate::graph::{ArtifactId, Graph, Producer};
+use crate::remote::{Holder, Remote};
 use crate::store::{Blobs, Digest, Error, IoContext, Kind, Object, Result, Store, copy_hashing};
 
 pub struct Materials {

@@ -1,30 +1,20 @@
 //! Running an action graph: what has to run, in which order, and what is kept of it.
 
 mod build;
-mod cache;
-mod crew;
+pub mod cache_status;
 mod dispatch;
-pub mod explain;
 pub mod exports;
-mod forgotten;
-pub mod gc;
-pub mod install;
-pub mod job;
 pub mod journal;
 mod materials;
 mod overlay;
 mod perform;
 mod queue;
-pub mod remote;
-pub mod sandbox;
-mod session;
+mod scheduler;
+pub mod session;
 mod slots;
-pub mod standing;
-mod state;
-pub mod timeline;
+pub mod state;
 
 pub use build::{Build, Engine, Observer, Options, Rerun};
-pub use forgotten::{forgotten_inputs, hidden_host_file};
 pub use materials::Materials;
 pub use perform::Report;
 pub use session::{Saved, Session};

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::cache::{self, Entry, Run};
-use super::job::{End, Job, Outcome, RunError};
-use super::journal::{Fate, Miss, Visit};
+use super::journal::{Fate, Visit};
 use super::overlay::overlay;
 use super::slots::Needs;
 use super::state::{Record, Trust};
 use super::{Engine, Materials, Observer, Options, Rerun};
+use crate::action::cache::{self, Entry, Miss, Run};
+use crate::action::job::{End, Job, Outcome, RunError};
 use crate::graph::{Graph, Step, StepId, StepKind};
 use crate::store::{self, Area, Blobs, Digest, Object};
 
@@ -27,7 +27,7 @@ pub struct Report {
     pub problem: Option<String>,
     /// Why a success could not be cached, although the action is cacheable.
     pub uncached: Option<String>,
-    /// See [`super::job::Outcome::missed`].
+    /// See [`crate::action::job::Outcome::missed`].
     pub missed: Vec<String>,
     /// Under [`Rerun::Compare`], if the cache had a result: the outputs of the new run.
     pub rebuilt: Option<Vec<Object>>,

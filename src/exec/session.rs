@@ -6,8 +6,8 @@ use super::State;
 use crate::graph::Graph;
 use crate::store::{Area, Digest, Result, Store};
 
-pub(super) const GRAPH: &str = "graph";
-pub(super) const STATE: &str = "state";
+pub const GRAPH: &str = "graph";
+pub const STATE: &str = "state";
 
 /// A graph with its results.
 pub struct Saved {
@@ -18,7 +18,7 @@ pub struct Saved {
 impl Saved {
     /// The pair in `folder`, whose file names end in `suffix`. Another process may have replaced one and not yet
     /// the other, so they count only if they belong together.
-    pub(super) fn load(folder: &Path, suffix: &str) -> Option<Saved> {
+    pub fn load(folder: &Path, suffix: &str) -> Option<Saved> {
         let (graph, state) = rayon::join(
             || Graph::load(&folder.join([GRAPH, suffix].concat())),
             || State::load(&folder.join([STATE, suffix].concat())),
@@ -29,7 +29,7 @@ impl Saved {
 
 pub struct Session<'a> {
     store: &'a Store,
-    pub(super) folder: PathBuf,
+    pub folder: PathBuf,
 }
 
 impl<'a> Session<'a> {

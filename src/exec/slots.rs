@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
-use super::job::Job;
+use crate::action::job::Job;
 use crate::base::lock;
 use crate::base::text::{parse_size, quoted};
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 
-use super::cache::Run;
+use crate::action::cache::Run;
 use crate::graph::{Graph, Step};
 use crate::store::record::{Reader, Tag, Writer, map};
 use crate::store::{Digest, Object, Stamp};

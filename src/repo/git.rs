@@ -21,7 +21,7 @@ use crate::store::{Error, Kind, Object, Result, Store};
 const DELTA_CACHE_BYTES: usize = 32 << 20;
 
 /// Reads a full object id, of SHA-1 or SHA-256.
-pub(super) fn object_id(hex: &str) -> Option<ObjectId> {
+pub fn object_id(hex: &str) -> Option<ObjectId> {
     ObjectId::from_hex(hex.as_bytes()).ok()
 }
 
@@ -44,7 +44,7 @@ pub fn import_git_object(repository: &Path, hex: &str, kind: Kind, store: &Arc<S
 }
 
 /// The parts of a git repository, as `gitrepository-layout(5)` describes them.
-pub(super) struct Layout {
+pub struct Layout {
     /// The top of the checkout, or the repository itself if it is bare.
     pub top: PathBuf,
     /// Holds `HEAD`.
@@ -72,12 +72,12 @@ impl Layout {
     }
 }
 
-pub(super) fn first_line(file: &Path) -> Option<String> {
+pub fn first_line(file: &Path) -> Option<String> {
     file.is_file().then(|| Some(fs::read_to_string(file).ok()?.lines().next()?.to_owned()))?
 }
 
 /// An object database: loose objects, packs and alternates.
-pub(super) struct Objects {
+pub struct Objects {
     /// For messages.
     repository: PathBuf,
     database: Arc<gix_odb::Store>,
@@ -136,7 +136,7 @@ struct Item {
 /// Sorted by name.
 type Listing = Vec<(String, Item)>;
 
-pub(super) struct GitTree {
+pub struct GitTree {
     objects: Objects,
     top: ObjectId,
     folders: Sharded<ObjectId, Arc<Listing>>,

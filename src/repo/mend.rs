@@ -12,7 +12,7 @@ use crate::store::{Error, Object, Result, Store};
 
 /// Makes the content of a root again. Gives `None` for a root that it did not make.
 #[derive(Clone)]
-pub struct Mender(pub(super) Arc<Mend>);
+pub struct Mender(pub Arc<Mend>);
 
 type Mend = dyn Fn(&RootSpec) -> Option<std::result::Result<(), String>> + Send + Sync;
 
@@ -23,7 +23,7 @@ impl fmt::Debug for Mender {
 }
 
 /// Opens a git tree or a stored tree.
-pub(super) fn open(spec: &RootSpec, mender: Option<&Mender>) -> Result<Box<dyn FixedTree>> {
+pub fn open(spec: &RootSpec, mender: Option<&Mender>) -> Result<Box<dyn FixedTree>> {
     let first = match spec {
         RootSpec::Git { tree, repository, .. } => {
             GitTree::open(tree, repository.as_deref()).map(|tree| Box::new(tree) as Box<dyn FixedTree>)

@@ -4,11 +4,10 @@ mod config;
 mod embedded;
 mod fixed;
 mod folder;
-mod git;
-mod mend;
+pub mod git;
+pub mod mend;
 mod repositories;
 mod root;
-pub mod setup;
 
 pub use config::{Config, LIBRARY, RepositorySpec, Role, RootSpec};
 pub use embedded::Toolchain;

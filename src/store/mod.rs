@@ -9,6 +9,7 @@ mod cas;
 mod digest;
 mod error;
 mod folder;
+pub mod install;
 mod layout;
 pub mod record;
 mod scratch;

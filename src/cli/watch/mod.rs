@@ -15,9 +15,10 @@ use std::time::{Duration, Instant};
 use self::interest::Interests;
 use self::round::Round;
 use self::watcher::Watcher;
-use super::workspace::{Workspace, WorkspaceArgs};
-use super::{Failure, Result, log};
 use crate::base::text::printable;
+use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
+use crate::cli::failure::{Failure, Result};
+use crate::cli::term::log;
 use crate::graph::Graph;
 
 /// A save is several events, and a checkout thousands. A round starts once they pause this long, or at the latest

@@ -1,0 +1,5 @@
+//! What the scheduler and the executors share: an action with its inputs known, its keys, and its cache entries.
+
+pub mod cache;
+pub mod isolation;
+pub mod job;

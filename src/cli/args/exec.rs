@@ -1,0 +1,151 @@
+//! The options of execution, and the engine that they describe.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::action::isolation::Mode;
+use crate::base::text::{parse_size, shell_word};
+use crate::cli::args::remote::RemoteArgs;
+use crate::cli::args::workspace::{Workspace, absolute, job_count};
+use crate::cli::failure::Result;
+use crate::exec::{Engine, Options, Slots};
+use crate::repo::RootSpec;
+use crate::sandbox::{Sandbox, Settings};
+use crate::store::IoContext;
+
+const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
+
+#[derive(Clone, Debug)]
+struct Launcher(Vec<String>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum WriteStrategy {
+    Sync,
+    Split,
+    Disable,
+}
+
+#[derive(clap::Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Execution")]
+pub struct ExecArgs {
+    /// After an action has failed, go on with all that does not depend on it
+    #[arg(short = 'k', long)]
+    pub keep_going: bool,
+    /// How many actions to run at once [default: as -j]
+    #[arg(short = 'J', long, value_name = "NUM", value_parser = job_count)]
+    pub build_jobs: Option<usize>,
+    /// End an action after that long [default: never on this machine]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub action_timeout: Option<Duration>,
+    /// Words to put before every command, as a JSON list [default: ["env", "--"]]
+    #[arg(short = 'L', long, value_name = "JSON", value_parser = launcher)]
+    local_launcher: Option<Launcher>,
+    /// auto; strict (never fall back); landlock or plain (as on a weaker machine); off (to debug) [default: auto]
+    #[arg(long, value_name = "MODE", hide_possible_values = true)]
+    sandbox: Option<Mode>,
+    /// Let every action read PATH; may be repeated
+    #[arg(long, value_name = "PATH")]
+    sandbox_expose: Vec<PathBuf>,
+    /// Collect garbage when the store grows past SIZE [default: 20G, or half of a smaller disk]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Store")]
+    max_cache_size: Option<u64>,
+    /// Whether export targets are written to the target-level cache [default: sync]
+    #[arg(long, value_name = "STRATEGY", help_heading = "Store")]
+    target_cache_write_strategy: Option<WriteStrategy>,
+    #[command(flatten)]
+    pub remote: RemoteArgs,
+}
+
+pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds".to_owned())
+}
+
+fn launcher(text: &str) -> std::result::Result<Launcher, String> {
+    serde_json::from_str(text).map(Launcher).map_err(|cause| format!("it must be a JSON list of strings: {cause}"))
+}
+
+impl ExecArgs {
+    pub fn options(&self) -> Options {
+        Options { keep_going: self.keep_going, timeout: self.action_timeout, ..Options::default() }
+    }
+
+    pub fn cache_size(&self, store: &std::path::Path) -> u64 {
+        let half =
+            || rustix::fs::statvfs(store).ok().map(|disk| disk.f_blocks * disk.f_frsize / 2).filter(|half| *half > 0);
+        self.max_cache_size.unwrap_or_else(|| half().unwrap_or(u64::MAX).min(DEFAULT_CACHE_SIZE))
+    }
+
+    pub fn caches_exports(&self) -> bool {
+        self.target_cache_write_strategy != Some(WriteStrategy::Disable)
+    }
+
+    /// The settings that are part of every key, for people to read.
+    pub fn describe(&self) -> String {
+        let launcher = self.local_launcher.iter().map(|words| serde_json::json!(words.0).to_string());
+        let exposed = self.sandbox_expose.iter().map(|path| path.display().to_string());
+        let mut flags: Vec<String> = launcher.map(|words| format!("-L {}", shell_word(&words))).collect();
+        flags.extend(exposed.map(|path| format!("--sandbox-expose {}", shell_word(&path))));
+        flags.extend((self.sandbox == Some(Mode::Off)).then(|| "--sandbox=off".to_owned()));
+        flags.extend(self.remote.describe());
+        flags.join(" ")
+    }
+
+    /// Starts no process and creates no file.
+    pub fn engine(&self, workspace: &Workspace) -> Result<Engine> {
+        let jobserver = jobserver();
+        // Under make its tokens are the limit, and they may be more than the cores.
+        let usual = || workspace.cores.max(jobserver.and_then(|_| make_jobs()).unwrap_or(1));
+        let jobs = self.build_jobs.or(workspace.jobs).unwrap_or_else(usual);
+        let mut settings = Settings { mode: self.sandbox.unwrap_or_default(), slots: jobs, ..Settings::default() };
+        if let Some(launcher) = &self.local_launcher {
+            settings.launcher.clone_from(&launcher.0);
+        }
+        for path in &self.sandbox_expose {
+            settings.expose.push(absolute(path).cannot("resolve", path)?);
+        }
+        let roots = workspace.config.repositories.values().flat_map(|spec| spec.roots.iter().flatten());
+        settings.hidden.extend(roots.filter_map(|root| match root {
+            RootSpec::Folder { path, .. } => Some(path.clone()),
+            _ => None,
+        }));
+        settings.hidden.extend(std::env::home_dir());
+        settings
+            .hidden
+            .extend([&workspace.folder, workspace.store.build_root(), workspace.store.folder()].map(Into::into));
+        let sandbox = Sandbox::new(settings, workspace.store.clone());
+        let remote = self.remote.open(&workspace.store)?;
+        Ok(Engine::new(workspace.store.clone(), sandbox, Slots::new(jobs, memory(), jobserver.cloned()), remote))
+    }
+}
+
+/// The jobserver of a GNU make that started tenon. The first call must come before any file is opened.
+pub fn jobserver() -> Option<&'static jobserver::Client> {
+    static CLIENT: std::sync::OnceLock<Option<jobserver::Client>> = std::sync::OnceLock::new();
+    // SAFETY: this runs once, before tenon has opened anything, so if the descriptors that MAKEFLAGS names are open
+    // they were inherited; they are checked to be pipes.
+    CLIENT.get_or_init(|| unsafe { jobserver::Client::from_env_ext(true) }.client.ok()).as_ref()
+}
+
+fn make_jobs() -> Option<usize> {
+    let flags = std::env::var("MAKEFLAGS").ok()?;
+    flags.split(' ').rev().find_map(|flag| job_count(flag.strip_prefix("-j")?).ok())
+}
+
+/// The machine's memory, or the lowest limit of this process's control groups.
+fn memory() -> u64 {
+    let machine = rustix::system::sysinfo();
+    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let files = groups.lines().filter_map(|line| match line.split_once(':')?.1.split_once(":/")? {
+        ("", group) => Some(("/sys/fs/cgroup", group, "memory.max")),
+        ("memory", group) => Some(("/sys/fs/cgroup/memory", group, "memory.limit_in_bytes")),
+        _ => None,
+    });
+    let limits = files.flat_map(|(top, group, name)| {
+        let read = move |group| std::fs::read_to_string(PathBuf::from(top).join(group).join(name)).ok();
+        std::path::Path::new(group).ancestors().filter_map(move |group| read(group)?.trim().parse().ok())
+    });
+    // The field's width depends on the architecture.
+    #[allow(clippy::unnecessary_cast)]
+    limits.fold(machine.totalram as u64 * u64::from(machine.mem_unit), u64::min)
+}

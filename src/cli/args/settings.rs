@@ -1,0 +1,195 @@
+//! `tenon.json`: a team's usual options and named configurations, as words for the command line.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::{Arg, ArgAction, ArgMatches, Command};
+
+use crate::base::text::{quoted, suggest};
+use crate::cli::args::workspace::{marked_folder, read_json};
+use crate::cli::failure::{Failure, Result};
+use crate::syntax::{Diagnostic, Json, Kind, Member};
+
+pub const FILE: &str = "tenon.json";
+const VERSION: f64 = 1.0;
+const KEYS: [&str; 5] = ["version", "doc", "options", "commands", "configurations"];
+
+#[derive(clap::Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Configuration")]
+pub struct SettingsArgs {
+    /// Apply a named configuration of tenon.json; may be repeated
+    #[arg(long = "use", id = "use", value_name = "NAME")]
+    _names: Vec<String>,
+    /// Do not read tenon.json
+    #[arg(long = "no-settings", id = "no-settings", conflicts_with = "use")]
+    _skip: bool,
+}
+
+/// The subcommands that were chosen, outermost first, each with the index of the word after its name.
+type Levels<'a> = Vec<(&'a Command, &'a ArgMatches, usize)>;
+
+fn levels<'a>(mut command: &'a Command, mut matches: &'a ArgMatches, words: &[OsString]) -> Levels<'a> {
+    let (mut levels, mut at) = (Vec::new(), 1);
+    while let Some((inner, inner_matches)) =
+        matches.subcommand().and_then(|(name, inner)| Some((command.find_subcommand(name)?, inner)))
+    {
+        let names =
+            |word: &OsString| command.find_subcommand(word).is_some_and(|found| found.get_name() == inner.get_name());
+        at += words[at..].iter().position(names).map_or(0, |skipped| skipped + 1);
+        (command, matches) = (inner, inner_matches);
+        levels.push((command, matches, at));
+    }
+    levels
+}
+
+fn values<'a, T: Clone + Send + Sync + 'static>(levels: &'a Levels, id: &str) -> Option<Vec<&'a T>> {
+    levels.iter().rev().find_map(|(_, matches, _)| Some(matches.try_get_many::<T>(id).ok()??.collect()))
+}
+
+/// `words` with the options of the workspace's settings put before the user's own, which therefore win.
+/// `None` if no settings apply.
+pub fn amend(top: &Command, matches: &ArgMatches, words: &[OsString]) -> Result<Option<Vec<OsString>>> {
+    let levels = levels(top, matches, words);
+    // A gate that is given its facts consults nothing else.
+    let has_facts = values::<PathBuf>(&levels, "facts").is_some();
+    if values::<bool>(&levels, "no-settings").is_none_or(|skip| *skip[0]) || has_facts {
+        return Ok(None);
+    }
+    let given = values::<PathBuf>(&levels, "workspace_root").and_then(|roots| roots.last().map(|root| (*root).clone()));
+    let names = values::<String>(&levels, "use").unwrap_or_default();
+    let Some(folder) = given.or_else(marked_folder).filter(|folder| folder.join(FILE).exists()) else {
+        let missing =
+            |name: &&String| Failure::usage(format!("--use names {}, but the workspace has no {FILE}", quoted(name)));
+        return names.first().map(missing).map_or(Ok(None), Err);
+    };
+    let json = read_json(&folder.join(FILE))?;
+    let added = Settings { top, levels: &levels, folder: &folder }.read(&json, &names);
+    let mut added = added.map_err(|error| Failure::usage(error.body()))?;
+    added.sort_by_key(|(at, _)| *at);
+    let mut words = words.to_vec();
+    added.into_iter().rev().for_each(|(at, word)| words.insert(at, word));
+    Ok(Some(words))
+}
+
+struct Settings<'a> {
+    top: &'a Command,
+    levels: &'a Levels<'a>,
+    folder: &'a Path,
+}
+
+/// Words, each with the index at which it goes.
+type Added = std::result::Result<Vec<(usize, OsString)>, Diagnostic>;
+
+fn unknown<'a>(what: &str, member: &Member, known: impl IntoIterator<Item = &'a str>) -> Diagnostic {
+    Diagnostic::error(format!("unknown {what} {}", quoted(&member.key)))
+        .at(member.key_place)
+        .help(suggest(&member.key, known))
+}
+
+/// This sets up every subcommand below `command`, which takes time.
+fn all_options(command: &Command) -> Vec<String> {
+    let mut built = command.clone();
+    built.build();
+    let (mut options, mut pending) = (Vec::new(), vec![&built]);
+    while let Some(command) = pending.pop() {
+        options.extend(command.get_arguments().filter_map(Arg::get_long).map(str::to_owned));
+        pending.extend(command.get_subcommands());
+    }
+    options
+}
+
+impl Settings<'_> {
+    fn read(&self, json: &Json, names: &[&String]) -> Added {
+        let members = json.as_object().ok_or_else(|| json.must_be("the settings", "a map"))?;
+        if let Some(version) = json.get("version").filter(|version| !matches!(version.kind, Kind::Number(VERSION))) {
+            return Err(version.must_be("\"version\"", "1, which is the only one that this tenon knows"));
+        }
+        if let Some(stray) = members.iter().find(|member| !KEYS.contains(&&*member.key)) {
+            return Err(unknown("key", stray, KEYS));
+        }
+        let mut added = json.get("options").map_or(Ok(Vec::new()), |options| self.options(options, self.top))?;
+        for member in json.members_at("commands")? {
+            let stray = || unknown("subcommand", member, self.top.get_subcommands().map(Command::get_name));
+            let command = self.top.find_subcommand(&*member.key).ok_or_else(stray)?;
+            let words = self.options(&member.value, command)?;
+            added.extend(words.into_iter().filter(|_| command.get_name() == self.levels[0].0.get_name()));
+        }
+        let named = json.members_at("configurations")?;
+        for name in names {
+            let missing = || {
+                let known: Vec<String> = named.iter().map(|member| quoted(&member.key)).collect();
+                Diagnostic::error(format!("{FILE} has no configuration {}", quoted(name)))
+                    .note(format!("it has [{}]", known.join(", ")))
+                    .help(suggest(name, named.iter().map(|member| member.key)))
+            };
+            let member = named.iter().find(|member| *member.key == ***name).ok_or_else(missing)?;
+            added.extend(self.options(&member.value, self.top)?);
+        }
+        Ok(added)
+    }
+
+    /// The words for those of `options` that the chosen subcommand takes. All must be known somewhere in `scope`.
+    fn options(&self, options: &Json, scope: &Command) -> Added {
+        let (mut added, known) = (Vec::new(), std::cell::LazyCell::new(|| all_options(scope)));
+        for member in options.as_object().ok_or_else(|| options.must_be("this", "a map from options to values"))? {
+            if &*member.key == "doc" {
+                continue;
+            }
+            let taken = self.levels.iter().find_map(|(command, _, at)| {
+                Some((command.get_arguments().find(|option| option.get_long() == Some(&member.key))?, *at))
+            });
+            let in_scope = [self.top, self.levels[0].0].iter().any(|command| command.get_name() == scope.get_name());
+            let is_known = taken.is_some() && in_scope || known.iter().any(|option| *option == *member.key);
+            if !is_known || matches!(&*member.key, "use" | "no-settings" | "workspace-root") {
+                return Err(unknown("option", member, known.iter().map(String::as_str)));
+            }
+            if let Some((option, at)) = taken {
+                added.extend(self.words(option, member)?.into_iter().map(|word| (at, word)));
+            }
+        }
+        Ok(added)
+    }
+
+    fn words(
+        &self,
+        option: &Arg,
+        Member { key, value, .. }: &Member,
+    ) -> std::result::Result<Vec<OsString>, Diagnostic> {
+        let takes = |name: &str| option.get_value_names().is_some_and(|names| names[0] == name);
+        let values = match (&value.kind, option.get_action()) {
+            (Kind::Bool(on), ArgAction::SetTrue) => return Ok(Vec::from_iter(on.then(|| format!("--{key}").into()))),
+            (_, ArgAction::SetTrue) => return Err(value.must_be(&quoted(key), "true or false")),
+            (Kind::List(items), ArgAction::Append) => items,
+            _ => std::slice::from_ref(value),
+        };
+        let word = |value: &Json| {
+            let text: OsString = match &value.kind {
+                Kind::String(text) if takes("PATH") || takes("DIR") || takes("FILE") => {
+                    self.folder.join(&**text).into()
+                }
+                Kind::String(text) => text.as_str().into(),
+                Kind::Number(_) => value.place.text().into(),
+                Kind::List(_) | Kind::Object(_) if takes("JSON") => value.place.text().into(),
+                _ => return Err(value.must_be(&quoted(key), "a string or a number")),
+            };
+            let mut word = OsString::from(format!("--{key}="));
+            word.push(text);
+            // Checked alone, so that a wrong value is blamed on its place and not on the command line.
+            let alone = Arg::new("value").long(option.get_long().unwrap_or_default().to_owned());
+            let check =
+                Command::new("tenon").no_binary_name(true).arg(alone.value_parser(option.get_value_parser().clone()));
+            let refuse = |error: clap::Error| {
+                let text = error.to_string();
+                let cause: Vec<&str> = text
+                    .trim_start_matches("error: ")
+                    .lines()
+                    .take_while(|line| !line.is_empty())
+                    .map(str::trim)
+                    .collect();
+                Diagnostic::error(cause.join(" ").replace(" <value>", "")).at(value.place)
+            };
+            check.try_get_matches_from([&word]).map(|_| word.clone()).map_err(refuse)
+        };
+        values.iter().map(word).collect()
+    }
+}

@@ -1,0 +1,84 @@
+//! `tenon check`.
+
+use serde_json::json;
+
+use crate::analysis::Analyser;
+use crate::analysis::lint::Finding;
+use crate::base::text::{counted, quoted};
+use crate::cli::args::lens::Lens;
+use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
+use crate::cli::failure::{Failure, Result};
+use crate::cli::term::{log, output};
+use crate::syntax::{Place, Severity};
+
+/// Finding a line takes a pass over its file, so a generated file full of mistakes would take quadratic time.
+const MOST_SHOWN: usize = 2000;
+
+#[derive(clap::Args)]
+#[command(after_help = "Exits with 0 if there is no finding, and with 1 if there is one.
+
+Examples:
+  tenon check
+  tenon check //lib/... //app:server
+  tenon check --json")]
+pub struct Args {
+    /// //module/..., //module, or the label of a target, rule or expression [default: the whole workspace]
+    #[arg(value_name = "PATTERN")]
+    patterns: Vec<String>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    workspace: WorkspaceArgs,
+}
+
+/// An analyser of the description files as they are now. It fetches nothing and builds nothing.
+pub fn reader(args: &WorkspaceArgs) -> Result<(Workspace, &'static Analyser)> {
+    let workspace = Workspace::open(&Lens::AtHand.on(args))?;
+    let mut repositories = workspace.repositories(workspace.config.clone());
+    repositories.shown_from = args.repositories.folder()?;
+    Ok((workspace, Analyser::new(repositories, None)))
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (workspace, analyser) = reader(&args.workspace)?;
+    let selectors = if args.patterns.is_empty() { Vec::new() } else { workspace.selectors(&args.patterns)? };
+    let verdict = analyser.check(&selectors)?;
+    let (count, shown) = (verdict.findings.len(), verdict.findings.iter().take(MOST_SHOWN));
+    output::print(&if args.json {
+        let diagnostics = Vec::from_iter(shown.map(describe));
+        output::pretty(&json!({"valid": count == 0, "diagnostics": diagnostics, "unchecked": verdict.unavailable}))
+    } else {
+        shown
+            .map(|found| format!("{}[{}]: {}\n\n", severity(found), found.code.name(), found.diagnostic.body()))
+            .collect()
+    })?;
+    if !verdict.unavailable.is_empty() {
+        let names = Vec::from_iter(verdict.unavailable.iter().map(|name| quoted(name))).join(", ");
+        log::info(&format!("Uses of {names} are not checked: their files are not at hand; try `tenon fetch`"));
+    }
+    let cut = if count > MOST_SHOWN { format!(", of which the first {MOST_SHOWN} are shown") } else { String::new() };
+    log::info(&format!("Checked {}: {}{cut}", counted(verdict.files, "file"), counted(count, "finding")));
+    if count == 0 { Ok(()) } else { Err(Failure::silent(1)) }
+}
+
+fn severity(found: &Finding) -> &'static str {
+    if found.diagnostic.severity == Severity::Error { "error" } else { "warning" }
+}
+
+fn describe(found: &Finding) -> serde_json::Value {
+    let (diagnostic, place) = (&found.diagnostic, found.diagnostic.place);
+    let (line, column) = place.map(|place| place.position()).unzip();
+    let note =
+        |(text, place): &(String, Option<Place>)| place.map_or(text.clone(), |place| format!("{text} ({place})"));
+    json!({
+        "severity": severity(found),
+        "code": found.code.name(),
+        "message": diagnostic.message,
+        "file": place.map(|place| &place.source.name),
+        "line": line,
+        "column": column,
+        "notes": Vec::from_iter(diagnostic.notes.iter().map(note)),
+        "help": diagnostic.help,
+    })
+}

@@ -1,0 +1,178 @@
+//! `tenon explain`, and the record of the last build that it shares with `tenon report`.
+
+use std::collections::BTreeMap;
+use std::fmt::Write as _;
+use std::path::Path;
+
+use serde_json::{Value as Json, json};
+
+use crate::base::text::{counted, printable, shorten};
+use crate::cli::args::workspace::{RepositoryArgs, Workspace, WorkspaceArgs};
+use crate::cli::failure::{ENVIRONMENT, Failure, Result};
+use crate::cli::term::{output, transcript};
+use crate::exec::Saved;
+use crate::exec::journal::{Fate, Journal, Log};
+use crate::inspect::explain::{Cause, Diff, Group, explain};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  tenon build && tenon explain\n  tenon explain --all\n  tenon explain --json")]
+pub struct Args {
+    /// List every cause and every action, not only the first few
+    #[arg(short = 'a', long)]
+    all: bool,
+    /// Print one JSON object, with every action
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    repositories: RepositoryArgs,
+}
+
+/// The workspace's last build.
+pub struct Last {
+    pub workspace: Workspace,
+    pub saved: Saved,
+    pub log: Log,
+    pub groups: Vec<Group>,
+}
+
+/// How many actions of a build came to which end.
+#[derive(serde::Serialize)]
+pub struct Summary {
+    pub actions: usize,
+    pub ran: usize,
+    /// Of those that ran.
+    pub failed: usize,
+    pub cached: usize,
+    /// The build stopped before them.
+    pub skipped: usize,
+}
+
+impl Last {
+    pub fn open(args: &RepositoryArgs) -> Result<Last> {
+        let workspace = Workspace::open(&WorkspaceArgs::of(args.clone()))?;
+        let journal = Journal::new(&workspace.store, &workspace.folder);
+        let (saved, before) = rayon::join(|| journal.last(), || journal.before());
+        let (saved, log) =
+            saved.zip(journal.log()).filter(|(saved, log)| saved.graph.id == log.graph).ok_or_else(|| {
+                let help = "run `tenon build` first, with the same --local-build-root";
+                Failure::new(ENVIRONMENT, format!("no build of this workspace is on record\n  = help: {help}"))
+            })?;
+        let groups = explain(&log, &saved, before.as_ref());
+        Ok(Last { workspace, saved, log, groups })
+    }
+
+    pub fn summary(&self) -> Summary {
+        let (graph, visits) = (&self.saved.graph, &self.log.visits);
+        let actions = graph.steps.iter().filter(|step| step.is_action()).count();
+        let ran = visits.iter().filter(|visit| visit.ran()).count();
+        let failed = visits.iter().filter(|visit| matches!(visit.fate, Fate::Failed | Fate::Tolerated)).count();
+        let skipped = self.log.skipped(&self.saved).iter().filter(|skipped| **skipped).count();
+        Summary { actions, ran, failed, cached: actions.saturating_sub(ran + skipped), skipped }
+    }
+
+    /// The kind of `group`'s cause, a line that says what happened, and what else there is to know.
+    pub fn describe(&self, group: &Group) -> Json {
+        let shown =
+            |path: &Path| path.strip_prefix(&self.workspace.folder).unwrap_or(path).to_string_lossy().into_owned();
+        let file =
+            |kind, path: &Path, what: &str| (kind, format!("{} {what}", shown(path)), json!({"path": shown(path)}));
+        let diff = |kind, what: &str, diff: &Diff| (kind, format!("{what} changed: {}", brief(diff)), whole(diff));
+        let plain = |kind, text: &str| (kind, text.to_owned(), json!({}));
+        let (kind, text, mut json) = match &group.cause {
+            Cause::Source(path) => file("source", path, "changed"),
+            Cause::SourceAdded(path) => file("source-added", path, "became an input"),
+            Cause::SourceRemoved(path) => file("source-removed", path, "is no longer an input"),
+            Cause::Variable { name, before, after } => {
+                let text = format!("the variable {name} changed: {} -> {}", shorten(before, 100), shorten(after, 100));
+                let [before, after] =
+                    [before, after].map(|text| serde_json::from_str::<Json>(text).unwrap_or_default());
+                let mut json = group.effect.as_ref().map_or(json!({}), whole);
+                (json["name"], json["before"], json["after"]) = (json!(name), before, after);
+                ("variable", text, json)
+            }
+            Cause::Command(words) => diff("command", "the command", words),
+            Cause::Environment(entries) => diff("environment", "the environment", entries),
+            Cause::Definition(parts) => diff("definition", "the definition of the action", parts),
+            Cause::Content(path) => ("input", format!("the input {path} changed"), json!({"path": path})),
+            Cause::Settings(flags) => {
+                let flags = if flags.is_empty() { "the defaults" } else { flags };
+                plain("settings", &format!("the launcher, the servers or the sandbox's settings changed, to {flags}"))
+            }
+            Cause::Host(change) => plain("host", &format!("on the host, {change}")),
+            Cause::FirstBuild => plain("first-build", "first build"),
+            Cause::New => plain("new", "first build of these actions: the build before did not have them"),
+            Cause::NotReached => plain("not-reached", "an earlier build stopped before them"),
+            Cause::NotKept => plain("not-kept", "they failed last time, or their results could not be cached"),
+            Cause::Evicted => plain("evicted", "their results were evicted from the cache, or damaged"),
+            Cause::Isolation => plain("isolation", "their cached results are from a weaker sandbox"),
+            Cause::Uncacheable => plain("uncacheable", "they are never cached"),
+            Cause::Forced => plain("forced", "they were run again on request"),
+        };
+        (json["kind"], json["text"], json["count"]) = (kind.into(), text.into(), group.steps.len().into());
+        json
+    }
+}
+
+fn whole(diff: &Diff) -> Json {
+    json!({"removed": diff.removed, "added": diff.added})
+}
+
+/// In the notation of `git diff --word-diff`.
+fn brief(diff: &Diff) -> String {
+    let sides = [("[-", &diff.removed, "-]"), ("{+", &diff.added, "+}")].into_iter().filter(|side| !side.1.is_empty());
+    Vec::from_iter(sides.map(|(open, words, close)| format!("{open}{}{close}", shorten(&words.join(" "), 200))))
+        .join(" ")
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let last = Last::open(&args.repositories)?;
+    let (graph, summary) = (&last.saved.graph, last.summary());
+    // For each server, how many actions ran on it, and how many were found there.
+    let (mut servers, mut places) = (BTreeMap::<&str, [usize; 2]>::new(), BTreeMap::new());
+    for visit in last.log.visits.iter().filter(|visit| !visit.place.is_empty()) {
+        servers.entry(&visit.place).or_default()[usize::from(!visit.ran())] += 1;
+        places.insert(visit.step, &visit.place);
+    }
+    if args.json {
+        let cause = |group: &Group| {
+            let action = |id: &_| {
+                let step = graph.step(*id);
+                let mut json =
+                    json!({"target": graph.text(graph.origin(step).label), "output": graph.output_paths(step).next()});
+                places.get(id).into_iter().for_each(|place| json["place"] = json!(place));
+                json
+            };
+            let mut json = last.describe(group);
+            json["actions"] = group.steps.iter().map(action).collect();
+            json
+        };
+        let causes = Json::from_iter(last.groups.iter().map(cause));
+        let mut json = json!({"summary": summary, "causes": causes});
+        for (server, [ran, found]) in servers {
+            json["servers"][server] = json!({"ran": ran, "found": found});
+        }
+        return output::print(&output::pretty(&json));
+    }
+    let (most_causes, most_actions) = if args.all { (usize::MAX, usize::MAX) } else { (20, 3) };
+    let mut text = format!("The last build ran {} of {}.\n", summary.ran, counted(summary.actions, "action"));
+    for (server, [ran, found]) in servers {
+        let _ = writeln!(text, "At {server}: {ran} ran, and {} found in its cache.", counted(found, "result"));
+    }
+    for group in last.groups.iter().take(most_causes) {
+        let cause = last.describe(group);
+        let what = printable(cause["text"].as_str().unwrap_or_default());
+        let _ = writeln!(text, "\n{}: {what}", counted(group.steps.len(), "action"));
+        text.extend(group.effect.iter().map(|diff| format!("  in commands: {}\n", printable(&brief(diff)))));
+        for step in group.steps.iter().take(most_actions) {
+            let place = places.get(step).map(|place| format!(" on {place}")).unwrap_or_default();
+            let _ = writeln!(text, "  {}{place}", transcript::name(graph, graph.step(*step)));
+        }
+        if group.steps.len() > most_actions {
+            let _ = writeln!(text, "  and {} more", group.steps.len() - most_actions);
+        }
+    }
+    if last.groups.len() > most_causes {
+        let _ = writeln!(text, "\nand {}; --all lists them", counted(last.groups.len() - most_causes, "more cause"));
+    }
+    output::print(&text)
+}

@@ -1,0 +1,67 @@
+//! The fact `affected`: the targets that a change touches, and what the cache says of each.
+
+use crate::analysis::Selector;
+use crate::base::sym;
+use crate::cli::args::exec::ExecArgs;
+use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
+use crate::cli::commands::affected::{self, Change, Revision};
+use crate::cli::driver::Driver;
+use crate::cli::failure::Result;
+use crate::cli::on_deep_stack;
+use crate::exec::cache_status::{Standing, failed_keys};
+use crate::exec::journal::Journal;
+use crate::exec::{Build, State};
+use crate::gate::facts::{Affected, AffectedTarget, TargetStatus};
+use crate::repo::Role;
+
+// The flags that the builds were given, so that the cache is asked about the same actions.
+#[derive(clap::Args)]
+pub struct BuildFlags {
+    #[command(flatten)]
+    workspace: WorkspaceArgs,
+    #[command(flatten)]
+    exec: ExecArgs,
+}
+
+impl BuildFlags {
+    /// The targets whose results can differ between the commit `base` and the working tree, with their status.
+    ///
+    /// Called at most once, and only if a rule reads them or by `gate facts`. They are unknown in a checkout that has
+    /// no targets file.
+    pub fn affected_targets(&self, base: &str) -> Affected {
+        on_deep_stack(|| self.find(base)).map_err(|failure| failure.errors.join("\n"))
+    }
+
+    fn find(&self, base: &str) -> Result<Option<Vec<AffectedTarget>>> {
+        let workspace = Workspace::open(&self.workspace)?;
+        let driver = Driver::new(&workspace, &self.exec)?;
+        let found = self.find_with(&driver, base);
+        driver.tidy();
+        found
+    }
+
+    fn find_with(&self, driver: &Driver, base: &str) -> Result<Option<Vec<AffectedTarget>>> {
+        let (workspace, analyser) = (driver.workspace, driver.analyser(false)?);
+        if analyser.modules_below(Role::Targets, analyser.repositories.main(), sym!(""))?.is_empty() {
+            return Ok(None);
+        }
+        let revision = Revision::find(&workspace.folder, base)?;
+        let Change { analyser, affected, .. } =
+            Change::find(driver, &self.workspace, revision, &[Selector::everything()])?;
+        let plan = analyser.plan(&Vec::from_iter(affected.iter().filter_map(|one| one.analysed)), false)?;
+        let journal = Journal::new(&workspace.store, &workspace.folder);
+        let failed =
+            journal.last().zip(journal.log()).map(|(saved, log)| failed_keys(&saved, &log)).unwrap_or_default();
+        let build = Build::new(plan.graph, State::empty(&plan.graph));
+        let mut standings = build.standings(&driver.engine, &plan.survey, &failed)?.into_iter();
+        let target = |one: &affected::Affected| AffectedTarget {
+            target: analyser.show_label(one.label),
+            status: match one.analysed.and_then(|_| standings.next()) {
+                Some(Standing::Passed) => TargetStatus::Passed,
+                Some(Standing::Unbuilt) => TargetStatus::Unbuilt,
+                Some(Standing::Failed) | None => TargetStatus::Failed,
+            },
+        };
+        Ok(Some(affected.iter().map(target).collect()))
+    }
+}

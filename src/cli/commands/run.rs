@@ -1,0 +1,150 @@
+//! `tenon run`.
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use crate::analysis::{Analysed, Analyser};
+use crate::base::text::{counted, quoted, suggest};
+use crate::base::{Sym, path, sym};
+use crate::cli::args::exec::ExecArgs;
+use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
+use crate::cli::commands::build::stage_of;
+use crate::cli::driver::{Built, Driver, Request, Targets};
+use crate::cli::failure::{ANALYSIS, Failure, Result, TOLERATED};
+use crate::cli::watch::WatchArgs;
+use crate::expr::{Map, Value};
+use crate::graph::Artifact;
+use crate::store::install::install_stage;
+use crate::store::{Blobs, Kind, Object};
+
+#[derive(clap::Args, Clone)]
+#[command(after_help = "\
+The program starts in the working folder. It lies among its runfiles, in the folder that $TENON_RUNFILES names.
+
+Examples:
+  tenon run
+  tenon run //tools:convert -- --input data.csv")]
+pub struct Args {
+    /// The target [default: the module's default target]
+    #[arg(value_name = "LABEL")]
+    targets: Vec<String>,
+    /// The program's arguments
+    #[arg(last = true, value_name = "ARGS")]
+    arguments: Vec<OsString>,
+    /// Which file to run, if the target has several programs
+    #[arg(long, value_name = "LOGICAL_PATH")]
+    program: Option<String>,
+    /// Start the program in the folder of its runfiles
+    #[arg(long)]
+    in_runfiles: bool,
+    #[command(flatten)]
+    watch: WatchArgs,
+    #[command(flatten)]
+    workspace: WorkspaceArgs,
+    #[command(flatten)]
+    exec: ExecArgs,
+}
+
+/// Becomes the program, so that the terminal, signals and exit code are simply its own.
+pub fn run(args: &Args) -> Result<()> {
+    args.watch.supervise(&args.workspace)?;
+    let mut command = prepare(args)?;
+    let cause = command.exec();
+    let name = Path::new(command.get_program()).file_name().unwrap_or_default();
+    Err(Failure::environment(format!("cannot run {}: {cause}", name.display())))
+}
+
+/// Builds the target and lays its files out.
+pub fn prepare(args: &Args) -> Result<Command> {
+    let workspace = Workspace::open(&args.workspace)?;
+    let driver = Driver::new(&workspace, &args.exec)?;
+    let request = Request {
+        selectors: workspace.selectors(&args.targets)?,
+        refine: Some(&with_libraries),
+        refinement: "program".to_owned(),
+        ..Request::default()
+    };
+    let result = driver.build(&request, |built| {
+        built.check()?;
+        let (build, target) = (built.build, &built.build.graph.requested[0]);
+        if build.graph.results().any(|edge| build.is_spoilt(edge.artifact)) {
+            return Err(Failure::new(TOLERATED, "the program stems from an action that failed, so it is not run"));
+        }
+        let stage: Vec<_> =
+            stage_of(build, target, true).into_iter().map(|(path, it)| (path, build.object(it))).collect();
+        let (program, folder) = (choose(built, &stage, args.program.as_deref())?, workspace.store.program_folder()?);
+        install_stage(&stage, &[], &folder, &built.materials)?;
+        let mut command = Command::new(folder.join(program));
+        command.args(&args.arguments).env("TENON_RUNFILES", &folder);
+        if args.in_runfiles {
+            command.current_dir(folder);
+        }
+        Ok(command)
+    });
+    driver.conclude(result)
+}
+
+/// The one target, with the shared libraries that C rules say it needs among its runfiles, beside the program.
+fn with_libraries(analyser: &'static Analyser, targets: Targets) -> Result<Targets> {
+    let [target] = targets[..] else {
+        let message = format!("`run` needs one target, but got {}", targets.len());
+        return Err(Failure::usage(message + "\n  = help: the program's arguments go after --"));
+    };
+    if !Analysed::tests(&targets).is_empty() {
+        let label = analyser.show(target.target);
+        return Err(Failure::new(ANALYSIS, format!("{label} is a test, not a program\n  = help: use `tenon test`")));
+    }
+    let offer = &target.offer;
+    let libraries = offer.provides.get(sym!("run-libs")).and_then(Value::as_map).cloned().unwrap_or_default();
+    let folder = offer.artifacts.keys().next().map_or("", |program| path::parent(program.as_str()));
+    let libraries = libraries.iter().filter(|entry| Artifact::of(&entry.1).is_some());
+    let libraries: Map =
+        libraries.map(|(name, library)| (Sym::new(&path::join(folder, name)), library.clone())).collect();
+    Ok(vec![target.restaged(offer.artifacts.clone(), Map::union(vec![&libraries, &offer.runfiles]))])
+}
+
+/// The path of the program: the one that is `wanted`, the only one, or the one that is named like the target.
+fn choose(built: &Built, stage: &[(&str, Object)], wanted: Option<&str>) -> Result<String> {
+    let (graph, target) = (&built.build.graph, &built.build.graph.requested[0]);
+    let label = graph.text(target.label);
+    let mut pending: Vec<(String, Object)> = match wanted {
+        None if !graph.artifacts(target).is_empty() => graph
+            .artifacts(target)
+            .iter()
+            .map(|edge| (graph.text(edge.path).into(), built.build.object(edge.artifact)))
+            .collect(),
+        _ => stage.iter().map(|(path, object)| ((*path).to_owned(), *object)).collect(),
+    };
+    let mut programs = Vec::new();
+    while let Some((path, object)) = pending.pop() {
+        let name = path::basename(&path);
+        match object.kind() {
+            Kind::Tree => {
+                let tree = built.materials.tree(&object)?;
+                pending.extend(tree.entries().iter().map(|(name, inner)| (path::join(&path, name), *inner)));
+            }
+            Kind::Executable | Kind::Symlink if wanted.is_some_and(|wanted| path::normalise(wanted) == path) => {
+                return Ok(path);
+            }
+            Kind::Executable if !name.ends_with(".so") && !name.contains(".so.") => programs.push(path),
+            _ => {}
+        }
+    }
+    programs.sort_unstable();
+    let namesake = programs.iter().find(|path| label.rsplit(':').next() == Some(path::basename(path)));
+    let message = match (wanted, &programs[..], namesake) {
+        (None, [program], _) | (None, _, Some(program)) => return Ok(program.clone()),
+        (Some(wanted), ..) => {
+            let hint = suggest(wanted, &programs).map(|hint| format!("\n  = help: {hint}")).unwrap_or_default();
+            format!("{label} has no program {}{hint}", quoted(wanted))
+        }
+        (None, [], _) => format!("{label} has no executable file to run"),
+        (None, ..) => {
+            let (count, some) = (counted(programs.len(), "program"), programs[..programs.len().min(20)].join(", "));
+            format!("{label} has {count}: {some}\n  = help: choose one with --program")
+        }
+    };
+    Err(Failure::new(ANALYSIS, message))
+}

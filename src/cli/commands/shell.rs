@@ -1,0 +1,130 @@
+//! `tenon shell`.
+
+use serde_json::json;
+
+use crate::action::job::Job;
+use crate::base::text::{counted, printable, quoted, suggest};
+use crate::cli::args::exec::ExecArgs;
+use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
+use crate::cli::driver::{Built, Driver, Request};
+use crate::cli::failure::{ACTION_FAILED, ANALYSIS, Failure, Result};
+use crate::cli::term::{log, output, transcript};
+use crate::exec::Build;
+use crate::exec::journal::Fate;
+use crate::graph::StepId;
+
+/// Holds the action's command, as a line for a shell.
+const COMMAND_VARIABLE: &str = "TENON_COMMAND";
+/// Linux refuses to start a program with a variable of 128 KiB.
+const LONGEST_VARIABLE: usize = 120 << 10;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = r##"Builds the target, then opens a shell in the sandbox of the action that failed, or else of its last one.
+There, eval "$TENON_COMMAND" runs the action. Nothing done there is kept. Exits as the shell does.
+
+Examples:
+  tenon shell //lib:net
+  tenon shell //lib:net --action socket.o
+  tenon shell //lib:net --action '#0' -- ls -R"##
+)]
+pub struct Args {
+    /// The target; or, as in justbuild, [[MODULE] TARGET]
+    #[arg(value_name = "LABEL")]
+    targets: Vec<String>,
+    /// The action: one of its outputs, or #N or %ID as `tenon query actions` shows them
+    #[arg(long, value_name = "ACTION", allow_negative_numbers = true)]
+    action: Option<String>,
+    /// Print the action as JSON, and open no shell
+    #[arg(long, conflicts_with = "command")]
+    json: bool,
+    /// Run this in place of a shell
+    #[arg(last = true, value_name = "COMMAND")]
+    command: Vec<String>,
+    #[command(flatten)]
+    workspace: WorkspaceArgs,
+    #[command(flatten)]
+    exec: ExecArgs,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let workspace = Workspace::open(&args.workspace)?;
+    let mut driver = Driver::new(&workspace, &args.exec)?;
+    // An action that is asked for should get its inputs, whatever else fails.
+    driver.options.keep_going |= args.action.is_some();
+    let request = Request { selectors: workspace.selectors(&args.targets)?, ..Request::default() };
+    let code = driver.build(&request, |built| enter(args, &driver, built));
+    driver.tidy();
+    match code? {
+        0 => Ok(()),
+        code => Err(Failure::silent(code as u8)),
+    }
+}
+
+fn enter(args: &Args, driver: &Driver, built: &Built) -> Result<i32> {
+    let (build, graph) = (built.build, &built.build.graph);
+    let step = graph.step(choose(build, args.action.as_deref())?);
+    let (name, line) = (transcript::name(graph, step), transcript::command(graph, step));
+    if !graph.inputs(step).all(|edge| build.is_built(edge.artifact)) {
+        let help = "without --action, the shell is that of the one that failed";
+        return Err(Failure::new(ACTION_FAILED, format!("an action that {name} needs has failed\n  = help: {help}")));
+    }
+    let inputs = graph.inputs(step).map(|edge| (graph.text(edge.path), build.object(edge.artifact)));
+    let mut job = Job::new(graph, step, inputs.collect(), None);
+    if args.json {
+        let action = json!({
+            "label": graph.text(graph.origin(step).label),
+            "index": step.subtask,
+            "id": step.id,
+            "command": job.command,
+            "env": serde_json::Value::from_iter(job.env.iter().copied()),
+            "cwd": job.cwd,
+            "inputs": Vec::from_iter(job.inputs.iter().map(|input| input.0)),
+            "outputs": Vec::from_iter(graph.output_paths(step)),
+        });
+        return output::print(&output::pretty(&action)).map(|()| 0);
+    }
+    log::info(&format!(
+        "In the sandbox of {name}, with {}. Its command is\n  {line}",
+        counted(job.inputs.len(), "input")
+    ));
+    if line.len() < LONGEST_VARIABLE && job.env.iter().all(|entry| entry.0 != COMMAND_VARIABLE) {
+        job.env.insert(job.env.partition_point(|entry| entry.0 < COMMAND_VARIABLE), (COMMAND_VARIABLE, &line));
+        if args.command.is_empty() {
+            log::info(&format!("Run it with: eval \"${COMMAND_VARIABLE}\""));
+        }
+    }
+    Ok(driver.engine.sandbox.shell(&job, &built.materials, Some(&args.command))?)
+}
+
+/// The action that `wanted` names; or else the first that failed, or the requested target's last.
+fn choose(build: &Build, wanted: Option<&str>) -> Result<StepId> {
+    let graph = &build.graph;
+    let actions = || graph.step_ids().filter(|id| graph.step(*id).is_action());
+    let labels = Vec::from_iter(graph.requested.iter().map(|target| graph.text(target.label)));
+    let mut own =
+        Vec::from_iter(actions().filter(|id| labels.contains(&graph.text(graph.origin(graph.step(*id)).label))));
+    own.sort_by_key(|id| graph.step(*id).subtask);
+    let Some(wanted) = wanted else {
+        let failed = |fate| build.visits.iter().find(|visit| visit.fate == fate).map(|visit| visit.step);
+        let chosen = failed(Fate::Failed).or(failed(Fate::Tolerated)).or(own.last().copied()).or(actions().next_back());
+        return chosen.ok_or_else(|| Failure::new(ANALYSIS, format!("{} needs no action", labels.join(" "))));
+    };
+    let by_output = || {
+        own.iter().copied().chain(actions()).find(|id| graph.output_paths(graph.step(*id)).any(|path| path == wanted))
+    };
+    let by_index = || match wanted.strip_prefix('#').unwrap_or(wanted).parse::<i64>().ok()? {
+        index @ 0.. => own.iter().copied().find(|id| i64::from(graph.step(*id).subtask) == index),
+        index => own.iter().rev().nth(usize::try_from(-(index + 1)).ok()?).copied(),
+    };
+    let by_id = || {
+        let start =
+            wanted.strip_prefix('%').or(Some(wanted).filter(|id| id.len() == 64)).filter(|id| !id.is_empty())?;
+        actions().find(|id| graph.step(*id).id.to_string().starts_with(start))
+    };
+    by_output().or_else(by_index).or_else(by_id).ok_or_else(|| {
+        let outputs = actions().flat_map(|id| graph.output_paths(graph.step(id)));
+        let help = suggest(wanted, outputs).unwrap_or(format!("`tenon query actions {}` lists them", labels.join(" ")));
+        Failure::new(ANALYSIS, format!("there is no action {}\n  = help: {}", quoted(wanted), printable(&help)))
+    })
+}

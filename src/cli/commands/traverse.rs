@@ -1,0 +1,53 @@
+//! `tenon traverse`.
+
+use std::path::PathBuf;
+
+use crate::cli::args::exec::ExecArgs;
+use crate::cli::args::workspace::{RepositoryArgs, Workspace, WorkspaceArgs, parse_json, read_json};
+use crate::cli::commands::build::{Destination, ShowArgs};
+use crate::cli::computed;
+use crate::cli::driver::{Built, Driver};
+use crate::cli::failure::Result;
+use crate::exec::{Build, State};
+use crate::graph;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  tenon analyse --dump-graph graph.json --dump-artifacts-to-build wanted.json
+  tenon traverse -g graph.json -a \"$(cat wanted.json)\" -o out")]
+pub struct Args {
+    /// The action graph, as --dump-graph writes it
+    #[arg(short = 'g', long, value_name = "PATH")]
+    graph_file: PathBuf,
+    /// A JSON map from paths to the artifacts to put there
+    #[arg(short = 'a', long, value_name = "JSON", default_value = "{}")]
+    artifacts: String,
+    /// A git repository in which to look for KNOWN artifacts
+    #[arg(long, value_name = "PATH")]
+    git_cas: Option<PathBuf>,
+    #[command(flatten)]
+    destination: Destination,
+    #[command(flatten)]
+    show: ShowArgs,
+    #[command(flatten)]
+    repositories: RepositoryArgs,
+    #[command(flatten)]
+    exec: ExecArgs,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let workspace = Workspace::open(&WorkspaceArgs::of(args.repositories.clone()))?;
+    let (file, wanted) = (read_json(&args.graph_file)?, parse_json("--artifacts", args.artifacts.clone().into())?);
+    let driver = Driver::new(&workspace, &args.exec)?;
+    let result = driver.persist(|careful| {
+        workspace.store.scratch()?;
+        let repositories = workspace.repositories(computed::resolve(&driver, careful)?);
+        let (graph, survey) = graph::import(&file, &wanted, &repositories, &workspace.store, args.git_cas.as_deref())?;
+        let mut build = Build::new(graph, State::empty(&graph));
+        driver.execute(&mut build, &survey, careful, None).0?;
+        let built = Built { build: &build, materials: build.materials(&workspace.store) };
+        args.show.deliver(&built, &driver, Some(&args.destination))
+    });
+    driver.conclude(result)
+}

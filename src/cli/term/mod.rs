@@ -1,0 +1,7 @@
+//! The terminal: messages, progress, results on stdout, and signals.
+
+pub mod interrupt;
+pub mod log;
+pub mod output;
+pub mod progress;
+pub mod transcript;

@@ -1,0 +1,76 @@
+//! Writing what was asked for, to stdout or to a file.
+
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+
+use serde_json::Value as Json;
+
+use crate::base::text::push_quoted;
+use crate::cli::failure::Result;
+use crate::store::{self, Blobs, IoContext, Object};
+
+/// Has `write` fill stdout. A reader that has left, such as `head`, is no error.
+pub fn stream(write: impl FnOnce(&mut dyn Write) -> store::Result<()>) -> Result<()> {
+    let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush().cannot("write", "stdout")) {
+        Err(store::Error::Io { cause, .. }) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => Ok(other?),
+    }
+}
+
+pub fn print(text: &str) -> Result<()> {
+    stream(|out| out.write_all(text.as_bytes()).cannot("write", "stdout"))
+}
+
+/// Writes the file `path`, even if that is `-`.
+pub fn write_file(path: &Path, text: &str) -> Result<()> {
+    Ok(std::fs::write(path, text).cannot("write", path)?)
+}
+
+/// Writes the file `path`, or stdout for `-`.
+pub fn write(path: &Path, text: &str) -> Result<()> {
+    if path.as_os_str() == "-" { print(text) } else { write_file(path, text) }
+}
+
+/// Prints a blob as it is, and a tree as a map of its entries. Damage shows before anything is printed.
+pub fn print_object(object: &Object, blobs: &dyn Blobs) -> Result<()> {
+    if object.is_tree() {
+        let tree = blobs.tree(object)?;
+        return print(&pretty(
+            &tree.entries().iter().map(|(name, inner)| (name.as_str(), inner.to_string())).collect(),
+        ));
+    }
+    blobs.verify(object)?;
+    stream(|out| blobs.copy(object, out, Path::new("stdout")))
+}
+
+/// Indented, with a final newline.
+pub fn pretty(json: &Json) -> String {
+    format!("{json:#}\n")
+}
+
+/// With an entry a line down to `depth`, and compact below; in maps, lists are compact at any depth. This is how
+/// justbuild lays out several dumps, and line-based scripts rely on it.
+pub fn shallow(json: &Json, depth: usize) -> String {
+    fn push(out: &mut String, json: &Json, level: usize, depth: usize) {
+        let (brackets, entries): (_, Vec<(Option<&String>, &Json)>) = match json {
+            Json::Object(map) if level < depth => (['{', '}'], map.iter().map(|(k, v)| (Some(k), v)).collect()),
+            Json::Array(items) if level == 0 => (['[', ']'], items.iter().map(|item| (None, item)).collect()),
+            _ => return out.push_str(&json.to_string()),
+        };
+        out.push(brackets[0]);
+        for (index, (key, value)) in entries.into_iter().enumerate() {
+            out.extend([if index == 0 { "\n" } else { ",\n" }, &"  ".repeat(level + 1)]);
+            if let Some(key) = key {
+                push_quoted(out, key);
+                out.push_str(": ");
+            }
+            push(out, value, level + 1, depth);
+        }
+        out.extend(["\n", &"  ".repeat(level)]);
+        out.push(brackets[1]);
+    }
+    let mut out = String::new();
+    push(&mut out, json, 0, depth);
+    out + "\n"
+}

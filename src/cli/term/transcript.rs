@@ -1,0 +1,141 @@
+//! What is said about one action: its output, and why it failed.
+
+use std::collections::VecDeque;
+use std::fmt::Write as _;
+use std::path::Path;
+
+use crate::action::job::End;
+use crate::base::text::{printable, shell_word, shorten, size};
+use crate::cli::term::log::Level;
+use crate::exec::Report;
+use crate::exec::journal::Fate;
+use crate::graph::{Graph, Step};
+use crate::inspect::forgotten::{forgotten_inputs, hidden_host_file};
+use crate::store::{self, Blobs, Object};
+
+/// How much of the start, and of the end, of an output is shown.
+const SHOWN: usize = 128 << 10;
+
+/// Keeps the start and the end of what is written to it.
+#[derive(Default)]
+struct Ends {
+    head: Vec<u8>,
+    tail: VecDeque<u8>,
+}
+
+impl std::io::Write for Ends {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        let (head, rest) = bytes.split_at(bytes.len().min(SHOWN - self.head.len()));
+        self.head.extend_from_slice(head);
+        self.tail.extend(rest);
+        self.tail.drain(..self.tail.len().saturating_sub(SHOWN));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+/// The blob as text, without a final newline; of a long one, the start, the end and how to get the rest.
+pub fn excerpt(object: &Object, blobs: &dyn Blobs) -> store::Result<String> {
+    let mut ends = Ends::default();
+    blobs.copy(object, &mut ends, Path::new("memory"))?;
+    let left_out = object.size().saturating_sub((ends.head.len() + ends.tail.len()) as u64);
+    if left_out > 0 {
+        let note = format!("\n[{} left out; `tenon install-cas {}` prints it all]\n", size(left_out), object.digest);
+        ends.head.extend(note.bytes());
+    }
+    ends.head.extend(ends.tail);
+    Ok(String::from_utf8_lossy(&ends.head).trim_end_matches('\n').to_owned())
+}
+
+/// `//lib:name (first output)`.
+pub fn name(graph: &Graph, step: &Step) -> String {
+    let label = graph.text(graph.origin(step).label);
+    graph.output_paths(step).next().map_or(label.to_owned(), |output| format!("{label} ({})", printable(output)))
+}
+
+/// The command as a shell would take it.
+pub fn command(graph: &Graph, step: &Step) -> String {
+    graph.words(step.command).map(shell_word).collect::<Vec<_>>().join(" ")
+}
+
+/// Why a step failed.
+pub fn cause(report: &Report) -> String {
+    match report.end {
+        None | Some(End::Exit(0)) => report.problem.clone().unwrap_or_default(),
+        Some(End::Exit(code)) => format!("it exited with code {code}"),
+        Some(End::Signal(signal)) => format!("it was killed by signal {signal}"),
+        Some(End::TimedOut) => "it timed out".to_owned(),
+        Some(End::OutOfMemory) => "it was killed for lack of memory".to_owned(),
+    }
+}
+
+/// The message for `report`, if there is anything to say. Paths are shown relative to `workspace`.
+pub fn tell(
+    graph: &Graph,
+    report: &Report,
+    workspace: &Path,
+    blobs: &dyn Blobs,
+) -> store::Result<Option<(Level, String)>> {
+    let (step, run) = (graph.step(report.visit.step), &report.record.run);
+    let cause = cause(report);
+    let (level, mut text) = match (report.visit.fate, &report.uncached) {
+        (Fate::Failed, _) if step.is_action() => {
+            (Level::Error, format!("the action {} failed: {cause}", name(graph, step)))
+        }
+        (Fate::Failed, _) => (Level::Error, format!("a tree of {} cannot be made: {cause}", name(graph, step))),
+        (Fate::Tolerated, _) => {
+            let message = step.may_fail().map_or("", |message| graph.text(message));
+            (Level::Warning, format!("{}: {message}: {cause}", name(graph, step)))
+        }
+        (_, Some(why)) => (Level::Warning, format!("the result of {} is not cached: {why}", name(graph, step))),
+        _ if run.stdout.size() + run.stderr.size() == 0 => return Ok(None),
+        (Fate::Cached, _) => (Level::Info, format!("From {}, cached:", name(graph, step))),
+        _ => (Level::Info, format!("From {}:", name(graph, step))),
+    };
+    if report.visit.fate == Fate::Failed && step.is_action() {
+        let origin = graph.origin(step);
+        let _ = write!(text, "\n  = command: {}", shorten(&command(graph, step), 8000));
+        let environment: Vec<String> =
+            graph.pairs(step.env).map(|(name, value)| shell_word(&format!("{name}={value}")).into_owned()).collect();
+        if !environment.is_empty() {
+            let _ = write!(text, "\n  = environment: {}", shorten(&environment.join(" "), 2000));
+        }
+        let _ = write!(text, "\n  = action #{} of the target, with the id {}", step.subtask, step.id);
+        if graph.text(origin.config) != "{}" {
+            let _ = write!(text, "\n  = configuration: {}", shorten(graph.text(origin.config), 320));
+        }
+    }
+    for printed in [&run.stdout, &run.stderr].into_iter().filter(|printed| printed.size() > 0) {
+        text.extend(["\n", &excerpt(printed, blobs)?]);
+    }
+    if matches!(report.visit.fate, Fate::Failed | Fate::Tolerated) {
+        text.push_str(&advice(graph, report, workspace));
+    }
+    Ok(Some((level, text)))
+}
+
+/// Next steps after a failure, each on a new line.
+pub fn advice(graph: &Graph, report: &Report, workspace: &Path) -> String {
+    let (step, mut text) = (graph.step(report.visit.step), String::new());
+    let label = graph.text(graph.origin(step).label);
+    let forgotten = forgotten_inputs(graph, step, &report.missed);
+    if let Some(file) = hidden_host_file(report).filter(|_| forgotten.is_empty()) {
+        let file = printable(file);
+        let _ = write!(text, "\n  = help: it looked for {file}, which the sandbox hides; --sandbox-expose can show it");
+    }
+    for file in forgotten {
+        let file = file.strip_prefix(workspace).unwrap_or(&file).to_string_lossy();
+        let _ = write!(
+            text,
+            "\n  = help: it looked for {}, which is in the workspace but is not declared as an input of {label}",
+            printable(&file)
+        );
+    }
+    if report.end == Some(End::OutOfMemory) {
+        text.push_str("\n  = help: lower -j, or give the action the execution property \"memory\"");
+    }
+    text
+}

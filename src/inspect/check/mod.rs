@@ -1,0 +1,192 @@
+//! Which definitions a check covers.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use foldhash::HashSet;
+use rayon::prelude::*;
+
+use crate::analysis::lint::definition::{self, Checked};
+use crate::analysis::lint::{Code, Finding};
+use crate::analysis::{Analyser, Label, Result, Selection, Selector};
+use crate::base::text::{quoted, suggest};
+use crate::base::{Sym, sym};
+use crate::repo::{Role, RootSpec};
+use crate::syntax::Diagnostic;
+
+const ROLES: [Role; 3] = [Role::Targets, Role::Rules, Role::Expressions];
+
+#[derive(Default)]
+pub struct Verdict {
+    /// Sorted by place.
+    pub findings: Vec<Finding>,
+    pub files: usize,
+    /// The repositories whose files are not at hand, so that what names them could not be checked.
+    pub unavailable: BTreeSet<Sym>,
+}
+
+/// A description file as one repository sees it.
+#[derive(Clone, Copy)]
+struct View {
+    role: Role,
+    repository: Sym,
+    module: Sym,
+    /// Whether it lies inside another repository that does not read it. It is then meant for a setup that is not
+    /// described, so where its names lead is unknown.
+    stray: bool,
+}
+
+impl Analyser {
+    /// Checks what `selectors` name, with the rules and expressions of the same repositories that it uses. Without
+    /// selectors, checks every description file of the workspace.
+    pub fn check(&self, selectors: &[Selector]) -> Result<Verdict> {
+        let (mut files, mut named) = (Vec::new(), Vec::new());
+        if selectors.is_empty() {
+            files = self.workspace_files()?;
+        }
+        for selector in selectors {
+            match &selector.selection {
+                Selection::Named(name) => named.extend(self.definitions_named(selector, Sym::new(name))?),
+                _ => files.extend(self.files_of(selector)?.into_iter().map(|view| vec![view])),
+            }
+        }
+        // Where several repositories share a file, a name need only make sense in one of them.
+        let best =
+            |views: &Vec<View>| views.iter().map(|view| self.check_file(*view)).min_by_key(|all| all.findings.len());
+        let mut results: Vec<Checked> = files.par_iter().filter_map(best).collect();
+        let mut verdict = Verdict { files: files.len(), ..Verdict::default() };
+
+        let repositories: Vec<Sym> = selectors.iter().map(|one| Ok(self.locate(one)?.0)).collect::<Result<_>>()?;
+        let covered: HashSet<_> =
+            files.iter().flatten().map(|view| (view.role, view.repository, view.module)).collect();
+        let (mut seen, mut touched) = (HashSet::default(), HashSet::default());
+        named.extend(results.iter().flat_map(|checked| &checked.uses));
+        while let Some((role, label)) = named.pop() {
+            let file = (role, label.repository, label.module);
+            if repositories.contains(&label.repository) && !covered.contains(&file) && seen.insert((role, label)) {
+                let checked = self.check_definition(role, label);
+                named.extend(&checked.uses);
+                results.push(checked);
+                touched.insert(file);
+            }
+        }
+        verdict.files += touched.len();
+        for checked in results {
+            verdict.findings.extend(checked.findings);
+            verdict.unavailable.extend(checked.unavailable);
+        }
+        fn key(found: &Finding) -> (Option<(&str, u32)>, &str) {
+            (found.diagnostic.place.map(|place| (&*place.source.name, place.start)), &found.diagnostic.message)
+        }
+        verdict.findings.sort_by(|a, b| key(a).cmp(&key(b)));
+        verdict.findings.dedup_by(|a, b| key(a) == key(b));
+        Ok(verdict)
+    }
+
+    fn check_definition(&self, role: Role, label: Label) -> Checked {
+        let Ok(file) = self.file(role, label.repository, label.module) else { return Checked::default() };
+        let Some(member) = file.get(label.name) else { return Checked::default() };
+        let mut checked = definition::check(self, role, label, member, true);
+        let span = member.key_place.start..member.value.place.end;
+        let inside = file.repeats.iter().filter(|repeat| repeat.place.is_some_and(|place| span.contains(&place.start)));
+        checked.findings.extend(inside.map(repeated));
+        checked
+    }
+
+    fn check_file(&self, View { role, repository, module, stray }: View) -> Checked {
+        let mut all = Checked::default();
+        match self.file(role, repository, module) {
+            Err(error) => all.findings.push(Finding::unreadable(error)),
+            Ok(file) => {
+                all.findings.extend(file.repeats.iter().map(repeated));
+                for member in &file.members {
+                    let checked =
+                        definition::check(self, role, Label { repository, module, name: member.key }, member, true);
+                    all.findings.extend(checked.findings);
+                    all.uses.extend(checked.uses);
+                    all.unavailable.extend(checked.unavailable);
+                }
+            }
+        }
+        all.findings.retain(|found| !stray || found.code != Code::UnknownRule);
+        all
+    }
+
+    /// The target, rule and expression of that name, as far as there are such.
+    fn definitions_named(&self, selector: &Selector, name: Sym) -> Result<Vec<(Role, Label)>> {
+        let (mut found, mut others) = (Vec::new(), Vec::new());
+        for View { role, repository, module, .. } in self.files_of(selector)? {
+            let file = self.file(role, repository, module)?;
+            found.extend(file.get(name).map(|_| (role, Label { repository, module, name })));
+            others.extend(file.names());
+        }
+        if found.is_empty() {
+            let (repository, module) = self.locate(selector)?;
+            let label = self.show_label(Label { repository, module, name });
+            return Err(Diagnostic::error(format!("there is no target, rule or expression {label}"))
+                .help(suggest(&name, others)));
+        }
+        Ok(found)
+    }
+
+    fn files_of(&self, selector: &Selector) -> Result<Vec<View>> {
+        let (repository, top) = self.locate(selector)?;
+        let mut views = Vec::new();
+        for role in ROLES {
+            let modules = match selector.selection {
+                Selection::Below => self.modules_below(role, repository, top)?,
+                _ => Vec::from_iter(self.find_file(role, repository, top).transpose().map(|_| top)),
+            };
+            views.extend(modules.into_iter().map(|module| View { role, repository, module, stray: false }));
+        }
+        if views.is_empty() {
+            let hint = self.file(Role::Targets, repository, top).err().and_then(|error| error.help.clone());
+            return Err(
+                Diagnostic::error(format!("there is no description file in the module {}", quoted(&top))).help(hint)
+            );
+        }
+        Ok(views)
+    }
+
+    /// The description files of the main repository, and of those whose folders lie in the workspace. Each comes with
+    /// the repositories that have the nearest root above it, the main one first.
+    fn workspace_files(&self) -> Result<Vec<Vec<View>>> {
+        let (repositories, main) = (&self.repositories, self.repositories.main());
+        let others = repositories.config().repositories.keys().map(|name| Sym::new(name)).filter(|name| *name != main);
+        let tops = || repositories.shown_from.iter().chain(repositories.workspace());
+        let (mut wanted, mut foreign) = (Vec::new(), Vec::new());
+        for repository in [main].into_iter().chain(others) {
+            let spec = &repositories.get(repository)?.spec;
+            let folder =
+                |role| if let Some(RootSpec::Folder { path, .. }) = spec.root(role) { Some(path) } else { None };
+            foreign.extend(folder(Role::Sources).filter(|_| repository != main));
+            for role in ROLES {
+                if repository == main || folder(role).is_some_and(|own| tops().any(|top| own.starts_with(top))) {
+                    wanted.push((repository, role, folder(role).cloned().unwrap_or_default(), spec.file_name(role)));
+                }
+            }
+        }
+        let list = |(repository, role, ..): &(Sym, Role, _, _)| self.modules_below(*role, *repository, sym!(""));
+        let modules: Vec<Vec<Sym>> = wanted.par_iter().map(list).collect::<Result<_>>()?;
+        let mut files: BTreeMap<_, (usize, Vec<View>)> = BTreeMap::new();
+        for ((repository, role, folder, name), modules) in wanted.into_iter().zip(modules) {
+            let depth = folder.as_os_str().len();
+            for module in modules {
+                let path = folder.join(&*module).join(name);
+                let stray = foreign.iter().any(|other| other.as_os_str().len() > depth && path.starts_with(other));
+                let (nearest, views) = files.entry(path.into_os_string()).or_default();
+                if depth > *nearest {
+                    (*nearest, *views) = (depth, Vec::new());
+                }
+                views.extend((depth == *nearest).then_some(View { role, repository, module, stray }));
+            }
+        }
+        Ok(files.into_values().map(|file| file.1).collect())
+    }
+}
+
+fn repeated(warning: &Diagnostic) -> Finding {
+    Finding::new(Code::DuplicateKey, warning.clone().help("remove or rename one of the two".to_owned()))
+}

@@ -1,0 +1,9 @@
+//! Answering questions about descriptions, targets and past builds. Nothing here runs an action or prints.
+
+pub mod check;
+pub mod describe;
+pub mod explain;
+pub mod forgotten;
+pub mod query;
+pub mod schema;
+pub mod timeline;

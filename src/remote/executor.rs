@@ -1,0 +1,188 @@
+//! Getting the result of a job from a server that executes: out of its cache, or by having it run.
+
+use std::collections::BTreeMap;
+
+use tonic::Code;
+
+use super::claims::Claims;
+use super::error::{Error, Fault, Result};
+use super::inbound::Inbound;
+use super::name::Name;
+use super::outbound::Holder;
+use super::request::Request;
+use super::settings::Address;
+use super::wire::{Executed, Parcel, Server, missing_blobs};
+use super::{Remote, proto};
+use crate::action::job::{End, Job, Outcome};
+use crate::store::{Digest, Hasher, Object};
+
+/// How often an action is submitted, if the server keeps lacking its inputs or losing its outputs.
+const SUBMISSIONS: usize = 4;
+
+/// A server, with what it is known to have.
+pub struct Endpoint {
+    pub(super) server: Server,
+    /// The folders that the server has with all below them.
+    complete: Claims,
+    /// What the keys of its results cover in the local cache.
+    pub salt: Digest,
+}
+
+impl Endpoint {
+    pub(super) fn new(server: Server, instance: &str, properties: &BTreeMap<String, String>) -> Endpoint {
+        let mut hasher = Hasher::new("executor 1");
+        hasher.text(server.address().as_str()).text(instance).texts(properties.keys()).texts(properties.values());
+        Endpoint { salt: hasher.finish(), server, complete: Claims::default() }
+    }
+
+    pub fn address(&self) -> &Address {
+        self.server.address()
+    }
+
+    pub fn is_given_up(&self) -> bool {
+        self.server.is_closed()
+    }
+
+    pub(super) fn forget(&self) {
+        self.server.present().forget_all();
+        self.complete.forget_all();
+    }
+}
+
+/// What a server made of a job.
+pub struct Answer {
+    pub outcome: Outcome,
+    pub cached: bool,
+    /// How long the command ran, if the server tells.
+    pub seconds: Option<f32>,
+}
+
+/// One job at one server.
+pub struct Errand<'a> {
+    remote: &'a Remote,
+    endpoint: &'a Endpoint,
+    job: &'a Job<'a>,
+    holder: &'a dyn Holder,
+    request: Request<'a>,
+    /// Whether the server has a cached result that is of no use.
+    stale: bool,
+}
+
+impl Remote {
+    /// Names all the inputs of `job`, and sends nothing of it yet.
+    pub fn errand<'a>(
+        &'a self,
+        endpoint: &'a Endpoint,
+        job: &'a Job<'a>,
+        holder: &'a dyn Holder,
+    ) -> Result<Errand<'a>> {
+        let request =
+            Request::new(job, &self.properties(job), endpoint.server.capabilities()?, &self.outbound, holder)?;
+        Ok(Errand { remote: self, endpoint, job, holder, request, stale: false })
+    }
+}
+
+impl Errand<'_> {
+    /// Whether a look-up found a result that could not be used.
+    pub fn is_stale(&self) -> bool {
+        self.stale
+    }
+
+    /// A success from the server's cache, in one round trip if it has no folder among its outputs.
+    pub fn look_up(&mut self) -> Result<Option<Answer>> {
+        let Some(result) = self.endpoint.server.result(self.request.action(true).name)? else { return Ok(None) };
+        let answer = self.answer(&Executed { result, cached: true, timed_out: false })?;
+        self.stale = answer.is_none();
+        Ok(answer)
+    }
+
+    /// Has the job run. If it is `cacheable`, the server keeps the result, and may have got one meanwhile.
+    pub fn execute(&self, mut cacheable: bool) -> Result<Answer> {
+        let (server, mut skip_cache, mut refusals) = (&self.endpoint.server, self.stale || !cacheable, 0);
+        let mut problem = Error::Unusable("the server keeps losing what the action printed or made".to_owned());
+        for _ in 0..SUBMISSIONS {
+            let action = self.request.action(cacheable);
+            self.provide(&action, |folder| refusals == 0 && self.endpoint.complete.is_done(folder))?;
+            match server.execute(action.name, skip_cache, self.remote.halt.subscribe()) {
+                Ok(executed) => match self.answer(&executed)? {
+                    Some(answer) => return Ok(answer),
+                    // justbuild's server cannot be made to skip its cache, but keeps nothing for such an action.
+                    None if skip_cache && executed.cached => cacheable = false,
+                    None => skip_cache = true,
+                },
+                // The protocol has FAILED_PRECONDITION for a missing input. BuildBox and justbuild say INTERNAL.
+                Err(Fault::Refused(status))
+                    if matches!(status.code(), Code::FailedPrecondition | Code::Internal | Code::NotFound) =>
+                {
+                    let mut parcels = vec![action, self.request.command.clone()];
+                    self.request.inputs.list(|_| false, &mut parcels);
+                    let missing = missing_blobs(&status);
+                    server.upload(
+                        missing.iter().filter_map(|name| parcels.iter().find(|one| one.name == *name)),
+                        self.holder,
+                    )?;
+                    server.present().forget(parcels.iter().map(|parcel| parcel.name));
+                    (problem, refusals) = (Fault::Refused(status).into(), refusals + 1);
+                    if refusals > 1
+                        && missing.is_empty()
+                        && !server.lacks(parcels.iter().map(|one| one.name))?.contains(&true)
+                    {
+                        break;
+                    }
+                }
+                Err(fault) => return Err(fault.into()),
+            }
+        }
+        Err(problem)
+    }
+
+    fn provide(&self, action: &Parcel, settled: impl Fn(&Name) -> bool) -> Result<()> {
+        let mut parcels = vec![action.clone(), self.request.command.clone()];
+        let folders = self.request.inputs.list(settled, &mut parcels);
+        self.endpoint.server.provide(&parcels, self.holder)?;
+        self.endpoint.complete.mark_done(folders);
+        Ok(())
+    }
+
+    /// `None` if the action had better run again: a blob of the result is gone, or the result is a cached failure.
+    fn answer(&self, executed: &Executed) -> Result<Option<Answer>> {
+        let (Executed { result, cached, timed_out }, server) = (executed, &self.endpoint.server);
+        if *cached && result.exit_code != 0 {
+            return Ok(None);
+        }
+        let mut inbound = Inbound::new(server, &self.remote.store);
+        let mut read = || {
+            let outputs = match inbound.outputs(result, &self.request, self.job) {
+                Err(Error::Unusable(_)) if *timed_out => Err("its outputs were not collected".to_owned()),
+                Err(Error::Unusable(problem)) => Err(server.quote(&problem)),
+                other => Ok(other?),
+            };
+            Ok(Outcome {
+                end: if *timed_out { End::TimedOut } else { End::Exit(result.exit_code) },
+                outputs,
+                stdout: inbound.printed(&result.stdout_raw, result.stdout_digest.as_ref())?,
+                stderr: inbound.printed(&result.stderr_raw, result.stderr_digest.as_ref())?,
+                // What a worker has installed cannot be seen from here. Execution properties have to stand for it.
+                observations: Ok(Object::default()),
+                missed: Vec::new(),
+            })
+        };
+        let outcome = match read() {
+            Err(Error::Evicted(_) | Error::Corrupt(_)) => return Ok(None),
+            other => other?,
+        };
+        if *cached
+            && (outcome.outputs.is_err() || self.remote.is_careful() && !self.remote.has_all(server, &inbound.files)?)
+        {
+            return Ok(None);
+        }
+        server.present().mark_done(inbound.files);
+        Ok(Some(Answer { outcome, cached: *cached, seconds: result.execution_metadata.as_ref().and_then(seconds) }))
+    }
+}
+
+fn seconds(times: &proto::ExecutedActionMetadata) -> Option<f32> {
+    let (start, end) = (times.execution_start_timestamp.as_ref()?, times.execution_completed_timestamp.as_ref()?);
+    let seconds = end.seconds as f64 - start.seconds as f64 + (f64::from(end.nanos) - f64::from(start.nanos)) / 1e9;
+    (seconds > 0.0).then_some(seconds as f32)
+}

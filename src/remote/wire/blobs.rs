@@ -1,0 +1,323 @@
+//! Blobs to and from a server: small ones in batches, each upload once, and every download verified.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tonic::{Code, Status};
+
+use super::Server;
+use super::batch::{Batcher, Item};
+use super::link::{LARGEST_ANSWER, Link, Service};
+use super::status::{embedded, is_transient};
+use crate::base::text::size;
+use crate::remote::claims::Claims;
+use crate::remote::error::{Error, Fault, Result};
+use crate::remote::name::Name;
+use crate::remote::proto::{self, content_addressable_storage_client::ContentAddressableStorageClient};
+use crate::store::{self, Blobs, IoContext, Kind, Object, Store};
+
+/// What a digest and its framing add to a message, at most.
+const OVERHEAD: u64 = 100;
+/// Larger blobs are streamed.
+const SMALL: u64 = 1 << 20;
+/// How many bytes of blobs may be in memory on their way up, or down, and how many of those for one thread.
+const BUDGET: usize = 64 << 20;
+const SHARE: u64 = 8 << 20;
+/// Of a download that does not match its digest.
+const READINGS: usize = 3;
+
+#[derive(Clone)]
+pub enum Content {
+    Message(Arc<[u8]>),
+    Object(Object),
+}
+
+/// A blob that a server may need.
+#[derive(Clone)]
+pub struct Parcel {
+    pub name: Name,
+    pub content: Content,
+}
+
+impl Parcel {
+    pub fn of(bytes: Vec<u8>) -> Parcel {
+        Parcel { name: Name::of(&bytes), content: Content::Message(bytes.into()) }
+    }
+}
+
+/// Whether the server lacks a blob.
+struct Lacks(Name);
+struct Put(Name, Vec<u8>);
+struct Get(Name);
+
+fn client(service: Service) -> ContentAddressableStorageClient<Service> {
+    ContentAddressableStorageClient::new(service).max_decoding_message_size(LARGEST_ANSWER)
+}
+
+impl Item for Lacks {
+    type Answer = bool;
+
+    fn weight(&self) -> u64 {
+        OVERHEAD
+    }
+
+    async fn send(link: &Link, items: &[Lacks]) -> Result<Vec<bool>, Fault> {
+        let request = || proto::FindMissingBlobsRequest {
+            instance_name: link.settings.instance.clone(),
+            blob_digests: items.iter().map(|item| item.0.encode()).collect(),
+            ..Default::default()
+        };
+        let call = |service| async move { client(service).find_missing_blobs(request()).await };
+        let missing = link.call(link.settings.timeout, call).await?.missing_blob_digests;
+        let missing: HashSet<Name> = missing.iter().filter_map(|digest| Name::decode(Some(digest))).collect();
+        Ok(items.iter().map(|item| missing.contains(&item.0)).collect())
+    }
+}
+
+impl Item for Put {
+    /// Why it is not stored.
+    type Answer = Option<Status>;
+
+    fn weight(&self) -> u64 {
+        self.0.size + OVERHEAD
+    }
+
+    async fn send(link: &Link, items: &[Put]) -> Result<Vec<Option<Status>>, Fault> {
+        let (mut failures, mut tries) = (vec![Some(Status::unavailable("")); items.len()], link.tries());
+        loop {
+            let open: Vec<usize> =
+                (0..items.len()).filter(|at| failures[*at].as_ref().is_some_and(is_transient)).collect();
+            let blob = |at: &usize| proto::batch_update_blobs_request::Request {
+                digest: Some(items[*at].0.encode()),
+                data: items[*at].1.clone(),
+                ..Default::default()
+            };
+            let request = || proto::BatchUpdateBlobsRequest {
+                instance_name: link.settings.instance.clone(),
+                requests: open.iter().map(blob).collect(),
+                ..Default::default()
+            };
+            let call = |service| async move { client(service).batch_update_blobs(request()).await };
+            let answers = link.call(link.settings.timeout, call).await?.responses;
+            let answers: HashMap<Option<Name>, Option<Status>> =
+                answers.iter().map(|one| (Name::decode(one.digest.as_ref()), embedded(one.status.as_ref()))).collect();
+            for at in &open {
+                let unanswered = || Some(Status::unavailable("the answer to a batch leaves a blob out"));
+                failures[*at] = answers.get(&Some(items[*at].0)).cloned().unwrap_or_else(unanswered);
+            }
+            let Some(transient) = failures.iter().flatten().find(|status| is_transient(status)) else {
+                return Ok(failures);
+            };
+            // These calls succeed as such, which must not pass for a server that is getting on with others' work.
+            tries.failed_alone(transient.clone()).await?;
+        }
+    }
+}
+
+impl Item for Get {
+    /// `None` if the batch did not settle it.
+    type Answer = Option<Result<Vec<u8>, Code>>;
+
+    fn weight(&self) -> u64 {
+        self.0.size + OVERHEAD
+    }
+
+    async fn send(link: &Link, items: &[Get]) -> Result<Vec<Self::Answer>, Fault> {
+        let names: HashSet<Name> = items.iter().map(|item| item.0).collect();
+        let request = || proto::BatchReadBlobsRequest {
+            instance_name: link.settings.instance.clone(),
+            digests: names.iter().map(Name::encode).collect(),
+            ..Default::default()
+        };
+        let call = |service| async move { client(service).batch_read_blobs(request()).await };
+        let answers = match link.call(link.settings.timeout, call).await {
+            // justbuild's server fails a whole batch for one of its blobs.
+            Err(Fault::Refused(_)) => Vec::new(),
+            other => other?.responses,
+        };
+        let read = |one: proto::batch_read_blobs_response::Response| {
+            let data = embedded(one.status.as_ref()).map_or(Ok(one.data), |status| Err(status.code()));
+            Some((Name::decode(one.digest.as_ref())?, data))
+        };
+        let answers: HashMap<_, _> = answers.into_iter().filter_map(read).collect();
+        Ok(items.iter().map(|item| answers.get(&item.0).cloned()).collect())
+    }
+}
+
+pub(super) struct Transfers {
+    lacks: Batcher<Lacks>,
+    puts: Batcher<Put>,
+    gets: Batcher<Get>,
+    /// The blobs that the server is taken to have.
+    present: Claims,
+    /// Apart, since an upload may have to wait for the download of the same bytes from another server.
+    upward: Semaphore,
+    downward: Semaphore,
+}
+
+impl Default for Transfers {
+    fn default() -> Transfers {
+        Transfers {
+            lacks: Batcher::default(),
+            puts: Batcher::default(),
+            gets: Batcher::default(),
+            present: Claims::default(),
+            upward: Semaphore::new(BUDGET),
+            downward: Semaphore::new(BUDGET),
+        }
+    }
+}
+
+/// `items` in runs whose sizes add up to about one thread's share of memory.
+fn shares<T>(items: &[T], size: impl Fn(&T) -> u64) -> impl Iterator<Item = (&[T], u64)> {
+    let mut rest = items;
+    std::iter::from_fn(move || {
+        let (mut count, mut total) = (0, 0);
+        while count < rest.len() && total < SHARE {
+            (count, total) = (count + 1, total + size(&rest[count]));
+        }
+        Some((rest.split_off(..count).filter(|share| !share.is_empty())?, total))
+    })
+}
+
+impl Server {
+    fn reserve<'a>(&self, budget: &'a Semaphore, bytes: u64) -> Result<SemaphorePermit<'a>> {
+        Ok(self.link.block(async { budget.acquire_many(bytes as u32).await.map_err(|_| Fault::Cancelled) })?)
+    }
+
+    /// Whether a blob travels in a batch.
+    pub fn is_small(&self, name: &Name) -> Result<bool> {
+        Ok(name.size + OVERHEAD <= self.capabilities()?.batch.min(SMALL))
+    }
+
+    /// For each of `names`, whether the server says now that it lacks it.
+    pub fn lacks(&self, names: impl IntoIterator<Item = Name>) -> Result<Vec<bool>> {
+        let questions: Vec<Lacks> = names.into_iter().map(Lacks).collect();
+        if !questions.is_empty() {
+            self.capabilities()?;
+        }
+        // The announced limit is on the contents of blobs, so only gRPC's own applies here.
+        Ok(self.transfers.lacks.ask(&self.link, SMALL, questions)?)
+    }
+
+    /// What the server is taken to have, and is not asked about again.
+    pub fn present(&self) -> &Claims {
+        &self.transfers.present
+    }
+
+    /// Uploads those of `parcels` that the server lacks.
+    pub fn provide(&self, parcels: &[Parcel], blobs: &dyn Blobs) -> Result<()> {
+        let parcels: Vec<&Parcel> = parcels.iter().filter(|parcel| parcel.name.size > 0).collect();
+        let names: Vec<Name> = parcels.iter().map(|parcel| parcel.name).collect();
+        self.transfers.present.once(&names, |mine| {
+            let lacked = self.lacks(mine.iter().map(|at| names[*at]))?;
+            self.upload(mine.iter().zip(lacked).filter(|(_, lacked)| *lacked).map(|(at, _)| parcels[*at]), blobs)
+        })
+    }
+
+    /// Uploads `parcels` without asking.
+    pub fn upload<'a>(&self, parcels: impl Iterator<Item = &'a Parcel>, blobs: &dyn Blobs) -> Result<()> {
+        let (capabilities, mut small) = (self.capabilities()?, Vec::new());
+        for parcel in parcels {
+            if parcel.name.size > capabilities.largest_blob {
+                let (found, limit) = (size(parcel.name.size), size(capabilities.largest_blob));
+                return Err(Error::Unusable(format!("a file of {found} exceeds the server's limit of {limit}")));
+            }
+            if self.is_small(&parcel.name)? {
+                small.push(parcel);
+            } else {
+                let _memory = self.reserve(&self.transfers.upward, SHARE)?;
+                self.write_stream(parcel, blobs)?;
+            }
+        }
+        for (share, bytes) in shares(&small, |parcel| parcel.name.size) {
+            let _memory = self.reserve(&self.transfers.upward, bytes)?;
+            let load = |parcel: &&Parcel| match &parcel.content {
+                Content::Message(bytes) => Ok(Put(parcel.name, bytes.to_vec())),
+                Content::Object(object) => Ok(Put(parcel.name, blobs.read(object)?)),
+            };
+            let puts = share.iter().map(load).collect::<Result<_>>()?;
+            if let Some(status) = self.transfers.puts.ask(&self.link, capabilities.batch, puts)?.iter().flatten().next()
+            {
+                return Err(self.link.refusal(status).into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Hands `take` each of `names`, by its index, with its verified bytes or the reason why there are none.
+    /// The blobs have to fit in memory one by one.
+    pub fn download(&self, names: &[Name], mut take: impl FnMut(usize, Result<Vec<u8>>) -> Result<()>) -> Result<()> {
+        let (limit, mut small) = (self.capabilities()?.batch, Vec::new());
+        for (at, name) in names.iter().enumerate() {
+            match name.size {
+                0 => take(at, Ok(Vec::new()))?,
+                _ if self.is_small(name)? => small.push(at),
+                _ => take(at, self.download_alone(name, READINGS))?,
+            }
+        }
+        for (share, bytes) in shares(&small, |at| names[*at].size) {
+            let _memory = self.reserve(&self.transfers.downward, bytes)?;
+            let answers =
+                self.transfers.gets.ask(&self.link, limit, share.iter().map(|at| Get(names[*at])).collect())?;
+            for (at, answer) in share.iter().copied().zip(answers) {
+                let bytes = match answer {
+                    Some(Ok(bytes)) if Name::of(&bytes) == names[at] => Ok(bytes),
+                    Some(Err(Code::NotFound)) => Err(Error::Evicted(names[at])),
+                    _ => self.download_alone(&names[at], READINGS - 1),
+                };
+                take(at, bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn download_alone(&self, name: &Name, readings: usize) -> Result<Vec<u8>> {
+        reread(readings, || {
+            let mut bytes = Vec::new();
+            self.read_stream(name, |part| {
+                bytes.extend_from_slice(part);
+                Ok(())
+            })?;
+            Ok(bytes)
+        })
+    }
+
+    /// A blob that is a message or the like.
+    pub fn read(&self, name: Name) -> Result<Vec<u8>> {
+        if name.size > 16 * LARGEST_ANSWER as u64 {
+            return Err(Error::Unusable(format!("the server names a message of {}", size(name.size))));
+        }
+        let mut found = Vec::new();
+        self.download(&[name], |_, bytes| bytes.map(|bytes| found = bytes))?;
+        Ok(found)
+    }
+
+    /// Stores a blob of any size, as a plain file.
+    pub fn download_into(&self, name: &Name, store: &Store) -> Result<Object> {
+        if self.is_small(name)? {
+            return Ok(store.put(&self.read(*name)?, Kind::File)?);
+        }
+        let _memory = self.reserve(&self.transfers.downward, SHARE)?;
+        reread(READINGS, || {
+            let mut failure = None;
+            let stored = store.put_written(|file, path| {
+                let mut hasher = blake3::Hasher::new();
+                let take = |part: &[u8]| {
+                    hasher.update(part);
+                    file.write_all(part).cannot("write", path)
+                };
+                failure = self.read_stream(name, take).err();
+                let object = Object::new(hasher.finalize().into(), name.size, Kind::File);
+                if failure.is_none() { Ok(object) } else { Err(store::Error::Lost(object)) }
+            });
+            failure.map_or_else(|| Ok(stored?), Err)
+        })
+    }
+}
+
+fn reread<T>(readings: usize, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+    (1..readings).fold(read(), |last, _| if let Err(Error::Corrupt(_)) = last { read() } else { last })
+}

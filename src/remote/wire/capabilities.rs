@@ -1,0 +1,78 @@
+//! What a server says that it can do.
+
+use std::time::Duration;
+
+use super::{Role, Server};
+use crate::remote::error::{Fault, describe};
+use crate::remote::proto::{self, capabilities_client::CapabilitiesClient, digest_function::Value};
+
+/// Below gRPC's usual limit of 4 MiB on a message, which holds whatever a server announces.
+const LARGEST_BATCH: u64 = 3 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Capabilities {
+    /// The newest minor version of version 2 of the API that it speaks.
+    pub minor: i32,
+    /// In bytes.
+    pub batch: u64,
+    pub largest_blob: u64,
+    pub accepts_results: bool,
+}
+
+impl Capabilities {
+    /// The error follows the server's name in a sentence.
+    fn read(announced: proto::ServerCapabilities, role: Role) -> Result<Capabilities, String> {
+        let version = |version: Option<bazel_remote_apis::build::bazel::semver::SemVer>| {
+            version.map_or((2, 0), |version| (version.major, version.minor))
+        };
+        let oldest =
+            version(announced.deprecated_api_version.filter(|old| old.major > 0).or(announced.low_api_version));
+        let newest = version(announced.high_api_version);
+        if oldest.0 > 2 || newest.0 < 2 {
+            return Err(format!("speaks versions {} to {} of the API, and tenon speaks 2", oldest.0, newest.0));
+        }
+        let cache = announced.cache_capabilities.ok_or("announces no cache")?;
+        let execution = announced.execution_capabilities.filter(|execution| execution.exec_enabled);
+        let sha256 = |functions: &[i32]| functions.contains(&(Value::Sha256 as i32));
+        let executes_sha256 = match execution {
+            _ if role == Role::Cache => true,
+            None => return Err("does not execute actions; to use it as a cache, pass --remote-cache".to_owned()),
+            Some(execution) if execution.digest_functions.is_empty() => sha256(&[execution.digest_function]),
+            Some(execution) => sha256(&execution.digest_functions),
+        };
+        if !sha256(&cache.digest_functions) || !executes_sha256 {
+            return Err("does not use SHA-256; if it is `just execute`, start it with --compatible".to_owned());
+        }
+        let limit = |bytes: i64| u64::try_from(bytes).ok().filter(|bytes| *bytes > 0).unwrap_or(u64::MAX);
+        Ok(Capabilities {
+            minor: if newest.0 == 2 { newest.1 } else { i32::MAX },
+            batch: limit(cache.max_batch_total_size_bytes).min(LARGEST_BATCH),
+            largest_blob: limit(cache.max_cas_blob_size_bytes),
+            accepts_results: cache.action_cache_update_capabilities.is_some_and(|updates| updates.update_enabled),
+        })
+    }
+}
+
+impl Server {
+    /// The first use asks the server, and gives it up if it is of no use in its role.
+    pub fn capabilities(&self) -> Result<&Capabilities, Fault> {
+        let link = &self.link;
+        // This is the first call, and so what a server that is not there costs with each attempt.
+        let seconds = if link.role == Role::Cache { 3 } else { 5 };
+        let ask = || {
+            let request = &proto::GetCapabilitiesRequest { instance_name: link.settings.instance.clone() };
+            let call =
+                |service| async move { CapabilitiesClient::new(service).get_capabilities(request.clone()).await };
+            match link.block(link.call(link.settings.timeout.min(Duration::from_secs(seconds)), call)) {
+                Ok(announced) => Capabilities::read(announced, link.role).map_err(|what| link.give_up(&what)),
+                Err(Fault::Refused(status)) => Err(link.give_up(&format!(
+                    "does not tell its capabilities ({}); check the address and --remote-instance-name",
+                    describe(&status)
+                ))),
+                Err(other) => Err(other),
+            }
+        };
+        let known = self.capabilities.get_or_init(ask).as_ref().map_err(Fault::clone);
+        link.closed().map_or(known, Err)
+    }
+}
