@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use crate::store::{self, Object};
+use crate::store::{self, Digest, Object};
 
 /// The execution property that, when `"true"`, lets an action use the network.
 pub const NETWORK: &str = "network";
 
 #[derive(Clone, Debug)]
 pub struct Job<'a> {
+    pub origin: Origin<'a>,
     /// Never empty. Without the launcher.
     pub command: Vec<&'a str>,
     /// Sorted by name.
@@ -25,6 +26,15 @@ pub struct Job<'a> {
     /// Sorted by name.
     pub properties: Vec<(&'a str, &'a str)>,
     pub timeout: Option<Duration>,
+}
+
+/// Where a job comes from, for people to read. It is part of no key.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Origin<'a> {
+    /// The label of the target that defined the action.
+    pub label: &'a str,
+    /// The action's id in the graph.
+    pub id: Digest,
 }
 
 impl Job<'_> {

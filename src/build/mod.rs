@@ -1,3 +1,34 @@
-//! The course of a build, from a workspace and a request to results. Nothing here prints or reads the command line.
+//! The course of a build, from a workspace and a request to results.
+//!
+//! [`Workspace::open`] finds the repositories, and a [`Driver`] analyses and builds in them. Nothing here prints or
+//! reads the command line: the caller gives plain values, and hears of progress through [`Events`].
 
+mod computed;
+mod config_source;
+mod driver;
+mod error;
+mod events;
 pub mod gc;
+pub mod input;
+mod plan;
+mod repositories;
+mod request;
+mod revision;
+mod settings;
+mod tally;
+mod workspace;
+
+#[cfg(test)]
+mod tests;
+
+pub use config_source::ConfigSource;
+pub use driver::Driver;
+pub use error::{Error, ErrorKind, Result};
+pub use events::{Events, Follower, Listener};
+pub use plan::Exports;
+pub use repositories::{Coverage, RepositoriesSpec};
+pub use request::{Built, Request, Targets};
+pub use revision::Revision;
+pub use settings::Settings;
+pub use tally::{ByServer, Tally};
+pub use workspace::{OpenStore, RootOverride, SETTINGS_FILE, Workspace, WorkspaceSpec};

@@ -1,14 +1,14 @@
 //! The command line: the only code that prints or reads the environment.
 //!
-//! A subcommand opens a [`workspace::Workspace`], has a [`driver::Driver`] analyse or build in it, and prints.
+//! A subcommand opens a [`crate::build::Workspace`], has a [`crate::build::Driver`] analyse or build in it, and prints.
 //! Stdout holds only what was asked for; everything else goes through [`log`].
 
 mod args;
 mod commands;
-mod computed;
-mod driver;
-mod failure;
+mod events;
+mod exit;
 mod profile;
+mod stack;
 mod term;
 mod toolchain;
 mod watch;
@@ -23,8 +23,9 @@ use self::commands::{
     affected, analyse, build, cas, check, compdb, complete, describe, eval, explain, fetch, fmt, gate, gc, init, man,
     query, rebuild, report, run, schema, shell, test, traverse, version,
 };
-use self::failure::{Failure, Result};
+use self::stack::on_deep_stack;
 use self::term::{interrupt, log};
+use crate::build::{Error, ErrorKind, Result};
 
 /// A hermetic build tool.
 #[derive(Parser)]
@@ -122,7 +123,7 @@ pub fn main() -> ExitCode {
     match command {
         Command::Gate(args) => gate::run(*args),
         Command::Version(_) => version::run(),
-        command => ExitCode::from(on_deep_stack(|| dispatch(command)).map_or_else(|failure| failure.report(), |()| 0)),
+        command => ExitCode::from(on_deep_stack(|| dispatch(command)).map_or_else(exit::report, |()| 0)),
     }
 }
 
@@ -130,7 +131,7 @@ pub fn main() -> ExitCode {
 fn parse(words: &[OsString]) -> std::result::Result<Command, ExitCode> {
     let (mut grammar, refuse) = (Cli::command(), |error| refuse(&error, words));
     let mut matches = grammar.try_get_matches_from_mut(words).map_err(refuse)?;
-    if let Some(words) = settings::amend(&grammar, &matches, words).map_err(|failure| failure.report())? {
+    if let Some(words) = settings::amend(&grammar, &matches, words).map_err(exit::report)? {
         matches = grammar.try_get_matches_from_mut(words).map_err(refuse)?;
     }
     Cli::from_arg_matches_mut(&mut matches).map(|cli| cli.command).map_err(refuse)
@@ -145,8 +146,8 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Run(args) => run::run(&args),
         Command::Compdb(args) => compdb::run(&args),
         Command::Completions(args) => complete::script(&args),
-        Command::Complete(args) => complete::run(&args),
-        Command::Man(args) => man::run(&args),
+        Command::Complete(args) => complete::run(&args, Cli::command()),
+        Command::Man(args) => man::run(&args, Cli::command()),
         Command::Analyse(args) => analyse::run(&args),
         Command::Describe(args) => describe::run(&args),
         Command::Explain(args) => explain::run(&args),
@@ -164,11 +165,11 @@ fn dispatch(command: Command) -> Result<()> {
         Command::InstallCas(args) => cas::install(&args),
         Command::AddToCas(args) => cas::add(&args),
         Command::Gc(args) => gc::run(&args),
-        Command::Execute(_) => Err(Failure::usage(
+        Command::Execute(_) => Err(Error::usage(
             "tenon leaves `execute` out: it is a client of the Remote Execution API, and works with any server of it",
         )),
         Command::Serve(_) => {
-            Err(Failure::usage("tenon leaves `serve` out: to share results between machines, use --remote-cache"))
+            Err(Error::usage("tenon leaves `serve` out: to share results between machines, use --remote-cache"))
         }
         Command::Gate(_) | Command::Version(_) => unreachable!("these need no deep stack, and have run by now"),
     }
@@ -181,16 +182,7 @@ fn refuse(error: &clap::Error, arguments: &[OsString]) -> ExitCode {
     ExitCode::from(match arguments.get(1) {
         _ if !error.use_stderr() => 0,
         Some(command) if command == "gate" => gate::INVALID,
-        _ => failure::USAGE,
-    })
-}
-
-/// Runs `work` on a stack that has room for the deepest values that the language allows.
-fn on_deep_stack<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(crate::expr::STACK_BYTES).spawn_scoped(scope, work);
-        let thread = thread.map_err(|cause| Failure::environment(format!("cannot start a thread: {cause}")))?;
-        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        _ => exit::code(ErrorKind::Usage),
     })
 }
 

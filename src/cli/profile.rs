@@ -7,9 +7,8 @@ use std::time::SystemTime;
 use serde_json::{Value as Json, json};
 
 use crate::base::lock;
-use crate::cli::args::workspace::Workspace;
-use crate::cli::failure;
-use crate::cli::failure::Result;
+use crate::build::{ErrorKind, Result, Workspace};
+use crate::cli::exit;
 use crate::cli::term::output;
 use crate::exec::Build;
 use crate::exec::journal::{Fate, Log};
@@ -37,7 +36,7 @@ impl Profile {
         };
         let profile = Profile(path.map(|path| (path.clone(), Mutex::new(start()))));
         let result = work(&profile);
-        profile.set("exit code", || result.as_ref().map_or_else(|failure| failure.code, |()| 0).into());
+        profile.set("exit code", || result.as_ref().map_or_else(|failure| exit::code(failure.kind), |()| 0).into());
         profile.set("stop time", || now().into());
         let written = profile.0.map_or(Ok(()), |(path, json)| output::write_file(&path, &output::pretty(&lock(&json))));
         result.and(written)
@@ -55,8 +54,8 @@ impl Profile {
 
     /// Notes the errors of analysis, if that is how `result` came about.
     pub fn analysed<T>(&self, result: Result<T>) -> Result<T> {
-        if let Some(failure) = result.as_ref().err().filter(|failure| failure.code == failure::ANALYSIS) {
-            self.set("analysis errors", || json!(failure.errors));
+        if let Some(failure) = result.as_ref().err().filter(|failure| failure.kind == ErrorKind::Analysis) {
+            self.set("analysis errors", || json!(failure.messages));
         }
         result
     }
@@ -93,8 +92,8 @@ fn actions(build: &Build) -> Json {
                 entry["exit code"] = visit.exit.into();
             }
         }
-        if let Some(visit) = visit.filter(|visit| !visit.place.is_empty()) {
-            entry["endpoint"] = json!(visit.place);
+        if let Some(server) = visit.and_then(|visit| visit.server.as_ref()) {
+            entry["endpoint"] = json!(server);
         }
         for (key, printed) in [("stdout", run.stdout), ("stderr", run.stderr)] {
             if printed.size() > 0 {

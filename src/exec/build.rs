@@ -29,6 +29,16 @@ pub enum Rerun {
     Compare,
 }
 
+/// How far a build trusts what earlier builds have stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verify {
+    /// A source with an unchanged stamp is unchanged, and a blob is checked when it is used.
+    #[default]
+    Stamps,
+    /// Every source is hashed and every cached output read. This follows a lost blob or a source that changed.
+    Contents,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub keep_going: bool,
@@ -36,8 +46,7 @@ pub struct Options {
     /// Takes its place for actions that may fail, as tests do.
     pub test_timeout: Option<Duration>,
     pub rerun: Rerun,
-    /// After a blob was lost or a source changed under way: hash every source, and read every cached output, first.
-    pub careful: bool,
+    pub verify: Verify,
 }
 
 /// Hears of a build's progress, from any thread.
@@ -45,8 +54,8 @@ pub trait Observer: Sync {
     /// That many actions have to be looked at.
     fn planned(&self, actions: usize);
 
-    /// `place` is the server that the action was sent to, or empty. An action can start more than once.
-    fn started(&self, step: StepId, place: &str);
+    /// `server` is where the action was sent, unless it runs here. An action can start more than once.
+    fn started(&self, step: StepId, server: Option<&str>);
 
     /// An action has a result, or a step has failed. Of untouched actions only those that printed something are
     /// reported. An error from reading their output ends the build like any other from the store.
@@ -201,7 +210,7 @@ impl Build {
         self.remote.clone_from(&engine.remote);
         self.settled.clear();
         let Some(remote) = &engine.remote else { return self.work(engine, survey, options, observer) };
-        remote.begin(options.careful);
+        remote.begin(options.verify == Verify::Contents);
         let worked =
             self.work(engine, survey, options, observer).and_then(|()| Ok(self.settle(remote, &engine.store)?));
         if remote.has_lost_shared() || !self.succeeded() && self.offering {
@@ -242,7 +251,7 @@ impl Build {
         }
         observer.planned(due.iter().filter(|step| graph.step(**step).is_action()).count());
         let materials = self.materials(&engine.store);
-        if options.careful {
+        if options.verify == Verify::Contents {
             // Each is read, and so removed if it is damaged, before the first loss is reported.
             graph.known.iter().map(|known| materials.verify(&known.object)).fold(Ok(()), store::Result::and)?;
         }
@@ -272,7 +281,7 @@ impl Build {
 
     /// The steps whose stored outputs cannot be taken as they are, and all downstream of them.
     fn find_due(&mut self, engine: &Engine, survey: &Survey, options: &Options) -> store::Result<Vec<StepId>> {
-        let mut dirty = self.hash_sources(&engine.store, survey, options.careful)?;
+        let mut dirty = self.hash_sources(&engine.store, survey, options.verify == Verify::Contents)?;
         let (graph, state) = (&self.graph, &mut self.state);
         if state.observation_stamps != survey.observations {
             (state.observation_stamps, self.changed) = (survey.observations.clone(), true);
@@ -280,7 +289,7 @@ impl Build {
         let resalted = std::mem::replace(&mut state.salt, engine.salt()) != state.salt;
         let reshared = std::mem::replace(&mut state.shared, engine.shared()) != state.shared;
         self.offering = reshared && state.shared != Digest::default();
-        let all = resalted || self.offering || options.careful || options.rerun != Rerun::None;
+        let all = resalted || self.offering || options.verify == Verify::Contents || options.rerun != Rerun::None;
         let (mut any_dirty, mut due) = (dirty.contains(&true), Vec::new());
         let mut vouched = foldhash::HashMap::default();
         for (id, record) in graph.step_ids().zip(&mut state.records) {

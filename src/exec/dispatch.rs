@@ -57,7 +57,7 @@ impl Performer<'_> {
             };
             if let Some(problem) = problem {
                 let mut report = Report::refused(task.id, self.engine.key(&job), problem);
-                report.visit.place = executor.address().to_string();
+                report.visit.server = Some(executor.address().to_string());
                 return Ok(Dispatched::Done(report));
             }
         }
@@ -96,7 +96,7 @@ impl Performer<'_> {
         match found {
             Ok(entry) => {
                 cache::insert(&self.engine.store, &search.key, &entry, &search.older)?;
-                (search.found, search.place) = (Ok(entry), place);
+                (search.found, search.server) = (Ok(entry), Some(place));
             }
             Err(miss) if matches!(search.found, Err(Miss::Unknown)) => search.found = Err(miss),
             Err(_) => {}
@@ -143,8 +143,9 @@ impl Performer<'_> {
                 return Ok(report);
             }
         }
-        self.observer.started(task.id, place);
-        let venue = Venue { place, slot: task.thread, isolation: REMOTE_ISOLATION, start: self.began.elapsed() };
+        self.observer.started(task.id, Some(place));
+        let venue =
+            Venue { server: Some(place), slot: task.thread, isolation: REMOTE_ISOLATION, start: self.began.elapsed() };
         let answer = errand.execute(search.cacheable && search.found.is_err())?;
         let mut report = self.report(task.id, search.key, answer.outcome, venue);
         // The time in the server's queue says nothing of the action.

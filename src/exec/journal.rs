@@ -36,8 +36,8 @@ pub struct Visit {
     pub fate: Fate,
     /// Of no meaning for a cached action.
     pub miss: Miss,
-    /// Where it ran or was found: empty for this machine, or else the endpoint.
-    pub place: String,
+    /// The server that ran it or had its result, unless that was this machine.
+    pub server: Option<String>,
     pub slot: u32,
     /// In seconds since the build began.
     pub start: f32,
@@ -77,7 +77,12 @@ impl Log {
                 Miss::Uncacheable => (4, ""),
                 Miss::Forced => (5, ""),
             };
-            record.put(&visit.step).put(&(visit.fate as u8)).put(&miss).text(text).text(&visit.place);
+            record
+                .put(&visit.step)
+                .put(&(visit.fate as u8))
+                .put(&miss)
+                .text(text)
+                .text(visit.server.as_deref().unwrap_or_default());
             record.put(&visit.slot).put(&visit.start).put(&visit.end).put(&visit.exit);
         }
         record
@@ -95,12 +100,12 @@ impl Log {
             let miss = [Miss::Unknown, Miss::Host(text), Miss::Isolation, Miss::Lost, Miss::Uncacheable, Miss::Forced]
                 .into_iter()
                 .nth(miss)?;
-            let place = record.text()?.to_owned();
+            let server = Some(record.text()?).filter(|server| !server.is_empty()).map(str::to_owned);
             Some(Visit {
                 step,
                 fate,
                 miss,
-                place,
+                server,
                 slot: record.get()?,
                 start: record.get()?,
                 end: record.get()?,
@@ -174,7 +179,7 @@ mod tests {
             step: StepId(1),
             fate: Fate::Tolerated,
             miss,
-            place: "there".into(),
+            server: Some("there".into()),
             slot: 2,
             start: 0.5,
             end: 1.5,

@@ -14,7 +14,7 @@ pub mod session;
 mod slots;
 pub mod state;
 
-pub use build::{Build, Engine, Observer, Options, Rerun};
+pub use build::{Build, Engine, Observer, Options, Rerun, Verify};
 pub use materials::Materials;
 pub use perform::Report;
 pub use session::{Saved, Session};

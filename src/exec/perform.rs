@@ -6,9 +6,9 @@ use super::journal::{Fate, Visit};
 use super::overlay::overlay;
 use super::slots::Needs;
 use super::state::{Record, Trust};
-use super::{Engine, Materials, Observer, Options, Rerun};
+use super::{Engine, Materials, Observer, Options, Rerun, Verify};
 use crate::action::cache::{self, Entry, Miss, Run};
-use crate::action::job::{End, Job, Outcome, RunError};
+use crate::action::job::{End, Job, Origin, Outcome, RunError};
 use crate::graph::{Graph, Step, StepId, StepKind};
 use crate::store::{self, Area, Blobs, Digest, Object};
 
@@ -41,7 +41,7 @@ impl Report {
             step,
             fate: Fate::Cached,
             miss: Miss::Unknown,
-            place: String::new(),
+            server: None,
             slot: 0,
             start: 0.0,
             end: 0.0,
@@ -102,7 +102,7 @@ pub(super) struct Search {
     pub cacheable: bool,
     pub found: Result<Entry, Miss>,
     /// The server that `found` is from, or empty.
-    pub place: String,
+    pub server: Option<String>,
     /// Whether `found` was made as a result under `key` is, and so is one.
     pub own: bool,
     /// The entries that stand under `key`, if it came to reading them.
@@ -119,7 +119,7 @@ impl Search {
 
 /// Where and when an action ran.
 pub(super) struct Venue<'a> {
-    pub place: &'a str,
+    pub server: Option<&'a str>,
     pub slot: usize,
     pub isolation: u32,
     /// Since the build began.
@@ -130,6 +130,7 @@ impl<'a> Job<'a> {
     /// The action `step` of `graph`, given the objects of its inputs.
     pub fn new(graph: &Graph, step: &Step, inputs: Vec<(&'a str, Object)>, timeout: Option<Duration>) -> Job<'a> {
         Job {
+            origin: Origin { label: graph.text(graph.origin(step).label), id: step.id },
             command: graph.words(step.command).collect(),
             env: graph.pairs(step.env).collect(),
             cwd: graph.text(step.cwd),
@@ -218,7 +219,7 @@ impl Performer<'_> {
                     if older.is_empty() { Err(miss) } else { self.choose(&older, job).inspect(|_| store.touch(&path)) };
             }
         }
-        Search { key, cacheable, found, place: String::new(), own: true, older, start }
+        Search { key, cacheable, found, server: None, own: true, older, start }
     }
 
     /// The report of an action that need not run, if it is one.
@@ -227,7 +228,7 @@ impl Performer<'_> {
         let record = Record { key: search.key, run: entry.run, trust: Trust::CURRENT };
         let mut report = Report::new(task.id, record, entry.outputs.clone());
         (report.visit.start, report.visit.end) = (search.start, self.began.elapsed().as_secs_f32());
-        report.visit.place.clone_from(&search.place);
+        report.visit.server.clone_from(&search.server);
         Some(report)
     }
 
@@ -260,8 +261,10 @@ impl Performer<'_> {
             entries.iter().filter(|entry| entry.outputs.len() == job.output_files.len() + job.output_folders.len())
         {
             // Otherwise blobs are checked when they are used, and a loss has the build made again, carefully.
-            let whole =
-                || !self.options.careful || entry.objects().all(|object| self.materials.verify(&object).is_ok());
+            let whole = || {
+                self.options.verify == Verify::Stamps
+                    || entry.objects().all(|object| self.materials.verify(&object).is_ok())
+            };
             match self.engine.vouches(entry.run.isolation, &entry.run.observations) {
                 Ok(()) if whole() => return Ok(entry.clone()),
                 verdict => first_miss.get_or_insert(verdict.err().unwrap_or(Miss::Lost)),
@@ -278,18 +281,18 @@ impl Performer<'_> {
         let sandbox = &self.engine.sandbox;
         let isolation = sandbox.isolation()?.0;
         let lease = self.engine.slots.acquire(needs, thread).ok_or(RunError::Cancelled)?;
-        self.observer.started(id, "");
+        self.observer.started(id, None);
         let start = self.began.elapsed();
         let outcome = match sandbox.run(lease.slot, job, self.materials) {
             Err(RunError::Store(store::Error::Refused(problem))) => return Ok(Report::refused(id, key, problem)),
             other => other?,
         };
-        Ok(self.report(id, key, outcome, Venue { place: "", slot: lease.slot, isolation, start }))
+        Ok(self.report(id, key, outcome, Venue { server: None, slot: lease.slot, isolation, start }))
     }
 
     /// Of a run that has just ended.
     pub fn report(&self, id: StepId, key: Digest, outcome: Outcome, venue: Venue) -> Report {
-        let (Venue { place, slot, isolation, start }, end) = (venue, self.began.elapsed());
+        let (Venue { server, slot, isolation, start }, end) = (venue, self.began.elapsed());
         let fate = match (outcome.end, &outcome.outputs) {
             (End::Exit(0), Ok(_)) => Fate::Succeeded,
             (_, Ok(_)) if self.graph.step(id).may_fail().is_some() => Fate::Tolerated,
@@ -310,7 +313,16 @@ impl Performer<'_> {
         };
         let (slot, start, end) = (slot as u32, start.as_secs_f32(), end.as_secs_f32());
         Report {
-            visit: Visit { step: id, fate, miss: Miss::Unknown, place: place.to_owned(), slot, start, end, exit },
+            visit: Visit {
+                step: id,
+                fate,
+                miss: Miss::Unknown,
+                server: server.map(str::to_owned),
+                slot,
+                start,
+                end,
+                exit,
+            },
             record: Record { key, run, trust: Trust::NONE },
             end: Some(outcome.end),
             problem: outcome.outputs.as_ref().err().cloned(),

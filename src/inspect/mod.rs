@@ -1,5 +1,6 @@
 //! Answering questions about descriptions, targets and past builds. Nothing here runs an action or prints.
 
+pub mod affected;
 pub mod check;
 pub mod describe;
 pub mod explain;

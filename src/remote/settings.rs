@@ -101,17 +101,20 @@ pub struct Retry {
 }
 
 /// Actions whose properties agree with `condition` go to `address`.
+#[derive(Clone)]
 pub struct Route {
     pub condition: BTreeMap<String, String>,
     pub address: Address,
 }
 
 /// Whose cached results a rebuild is compared with.
+#[derive(Clone)]
 pub enum Versus {
     Local,
     Server(Address),
 }
 
+#[derive(Clone)]
 pub struct Settings {
     /// Runs the actions that no route claims; without one, they run here.
     pub executor: Option<Address>,

@@ -1,19 +1,19 @@
-//! The options of execution, and the engine that they describe.
+//! The options of execution, and the driver that they describe.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::remote::RemoteArgs;
+use super::values::{job_count, seconds};
 use crate::action::isolation::Mode;
 use crate::base::text::{parse_size, shell_word};
-use crate::cli::args::remote::RemoteArgs;
-use crate::cli::args::workspace::{Workspace, absolute, job_count};
-use crate::cli::failure::Result;
-use crate::exec::{Engine, Options, Slots};
-use crate::repo::RootSpec;
-use crate::sandbox::{Sandbox, Settings};
+use crate::build::input::absolute;
+use crate::build::{Driver, Result, Settings, Workspace};
+use crate::cli::events::Terminal;
+use crate::exec::Options;
+use crate::sandbox;
 use crate::store::IoContext;
-
-const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
 
 #[derive(Clone, Debug)]
 struct Launcher(Vec<String>);
@@ -56,30 +56,11 @@ pub struct ExecArgs {
     pub remote: RemoteArgs,
 }
 
-pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
-    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    duration.filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds".to_owned())
-}
-
 fn launcher(text: &str) -> std::result::Result<Launcher, String> {
     serde_json::from_str(text).map(Launcher).map_err(|cause| format!("it must be a JSON list of strings: {cause}"))
 }
 
 impl ExecArgs {
-    pub fn options(&self) -> Options {
-        Options { keep_going: self.keep_going, timeout: self.action_timeout, ..Options::default() }
-    }
-
-    pub fn cache_size(&self, store: &std::path::Path) -> u64 {
-        let half =
-            || rustix::fs::statvfs(store).ok().map(|disk| disk.f_blocks * disk.f_frsize / 2).filter(|half| *half > 0);
-        self.max_cache_size.unwrap_or_else(|| half().unwrap_or(u64::MAX).min(DEFAULT_CACHE_SIZE))
-    }
-
-    pub fn caches_exports(&self) -> bool {
-        self.target_cache_write_strategy != Some(WriteStrategy::Disable)
-    }
-
     /// The settings that are part of every key, for people to read.
     pub fn describe(&self) -> String {
         let launcher = self.local_launcher.iter().map(|words| serde_json::json!(words.0).to_string());
@@ -91,31 +72,34 @@ impl ExecArgs {
         flags.join(" ")
     }
 
-    /// Starts no process and creates no file.
-    pub fn engine(&self, workspace: &Workspace) -> Result<Engine> {
+    /// A driver that builds in `workspace` and reports to the terminal.
+    pub fn driver<'a>(&self, workspace: &'a Workspace) -> Result<Driver<'a>> {
         let jobserver = jobserver();
         // Under make its tokens are the limit, and they may be more than the cores.
-        let usual = || workspace.cores.max(jobserver.and_then(|_| make_jobs()).unwrap_or(1));
-        let jobs = self.build_jobs.or(workspace.jobs).unwrap_or_else(usual);
-        let mut settings = Settings { mode: self.sandbox.unwrap_or_default(), slots: jobs, ..Settings::default() };
+        let usual_jobs = || workspace.cores.max(jobserver.and_then(|_| make_jobs()).unwrap_or(1));
+        let mut sandbox = sandbox::Settings {
+            mode: self.sandbox.unwrap_or_default(),
+            slots: self.build_jobs.or(workspace.spec.jobs).unwrap_or_else(usual_jobs),
+            hidden: Vec::from_iter(std::env::home_dir()),
+            ..sandbox::Settings::default()
+        };
         if let Some(launcher) = &self.local_launcher {
-            settings.launcher.clone_from(&launcher.0);
+            sandbox.launcher.clone_from(&launcher.0);
         }
         for path in &self.sandbox_expose {
-            settings.expose.push(absolute(path).cannot("resolve", path)?);
+            sandbox.expose.push(absolute(path).cannot("resolve", path)?);
         }
-        let roots = workspace.config.repositories.values().flat_map(|spec| spec.roots.iter().flatten());
-        settings.hidden.extend(roots.filter_map(|root| match root {
-            RootSpec::Folder { path, .. } => Some(path.clone()),
-            _ => None,
-        }));
-        settings.hidden.extend(std::env::home_dir());
-        settings
-            .hidden
-            .extend([&workspace.folder, workspace.store.build_root(), workspace.store.folder()].map(Into::into));
-        let sandbox = Sandbox::new(settings, workspace.store.clone());
-        let remote = self.remote.open(&workspace.store)?;
-        Ok(Engine::new(workspace.store.clone(), sandbox, Slots::new(jobs, memory(), jobserver.cloned()), remote))
+        let settings = Settings {
+            options: Options { keep_going: self.keep_going, timeout: self.action_timeout, ..Options::default() },
+            sandbox,
+            memory: memory(),
+            jobserver: jobserver.cloned(),
+            remote: self.remote.settings()?,
+            max_cache_size: self.max_cache_size,
+            caches_exports: self.target_cache_write_strategy != Some(WriteStrategy::Disable),
+            description: self.describe(),
+        };
+        Ok(Driver::new(workspace, settings, Arc::new(Terminal::default())))
     }
 }
 

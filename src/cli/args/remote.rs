@@ -9,13 +9,12 @@ use serde_json::json;
 
 use crate::action::job::RunError;
 use crate::base::text::{quoted, shell_word};
-use crate::cli::args::exec::seconds;
-use crate::cli::args::workspace::{job_count, read_json};
-use crate::cli::failure::{Failure, Result};
+use crate::build::{Error, Result};
+use crate::cli::args::values::{job_count, read_json, seconds};
 use crate::cli::term::log;
 use crate::remote::Remote;
 use crate::remote::settings::{Address, Header, Retry, Route, Settings, Tls, Versus};
-use crate::store::{Digest, IoContext, Object, Store};
+use crate::store::{IoContext, Object, Store};
 use crate::syntax::{Diagnostic, Json};
 
 /// With 20 ms to a server this allows 25,000 look-ups a second, which is more than either side can make.
@@ -94,7 +93,7 @@ fn property(text: &str) -> std::result::Result<(String, String), &'static str> {
 }
 
 fn read(option: &str, path: &Path) -> Result<Vec<u8>> {
-    std::fs::read(path).cannot("read", path).map_err(|error| Failure::usage(format!("{option}: {error}")))
+    std::fs::read(path).cannot("read", path).map_err(|error| Error::usage(format!("{option}: {error}")))
 }
 
 /// The file at `path`, which must hold a `T` in PEM.
@@ -102,7 +101,7 @@ fn read_pem<T: rustls::pki_types::pem::PemObject>(option: &str, path: &Path, wha
     let bytes = read(option, path)?;
     match T::from_pem_slice(&bytes) {
         Ok(_) => Ok(bytes),
-        Err(_) => Err(Failure::usage(format!("{option}: {} holds no {what} in PEM format", path.display()))),
+        Err(_) => Err(Error::usage(format!("{option}: {} holds no {what} in PEM format", path.display()))),
     }
 }
 
@@ -130,7 +129,7 @@ impl RemoteArgs {
 
     fn address(&self, option: &str, text: Option<&str>) -> Result<Option<Address>> {
         let parsed = text.map(|text| Address::parse(text, self.is_secure())).transpose();
-        parsed.map_err(|problem| Failure::usage(format!("{option}: {problem}")))
+        parsed.map_err(|problem| Error::usage(format!("{option}: {problem}")))
     }
 
     fn routes(&self) -> Result<Vec<Route>> {
@@ -138,7 +137,7 @@ impl RemoteArgs {
         let json = read_json(path)?;
         let pairs = json.as_list().ok_or_else(|| json.must_be("the endpoint configuration", "a list"));
         let routes = pairs.and_then(|pairs| pairs.iter().map(|pair| route(pair, self.is_secure())).collect());
-        routes.map_err(|error: Diagnostic| Failure::usage(error.body()))
+        routes.map_err(|error: Diagnostic| Error::usage(error.body()))
     }
 
     fn headers(&self) -> Result<Vec<Header>> {
@@ -146,7 +145,7 @@ impl RemoteArgs {
         let mut add = |text: &str, place: String| {
             Header::parse(text)
                 .map(|header| headers.push(header))
-                .map_err(|why| Failure::usage(format!("{place} is wrong: {why}")))
+                .map_err(|why| Error::usage(format!("{place} is wrong: {why}")))
         };
         for (number, text) in (1..).zip(&self.remote_header) {
             let Some(path) = text.strip_prefix('@') else {
@@ -175,8 +174,8 @@ impl RemoteArgs {
         Ok(tls)
     }
 
-    /// The servers that the options name, if there are any. Nothing is connected yet.
-    pub fn open(&self, store: &Arc<Store>) -> Result<Option<Remote>> {
+    /// The servers that the options name, if there are any.
+    pub fn settings(&self) -> Result<Option<Settings>> {
         let settings = Settings {
             executor: self.address("-r", self.remote_execution_address.as_deref())?,
             routes: self.routes()?,
@@ -204,9 +203,9 @@ impl RemoteArgs {
             return Ok(None);
         }
         if self.is_secure() && !addresses.iter().any(|address| address.secure) {
-            return Err(Failure::usage("the --tls options cannot apply: grpc:// is without TLS; write grpcs://"));
+            return Err(Error::usage("the --tls options cannot apply: grpc:// is without TLS; write grpcs://"));
         }
-        Ok(Some(Remote::new(settings, store.clone(), Box::new(log::warn))))
+        Ok(Some(settings))
     }
 
     /// The options that decide where an action runs, for people to read.
@@ -231,13 +230,14 @@ impl RemoteArgs {
         store: &Arc<Store>,
         exchange: impl FnOnce(&Remote) -> crate::remote::Result<Object>,
     ) -> Result<Option<Object>> {
-        let Some(remote) = self.open(store)? else { return Ok(None) };
+        let Some(settings) = self.settings()? else { return Ok(None) };
+        let remote = Remote::new(settings, store.clone(), Box::new(log::warn));
         let object = exchange(&remote).map_err(RunError::from);
         remote.finish();
         Ok(Some(object?))
     }
 
-    /// The key `remote` of a profile, given what [`RemoteArgs::open`] made.
+    /// The key `remote` of a profile, given the servers in use.
     pub fn profile(&self, remote: Option<&Remote>) -> serde_json::Value {
         let properties = BTreeMap::from_iter(self.remote_execution_property.iter().cloned());
         let mut profile = json!({"dispatch": [], "properties": properties});
@@ -250,25 +250,5 @@ impl RemoteArgs {
             }
         }
         profile
-    }
-}
-
-/// Actions by server.
-#[derive(Default)]
-pub struct Places(BTreeMap<String, foldhash::HashSet<Digest>>);
-
-impl Places {
-    /// An empty `place` is this machine, and is not counted.
-    pub fn add(&mut self, action: Digest, place: &str) {
-        if !place.is_empty() {
-            self.0.entry(place.to_owned()).or_default().insert(action);
-        }
-    }
-
-    /// Such as ` (3 on build:8980)`, or nothing.
-    pub fn describe(&self, preposition: &str) -> String {
-        let parts: Vec<String> =
-            self.0.iter().map(|(place, actions)| format!("{} {preposition} {place}", actions.len())).collect();
-        if parts.is_empty() { String::new() } else { format!(" ({})", parts.join(", ")) }
     }
 }

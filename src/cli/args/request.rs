@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use serde_json::Value as Json;
 
 use crate::analysis::Analysed;
-use crate::cli::driver::Targets;
-use crate::cli::failure::{Failure, Result};
+use crate::build::{Error, Result, Targets};
 use crate::cli::term::output;
 use crate::expr::{Map, Value};
 use crate::inspect::describe;
@@ -43,7 +42,7 @@ impl RequestArgs {
     pub fn apply(&self, mut targets: Targets) -> Result<Targets> {
         if let Some(wanted) = &self.request_action_input {
             let [target] = targets[..] else {
-                return Err(Failure::usage("--request-action-input needs exactly one target"));
+                return Err(Error::usage("--request-action-input needs exactly one target"));
             };
             targets = vec![target.action_input(target.find_action(wanted)?)];
         }

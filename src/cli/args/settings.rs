@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use crate::base::text::{quoted, suggest};
-use crate::cli::args::workspace::{marked_folder, read_json};
-use crate::cli::failure::{Failure, Result};
+use crate::build::{Error, Result, SETTINGS_FILE as FILE};
+use crate::cli::args::values::{marked_folder, read_json};
 use crate::syntax::{Diagnostic, Json, Kind, Member};
 
-pub const FILE: &str = "tenon.json";
 const VERSION: f64 = 1.0;
 const KEYS: [&str; 5] = ["version", "doc", "options", "commands", "configurations"];
 
@@ -59,12 +58,12 @@ pub fn amend(top: &Command, matches: &ArgMatches, words: &[OsString]) -> Result<
     let names = values::<String>(&levels, "use").unwrap_or_default();
     let Some(folder) = given.or_else(marked_folder).filter(|folder| folder.join(FILE).exists()) else {
         let missing =
-            |name: &&String| Failure::usage(format!("--use names {}, but the workspace has no {FILE}", quoted(name)));
+            |name: &&String| Error::usage(format!("--use names {}, but the workspace has no {FILE}", quoted(name)));
         return names.first().map(missing).map_or(Ok(None), Err);
     };
     let json = read_json(&folder.join(FILE))?;
     let added = Settings { top, levels: &levels, folder: &folder }.read(&json, &names);
-    let mut added = added.map_err(|error| Failure::usage(error.body()))?;
+    let mut added = added.map_err(|error| Error::usage(error.body()))?;
     added.sort_by_key(|(at, _)| *at);
     let mut words = words.to_vec();
     added.into_iter().rev().for_each(|(at, word)| words.insert(at, word));

@@ -5,11 +5,10 @@ use std::path::PathBuf;
 use serde_json::{Value as Json, json};
 
 use crate::analysis::Analysed;
+use crate::build::{Driver, Error, Exports, Result};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::request::RequestArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::driver::Driver;
-use crate::cli::failure::{Failure, Result};
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::profile::Profile;
 use crate::cli::term::log::{self, Level};
 use crate::cli::term::output::{self, pretty, shallow};
@@ -63,9 +62,9 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     Profile::around(args.request.profile.as_ref(), "analyse", &args.request.targets, |profile| {
-        let workspace = Workspace::open(&args.workspace)?;
+        let workspace = args.workspace.open()?;
         profile.opened(&workspace);
-        let driver = Driver::new(&workspace, &args.exec)?;
+        let driver = args.exec.driver(&workspace)?;
         let result = profile.analysed(analyse(args, &driver, profile));
         driver.tidy();
         result
@@ -73,7 +72,8 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn analyse(args: &Args, driver: &Driver, profile: &Profile) -> Result<()> {
-    let (selectors, analyser) = (driver.workspace.selectors(&args.request.targets)?, driver.analyser(true)?);
+    let (selectors, analyser) =
+        (driver.workspace.selectors(&args.request.targets)?, driver.analyser(Exports::FromCache)?);
     profile.set("target", || json!(analyser.select(&selectors).ok().and_then(|all| Some(all.first()?.describe()))));
     let targets = args.request.apply(driver.analyse(analyser, &selectors)?)?;
     // Written out, what is shared takes room each time.
@@ -98,7 +98,7 @@ fn dump(args: &Args, targets: &[&'static Analysed]) -> Result<()> {
     {
         (None, _) => Ok(()),
         (Some(path), [target]) => output::write(path, &text(target)),
-        _ => Err(Failure::usage(format!("--dump-{name} needs exactly one target"))),
+        _ => Err(Error::usage(format!("--dump-{name} needs exactly one target"))),
     };
     let of_all = |path: &Option<PathBuf>, text: &dyn Fn(&[&Analysed]) -> String| {
         path.iter().try_for_each(|path| output::write(path, &text(&Analysed::closure(targets))))

@@ -6,18 +6,18 @@ use std::path::{Path, PathBuf};
 
 use crate::base::path;
 use crate::base::text::{counted, printable, quoted, suggest};
+use crate::build::input::absolute;
+use crate::build::{Built, Driver, Error, ErrorKind, Listener, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::request::RequestArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs, absolute};
-use crate::cli::commands::affected::SinceArgs;
+use crate::cli::args::since::SinceArgs;
+use crate::cli::args::watch::WatchArgs;
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::report::TraceArgs;
-use crate::cli::driver::{Built, Driver, Request, Targets};
-use crate::cli::failure::{Failure, Result, TOLERATED};
 use crate::cli::profile::Profile;
 use crate::cli::term::log::{self, Level};
 use crate::cli::term::output;
-use crate::cli::term::progress::Listener;
-use crate::cli::watch::WatchArgs;
+use crate::cli::term::summary::conclude;
 use crate::exec::{Build, Rerun};
 use crate::graph::{ArtifactId, Edge, Requested};
 use crate::store::install::install_stage;
@@ -104,14 +104,14 @@ impl BuildArgs {
     ) -> Result<()> {
         self.watch.supervise(&self.workspace)?;
         Profile::around(self.request.profile.as_ref(), subcommand, &self.request.targets, |profile| {
-            let workspace = Workspace::open(&self.workspace)?;
+            let workspace = self.workspace.open()?;
             profile.opened(&workspace);
-            let mut driver = Driver::new(&workspace, &self.exec)?;
-            driver.options.rerun = rerun;
+            let mut driver = self.exec.driver(&workspace)?;
+            driver.settings.options.rerun = rerun;
             profile.set("remote", || self.exec.remote.profile(driver.engine.remote.as_deref()));
             let refine = |_, targets: Targets| self.request.apply(targets);
             let request = Request {
-                selectors: match self.since.narrow(&driver, &self.workspace, &self.request.targets)? {
+                selectors: match self.since.narrow(&driver, &self.request.targets)? {
                     Some(change) => change.selectors(),
                     None => workspace.selectors(&self.request.targets)?,
                 },
@@ -126,7 +126,7 @@ impl BuildArgs {
                 self.trace.write(&built.build.graph, &built.build.visits)?;
                 finish(built, &driver)
             });
-            driver.conclude(profile.analysed(result))
+            conclude(&driver, profile.analysed(result))
         })
     }
 
@@ -152,7 +152,7 @@ fn merged(build: &Build, runfiles: bool) -> Result<Vec<(&'static str, Object)>> 
             format!("{first} and {second}")
         };
         let message = format!("{parties} conflict at {}, so they cannot be taken together", quoted(path));
-        Failure::new(crate::cli::failure::ANALYSIS, message)
+        Error::new(ErrorKind::Analysis, message)
     };
     for target in build.graph.requested {
         let label = build.graph.text(target.label);
@@ -196,7 +196,7 @@ impl ShowArgs {
         printed.iter().try_for_each(|object| output::print_object(object, blobs))?;
         if build.graph.results().any(|edge| build.is_spoilt(edge.artifact)) {
             log::warn("some of the artifacts stem from actions that failed");
-            return Err(Failure::silent(TOLERATED));
+            return Err(Error::silent(ErrorKind::Tolerated));
         }
         Ok(())
     }

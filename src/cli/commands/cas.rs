@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use crate::base::path;
 use crate::base::text::quoted;
+use crate::build::input::absolute;
+use crate::build::{Error, Result};
 use crate::cli::args::remote::RemoteArgs;
-use crate::cli::args::workspace::{StoreArgs, absolute};
-use crate::cli::failure::{Failure, Result};
+use crate::cli::args::workspace::StoreArgs;
 use crate::cli::term::{log, output};
 use crate::store::install::install_object;
 use crate::store::{self, Blobs, Digest, IoContext, Kind, Object, Special};
@@ -64,7 +65,7 @@ fn parse_id(id: &str) -> Result<(Digest, Option<u64>, Kind)> {
     let size = parts.next().and_then(|size| size.parse().ok());
     let kind = parts.next().and_then(|word| Kind::from_letter(word.get(..1)?)).unwrap_or(Kind::File);
     let refuse =
-        || Failure::environment(format!("{} is not in the store, whose ids have 64 hexadecimal digits", quoted(id)));
+        || Error::environment(format!("{} is not in the store, whose ids have 64 hexadecimal digits", quoted(id)));
     Ok((digest.ok_or_else(refuse)?, size, kind))
 }
 
@@ -74,14 +75,14 @@ pub fn install(args: &InstallArgs) -> Result<()> {
         Some(size) => Some(Object::new(digest, size, kind)),
         None => args.remote.exchange(&store, |remote| remote.receive(digest, size, kind))?,
     };
-    let mut object = found.ok_or_else(|| Failure::environment(format!("{digest} is not in the store")))?;
+    let mut object = found.ok_or_else(|| Error::environment(format!("{digest} is not in the store")))?;
     let blobs = &**store;
     if let Some(inner) = &args.sub_object_path {
-        let lacking = || Failure::environment(format!("there is nothing at {} in {object}", quoted(inner)));
+        let lacking = || Error::environment(format!("there is nothing at {} in {object}", quoted(inner)));
         object = blobs.descend(&object, &path::normalise(inner))?.ok_or_else(lacking)?;
     }
     if args.archive && !object.is_tree() {
-        return Err(Failure::usage(format!("--archive needs a tree, but {object} is none")));
+        return Err(Error::usage(format!("--archive needs a tree, but {object} is none")));
     }
     blobs.verify(&object)?;
     let Some(path) = &args.output_path else {

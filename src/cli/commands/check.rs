@@ -5,9 +5,8 @@ use serde_json::json;
 use crate::analysis::Analyser;
 use crate::analysis::lint::Finding;
 use crate::base::text::{counted, quoted};
-use crate::cli::args::lens::Lens;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::failure::{Failure, Result};
+use crate::build::{ConfigSource, Error, ErrorKind, Result, Workspace};
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output};
 use crate::syntax::{Place, Severity};
 
@@ -34,7 +33,7 @@ pub struct Args {
 
 /// An analyser of the description files as they are now. It fetches nothing and builds nothing.
 pub fn reader(args: &WorkspaceArgs) -> Result<(Workspace, &'static Analyser)> {
-    let workspace = Workspace::open(&Lens::AtHand.on(args))?;
+    let workspace = args.open_from(ConfigSource::Unfetched)?;
     let mut repositories = workspace.repositories(workspace.config.clone());
     repositories.shown_from = args.repositories.folder()?;
     Ok((workspace, Analyser::new(repositories, None)))
@@ -59,7 +58,7 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let cut = if count > MOST_SHOWN { format!(", of which the first {MOST_SHOWN} are shown") } else { String::new() };
     log::info(&format!("Checked {}: {}{cut}", counted(verdict.files, "file"), counted(count, "finding")));
-    if count == 0 { Ok(()) } else { Err(Failure::silent(1)) }
+    if count == 0 { Ok(()) } else { Err(Error::silent(ErrorKind::Negative)) }
 }
 
 fn severity(found: &Finding) -> &'static str {

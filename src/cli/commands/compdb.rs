@@ -14,10 +14,11 @@ use serde_json::{Value as Json, json};
 use crate::analysis::Analysed;
 use crate::base::text::counted;
 use crate::base::{Sym, lock, path};
+use crate::build::input::absolute;
+use crate::build::{Built, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs, absolute};
-use crate::cli::driver::{Built, Driver, Request, Targets};
-use crate::cli::failure::Result;
+use crate::cli::args::workspace::WorkspaceArgs;
+use crate::cli::term::summary::conclude;
 use crate::cli::term::{log, output};
 use crate::expr::{Map, Value};
 use crate::graph::{Action, Artifact, Definition, stage};
@@ -49,14 +50,14 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let workspace = Workspace::open(&args.workspace)?;
+    let workspace = args.workspace.open()?;
     let file = args.output.clone().unwrap_or_else(|| workspace.folder.join("compile_commands.json"));
     let mut name = Hasher::new("compdb");
     name.text(&format!("{:?}", (&workspace.folder, absolute(&file).cannot("resolve", &file)?)));
     let folder = workspace.store.path(Area::Mirrors, &name.finish());
-    let mut driver = Driver::new(&workspace, &args.exec)?;
+    let mut driver = args.exec.driver(&workspace)?;
     // An editor is most needed when the build is broken.
-    driver.options.keep_going = true;
+    driver.settings.options.keep_going = true;
     let mirror = Mutex::new(Mirror::default());
     let refine = |_, targets: Targets| {
         let mut fresh = Mirror { folder: folder.clone(), ..Mirror::default() };
@@ -85,7 +86,7 @@ pub fn run(args: &Args) -> Result<()> {
         log::info(&format!("Wrote {} to {}", counted(mirror.commands.len(), "command"), file.display()));
         built.check()
     });
-    driver.conclude(result)
+    conclude(&driver, result)
 }
 
 /// Its own paths are relative to `folder`.

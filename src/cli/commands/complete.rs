@@ -1,12 +1,11 @@
 //! Shell completion. The scripts only ask `tenon complete`, so they never go out of date.
 
-use clap::{Arg, Command, CommandFactory};
+use clap::{Arg, Command};
 
 use crate::analysis::{Analyser, Module, Selection, Selector};
 use crate::base::{Sym, path};
-use crate::cli::Cli;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::failure::Result;
+use crate::build::Result;
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::output;
 use crate::repo::{EntryKind, Role};
 
@@ -67,9 +66,8 @@ pub fn script(args: &ScriptArgs) -> Result<()> {
 }
 
 /// Prints a candidate a line. With none, the shell falls back to file names.
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &Args, mut top: clap::Command) -> Result<()> {
     let (word, before) = args.words.split_last().map_or(("", &[][..]), |(word, before)| (word.as_str(), before));
-    let mut top = Cli::command();
     top.build();
     let command = before.iter().fold(&top, |command, word| command.find_subcommand(word).unwrap_or(command));
     let named = |option: &&Arg| {
@@ -109,9 +107,9 @@ fn labels(word: &str) -> Option<Vec<String>> {
     let without_repositories = |_| {
         let mut args = WorkspaceArgs::default();
         args.repositories.setup.no_repos = true;
-        Workspace::open(&args)
+        args.open()
     };
-    let workspace = Workspace::open(&args).or_else(without_repositories).ok()?;
+    let workspace = args.open().or_else(without_repositories).ok()?;
     let analyser = Analyser::new(workspace.repositories(workspace.config.clone()), None);
     let targets = |front: &str, (repository, module): (Sym, Sym)| {
         let names = analyser

@@ -8,10 +8,9 @@ use serde_json::json;
 use crate::analysis::{Analyser, BUILT_IN, BuiltIn, Label, Rule, Selection, Target, TargetType};
 use crate::base::Sym;
 use crate::base::text::{printable, quoted};
+use crate::build::{Error, Exports, Result, Workspace};
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::driver::Driver;
-use crate::cli::failure::{Failure, Result};
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::profile::Profile;
 use crate::cli::term::output;
 use crate::expr::Value;
@@ -43,13 +42,14 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     if args.request_action_input.is_some() {
-        return Err(Failure::usage("--request-action-input cannot apply: `describe` does not look at actions"));
+        return Err(Error::usage("--request-action-input cannot apply: `describe` does not look at actions"));
     }
     Profile::around(args.profile.as_ref(), "describe", &args.targets, |profile| {
-        let workspace = Workspace::open(&args.workspace)?;
+        let workspace = args.workspace.open()?;
         profile.opened(&workspace);
-        let driver = Driver::new(&workspace, &args.exec)?;
-        let text = driver.analyser(false).and_then(|analyser| describe(args, &workspace, analyser, profile));
+        let driver = args.exec.driver(&workspace)?;
+        let text =
+            driver.analyser(Exports::Analysed).and_then(|analyser| describe(args, &workspace, analyser, profile));
         driver.tidy();
         output::print(&profile.analysed(text)?)
     })
@@ -67,7 +67,7 @@ fn describe(args: &Args, workspace: &Workspace, analyser: &Analyser, profile: &P
     for selector in &selectors {
         let (repository, module) = analyser.locate(selector)?;
         let Selection::Named(name) = &selector.selection else {
-            return Err(Failure::usage("--rule needs the name of a rule, such as @rules//CC:library"));
+            return Err(Error::usage("--rule needs the name of a rule, such as @rules//CC:library"));
         };
         let rule = analyser.rule(Label { repository, module, name: Sym::new(name) });
         out += &match (rule, BUILT_IN.iter().find(|rule| rule.name == name)) {

@@ -8,10 +8,11 @@ use serde_json::json;
 use crate::analysis::{Analyser, Label, Module, Selection, Selector};
 use crate::base::text::{quoted, shorten};
 use crate::base::{Sym, leak};
+use crate::build::{Error, Exports, Result, Workspace};
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs, missing_file};
-use crate::cli::driver::Driver;
-use crate::cli::failure::{Failure, Result};
+use crate::cli::args::values::missing_file;
+use crate::cli::args::workspace::WorkspaceArgs;
+use crate::cli::exit;
 use crate::cli::term::{log, output};
 use crate::expr::{Import, Machine, Map, NoHost, Program, Value};
 use crate::store::IoContext;
@@ -64,7 +65,7 @@ struct Session<'a> {
 pub fn run(args: &Args) -> Result<()> {
     args.workspace.repositories.store.start_log()?;
     if let Some(bad) = args.import.iter().find(|import| !import.contains('=')) {
-        return Err(Failure::usage(format!(
+        return Err(Error::usage(format!(
             "--import takes NAME=LABEL, such as flags=//rules:flags, not {}",
             quoted(bad)
         )));
@@ -105,8 +106,8 @@ impl Session<'_> {
         let (workspace, analyser) = match &mut self.workspace {
             Some(opened) => opened,
             unopened => {
-                let workspace = Workspace::open(&self.args.workspace)?;
-                let analyser = Driver::new(&workspace, &ExecArgs::default())?.analyser(false)?;
+                let workspace = self.args.workspace.open()?;
+                let analyser = ExecArgs::default().driver(&workspace)?.analyser(Exports::Analysed)?;
                 unopened.insert((workspace, analyser))
             }
         };
@@ -181,13 +182,13 @@ impl Session<'_> {
             if entry.trim_ascii().is_empty() {
                 entry.clear();
             } else if !unfinished || line.is_none() {
-                let parsed = syntax::parse("<input>", text.to_vec()).map_err(Failure::from);
+                let parsed = syntax::parse("<input>", text.to_vec()).map_err(Error::from);
                 match (parsed.and_then(|document| self.evaluate(document)), name) {
                     (Ok(value), Some(name)) => {
                         self.variables = Map::union(vec![&self.variables, &Map::single(name, value)])
                     }
                     (Ok(value), None) => self.print(&value)?,
-                    (Err(failure), _) => drop(failure.report()),
+                    (Err(failure), _) => drop(exit::report(failure)),
                 }
                 entry.clear();
             }

@@ -7,8 +7,8 @@ use std::path::Path;
 use serde_json::{Value as Json, json};
 
 use crate::base::text::{counted, printable, shorten};
-use crate::cli::args::workspace::{RepositoryArgs, Workspace, WorkspaceArgs};
-use crate::cli::failure::{ENVIRONMENT, Failure, Result};
+use crate::build::{Error, ErrorKind, Result, Workspace};
+use crate::cli::args::workspace::{RepositoryArgs, WorkspaceArgs};
 use crate::cli::term::{output, transcript};
 use crate::exec::Saved;
 use crate::exec::journal::{Fate, Journal, Log};
@@ -49,13 +49,13 @@ pub struct Summary {
 
 impl Last {
     pub fn open(args: &RepositoryArgs) -> Result<Last> {
-        let workspace = Workspace::open(&WorkspaceArgs::of(args.clone()))?;
+        let workspace = WorkspaceArgs::of(args.clone()).open()?;
         let journal = Journal::new(&workspace.store, &workspace.folder);
         let (saved, before) = rayon::join(|| journal.last(), || journal.before());
         let (saved, log) =
             saved.zip(journal.log()).filter(|(saved, log)| saved.graph.id == log.graph).ok_or_else(|| {
                 let help = "run `tenon build` first, with the same --local-build-root";
-                Failure::new(ENVIRONMENT, format!("no build of this workspace is on record\n  = help: {help}"))
+                Error::new(ErrorKind::Environment, format!("no build of this workspace is on record\n  = help: {help}"))
             })?;
         let groups = explain(&log, &saved, before.as_ref());
         Ok(Last { workspace, saved, log, groups })
@@ -129,9 +129,10 @@ pub fn run(args: &Args) -> Result<()> {
     let (graph, summary) = (&last.saved.graph, last.summary());
     // For each server, how many actions ran on it, and how many were found there.
     let (mut servers, mut places) = (BTreeMap::<&str, [usize; 2]>::new(), BTreeMap::new());
-    for visit in last.log.visits.iter().filter(|visit| !visit.place.is_empty()) {
-        servers.entry(&visit.place).or_default()[usize::from(!visit.ran())] += 1;
-        places.insert(visit.step, &visit.place);
+    for visit in &last.log.visits {
+        let Some(server) = &visit.server else { continue };
+        servers.entry(server).or_default()[usize::from(!visit.ran())] += 1;
+        places.insert(visit.step, server);
     }
     if args.json {
         let cause = |group: &Group| {

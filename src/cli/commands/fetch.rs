@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use crate::base::text::counted;
-use crate::cli::args::setup;
-use crate::cli::args::workspace::{RepositoryArgs, absolute};
-use crate::cli::failure::{Failure, Result};
+use crate::build::input::absolute;
+use crate::build::{Coverage, Error, Result};
+use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::log;
 use crate::store::IoContext;
 
@@ -25,9 +25,9 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let (given, store) = (&args.repositories, args.repositories.store.open()?);
     if given.repository_config.is_some() {
-        return Err(Failure::usage("-C cannot apply, as its repositories are set up already; pass --repos"));
+        return Err(Error::usage("-C cannot apply, as its repositories are set up already; pass --repos"));
     }
-    let setup = setup::prepare(&given.setup, given.folder()?.as_deref(), given.main.as_deref(), args.all, &store)?;
+    let setup = given.spec()?.setup(if args.all { Coverage::All } else { Coverage::ReachedFromMain }, &store)?;
     let Some(setup) = setup else {
         log::info("There is no repos.json or etc/repos.json, so there is nothing to fetch");
         return Ok(());

@@ -8,8 +8,9 @@ use rayon::prelude::*;
 use serde_json::json;
 
 use crate::base::text::{counted, printable};
-use crate::cli::args::workspace::{RepositoryArgs, missing_file};
-use crate::cli::failure::{ANALYSIS, Failure, Result};
+use crate::build::{Error, ErrorKind, Result};
+use crate::cli::args::values::missing_file;
+use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::{log, output};
 use crate::store::{self, IoContext};
 use crate::syntax::{self, Diagnostic};
@@ -49,7 +50,7 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let mut files = Vec::new();
     if args.paths.is_empty() {
-        let lost = || Failure::usage("there is no workspace here\n  = help: name the files or folders to format");
+        let lost = || Error::usage("there is no workspace here\n  = help: name the files or folders to format");
         let top = RepositoryArgs::default().folder()?.ok_or_else(lost)?;
         // Paths are shown from the working folder, so that they can be used.
         let here = std::env::current_dir().cannot("resolve", ".")?;
@@ -59,7 +60,7 @@ pub fn run(args: &Args) -> Result<()> {
         match fs::metadata(path) {
             Ok(found) if found.is_dir() => search(path, &mut files)?,
             Ok(found) if found.is_file() => files.push(Candidate { path: path.clone(), doubtful: false }),
-            Ok(_) => return Err(Failure::usage(format!("{} is neither a file nor a folder", path.display()))),
+            Ok(_) => return Err(Error::usage(format!("{} is neither a file nor a folder", path.display()))),
             Err(_) => return Err(missing_file(path)),
         }
     }
@@ -81,22 +82,23 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let verb = if args.check { "would change" } else { "changed" };
     log::info(&format!("{} of {} {verb}", changed.len(), counted(files.len(), "file")));
-    if args.check && !changed.is_empty() { Err(Failure::silent(1)) } else { Ok(()) }
+    if args.check && !changed.is_empty() { Err(Error::silent(ErrorKind::Negative)) } else { Ok(()) }
 }
 
 fn filter(args: &Args) -> Result<()> {
     if args.paths.len() > 1 || args.json {
-        return Err(Failure::usage(
+        return Err(Error::usage(
             "with -, the formatted text is all that is printed: give no other path, and no --json",
         ));
     }
     let mut bytes = Vec::new();
     std::io::stdin().read_to_end(&mut bytes).cannot("read", "stdin")?;
-    let document = syntax::parse("<stdin>", bytes.clone()).map_err(|error| Failure::new(ANALYSIS, error.body()))?;
+    let document =
+        syntax::parse("<stdin>", bytes.clone()).map_err(|error| Error::new(ErrorKind::Analysis, error.body()))?;
     match syntax::format(&document.root) {
         text if !args.check => output::print(&text),
         text if text.as_bytes() == bytes => Ok(()),
-        _ => Err(Failure::silent(1)),
+        _ => Err(Error::silent(ErrorKind::Negative)),
     }
 }
 

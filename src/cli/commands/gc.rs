@@ -1,9 +1,9 @@
 //! `tenon gc`.
 
 use crate::base::text::{parse_size, size};
+use crate::build::Result;
 use crate::build::gc::{Policy, collect};
 use crate::cli::args::workspace::StoreArgs;
-use crate::cli::failure::Result;
 use crate::cli::term::log;
 
 #[derive(clap::Args)]

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use crate::base::path;
-use crate::cli::failure::{Failure, Result};
+use crate::build::{Error, Result};
 use crate::cli::term::log;
 use crate::store::IoContext;
 
@@ -30,7 +30,7 @@ pub fn run(args: &Args) -> Result<()> {
     let in_the_way: Vec<&str> = files.iter().map(|file| file.0).filter(|name| exists(name)).collect();
     if !in_the_way.is_empty() {
         let names = in_the_way.join(", ");
-        return Err(Failure::usage(format!(
+        return Err(Error::usage(format!(
             "nothing was written, as `init` overwrites nothing and these exist: {names}"
         )));
     }

@@ -2,10 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::CommandFactory;
-
-use crate::cli::Cli;
-use crate::cli::failure::Result;
+use crate::build::Result;
 use crate::cli::term::{log, output};
 use crate::store::IoContext;
 
@@ -17,13 +14,11 @@ pub struct Args {
     output_dir: Option<PathBuf>,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &Args, grammar: clap::Command) -> Result<()> {
     let Some(folder) = &args.output_dir else {
-        return output::stream(|out| clap_mangen::Man::new(Cli::command()).render(out).cannot("write", "stdout"));
+        return output::stream(|out| clap_mangen::Man::new(grammar).render(out).cannot("write", "stdout"));
     };
-    std::fs::create_dir_all(folder)
-        .and_then(|()| clap_mangen::generate_to(Cli::command(), folder))
-        .cannot("write", folder)?;
+    std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(grammar, folder)).cannot("write", folder)?;
     log::info(&format!("Wrote the manual pages to {}", folder.display()));
     Ok(())
 }

@@ -9,10 +9,11 @@ use serde_json::{Value as Json, json};
 
 use crate::analysis::{Analysed, Analyser, BUILT_IN, Label, Target};
 use crate::base::text::{printable, quoted, shell_word};
+use crate::build::input::absolute;
+use crate::build::{Error, ErrorKind, Exports, Result, Targets, Workspace};
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs, absolute, missing_file};
-use crate::cli::driver::{Driver, Targets};
-use crate::cli::failure::{Failure, Result};
+use crate::cli::args::values::missing_file;
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::output;
 use crate::expr::{Map, Value};
 use crate::graph::{Action, Artifact, Definition};
@@ -159,9 +160,9 @@ struct Answer {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (workspace, exec) = (Workspace::open(args.workspace())?, ExecArgs::default());
-    let driver = Driver::new(&workspace, &exec)?;
-    let analyser = driver.analyser(false);
+    let (workspace, exec) = (args.workspace().open()?, ExecArgs::default());
+    let driver = exec.driver(&workspace)?;
+    let analyser = driver.analyser(Exports::Analysed);
     driver.tidy();
     let mut query = Query { args, workspace: &workspace, analyser: analyser?, errors: Vec::new() };
     let answer = query.answer()?;
@@ -171,18 +172,18 @@ pub fn run(args: &Args) -> Result<()> {
         Format::Dot => dot(&answer),
     })?;
     if !query.errors.is_empty() {
-        let mut failure = Failure::from(query.errors);
+        let mut failure = Error::from(query.errors);
         failure
-            .errors
+            .messages
             .push("the answer leaves out the targets that cannot be analysed; --in narrows the search".to_owned());
         return Err(failure);
     }
     match &args.question {
         Question::Path { from, to, .. } if answer.json.is_empty() => {
-            Err(Failure::new(1, format!("{from} does not depend on {to}")))
+            Err(Error::new(ErrorKind::Negative, format!("{from} does not depend on {to}")))
         }
         Question::Owner { file, .. } if answer.json.is_empty() => {
-            Err(Failure::new(1, format!("no target names {}", file.display())))
+            Err(Error::new(ErrorKind::Negative, format!("no target names {}", file.display())))
         }
         _ => Ok(()),
     }
@@ -383,7 +384,7 @@ impl Query<'_> {
         }
         if file.is_dir() && !file.is_symlink() {
             let help = "to list its targets, use `tenon query targets //FOLDER/...`";
-            return Err(Failure::usage(format!(
+            return Err(Error::usage(format!(
                 "{} is a folder, not a file\n  = help: {help}",
                 quoted(&file.to_string_lossy())
             )));

@@ -8,8 +8,8 @@ use serde_json::{Value as Json, json};
 
 use crate::base::lock;
 use crate::base::text::{counted, printable};
+use crate::build::Result;
 use crate::cli::commands::build::BuildArgs;
-use crate::cli::failure::Result;
 use crate::cli::term::{log, output, transcript};
 use crate::exec::journal::Fate;
 use crate::exec::{Report, Rerun};

@@ -8,12 +8,12 @@ use std::process::Command;
 use crate::analysis::{Analysed, Analyser};
 use crate::base::text::{counted, quoted, suggest};
 use crate::base::{Sym, path, sym};
+use crate::build::{Built, Error, ErrorKind, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
+use crate::cli::args::watch::WatchArgs;
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::build::stage_of;
-use crate::cli::driver::{Built, Driver, Request, Targets};
-use crate::cli::failure::{ANALYSIS, Failure, Result, TOLERATED};
-use crate::cli::watch::WatchArgs;
+use crate::cli::term::summary::conclude;
 use crate::expr::{Map, Value};
 use crate::graph::Artifact;
 use crate::store::install::install_stage;
@@ -53,13 +53,13 @@ pub fn run(args: &Args) -> Result<()> {
     let mut command = prepare(args)?;
     let cause = command.exec();
     let name = Path::new(command.get_program()).file_name().unwrap_or_default();
-    Err(Failure::environment(format!("cannot run {}: {cause}", name.display())))
+    Err(Error::environment(format!("cannot run {}: {cause}", name.display())))
 }
 
 /// Builds the target and lays its files out.
 pub fn prepare(args: &Args) -> Result<Command> {
-    let workspace = Workspace::open(&args.workspace)?;
-    let driver = Driver::new(&workspace, &args.exec)?;
+    let workspace = args.workspace.open()?;
+    let driver = args.exec.driver(&workspace)?;
     let request = Request {
         selectors: workspace.selectors(&args.targets)?,
         refine: Some(&with_libraries),
@@ -70,7 +70,10 @@ pub fn prepare(args: &Args) -> Result<Command> {
         built.check()?;
         let (build, target) = (built.build, &built.build.graph.requested[0]);
         if build.graph.results().any(|edge| build.is_spoilt(edge.artifact)) {
-            return Err(Failure::new(TOLERATED, "the program stems from an action that failed, so it is not run"));
+            return Err(Error::new(
+                ErrorKind::Tolerated,
+                "the program stems from an action that failed, so it is not run",
+            ));
         }
         let stage: Vec<_> =
             stage_of(build, target, true).into_iter().map(|(path, it)| (path, build.object(it))).collect();
@@ -83,18 +86,21 @@ pub fn prepare(args: &Args) -> Result<Command> {
         }
         Ok(command)
     });
-    driver.conclude(result)
+    conclude(&driver, result)
 }
 
 /// The one target, with the shared libraries that C rules say it needs among its runfiles, beside the program.
 fn with_libraries(analyser: &'static Analyser, targets: Targets) -> Result<Targets> {
     let [target] = targets[..] else {
         let message = format!("`run` needs one target, but got {}", targets.len());
-        return Err(Failure::usage(message + "\n  = help: the program's arguments go after --"));
+        return Err(Error::usage(message + "\n  = help: the program's arguments go after --"));
     };
     if !Analysed::tests(&targets).is_empty() {
         let label = analyser.show(target.target);
-        return Err(Failure::new(ANALYSIS, format!("{label} is a test, not a program\n  = help: use `tenon test`")));
+        return Err(Error::new(
+            ErrorKind::Analysis,
+            format!("{label} is a test, not a program\n  = help: use `tenon test`"),
+        ));
     }
     let offer = &target.offer;
     let libraries = offer.provides.get(sym!("run-libs")).and_then(Value::as_map).cloned().unwrap_or_default();
@@ -146,5 +152,5 @@ fn choose(built: &Built, stage: &[(&str, Object)], wanted: Option<&str>) -> Resu
             format!("{label} has {count}: {some}\n  = help: choose one with --program")
         }
     };
-    Err(Failure::new(ANALYSIS, message))
+    Err(Error::new(ErrorKind::Analysis, message))
 }

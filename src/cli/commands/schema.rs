@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use clap::ValueEnum;
 
+use crate::build::Result;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::check;
-use crate::cli::failure::Result;
 use crate::cli::term::{log, output};
 use crate::inspect::schema;
 use crate::store::IoContext;

@@ -4,10 +4,9 @@ use serde_json::json;
 
 use crate::action::job::Job;
 use crate::base::text::{counted, printable, quoted, suggest};
+use crate::build::{Built, Driver, Error, ErrorKind, Request, Result};
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::driver::{Built, Driver, Request};
-use crate::cli::failure::{ACTION_FAILED, ANALYSIS, Failure, Result};
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output, transcript};
 use crate::exec::Build;
 use crate::exec::journal::Fate;
@@ -48,16 +47,16 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let workspace = Workspace::open(&args.workspace)?;
-    let mut driver = Driver::new(&workspace, &args.exec)?;
+    let workspace = args.workspace.open()?;
+    let mut driver = args.exec.driver(&workspace)?;
     // An action that is asked for should get its inputs, whatever else fails.
-    driver.options.keep_going |= args.action.is_some();
+    driver.settings.options.keep_going |= args.action.is_some();
     let request = Request { selectors: workspace.selectors(&args.targets)?, ..Request::default() };
     let code = driver.build(&request, |built| enter(args, &driver, built));
     driver.tidy();
     match code? {
         0 => Ok(()),
-        code => Err(Failure::silent(code as u8)),
+        code => Err(Error::silent(ErrorKind::Program(code as u8))),
     }
 }
 
@@ -67,7 +66,10 @@ fn enter(args: &Args, driver: &Driver, built: &Built) -> Result<i32> {
     let (name, line) = (transcript::name(graph, step), transcript::command(graph, step));
     if !graph.inputs(step).all(|edge| build.is_built(edge.artifact)) {
         let help = "without --action, the shell is that of the one that failed";
-        return Err(Failure::new(ACTION_FAILED, format!("an action that {name} needs has failed\n  = help: {help}")));
+        return Err(Error::new(
+            ErrorKind::ActionFailed,
+            format!("an action that {name} needs has failed\n  = help: {help}"),
+        ));
     }
     let inputs = graph.inputs(step).map(|edge| (graph.text(edge.path), build.object(edge.artifact)));
     let mut job = Job::new(graph, step, inputs.collect(), None);
@@ -108,7 +110,7 @@ fn choose(build: &Build, wanted: Option<&str>) -> Result<StepId> {
     let Some(wanted) = wanted else {
         let failed = |fate| build.visits.iter().find(|visit| visit.fate == fate).map(|visit| visit.step);
         let chosen = failed(Fate::Failed).or(failed(Fate::Tolerated)).or(own.last().copied()).or(actions().next_back());
-        return chosen.ok_or_else(|| Failure::new(ANALYSIS, format!("{} needs no action", labels.join(" "))));
+        return chosen.ok_or_else(|| Error::new(ErrorKind::Analysis, format!("{} needs no action", labels.join(" "))));
     };
     let by_output = || {
         own.iter().copied().chain(actions()).find(|id| graph.output_paths(graph.step(*id)).any(|path| path == wanted))
@@ -125,6 +127,9 @@ fn choose(build: &Build, wanted: Option<&str>) -> Result<StepId> {
     by_output().or_else(by_index).or_else(by_id).ok_or_else(|| {
         let outputs = actions().flat_map(|id| graph.output_paths(graph.step(id)));
         let help = suggest(wanted, outputs).unwrap_or(format!("`tenon query actions {}` lists them", labels.join(" ")));
-        Failure::new(ANALYSIS, format!("there is no action {}\n  = help: {}", quoted(wanted), printable(&help)))
+        Error::new(
+            ErrorKind::Analysis,
+            format!("there is no action {}\n  = help: {}", quoted(wanted), printable(&help)),
+        )
     })
 }

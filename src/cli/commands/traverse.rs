@@ -2,13 +2,12 @@
 
 use std::path::PathBuf;
 
+use crate::build::Result;
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{RepositoryArgs, Workspace, WorkspaceArgs, parse_json, read_json};
+use crate::cli::args::values::{parse_json, read_json};
+use crate::cli::args::workspace::{RepositoryArgs, WorkspaceArgs};
 use crate::cli::commands::build::{Destination, ShowArgs};
-use crate::cli::computed;
-use crate::cli::driver::{Built, Driver};
-use crate::cli::failure::Result;
-use crate::exec::{Build, State};
+use crate::cli::term::summary::conclude;
 use crate::graph;
 
 #[derive(clap::Args)]
@@ -37,17 +36,12 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let workspace = Workspace::open(&WorkspaceArgs::of(args.repositories.clone()))?;
+    let workspace = WorkspaceArgs::of(args.repositories.clone()).open()?;
     let (file, wanted) = (read_json(&args.graph_file)?, parse_json("--artifacts", args.artifacts.clone().into())?);
-    let driver = Driver::new(&workspace, &args.exec)?;
-    let result = driver.persist(|careful| {
-        workspace.store.scratch()?;
-        let repositories = workspace.repositories(computed::resolve(&driver, careful)?);
-        let (graph, survey) = graph::import(&file, &wanted, &repositories, &workspace.store, args.git_cas.as_deref())?;
-        let mut build = Build::new(graph, State::empty(&graph));
-        driver.execute(&mut build, &survey, careful, None).0?;
-        let built = Built { build: &build, materials: build.materials(&workspace.store) };
-        args.show.deliver(&built, &driver, Some(&args.destination))
-    });
-    driver.conclude(result)
+    let driver = args.exec.driver(&workspace)?;
+    let result = driver.build_graph(
+        |repositories| Ok(graph::import(&file, &wanted, repositories, &workspace.store, args.git_cas.as_deref())?),
+        |built| args.show.deliver(built, &driver, Some(&args.destination)),
+    );
+    conclude(&driver, result)
 }

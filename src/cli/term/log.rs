@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex};
 
 use crate::base::lock;
-use crate::cli::failure::Result;
+use crate::build::Result;
 use crate::store::IoContext;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

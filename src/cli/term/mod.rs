@@ -4,4 +4,5 @@ pub mod interrupt;
 pub mod log;
 pub mod output;
 pub mod progress;
+pub mod summary;
 pub mod transcript;

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde_json::Value as Json;
 
 use crate::base::text::push_quoted;
-use crate::cli::failure::Result;
+use crate::build::Result;
 use crate::store::{self, Blobs, IoContext, Object};
 
 /// Has `write` fill stdout. A reader that has left, such as `head`, is no error.

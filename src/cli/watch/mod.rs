@@ -8,7 +8,7 @@ mod round;
 mod watcher;
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
@@ -16,10 +16,9 @@ use self::interest::Interests;
 use self::round::Round;
 use self::watcher::Watcher;
 use crate::base::text::printable;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::failure::{Failure, Result};
 use crate::cli::term::log;
 use crate::graph::Graph;
+use crate::repo::Config;
 
 /// A save is several events, and a checkout thousands. A round starts once they pause this long, or at the latest
 /// after the second time.
@@ -31,44 +30,26 @@ const GLANCE: Duration = Duration::from_millis(20);
 /// In a round: where to tell what it read.
 static WATCHER: OnceLock<PathBuf> = OnceLock::new();
 
-#[derive(clap::Args, Clone, Debug, Default)]
-pub struct WatchArgs {
-    /// Start again whenever a file that this depends on is saved, until Ctrl-C
-    #[arg(long, help_heading = "Execution")]
-    watch: bool,
-    /// Marks a round of --watch.
-    #[arg(long, value_name = "PIPE", hide = true)]
-    watched: Option<PathBuf>,
-}
-
-impl WatchArgs {
-    /// Returns at once without `--watch`, and in a round. Otherwise it returns only an error.
-    pub fn supervise(&self, args: &WorkspaceArgs) -> Result<()> {
-        if let Some(pipe) = &self.watched {
-            // It can fail only for a bad signal.
-            let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
-            WATCHER.get_or_init(|| pipe.clone());
-        } else if self.watch {
-            let top = args.repositories.folder()?;
-            let settings = Interests::of_files(&args.files(top.as_deref()));
-            let stopped = watch(&settings, top.unwrap_or_default());
-            return Err(Failure::environment(format!("cannot watch for changes: {stopped}")));
-        }
-        Ok(())
-    }
+/// Makes this process a round that reports to the watcher at `pipe`.
+pub fn become_round(pipe: &Path) {
+    // It can fail only for a bad signal.
+    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
+    WATCHER.get_or_init(|| pipe.to_owned());
 }
 
 /// In a round, tells what `graph` was made from; without a graph, all that could mend the analysis.
-pub fn tell(workspace: &Workspace, graph: Option<&Graph>) {
+pub fn tell(repositories: &Config, graph: Option<&Graph>) {
     if let Some(pipe) = WATCHER.get() {
-        let interests = graph.map_or_else(|| Interests::of_roots(&workspace.config), Interests::of_graph);
+        let interests = graph.map_or_else(|| Interests::of_roots(repositories), Interests::of_graph);
         // If the watcher has gone, this process is about to follow.
         let _ =
             std::fs::File::options().write(true).open(pipe).and_then(|mut pipe| pipe.write_all(&interests.encode()));
     }
 }
 
-fn watch(settings: &Interests, top: PathBuf) -> std::io::Error {
+/// Runs round after round, until watching fails. `settings` are the files that say how the workspace is opened.
+pub fn watch(settings: &[PathBuf], top: PathBuf) -> std::io::Error {
+    let settings = &Interests::of_files(settings);
     let rounds = || -> std::io::Result<std::convert::Infallible> {
         let mut watcher = Watcher::new()?;
         watcher.replace(settings.clone(), None)?;

@@ -62,6 +62,7 @@ fn each_action_finds_exactly_its_inputs() {
         let inputs: Vec<_> = pool.into_iter().filter(|_| random.u8(..3) > 0).collect();
         let expected = store.put_stage(&inputs).unwrap();
         let job = Job {
+            origin: Default::default(),
             command: vec!["true"],
             env: Vec::new(),
             cwd: "",

@@ -2,16 +2,15 @@
 
 use crate::analysis::Selector;
 use crate::base::sym;
+use crate::build::{Driver, Exports, Result, Revision};
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::commands::affected::{self, Change, Revision};
-use crate::cli::driver::Driver;
-use crate::cli::failure::Result;
-use crate::cli::on_deep_stack;
+use crate::cli::args::workspace::WorkspaceArgs;
+use crate::cli::stack::on_deep_stack;
 use crate::exec::cache_status::{Standing, failed_keys};
 use crate::exec::journal::Journal;
 use crate::exec::{Build, State};
 use crate::gate::facts::{Affected, AffectedTarget, TargetStatus};
+use crate::inspect::affected::{self, Change};
 use crate::repo::Role;
 
 // The flags that the builds were given, so that the cache is asked about the same actions.
@@ -29,25 +28,24 @@ impl BuildFlags {
     /// Called at most once, and only if a rule reads them or by `gate facts`. They are unknown in a checkout that has
     /// no targets file.
     pub fn affected_targets(&self, base: &str) -> Affected {
-        on_deep_stack(|| self.find(base)).map_err(|failure| failure.errors.join("\n"))
+        on_deep_stack(|| self.find(base)).map_err(|failure| failure.messages.join("\n"))
     }
 
     fn find(&self, base: &str) -> Result<Option<Vec<AffectedTarget>>> {
-        let workspace = Workspace::open(&self.workspace)?;
-        let driver = Driver::new(&workspace, &self.exec)?;
+        let workspace = self.workspace.open()?;
+        let driver = self.exec.driver(&workspace)?;
         let found = self.find_with(&driver, base);
         driver.tidy();
         found
     }
 
     fn find_with(&self, driver: &Driver, base: &str) -> Result<Option<Vec<AffectedTarget>>> {
-        let (workspace, analyser) = (driver.workspace, driver.analyser(false)?);
+        let (workspace, analyser) = (driver.workspace, driver.analyser(Exports::Analysed)?);
         if analyser.modules_below(Role::Targets, analyser.repositories.main(), sym!(""))?.is_empty() {
             return Ok(None);
         }
         let revision = Revision::find(&workspace.folder, base)?;
-        let Change { analyser, affected, .. } =
-            Change::find(driver, &self.workspace, revision, &[Selector::everything()])?;
+        let Change { analyser, affected, .. } = Change::find(driver, revision, &[Selector::everything()])?;
         let plan = analyser.plan(&Vec::from_iter(affected.iter().filter_map(|one| one.analysed)), false)?;
         let journal = Journal::new(&workspace.store, &workspace.folder);
         let failed =

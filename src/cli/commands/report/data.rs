@@ -68,8 +68,8 @@ pub fn gather(last: &Last) -> Json {
             "command": shorten(&transcript::command(graph, step), LONGEST_COMMAND),
             "state": state,
         });
-        if let Some(found) = visits.get(id).filter(|visit| !visit.place.is_empty()) {
-            action["place"] = found.place.as_str().into();
+        if let Some(server) = visits.get(id).and_then(|visit| visit.server.as_deref()) {
+            action["place"] = server.into();
         }
         if let Some(visit) = visit {
             (action["slot"], action["exit"]) = (visit.slot.into(), visit.exit.into());

@@ -9,9 +9,9 @@ use base64::Engine as _;
 use sha2::Digest as _;
 
 pub use self::trace::TraceArgs;
+use crate::build::Result;
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::commands::explain::Last;
-use crate::cli::failure::Result;
 use crate::cli::term::{log, output};
 
 #[derive(clap::Args)]

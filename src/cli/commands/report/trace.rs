@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use crate::cli::failure::Result;
+use crate::build::Result;
 use crate::cli::term::{output, transcript};
 use crate::exec::journal::Visit;
 use crate::graph::Graph;
@@ -26,12 +26,13 @@ impl TraceArgs {
     pub fn write(&self, graph: &Graph, visits: &[Visit]) -> Result<()> {
         let Some(path) = &self.trace else { return Ok(()) };
         let ran = || visits.iter().filter(|visit| visit.ran());
-        let mut lanes: BTreeMap<(&str, u32), usize> = ran().map(|visit| ((&*visit.place, visit.slot), 0)).collect();
+        let mut lanes: BTreeMap<(Option<&str>, u32), usize> =
+            ran().map(|visit| ((visit.server.as_deref(), visit.slot), 0)).collect();
         let mut events =
             vec![json!({"ph": "M", "name": "process_name", "pid": 1, "tid": 0, "args": {"name": "tenon"}})];
-        for (((place, slot), thread), number) in lanes.iter_mut().zip(1..) {
+        for (((server, slot), thread), number) in lanes.iter_mut().zip(1..) {
             *thread = number;
-            let name = format!("{} {}", if place.is_empty() { "slot" } else { place }, slot + 1);
+            let name = format!("{} {}", server.unwrap_or("slot"), slot + 1);
             events.push(json!({"ph": "M", "name": "thread_name", "pid": 1, "tid": number, "args": {"name": name}}));
         }
         let micros = |seconds: f32| (f64::from(seconds) * 1e6) as u64;
@@ -43,7 +44,7 @@ impl TraceArgs {
                 "name": transcript::name(graph, step),
                 "cat": graph.text(origin.rule),
                 "pid": 1,
-                "tid": lanes[&(&*visit.place, visit.slot)],
+                "tid": lanes[&(visit.server.as_deref(), visit.slot)],
                 "ts": micros(visit.start),
                 "dur": micros(visit.end).saturating_sub(micros(visit.start)),
                 "args": {"target": graph.text(origin.label), "exit": visit.exit},

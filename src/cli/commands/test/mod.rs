@@ -11,16 +11,17 @@ use self::verdict::{Failures, Status, Verdict};
 use crate::analysis::Analysed;
 use crate::base::text::counted;
 use crate::base::{lock, sym};
-use crate::cli::args::exec::{ExecArgs, seconds};
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::commands::affected::SinceArgs;
+use crate::build::{Built, Error, ErrorKind, Request, Result, Targets};
+use crate::cli::args::exec::ExecArgs;
+use crate::cli::args::since::SinceArgs;
+use crate::cli::args::values::seconds;
+use crate::cli::args::watch::WatchArgs;
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::report::TraceArgs;
-use crate::cli::driver::{Built, Driver, Request, Targets};
-use crate::cli::failure::{ACTION_FAILED, ANALYSIS, Failure, Result, TOLERATED};
 use crate::cli::profile::Profile;
 use crate::cli::term::log::{self, Level};
 use crate::cli::term::output;
-use crate::cli::watch::WatchArgs;
+use crate::cli::term::summary::conclude;
 use crate::exec::Report;
 use crate::expr::{Map, Value};
 use crate::graph::Graph;
@@ -69,28 +70,28 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     args.watch.supervise(&args.workspace)?;
     Profile::around(args.profile.as_ref(), "test", &args.targets, |profile| {
-        let mut workspace = Workspace::open(&args.workspace)?;
+        let mut workspace = args.workspace.open()?;
         if let Some(runs) = args.runs {
             let runs = Map::single(sym!("RUNS_PER_TEST"), Value::Number(runs.into()));
             workspace.variables = Map::union(vec![&workspace.variables, &runs]);
         }
         profile.opened(&workspace);
-        let mut driver = Driver::new(&workspace, &args.exec)?;
+        let mut driver = args.exec.driver(&workspace)?;
         profile.set("remote", || args.exec.remote.profile(driver.engine.remote.as_deref()));
         // A test that times out leaves no report and so fails outright, which must not keep the others from running.
-        driver.options.keep_going = true;
-        driver.options.test_timeout = args.timeout.or(args.exec.action_timeout).or(Some(USUAL_TIMEOUT));
+        driver.settings.options.keep_going = true;
+        driver.settings.options.test_timeout = args.timeout.or(args.exec.action_timeout).or(Some(USUAL_TIMEOUT));
         let failures = Mutex::new(Failures::default());
         let listener = |graph: &Graph, report: &Report| lock(&failures).note(graph, report, &workspace.folder);
-        let change = args.since.narrow(&driver, &args.workspace, &args.targets)?;
+        let change = args.since.narrow(&driver, &args.targets)?;
         let refine = |_, targets: Targets| {
             if let Some(change) = &change {
                 return Ok(change.tests(&targets));
             }
             let none = || {
                 let among = if args.targets.is_empty() { "the workspace".to_owned() } else { args.targets.join(" ") };
-                Failure::new(
-                    ANALYSIS,
+                Error::new(
+                    ErrorKind::Analysis,
                     format!(
                         "no test matches {among}\n  = a test is a target tainted \"test\" with an action that may fail"
                     ),
@@ -111,7 +112,7 @@ pub fn run(args: &Args) -> Result<()> {
             args.trace.write(&built.build.graph, &built.build.visits)?;
             report(args, &verdict::of_all(built, &lock(&failures), args.show_output)?)
         });
-        driver.conclude(profile.analysed(result))
+        conclude(&driver, profile.analysed(result))
     })
 }
 
@@ -145,6 +146,8 @@ fn report(args: &Args, verdicts: &[Verdict]) -> Result<()> {
     args.junit.iter().try_for_each(|path| output::write(path, &junit::render(verdicts)))?;
     match passed == verdicts.len() {
         true => Ok(()),
-        false => Err(Failure::silent(if count(Status::NotBuilt) > 0 { ACTION_FAILED } else { TOLERATED })),
+        false => {
+            Err(Error::silent(if count(Status::NotBuilt) > 0 { ErrorKind::ActionFailed } else { ErrorKind::Tolerated }))
+        }
     }
 }

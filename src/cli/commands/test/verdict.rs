@@ -6,9 +6,8 @@ use std::path::Path;
 use serde_json::Value as Json;
 
 use crate::action::job::End;
+use crate::build::{Built, Result};
 use crate::cli::commands::build::stage_of;
-use crate::cli::driver::Built;
-use crate::cli::failure::Result;
 use crate::cli::term::transcript;
 use crate::exec::Report;
 use crate::exec::journal::Fate;

@@ -1,18 +1,12 @@
 //! `tenon affected` and `--since`: the targets whose results can differ between a commit and the working tree.
 
-mod change;
-mod revision;
-
 use serde_json::json;
 
-pub use self::change::{Affected, Change};
-pub use self::revision::Revision;
-use crate::base::text::counted;
+use crate::build::{Result, Revision};
 use crate::cli::args::exec::ExecArgs;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::driver::Driver;
-use crate::cli::failure::Result;
+use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output};
+use crate::inspect::affected::{Affected, Change};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -35,18 +29,11 @@ pub struct Args {
     exec: ExecArgs,
 }
 
-#[derive(clap::Args, Clone, Debug, Default)]
-pub struct SinceArgs {
-    /// Take only the targets that `tenon affected` lists for this git revision; with no label, of the whole workspace
-    #[arg(long, value_name = "REV", conflicts_with = "watch", help_heading = "Analysis")]
-    pub since: Option<String>,
-}
-
 pub fn run(args: &Args) -> Result<()> {
-    let workspace = Workspace::open(&args.workspace)?;
+    let workspace = args.workspace.open()?;
     let revision = Revision::find(&workspace.folder, &args.since)?;
-    let (commit, driver) = (revision.commit.clone(), Driver::new(&workspace, &args.exec)?);
-    let found = Change::find(&driver, &args.workspace, revision, &workspace.patterns(&args.patterns)?);
+    let (commit, driver) = (revision.commit.clone(), args.exec.driver(&workspace)?);
+    let found = Change::find(&driver, revision, &workspace.patterns(&args.patterns)?);
     driver.tidy();
     let Change { analyser, affected, errors, .. } = found?;
     if let Some(first) = errors.first().filter(|_| affected.iter().any(|one| one.analysed.is_none())) {
@@ -58,15 +45,4 @@ pub fn run(args: &Args) -> Result<()> {
     } else {
         affected.iter().map(|one| analyser.show_label(one.label) + "\n").collect()
     })
-}
-
-impl SinceArgs {
-    /// With `--since`: what has changed among the targets that `words` stand for.
-    pub fn narrow(&self, driver: &Driver, args: &WorkspaceArgs, words: &[String]) -> Result<Option<Change>> {
-        let Some(since) = &self.since else { return Ok(None) };
-        let revision = Revision::find(&driver.workspace.folder, since)?;
-        let change = Change::find(driver, args, revision, &driver.workspace.patterns(words)?)?;
-        log::info(&format!("{} affected since {since}", counted(change.affected.len(), "target")));
-        Ok(Some(change))
-    }
 }

@@ -3,27 +3,30 @@
 //! A computed root is built like any other request, with a stored graph of its own, so its value is checked against
 //! the host and the isolation in force each time.
 
+use super::input::parse_json;
+use super::request::{Purpose, Subject};
+use super::{Built, Driver, Error, ErrorKind, Request, Result, Targets};
 use crate::analysis::{self, Analyser, Module, Selection, Selector};
 use crate::base::Sym;
 use crate::base::text::{quoted, suggest};
-use crate::cli::args::workspace::parse_json;
-use crate::cli::driver::{Built, Driver, Request, Subject, Targets};
-use crate::cli::failure::{Failure, Result, TOLERATED};
+use crate::exec::Verify;
 use crate::expr::Value;
 use crate::repo::{Config, Role, RootSpec};
 use crate::store::{Blobs, Object};
 use crate::syntax::Diagnostic;
 
-/// The workspace's repositories, with the value of each such root that the main one reaches.
-pub fn resolve(driver: &Driver, careful: bool) -> Result<Config> {
-    let mut resolver = Resolver { driver, careful, config: driver.workspace.config.clone(), open: Vec::new() };
-    resolver.reachable_from(driver.workspace.config.main_name())?;
-    Ok(resolver.config)
+impl Driver<'_> {
+    /// The workspace's repositories, with the value of each such root that the main one reaches.
+    pub(super) fn resolve_roots(&self, verify: Verify) -> Result<Config> {
+        let mut resolver = Resolver { driver: self, verify, config: self.workspace.config.clone(), open: Vec::new() };
+        resolver.reachable_from(self.workspace.config.main_name())?;
+        Ok(resolver.config)
+    }
 }
 
 struct Resolver<'a> {
     driver: &'a Driver<'a>,
-    careful: bool,
+    verify: Verify,
     config: Config,
     /// The roots being computed, outermost first, each with a repository that has it.
     open: Vec<(RootSpec, String)>,
@@ -96,7 +99,7 @@ impl Resolver<'_> {
 
     /// The tree of the artifacts that `request` gives in `repository`, whole and sound in the store.
     fn build(&self, repository: &str, variables: &str, request: &Request) -> Result<Object> {
-        let variables = Value::from(&parse_json("a computed root", variables.into())?);
+        let variables = Value::from(&parse_json("a computed root", variables.into(), &*self.driver.events)?);
         let variables = analysis::Config::new(&variables.as_map().cloned().unwrap_or_default());
         let mut config = Config { main: Some(repository.to_owned()), ..self.config.clone() };
         let reached = self.config.reachable(repository);
@@ -107,14 +110,14 @@ impl Resolver<'_> {
             let (build, graph) = (built.build, &built.build.graph);
             let edges = graph.artifacts(&graph.requested[0]);
             if edges.iter().any(|edge| build.is_spoilt(edge.artifact)) {
-                return Err(Failure::new(TOLERATED, "a computed root holds failed artifacts"));
+                return Err(Error::new(ErrorKind::Tolerated, "a computed root holds failed artifacts"));
             }
             build.secure(store, edges.iter().map(|edge| edge.artifact))?;
             let stage: Vec<_> = edges.iter().map(|edge| (graph.text(edge.path), build.object(edge.artifact))).collect();
             let tree = store.put_stage(&stage)?;
             Ok(store.verify(&tree).map(|()| tree)?)
         };
-        let subject = Subject { config: &config, variables, journaled: false };
-        self.driver.persist(|careful| self.driver.attempt(subject, request, careful || self.careful, &mut finish))
+        let subject = Subject { config: &config, variables, purpose: Purpose::ComputedRoot };
+        self.driver.with_retries(|verify| self.driver.attempt(subject, request, verify.max(self.verify), &mut finish))
     }
 }

@@ -7,17 +7,14 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::Revision;
 use crate::analysis::{Analysed, Analyser, Label, MAX_ERRORS, Module, Selection, Selector, Target};
-use crate::cli::args::lens::Lens;
-use crate::cli::args::settings;
-use crate::cli::args::workspace::{Workspace, WorkspaceArgs};
-use crate::cli::driver::{Driver, Targets};
-use crate::cli::failure::{ANALYSIS, Failure, INTERRUPTED, Result};
-use crate::cli::term::log;
+use crate::build::{
+    ConfigSource, Driver, Error, ErrorKind, Exports, OpenStore, Result, Revision, SETTINGS_FILE, Targets, Workspace,
+    input,
+};
 use crate::expr::{Map, Value};
 use crate::repo::Role;
-use crate::store::Digest;
+use crate::store::{Digest, Store};
 use crate::syntax::{self, Diagnostic};
 
 pub struct Affected {
@@ -81,27 +78,31 @@ fn is_defined(analyser: &Analyser, label: &Label) -> bool {
 }
 
 /// Those of `labels` that `revision` has, as they were there.
-fn past(driver: &Driver, args: &WorkspaceArgs, revision: Revision, now: &Analyser, labels: &[Label]) -> Result<Side> {
-    // The options from the settings are among `args` by now, and cannot be told from the user's own.
-    if let Some(path) = args.repositories.folder()?.map(|top| top.join(settings::FILE)) {
+fn past(driver: &Driver, revision: Revision, now: &Analyser, labels: &[Label]) -> Result<Side> {
+    let (spec, events) = (&driver.workspace.spec, &*driver.events);
+    // The options from the settings are part of `spec` by now, and cannot be told from the user's own.
+    if let Some(path) = spec.repositories.folder.as_ref().map(|top| top.join(SETTINGS_FILE)) {
         let data = |bytes: std::io::Result<Vec<u8>>| Some(syntax::parse("", bytes.ok()?).ok()?.root.to_serde());
         if data(revision.read(&path)) != data(std::fs::read(&path)) {
-            return Err(Failure::new(ANALYSIS, format!("{} has changed", settings::FILE)));
+            return Err(Error::new(ErrorKind::Analysis, format!("{} has changed", SETTINGS_FILE)));
         }
     }
     let revision = Arc::new(revision);
-    let mut workspace = Workspace::open(&Lens::Past(revision.clone()).on(args))?;
+    let mut past_spec = spec.clone();
+    past_spec.repositories.source = ConfigSource::Past(revision.clone());
+    let store = OpenStore(Arc::new(Store::new(driver.workspace.store.build_root())));
+    let mut workspace = Workspace::open(past_spec, store, events)?;
     let mut roots = HashMap::default();
     for root in workspace.config.repositories.values_mut().flat_map(|spec| spec.roots.iter_mut().flatten()) {
         *root = roots.entry(root.clone()).or_insert_with(|| revision.root(root)).clone();
     }
     // What the subcommand has added to the configuration holds on both sides.
-    let given = args.variables()?;
+    let given = input::variables(&spec.repositories.source, spec.variables_file.as_deref(), &spec.defines, events)?;
     let added = driver.workspace.variables.iter().filter(|(name, value)| given.get(*name) != Some(value));
     workspace.variables = Map::union(vec![&workspace.variables, &added.cloned().collect()]);
     workspace.toolchain = driver.workspace.toolchain.clone();
-    let old_driver = Driver::new(&workspace, driver.args)?;
-    let old = old_driver.analyser(false);
+    let old_driver = Driver::new(&workspace, driver.settings.clone(), driver.events.clone());
+    let old = old_driver.analyser(Exports::Analysed);
     old_driver.tidy();
     let old = old?;
     let known = labels.iter().filter(|label| is_defined(old, label) == is_defined(now, label));
@@ -110,8 +111,8 @@ fn past(driver: &Driver, args: &WorkspaceArgs, revision: Revision, now: &Analyse
 
 impl Change {
     /// Runs no action, unless a root is computed.
-    pub fn find(driver: &Driver, args: &WorkspaceArgs, revision: Revision, selectors: &[Selector]) -> Result<Change> {
-        let analyser = driver.analyser(false)?;
+    pub fn find(driver: &Driver, revision: Revision, selectors: &[Selector]) -> Result<Change> {
+        let analyser = driver.analyser(Exports::Analysed)?;
         let labels = analyser.select(selectors)?;
         // A label that is neither a target nor a source is a slip, and not a change.
         let undefined = labels.iter().filter(|label| !is_defined(analyser, label)).copied().map(Target::Named);
@@ -120,9 +121,9 @@ impl Change {
         if now.errors.iter().any(|error| error.environment) {
             return Err(now.errors.into());
         }
-        let before = match past(driver, args, revision, analyser, &labels) {
-            Err(failure) if failure.code != INTERRUPTED => {
-                log::warn(&format!("every target counts as affected: {}", failure.errors.join("\n")));
+        let before = match past(driver, revision, analyser, &labels) {
+            Err(failure) if failure.kind != ErrorKind::Interrupted => {
+                driver.events.warning(&format!("every target counts as affected: {}", failure.messages.join("\n")));
                 None
             }
             found => Some(found?),

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use super::{Error, Result};
 use crate::base::text::{quoted, suggest};
-use crate::cli::failure::{Failure, Result};
 use crate::repo::RootSpec;
 
 #[derive(Debug)]
@@ -42,8 +42,8 @@ fn real(path: &Path) -> PathBuf {
 impl Revision {
     pub fn find(folder: &Path, name: &str) -> Result<Revision> {
         let top = git(folder, ["rev-parse", "--show-toplevel"]).map_err(|cause| match cause.kind() {
-            io::ErrorKind::NotFound => Failure::environment("--since needs git, which is not installed"),
-            _ => Failure::usage(format!("--since needs a workspace in a git checkout\n  = git says: {cause}")),
+            io::ErrorKind::NotFound => Error::environment("--since needs git, which is not installed"),
+            _ => Error::usage(format!("--since needs a workspace in a git checkout\n  = git says: {cause}")),
         })?;
         let top = real(Path::new(OsStr::from_bytes(top.strip_suffix(b"\n").unwrap_or(&top))));
         // In two steps, since a suffix would change the meaning of a name such as `:/text`.
@@ -58,7 +58,7 @@ impl Revision {
                 let help = suggest(name, known.lines().chain(["HEAD"]))
                     .or(remote.map(|remote| format!("did you mean {}?", quoted(remote))))
                     .unwrap_or("name a branch, tag or commit; a shallow clone may have to fetch it first".to_owned());
-                Err(Failure::usage(format!("there is no revision {}\n  = help: {help}", quoted(name))))
+                Err(Error::usage(format!("there is no revision {}\n  = help: {help}", quoted(name))))
             }
         }
     }

@@ -1,0 +1,199 @@
+//! One build from start to end: get the graph, execute it, save what is needed next time, and retry after damage.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Instant, SystemTime};
+
+use super::plan::Planned;
+use super::request::{Purpose, Subject};
+use super::tally::Counter;
+use super::{Built, Events, Follower, Listener, Request, Result, Settings, Tally, Workspace, gc};
+use crate::analysis::PendingExport;
+use crate::base::lock;
+use crate::base::text::size;
+use crate::exec::exports::{Export, TargetCache};
+use crate::exec::journal::{Journal, Log};
+use crate::exec::{Build, Engine, Options, Session, State, Verify};
+use crate::expr::Value;
+use crate::graph::{Graph, Survey};
+use crate::repo::Repositories;
+use crate::store::{self, Hasher};
+
+/// One attempt finds damage, the next clears all of it away, and the third succeeds, unless a source keeps changing.
+const ATTEMPTS: usize = 5;
+
+pub struct Driver<'a> {
+    pub workspace: &'a Workspace,
+    pub engine: Arc<Engine>,
+    /// The `options` may be changed between builds. The rest has gone into the engine.
+    pub settings: Settings,
+    pub events: Arc<dyn Events>,
+    pub began: Instant,
+    pub(super) target_cache: Arc<TargetCache>,
+    /// The warnings of analysis that have been reported.
+    pub(super) warned: Mutex<foldhash::HashSet<String>>,
+    tally: Mutex<Tally>,
+}
+
+impl<'a> Driver<'a> {
+    pub fn new(workspace: &'a Workspace, settings: Settings, events: Arc<dyn Events>) -> Driver<'a> {
+        let engine = Arc::new(settings.engine(workspace, &events));
+        Driver {
+            workspace,
+            target_cache: Arc::new(TargetCache::new(engine.clone(), workspace.toolchain.clone())),
+            engine,
+            settings,
+            events,
+            began: Instant::now(),
+            warned: Mutex::default(),
+            tally: Mutex::default(),
+        }
+    }
+
+    /// The counts of all that this driver has built.
+    pub fn tally(&self) -> Tally {
+        lock(&self.tally).clone()
+    }
+
+    pub(super) fn phase_ended(&self, phase: &str) {
+        self.events.phase_ended(phase, self.began.elapsed());
+    }
+
+    /// Builds, and has `finish` make use of the result. Both start again if either finds the store damaged or a
+    /// source changed, so `finish` should read what it needs before it prints.
+    pub fn build<T>(&self, request: &Request, mut finish: impl FnMut(&Built) -> Result<T>) -> Result<T> {
+        self.with_retries(|verify| {
+            let config = self.resolve_roots(verify)?;
+            let subject =
+                Subject { config: &config, variables: self.workspace.configuration(), purpose: Purpose::User };
+            self.attempt(subject, request, verify, &mut finish)
+        })
+    }
+
+    /// Like [`Driver::build`], for a graph that does not come from analysis and is not stored.
+    pub fn build_graph<T>(
+        &self,
+        make_graph: impl Fn(&Repositories) -> Result<(Graph, Survey)>,
+        finish: impl Fn(&Built) -> Result<T>,
+    ) -> Result<T> {
+        self.with_retries(|verify| {
+            self.workspace.store.scratch()?;
+            let (graph, survey) = make_graph(&self.workspace.repositories(self.resolve_roots(verify)?))?;
+            let mut build = Build::new(graph, State::empty(&graph));
+            self.execute(&mut build, &survey, verify, &mut *self.follow(graph, None))?;
+            finish(&Built { build: &build, materials: build.materials(&self.workspace.store) })
+        })
+    }
+
+    /// Repeats `attempt` while it fails for a cause that may pass. Only the first attempt trusts stamps.
+    pub(super) fn with_retries<T>(&self, mut attempt: impl FnMut(Verify) -> Result<T>) -> Result<T> {
+        let mut result = attempt(Verify::Stamps);
+        for _ in 1..ATTEMPTS {
+            let Some(error) = result.as_ref().err().filter(|error| error.retryable) else { break };
+            self.events.detail(&format!("Starting again: {}", error.messages.join("; ")));
+            result = attempt(Verify::Contents);
+        }
+        result
+    }
+
+    pub(super) fn attempt<T>(
+        &self,
+        subject: Subject,
+        request: &Request,
+        verify: Verify,
+        finish: &mut dyn FnMut(&Built) -> Result<T>,
+    ) -> Result<T> {
+        let began = SystemTime::now();
+        let store = &*self.workspace.store;
+        // From here on, `gc` keeps what this build uses.
+        store.scratch()?;
+        let key = self.session_key(subject, request);
+        let session = Session::new(store, &key);
+        let journal = Journal::new(store, &self.workspace.folder);
+        let for_user = subject.purpose == Purpose::User;
+
+        let planned = self.plan(subject, request, verify, &session, &journal);
+        if for_user {
+            self.events.planned(&self.workspace.config, planned.as_ref().ok().map(|planned| &planned.build.graph));
+        }
+        let Planned { mut build, survey, exports, analysed, resumed } = planned?;
+        self.phase_ended("have the graph");
+
+        let mut follower = self.follow(build.graph, request.listener);
+        let executed = self.execute(&mut build, &survey, verify, &mut *follower);
+        let stored_new_exports = executed.and_then(|()| Ok(self.cache_exports(&build, &exports)?));
+
+        // Export targets that have just been cached, or have yet to be, need another analysis next time.
+        let graph_is_final = exports.is_empty() || build.succeeded() && matches!(stored_new_exports, Ok(false));
+        let provisional = Session::new(store, &Hasher::new("provisional").digest(&key).finish());
+        let destination = if graph_is_final { &session } else { &provisional };
+        let save = || {
+            if for_user && verify == Verify::Stamps {
+                journal.begin(resumed.then_some(&session))?;
+            }
+            if analysed {
+                destination.save_graph(&build.graph)?;
+            }
+            if analysed || build.changed {
+                destination.save_state(&build.state)?;
+            }
+            if for_user { journal.finish(destination, &self.log(&build, subject, began)) } else { Ok(()) }
+        };
+        // After an error too, what was built is worth saving.
+        let saved = save();
+        self.phase_ended("saved");
+        stored_new_exports?;
+        saved?;
+        finish(&Built { build: &build, materials: build.materials(store) })
+    }
+
+    fn follow<'f>(&'f self, graph: Graph, listener: Option<Listener<'f>>) -> Box<dyn Follower + 'f> {
+        self.events.follow(graph, &self.engine, &self.workspace.folder, listener)
+    }
+
+    fn execute(&self, build: &mut Build, survey: &Survey, verify: Verify, follower: &mut dyn Follower) -> Result<()> {
+        let options = Options { verify, ..self.settings.options.clone() };
+        let counter = Counter { graph: build.graph, tally: &self.tally, next: follower };
+        let executed = build.run(&self.engine, survey, &options, &counter);
+        follower.stop();
+        self.phase_ended("executed");
+        lock(&self.tally).count_results(build);
+        Ok(executed?)
+    }
+
+    /// Writes the export targets that were built to the target-level cache. Returns whether any was new to it.
+    fn cache_exports(&self, build: &Build, exports: &[PendingExport]) -> store::Result<bool> {
+        let entries = exports.iter().map(|export| {
+            let objects: Vec<_> = export.artifacts.iter().map(|artifact| build.object(*artifact)).collect();
+            let result = export.encode(&objects);
+            Export { key: export.key, implied: &export.implied, artifacts: &export.artifacts, result }
+        });
+        Ok(!exports.is_empty() && self.target_cache.insert(build, entries)?)
+    }
+
+    fn log(&self, build: &Build, subject: Subject, began: SystemTime) -> Log {
+        Log {
+            graph: build.graph.id,
+            began: Log::since_epoch(began),
+            seconds: began.elapsed().unwrap_or_default().as_secs_f32(),
+            config: Value::from(subject.variables.map().clone()).encode(false, 1 << 20),
+            settings: self.settings.description.clone(),
+            visits: build.visits.clone(),
+        }
+    }
+
+    /// Stops the workers and keeps the store within its size.
+    pub fn tidy(&self) {
+        self.engine.finish();
+        let store = &self.workspace.store;
+        if store.written() == 0 {
+            return;
+        }
+        match gc::enforce_cap(store, self.settings.cache_size(store.folder())) {
+            Ok(Some(collected)) if collected.freed > 0 => {
+                self.events.progress(&format!("Freed {} to keep the store within its size", size(collected.freed)));
+            }
+            Ok(_) => {}
+            Err(error) => self.events.warning(&error.to_string()),
+        }
+    }
+}

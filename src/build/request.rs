@@ -1,0 +1,51 @@
+//! What is asked of a build, and what it gives.
+
+use super::{Error, ErrorKind, Listener, Result};
+use crate::analysis::{self, Analysed, Analyser, Selector};
+use crate::exec::{Build, Materials};
+use crate::repo::Config;
+
+pub type Targets = Vec<&'static Analysed>;
+
+/// What to build.
+#[derive(Clone, Default)]
+pub struct Request<'a> {
+    pub selectors: Vec<Selector>,
+    /// Turns the selected targets into those to build. It is not called while the stored graph is valid.
+    pub refine: Option<&'a (dyn Fn(&'static Analyser, Targets) -> Result<Targets> + Sync)>,
+    /// Tells this `refine` from others, since the graph is stored by request.
+    pub refinement: String,
+    /// Analyse even if the stored graph is valid.
+    pub afresh: bool,
+    /// Analyse export targets even if the target-level cache has them.
+    pub behind_exports: bool,
+    pub listener: Option<Listener<'a>>,
+}
+
+/// The repositories and the configuration that a request is analysed in.
+#[derive(Clone, Copy)]
+pub(super) struct Subject<'a> {
+    pub config: &'a Config,
+    pub variables: analysis::Config,
+    pub purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// The user asked for it, so it is recorded as the workspace's last build.
+    User,
+    ComputedRoot,
+}
+
+/// A build that has come to its end, though actions may have failed.
+pub struct Built<'a> {
+    pub build: &'a Build,
+    pub materials: Materials,
+}
+
+impl Built<'_> {
+    /// Fails if an action did. The user has been told of that action already.
+    pub fn check(&self) -> Result<()> {
+        if self.build.succeeded() { Ok(()) } else { Err(Error::silent(ErrorKind::ActionFailed)) }
+    }
+}

@@ -1,0 +1,56 @@
+//! How actions are to be run, and the engine that follows from it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Events, Workspace};
+use crate::exec::{Engine, Options, Slots};
+use crate::remote::{self, Remote};
+use crate::repo::RootSpec;
+use crate::sandbox::{self, Sandbox};
+
+const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub options: Options,
+    /// Its number of slots is the number of actions that run at once.
+    pub sandbox: sandbox::Settings,
+    /// How many bytes the running actions may claim together.
+    pub memory: u64,
+    /// The jobserver of a GNU make that started tenon.
+    pub jobserver: Option<jobserver::Client>,
+    pub remote: Option<remote::settings::Settings>,
+    pub max_cache_size: Option<u64>,
+    /// Whether export targets are written to the target-level cache.
+    pub caches_exports: bool,
+    /// The settings that are part of every key, for people to read.
+    pub description: String,
+}
+
+impl Settings {
+    /// The size that the store in `folder` is kept within.
+    pub(super) fn cache_size(&self, folder: &Path) -> u64 {
+        self.max_cache_size.unwrap_or_else(|| {
+            let disk = rustix::fs::statvfs(folder).map_or(0, |disk| disk.f_blocks * disk.f_frsize);
+            if disk == 0 { DEFAULT_CACHE_SIZE } else { DEFAULT_CACHE_SIZE.min(disk / 2) }
+        })
+    }
+
+    /// Starts no process and creates no file.
+    pub(super) fn engine(&self, workspace: &Workspace, events: &Arc<dyn Events>) -> Engine {
+        let store = &workspace.store;
+        let mut sandbox = self.sandbox.clone();
+        let roots = workspace.config.repositories.values().flat_map(|spec| spec.roots.iter().flatten());
+        sandbox.hidden.extend(roots.filter_map(|root| match root {
+            RootSpec::Folder { path, .. } => Some(path.clone()),
+            _ => None,
+        }));
+        sandbox.hidden.extend([&workspace.folder, store.build_root(), store.folder()].map(Into::into));
+        let slots = Slots::new(sandbox.slots, self.memory, self.jobserver.clone());
+        let events = events.clone();
+        let warn = Box::new(move |text: &str| events.warning(text));
+        let remote = self.remote.clone().map(|settings| Remote::new(settings, Arc::clone(store), warn));
+        Engine::new(Arc::clone(store), Sandbox::new(sandbox, Arc::clone(store)), slots, remote)
+    }
+}

@@ -1,0 +1,52 @@
+//! Showing the events of a build on the terminal.
+
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::term::log::{self, Level};
+use super::term::progress::{Progress, Told};
+use super::watch::tell;
+use crate::build::{Events, Follower, Listener};
+use crate::exec::Engine;
+use crate::graph::Graph;
+use crate::repo::Config;
+
+#[derive(Default)]
+pub struct Terminal {
+    told: Mutex<Told>,
+}
+
+impl Events for Terminal {
+    fn warning(&self, text: &str) {
+        log::warn(text);
+    }
+
+    fn progress(&self, text: &str) {
+        log::progress(text);
+    }
+
+    fn detail(&self, text: &str) {
+        log::write(Level::Debug, text);
+    }
+
+    fn phase_ended(&self, phase: &str, elapsed: Duration) {
+        if log::enabled(Level::Performance) {
+            log::write(Level::Performance, &format!("{:9.3} ms: {phase}", elapsed.as_secs_f64() * 1e3));
+        }
+    }
+
+    fn planned(&self, repositories: &Config, graph: Option<&Graph>) {
+        tell(repositories, graph);
+    }
+
+    fn follow<'a>(
+        &'a self,
+        graph: Graph,
+        engine: &'a Arc<Engine>,
+        workspace: &'a Path,
+        listener: Option<Listener<'a>>,
+    ) -> Box<dyn Follower + 'a> {
+        Box::new(Progress::new(graph, engine, workspace, &self.told, listener))
+    }
+}
