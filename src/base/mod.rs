@@ -1,6 +1,8 @@
 //! Small tools that every layer uses: interned strings, logical paths and wording.
 
 pub mod path;
+#[cfg(test)]
+pub mod property;
 pub mod sharded;
 mod symbol;
 pub mod text;
@@ -8,7 +10,7 @@ pub mod text;
 pub use symbol::Sym;
 pub(crate) use symbol::sym;
 
-/// Locks `mutex`. A panic ends the process anyway, so poisoning carries no news.
+/// Locks `mutex`, even if a thread panicked while it held the lock: a panic ends the process anyway.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -148,13 +148,10 @@ mod tests {
 
     #[test]
     fn order_and_equality_are_those_of_the_bytes() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut word = || -> String {
-            (0..random.usize(..12)).map(|_| random.choice(['a', 'a', 'a', '\0', 'é', '/']).unwrap()).collect()
-        };
-        for _ in 0..5000 {
-            let (left, right) = (word(), word());
+        // Most letters are the same, so that words often share a long start.
+        let word = || "(a|aa|aaa|\\x00|é|/){0,7}";
+        crate::base::property::check(2000, (word(), word()), |(left, right)| {
             assert_eq!(Sym::new(&left).cmp(&Sym::new(&right)), left.cmp(&right));
-        }
+        });
     }
 }

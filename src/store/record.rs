@@ -151,23 +151,26 @@ impl<'a> Reader<'a> {
 /// itself, must be refused or give a value that can be stored and read back.
 #[cfg(test)]
 pub fn fuzz(sample: &[u8], recode: impl Fn(&[u8]) -> Option<Vec<u8>>) {
-    use crate::base::{fuzz_rounds, mutate};
+    use crate::base::property::{check, config, mutated};
+    const CASES: u32 = 2000;
     assert_eq!(recode(sample).as_deref(), Some(sample));
-    let (mut random, mut accepted) = (fastrand::Rng::with_seed(sample.len() as u64), 0);
-    for _ in 0..fuzz_rounds(2000) {
-        assert!(recode(&mutate(&mut random, sample)).is_none_or(|again| again == sample));
-        let payload = mutate(&mut random, &sample[HEAD..sample.len() - CHECKSUM]);
-        if let Some(again) = recode(&Writer { own: [&sample[..HEAD], &payload].concat(), lent: Vec::new() }.finish()) {
+    check(CASES, mutated(sample), |damaged| assert!(recode(&damaged).is_none_or(|again| again == sample)));
+
+    let accepted = std::cell::Cell::new(0);
+    check(CASES, mutated(&sample[HEAD..sample.len() - CHECKSUM]), |payload| {
+        let record = Writer { own: [&sample[..HEAD], &payload].concat(), lent: Vec::new() }.finish();
+        if let Some(again) = recode(&record) {
             assert_eq!(recode(&again), Some(again));
-            accepted += 1;
+            accepted.set(accepted.get() + 1);
         }
-    }
-    assert!(accepted > 0 || fuzz_rounds(2000) < 100, "no mutation got past the checksum");
+    });
+    assert!(accepted.get() > 0 || config(CASES).cases < 100, "no mutation got past the checksum");
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::property::{check, mutated};
 
     fn record(text: &str) -> Vec<u8> {
         let mut writer = Writer::new(b"sample 1");
@@ -180,13 +183,12 @@ mod tests {
         let file = [record("first"), record("second"), record("third")].concat();
         assert_eq!(Reader::all(b"sample 1", &file).len(), 3);
         assert!(Reader::open(b"sample 2", &file).is_none());
-        let mut random = fastrand::Rng::with_seed(3);
-        for _ in 0..crate::base::fuzz_rounds(5000) {
-            for mut reader in Reader::all(b"sample 1", &crate::base::mutate(&mut random, &file)) {
+        check(5000, mutated(&file), |damaged| {
+            for mut reader in Reader::all(b"sample 1", &damaged) {
                 assert!(matches!(reader.text(), Some("first" | "second" | "third")));
                 assert_eq!(reader.vec::<u64>(), Some(vec![1, 2]));
             }
-        }
+        });
     }
 
     /// The stat cache, the count of usage, the ledger, shelves and the memos of fetching are just these fields.
