@@ -4,14 +4,13 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use crate::support::{Run, Space};
+use crate::support::{Run, Space, skip};
 
 /// Whether `program` is installed. If not, the test says that it skips, or fails under `TENON_TEST_ALL=1`.
 pub fn has(program: &str) -> bool {
     let found = Command::new(program).arg("--version").output().is_ok();
     if !found {
-        assert!(std::env::var_os("TENON_TEST_ALL").is_none_or(|all| all != "1"), "{program} is not installed");
-        eprintln!("skipped: {program} is not installed");
+        skip(&format!("{program} is not installed"));
     }
     found
 }
@@ -43,12 +42,13 @@ pub fn crate_sources(name: &str) -> PathBuf {
 /// Copies `from`, a path in this package or an absolute one, to `to` in the workspace.
 pub fn copy(space: &Space, from: impl AsRef<Path>, to: &str) {
     let from = Path::new(env!("CARGO_MANIFEST_DIR")).join(from);
-    if from.is_file() {
-        space.write(to, std::fs::read(from).unwrap());
-        return;
-    }
-    for entry in from.read_dir().unwrap().map(Result::unwrap) {
-        copy(space, entry.path(), &format!("{to}/{}", entry.file_name().display()));
+    for entry in walkdir::WalkDir::new(&from).follow_links(true) {
+        let entry = entry.unwrap();
+        if entry.file_type().is_file() {
+            let below = entry.path().strip_prefix(&from).unwrap();
+            let destination: PathBuf = Path::new(to).join(below).components().collect();
+            space.write(destination.to_str().unwrap(), std::fs::read(entry.path()).unwrap());
+        }
     }
 }
 

@@ -1,10 +1,25 @@
 //! A temporary workspace with its own home folder and build root, and the result of running tenon in it.
 
 use std::fs;
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
 pub const TENON: &str = env!("CARGO_BIN_EXE_tenon");
+
+/// Says that the running test, or a part of it, is left out. Under `TENON_TEST_ALL=1` the test fails instead.
+#[track_caller]
+pub fn skip(why: &str) {
+    assert!(!tests_all(), "TENON_TEST_ALL=1 allows no test to be skipped, but {why}");
+    let line = format!("skipped {}: {why}\n", std::thread::current().name().unwrap_or_default());
+    // The test harness would hide what `eprintln!` prints.
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
+}
+
+/// Whether `TENON_TEST_ALL=1` asks for every test, the slow ones included.
+pub fn tests_all() -> bool {
+    std::env::var_os("TENON_TEST_ALL").is_some_and(|value| value == "1")
+}
 
 pub struct Space {
     folder: tempfile::TempDir,

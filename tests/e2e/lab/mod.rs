@@ -18,6 +18,7 @@ use serde_json::{Value, json};
 
 pub use self::machine::{Machine, Mount};
 pub use self::refusal::{Refuse, has_landlock, has_namespaces, has_tracing};
+pub use crate::support::skip;
 use crate::support::{Run, Space, TENON};
 
 const NOBODY: u32 = 65534;
@@ -32,12 +33,6 @@ const RELEASE: &str = "TENON_RELEASE_BINARY";
 /// Whether the tenon under test is fit for the full sizes and the stated times.
 pub fn is_optimised() -> bool {
     !cfg!(debug_assertions) || std::env::var_os(RELEASE).is_some()
-}
-
-/// Says on the real stderr, which the harness does not capture, that a test was left out.
-pub fn skip(why: &str) {
-    let line = format!("skipped {}: {why}\n", std::thread::current().name().unwrap_or_default());
-    std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
 }
 
 /// Runs `test` on a thread whose user is `nobody`, if this process is root and may do so.
@@ -314,11 +309,9 @@ impl Drop for Running {
 
 /// Everything below `folder` that is not a folder, sorted.
 pub fn files(folder: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let below = |entry: fs::DirEntry| {
-        if entry.file_type().unwrap().is_dir() { files(&entry.path()) } else { vec![entry.path()] }
-    };
-    let mut found: Vec<PathBuf> = entries.flat_map(below).collect();
+    let entries = walkdir::WalkDir::new(folder).min_depth(1).into_iter().flatten();
+    let mut found: Vec<PathBuf> =
+        entries.filter(|entry| !entry.file_type().is_dir()).map(walkdir::DirEntry::into_path).collect();
     found.sort();
     found
 }
