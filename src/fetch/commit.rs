@@ -2,55 +2,31 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
 use gix_hash::ObjectId;
 use gix_object::Kind;
 
 use super::description::{Commit, Subdir};
 use super::locations::shown;
-use super::{Failure, Fault, Job, Result, last_lines};
+use super::{Failure, Fault, Git, GitError, Job, Result, last_lines};
 use crate::base::text::quoted;
 use crate::repo::git::{GitTree, Layout, Objects, first_line, object_id};
 use crate::store::{self, IoContext};
 
-/// The variables that point git at the caller's repository, as they do when tenon runs in a hook.
-const LOCAL_VARIABLES: [&str; 12] = [
-    "GIT_ALTERNATE_OBJECT_DIRECTORIES",
-    "GIT_COMMON_DIR",
-    "GIT_DIR",
-    "GIT_GRAFT_FILE",
-    "GIT_IMPLICIT_WORK_TREE",
-    "GIT_INDEX_FILE",
-    "GIT_NAMESPACE",
-    "GIT_OBJECT_DIRECTORY",
-    "GIT_PREFIX",
-    "GIT_QUARANTINE_PATH",
-    "GIT_SHALLOW_FILE",
-    "GIT_WORK_TREE",
-];
-
-/// git with the user's environment, and so with the user's credentials, proxies and URL rewriting.
-fn git(job: &Job) -> Command {
+fn git(job: &Job) -> Git {
     let options = &job.context.options;
-    let mut git = Command::new("git");
-    git.current_dir(&options.base).stdin(Stdio::null()).env_clear().envs(&options.environment);
-    for name in LOCAL_VARIABLES {
-        git.env_remove(name);
-    }
-    if options.offline {
-        git.env("GIT_ALLOW_PROTOCOL", "file");
-    }
-    git
+    let git = Git::detached(&options.base, &options.environment);
+    if options.offline { git.env("GIT_ALLOW_PROTOCOL", "file") } else { git }
 }
 
-/// What git printed: on stdout if it succeeded, else on stderr.
-fn run(git: &mut Command) -> Result<std::result::Result<String, String>> {
-    let output = git.output().map_err(|cause| {
-        Failure::environment(format!("cannot run git: {cause}"))
-            .with(|error| error.help("install git, or add its folder to PATH".to_owned()))
-    })?;
-    Ok(if output.status.success() { Ok(last_lines(&output.stdout)) } else { Err(last_lines(&output.stderr)) })
+/// What git printed: on standard output if it succeeded, and otherwise on standard error.
+fn run(git: Git) -> Result<std::result::Result<String, String>> {
+    match git.line() {
+        Ok(printed) => Ok(Ok(printed)),
+        Err(GitError::Failed(complaint)) => Ok(Err(last_lines(complaint.as_bytes()))),
+        Err(error @ GitError::NotStarted(_)) => Err(Failure::environment(error.to_string())
+            .with(|error| error.help("install git, or add its folder to PATH".to_owned()))),
+    }
 }
 
 fn is_local(url: &str) -> bool {
@@ -108,11 +84,13 @@ fn fetch_into(job: &Job, fresh: &Path, url: &str, commit: &Commit) -> Result<std
     run(git(job).env("GIT_DEFAULT_HASH", format).args(["init", "--quiet", "--bare", "--template="]).arg(fresh))?
         .map_err(|said| Failure::environment(format!("git cannot create a repository: {said}")))?;
     let fetch = |options: &[&str], wanted: &str| {
-        let mut git = git(job);
-        git.arg("--git-dir").arg(fresh);
-        // One pack, and nothing that goes on in the background after the repository has been moved.
-        git.args(["-c", "fetch.unpackLimit=1", "-c", "gc.auto=0", "-c", "maintenance.auto=false"]);
-        git.args(["fetch", "--quiet", "--no-tags", "--no-recurse-submodules"]).args(options);
+        let git = git(job)
+            .arg("--git-dir")
+            .arg(fresh)
+            // These give one pack, and start nothing that goes on after the repository has been moved.
+            .args(["-c", "fetch.unpackLimit=1", "-c", "gc.auto=0", "-c", "maintenance.auto=false"])
+            .args(["fetch", "--quiet", "--no-tags", "--no-recurse-submodules"])
+            .args(options);
         run(git.args(["--", url, &format!("+{wanted}:refs/fetched")]))
     };
     // The commit alone is far less than its history, but not every server hands out a commit by its id.

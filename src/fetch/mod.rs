@@ -11,6 +11,7 @@ mod commit;
 mod description;
 mod distfile;
 mod draft;
+mod git;
 mod http;
 mod local;
 mod locations;
@@ -25,6 +26,7 @@ use std::sync::{Arc, OnceLock};
 use cache::Cache;
 pub use description::is_description;
 use description::{Plan, Source, Wanted};
+pub use git::{Git, GitError};
 use locations::Locations;
 
 use crate::base::text::{printable, quoted, shorten};
@@ -37,6 +39,9 @@ const FETCHES_AT_ONCE: usize = 8;
 /// Enough for [`draft::MAX_DEPTH`] levels of recursion in a debug build.
 const STACK_BYTES: usize = 32 << 20;
 
+/// The variables of a process, by name.
+type Environment = BTreeMap<OsString, OsString>;
+
 #[derive(Default)]
 pub struct Options {
     /// What relative paths in the description start from. Absolute, like the other paths here.
@@ -48,7 +53,7 @@ pub struct Options {
     /// The user's `.just-local.json`, which need not exist.
     pub locations: Option<PathBuf>,
     /// For `git`, for the proxies and for `"inherit env"`.
-    pub environment: BTreeMap<OsString, OsString>,
+    pub environment: Environment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

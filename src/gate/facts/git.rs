@@ -1,8 +1,7 @@
 //! Facts from the git checkout, by running `git`. Every option that a user's configuration could change is given.
 
-use std::process::{Command, Stdio};
-
 use super::{ChangedFile, Commit, Facts, FileStatus, Person};
+use crate::fetch::{Git, GitError};
 use crate::gate::Diagnostic;
 use crate::gate::report::quoted;
 
@@ -61,17 +60,12 @@ fn gather_or_explain(base: Base<'_>) -> Result<(Facts, Option<String>), String> 
 
 /// Standard output, or why git failed. Bytes that are not UTF-8 become U+FFFD.
 fn git(args: &[&str]) -> Result<String, String> {
-    let mut command = Command::new("git");
-    command.args(["--no-pager", "--no-optional-locks"]);
-    for setting in ["core.attributesFile=/dev/null", "core.bigFileThreshold=512m", "diff.autoRefreshIndex=true"] {
-        command.args(["-c", setting]);
-    }
-    let output =
-        command.args(args).stdin(Stdio::null()).output().map_err(|cause| format!("cannot run git: {cause}"))?;
-    if !output.status.success() {
-        return Err(format!("git {}: {}", args[0], String::from_utf8_lossy(&output.stderr).trim()));
-    }
-    Ok(String::from_utf8(output.stdout).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()))
+    let settings = ["core.attributesFile=/dev/null", "core.bigFileThreshold=512m", "diff.autoRefreshIndex=true"];
+    let git = Git::here().args(settings.into_iter().flat_map(|setting| ["-c", setting])).args(args);
+    git.text().map_err(|error| match error {
+        GitError::Failed(complaint) => format!("git {}: {complaint}", args[0]),
+        GitError::NotStarted(_) => error.to_string(),
+    })
 }
 
 /// The first line of the output, if git succeeds and prints one.
