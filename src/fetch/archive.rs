@@ -5,11 +5,8 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
-
 use super::draft::{Draft, MAX_ENTRIES, Node, named};
-use super::{Failure, Result};
+use super::{Failure, Result, ZstdReader};
 use crate::store::{self, IoContext};
 
 /// Of all files together.
@@ -39,7 +36,9 @@ pub fn unpack(path: &Path, draft: &mut Draft) -> Result<()> {
         [0x5d, 0, 0, ..] => {
             Box::new(lzma_rust2::LzmaReader::new_mem_limit(file, MAX_MEMORY_KB, None).map_err(unreadable)?)
         }
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Box::new(Zstd::new(file)),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            Box::new(ZstdReader::new(file, u64::from(MAX_MEMORY_KB) << 10))
+        }
         _ => Box::new(file),
     };
     unpacker.tar(stream)
@@ -191,41 +190,5 @@ impl Read for Rationed<'_> {
         let left = self.allowance.get().checked_sub(count as u64);
         self.allowance.set(left.ok_or_else(|| io::Error::other("the headers of an entry are too long"))?);
         Ok(count)
-    }
-}
-
-/// Decompresses all the frames of a zstd file, where ruzstd's own reader stops after the first.
-struct Zstd {
-    file: BufReader<File>,
-    frame: FrameDecoder,
-}
-
-impl Zstd {
-    fn new(file: BufReader<File>) -> Zstd {
-        let mut frame = FrameDecoder::new();
-        frame.set_max_window_size(u64::from(MAX_MEMORY_KB) << 10);
-        Zstd { file, frame }
-    }
-}
-
-impl Read for Zstd {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.frame.can_collect() == 0 {
-            if !self.frame.is_finished() {
-                let step = BlockDecodingStrategy::UptoBlocks(1);
-                self.frame.decode_blocks(&mut self.file, step).map_err(io::Error::other)?;
-                continue;
-            }
-            if self.file.fill_buf()?.is_empty() {
-                return Ok(0);
-            }
-            match self.frame.reset(&mut self.file) {
-                Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame { length, .. })) => {
-                    self.file.seek_relative(length.into())?;
-                }
-                other => other.map_err(io::Error::other)?,
-            }
-        }
-        self.frame.read(buffer)
     }
 }

@@ -16,6 +16,7 @@ mod http;
 mod local;
 mod locations;
 mod roots;
+mod zstd;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -28,6 +29,7 @@ pub use description::is_description;
 use description::{Plan, Source, Wanted};
 pub use git::{Git, GitError};
 use locations::Locations;
+pub use zstd::ZstdReader;
 
 use crate::base::text::{printable, quoted, shorten};
 use crate::repo::{Config, Mender, RootSpec};

@@ -9,9 +9,9 @@ use super::error::{Error, Fault, Result};
 use super::inbound::Inbound;
 use super::name::Name;
 use super::outbound::Holder;
-use super::request::Request;
+use super::request::{Request, Retention};
 use super::settings::Address;
-use super::wire::{Executed, Parcel, Server, missing_blobs};
+use super::wire::{CacheLookup, Executed, Parcel, Purpose, Server, missing_blobs};
 use super::{Remote, proto};
 use crate::action::job::{End, Job, Outcome};
 use crate::store::{Digest, Hasher, Object};
@@ -76,8 +76,7 @@ impl Remote {
         job: &'a Job<'a>,
         holder: &'a dyn Holder,
     ) -> Result<Errand<'a>> {
-        let request =
-            Request::new(job, &self.properties(job), endpoint.server.capabilities()?, &self.outbound, holder)?;
+        let request = Request::new(job, &self.platform(job), endpoint.server.capabilities()?, &self.outbound, holder)?;
         Ok(Errand { remote: self, endpoint, job, holder, request, stale: false })
     }
 }
@@ -90,25 +89,29 @@ impl Errand<'_> {
 
     /// A success from the server's cache, in one round trip if it has no folder among its outputs.
     pub fn look_up(&mut self) -> Result<Option<Answer>> {
-        let Some(result) = self.endpoint.server.result(self.request.action(true).name)? else { return Ok(None) };
+        let action = self.request.action(Retention::Cached).name;
+        let Some(result) = self.endpoint.server.result(action, Purpose::of(self.job))? else { return Ok(None) };
         let answer = self.answer(&Executed { result, cached: true, timed_out: false })?;
         self.stale = answer.is_none();
         Ok(answer)
     }
 
     /// Has the job run. If it is `cacheable`, the server keeps the result, and may have got one meanwhile.
-    pub fn execute(&self, mut cacheable: bool) -> Result<Answer> {
-        let (server, mut skip_cache, mut refusals) = (&self.endpoint.server, self.stale || !cacheable, 0);
+    pub fn execute(&self, cacheable: bool) -> Result<Answer> {
+        let server = &self.endpoint.server;
+        let mut retention = if cacheable { Retention::Cached } else { Retention::Discarded };
+        let mut lookup = if cacheable && !self.stale { CacheLookup::Allowed } else { CacheLookup::Skipped };
+        let mut was_refused = false;
         let mut problem = Error::Unusable("the server keeps losing what the action printed or made".to_owned());
         for _ in 0..SUBMISSIONS {
-            let action = self.request.action(cacheable);
-            self.provide(&action, |folder| refusals == 0 && self.endpoint.complete.is_done(folder))?;
-            match server.execute(action.name, skip_cache, self.remote.halt.subscribe()) {
+            let action = self.request.action(retention);
+            self.provide(&action, |folder| !was_refused && self.endpoint.complete.is_done(folder))?;
+            match server.execute(action.name, Purpose::of(self.job), lookup, self.remote.halt.subscribe()) {
                 Ok(executed) => match self.answer(&executed)? {
                     Some(answer) => return Ok(answer),
                     // justbuild's server cannot be made to skip its cache, but keeps nothing for such an action.
-                    None if skip_cache && executed.cached => cacheable = false,
-                    None => skip_cache = true,
+                    None if lookup == CacheLookup::Skipped && executed.cached => retention = Retention::Discarded,
+                    None => lookup = CacheLookup::Skipped,
                 },
                 // The protocol has FAILED_PRECONDITION for a missing input. BuildBox and justbuild say INTERNAL.
                 Err(Fault::Refused(status))
@@ -116,19 +119,19 @@ impl Errand<'_> {
                 {
                     let mut parcels = vec![action, self.request.command.clone()];
                     self.request.inputs.list(|_| false, &mut parcels);
+                    let names = || parcels.iter().map(|parcel| parcel.name);
                     let missing = missing_blobs(&status);
                     server.upload(
                         missing.iter().filter_map(|name| parcels.iter().find(|one| one.name == *name)),
                         self.holder,
                     )?;
-                    server.present().forget(parcels.iter().map(|parcel| parcel.name));
-                    (problem, refusals) = (Fault::Refused(status).into(), refusals + 1);
-                    if refusals > 1
-                        && missing.is_empty()
-                        && !server.lacks(parcels.iter().map(|one| one.name))?.contains(&true)
-                    {
+                    server.present().forget(names());
+                    problem = Fault::Refused(status).into();
+                    // A second refusal, from a server that has every input, has another cause.
+                    if was_refused && missing.is_empty() && !server.lacks(names())?.contains(&true) {
                         break;
                     }
+                    was_refused = true;
                 }
                 Err(fault) => return Err(fault.into()),
             }

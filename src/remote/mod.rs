@@ -55,6 +55,9 @@ use crate::action::job::Job;
 use crate::base::lock;
 use crate::store::{self, Digest, Hasher, Object, Store};
 
+/// The execution properties that say how an action runs on this machine, and whether it is cached.
+const OWN_PROPERTIES: [&str; 4] = ["cacheable", "cores", "memory", "network"];
+
 /// What a look-up gives: an entry, or the reason why there is none.
 type Found = Result<Entry, Miss>;
 
@@ -165,6 +168,14 @@ impl Remote {
     fn properties<'a>(&'a self, job: &Job<'a>) -> BTreeMap<&'a str, &'a str> {
         let common = self.settings.properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         common.chain(job.properties.iter().copied()).collect()
+    }
+
+    /// Those of the properties that are meant for a server, which may refuse any that it does not know.
+    /// One that tenon reads itself is sent only if the command line names it too.
+    fn platform<'a>(&'a self, job: &Job<'a>) -> BTreeMap<&'a str, &'a str> {
+        let mut properties = self.properties(job);
+        properties.retain(|name, _| !OWN_PROPERTIES.contains(name) || self.settings.properties.contains_key(*name));
+        properties
     }
 
     fn endpoint(&self, address: &Address) -> Option<&Endpoint> {

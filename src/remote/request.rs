@@ -21,6 +21,13 @@ const ELSEWHERE: [&str; 3] = ["/bin/sh", "-c", "cd \"./$0\" && exec \"$@\""];
 /// for the top folder, the empty one, so everything is staged a level down.
 const WHOLE: &str = "action";
 
+/// What a server does with the result of an action.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Retention {
+    Cached,
+    Discarded,
+}
+
 pub struct Request<'a> {
     action: proto::Action,
     pub command: Parcel,
@@ -51,7 +58,9 @@ impl<'a> Request<'a> {
         outputs.sort_unstable();
 
         // Outputs are named from the working directory, and not every server lets such a name go up.
-        let base = if outputs.iter().all(|path| path::below(job.cwd, path).is_some()) { job.cwd } else { "" };
+        // Buildfarm makes an output folder read-only unless its name is also its path from the top.
+        let is_nameable = |path: &&str| path::below(job.cwd, path).is_some() && !is_folder(path);
+        let base = if outputs.iter().all(is_nameable) { job.cwd } else { "" };
         let whole = outputs == ["."];
         let cwd = if whole { path::join(WHOLE, job.cwd) } else { job.cwd.to_owned() };
         let mut arguments: Vec<&str> = Vec::new();
@@ -112,9 +121,10 @@ impl<'a> Request<'a> {
         Ok(Request { action, command, inputs, outputs, base })
     }
 
-    /// The `Action`. One that is not `cacheable` has another digest, under which a server keeps no result.
-    pub fn action(&self, cacheable: bool) -> Parcel {
-        Parcel::of(proto::Action { do_not_cache: !cacheable, ..self.action.clone() }.encode_to_vec())
+    /// The `Action`, whose digest depends on the `retention`.
+    pub fn action(&self, retention: Retention) -> Parcel {
+        let do_not_cache = retention == Retention::Discarded;
+        Parcel::of(proto::Action { do_not_cache, ..self.action.clone() }.encode_to_vec())
     }
 
     /// The one of `outputs` that the server calls `named`.

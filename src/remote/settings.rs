@@ -8,21 +8,29 @@ use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue};
 
 use crate::base::text::quoted;
 
-/// A server's host and port, and whether it is reached through TLS.
+const SOCKET_SCHEME: &str = "unix:";
+
+/// Where a server listens, and whether it is reached through TLS.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
+    /// `HOST:PORT`, or `unix:` and an absolute path.
     authority: String,
     pub secure: bool,
 }
 
 impl Address {
-    /// `HOST:PORT`, which is `secure` or not as given, or a `grpc://` or `grpcs://` URL.
+    /// `HOST:PORT`, which is `secure` or not as given, a `grpc://` or `grpcs://` URL, or `unix:PATH`.
     pub fn parse(text: &str, secure: bool) -> Result<Address, String> {
+        // `unix:8980` is a port of a host with that name.
+        if let Some(path) = text.strip_prefix(SOCKET_SCHEME).filter(|rest| rest.parse::<u16>().is_err()) {
+            return Address::of_socket(path.strip_prefix("//").unwrap_or(path));
+        }
         // What stands before an `@` is a secret, so such a text is not repeated.
         if text.contains('@') {
             return Err("an address cannot hold a user name or password; pass those with --remote-header".to_owned());
         }
-        let refuse = |why: &str| format!("{} {why}; write HOST:PORT, grpc://HOST:PORT or grpcs://HOST", quoted(text));
+        let refuse =
+            |why: &str| format!("{} {why}; write HOST:PORT, grpc://HOST:PORT, grpcs://HOST or unix:PATH", quoted(text));
         let (rest, secure, usual_port) = match text.split_once("://") {
             None => (text, secure, None),
             Some(("grpc", rest)) => (rest, false, Some(80)),
@@ -39,7 +47,25 @@ impl Address {
         }
     }
 
+    fn of_socket(path: &str) -> Result<Address, String> {
+        // This is what a `sockaddr_un` holds, without the final NUL.
+        const LONGEST_BYTES: usize = 107;
+        let path = std::path::absolute(path).map_err(|_| "unix: needs the path of a socket".to_owned())?;
+        let path = path.to_string_lossy();
+        if path.len() > LONGEST_BYTES {
+            return Err(format!("{} is longer than the limit of {LONGEST_BYTES} bytes for a socket", quoted(&path)));
+        }
+        Ok(Address { authority: format!("{SOCKET_SCHEME}{path}"), secure: false })
+    }
+
+    pub(super) fn is_socket(&self) -> bool {
+        self.authority.strip_prefix(SOCKET_SCHEME).is_some_and(|rest| rest.starts_with('/'))
+    }
+
     pub(super) fn uri(&self) -> String {
+        if self.is_socket() {
+            return self.authority.clone();
+        }
         format!("{}://{}", if self.secure { "https" } else { "http" }, self.authority)
     }
 
@@ -48,7 +74,7 @@ impl Address {
         self.authority.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']'])
     }
 
-    /// `HOST:PORT`.
+    /// `HOST:PORT` or `unix:PATH`.
     pub fn as_str(&self) -> &str {
         &self.authority
     }
@@ -130,6 +156,8 @@ pub struct Settings {
     pub instance: String,
     pub headers: Vec<Header>,
     pub tls: Tls,
+    /// Whether blobs are compressed for the servers that offer it.
+    pub compress: bool,
     pub retry: Retry,
     /// The longest that a call may take, or a transfer stand still. It does not limit an action.
     pub timeout: Duration,
@@ -164,6 +192,9 @@ mod tests {
             ("grpc://10.0.0.1:1/", "http://10.0.0.1:1"),
             ("grpcs://cache.example", "https://cache.example:443"),
             ("[::1]:9", "http://[::1]:9"),
+            ("unix:/run/user@1/cas", "unix:/run/user@1/cas"),
+            ("unix:///run/cas", "unix:/run/cas"),
+            ("unix:8980", "http://unix:8980"),
         ];
         for (text, uri) in good {
             assert_eq!(Address::parse(text, false).unwrap().uri(), uri);
@@ -172,6 +203,8 @@ mod tests {
         for bad in ["", "build", ":80", "a:0", "a:70000", "grpc://a:x", "grpc://a:1/path", "http://a:1", "a b:1"] {
             assert!(Address::parse(bad, false).is_err(), "{bad}");
         }
+        assert!(Address::parse("unix:", false).unwrap_err().contains("needs the path"));
+        assert!(Address::parse(&format!("unix:/{}", "a".repeat(107)), false).unwrap_err().contains("107 bytes"));
         assert!(!Address::parse("grpcs://me:secret@a", false).unwrap_err().contains("secret"));
     }
 

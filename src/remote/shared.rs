@@ -12,7 +12,7 @@ use prost::Message;
 
 use super::error::{Error, Result};
 use super::name::Name;
-use super::wire::{Parcel, Server};
+use super::wire::{Parcel, Purpose, Server};
 use super::{Remote, proto};
 use crate::action::cache::{Entry, Miss, Run};
 use crate::action::job::Job;
@@ -115,7 +115,7 @@ impl Remote {
         job: &Job,
         holds: impl Fn(&Run) -> Result<(), Miss>,
     ) -> Result<Result<Entry, Miss>> {
-        let entries = read(server, server.result(action(key).name)?)?;
+        let entries = read(server, server.result(action(key).name, Purpose::of(job))?)?;
         let mut first_miss = None;
         for Shelved { entry, blobs } in entries.into_iter().filter(|shelved| fits(&shelved.entry, job)) {
             // The entry's own observations are needed to judge it; the claims on its outputs only if it is taken.

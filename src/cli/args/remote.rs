@@ -24,7 +24,7 @@ const DEFAULT_JOBS: usize = 512;
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Remote execution")]
 pub struct RemoteArgs {
-    /// Run actions on this server: HOST:PORT, grpc://HOST:PORT or grpcs://HOST
+    /// Run actions on this server: HOST:PORT, grpc://HOST:PORT, grpcs://HOST or unix:PATH
     #[arg(short = 'r', long, value_name = "ADDRESS")]
     remote_execution_address: Option<String>,
     /// Share the results of the actions that run here through this server
@@ -51,6 +51,9 @@ pub struct RemoteArgs {
     /// How many actions may be with servers at once [default: 512]
     #[arg(long, value_name = "NUM", value_parser = job_count)]
     remote_jobs: Option<usize>,
+    /// Send and fetch blobs uncompressed, which is quicker on a fast network
+    #[arg(long)]
+    no_remote_compression: bool,
     /// The longest that a call may take or a transfer stand still; actions are not limited [default: 60]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     remote_timeout: Option<Duration>,
@@ -190,6 +193,7 @@ impl RemoteArgs {
             instance: self.remote_instance_name.clone().unwrap_or_default(),
             headers: self.headers()?,
             tls: self.tls()?,
+            compress: !self.no_remote_compression,
             retry: Retry {
                 attempts: self.max_attempts,
                 first_pause: self.initial_backoff_seconds.unwrap_or(Duration::from_millis(200)),

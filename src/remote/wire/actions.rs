@@ -8,9 +8,11 @@ use prost::Message;
 use tokio::sync::watch;
 use tonic::{Code, Status};
 
-use super::link::{LARGEST_ANSWER, Link, Service};
+use super::link::{LARGEST_ANSWER, Link, Service, about_action};
 use super::status::{embedded, is_transient};
-use super::{Role, Server};
+use super::{DIGEST_FUNCTION, Role, Server};
+use crate::action::job::Job;
+use crate::base::path;
 use crate::remote::error::Fault;
 use crate::remote::name::Name;
 use crate::remote::proto::{self, action_cache_client::ActionCacheClient, execution_client::ExecutionClient};
@@ -20,11 +22,32 @@ const CACHE_LOOKUP: Duration = Duration::from_secs(5);
 /// How long an interrupted build waits for the server to hear that an execution is no longer wanted.
 const FAREWELL: Duration = Duration::from_millis(500);
 
+/// Whether a server may answer an execution from its cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CacheLookup {
+    Allowed,
+    Skipped,
+}
+
 /// How an execution ended on the server.
 pub struct Executed {
     pub result: proto::ActionResult,
     pub cached: bool,
     pub timed_out: bool,
+}
+
+/// What a server shows of an action on its pages and in its logs.
+#[derive(Clone, Copy, Default)]
+pub struct Purpose<'a> {
+    pub target: &'a str,
+    /// A short word for the kind of action.
+    pub mnemonic: &'a str,
+}
+
+impl<'a> Purpose<'a> {
+    pub fn of(job: &'a Job) -> Purpose<'a> {
+        Purpose { target: job.origin.label, mnemonic: path::basename(job.command[0]) }
+    }
 }
 
 fn cache(service: Service) -> ActionCacheClient<Service> {
@@ -33,14 +56,14 @@ fn cache(service: Service) -> ActionCacheClient<Service> {
 
 impl Server {
     /// The cached result of `action`. Anything but a result is a miss, as long as the server is there.
-    pub fn result(&self, action: Name) -> Result<Option<proto::ActionResult>, Fault> {
+    pub fn result(&self, action: Name, purpose: Purpose) -> Result<Option<proto::ActionResult>, Fault> {
         self.capabilities()?;
-        self.link.block(look_up(&self.link, &action))
+        self.link.block(look_up(&self.link, &action, purpose))
     }
 
     /// Likewise for many, all at once.
     pub fn results(&self, actions: &[Name]) -> Result<Vec<Option<proto::ActionResult>>, Fault> {
-        self.link.block(try_join_all(actions.iter().map(|action| look_up(&self.link, action))))
+        self.link.block(try_join_all(actions.iter().map(|action| look_up(&self.link, action, Purpose::default()))))
     }
 
     /// Stores each result under its action, all at once, and tells for each how that went.
@@ -50,34 +73,37 @@ impl Server {
             let request = || proto::UpdateActionResultRequest {
                 instance_name: link.settings.instance.clone(),
                 action_digest: Some(action.encode()),
-                action_result: Some(result.clone()),
+                // The protocol leaves inlining to the server, and a client should send only the digest.
+                action_result: Some(proto::ActionResult { stdout_raw: Vec::new(), ..result.clone() }),
+                digest_function: DIGEST_FUNCTION,
                 ..Default::default()
             };
-            let call = |service| async move { cache(service).update_action_result(request()).await };
+            let call = |service| async move {
+                cache(service).update_action_result(about_action(request(), action, Purpose::default())).await
+            };
             link.call(link.settings.timeout, call).await.map(drop)
         };
         link.block(async { Ok(join_all(results.iter().map(store)).await) })
     }
 
     /// Runs `action`, whose inputs the server has, and waits however long that takes, or until `halt` is true.
-    pub fn execute(&self, action: Name, skip_cache: bool, mut halt: watch::Receiver<bool>) -> Result<Executed, Fault> {
-        let (link, mut operation) = (&*self.link, String::new());
-        let request = proto::ExecuteRequest {
-            instance_name: link.settings.instance.clone(),
-            action_digest: Some(action.encode()),
-            skip_cache_lookup: skip_cache,
-            inline_stdout: true,
-            inline_stderr: true,
-            ..Default::default()
-        };
+    pub fn execute(
+        &self,
+        action: Name,
+        purpose: Purpose,
+        cache: CacheLookup,
+        mut halt: watch::Receiver<bool>,
+    ) -> Result<Executed, Fault> {
+        let link = &*self.link;
+        let mut execution = Execution { link, action, purpose, cache, operation: None, has_news: false };
         let executed = link.block(async {
             tokio::select! {
                 biased;
                 _ = halt.wait_for(|halted| *halted) => Err(Fault::Cancelled),
-                executed = persist(link, &request, &mut operation) => executed,
+                executed = execution.finish() => executed,
             }
         });
-        if matches!(executed, Err(Fault::Cancelled)) && !operation.is_empty() {
+        if let (Err(Fault::Cancelled), Some(operation)) = (&executed, execution.operation) {
             // A server need not have this call, and then learns only that the stream has ended.
             let mut client = OperationsClient::new(link.service()?);
             let cancel = client.cancel_operation(CancelOperationRequest { name: operation });
@@ -87,16 +113,19 @@ impl Server {
     }
 }
 
-async fn look_up(link: &Link, action: &Name) -> Result<Option<proto::ActionResult>, Fault> {
+async fn look_up(link: &Link, action: &Name, purpose: Purpose<'_>) -> Result<Option<proto::ActionResult>, Fault> {
     let request = || proto::GetActionResultRequest {
         instance_name: link.settings.instance.clone(),
         action_digest: Some(action.encode()),
         inline_stdout: true,
         inline_stderr: true,
+        digest_function: DIGEST_FUNCTION,
         ..Default::default()
     };
+    let call =
+        |service| async move { cache(service).get_action_result(about_action(request(), action, purpose)).await };
     let limit = link.settings.timeout.min(if link.role == Role::Cache { CACHE_LOOKUP } else { Duration::MAX });
-    match link.call(limit, |service| async move { cache(service).get_action_result(request()).await }).await {
+    match link.call(limit, call).await {
         Err(Fault::Refused(_)) => {
             link.succeeded();
             Ok(None)
@@ -105,70 +134,94 @@ async fn look_up(link: &Link, action: &Name) -> Result<Option<proto::ActionResul
     }
 }
 
-/// Follows one execution through broken streams, and starts another if the server has lost it.
-async fn persist(link: &Link, request: &proto::ExecuteRequest, operation: &mut String) -> Result<Executed, Fault> {
-    let mut tries = link.tries();
-    loop {
-        let (resumed, began, mut answered) = (!operation.is_empty(), Instant::now(), false);
-        let response = match follow(link, link.service()?, request, operation, &mut answered).await {
-            Ok(response) => response,
-            // The protocol says NOT_FOUND for an unknown operation, and justbuild's server says INTERNAL.
-            Err(status) if resumed && !is_transient(&status) => {
-                operation.clear();
-                continue;
-            }
-            Err(status) => {
-                // A proxy may cut every stream at some age, which a long action must outlast.
-                if resumed && answered && began.elapsed() > Duration::from_secs(1) {
-                    tries.advanced();
+/// One action that a server is asked to run.
+struct Execution<'a> {
+    link: &'a Link,
+    action: Name,
+    purpose: Purpose<'a>,
+    cache: CacheLookup,
+    /// The server's name for the execution, once it has told us.
+    operation: Option<String>,
+    /// Whether the latest stream has brought any message.
+    has_news: bool,
+}
+
+impl Execution<'_> {
+    /// Follows the execution through broken streams, and starts another if the server has lost it.
+    async fn finish(&mut self) -> Result<Executed, Fault> {
+        let link = self.link;
+        let mut tries = link.tries();
+        loop {
+            let is_resumed = self.operation.is_some();
+            let began = Instant::now();
+            let response = match link.attempt(|service| self.follow(service)).await? {
+                Ok(response) => response,
+                // The protocol says NOT_FOUND for an unknown operation, and justbuild's server says INTERNAL.
+                Err(status) if is_resumed && !is_transient(&status) => {
+                    self.operation = None;
+                    continue;
                 }
-                tries.failed(status).await?;
-                continue;
-            }
-        };
-        operation.clear();
-        let status = embedded(response.status.as_ref());
-        let timed_out = status.as_ref().is_some_and(|status| status.code() == Code::DeadlineExceeded);
-        match (status, response.result) {
-            (Some(status), _) if !timed_out => tries.failed(status).await?,
-            (None, None) => return Err(link.refusal(&Status::internal("the execution ended without a result"))),
-            (_, result) => {
-                link.succeeded();
-                return Ok(Executed { result: result.unwrap_or_default(), cached: response.cached_result, timed_out });
+                Err(status) => {
+                    // A proxy may cut every stream at some age, which a long action must outlast.
+                    if is_resumed && self.has_news && began.elapsed() > Duration::from_secs(1) {
+                        tries.advanced();
+                    }
+                    tries.failed(status).await?;
+                    continue;
+                }
+            };
+            self.operation = None;
+            let status = embedded(response.status.as_ref());
+            let timed_out = status.as_ref().is_some_and(|status| status.code() == Code::DeadlineExceeded);
+            match (status, response.result) {
+                (Some(status), _) if !timed_out => tries.failed(status).await?,
+                (None, None) => return Err(link.refusal(&Status::internal("the execution ended without a result"))),
+                (_, result) => {
+                    link.succeeded();
+                    let result = result.unwrap_or_default();
+                    return Ok(Executed { result, cached: response.cached_result, timed_out });
+                }
             }
         }
     }
-}
 
-/// One stream of news about an execution: a new one, or `operation` if that is known.
-async fn follow(
-    link: &Link,
-    service: Service,
-    request: &proto::ExecuteRequest,
-    operation: &mut String,
-    answered: &mut bool,
-) -> Result<proto::ExecuteResponse, Status> {
-    let mut client = ExecutionClient::new(service).max_decoding_message_size(LARGEST_ANSWER);
-    let news = if operation.is_empty() {
-        link.hear(None, client.execute(request.clone())).await
-    } else {
-        link.hear(None, client.wait_execution(proto::WaitExecutionRequest { name: operation.clone() })).await
-    };
-    let mut news = news?.into_inner();
-    while let Some(state) = link.hear(None, news.message()).await? {
-        (*operation, *answered) = (state.name, true);
-        let response = match state.result {
-            _ if !state.done => continue,
-            Some(operation::Result::Response(any)) => proto::ExecuteResponse::decode(&*any.value)
-                .map_err(|error| Status::internal(format!("the response cannot be read: {error}")))?,
-            Some(operation::Result::Error(status)) => {
-                proto::ExecuteResponse { status: Some(status), ..Default::default() }
-            }
-            None => proto::ExecuteResponse::default(),
+    /// Reads one stream of messages about the execution, which is started unless its operation is known.
+    async fn follow(&mut self, service: Service) -> Result<proto::ExecuteResponse, Status> {
+        let link = self.link;
+        let mut client = ExecutionClient::new(service).max_decoding_message_size(LARGEST_ANSWER);
+        self.has_news = false;
+        let stream = if let Some(name) = self.operation.clone() {
+            let request = proto::WaitExecutionRequest { name };
+            link.hear(None, client.wait_execution(about_action(request, &self.action, self.purpose))).await
+        } else {
+            let request = proto::ExecuteRequest {
+                instance_name: link.settings.instance.clone(),
+                action_digest: Some(self.action.encode()),
+                skip_cache_lookup: self.cache == CacheLookup::Skipped,
+                inline_stdout: true,
+                inline_stderr: true,
+                digest_function: DIGEST_FUNCTION,
+                ..Default::default()
+            };
+            link.hear(None, client.execute(about_action(request, &self.action, self.purpose))).await
         };
-        // A stream that is dropped before its end is reset, and servers take many resets for an attack.
-        let _ = tokio::time::timeout(FAREWELL, news.message()).await;
-        return Ok(response);
+        let mut stream = stream?.into_inner();
+        while let Some(state) = link.hear(None, stream.message()).await? {
+            self.operation = Some(state.name).filter(|name| !name.is_empty());
+            self.has_news = true;
+            let response = match state.result {
+                _ if !state.done => continue,
+                Some(operation::Result::Response(any)) => proto::ExecuteResponse::decode(&*any.value)
+                    .map_err(|error| Status::internal(format!("the response cannot be read: {error}")))?,
+                Some(operation::Result::Error(status)) => {
+                    proto::ExecuteResponse { status: Some(status), ..Default::default() }
+                }
+                None => proto::ExecuteResponse::default(),
+            };
+            // A stream that is dropped before its end is reset, and servers take many resets for an attack.
+            let _ = tokio::time::timeout(FAREWELL, stream.message()).await;
+            return Ok(response);
+        }
+        Err(Status::unavailable("the stream ended before the action did"))
     }
-    Err(Status::unavailable("the stream ended before the action did"))
 }

@@ -7,10 +7,11 @@ use foldhash::{HashMap, HashSet};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::{Code, Status};
 
-use super::Server;
 use super::batch::{Batcher, Item};
+use super::compression::{Encoded, Encoding};
 use super::link::{LARGEST_ANSWER, Link, Service};
 use super::status::{embedded, is_transient};
+use super::{DIGEST_FUNCTION, Server};
 use crate::base::text::size;
 use crate::remote::claims::Claims;
 use crate::remote::error::{Error, Fault, Result};
@@ -47,10 +48,20 @@ impl Parcel {
     }
 }
 
-/// Whether the server lacks a blob.
+/// Asks whether the server lacks a blob.
 struct Lacks(Name);
-struct Put(Name, Vec<u8>);
-struct Get(Name);
+
+/// Uploads a blob.
+struct Put {
+    name: Name,
+    blob: Encoded,
+}
+
+/// Downloads a blob.
+struct Get {
+    name: Name,
+    accepted: Encoding,
+}
 
 fn client(service: Service) -> ContentAddressableStorageClient<Service> {
     ContentAddressableStorageClient::new(service).max_decoding_message_size(LARGEST_ANSWER)
@@ -67,7 +78,7 @@ impl Item for Lacks {
         let request = || proto::FindMissingBlobsRequest {
             instance_name: link.settings.instance.clone(),
             blob_digests: items.iter().map(|item| item.0.encode()).collect(),
-            ..Default::default()
+            digest_function: DIGEST_FUNCTION,
         };
         let call = |service| async move { client(service).find_missing_blobs(request()).await };
         let missing = link.call(link.settings.timeout, call).await?.missing_blob_digests;
@@ -81,7 +92,7 @@ impl Item for Put {
     type Answer = Option<Status>;
 
     fn weight(&self) -> u64 {
-        self.0.size + OVERHEAD
+        self.name.size + OVERHEAD
     }
 
     async fn send(link: &Link, items: &[Put]) -> Result<Vec<Option<Status>>, Fault> {
@@ -90,14 +101,14 @@ impl Item for Put {
             let open: Vec<usize> =
                 (0..items.len()).filter(|at| failures[*at].as_ref().is_some_and(is_transient)).collect();
             let blob = |at: &usize| proto::batch_update_blobs_request::Request {
-                digest: Some(items[*at].0.encode()),
-                data: items[*at].1.clone(),
-                ..Default::default()
+                digest: Some(items[*at].name.encode()),
+                data: items[*at].blob.data.clone(),
+                compressor: items[*at].blob.encoding.number(),
             };
             let request = || proto::BatchUpdateBlobsRequest {
                 instance_name: link.settings.instance.clone(),
                 requests: open.iter().map(blob).collect(),
-                ..Default::default()
+                digest_function: DIGEST_FUNCTION,
             };
             let call = |service| async move { client(service).batch_update_blobs(request()).await };
             let answers = link.call(link.settings.timeout, call).await?.responses;
@@ -105,7 +116,7 @@ impl Item for Put {
                 answers.iter().map(|one| (Name::decode(one.digest.as_ref()), embedded(one.status.as_ref()))).collect();
             for at in &open {
                 let unanswered = || Some(Status::unavailable("the answer to a batch leaves a blob out"));
-                failures[*at] = answers.get(&Some(items[*at].0)).cloned().unwrap_or_else(unanswered);
+                failures[*at] = answers.get(&Some(items[*at].name)).cloned().unwrap_or_else(unanswered);
             }
             let Some(transient) = failures.iter().flatten().find(|status| is_transient(status)) else {
                 return Ok(failures);
@@ -118,18 +129,20 @@ impl Item for Put {
 
 impl Item for Get {
     /// `None` if the batch did not settle it.
-    type Answer = Option<Result<Vec<u8>, Code>>;
+    type Answer = Option<Result<Encoded, Code>>;
 
     fn weight(&self) -> u64 {
-        self.0.size + OVERHEAD
+        self.name.size + OVERHEAD
     }
 
     async fn send(link: &Link, items: &[Get]) -> Result<Vec<Self::Answer>, Fault> {
-        let names: HashSet<Name> = items.iter().map(|item| item.0).collect();
+        let names: HashSet<Name> = items.iter().map(|item| item.name).collect();
+        let accepts_zstd = items.iter().all(|item| item.accepted == Encoding::Zstd);
         let request = || proto::BatchReadBlobsRequest {
             instance_name: link.settings.instance.clone(),
             digests: names.iter().map(Name::encode).collect(),
-            ..Default::default()
+            acceptable_compressors: if accepts_zstd { vec![Encoding::Zstd.number()] } else { Vec::new() },
+            digest_function: DIGEST_FUNCTION,
         };
         let call = |service| async move { client(service).batch_read_blobs(request()).await };
         let answers = match link.call(link.settings.timeout, call).await {
@@ -138,11 +151,12 @@ impl Item for Get {
             other => other?.responses,
         };
         let read = |one: proto::batch_read_blobs_response::Response| {
-            let data = embedded(one.status.as_ref()).map_or(Ok(one.data), |status| Err(status.code()));
+            let blob = Encoded { encoding: Encoding::best_of(&[one.compressor]), data: one.data };
+            let data = embedded(one.status.as_ref()).map_or(Ok(blob), |status| Err(status.code()));
             Some((Name::decode(one.digest.as_ref())?, data))
         };
         let answers: HashMap<_, _> = answers.into_iter().filter_map(read).collect();
-        Ok(items.iter().map(|item| answers.get(&item.0).cloned()).collect())
+        Ok(items.iter().map(|item| answers.get(&item.name).cloned()).collect())
     }
 }
 
@@ -234,9 +248,12 @@ impl Server {
         }
         for (share, bytes) in shares(&small, |parcel| parcel.name.size) {
             let _memory = self.reserve(&self.transfers.upward, bytes)?;
-            let load = |parcel: &&Parcel| match &parcel.content {
-                Content::Message(bytes) => Ok(Put(parcel.name, bytes.to_vec())),
-                Content::Object(object) => Ok(Put(parcel.name, blobs.read(object)?)),
+            let load = |parcel: &&Parcel| {
+                let bytes = match &parcel.content {
+                    Content::Message(bytes) => bytes.to_vec(),
+                    Content::Object(object) => blobs.read(object)?,
+                };
+                Ok(Put { name: parcel.name, blob: Encoded::new(bytes, capabilities.batch_upload_encoding) })
             };
             let puts = share.iter().map(load).collect::<Result<_>>()?;
             if let Some(status) = self.transfers.puts.ask(&self.link, capabilities.batch, puts)?.iter().flatten().next()
@@ -250,7 +267,8 @@ impl Server {
     /// Hands `take` each of `names`, by its index, with its verified bytes or the reason why there are none.
     /// The blobs have to fit in memory one by one.
     pub fn download(&self, names: &[Name], mut take: impl FnMut(usize, Result<Vec<u8>>) -> Result<()>) -> Result<()> {
-        let (limit, mut small) = (self.capabilities()?.batch, Vec::new());
+        let capabilities = self.capabilities()?;
+        let mut small = Vec::new();
         for (at, name) in names.iter().enumerate() {
             match name.size {
                 0 => take(at, Ok(Vec::new()))?,
@@ -260,10 +278,11 @@ impl Server {
         }
         for (share, bytes) in shares(&small, |at| names[*at].size) {
             let _memory = self.reserve(&self.transfers.downward, bytes)?;
-            let answers =
-                self.transfers.gets.ask(&self.link, limit, share.iter().map(|at| Get(names[*at])).collect())?;
+            let gets = share.iter().map(|at| Get { name: names[*at], accepted: capabilities.encoding }).collect();
+            let answers = self.transfers.gets.ask(&self.link, capabilities.batch, gets)?;
             for (at, answer) in share.iter().copied().zip(answers) {
-                let bytes = match answer {
+                let decode = |blob: Encoded| blob.decode(names[at].size).map_err(|_| Code::DataLoss);
+                let bytes = match answer.map(|answer| answer.and_then(decode)) {
                     Some(Ok(bytes)) if Name::of(&bytes) == names[at] => Ok(bytes),
                     Some(Err(Code::NotFound)) => Err(Error::Evicted(names[at])),
                     _ => self.download_alone(&names[at], READINGS - 1),

@@ -14,9 +14,13 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Code, Request, Status};
 
+use super::Purpose;
 use super::status::causes;
+use super::throttle::Throttle;
 use crate::base::lock;
+use crate::base::text::shorten;
 use crate::remote::error::Fault;
+use crate::remote::name::Name;
 use crate::remote::proto::{self, capabilities_client::CapabilitiesClient};
 use crate::remote::settings::{Address, Settings};
 
@@ -34,11 +38,27 @@ static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
 });
 
 /// Tells a server's logs which calls belong to one build.
-static INVOCATION: LazyLock<BinaryMetadataValue> = LazyLock::new(|| {
+static INVOCATION: LazyLock<proto::RequestMetadata> = LazyLock::new(|| {
     let tool = proto::ToolDetails { tool_name: "tenon".into(), tool_version: env!("CARGO_PKG_VERSION").into() };
-    let about = proto::RequestMetadata { tool_details: Some(tool), tool_invocation_id: uuid(), ..Default::default() };
-    BinaryMetadataValue::from_bytes(&about.encode_to_vec())
+    proto::RequestMetadata { tool_details: Some(tool), tool_invocation_id: uuid(), ..Default::default() }
 });
+
+const METADATA_HEADER: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
+
+/// `message` as a request that tells the server which action it is about.
+pub fn about_action<T>(message: T, action: &Name, purpose: Purpose) -> Request<T> {
+    // Servers limit the size of headers, commonly to 8 KiB in all.
+    const LONGEST_BYTES: usize = 1024;
+    let about = proto::RequestMetadata {
+        action_id: action.hash.to_string(),
+        target_id: shorten(purpose.target, LONGEST_BYTES).into_owned(),
+        action_mnemonic: shorten(purpose.mnemonic, LONGEST_BYTES).into_owned(),
+        ..INVOCATION.clone()
+    };
+    let mut request = Request::new(message);
+    request.metadata_mut().insert_bin(METADATA_HEADER, BinaryMetadataValue::from_bytes(&about.encode_to_vec()));
+    request
+}
 
 /// A random UUID, of version 4.
 pub fn uuid() -> String {
@@ -65,7 +85,9 @@ pub struct Ticket {
 impl Interceptor for Ticket {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         let metadata = request.metadata_mut();
-        metadata.insert_bin("build.bazel.remote.execution.v2.requestmetadata-bin", INVOCATION.clone());
+        if !metadata.contains_key(METADATA_HEADER) {
+            metadata.insert_bin(METADATA_HEADER, BinaryMetadataValue::from_bytes(&INVOCATION.encode_to_vec()));
+        }
         for header in &self.settings.headers {
             metadata.append(header.name.clone(), header.value.clone());
         }
@@ -80,6 +102,7 @@ pub struct Link {
     pub role: Role,
     pub settings: Arc<Settings>,
     connections: Mutex<Vec<Arc<Channel>>>,
+    throttle: Throttle,
     /// When the server last answered anything, and how many calls have succeeded.
     heard: Mutex<Instant>,
     successes: AtomicU64,
@@ -95,6 +118,7 @@ impl Link {
             role,
             settings,
             connections: Mutex::default(),
+            throttle: Throttle::default(),
             heard: Mutex::new(Instant::now()),
             successes: AtomicU64::new(0),
             probing: tokio::sync::Mutex::default(),
@@ -134,6 +158,19 @@ impl Link {
             fault = closed => Err(fault.unwrap_or(Fault::Cancelled)),
             result = work => result,
         }
+    }
+
+    /// Makes one attempt at a call, once the server is thought to have room for it.
+    pub async fn attempt<T, F>(&self, call: impl FnOnce(Service) -> F) -> Result<Result<T, Status>, Fault>
+    where
+        F: Future<Output = Result<T, Status>>,
+    {
+        let permit = self.throttle.admit().await;
+        let answer = call(self.service()?).await;
+        if answer.as_ref().is_err_and(|status| status.code() == Code::ResourceExhausted) {
+            permit.was_refused();
+        }
+        Ok(answer)
     }
 
     /// A connection with room for another call. It connects, and connects again, when it is used.

@@ -7,14 +7,16 @@ mod actions;
 mod batch;
 mod blobs;
 mod capabilities;
+mod compression;
 mod link;
 mod retry;
 mod status;
 mod stream;
+mod throttle;
 
 use std::sync::{Arc, OnceLock};
 
-pub use self::actions::Executed;
+pub use self::actions::{CacheLookup, Executed, Purpose};
 use self::blobs::Transfers;
 pub use self::blobs::{Content, Parcel};
 pub use self::capabilities::Capabilities;
@@ -23,6 +25,9 @@ pub use self::link::Role;
 pub use self::status::missing_blobs;
 use super::error::{Error, Fault};
 use super::settings::{Address, Settings};
+
+/// Named in every request that has a field for it. A server whose default is another function would misread us.
+const DIGEST_FUNCTION: i32 = super::proto::digest_function::Value::Sha256 as i32;
 
 pub struct Server {
     link: Arc<Link>,

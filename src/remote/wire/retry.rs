@@ -40,7 +40,7 @@ impl Link {
     {
         let mut tries = self.tries();
         loop {
-            match self.hear(Some(limit), call(self.service()?)).await {
+            match self.attempt(|service| self.hear(Some(limit), call(service))).await? {
                 Ok(answer) => {
                     self.succeeded();
                     return Ok(answer.into_inner());
@@ -98,8 +98,11 @@ impl Tries<'_> {
         };
         if self.counted >= limit || retry.attempts == Some(1) {
             let why = link.quote(&status.source().map_or_else(|| describe(&status), causes));
-            let what = if status.code() == Code::ResourceExhausted { "is overloaded" } else { "cannot be reached" };
-            return Err(link.give_up(&format!("{what}: {why} (after {})", counted(self.made as usize, "attempt"))));
+            let attempts = counted(self.made as usize, "attempt");
+            return Err(link.give_up(&match status.code() {
+                Code::ResourceExhausted => format!("is overloaded: {why} (after {attempts}); try fewer --remote-jobs"),
+                _ => format!("cannot be reached: {why} (after {attempts})"),
+            }));
         }
         let doublings = (self.made - 1).min(self.counted + 2).min(30);
         let pause = retry.first_pause.saturating_mul(1 << doublings).min(longest).min(retry.longest_pause);

@@ -1,13 +1,14 @@
 //! Large blobs through the ByteStream service, in constant memory. A transfer that breaks goes on where it was.
 
-use std::io::{self, Write};
+use std::io::{self, BufRead, Read, Write};
 use std::path::Path;
 
 use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
-use bazel_remote_apis::google::bytestream::{QueryWriteStatusRequest, ReadRequest, WriteRequest};
+use bazel_remote_apis::google::bytestream::{QueryWriteStatusRequest, ReadRequest, ReadResponse, WriteRequest};
 use tokio::sync::mpsc;
-use tonic::{Code, Status};
+use tonic::{Code, Status, Streaming};
 
+use super::compression::{Encoding, SAMPLE_BYTES, compress_stream, compressed};
 use super::link::{LARGEST_ANSWER, Link, uuid};
 use super::status::is_transient;
 use super::{Content, Parcel, Server};
@@ -25,8 +26,15 @@ struct Chunker<'a> {
     next: WriteRequest,
     /// How many more bytes the server has already.
     skip: u64,
-    /// Whether the call has taken no more, and if it still lasts, why.
-    stopped: Option<Option<Status>>,
+    stopped: Option<Stop>,
+}
+
+/// Why a `Write` call takes no more requests.
+enum Stop {
+    /// The call has ended, and its answer tells how.
+    Ended,
+    /// The call still lasts, and has stood still for too long.
+    Stalled(Status),
 }
 
 impl Chunker<'_> {
@@ -37,8 +45,8 @@ impl Chunker<'_> {
         let sent = self.link.hear(Some(self.link.settings.timeout), async { Ok(sending.await.is_ok()) });
         match self.link.block(async { Ok(sent.await) }) {
             Ok(Ok(true)) => return Ok(()),
-            Ok(Err(stalled)) => self.stopped = Some(Some(stalled)),
-            Ok(Ok(false)) | Err(_) => self.stopped = Some(None),
+            Ok(Err(stalled)) => self.stopped = Some(Stop::Stalled(stalled)),
+            Ok(Ok(false)) | Err(_) => self.stopped = Some(Stop::Ended),
         }
         Err(io::ErrorKind::BrokenPipe.into())
     }
@@ -74,58 +82,125 @@ impl Drop for Abort {
     }
 }
 
+/// Where an upload stands on the server.
+struct Upload {
+    resource: String,
+    encoding: Encoding,
+    /// How many bytes the server has already.
+    offset: i64,
+}
+
+/// The data of one `Read` call.
+struct Download<'a> {
+    link: &'a Link,
+    parts: Streaming<ReadResponse>,
+    part: io::Cursor<Vec<u8>>,
+    /// What ended the call before its time, as opposed to data that cannot be decoded.
+    interruption: Option<Result<Status, Fault>>,
+}
+
+impl BufRead for Download<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.part.fill_buf()?.is_empty() && self.interruption.is_none() {
+            let next = self.link.hear(Some(self.link.settings.timeout), self.parts.message());
+            match self.link.block(async { Ok(next.await) }) {
+                Ok(Ok(Some(next))) => self.part = io::Cursor::new(next.data),
+                Ok(Ok(None)) => break,
+                Ok(Err(status)) => self.interruption = Some(Ok(status)),
+                Err(fault) => self.interruption = Some(Err(fault)),
+            }
+        }
+        if self.interruption.is_some() { Err(io::ErrorKind::BrokenPipe.into()) } else { self.part.fill_buf() }
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.part.consume(count);
+    }
+}
+
+impl Read for Download<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.fill_buf()?;
+        self.part.read(buffer)
+    }
+}
+
 impl Server {
     fn resource(&self, path: String) -> String {
         let instance = &self.link.settings.instance;
         if instance.is_empty() { path } else { format!("{instance}/{path}") }
     }
 
+    fn new_upload(&self, name: &Name, encoding: Encoding) -> Upload {
+        let resource = self.resource(format!("uploads/{}/{}/{name}", uuid(), encoding.resource_kind()));
+        Upload { resource, encoding, offset: 0 }
+    }
+
+    /// Writes the bytes of `parcel`. The caller knows if `to` has failed, and then disregards the result.
+    fn copy(&self, parcel: &Parcel, blobs: &dyn Blobs, to: &mut dyn Write) -> store::Result<()> {
+        match &parcel.content {
+            Content::Object(object) => blobs.copy(object, to, Path::new(self.link.address.as_str())),
+            Content::Message(bytes) => to.write_all(bytes).or(Ok(())),
+        }
+    }
+
+    /// Zstandard, if the server has it and the start of the blob shrinks.
+    fn upload_encoding(&self, parcel: &Parcel, blobs: &dyn Blobs) -> Result<Encoding> {
+        if self.capabilities()?.encoding == Encoding::Plain {
+            return Ok(Encoding::Plain);
+        }
+        let mut sample = vec![0; parcel.name.size.min(SAMPLE_BYTES as u64) as usize];
+        // The copy fails once the sample is full. Any other failure comes again in the upload itself.
+        let _ = self.copy(parcel, blobs, &mut sample.as_mut_slice());
+        Ok(if compressed(&sample).is_some() { Encoding::Zstd } else { Encoding::Plain })
+    }
+
     pub(super) fn write_stream(&self, parcel: &Parcel, blobs: &dyn Blobs) -> Result<()> {
-        let (link, mut tries) = (&*self.link, self.link.tries());
-        let fresh = || (self.resource(format!("uploads/{}/blobs/{}", uuid(), parcel.name)), 0);
-        let (mut resource, mut offset) = fresh();
+        let link = &*self.link;
+        let mut tries = link.tries();
+        let mut upload = self.new_upload(&parcel.name, self.upload_encoding(parcel, blobs)?);
         loop {
-            let Err(status) = self.write_from(&resource, offset, parcel, blobs)? else {
+            let Err(status) = self.write_from(&upload, parcel, blobs)? else {
                 link.succeeded();
                 return Ok(());
             };
             // A server may tell how far it got, and still not let the upload go on from there.
-            let resumable = is_transient(&status) || offset == 0;
-            link.block(tries.failed(if resumable { status } else { Status::aborted(status.message()) }))?;
-            let request = QueryWriteStatusRequest { resource_name: resource.clone() };
+            let was_cut_off = is_transient(&status) || upload.offset == 0;
+            link.block(tries.failed(if was_cut_off { status } else { Status::aborted(status.message()) }))?;
+            // Servers count the bytes of a compressed upload in different ways, so such an upload starts again, plain.
+            let is_resumable = was_cut_off && upload.encoding == Encoding::Plain;
+            let request = QueryWriteStatusRequest { resource_name: upload.resource.clone() };
             let mut client = ByteStreamClient::new(link.service()?);
             let query = link.hear(Some(link.settings.timeout), client.query_write_status(request));
             match link.block(async { Ok(query.await) })?.map(tonic::Response::into_inner) {
                 Ok(known) if known.complete => return Ok(()),
-                Ok(known) if resumable && (1..=parcel.name.size as i64).contains(&known.committed_size) => {
-                    if std::mem::replace(&mut offset, known.committed_size) < offset {
+                Ok(known) if is_resumable && (1..=parcel.name.size as i64).contains(&known.committed_size) => {
+                    if known.committed_size > upload.offset {
                         tries.advanced();
                     }
+                    upload.offset = known.committed_size;
                 }
-                _ => (resource, offset) = fresh(),
+                _ => upload = self.new_upload(&parcel.name, Encoding::Plain),
             }
         }
     }
 
-    /// One `Write` call, and how it ended.
-    fn write_from(
-        &self,
-        resource: &str,
-        offset: i64,
-        parcel: &Parcel,
-        blobs: &dyn Blobs,
-    ) -> Result<Result<(), Status>> {
-        let (link, (requests, mut queued)) = (&*self.link, mpsc::channel(4));
+    /// Makes one `Write` call, and tells how it ended.
+    fn write_from(&self, upload: &Upload, parcel: &Parcel, blobs: &dyn Blobs) -> Result<Result<(), Status>> {
+        let link = &*self.link;
+        let (requests, mut queued) = mpsc::channel(4);
         let mut client = ByteStreamClient::new(link.service()?);
         let stream = futures_util::stream::poll_fn(move |context| queued.poll_recv(context));
         let (ended, end) = tokio::sync::oneshot::channel();
         let call = link.runtime()?.spawn(async move { drop(ended.send(client.write(stream).await)) });
         let _call = Abort(call.abort_handle());
-        let next = WriteRequest { resource_name: resource.to_owned(), write_offset: offset, ..Default::default() };
-        let mut chunker = Chunker { link, requests, next, skip: offset as u64, stopped: None };
-        let copied = match &parcel.content {
-            Content::Object(object) => blobs.copy(object, &mut chunker, Path::new(link.address.as_str())),
-            Content::Message(bytes) => chunker.write_all(bytes).or(Ok(())),
+        let next =
+            WriteRequest { resource_name: upload.resource.clone(), write_offset: upload.offset, ..Default::default() };
+        let mut chunker = Chunker { link, requests, next, skip: upload.offset as u64, stopped: None };
+        let copied = match upload.encoding {
+            Encoding::Plain => self.copy(parcel, blobs, &mut chunker),
+            Encoding::Zstd => compress_stream(&mut chunker, |to| self.copy(parcel, blobs, to))
+                .map_err(|error| Error::Unusable(format!("no thread can be started: {error}")))?,
         };
         if chunker.stopped.is_none() {
             copied?;
@@ -133,52 +208,82 @@ impl Server {
             // `stopped` tells of a failure.
             let _ = chunker.send();
         }
-        if let Some(Some(stalled)) = chunker.stopped {
-            return Ok(Err(stalled));
+        if let Some(Stop::Stalled(status)) = chunker.stopped {
+            return Ok(Err(status));
         }
+        let sent = chunker.next.write_offset;
+        let was_finished = chunker.stopped.is_none();
         drop(chunker);
-        // The server ends the call early, with the full size, if another client has uploaded the blob meanwhile.
         let end = async { end.await.unwrap_or_else(|_| Err(Status::cancelled("the upload was dropped"))) };
         let answer = link.block(async { Ok(link.hear(Some(link.settings.timeout), end).await) })?;
+        // If another client has uploaded the blob meanwhile, the server ends the call early.
+        // It then tells the full size, or -1 for a compressed upload.
         Ok(answer.and_then(|answer| match answer.into_inner().committed_size {
-            size if size == parcel.name.size as i64 => Ok(()),
+            size if size == parcel.name.size as i64 || was_finished && size == sent => Ok(()),
+            -1 if upload.encoding == Encoding::Zstd => Ok(()),
             size => Err(Status::aborted(format!("the server kept {size} bytes of the blob {}", parcel.name))),
         }))
     }
 
-    /// Hands `take` the blob in parts. Only when this has returned well are they known to be the right bytes.
+    /// Hands `take` the blob in parts. They are known to be the right bytes only when this has returned `Ok`.
     pub(super) fn read_stream(&self, name: &Name, mut take: impl FnMut(&[u8]) -> store::Result<()>) -> Result<()> {
-        let (link, mut tries, mut namer) = (&*self.link, self.link.tries(), Namer::default());
-        let limit = Some(link.settings.timeout);
+        let link = &*self.link;
+        let mut tries = link.tries();
+        let mut received = Namer::default();
+        let mut encoding = self.capabilities()?.encoding;
         loop {
-            let resource_name = self.resource(format!("blobs/{name}"));
-            let request = ReadRequest { resource_name, read_offset: namer.size as i64, read_limit: 0 };
-            let mut client = ByteStreamClient::new(link.service()?).max_decoding_message_size(LARGEST_ANSWER);
-            let status = match link.block(async { Ok(link.hear(limit, client.read(request)).await) })? {
-                Err(status) => status,
-                Ok(mut parts) => loop {
-                    match link.block(async { Ok(link.hear(limit, parts.get_mut().message()).await) })? {
-                        Ok(Some(part)) if part.data.len() as u64 <= name.size - namer.size => {
-                            namer.update(&part.data);
-                            take(&part.data)?;
-                            if !part.data.is_empty() {
-                                tries.advanced();
-                            }
-                        }
-                        Ok(None) if std::mem::take(&mut namer).finish() == *name => {
-                            link.succeeded();
-                            return Ok(());
-                        }
-                        Ok(_) => return Err(Error::Corrupt(*name)),
-                        Err(status) => break status,
-                    }
-                },
+            let size_before = received.size;
+            let Err(status) = self.read_rest(name, encoding, &mut received, &mut take)? else {
+                if received.finish() != *name {
+                    return Err(Error::Corrupt(*name));
+                }
+                link.succeeded();
+                return Ok(());
             };
+            if received.size > size_before {
+                tries.advanced();
+            }
+            // A decoder holds back its last window of data, so only a plain download is sure to gain by each attempt.
+            encoding = Encoding::Plain;
             match link.block(tries.failed(status)) {
                 Err(Fault::Refused(status)) if status.code() == Code::NotFound => return Err(Error::Evicted(*name)),
                 Err(Fault::Refused(status)) if status.code() == Code::DataLoss => return Err(Error::Corrupt(*name)),
                 other => other?,
             }
         }
+    }
+
+    /// Makes one `Read` call for what follows the bytes `received` so far, and tells how it ended.
+    fn read_rest(
+        &self,
+        name: &Name,
+        encoding: Encoding,
+        received: &mut Namer,
+        take: &mut impl FnMut(&[u8]) -> store::Result<()>,
+    ) -> Result<Result<(), Status>> {
+        let link = &*self.link;
+        let resource_name = self.resource(format!("{}/{name}", encoding.resource_kind()));
+        let request = ReadRequest { resource_name, read_offset: received.size as i64, read_limit: 0 };
+        let mut client = ByteStreamClient::new(link.service()?).max_decoding_message_size(LARGEST_ANSWER);
+        let call = link.hear(Some(link.settings.timeout), client.read(request));
+        let parts = match link.block(async { Ok(call.await) })? {
+            Ok(parts) => parts.into_inner(),
+            Err(status) => return Ok(Err(status)),
+        };
+        let mut download = Download { link, parts, part: io::Cursor::default(), interruption: None };
+        let mut reader = encoding.reader(&mut download);
+        let mut buffer = vec![0; CHUNK];
+        while let Ok(count) = reader.read(&mut buffer) {
+            if count == 0 {
+                return Ok(Ok(()));
+            }
+            if count as u64 > name.size - received.size {
+                return Err(Error::Corrupt(*name));
+            }
+            received.update(&buffer[..count]);
+            take(&buffer[..count])?;
+        }
+        drop(reader);
+        Ok(Err(download.interruption.ok_or(Error::Corrupt(*name))??))
     }
 }

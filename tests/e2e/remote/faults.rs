@@ -231,7 +231,7 @@ fn pauses_double_up_to_their_limit_and_attempts_end() {
     });
     let retry = ["--max-attempts", "5", "--initial-backoff-seconds", "0.05", "--max-backoff-seconds", "0.15"];
     let run = space.on("a").install(&[&["-r", &mock.address], &retry[..]].concat());
-    run.exits(16).says("is overloaded: RESOURCE_EXHAUSTED: full (after 5 attempts)");
+    run.exits(16).says("is overloaded: RESOURCE_EXHAUSTED: full (after 5 attempts); try fewer --remote-jobs");
     let times = times.lock().unwrap();
     let pauses: Vec<u128> = times.windows(2).map(|pair| (pair[1] - pair[0]).as_millis()).collect();
     assert!(

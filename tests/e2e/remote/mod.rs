@@ -5,6 +5,7 @@ mod cache;
 mod execution;
 mod faults;
 mod mock;
+mod protocol;
 mod proxy;
 mod real;
 mod servers;

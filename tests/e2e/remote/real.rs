@@ -1,10 +1,11 @@
-//! Against BuildBox and justbuild's server.
+//! Against BuildBox, BuildGrid and justbuild's server.
 
 use std::io::Write;
 use std::time::Duration;
 
 use serde_json::json;
 
+use super::protocol::with_own_properties;
 use super::proxy::Proxy;
 use super::servers::{Kind, Server, programs};
 use super::workload::action;
@@ -65,6 +66,21 @@ fn the_whole_folder_as_an_output() {
 #[test]
 fn many_small_actions() {
     everywhere(&chains(20, 3));
+}
+
+/// BuildGrid takes seconds to start, so one server does for all that is asked of it.
+#[test]
+fn buildgrid_executes_and_shares_more_actions_than_it_has_threads() {
+    let Some(server) = start(Kind::BuildGrid) else { return };
+    for space in [oddities(5_000_000), with_own_properties(), chains(100, 1)] {
+        for option in ["-r", "--remote-cache"] {
+            let [first, second] = [1, 2].map(|number| format!("grid{option}{number}"));
+            space.on(&first).install(&[option, &server.address]).ok().says(" 0 cache hits");
+            space.on(&second).install(&[option, &server.address]).ok().ran(0);
+            space.assert_as_local(&first);
+            space.assert_as_local(&second);
+        }
+    }
 }
 
 #[test]

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tonic::{Code, Request, Response, Status};
 
 use super::proto::execution_server::Execution;
-use super::{Answer, Blobs, Service, Stream, any, digest, proto};
+use super::{Answer, Blobs, Service, Stream, any, check_function, digest, proto};
 
 #[derive(Message)]
 struct PreconditionFailure {
@@ -187,6 +187,7 @@ impl Execution for Service {
     async fn execute(&self, request: Request<proto::ExecuteRequest>) -> Answer<Stream<Operation>> {
         let intact = self.admit("Execute", request.metadata(), Some(&request.get_ref().instance_name)).await?;
         let (mut state, request) = (self.state(), request.into_inner());
+        check_function(request.digest_function)?;
         if state.capacity.is_some_and(|capacity| state.unfinished >= capacity) {
             return Err(Status::resource_exhausted("every worker is busy"));
         }

@@ -84,6 +84,8 @@ pub struct State {
     pub uploaded: Vec<String>,
     pub downloaded: Vec<String>,
     pub streamed: usize,
+    /// The calls that carried compressed data, once for each blob.
+    pub compressed: Vec<&'static str>,
     pub executed: Vec<(proto::Action, proto::Command)>,
 }
 
@@ -94,6 +96,11 @@ impl State {
 
     pub fn cache(&mut self) -> &mut proto::CacheCapabilities {
         self.capabilities.cache_capabilities.as_mut().unwrap()
+    }
+
+    pub fn offer_zstd(&mut self) {
+        self.cache().supported_compressors = vec![storage::ZSTD];
+        self.cache().supported_batch_update_compressors = vec![storage::ZSTD];
     }
 
     /// As after a restart without a disk.
@@ -113,6 +120,12 @@ pub fn hash(bytes: impl AsRef<[u8]>) -> String {
 
 fn digest(bytes: &[u8]) -> proto::Digest {
     proto::Digest { hash: hash(bytes), size_bytes: bytes.len() as i64 }
+}
+
+/// Like NativeLink set up for BLAKE3, the mock does not take a request for SHA-256 unless it says so.
+fn check_function(function: i32) -> Result<(), Status> {
+    let is_sha256 = function == proto::digest_function::Value::Sha256 as i32;
+    if is_sha256 { Ok(()) } else { Err(Status::invalid_argument("the digest function is not named")) }
 }
 
 fn any(name: &str, message: &impl Message) -> protobuf::Any {
@@ -216,7 +229,8 @@ impl Mock {
         let address = incoming.local_addr().unwrap().to_string();
         let router = (server.max_concurrent_streams(100))
             .add_service(CapabilitiesServer::new(service.clone()))
-            .add_service(ContentAddressableStorageServer::new(service.clone()))
+            // Buildbarn announces no limit on batches, and has this one on messages.
+            .add_service(ContentAddressableStorageServer::new(service.clone()).max_decoding_message_size(2 << 20))
             .add_service(ByteStreamServer::new(service.clone()))
             .add_service(ActionCacheServer::new(service.clone()))
             .add_service(ExecutionServer::new(service.clone()))

@@ -1,5 +1,7 @@
 //! The mock's blobs and cached results.
 
+use std::io::Read;
+
 use bazel_remote_apis::google::bytestream::{self, byte_stream_server::ByteStream};
 use bazel_remote_apis::google::rpc;
 use prost::Message;
@@ -7,9 +9,31 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::proto::action_cache_server::ActionCache;
 use super::proto::content_addressable_storage_server::ContentAddressableStorage;
-use super::{Answer, Service, State, Stream, digest, proto};
+use super::{Answer, Service, State, Stream, check_function, digest, proto};
 
 const CHUNK: usize = 64 << 10;
+pub const ZSTD: i32 = proto::compressor::Value::Zstd as i32;
+
+/// A blob as the name of a resource gives it.
+struct Resource {
+    digest: proto::Digest,
+    is_compressed: bool,
+}
+
+/// In two frames, since a server may send any number.
+fn compress(bytes: &[u8]) -> Vec<u8> {
+    let (first, second) = bytes.split_at(bytes.len() / 2);
+    [first, second]
+        .map(|half| ruzstd::encoding::compress_to_vec(half, ruzstd::encoding::CompressionLevel::Fastest))
+        .concat()
+}
+
+/// Only the first frame, since a server may read no more.
+fn decompress(data: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    ruzstd::decoding::StreamingDecoder::new(data).unwrap().read_to_end(&mut bytes).unwrap();
+    bytes
+}
 
 fn status(result: Result<(), Status>) -> Option<rpc::Status> {
     Some(rpc::Status { code: result.map_or_else(|status| status.code(), |()| Code::Ok) as i32, ..Default::default() })
@@ -39,15 +63,18 @@ impl State {
         if limit > 0 && bytes > limit { Err(Status::invalid_argument("the batch is too large")) } else { Ok(()) }
     }
 
-    /// The digest in a resource's name, which must have `middle` parts between the instance and `blobs`.
-    fn resource(&self, name: &str, middle: usize) -> Result<proto::Digest, Status> {
+    /// Reads a resource's name, which must have `middle` parts between the instance and the kind of blob.
+    fn resource(&mut self, name: &str, middle: usize) -> Result<Resource, Status> {
         let prefix = if self.instance.is_empty() { String::new() } else { format!("{}/", self.instance) };
         let parts: Vec<&str> = name.strip_prefix(&prefix).unwrap_or_default().split('/').collect();
+        let has_zstd = self.cache().supported_compressors.contains(&ZSTD);
         match parts.split_at_checked(middle) {
-            Some((start, ["blobs", hash, size]))
-                if start.is_empty() || start[0] == "uploads" && &start[1][14..15] == "4" =>
+            Some((start, [kind @ .., hash, size]))
+                if (start.is_empty() || start[0] == "uploads" && &start[1][14..15] == "4")
+                    && (kind == ["blobs"] || has_zstd && kind == ["compressed-blobs", "zstd"]) =>
             {
-                Ok(proto::Digest { hash: (*hash).to_owned(), size_bytes: size.parse().unwrap() })
+                let digest = proto::Digest { hash: (*hash).to_owned(), size_bytes: size.parse().unwrap() };
+                Ok(Resource { digest, is_compressed: kind != ["blobs"] })
             }
             _ => Err(Status::invalid_argument(format!("{name} is not the name of a resource"))),
         }
@@ -61,6 +88,7 @@ impl ContentAddressableStorage for Service {
         request: Request<proto::FindMissingBlobsRequest>,
     ) -> Answer<proto::FindMissingBlobsResponse> {
         self.admit("FindMissingBlobs", request.metadata(), Some(&request.get_ref().instance_name)).await?;
+        check_function(request.get_ref().digest_function)?;
         let (state, mut digests) = (self.state(), request.into_inner().blob_digests);
         digests.retain(|digest| state.blobs.get(digest).is_none());
         Ok(Response::new(proto::FindMissingBlobsResponse { missing_blob_digests: digests }))
@@ -72,9 +100,15 @@ impl ContentAddressableStorage for Service {
     ) -> Answer<proto::BatchUpdateBlobsResponse> {
         let accepted =
             self.admit("BatchUpdateBlobs", request.metadata(), Some(&request.get_ref().instance_name)).await?;
+        check_function(request.get_ref().digest_function)?;
         let (mut state, blobs) = (self.state(), request.into_inner().requests);
         state.check_batch(blobs.iter().map(|blob| blob.data.len() as i64).sum())?;
         let answer = |(at, blob): (usize, proto::batch_update_blobs_request::Request)| {
+            let mut blob = blob;
+            if blob.compressor == ZSTD && state.cache().supported_batch_update_compressors.contains(&ZSTD) {
+                state.compressed.push("BatchUpdateBlobs");
+                blob.data = decompress(&blob.data);
+            }
             let full = Err(Status::resource_exhausted(""));
             let result = if at < accepted { state.accept(blob.digest.as_ref().unwrap(), blob.data) } else { full };
             proto::batch_update_blobs_response::Response { digest: blob.digest, status: status(result) }
@@ -90,12 +124,16 @@ impl ContentAddressableStorage for Service {
         request: Request<proto::BatchReadBlobsRequest>,
     ) -> Answer<proto::BatchReadBlobsResponse> {
         self.admit("BatchReadBlobs", request.metadata(), Some(&request.get_ref().instance_name)).await?;
+        check_function(request.get_ref().digest_function)?;
+        let accepts_zstd = request.get_ref().acceptable_compressors.contains(&ZSTD);
         let (mut state, digests) = (self.state(), request.into_inner().digests);
         state.check_batch(digests.iter().map(|digest| digest.size_bytes).sum())?;
         let answer = |digest| {
             let read = state.serve(&digest);
             let (data, status) = (read.clone().unwrap_or_default(), status(read.map(drop)));
-            proto::batch_read_blobs_response::Response { digest: Some(digest), data, status, compressor: 0 }
+            state.compressed.extend(accepts_zstd.then_some("BatchReadBlobs"));
+            let (data, compressor) = if accepts_zstd { (compress(&data), ZSTD) } else { (data, 0) };
+            proto::batch_read_blobs_response::Response { digest: Some(digest), data, status, compressor }
         };
         Ok(Response::new(proto::BatchReadBlobsResponse { responses: digests.into_iter().rev().map(answer).collect() }))
     }
@@ -137,9 +175,13 @@ impl ByteStream for Service {
     async fn read(&self, request: Request<bytestream::ReadRequest>) -> Answer<Self::ReadStream> {
         let intact = self.admit("Read", request.metadata(), None).await?;
         let (mut state, request) = (self.state(), request.into_inner());
-        let digest = state.resource(&request.resource_name, 0)?;
-        let bytes = state.serve(&digest)?;
-        let parts = bytes[request.read_offset as usize..].chunks(CHUNK).take(intact);
+        let resource = state.resource(&request.resource_name, 0)?;
+        let mut bytes = state.serve(&resource.digest)?.split_off(request.read_offset as usize);
+        if resource.is_compressed {
+            state.compressed.push("Read");
+            bytes = compress(&bytes);
+        }
+        let parts = bytes.chunks(CHUNK).take(intact);
         state.streamed += parts.clone().map(<[u8]>::len).sum::<usize>();
         let mut parts: Vec<_> = parts.map(|data| Ok(bytestream::ReadResponse { data: data.to_vec() })).collect();
         parts.extend((parts.len() == intact).then(|| Err(Status::unavailable("broken"))));
@@ -152,10 +194,10 @@ impl ByteStream for Service {
         for _ in 0..intact {
             let part = parts.message().await?.ok_or(Status::invalid_argument("the upload is not finished"))?;
             let (mut state, resource) = (self.state(), resource.get_or_insert(part.resource_name));
-            let digest = state.resource(resource, 2)?;
-            let done = Ok(Response::new(bytestream::WriteResponse { committed_size: digest.size_bytes }));
+            let Resource { digest, is_compressed } = state.resource(resource, 2)?;
+            let done = |committed_size| Ok(Response::new(bytestream::WriteResponse { committed_size }));
             if state.blobs.get(&digest).is_some() {
-                return done;
+                return done(if is_compressed { -1 } else { digest.size_bytes });
             }
             state.streamed += part.data.len();
             let bytes = state.partial.entry(resource.clone()).or_default();
@@ -164,8 +206,10 @@ impl ByteStream for Service {
             }
             bytes.extend(part.data);
             if part.finish_write {
-                let bytes = std::mem::take(bytes);
-                return state.accept(&digest, bytes).and(done);
+                let sent = std::mem::take(bytes);
+                let done = done(sent.len() as i64);
+                state.compressed.extend(is_compressed.then_some("Write"));
+                return state.accept(&digest, if is_compressed { decompress(&sent) } else { sent }).and(done);
             }
         }
         Err(Status::unavailable("broken"))
@@ -185,6 +229,7 @@ impl ByteStream for Service {
 impl ActionCache for Service {
     async fn get_action_result(&self, request: Request<proto::GetActionResultRequest>) -> Answer<proto::ActionResult> {
         self.admit("GetActionResult", request.metadata(), Some(&request.get_ref().instance_name)).await?;
+        check_function(request.get_ref().digest_function)?;
         let result = self.state().results.get(&request.into_inner().action_digest.unwrap().hash).cloned();
         result.map(Response::new).ok_or(Status::not_found(""))
     }
@@ -195,13 +240,21 @@ impl ActionCache for Service {
     ) -> Answer<proto::ActionResult> {
         self.admit("UpdateActionResult", request.metadata(), Some(&request.get_ref().instance_name)).await?;
         let (mut state, request) = (self.state(), request.into_inner());
-        let (action, result) = (request.action_digest.unwrap(), request.action_result.unwrap());
+        check_function(request.digest_function)?;
+        let (action, mut result) = (request.action_digest.unwrap(), request.action_result.unwrap());
+        if !result.stdout_raw.is_empty() {
+            return Err(Status::invalid_argument("only a server may inline what an action printed"));
+        }
         let command = state.blobs.get(&action).and_then(|bytes| proto::Action::decode(bytes).ok()?.command_digest);
         let files = result.output_files.iter().map(|file| &file.digest);
         let is_here =
             |digest: &Option<proto::Digest>| digest.as_ref().is_some_and(|digest| state.blobs.get(digest).is_some());
         if !files.chain([&command, &result.stdout_digest]).all(is_here) {
             return Err(Status::failed_precondition("a blob of the result is missing"));
+        }
+        let printed = state.blobs.get(result.stdout_digest.as_ref().unwrap()).unwrap();
+        if printed.len() <= CHUNK {
+            result.stdout_raw = printed.to_vec();
         }
         state.results.insert(action.hash, result.clone());
         Ok(Response::new(result))

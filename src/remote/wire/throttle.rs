@@ -1,0 +1,128 @@
+//! Limiting the calls in flight to a server that has said that it is full.
+//!
+//! There is no limit at first. A `RESOURCE_EXHAUSTED` halves the number of calls, which also leaves room for the
+//! server's own workers. The limit rises again while the server keeps up, since the load may have been other people's.
+
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
+
+use crate::base::lock;
+
+/// How long the server must keep up before the limit rises by an eighth.
+const CALM_PERIOD: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Throttle {
+    state: Mutex<State>,
+    has_room: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    in_flight: usize,
+    limit: Option<Limit>,
+    /// How often the limit has been lowered.
+    lowerings: u64,
+}
+
+struct Limit {
+    calls: usize,
+    since: Instant,
+}
+
+impl State {
+    fn has_room(&self) -> bool {
+        self.limit.as_ref().is_none_or(|limit| self.in_flight < limit.calls)
+    }
+
+    fn raise_if_calm(&mut self, now: Instant) {
+        if let Some(limit) = &mut self.limit
+            && self.in_flight >= limit.calls
+            && now.duration_since(limit.since) >= CALM_PERIOD
+        {
+            *limit = Limit { calls: limit.calls + limit.calls.div_ceil(8), since: now };
+        }
+    }
+}
+
+/// The right to have one call in flight.
+pub struct Permit<'a> {
+    throttle: &'a Throttle,
+    lowerings_before: u64,
+}
+
+impl Throttle {
+    pub async fn admit(&self) -> Permit<'_> {
+        loop {
+            if let Some(permit) = self.try_admit() {
+                return permit;
+            }
+            self.has_room.notified().await;
+        }
+    }
+
+    fn try_admit(&self) -> Option<Permit<'_>> {
+        let mut state = lock(&self.state);
+        if !state.has_room() {
+            return None;
+        }
+        state.in_flight += 1;
+        // Only one waiting call is woken at a time, so each wakes the next while there is room.
+        if state.has_room() {
+            self.has_room.notify_one();
+        }
+        Some(Permit { throttle: self, lowerings_before: state.lowerings })
+    }
+}
+
+impl Permit<'_> {
+    /// Notes that the server was too full for this call. Calls that began under an earlier limit count only once.
+    pub fn was_refused(&self) {
+        let mut state = lock(&self.throttle.state);
+        if state.lowerings == self.lowerings_before {
+            state.lowerings += 1;
+            state.limit = Some(Limit { calls: (state.in_flight / 2).max(1), since: Instant::now() });
+        }
+    }
+}
+
+impl Drop for Permit<'_> {
+    fn drop(&mut self) {
+        let mut state = lock(&self.throttle.state);
+        state.raise_if_calm(Instant::now());
+        state.in_flight -= 1;
+        self.throttle.has_room.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fill(throttle: &Throttle) -> Vec<Permit<'_>> {
+        std::iter::from_fn(|| throttle.try_admit()).take(100).collect()
+    }
+
+    #[test]
+    fn a_burst_of_refusals_halves_the_calls_once_and_calm_raises_them() {
+        let throttle = Throttle::default();
+        let burst = fill(&throttle);
+        burst.iter().for_each(Permit::was_refused);
+        drop(burst);
+        let halved = fill(&throttle);
+        assert_eq!(halved.len(), 50);
+        lock(&throttle.state).raise_if_calm(Instant::now() + CALM_PERIOD);
+        assert_eq!(fill(&throttle).len(), 7);
+    }
+
+    #[test]
+    fn one_call_is_always_allowed() {
+        let throttle = Throttle::default();
+        for _ in 0..3 {
+            throttle.try_admit().unwrap().was_refused();
+        }
+        assert_eq!(fill(&throttle).len(), 1);
+    }
+}
