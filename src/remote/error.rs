@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::name::Name;
+use super::digest::RemoteDigest;
 use crate::action::job::RunError;
 use crate::store;
 
@@ -28,9 +28,9 @@ pub enum Error {
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error("the blob {0} is missing from the server")]
-    Evicted(Name),
+    Evicted(RemoteDigest),
     #[error("the bytes that the server sends for the blob {0} do not match that digest")]
-    Corrupt(Name),
+    Corrupt(RemoteDigest),
     /// An answer that cannot be right, or a request that the server's capabilities rule out.
     #[error("{0}")]
     Unusable(String),

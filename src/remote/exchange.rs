@@ -1,9 +1,9 @@
 //! Objects to and from the default server by hand, for `add-to-cas` and `install-cas`.
 
 use super::Remote;
+use super::digest::RemoteDigest;
 use super::error::{Error, Result};
-use super::inbound::Inbound;
-use super::name::Name;
+use super::result_reader::ResultReader;
 use super::wire::Server;
 use crate::store::{Digest, Kind, Object};
 
@@ -15,14 +15,14 @@ impl Remote {
 
     /// Uploads the stored `object` with all inside it, and returns the id that the server knows it by.
     pub fn send(&self, object: &Object) -> Result<Object> {
-        let (store, mut parcels) = (&*self.store, Vec::new());
+        let (store, mut outgoing) = (&*self.store, Vec::new());
         if object.is_tree() {
-            self.outbound.tree(object, store)?.list(|_| false, &mut parcels);
+            self.encoder.tree(object, store)?.list(|_| false, &mut outgoing);
         } else {
-            parcels.push(self.outbound.parcel(object, store)?);
+            outgoing.push(self.encoder.outgoing_blob(object, store)?);
         }
-        self.default_server()?.provide(&parcels, store)?;
-        let (kind, name) = self.outbound.identity(object, store)?;
+        self.default_server()?.provide(&outgoing, store)?;
+        let (kind, name) = self.encoder.identity(object, store)?;
         Ok(Object::new(name.hash, name.size, kind))
     }
 
@@ -30,11 +30,11 @@ impl Remote {
     pub fn receive(&self, hash: Digest, size: Option<u64>, kind: Kind) -> Result<Object> {
         let sizeless =
             || Error::Unusable(format!("{hash} is not in the store, and a server needs its size too: HASH:SIZE:TYPE"));
-        let (server, name) = (self.default_server()?, Name { hash, size: size.ok_or_else(sizeless)? });
+        let (server, name) = (self.default_server()?, RemoteDigest { hash, size: size.ok_or_else(sizeless)? });
         if kind != Kind::Tree {
             return Ok(server.download_into(&name, &self.store)?.with_kind(kind));
         }
-        let tree = Inbound::new(server, &self.store).folder(".", name, 0)?.0;
+        let tree = ResultReader::new(server, &self.store).folder(".", name, 0)?.0;
         Ok(self.settle(&[tree], &*self.store)?[0])
     }
 }

@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 
 use tonic::Code;
 
-use super::claims::Claims;
+use super::digest::RemoteDigest;
 use super::error::{Error, Fault, Result};
-use super::inbound::Inbound;
-use super::name::Name;
-use super::outbound::Holder;
+use super::input_encoder::Holder;
+use super::once::OncePerBlob;
 use super::request::{Request, Retention};
+use super::result_reader::ResultReader;
 use super::settings::Address;
-use super::wire::{CacheLookup, Executed, Parcel, Purpose, Server, missing_blobs};
+use super::wire::{CacheLookup, Executed, OutgoingBlob, Purpose, Server, missing_blobs};
 use super::{Remote, proto};
 use crate::action::job::{End, Job, Outcome};
 use crate::store::{Digest, Hasher, Object};
@@ -23,8 +23,8 @@ const SUBMISSIONS: usize = 4;
 pub struct Endpoint {
     pub(super) server: Server,
     /// The folders that the server has with all below them.
-    complete: Claims,
-    /// What the keys of its results cover in the local cache.
+    complete: OncePerBlob,
+    /// Goes into the keys under which the local cache keeps the results of this server.
     pub salt: Digest,
 }
 
@@ -32,7 +32,7 @@ impl Endpoint {
     pub(super) fn new(server: Server, instance: &str, properties: &BTreeMap<String, String>) -> Endpoint {
         let mut hasher = Hasher::new("executor 1");
         hasher.text(server.address().as_str()).text(instance).texts(properties.keys()).texts(properties.values());
-        Endpoint { salt: hasher.finish(), server, complete: Claims::default() }
+        Endpoint { salt: hasher.finish(), server, complete: OncePerBlob::default() }
     }
 
     pub fn address(&self) -> &Address {
@@ -49,7 +49,7 @@ impl Endpoint {
     }
 }
 
-/// What a server made of a job.
+/// The result that a server gave for a job.
 pub struct Answer {
     pub outcome: Outcome,
     pub cached: bool,
@@ -57,8 +57,8 @@ pub struct Answer {
     pub seconds: Option<f32>,
 }
 
-/// One job at one server.
-pub struct Errand<'a> {
+/// One job, encoded for one server.
+pub struct Submission<'a> {
     remote: &'a Remote,
     endpoint: &'a Endpoint,
     job: &'a Job<'a>,
@@ -69,19 +69,19 @@ pub struct Errand<'a> {
 }
 
 impl Remote {
-    /// Names all the inputs of `job`, and sends nothing of it yet.
+    /// Computes the digests of all inputs of `job`. Nothing of it is sent yet.
     pub fn errand<'a>(
         &'a self,
         endpoint: &'a Endpoint,
         job: &'a Job<'a>,
         holder: &'a dyn Holder,
-    ) -> Result<Errand<'a>> {
-        let request = Request::new(job, &self.platform(job), endpoint.server.capabilities()?, &self.outbound, holder)?;
-        Ok(Errand { remote: self, endpoint, job, holder, request, stale: false })
+    ) -> Result<Submission<'a>> {
+        let request = Request::new(job, &self.platform(job), endpoint.server.capabilities()?, &self.encoder, holder)?;
+        Ok(Submission { remote: self, endpoint, job, holder, request, stale: false })
     }
 }
 
-impl Errand<'_> {
+impl Submission<'_> {
     /// Whether a look-up found a result that could not be used.
     pub fn is_stale(&self) -> bool {
         self.stale
@@ -117,12 +117,12 @@ impl Errand<'_> {
                 Err(Fault::Refused(status))
                     if matches!(status.code(), Code::FailedPrecondition | Code::Internal | Code::NotFound) =>
                 {
-                    let mut parcels = vec![action, self.request.command.clone()];
-                    self.request.inputs.list(|_| false, &mut parcels);
-                    let names = || parcels.iter().map(|parcel| parcel.name);
+                    let mut outgoing = vec![action, self.request.command.clone()];
+                    self.request.inputs.list(|_| false, &mut outgoing);
+                    let names = || outgoing.iter().map(|outgoing_blob| outgoing_blob.name);
                     let missing = missing_blobs(&status);
                     server.upload(
-                        missing.iter().filter_map(|name| parcels.iter().find(|one| one.name == *name)),
+                        missing.iter().filter_map(|name| outgoing.iter().find(|one| one.name == *name)),
                         self.holder,
                     )?;
                     server.present().forget(names());
@@ -139,10 +139,10 @@ impl Errand<'_> {
         Err(problem)
     }
 
-    fn provide(&self, action: &Parcel, settled: impl Fn(&Name) -> bool) -> Result<()> {
-        let mut parcels = vec![action.clone(), self.request.command.clone()];
-        let folders = self.request.inputs.list(settled, &mut parcels);
-        self.endpoint.server.provide(&parcels, self.holder)?;
+    fn provide(&self, action: &OutgoingBlob, is_on_server: impl Fn(&RemoteDigest) -> bool) -> Result<()> {
+        let mut outgoing = vec![action.clone(), self.request.command.clone()];
+        let folders = self.request.inputs.list(is_on_server, &mut outgoing);
+        self.endpoint.server.provide(&outgoing, self.holder)?;
         self.endpoint.complete.mark_done(folders);
         Ok(())
     }
@@ -153,9 +153,9 @@ impl Errand<'_> {
         if *cached && result.exit_code != 0 {
             return Ok(None);
         }
-        let mut inbound = Inbound::new(server, &self.remote.store);
+        let mut reader = ResultReader::new(server, &self.remote.store);
         let mut read = || {
-            let outputs = match inbound.outputs(result, &self.request, self.job) {
+            let outputs = match reader.outputs(result, &self.request, self.job) {
                 Err(Error::Unusable(_)) if *timed_out => Err("its outputs were not collected".to_owned()),
                 Err(Error::Unusable(problem)) => Err(server.quote(&problem)),
                 other => Ok(other?),
@@ -163,8 +163,8 @@ impl Errand<'_> {
             Ok(Outcome {
                 end: if *timed_out { End::TimedOut } else { End::Exit(result.exit_code) },
                 outputs,
-                stdout: inbound.printed(&result.stdout_raw, result.stdout_digest.as_ref())?,
-                stderr: inbound.printed(&result.stderr_raw, result.stderr_digest.as_ref())?,
+                stdout: reader.printed(&result.stdout_raw, result.stdout_digest.as_ref())?,
+                stderr: reader.printed(&result.stderr_raw, result.stderr_digest.as_ref())?,
                 // What a worker has installed cannot be seen from here. Execution properties have to stand for it.
                 observations: Ok(Object::default()),
                 missed: Vec::new(),
@@ -175,11 +175,11 @@ impl Errand<'_> {
             other => other?,
         };
         if *cached
-            && (outcome.outputs.is_err() || self.remote.is_careful() && !self.remote.has_all(server, &inbound.files)?)
+            && (outcome.outputs.is_err() || self.remote.is_careful() && !self.remote.has_all(server, &reader.files)?)
         {
             return Ok(None);
         }
-        server.present().mark_done(inbound.files);
+        server.present().mark_done(reader.files);
         Ok(Some(Answer { outcome, cached: *cached, seconds: result.execution_metadata.as_ref().and_then(seconds) }))
     }
 }

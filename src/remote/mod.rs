@@ -14,17 +14,17 @@
 //! renamed at its end, so a user sees the same ids wherever the actions ran. Entries of the shared cache carry both
 //! hashes, and give ordinary objects whose bytes come when they are needed.
 
-mod claims;
+mod digest;
+mod digest_map;
+mod download;
 mod error;
 mod exchange;
 mod executor;
-mod fetch;
-mod inbound;
-mod ledger;
-mod name;
-mod outbound;
+mod input_encoder;
+mod once;
 mod publisher;
 mod request;
+mod result_reader;
 pub mod settings;
 mod shared;
 mod warnings;
@@ -38,12 +38,12 @@ use bazel_remote_apis::build::bazel::remote::execution::v2 as proto;
 use foldhash::HashSet;
 use tokio::sync::watch;
 
-use self::claims::Claims;
+use self::digest::RemoteDigest;
 pub use self::error::{Error, Fault, Result};
 pub use self::executor::{Answer, Endpoint};
-use self::name::Name;
-pub use self::outbound::Holder;
-use self::outbound::Outbound;
+pub use self::input_encoder::Holder;
+use self::input_encoder::InputEncoder;
+use self::once::OncePerBlob;
 use self::publisher::{Offer, Publisher, Uploader};
 use self::settings::{Address, Settings, Versus};
 pub use self::warnings::Warn;
@@ -64,16 +64,16 @@ type Found = Result<Entry, Miss>;
 pub struct Remote {
     settings: Arc<Settings>,
     store: Arc<Store>,
-    outbound: Arc<Outbound>,
+    encoder: Arc<InputEncoder>,
     executors: Vec<Endpoint>,
     cache: Option<Server>,
     publisher: Option<Publisher>,
     versus: Option<Endpoint>,
-    downloads: Claims,
+    downloads: OncePerBlob,
     /// The trees that are here with all inside them.
     gathered: Mutex<HashSet<Object>>,
     /// The blobs for which a server has sent wrong bytes.
-    corrupt: Mutex<HashSet<Name>>,
+    corrupt: Mutex<HashSet<RemoteDigest>>,
     careful: AtomicBool,
     /// Whether the executions in flight are no longer wanted.
     halt: watch::Sender<bool>,
@@ -82,8 +82,8 @@ pub struct Remote {
 
 impl Remote {
     pub fn new(settings: Settings, store: Arc<Store>, warn: Warn) -> Remote {
-        let (settings, outbound, warnings) =
-            (Arc::new(settings), Arc::new(Outbound::new(&store)), Arc::new(Warnings::new(warn)));
+        let (settings, encoder, warnings) =
+            (Arc::new(settings), Arc::new(InputEncoder::new(&store)), Arc::new(Warnings::new(warn)));
         let server = |address: &Address, role| Server::new(address.clone(), role, settings.clone());
         let endpoint = |address, role| Endpoint::new(server(address, role), &settings.instance, &settings.properties);
         let mut executors: Vec<Endpoint> = Vec::new();
@@ -93,8 +93,8 @@ impl Remote {
             }
         }
         let publisher = settings.cache.as_ref().filter(|_| !settings.cache_read_only).map(|address| {
-            let (store, outbound, warnings) = (store.clone(), outbound.clone(), warnings.clone());
-            Publisher::new(Uploader { server: server(address, Role::Cache), store, outbound, warnings })
+            let (store, encoder, warnings) = (store.clone(), encoder.clone(), warnings.clone());
+            Publisher::new(Uploader { server: server(address, Role::Cache), store, encoder, warnings })
         });
         Remote {
             cache: settings.cache.as_ref().map(|address| server(address, Role::Cache)),
@@ -104,10 +104,10 @@ impl Remote {
             },
             settings: settings.clone(),
             store,
-            outbound,
+            encoder,
             executors,
             publisher,
-            downloads: Claims::default(),
+            downloads: OncePerBlob::default(),
             gathered: Mutex::default(),
             corrupt: Mutex::default(),
             careful: AtomicBool::new(false),
@@ -152,7 +152,7 @@ impl Remote {
         self.halt.send_replace(false);
         self.careful.store(careful, Ordering::Relaxed);
         if careful {
-            self.outbound.forget();
+            self.encoder.forget();
             self.downloads.forget_all();
             lock(&self.gathered).clear();
             self.executors.iter().for_each(Endpoint::forget);
@@ -196,7 +196,7 @@ impl Remote {
     }
 
     /// Gives `server` up for `error`, with one warning.
-    fn do_without(&self, server: &Server, error: &Error) {
+    fn give_up_with_warning(&self, server: &Server, error: &Error) {
         let fault = server.give_up(error);
         let next = if server.role() == Role::Cache { "the build goes on without it" } else { "its actions run here" };
         if let Fault::Down(why) = &fault {
@@ -210,7 +210,7 @@ impl Remote {
     /// Whether the actions of `endpoint`, which is given up with `error`, are to run here.
     pub fn falls_back(&self, endpoint: &Endpoint, error: &Error) -> bool {
         if self.settings.fallback {
-            self.do_without(&endpoint.server, error);
+            self.give_up_with_warning(&endpoint.server, error);
         }
         self.settings.fallback
     }
@@ -228,7 +228,7 @@ impl Remote {
         };
         match self.find_shelved(server, key, job, holds) {
             Err(error) if other.is_none() && !matches!(error, Error::Store(_) | Error::Fault(Fault::Cancelled)) => {
-                self.do_without(server, &error);
+                self.give_up_with_warning(server, &error);
                 Ok(Err(Miss::Unknown))
             }
             other => other,
@@ -249,7 +249,7 @@ impl Remote {
 
     /// Whether two objects have the same content, whichever hash names each.
     pub fn same(&self, one: &Object, other: &Object, holder: &dyn Holder) -> store::Result<bool> {
-        Ok(one == other || self.outbound.identity(one, holder)? == self.outbound.identity(other, holder)?)
+        Ok(one == other || self.encoder.identity(one, holder)? == self.encoder.identity(other, holder)?)
     }
 
     /// Ends the executions in flight, after a failure that stops the build.
@@ -269,6 +269,6 @@ impl Remote {
     /// Waits for the uploads, and saves the digests that were worked out.
     pub fn finish(&self) {
         self.publisher.iter().for_each(Publisher::finish);
-        self.outbound.ledger.save();
+        self.encoder.digests.save();
     }
 }

@@ -7,10 +7,10 @@ use std::thread::JoinHandle;
 use foldhash::HashSet;
 
 use super::error::{Error, Fault, Result};
-use super::outbound::Outbound;
+use super::input_encoder::InputEncoder;
 use super::shared::{self, Blob, COMMAND, Shelved};
 use super::warnings::Warnings;
-use super::wire::{Parcel, Server};
+use super::wire::{OutgoingBlob, Server};
 use crate::action::cache::Entry;
 use crate::base::lock;
 use crate::store::{self, Blobs, Digest, Store};
@@ -29,7 +29,7 @@ pub struct Uploader {
     /// With connections of its own, so that look-ups never queue behind uploads.
     pub server: Server,
     pub store: Arc<Store>,
-    pub outbound: Arc<Outbound>,
+    pub encoder: Arc<InputEncoder>,
     pub warnings: Arc<Warnings>,
 }
 
@@ -94,7 +94,7 @@ impl Uploader {
             return Err(server.close(Fault::Down(why.into())).into());
         }
         // Two machines may change a shelf at once. One entry is then lost, which costs a miss.
-        let actions: Vec<Parcel> = offers.iter().map(|offer| shared::action(&offer.key)).collect();
+        let actions: Vec<OutgoingBlob> = offers.iter().map(|offer| shared::action(&offer.key)).collect();
         let found = server.results(&actions.iter().map(|action| action.name).collect::<Vec<_>>())?;
         let mut shelves = Vec::new();
         for ((offer, action), found) in offers.iter().zip(actions).zip(found) {
@@ -105,25 +105,25 @@ impl Uploader {
                 continue;
             }
             // An entry that came from the server, or whose blobs were collected since, cannot be sent.
-            let Ok((new, mut parcels)) = self.pack(&offer.entry) else { continue };
+            let Ok((new, mut outgoing)) = self.pack(&offer.entry) else { continue };
             same.map(|at| entries.remove(at));
             entries.insert(0, new);
-            parcels.extend([action.clone(), COMMAND.clone()]);
-            shelves.push((action.name, entries, parcels));
+            outgoing.extend([action.clone(), COMMAND.clone()]);
+            shelves.push((action.name, entries, outgoing));
         }
         // A server may refuse a shelf because the blobs of its older entries are gone. It then gets the new one alone.
         while !shelves.is_empty() {
             let mut results = Vec::new();
-            for (action, entries, parcels) in &mut shelves {
+            for (action, entries, outgoing) in &mut shelves {
                 let (result, shelf) = shared::write(entries);
-                parcels.push(shelf);
+                outgoing.push(shelf);
                 results.push((*action, result));
             }
-            let all: Vec<Parcel> = shelves.iter().flat_map(|shelf| shelf.2.iter().cloned()).collect();
+            let all: Vec<OutgoingBlob> = shelves.iter().flat_map(|shelf| shelf.2.iter().cloned()).collect();
             if server.provide(&all, &*self.store).is_err() {
                 // One blob that is too large, or damaged, must not keep the others from being shared.
-                let provide = |parcels: &[Parcel]| {
-                    server.provide(parcels, &*self.store).inspect_err(|error| self.complain(error))
+                let provide = |outgoing: &[OutgoingBlob]| {
+                    server.provide(outgoing, &*self.store).inspect_err(|error| self.complain(error))
                 };
                 (shelves, results) =
                     shelves.into_iter().zip(results).filter(|(shelf, _)| provide(&shelf.2).is_ok()).unzip();
@@ -144,9 +144,9 @@ impl Uploader {
     }
 
     /// `entry` with all its blobs.
-    fn pack(&self, entry: &Entry) -> store::Result<(Shelved, Vec<Parcel>)> {
+    fn pack(&self, entry: &Entry) -> store::Result<(Shelved, Vec<OutgoingBlob>)> {
         let (mut pending, mut seen) = (entry.objects().collect::<Vec<_>>(), HashSet::default());
-        let (mut blobs, mut parcels) = (Vec::new(), Vec::new());
+        let (mut blobs, mut outgoing) = (Vec::new(), Vec::new());
         while let Some(object) = pending.pop() {
             if object.size() == 0 || !seen.insert(object) {
                 continue;
@@ -157,10 +157,10 @@ impl Uploader {
             if object.is_tree() {
                 pending.extend(self.store.tree(&object)?.entries().iter().map(|inner| inner.1));
             }
-            let parcel = self.outbound.parcel(&object, &*self.store)?;
-            blobs.push(Blob { object, hash: parcel.name.hash });
-            parcels.push(parcel);
+            let outgoing_blob = self.encoder.outgoing_blob(&object, &*self.store)?;
+            blobs.push(Blob { object, hash: outgoing_blob.name.hash });
+            outgoing.push(outgoing_blob);
         }
-        Ok((Shelved { entry: entry.clone(), blobs }, parcels))
+        Ok((Shelved { entry: entry.clone(), blobs }, outgoing))
     }
 }

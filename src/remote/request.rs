@@ -6,9 +6,9 @@ use std::sync::Arc;
 use bazel_remote_apis::google::protobuf;
 use prost::Message;
 
-use super::outbound::{Folder, Holder, Outbound};
+use super::input_encoder::{Folder, Holder, InputEncoder};
 use super::proto;
-use super::wire::{Capabilities, Parcel};
+use super::wire::{Capabilities, OutgoingBlob};
 use crate::action::job::Job;
 use crate::base::path;
 use crate::store::Result;
@@ -16,7 +16,7 @@ use crate::store::Result;
 /// Searches `PATH` for a program as a local build does.
 const LAUNCHER: [&str; 2] = ["/usr/bin/env", "--"];
 /// Followed by a folder and a command, runs the one in the other. `cd` would print if `CDPATH` led it there.
-const ELSEWHERE: [&str; 3] = ["/bin/sh", "-c", "cd \"./$0\" && exec \"$@\""];
+const IN_FOLDER: [&str; 3] = ["/bin/sh", "-c", "cd \"./$0\" && exec \"$@\""];
 /// What the action's folder is called on the server if it is itself an output. BuildBox ignores the protocol's name
 /// for the top folder, the empty one, so everything is staged a level down.
 const WHOLE: &str = "action";
@@ -30,7 +30,7 @@ pub enum Retention {
 
 pub struct Request<'a> {
     action: proto::Action,
-    pub command: Parcel,
+    pub command: OutgoingBlob,
     pub inputs: Arc<Folder>,
     /// The job's outputs that lie in no other, sorted. Servers differ on nested ones, so those are picked out here.
     pub outputs: Vec<&'a str>,
@@ -48,7 +48,7 @@ impl<'a> Request<'a> {
         job: &Job<'a>,
         properties: &BTreeMap<&str, &str>,
         server: &Capabilities,
-        outbound: &Outbound,
+        encoder: &InputEncoder,
         holder: &dyn Holder,
     ) -> Result<Request<'a>> {
         let is_folder = |path: &str| job.output_folders.contains(&path);
@@ -65,7 +65,7 @@ impl<'a> Request<'a> {
         let cwd = if whole { path::join(WHOLE, job.cwd) } else { job.cwd.to_owned() };
         let mut arguments: Vec<&str> = Vec::new();
         if base != cwd {
-            arguments.extend(ELSEWHERE.into_iter().chain([&*cwd]));
+            arguments.extend(IN_FOLDER.into_iter().chain([&*cwd]));
         }
         // Only from version 2.3 must a server search `PATH`, and without one it may search where it likes.
         let program = job.command[0];
@@ -101,12 +101,12 @@ impl<'a> Request<'a> {
             working_directory: base.to_owned(),
             ..Default::default()
         };
-        let command = Parcel::of(command.encode_to_vec());
+        let command = OutgoingBlob::of(command.encode_to_vec());
 
         // Here an action finds its output folders made, while a server makes only those above them.
         let parents = job.output_files.iter().map(|file| path::parent(file));
         let folders = parents.chain(job.output_folders.iter().copied()).chain([job.cwd]);
-        let inputs = outbound.stage(&job.inputs, folders, holder)?;
+        let inputs = encoder.stage(&job.inputs, folders, holder)?;
         let inputs = if whole { inputs.wrapped(WHOLE) } else { inputs };
         let action = proto::Action {
             command_digest: Some(command.name.encode()),
@@ -122,9 +122,9 @@ impl<'a> Request<'a> {
     }
 
     /// The `Action`, whose digest depends on the `retention`.
-    pub fn action(&self, retention: Retention) -> Parcel {
+    pub fn action(&self, retention: Retention) -> OutgoingBlob {
         let do_not_cache = retention == Retention::Discarded;
-        Parcel::of(proto::Action { do_not_cache, ..self.action.clone() }.encode_to_vec())
+        OutgoingBlob::of(proto::Action { do_not_cache, ..self.action.clone() }.encode_to_vec())
     }
 
     /// The one of `outputs` that the server calls `named`.

@@ -142,10 +142,10 @@ pub enum Versus {
 
 #[derive(Clone)]
 pub struct Settings {
-    /// Runs the actions that no route claims; without one, they run here.
+    /// Runs the actions that match no route; without one, they run here.
     pub executor: Option<Address>,
     pub routes: Vec<Route>,
-    /// Of every action, unless it has its own of that name.
+    /// Every action gets these properties, unless it has its own of the same name.
     pub properties: BTreeMap<String, String>,
     /// Whether actions run here once their executor is given up.
     pub fallback: bool,
@@ -166,7 +166,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Of all the servers, some perhaps more than once.
+    /// The addresses of all servers. One may come more than once.
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {
         let versus = if let Some(Versus::Server(address)) = &self.versus { Some(address) } else { None };
         self.executor.iter().chain(self.routes.iter().map(|route| &route.address)).chain(&self.cache).chain(versus)

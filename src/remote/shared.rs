@@ -10,9 +10,9 @@ use bytemuck::{Pod, Zeroable};
 use foldhash::HashSet;
 use prost::Message;
 
+use super::digest::RemoteDigest;
 use super::error::{Error, Result};
-use super::name::Name;
-use super::wire::{Parcel, Purpose, Server};
+use super::wire::{OutgoingBlob, Purpose, Server};
 use super::{Remote, proto};
 use crate::action::cache::{Entry, Miss, Run};
 use crate::action::job::Job;
@@ -29,20 +29,20 @@ const MOST_LISTED: usize = 10_000;
 const LARGEST_INLINE: usize = 64 << 10;
 
 /// Of all the actions that stand for keys. Its version is that of the way in which keys and shelves are used.
-pub static COMMAND: LazyLock<Parcel> = LazyLock::new(|| {
+pub static COMMAND: LazyLock<OutgoingBlob> = LazyLock::new(|| {
     let arguments = vec!["false".to_owned(), "tenon shared cache 1".to_owned()];
-    Parcel::of(proto::Command { arguments, ..Default::default() }.encode_to_vec())
+    OutgoingBlob::of(proto::Command { arguments, ..Default::default() }.encode_to_vec())
 });
 
 /// The action that stands for a declared key.
-pub fn action(key: &Digest) -> Parcel {
+pub fn action(key: &Digest) -> OutgoingBlob {
     let action = proto::Action {
         command_digest: Some(COMMAND.name.encode()),
-        input_root_digest: Some(Name::of(b"").encode()),
+        input_root_digest: Some(RemoteDigest::of(b"").encode()),
         salt: key.0.to_vec(),
         ..Default::default()
     };
-    Parcel::of(action.encode_to_vec())
+    OutgoingBlob::of(action.encode_to_vec())
 }
 
 /// An object with the SHA-256 hash of its blob.
@@ -54,8 +54,8 @@ pub struct Blob {
 }
 
 impl Blob {
-    fn name(&self) -> Name {
-        Name { hash: self.hash, size: self.object.size() }
+    fn name(&self) -> RemoteDigest {
+        RemoteDigest { hash: self.hash, size: self.object.size() }
     }
 }
 
@@ -68,7 +68,9 @@ pub struct Shelved {
 /// The entries of `result`. A shelf that is gone or damaged has none.
 pub fn read(server: &Server, result: Option<proto::ActionResult>) -> Result<Vec<Shelved>> {
     let Some(result) = result else { return Ok(Vec::new()) };
-    let bytes = match Name::decode(result.stdout_digest.as_ref()).filter(|name| *name != Name::of(&result.stdout_raw)) {
+    let bytes = match RemoteDigest::decode(result.stdout_digest.as_ref())
+        .filter(|name| *name != RemoteDigest::of(&result.stdout_raw))
+    {
         None => result.stdout_raw,
         Some(name) => match server.read(name) {
             Err(Error::Evicted(_) | Error::Corrupt(_) | Error::Unusable(_)) => Vec::new(),
@@ -82,7 +84,7 @@ pub fn read(server: &Server, result: Option<proto::ActionResult>) -> Result<Vec<
 }
 
 /// The first few of `entries` as a result, and the shelf that has to be uploaded with it.
-pub fn write(entries: &[Shelved]) -> (proto::ActionResult, Parcel) {
+pub fn write(entries: &[Shelved]) -> (proto::ActionResult, OutgoingBlob) {
     let entries = &entries[..entries.len().min(MOST_ENTRIES)];
     let encode = |shelved: &Shelved| {
         let mut record = Writer::new(TAG);
@@ -92,7 +94,7 @@ pub fn write(entries: &[Shelved]) -> (proto::ActionResult, Parcel) {
     let bytes: Vec<u8> = entries.iter().flat_map(encode).collect();
     let mut seen = HashSet::default();
     let names = entries.iter().flat_map(|shelved| &shelved.blobs).map(Blob::name).filter(|name| seen.insert(*name));
-    let file = |(at, name): (usize, Name)| proto::OutputFile {
+    let file = |(at, name): (usize, RemoteDigest)| proto::OutputFile {
         path: format!("{at:04}"),
         digest: Some(name.encode()),
         ..Default::default()
@@ -100,10 +102,10 @@ pub fn write(entries: &[Shelved]) -> (proto::ActionResult, Parcel) {
     let result = proto::ActionResult {
         output_files: names.take(MOST_LISTED).enumerate().map(file).collect(),
         stdout_raw: if bytes.len() <= LARGEST_INLINE { bytes.clone() } else { Vec::new() },
-        stdout_digest: Some(Name::of(&bytes).encode()),
+        stdout_digest: Some(RemoteDigest::of(&bytes).encode()),
         ..Default::default()
     };
-    (result, Parcel::of(bytes))
+    (result, OutgoingBlob::of(bytes))
 }
 
 impl Remote {
@@ -121,7 +123,7 @@ impl Remote {
             // The entry's own observations are needed to judge it; the claims on its outputs only if it is taken.
             let claim = |wanted: &dyn Fn(&Object) -> bool| {
                 let blobs = blobs.iter().filter(|blob| wanted(&blob.object));
-                blobs.clone().for_each(|blob| self.outbound.ledger.claimed.insert(blob.object.digest, blob.hash));
+                blobs.clone().for_each(|blob| self.encoder.digests.claimed.insert(blob.object.digest, blob.hash));
                 server.present().mark_done(blobs.map(Blob::name));
             };
             claim(&|object| *object == entry.run.observations);

@@ -13,14 +13,14 @@ use super::status::{embedded, is_transient};
 use super::{DIGEST_FUNCTION, Role, Server};
 use crate::action::job::Job;
 use crate::base::path;
+use crate::remote::digest::RemoteDigest;
 use crate::remote::error::Fault;
-use crate::remote::name::Name;
 use crate::remote::proto::{self, action_cache_client::ActionCacheClient, execution_client::ExecutionClient};
 
 /// A cache that takes longer than this over one look-up is no help to a build.
 const CACHE_LOOKUP: Duration = Duration::from_secs(5);
 /// How long an interrupted build waits for the server to hear that an execution is no longer wanted.
-const FAREWELL: Duration = Duration::from_millis(500);
+const LAST_MESSAGE_WAIT: Duration = Duration::from_millis(500);
 
 /// Whether a server may answer an execution from its cache.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,20 +56,23 @@ fn cache(service: Service) -> ActionCacheClient<Service> {
 
 impl Server {
     /// The cached result of `action`. Anything but a result is a miss, as long as the server is there.
-    pub fn result(&self, action: Name, purpose: Purpose) -> Result<Option<proto::ActionResult>, Fault> {
+    pub fn result(&self, action: RemoteDigest, purpose: Purpose) -> Result<Option<proto::ActionResult>, Fault> {
         self.capabilities()?;
         self.link.block(look_up(&self.link, &action, purpose))
     }
 
-    /// Likewise for many, all at once.
-    pub fn results(&self, actions: &[Name]) -> Result<Vec<Option<proto::ActionResult>>, Fault> {
+    /// The cached results of `actions`, which are all asked for at once.
+    pub fn results(&self, actions: &[RemoteDigest]) -> Result<Vec<Option<proto::ActionResult>>, Fault> {
         self.link.block(try_join_all(actions.iter().map(|action| look_up(&self.link, action, Purpose::default()))))
     }
 
     /// Stores each result under its action, all at once, and tells for each how that went.
-    pub fn store_results(&self, results: &[(Name, proto::ActionResult)]) -> Result<Vec<Result<(), Fault>>, Fault> {
+    pub fn store_results(
+        &self,
+        results: &[(RemoteDigest, proto::ActionResult)],
+    ) -> Result<Vec<Result<(), Fault>>, Fault> {
         let link = &self.link;
-        let store = async |(action, result): &(Name, proto::ActionResult)| {
+        let store = async |(action, result): &(RemoteDigest, proto::ActionResult)| {
             let request = || proto::UpdateActionResultRequest {
                 instance_name: link.settings.instance.clone(),
                 action_digest: Some(action.encode()),
@@ -89,7 +92,7 @@ impl Server {
     /// Runs `action`, whose inputs the server has, and waits however long that takes, or until `halt` is true.
     pub fn execute(
         &self,
-        action: Name,
+        action: RemoteDigest,
         purpose: Purpose,
         cache: CacheLookup,
         mut halt: watch::Receiver<bool>,
@@ -107,13 +110,17 @@ impl Server {
             // A server need not have this call, and then learns only that the stream has ended.
             let mut client = OperationsClient::new(link.service()?);
             let cancel = client.cancel_operation(CancelOperationRequest { name: operation });
-            let _ = link.runtime()?.block_on(async { tokio::time::timeout(FAREWELL, cancel).await });
+            let _ = link.runtime()?.block_on(async { tokio::time::timeout(LAST_MESSAGE_WAIT, cancel).await });
         }
         executed
     }
 }
 
-async fn look_up(link: &Link, action: &Name, purpose: Purpose<'_>) -> Result<Option<proto::ActionResult>, Fault> {
+async fn look_up(
+    link: &Link,
+    action: &RemoteDigest,
+    purpose: Purpose<'_>,
+) -> Result<Option<proto::ActionResult>, Fault> {
     let request = || proto::GetActionResultRequest {
         instance_name: link.settings.instance.clone(),
         action_digest: Some(action.encode()),
@@ -137,7 +144,7 @@ async fn look_up(link: &Link, action: &Name, purpose: Purpose<'_>) -> Result<Opt
 /// One action that a server is asked to run.
 struct Execution<'a> {
     link: &'a Link,
-    action: Name,
+    action: RemoteDigest,
     purpose: Purpose<'a>,
     cache: CacheLookup,
     /// The server's name for the execution, once it has told us.
@@ -150,7 +157,7 @@ impl Execution<'_> {
     /// Follows the execution through broken streams, and starts another if the server has lost it.
     async fn finish(&mut self) -> Result<Executed, Fault> {
         let link = self.link;
-        let mut tries = link.tries();
+        let mut attempts = link.attempts();
         loop {
             let is_resumed = self.operation.is_some();
             let began = Instant::now();
@@ -164,9 +171,9 @@ impl Execution<'_> {
                 Err(status) => {
                     // A proxy may cut every stream at some age, which a long action must outlast.
                     if is_resumed && self.has_news && began.elapsed() > Duration::from_secs(1) {
-                        tries.advanced();
+                        attempts.made_progress();
                     }
-                    tries.failed(status).await?;
+                    attempts.failed(status).await?;
                     continue;
                 }
             };
@@ -174,7 +181,7 @@ impl Execution<'_> {
             let status = embedded(response.status.as_ref());
             let timed_out = status.as_ref().is_some_and(|status| status.code() == Code::DeadlineExceeded);
             match (status, response.result) {
-                (Some(status), _) if !timed_out => tries.failed(status).await?,
+                (Some(status), _) if !timed_out => attempts.failed(status).await?,
                 (None, None) => return Err(link.refusal(&Status::internal("the execution ended without a result"))),
                 (_, result) => {
                     link.succeeded();
@@ -192,7 +199,7 @@ impl Execution<'_> {
         self.has_news = false;
         let stream = if let Some(name) = self.operation.clone() {
             let request = proto::WaitExecutionRequest { name };
-            link.hear(None, client.wait_execution(about_action(request, &self.action, self.purpose))).await
+            link.await_answer(None, client.wait_execution(about_action(request, &self.action, self.purpose))).await
         } else {
             let request = proto::ExecuteRequest {
                 instance_name: link.settings.instance.clone(),
@@ -203,10 +210,10 @@ impl Execution<'_> {
                 digest_function: DIGEST_FUNCTION,
                 ..Default::default()
             };
-            link.hear(None, client.execute(about_action(request, &self.action, self.purpose))).await
+            link.await_answer(None, client.execute(about_action(request, &self.action, self.purpose))).await
         };
         let mut stream = stream?.into_inner();
-        while let Some(state) = link.hear(None, stream.message()).await? {
+        while let Some(state) = link.await_answer(None, stream.message()).await? {
             self.operation = Some(state.name).filter(|name| !name.is_empty());
             self.has_news = true;
             let response = match state.result {
@@ -219,7 +226,7 @@ impl Execution<'_> {
                 None => proto::ExecuteResponse::default(),
             };
             // A stream that is dropped before its end is reset, and servers take many resets for an attack.
-            let _ = tokio::time::timeout(FAREWELL, stream.message()).await;
+            let _ = tokio::time::timeout(LAST_MESSAGE_WAIT, stream.message()).await;
             return Ok(response);
         }
         Err(Status::unavailable("the stream ended before the action did"))

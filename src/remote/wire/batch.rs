@@ -1,7 +1,7 @@
 //! Gathering the small requests of many threads into few calls.
 //!
-//! Nothing waits on a timer. A request goes out at once if one of a few lanes is free, and otherwise with all the
-//! others that have gathered by the time that one is, so batches grow with load and with latency.
+//! Nothing waits on a timer. A request goes out at once unless several calls are in flight already. Otherwise it goes
+//! when one of those ends, with all that has gathered by then. So batches grow with load and with latency.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -12,7 +12,7 @@ use super::link::Link;
 use crate::base::lock;
 use crate::remote::error::Fault;
 
-const LANES: usize = 4;
+const CALLS_AT_ONCE: usize = 4;
 
 /// A request that can travel with others of its type.
 pub trait Item: Sized + Send + Sync + 'static {
@@ -29,14 +29,14 @@ type Reply<I> = oneshot::Sender<Result<<I as Item>::Answer, Fault>>;
 
 struct Waiting<I: Item> {
     items: VecDeque<(I, Reply<I>)>,
-    busy_lanes: usize,
+    calls_in_flight: usize,
 }
 
 pub struct Batcher<I: Item>(Arc<Mutex<Waiting<I>>>);
 
 impl<I: Item> Default for Batcher<I> {
     fn default() -> Self {
-        Batcher(Arc::new(Mutex::new(Waiting { items: VecDeque::new(), busy_lanes: 0 })))
+        Batcher(Arc::new(Mutex::new(Waiting { items: VecDeque::new(), calls_in_flight: 0 })))
     }
 }
 
@@ -54,14 +54,14 @@ impl<I: Item> Batcher<I> {
             waiting.items.push_back((item, reply));
             pending.push(answer);
         }
-        for _ in 0..calls.min(LANES - waiting.busy_lanes) {
-            waiting.busy_lanes += 1;
+        for _ in 0..calls.min(CALLS_AT_ONCE - waiting.calls_in_flight) {
+            waiting.calls_in_flight += 1;
             runtime.spawn(drain(self.0.clone(), link.clone(), limit));
         }
         drop(waiting);
         link.block(async {
             let mut answers = Vec::with_capacity(pending.len());
-            // From the last, so that this thread is woken once and not for each.
+            // Waiting for the last answer first wakes this thread once, and not once for each.
             for answer in pending.into_iter().rev() {
                 answers.push(answer.await.unwrap_or(Err(Fault::Cancelled))?);
             }
@@ -76,7 +76,7 @@ async fn drain<I: Item>(shared: Arc<Mutex<Waiting<I>>>, link: Arc<Link>, limit: 
         let (items, replies): (Vec<I>, Vec<Reply<I>>) = {
             let (mut waiting, mut weight) = (lock(&shared), 0);
             if waiting.items.is_empty() {
-                waiting.busy_lanes -= 1;
+                waiting.calls_in_flight -= 1;
                 return;
             }
             let fitting = waiting.items.iter().take_while(|(item, _)| {

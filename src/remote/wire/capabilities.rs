@@ -18,7 +18,7 @@ const UNANNOUNCED_BATCH: u64 = (2 << 20) - 4096;
 pub struct Capabilities {
     /// The newest minor version of version 2 of the API that it speaks.
     pub minor: i32,
-    /// In bytes.
+    /// The most bytes that a batch may hold.
     pub batch: u64,
     pub largest_blob: u64,
     pub accepts_results: bool,
@@ -71,7 +71,7 @@ impl Server {
     /// The first use asks the server, and gives it up if it is of no use in its role.
     pub fn capabilities(&self) -> Result<&Capabilities, Fault> {
         let link = &self.link;
-        // This is the first call, and so what a server that is not there costs with each attempt.
+        // This is the first call, so its time limit is what each attempt costs if the server is not there.
         let seconds = if link.role == Role::Cache { 3 } else { 5 };
         let ask = || {
             let request = &proto::GetCapabilitiesRequest { instance_name: link.settings.instance.clone() };

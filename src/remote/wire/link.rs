@@ -19,8 +19,8 @@ use super::status::causes;
 use super::throttle::Throttle;
 use crate::base::lock;
 use crate::base::text::shorten;
+use crate::remote::digest::RemoteDigest;
 use crate::remote::error::Fault;
-use crate::remote::name::Name;
 use crate::remote::proto::{self, capabilities_client::CapabilitiesClient};
 use crate::remote::settings::{Address, Settings};
 
@@ -46,7 +46,7 @@ static INVOCATION: LazyLock<proto::RequestMetadata> = LazyLock::new(|| {
 const METADATA_HEADER: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
 
 /// `message` as a request that tells the server which action it is about.
-pub fn about_action<T>(message: T, action: &Name, purpose: Purpose) -> Request<T> {
+pub fn about_action<T>(message: T, action: &RemoteDigest, purpose: Purpose) -> Request<T> {
     // Servers limit the size of headers, commonly to 8 KiB in all.
     const LONGEST_BYTES: usize = 1024;
     let about = proto::RequestMetadata {
@@ -77,12 +77,12 @@ pub enum Role {
 
 /// Adds the headers to a call. While it lives, it counts against its connection.
 #[derive(Clone)]
-pub struct Ticket {
+pub struct CallHeaders {
     settings: Arc<Settings>,
     _connection: Arc<Channel>,
 }
 
-impl Interceptor for Ticket {
+impl Interceptor for CallHeaders {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         let metadata = request.metadata_mut();
         if !metadata.contains_key(METADATA_HEADER) {
@@ -95,7 +95,7 @@ impl Interceptor for Ticket {
     }
 }
 
-pub type Service = InterceptedService<Channel, Ticket>;
+pub type Service = InterceptedService<Channel, CallHeaders>;
 
 pub struct Link {
     pub address: Address,
@@ -104,9 +104,9 @@ pub struct Link {
     connections: Mutex<Vec<Arc<Channel>>>,
     throttle: Throttle,
     /// When the server last answered anything, and how many calls have succeeded.
-    heard: Mutex<Instant>,
+    last_answer: Mutex<Instant>,
     successes: AtomicU64,
-    /// Held while the server is asked for a sign of life; it holds when one last failed to come.
+    /// Is locked while the server is asked for a sign of life. The value is when one last failed to come.
     probing: tokio::sync::Mutex<Option<Instant>>,
     end: watch::Sender<Option<Fault>>,
 }
@@ -119,7 +119,7 @@ impl Link {
             settings,
             connections: Mutex::default(),
             throttle: Throttle::default(),
-            heard: Mutex::new(Instant::now()),
+            last_answer: Mutex::new(Instant::now()),
             successes: AtomicU64::new(0),
             probing: tokio::sync::Mutex::default(),
             end: watch::Sender::new(None),
@@ -186,7 +186,7 @@ impl Link {
             }
         };
         let channel = Channel::clone(&connection);
-        Ok(InterceptedService::new(channel, Ticket { settings: self.settings.clone(), _connection: connection }))
+        Ok(InterceptedService::new(channel, CallHeaders { settings: self.settings.clone(), _connection: connection }))
     }
 
     fn endpoint(&self) -> Result<Endpoint, tonic::transport::Error> {
@@ -216,12 +216,12 @@ impl Link {
     }
 
     /// How long the server may be silent before it is asked for a sign of life, and how long it then has for one.
-    fn patience(&self) -> Duration {
+    fn silence_limit(&self) -> Duration {
         self.settings.timeout.min(Duration::from_millis(if self.role == Role::Cache { 1500 } else { 10_000 }))
     }
 
     /// Waits for an answer of the server: up to `limit`, and only while the server shows that it is there.
-    pub async fn hear<T>(
+    pub async fn await_answer<T>(
         &self,
         limit: Option<Duration>,
         answer: impl Future<Output = Result<T, Status>>,
@@ -237,7 +237,7 @@ impl Link {
             status = self.silence() => return Err(status),
         };
         if answer.as_ref().err().is_none_or(|status| status.code() == Code::NotFound) {
-            *lock(&self.heard) = Instant::now();
+            *lock(&self.last_answer) = Instant::now();
         }
         answer
     }
@@ -249,31 +249,31 @@ impl Link {
 
     /// Ends when the server has answered neither any call nor a request for its capabilities.
     async fn silence(&self) -> Status {
-        let (began, patience) = (Instant::now(), self.patience());
+        let (began, silence_limit) = (Instant::now(), self.silence_limit());
         loop {
-            tokio::time::sleep(patience).await;
+            tokio::time::sleep(silence_limit).await;
             let mut failed = self.probing.lock().await;
             if failed.is_none_or(|failed| failed < began) {
-                if lock(&self.heard).elapsed() < patience || Box::pin(self.probe()).await {
+                if lock(&self.last_answer).elapsed() < silence_limit || Box::pin(self.probe()).await {
                     continue;
                 }
-                // They may lead to a machine that is gone, while new ones reach its successor.
+                // The connections may lead to a machine that is gone, while new ones reach its successor.
                 lock(&self.connections).clear();
                 *failed = Some(Instant::now());
             }
-            return Status::deadline_exceeded(format!("no sign of life for {:?}", 2 * patience));
+            return Status::deadline_exceeded(format!("no sign of life for {:?}", 2 * silence_limit));
         }
     }
 
     async fn probe(&self) -> bool {
         let Ok(mut client) = self.service().map(CapabilitiesClient::new) else { return false };
         let request = proto::GetCapabilitiesRequest { instance_name: self.settings.instance.clone() };
-        let answered = timeout(self.patience(), client.get_capabilities(request)).await.is_ok();
-        let mut heard = lock(&self.heard);
+        let answered = timeout(self.silence_limit(), client.get_capabilities(request)).await.is_ok();
+        let mut last_answer = lock(&self.last_answer);
         if answered {
-            *heard = Instant::now();
+            *last_answer = Instant::now();
         }
         // On a full link the request may be stuck behind a transfer, whose own progress is sign enough.
-        heard.elapsed() < self.patience()
+        last_answer.elapsed() < self.silence_limit()
     }
 }

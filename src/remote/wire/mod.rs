@@ -18,7 +18,7 @@ use std::sync::{Arc, OnceLock};
 
 pub use self::actions::{CacheLookup, Executed, Purpose};
 use self::blobs::Transfers;
-pub use self::blobs::{Content, Parcel};
+pub use self::blobs::{Content, OutgoingBlob};
 pub use self::capabilities::Capabilities;
 use self::link::Link;
 pub use self::link::Role;

@@ -19,7 +19,7 @@ const CACHE_ATTEMPTS: u32 = 4;
 const CACHE_PAUSE: Duration = Duration::from_millis(600);
 
 /// The attempts at one call so far.
-pub struct Tries<'a> {
+pub struct Attempts<'a> {
     link: &'a Link,
     made: u32,
     /// Those among them that count against the limit.
@@ -29,8 +29,8 @@ pub struct Tries<'a> {
 }
 
 impl Link {
-    pub fn tries(&self) -> Tries<'_> {
-        Tries { link: self, made: 0, counted: 0, successes: self.successes() }
+    pub fn attempts(&self) -> Attempts<'_> {
+        Attempts { link: self, made: 0, counted: 0, successes: self.successes() }
     }
 
     /// A call with one request and one answer, each attempt at which may last `limit`.
@@ -38,24 +38,24 @@ impl Link {
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let mut tries = self.tries();
+        let mut attempts = self.attempts();
         loop {
-            match self.attempt(|service| self.hear(Some(limit), call(service))).await? {
+            match self.attempt(|service| self.await_answer(Some(limit), call(service))).await? {
                 Ok(answer) => {
                     self.succeeded();
                     return Ok(answer.into_inner());
                 }
-                Err(status) => tries.failed(status).await?,
+                Err(status) => attempts.failed(status).await?,
             }
         }
     }
 
-    /// Words of the server, fit to be shown.
+    /// Makes text from the server fit to be shown: short, printable and without our keys.
     pub fn quote(&self, text: &str) -> String {
         printable(&shorten(self.settings.redact(text).trim(), 2000)).into_owned()
     }
 
-    /// `status` as the last word on a call.
+    /// The fault for a call that ended with `status` and is not tried again.
     pub fn refusal(&self, status: &Status) -> Fault {
         let details = status.details().to_vec().into();
         let status = Status::with_details(status.code(), self.quote(status.message()), details);
@@ -66,13 +66,13 @@ impl Link {
     }
 }
 
-impl Tries<'_> {
+impl Attempts<'_> {
     /// Notes that the last attempt got somewhere, so that a long call survives any number of breaks.
-    pub fn advanced(&mut self) {
+    pub fn made_progress(&mut self) {
         (self.made, self.counted) = (0, 0);
     }
 
-    /// Like [`Tries::failed`], but the attempt counts whatever else has succeeded meanwhile.
+    /// Like [`Attempts::failed`], but the attempt counts whatever else has succeeded meanwhile.
     pub async fn failed_alone(&mut self, status: Status) -> Result<(), Fault> {
         self.successes = self.link.successes();
         self.failed(status).await
@@ -85,7 +85,9 @@ impl Tries<'_> {
             return Err(link.refusal(&status));
         }
         // A server that is full but serves other calls is working through a queue, and this call's turn will come.
-        let busy = std::mem::replace(&mut self.successes, link.successes()) != self.successes;
+        let successes = link.successes();
+        let busy = successes != self.successes;
+        self.successes = successes;
         self.made += 1;
         self.counted += u32::from(!busy || status.code() != Code::ResourceExhausted);
         let asked = retry_delay(&status).unwrap_or_default();
@@ -98,10 +100,10 @@ impl Tries<'_> {
         };
         if self.counted >= limit || retry.attempts == Some(1) {
             let why = link.quote(&status.source().map_or_else(|| describe(&status), causes));
-            let attempts = counted(self.made as usize, "attempt");
+            let made = counted(self.made as usize, "attempt");
             return Err(link.give_up(&match status.code() {
-                Code::ResourceExhausted => format!("is overloaded: {why} (after {attempts}); try fewer --remote-jobs"),
-                _ => format!("cannot be reached: {why} (after {attempts})"),
+                Code::ResourceExhausted => format!("is overloaded: {why} (after {made}); try fewer --remote-jobs"),
+                _ => format!("cannot be reached: {why} (after {made})"),
             }));
         }
         let doublings = (self.made - 1).min(self.counted + 2).min(30);

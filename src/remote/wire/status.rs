@@ -7,7 +7,7 @@ use bazel_remote_apis::google::{protobuf, rpc};
 use prost::Message;
 use tonic::{Code, Status};
 
-use crate::remote::name::Name;
+use crate::remote::digest::RemoteDigest;
 use crate::remote::proto;
 
 /// `google.rpc.RetryInfo`.
@@ -50,17 +50,18 @@ pub fn retry_delay(status: &Status) -> Option<Duration> {
 }
 
 /// The blobs that the server says it lacks.
-pub fn missing_blobs(status: &Status) -> Vec<Name> {
+pub fn missing_blobs(status: &Status) -> Vec<RemoteDigest> {
     let name = |violation: Violation| {
         let (hash, size) = violation.subject.strip_prefix("blobs/")?.split_once('/')?;
         let digest = proto::Digest { hash: hash.to_owned(), size_bytes: size.parse().ok()? };
-        Name::decode(Some(&digest)).filter(|_| violation.kind == "MISSING")
+        RemoteDigest::decode(Some(&digest)).filter(|_| violation.kind == "MISSING")
     };
     let failures = details::<PreconditionFailure>(status, "/google.rpc.PreconditionFailure");
     failures.flat_map(|failure| failure.violations).filter_map(name).collect()
 }
 
-/// Whether the connection is to blame. tonic gives such failures many codes, but with one exception a source.
+/// Whether the connection is to blame. tonic gives such failures many codes.
+/// All but an unexpected end of the stream have a source.
 fn is_of_transport(status: &Status) -> bool {
     status.source().is_some() || status.message().starts_with("Unexpected EOF")
 }

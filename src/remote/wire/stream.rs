@@ -11,9 +11,9 @@ use tonic::{Code, Status, Streaming};
 use super::compression::{Encoding, SAMPLE_BYTES, compress_stream, compressed};
 use super::link::{LARGEST_ANSWER, Link, uuid};
 use super::status::is_transient;
-use super::{Content, Parcel, Server};
+use super::{Content, OutgoingBlob, Server};
+use crate::remote::digest::{RemoteDigest, RemoteHasher};
 use crate::remote::error::{Error, Fault, Result};
-use crate::remote::name::{Name, Namer};
 use crate::store::{self, Blobs};
 
 const CHUNK: usize = 256 << 10;
@@ -42,7 +42,7 @@ impl Chunker<'_> {
         let following =
             WriteRequest { write_offset: self.next.write_offset + self.next.data.len() as i64, ..Default::default() };
         let sending = self.requests.send(std::mem::replace(&mut self.next, following));
-        let sent = self.link.hear(Some(self.link.settings.timeout), async { Ok(sending.await.is_ok()) });
+        let sent = self.link.await_answer(Some(self.link.settings.timeout), async { Ok(sending.await.is_ok()) });
         match self.link.block(async { Ok(sent.await) }) {
             Ok(Ok(true)) => return Ok(()),
             Ok(Err(stalled)) => self.stopped = Some(Stop::Stalled(stalled)),
@@ -102,7 +102,7 @@ struct Download<'a> {
 impl BufRead for Download<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.part.fill_buf()?.is_empty() && self.interruption.is_none() {
-            let next = self.link.hear(Some(self.link.settings.timeout), self.parts.message());
+            let next = self.link.await_answer(Some(self.link.settings.timeout), self.parts.message());
             match self.link.block(async { Ok(next.await) }) {
                 Ok(Ok(Some(next))) => self.part = io::Cursor::new(next.data),
                 Ok(Ok(None)) => break,
@@ -131,62 +131,67 @@ impl Server {
         if instance.is_empty() { path } else { format!("{instance}/{path}") }
     }
 
-    fn new_upload(&self, name: &Name, encoding: Encoding) -> Upload {
+    fn new_upload(&self, name: &RemoteDigest, encoding: Encoding) -> Upload {
         let resource = self.resource(format!("uploads/{}/{}/{name}", uuid(), encoding.resource_kind()));
         Upload { resource, encoding, offset: 0 }
     }
 
-    /// Writes the bytes of `parcel`. The caller knows if `to` has failed, and then disregards the result.
-    fn copy(&self, parcel: &Parcel, blobs: &dyn Blobs, to: &mut dyn Write) -> store::Result<()> {
-        match &parcel.content {
+    /// Writes the bytes of `outgoing_blob`. The caller knows if `to` has failed, and then disregards the result.
+    fn copy(&self, outgoing_blob: &OutgoingBlob, blobs: &dyn Blobs, to: &mut dyn Write) -> store::Result<()> {
+        match &outgoing_blob.content {
             Content::Object(object) => blobs.copy(object, to, Path::new(self.link.address.as_str())),
             Content::Message(bytes) => to.write_all(bytes).or(Ok(())),
         }
     }
 
     /// Zstandard, if the server has it and the start of the blob shrinks.
-    fn upload_encoding(&self, parcel: &Parcel, blobs: &dyn Blobs) -> Result<Encoding> {
+    fn upload_encoding(&self, outgoing_blob: &OutgoingBlob, blobs: &dyn Blobs) -> Result<Encoding> {
         if self.capabilities()?.encoding == Encoding::Plain {
             return Ok(Encoding::Plain);
         }
-        let mut sample = vec![0; parcel.name.size.min(SAMPLE_BYTES as u64) as usize];
+        let mut sample = vec![0; outgoing_blob.name.size.min(SAMPLE_BYTES as u64) as usize];
         // The copy fails once the sample is full. Any other failure comes again in the upload itself.
-        let _ = self.copy(parcel, blobs, &mut sample.as_mut_slice());
+        let _ = self.copy(outgoing_blob, blobs, &mut sample.as_mut_slice());
         Ok(if compressed(&sample).is_some() { Encoding::Zstd } else { Encoding::Plain })
     }
 
-    pub(super) fn write_stream(&self, parcel: &Parcel, blobs: &dyn Blobs) -> Result<()> {
+    pub(super) fn write_stream(&self, outgoing_blob: &OutgoingBlob, blobs: &dyn Blobs) -> Result<()> {
         let link = &*self.link;
-        let mut tries = link.tries();
-        let mut upload = self.new_upload(&parcel.name, self.upload_encoding(parcel, blobs)?);
+        let mut attempts = link.attempts();
+        let mut upload = self.new_upload(&outgoing_blob.name, self.upload_encoding(outgoing_blob, blobs)?);
         loop {
-            let Err(status) = self.write_from(&upload, parcel, blobs)? else {
+            let Err(status) = self.write_from(&upload, outgoing_blob, blobs)? else {
                 link.succeeded();
                 return Ok(());
             };
             // A server may tell how far it got, and still not let the upload go on from there.
             let was_cut_off = is_transient(&status) || upload.offset == 0;
-            link.block(tries.failed(if was_cut_off { status } else { Status::aborted(status.message()) }))?;
+            link.block(attempts.failed(if was_cut_off { status } else { Status::aborted(status.message()) }))?;
             // Servers count the bytes of a compressed upload in different ways, so such an upload starts again, plain.
             let is_resumable = was_cut_off && upload.encoding == Encoding::Plain;
             let request = QueryWriteStatusRequest { resource_name: upload.resource.clone() };
             let mut client = ByteStreamClient::new(link.service()?);
-            let query = link.hear(Some(link.settings.timeout), client.query_write_status(request));
+            let query = link.await_answer(Some(link.settings.timeout), client.query_write_status(request));
             match link.block(async { Ok(query.await) })?.map(tonic::Response::into_inner) {
                 Ok(known) if known.complete => return Ok(()),
-                Ok(known) if is_resumable && (1..=parcel.name.size as i64).contains(&known.committed_size) => {
+                Ok(known) if is_resumable && (1..=outgoing_blob.name.size as i64).contains(&known.committed_size) => {
                     if known.committed_size > upload.offset {
-                        tries.advanced();
+                        attempts.made_progress();
                     }
                     upload.offset = known.committed_size;
                 }
-                _ => upload = self.new_upload(&parcel.name, Encoding::Plain),
+                _ => upload = self.new_upload(&outgoing_blob.name, Encoding::Plain),
             }
         }
     }
 
     /// Makes one `Write` call, and tells how it ended.
-    fn write_from(&self, upload: &Upload, parcel: &Parcel, blobs: &dyn Blobs) -> Result<Result<(), Status>> {
+    fn write_from(
+        &self,
+        upload: &Upload,
+        outgoing_blob: &OutgoingBlob,
+        blobs: &dyn Blobs,
+    ) -> Result<Result<(), Status>> {
         let link = &*self.link;
         let (requests, mut queued) = mpsc::channel(4);
         let mut client = ByteStreamClient::new(link.service()?);
@@ -198,8 +203,8 @@ impl Server {
             WriteRequest { resource_name: upload.resource.clone(), write_offset: upload.offset, ..Default::default() };
         let mut chunker = Chunker { link, requests, next, skip: upload.offset as u64, stopped: None };
         let copied = match upload.encoding {
-            Encoding::Plain => self.copy(parcel, blobs, &mut chunker),
-            Encoding::Zstd => compress_stream(&mut chunker, |to| self.copy(parcel, blobs, to))
+            Encoding::Plain => self.copy(outgoing_blob, blobs, &mut chunker),
+            Encoding::Zstd => compress_stream(&mut chunker, |to| self.copy(outgoing_blob, blobs, to))
                 .map_err(|error| Error::Unusable(format!("no thread can be started: {error}")))?,
         };
         if chunker.stopped.is_none() {
@@ -215,21 +220,25 @@ impl Server {
         let was_finished = chunker.stopped.is_none();
         drop(chunker);
         let end = async { end.await.unwrap_or_else(|_| Err(Status::cancelled("the upload was dropped"))) };
-        let answer = link.block(async { Ok(link.hear(Some(link.settings.timeout), end).await) })?;
+        let answer = link.block(async { Ok(link.await_answer(Some(link.settings.timeout), end).await) })?;
         // If another client has uploaded the blob meanwhile, the server ends the call early.
         // It then tells the full size, or -1 for a compressed upload.
         Ok(answer.and_then(|answer| match answer.into_inner().committed_size {
-            size if size == parcel.name.size as i64 || was_finished && size == sent => Ok(()),
+            size if size == outgoing_blob.name.size as i64 || was_finished && size == sent => Ok(()),
             -1 if upload.encoding == Encoding::Zstd => Ok(()),
-            size => Err(Status::aborted(format!("the server kept {size} bytes of the blob {}", parcel.name))),
+            size => Err(Status::aborted(format!("the server kept {size} bytes of the blob {}", outgoing_blob.name))),
         }))
     }
 
     /// Hands `take` the blob in parts. They are known to be the right bytes only when this has returned `Ok`.
-    pub(super) fn read_stream(&self, name: &Name, mut take: impl FnMut(&[u8]) -> store::Result<()>) -> Result<()> {
+    pub(super) fn read_stream(
+        &self,
+        name: &RemoteDigest,
+        mut take: impl FnMut(&[u8]) -> store::Result<()>,
+    ) -> Result<()> {
         let link = &*self.link;
-        let mut tries = link.tries();
-        let mut received = Namer::default();
+        let mut attempts = link.attempts();
+        let mut received = RemoteHasher::default();
         let mut encoding = self.capabilities()?.encoding;
         loop {
             let size_before = received.size;
@@ -241,11 +250,11 @@ impl Server {
                 return Ok(());
             };
             if received.size > size_before {
-                tries.advanced();
+                attempts.made_progress();
             }
             // A decoder holds back its last window of data, so only a plain download is sure to gain by each attempt.
             encoding = Encoding::Plain;
-            match link.block(tries.failed(status)) {
+            match link.block(attempts.failed(status)) {
                 Err(Fault::Refused(status)) if status.code() == Code::NotFound => return Err(Error::Evicted(*name)),
                 Err(Fault::Refused(status)) if status.code() == Code::DataLoss => return Err(Error::Corrupt(*name)),
                 other => other?,
@@ -256,16 +265,16 @@ impl Server {
     /// Makes one `Read` call for what follows the bytes `received` so far, and tells how it ended.
     fn read_rest(
         &self,
-        name: &Name,
+        name: &RemoteDigest,
         encoding: Encoding,
-        received: &mut Namer,
+        received: &mut RemoteHasher,
         take: &mut impl FnMut(&[u8]) -> store::Result<()>,
     ) -> Result<Result<(), Status>> {
         let link = &*self.link;
         let resource_name = self.resource(format!("{}/{name}", encoding.resource_kind()));
         let request = ReadRequest { resource_name, read_offset: received.size as i64, read_limit: 0 };
         let mut client = ByteStreamClient::new(link.service()?).max_decoding_message_size(LARGEST_ANSWER);
-        let call = link.hear(Some(link.settings.timeout), client.read(request));
+        let call = link.await_answer(Some(link.settings.timeout), client.read(request));
         let parts = match link.block(async { Ok(call.await) })? {
             Ok(parts) => parts.into_inner(),
             Err(status) => return Ok(Err(status)),

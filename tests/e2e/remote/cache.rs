@@ -101,7 +101,7 @@ fn results_from_a_weaker_sandbox_are_not_served_to_a_stronger_one() {
     with("b", "plain").ran(2);
     with("c", "plain").ran(0);
     if with("d", "auto").ran(2).stderr.contains("plain folder") {
-        return eprintln!("skipped in part: this machine has no stronger sandbox");
+        return crate::support::skip("this machine has no stronger sandbox");
     }
     mock.state().forget();
     with("e", "auto").ran(2);

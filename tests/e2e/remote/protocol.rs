@@ -58,7 +58,8 @@ fn batches_stay_within_2_mib_if_no_limit_is_announced() {
         space.write(name, name.repeat(700_000));
     }
     space.on("a").install(&["-r", &mock.address]).ok();
-    assert_eq!((mock.state().count("BatchUpdateBlobs"), mock.state().count("Write")), (2, 0));
+    let state = mock.state();
+    assert_eq!((state.count("BatchUpdateBlobs"), state.count("Write")), (2, 0));
 }
 
 #[test]

@@ -1,6 +1,5 @@
 //! Against BuildBox, BuildGrid and justbuild's server.
 
-use std::io::Write;
 use std::time::Duration;
 
 use serde_json::json;
@@ -11,13 +10,11 @@ use super::servers::{Kind, Server, programs};
 use super::workload::action;
 use super::{chains, finish, oddities, space_of, wait_until};
 use crate::programs::{copy, crate_sources};
-use crate::support::Space;
+use crate::support::{Space, skip};
 
 fn start(kind: Kind) -> Option<Server> {
     if programs().is_none() {
-        assert!(std::env::var_os("TENON_TEST_ALL").is_none_or(|all| all != "1"), "TENON_PEERS is not set");
-        // Past the harness, which would show it only for a failure.
-        let _ = writeln!(std::io::stderr(), "skipped: TENON_PEERS names no folder with {kind:?}");
+        skip(&format!("TENON_PEERS names no folder with {kind:?}"));
     }
     Some(Server::start(&programs()?, kind))
 }

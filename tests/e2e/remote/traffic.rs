@@ -105,7 +105,7 @@ fn an_unchanged_file_is_not_read_again() {
         mock.state().hold = false;
         finish(build).ok().ran(1);
         let Ok(counters) = counters else {
-            return eprintln!("skipped: this kernel does not count what a process reads");
+            return crate::support::skip("this kernel does not count what a process reads");
         };
         read.push(counters.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap());
     }

@@ -1,10 +1,10 @@
-//! From a server's result to objects. Nothing in it is believed that could make tenon write outside an output.
+//! Turning a server's result into objects. Whatever could make tenon write outside an output is refused.
 
 use foldhash::HashMap;
 use prost::Message;
 
+use super::digest::RemoteDigest;
 use super::error::{Error, Result};
-use super::name::Name;
 use super::proto;
 use super::request::Request;
 use super::wire::Server;
@@ -13,36 +13,36 @@ use crate::base::path;
 use crate::base::text::{printable, quoted};
 use crate::store::{Blobs, Kind, Object, Store, Tree};
 
-/// As for the outputs of an action that runs here.
+/// How deep an output folder may be. The limit is the same for an action that runs here.
 const MAX_DEPTH: usize = 256;
 
 fn refuse(path: &str, why: impl std::fmt::Display) -> Error {
     Error::Unusable(format!("the output {} {why}", printable(path)))
 }
 
-fn name_of(path: &str, digest: Option<&proto::Digest>) -> Result<Name> {
-    Name::decode(digest).ok_or_else(|| refuse(path, "has no SHA-256 digest in the server's result"))
+fn name_of(path: &str, digest: Option<&proto::Digest>) -> Result<RemoteDigest> {
+    RemoteDigest::decode(digest).ok_or_else(|| refuse(path, "has no SHA-256 digest in the server's result"))
 }
 
-pub struct Inbound<'a> {
+pub struct ResultReader<'a> {
     server: &'a Server,
     store: &'a Store,
     /// The folders of the `Tree` messages read so far, which come with no digests and in no order.
-    folders: HashMap<Name, proto::Directory>,
-    /// With each, how many levels it has below it.
-    trees: HashMap<Name, (Object, usize)>,
-    /// Of the files that the outputs hold.
-    pub files: Vec<Name>,
+    folders: HashMap<RemoteDigest, proto::Directory>,
+    /// The folders that are stored already, each with the number of levels below it.
+    trees: HashMap<RemoteDigest, (Object, usize)>,
+    /// The digests of the files that the outputs hold.
+    pub files: Vec<RemoteDigest>,
 }
 
-impl<'a> Inbound<'a> {
-    pub fn new(server: &'a Server, store: &'a Store) -> Inbound<'a> {
-        Inbound { server, store, folders: HashMap::default(), trees: HashMap::default(), files: Vec::new() }
+impl<'a> ResultReader<'a> {
+    pub fn new(server: &'a Server, store: &'a Store) -> ResultReader<'a> {
+        ResultReader { server, store, folders: HashMap::default(), trees: HashMap::default(), files: Vec::new() }
     }
 
     /// Stores what an action printed, which comes `raw` or by `digest` whatever was asked for.
     pub fn printed(&self, raw: &[u8], digest: Option<&proto::Digest>) -> Result<Object> {
-        match Name::decode(digest).filter(|name| name.size > 0 && *name != Name::of(raw)) {
+        match RemoteDigest::decode(digest).filter(|name| name.size > 0 && *name != RemoteDigest::of(raw)) {
             None => Ok(self.store.put(raw, Kind::File)?),
             Some(name) => self.server.download_into(&name, self.store),
         }
@@ -110,7 +110,7 @@ impl<'a> Inbound<'a> {
     }
 
     /// Takes in the folders of a `Tree` message, and returns the name of the top one.
-    fn read_tree(&mut self, path: &str, name: Name) -> Result<Name> {
+    fn read_tree(&mut self, path: &str, name: RemoteDigest) -> Result<RemoteDigest> {
         /// A `Tree` with its folders left as bytes, since only those give the digests that link them.
         #[derive(Message)]
         struct RawTree {
@@ -119,16 +119,16 @@ impl<'a> Inbound<'a> {
             #[prost(bytes = "vec", repeated, tag = "2")]
             children: Vec<Vec<u8>>,
         }
-        let garbled = |error| refuse(path, format!("is a folder whose listing cannot be read: {error}"));
-        let tree = RawTree::decode(&*self.server.read(name)?).map_err(garbled)?;
+        let unreadable = |error| refuse(path, format!("is a folder whose listing cannot be read: {error}"));
+        let tree = RawTree::decode(&*self.server.read(name)?).map_err(unreadable)?;
         for bytes in tree.children.iter().chain([&tree.root]) {
-            self.folders.insert(Name::of(bytes), proto::Directory::decode(&**bytes).map_err(garbled)?);
+            self.folders.insert(RemoteDigest::of(bytes), proto::Directory::decode(&**bytes).map_err(unreadable)?);
         }
-        Ok(Name::of(&tree.root))
+        Ok(RemoteDigest::of(&tree.root))
     }
 
     /// Stores the `Directory` called `name`, which lies `depth` folders down, as a tree. Also tells its height.
-    pub fn folder(&mut self, path: &str, name: Name, depth: usize) -> Result<(Object, usize)> {
+    pub fn folder(&mut self, path: &str, name: RemoteDigest, depth: usize) -> Result<(Object, usize)> {
         let known = self.trees.get(&name).copied();
         if depth + known.map_or(0, |known| known.1) > MAX_DEPTH {
             return Err(refuse(path, format!("lies deeper than the limit of {MAX_DEPTH} folders")));
@@ -155,9 +155,9 @@ impl<'a> Inbound<'a> {
             height = height.max(below + 1);
             entries.push((inner.name, object));
         }
-        let odd =
+        let bad_name =
             |name: String| refuse(path, format!("holds {}, which is repeated or is not a single name", quoted(&name)));
-        let known = (self.store.put_tree(&Tree::new(entries).map_err(odd)?)?, height);
+        let known = (self.store.put_tree(&Tree::new(entries).map_err(bad_name)?)?, height);
         self.trees.insert(name, known);
         Ok(known)
     }

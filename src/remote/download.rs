@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use foldhash::{HashMap, HashSet};
 
 use super::Remote;
+use super::digest::RemoteDigest;
 use super::error::{Error, Fault, Result};
-use super::name::Name;
-use super::outbound::Holder;
+use super::input_encoder::Holder;
 use super::wire::{Role, Server};
 use crate::base::lock;
 use crate::store::{self, Blobs, Kind, Object, Tree};
@@ -18,36 +18,41 @@ const STREAMS: usize = 8;
 
 /// A blob that is not here.
 #[derive(Clone, Copy)]
-struct Want {
+struct MissingBlob {
     object: Object,
-    name: Name,
-    /// Whether a shared cache gave the name. If not, the object is foreign, or else lost.
+    name: RemoteDigest,
+    /// Whether a shared cache told us its SHA-256 hash. If not, the object is foreign or has been lost.
     claimed: bool,
 }
 
 impl Remote {
     /// The object in the store that has the bytes of the foreign `object`.
     pub fn twin(&self, object: &Object) -> Option<Object> {
-        let digest = self.outbound.ledger.downloaded.get(&object.digest)?;
+        let digest = self.encoder.digests.downloaded.get(&object.digest)?;
         Some(Object::new(digest, object.size(), object.kind())).filter(|twin| self.store.has(twin))
     }
 
-    fn want(&self, object: &Object, holder: &dyn Holder) -> Option<Want> {
+    fn missing_blob(&self, object: &Object, holder: &dyn Holder) -> Option<MissingBlob> {
         if holder.holds(object) || self.twin(object).is_some() {
             return None;
         }
-        let claim = self.outbound.ledger.claimed.get(&object.digest);
-        let name = Name { hash: claim.unwrap_or(object.digest), size: object.size() };
-        Some(Want { object: *object, name, claimed: claim.is_some() })
+        let claim = self.encoder.digests.claimed.get(&object.digest);
+        let name = RemoteDigest { hash: claim.unwrap_or(object.digest), size: object.size() };
+        Some(MissingBlob { object: *object, name, claimed: claim.is_some() })
     }
 
-    /// The servers that may have one of `wants`, those first that are known to.
-    fn sources(&self, wants: &[Want]) -> Vec<&Server> {
-        let (claimed, foreign) = (wants.iter().any(|want| want.claimed), wants.iter().any(|want| !want.claimed));
+    /// The servers that may have one of `missing`, those first that are known to.
+    fn sources(&self, missing: &[MissingBlob]) -> Vec<&Server> {
+        let (claimed, foreign) = (
+            missing.iter().any(|missing_blob| missing_blob.claimed),
+            missing.iter().any(|missing_blob| !missing_blob.claimed),
+        );
         let executors = self.executors.iter().filter(|_| foreign).map(|endpoint| &endpoint.server);
         let others = self.cache.iter().filter(|_| claimed).chain(self.versus.iter().map(|endpoint| &endpoint.server));
         let mut servers: Vec<&Server> = executors.chain(others).collect();
-        servers.sort_by_key(|server| !wants.first().is_some_and(|want| server.present().is_done(&want.name)));
+        servers.sort_by_key(|server| {
+            !missing.first().is_some_and(|missing_blob| server.present().is_done(&missing_blob.name))
+        });
         servers
     }
 
@@ -79,34 +84,37 @@ impl Remote {
 
     /// Downloads those blobs of `objects` that are not here. If no server has one, it is [`store::Error::Lost`].
     pub fn fetch(&self, objects: &[Object], holder: &dyn Holder) -> store::Result<()> {
-        let wants: Vec<Want> = objects.iter().filter_map(|object| self.want(object, holder)).collect();
-        let names: Vec<Name> = wants.iter().map(|want| want.name).collect();
+        let missing: Vec<MissingBlob> = objects.iter().filter_map(|object| self.missing_blob(object, holder)).collect();
+        let names: Vec<RemoteDigest> = missing.iter().map(|missing_blob| missing_blob.name).collect();
         self.downloads.once(&names, |mine| {
-            let mut open: Vec<Want> = mine.iter().map(|at| wants[*at]).collect();
+            let mut open: Vec<MissingBlob> = mine.iter().map(|at| missing[*at]).collect();
             let mut failure = None;
             for server in self.sources(&open) {
                 if open.is_empty() {
                     break;
                 }
                 if let Err(error) = self.download(server, &open) {
-                    failure = failure.or(self.tolerate(server, error).err());
+                    failure = failure.or(self.handle_failure(server, error).err());
                 }
-                open.retain(|want| self.want(&want.object, holder).is_some());
+                open.retain(|missing_blob| self.missing_blob(&missing_blob.object, holder).is_some());
             }
             failure.filter(|_| !open.is_empty()).map_or(Ok(()), Err)
         })?;
-        let Some(lost) = wants.iter().find(|want| self.want(&want.object, holder).is_some()) else { return Ok(()) };
+        let Some(lost) = missing.iter().find(|missing_blob| self.missing_blob(&missing_blob.object, holder).is_some())
+        else {
+            return Ok(());
+        };
         self.downloads.forget(names);
         Err(store::Error::Lost(lost.object))
     }
 
-    /// What follows from a failed download: nothing if the blobs can be made again, or else an error.
-    fn tolerate(&self, server: &Server, error: Error) -> store::Result<()> {
+    /// Turns a failed download into an error, unless the build can do without the server and make the blobs again.
+    fn handle_failure(&self, server: &Server, error: Error) -> store::Result<()> {
         match error {
             Error::Store(error) => return Err(error),
             Error::Fault(Fault::Cancelled) => {}
             _ if server.role() == Role::Cache || self.settings.fallback => {
-                self.do_without(server, &error);
+                self.give_up_with_warning(server, &error);
                 return Ok(());
             }
             _ => {}
@@ -115,39 +123,44 @@ impl Remote {
         Err(store::Error::Io { verb: "download from", path: server.address().as_str().into(), cause })
     }
 
-    /// Stores those of `wants` that `server` has.
-    fn download(&self, server: &Server, wants: &[Want]) -> Result<()> {
+    /// Stores those of `missing` that `server` has.
+    fn download(&self, server: &Server, missing: &[MissingBlob]) -> Result<()> {
         let (mut small, mut large) = (Vec::new(), Vec::new());
-        for want in wants {
-            if server.is_small(&want.name)? { &mut small } else { &mut large }.push(want);
+        for missing_blob in missing {
+            if server.is_small(&missing_blob.name)? { &mut small } else { &mut large }.push(missing_blob);
         }
         let next = AtomicUsize::new(0);
         let stream = || {
             let mut mine = std::iter::from_fn(|| large.get(next.fetch_add(1, Ordering::Relaxed)));
-            mine.try_for_each(|want| self.note(server, want, server.download_into(&want.name, &self.store)))
+            mine.try_for_each(|missing_blob| {
+                self.record_download(server, missing_blob, server.download_into(&missing_blob.name, &self.store))
+            })
         };
         std::thread::scope(|scope| {
             let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, stream).ok();
             let helpers: Vec<_> = (usize::from(small.is_empty())..large.len().min(STREAMS)).filter_map(spawn).collect();
-            let names: Vec<Name> = small.iter().map(|want| want.name).collect();
+            let names: Vec<RemoteDigest> = small.iter().map(|missing_blob| missing_blob.name).collect();
             let stored = |bytes: Vec<u8>| Ok(self.store.put(&bytes, Kind::File)?);
-            let result = server.download(&names, |at, bytes| self.note(server, small[at], bytes.and_then(stored)));
+            let result =
+                server.download(&names, |at, bytes| self.record_download(server, small[at], bytes.and_then(stored)));
             let result = result.and_then(|()| stream());
             helpers.into_iter().fold(result, |result, helper| result.and(helper.join().expect("a download panicked")))
         })
     }
 
     /// Remembers what came of a download.
-    fn note(&self, server: &Server, want: &Want, stored: Result<Object>) -> Result<()> {
-        let ledger = &self.outbound.ledger;
+    fn record_download(&self, server: &Server, missing_blob: &MissingBlob, stored: Result<Object>) -> Result<()> {
+        let digests = &self.encoder.digests;
         match stored {
-            Ok(stored) if stored.digest == want.object.digest => ledger.hashed.insert(stored.digest, want.name.hash),
-            Ok(stored) if !want.claimed => ledger.downloaded.insert(want.name.hash, stored.digest),
-            Err(Error::Evicted(_)) => server.present().forget([want.name]),
+            Ok(stored) if stored.digest == missing_blob.object.digest => {
+                digests.hashed.insert(stored.digest, missing_blob.name.hash)
+            }
+            Ok(stored) if !missing_blob.claimed => digests.downloaded.insert(missing_blob.name.hash, stored.digest),
+            Err(Error::Evicted(_)) => server.present().forget([missing_blob.name]),
             Ok(_) | Err(Error::Corrupt(_)) => {
-                let error = Error::Corrupt(want.name);
-                // Running the action again was the one remedy.
-                if !lock(&self.corrupt).insert(want.name) && server.role() == Role::Executor {
+                let error = Error::Corrupt(missing_blob.name);
+                // A second wrong copy means that running the action again has not helped.
+                if !lock(&self.corrupt).insert(missing_blob.name) && server.role() == Role::Executor {
                     return Err(error);
                 }
                 self.warnings
@@ -159,28 +172,34 @@ impl Remote {
     }
 
     /// Whether `server` has all of `names` now, and has sent none of them damaged.
-    pub(super) fn has_all(&self, server: &Server, names: &[Name]) -> Result<bool> {
+    pub(super) fn has_all(&self, server: &Server, names: &[RemoteDigest]) -> Result<bool> {
         let damaged = names.iter().any(|name| lock(&self.corrupt).contains(name));
         Ok(!damaged && !server.lacks(names.iter().copied())?.contains(&true))
     }
 
     /// Like [`Blobs::verify`], but of what is on a server it only makes sure that it is still there.
     pub fn verify(&self, object: &Object, holder: &dyn Holder) -> store::Result<()> {
-        let mut wants = Vec::new();
+        let mut missing = Vec::new();
         for leaf in self.leaves(&[*object], holder, |_| false)? {
-            match self.want(&leaf, holder) {
-                Some(want) if lock(&self.corrupt).contains(&want.name) => return Err(store::Error::Lost(leaf)),
-                Some(want) => wants.push(want),
+            match self.missing_blob(&leaf, holder) {
+                Some(missing_blob) if lock(&self.corrupt).contains(&missing_blob.name) => {
+                    return Err(store::Error::Lost(leaf));
+                }
+                Some(missing_blob) => missing.push(missing_blob),
                 None => holder.copy(&leaf, &mut io::sink(), "".as_ref())?,
             }
         }
-        for server in self.sources(&wants) {
+        for server in self.sources(&missing) {
             // The look-up that follows a miss reports a server that is gone.
-            if let Ok(lacked) = server.lacks(wants.iter().map(|want| want.name)) {
-                wants = wants.into_iter().zip(lacked).filter_map(|(want, lacked)| lacked.then_some(want)).collect();
+            if let Ok(lacked) = server.lacks(missing.iter().map(|missing_blob| missing_blob.name)) {
+                missing = missing
+                    .into_iter()
+                    .zip(lacked)
+                    .filter_map(|(missing_blob, lacked)| lacked.then_some(missing_blob))
+                    .collect();
             }
         }
-        wants.first().map_or(Ok(()), |want| Err(store::Error::Lost(want.object)))
+        missing.first().map_or(Ok(()), |missing_blob| Err(store::Error::Lost(missing_blob.object)))
     }
 
     /// Downloads `objects` whole, and returns them as they would be named had they been made here.
@@ -201,7 +220,7 @@ impl Remote {
                 return Ok(*object);
             }
             let twin = self.twin(object).ok_or(store::Error::Lost(*object))?;
-            // No record names the twin, so this alone tells `gc` that it is in use.
+            // No record names the local copy, so only this tells `gc` that it is in use.
             self.store.touch(&self.store.path(store::Area::Blobs, &twin.digest));
             return Ok(twin);
         }

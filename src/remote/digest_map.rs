@@ -13,12 +13,12 @@ use crate::store::{Area, Digest, Hasher, Store};
 const TAG: &Tag = b"ledger 1";
 /// A build reads only the shards that it needs.
 const SHARDS: usize = 64;
-/// A shard with more pairs keeps its newer half and those just used, so a table holds two million at most.
+/// A shard with more pairs keeps its newer half and those just used, so a map holds two million at most.
 const MOST_PAIRS: usize = 1 << 15;
 
 #[derive(Default)]
 struct Shard {
-    /// With each value, its place in the order of use.
+    /// Each value comes with the tick of `clock` at which it was last used.
     pairs: HashMap<Digest, (Digest, usize)>,
     clock: usize,
     unsaved: Vec<[Digest; 2]>,
@@ -32,15 +32,15 @@ impl Shard {
 }
 
 /// A map of digests. Losing it costs time, and nothing else.
-pub struct Table {
+pub struct DigestMap {
     store: Arc<Store>,
     name: &'static str,
     shards: [OnceLock<Mutex<Shard>>; SHARDS],
 }
 
-impl Table {
-    fn new(store: &Arc<Store>, name: &'static str) -> Table {
-        Table { store: store.clone(), name, shards: [const { OnceLock::new() }; SHARDS] }
+impl DigestMap {
+    fn new(store: &Arc<Store>, name: &'static str) -> DigestMap {
+        DigestMap { store: store.clone(), name, shards: [const { OnceLock::new() }; SHARDS] }
     }
 
     fn path(&self, shard: usize) -> PathBuf {
@@ -99,23 +99,23 @@ impl Table {
     }
 }
 
-pub struct Ledger {
+pub struct DigestMaps {
     /// From BLAKE3 to SHA-256, for bytes that this machine has hashed both ways.
-    pub hashed: Table,
+    pub hashed: DigestMap,
     /// From SHA-256 to BLAKE3, for the foreign objects that were downloaded.
-    pub downloaded: Table,
+    pub downloaded: DigestMap,
     /// From BLAKE3 to SHA-256 as a shared cache has it. That is good for finding a blob, and for nothing else.
-    pub claimed: Table,
+    pub claimed: DigestMap,
 }
 
-impl Ledger {
-    pub fn new(store: &Arc<Store>) -> Ledger {
-        let table = |name| Table::new(store, name);
-        Ledger { hashed: table("hashed"), downloaded: table("downloaded"), claimed: table("claimed") }
+impl DigestMaps {
+    pub fn new(store: &Arc<Store>) -> DigestMaps {
+        let table = |name| DigestMap::new(store, name);
+        DigestMaps { hashed: table("hashed"), downloaded: table("downloaded"), claimed: table("claimed") }
     }
 
     pub fn save(&self) {
-        [&self.hashed, &self.downloaded, &self.claimed].into_iter().for_each(Table::save);
+        [&self.hashed, &self.downloaded, &self.claimed].into_iter().for_each(DigestMap::save);
     }
 }
 
@@ -128,16 +128,16 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let store = Arc::new(Store::new(folder.path()));
         let key = |number: usize| Digest(bytemuck::cast([number as u64, 0, 0, 0]));
-        let table = Table::new(&store, "test");
+        let table = DigestMap::new(&store, "test");
         (0..MOST_PAIRS).for_each(|number| table.insert(key(number), key(number + 1)));
         table.save();
 
-        let table = Table::new(&store, "test");
+        let table = DigestMap::new(&store, "test");
         assert_eq!(table.get(&key(0)), Some(key(1)));
         table.insert(key(MOST_PAIRS), key(7));
         table.save();
 
-        let table = Table::new(&store, "test");
+        let table = DigestMap::new(&store, "test");
         assert_eq!([0, 1, MOST_PAIRS].map(|number| table.get(&key(number))), [Some(key(1)), None, Some(key(7))]);
     }
 }

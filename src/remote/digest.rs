@@ -1,4 +1,4 @@
-//! The names that servers give to blobs.
+//! The digests by which servers name blobs.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -15,21 +15,21 @@ const LARGEST: u64 = 1 << 60;
 /// A SHA-256 hash and a size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
 #[repr(C)]
-pub struct Name {
+pub struct RemoteDigest {
     pub hash: Digest,
     pub size: u64,
 }
 
-impl Name {
-    pub fn of(bytes: &[u8]) -> Name {
-        Name { hash: Digest(Sha256::digest(bytes).into()), size: bytes.len() as u64 }
+impl RemoteDigest {
+    pub fn of(bytes: &[u8]) -> RemoteDigest {
+        RemoteDigest { hash: Digest(Sha256::digest(bytes).into()), size: bytes.len() as u64 }
     }
 
     /// `None` unless `digest` is there and well formed.
-    pub fn decode(digest: Option<&proto::Digest>) -> Option<Name> {
+    pub fn decode(digest: Option<&proto::Digest>) -> Option<RemoteDigest> {
         let size = u64::try_from(digest?.size_bytes).ok().filter(|size| *size < LARGEST)?;
-        let name = Name { hash: Digest::from_hex(&digest?.hash)?, size };
-        (size > 0 || name == Name::of(b"")).then_some(name)
+        let name = RemoteDigest { hash: Digest::from_hex(&digest?.hash)?, size };
+        (size > 0 || name == RemoteDigest::of(b"")).then_some(name)
     }
 
     pub fn encode(&self) -> proto::Digest {
@@ -42,37 +42,37 @@ impl Name {
     }
 
     /// The name of `object`, supposing that it is foreign.
-    pub fn of_foreign(object: &Object) -> Name {
-        Name { hash: object.digest, size: object.size() }
+    pub fn of_foreign(object: &Object) -> RemoteDigest {
+        RemoteDigest { hash: object.digest, size: object.size() }
     }
 }
 
-/// As in the name of a resource.
-impl fmt::Display for Name {
+/// Writes `HASH/SIZE`, as the name of a ByteStream resource has it.
+impl fmt::Display for RemoteDigest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.hash, self.size)
     }
 }
 
-/// Names what is written to it.
+/// Computes the digest of what is written to it.
 #[derive(Default)]
-pub struct Namer {
+pub struct RemoteHasher {
     hasher: Sha256,
     pub size: u64,
 }
 
-impl Namer {
+impl RemoteHasher {
     pub fn update(&mut self, bytes: &[u8]) {
         self.hasher.update(bytes);
         self.size += bytes.len() as u64;
     }
 
-    pub fn finish(self) -> Name {
-        Name { hash: Digest(self.hasher.finalize().into()), size: self.size }
+    pub fn finish(self) -> RemoteDigest {
+        RemoteDigest { hash: Digest(self.hasher.finalize().into()), size: self.size }
     }
 }
 
-impl Write for Namer {
+impl Write for RemoteHasher {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.update(bytes);
         Ok(bytes.len())

@@ -1,4 +1,4 @@
-//! From objects to what a server knows: SHA-256 names, and `Directory` messages for trees.
+//! Turning objects into what a server knows: SHA-256 digests, and `Directory` messages for trees.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -7,10 +7,10 @@ use std::sync::{Arc, Mutex};
 use foldhash::{HashMap, HashSet};
 use prost::Message;
 
-use super::ledger::Ledger;
-use super::name::{Name, Namer};
+use super::digest::{RemoteDigest, RemoteHasher};
+use super::digest_map::DigestMaps;
 use super::proto;
-use super::wire::{Content, Parcel};
+use super::wire::{Content, OutgoingBlob};
 use crate::base::lock;
 use crate::store::{Blobs, Error, Kind, Object, Result, Store};
 
@@ -28,8 +28,8 @@ impl Holder for Store {
 
 /// A `Directory` message with all that it names.
 pub struct Folder {
-    pub message: Parcel,
-    files: Vec<Parcel>,
+    pub message: OutgoingBlob,
+    files: Vec<OutgoingBlob>,
     folders: Vec<Arc<Folder>>,
 }
 
@@ -38,15 +38,20 @@ impl Folder {
     pub fn wrapped(self: Arc<Folder>, name: &str) -> Arc<Folder> {
         let entry = proto::DirectoryNode { name: name.to_owned(), digest: Some(self.message.name.encode()) };
         let message = proto::Directory { directories: vec![entry], ..Default::default() };
-        Arc::new(Folder { message: Parcel::of(message.encode_to_vec()), files: Vec::new(), folders: vec![self] })
+        Arc::new(Folder { message: OutgoingBlob::of(message.encode_to_vec()), files: Vec::new(), folders: vec![self] })
     }
 
-    /// Lists its blobs, but for those below a folder that is `settled`. Returns the names of the folders listed.
-    pub fn list(&self, settled: impl Fn(&Name) -> bool, parcels: &mut Vec<Parcel>) -> HashSet<Name> {
+    /// Adds its blobs to `outgoing`, except below a folder that `is_on_server`.
+    /// Returns the names of the folders listed.
+    pub fn list(
+        &self,
+        is_on_server: impl Fn(&RemoteDigest) -> bool,
+        outgoing: &mut Vec<OutgoingBlob>,
+    ) -> HashSet<RemoteDigest> {
         let (mut pending, mut listed) = (vec![self], HashSet::default());
         while let Some(folder) = pending.pop() {
-            if !settled(&folder.message.name) && listed.insert(folder.message.name) {
-                parcels.extend(folder.files.iter().chain([&folder.message]).cloned());
+            if !is_on_server(&folder.message.name) && listed.insert(folder.message.name) {
+                outgoing.extend(folder.files.iter().chain([&folder.message]).cloned());
                 pending.extend(folder.folders.iter().map(Arc::as_ref));
             }
         }
@@ -55,69 +60,74 @@ impl Folder {
 }
 
 /// An action's folder while it is put together. Trees are opened only where something has to go inside.
-enum Draft {
+enum StagedEntry {
     Whole(Object),
-    Open(BTreeMap<String, Draft>),
+    Open(BTreeMap<String, StagedEntry>),
 }
 
-impl Draft {
+impl StagedEntry {
     /// The entries of the folder at `path`, which is made if need be; `None` if something else is in the way.
-    fn open(&mut self, path: &str, blobs: &dyn Blobs) -> Result<Option<&mut BTreeMap<String, Draft>>> {
-        if let Draft::Whole(tree) = self
+    fn open(&mut self, path: &str, blobs: &dyn Blobs) -> Result<Option<&mut BTreeMap<String, StagedEntry>>> {
+        if let StagedEntry::Whole(tree) = self
             && tree.is_tree()
         {
             let tree = blobs.tree(tree)?;
-            *self =
-                Draft::Open(tree.entries().iter().map(|(name, inner)| (name.clone(), Draft::Whole(*inner))).collect());
+            *self = StagedEntry::Open(
+                tree.entries().iter().map(|(name, inner)| (name.clone(), StagedEntry::Whole(*inner))).collect(),
+            );
         }
-        let Draft::Open(entries) = self else { return Ok(None) };
+        let StagedEntry::Open(entries) = self else { return Ok(None) };
         if matches!(path, "" | ".") {
             return Ok(Some(entries));
         }
         let (first, rest) = path.split_once('/').unwrap_or((path, ""));
-        entries.entry(first.to_owned()).or_insert(Draft::Open(BTreeMap::new())).open(rest, blobs)
+        entries.entry(first.to_owned()).or_insert(StagedEntry::Open(BTreeMap::new())).open(rest, blobs)
     }
 }
 
-pub struct Outbound {
-    pub ledger: Ledger,
+pub struct InputEncoder {
+    pub digests: DigestMaps,
     folders: Mutex<HashMap<Object, Arc<Folder>>>,
     /// One is held while a blob is hashed, so that the many actions that start with one input hash it once.
     hashing: [Mutex<()>; 256],
 }
 
-impl Outbound {
-    pub fn new(store: &Arc<Store>) -> Outbound {
-        Outbound { ledger: Ledger::new(store), folders: Mutex::default(), hashing: [const { Mutex::new(()) }; 256] }
+impl InputEncoder {
+    pub fn new(store: &Arc<Store>) -> InputEncoder {
+        InputEncoder {
+            digests: DigestMaps::new(store),
+            folders: Mutex::default(),
+            hashing: [const { Mutex::new(()) }; 256],
+        }
     }
 
-    /// Drops what may rest on a lost blob having been taken for a foreign one.
+    /// Drops the encoded folders, in which a blob that was lost may have been taken for a foreign one.
     pub fn forget(&self) {
         lock(&self.folders).clear();
     }
 
-    /// The blob of `object`, as it is.
-    pub fn parcel(&self, object: &Object, holder: &dyn Holder) -> Result<Parcel> {
-        let known = || self.ledger.hashed.get(&object.digest).map(|hash| Name { hash, size: object.size() });
+    /// The blob of `object` with its SHA-256 digest. For a tree, that is the store's own listing.
+    pub fn outgoing_blob(&self, object: &Object, holder: &dyn Holder) -> Result<OutgoingBlob> {
+        let known = || self.digests.hashed.get(&object.digest).map(|hash| RemoteDigest { hash, size: object.size() });
         let name = match known() {
             Some(name) => name,
-            None if !holder.holds(object) && self.ledger.claimed.get(&object.digest).is_none() => {
-                Name::of_foreign(object)
+            None if !holder.holds(object) && self.digests.claimed.get(&object.digest).is_none() => {
+                RemoteDigest::of_foreign(object)
             }
             None => {
                 let _alone = lock(&self.hashing[usize::from(object.digest.0[0])]);
                 known().map_or_else(|| self.hash(object, holder), Ok)?
             }
         };
-        Ok(Parcel { name, content: Content::Object(*object) })
+        Ok(OutgoingBlob { name, content: Content::Object(*object) })
     }
 
-    fn hash(&self, object: &Object, blobs: &dyn Blobs) -> Result<Name> {
+    fn hash(&self, object: &Object, blobs: &dyn Blobs) -> Result<RemoteDigest> {
         // The copy checks the BLAKE3 hash of the very bytes that are named here.
-        let mut namer = Namer::default();
-        blobs.copy(object, &mut namer, Path::new("SHA-256"))?;
-        let name = namer.finish();
-        self.ledger.hashed.insert(object.digest, name.hash);
+        let mut hasher = RemoteHasher::default();
+        blobs.copy(object, &mut hasher, Path::new("SHA-256"))?;
+        let name = hasher.finish();
+        self.digests.hashed.insert(object.digest, name.hash);
         Ok(name)
     }
 
@@ -125,17 +135,20 @@ impl Outbound {
         if let Some(folder) = lock(&self.folders).get(tree) {
             return Ok(folder.clone());
         }
-        let mut draft = Draft::Whole(*tree);
-        draft.open("", holder)?;
-        let folder = self.finish(&draft, holder)?;
+        let mut entry = StagedEntry::Whole(*tree);
+        entry.open("", holder)?;
+        let folder = self.finish(&entry, holder)?;
         lock(&self.folders).insert(*tree, folder.clone());
         Ok(folder)
     }
 
     /// What two objects have in common exactly if they have the same content, whichever hash names each.
-    pub fn identity(&self, object: &Object, holder: &dyn Holder) -> Result<(Kind, Name)> {
-        let name =
-            if object.is_tree() { self.tree(object, holder)?.message.name } else { self.parcel(object, holder)?.name };
+    pub fn identity(&self, object: &Object, holder: &dyn Holder) -> Result<(Kind, RemoteDigest)> {
+        let name = if object.is_tree() {
+            self.tree(object, holder)?.message.name
+        } else {
+            self.outgoing_blob(object, holder)?.name
+        };
         Ok((object.kind(), name))
     }
 
@@ -146,13 +159,13 @@ impl Outbound {
         folders: impl Iterator<Item = &'a str>,
         holder: &dyn Holder,
     ) -> Result<Arc<Folder>> {
-        let mut root = Draft::Open(BTreeMap::new());
+        let mut root = StagedEntry::Open(BTreeMap::new());
         for (path, object) in inputs {
             let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
             if *path == "." {
-                root = Draft::Whole(*object);
+                root = StagedEntry::Whole(*object);
             } else if let Some(entries) = root.open(folder, holder)? {
-                entries.insert(name.to_owned(), Draft::Whole(*object));
+                entries.insert(name.to_owned(), StagedEntry::Whole(*object));
             }
         }
         for folder in folders.filter(|folder| !folder.is_empty()) {
@@ -161,28 +174,30 @@ impl Outbound {
         self.finish(&root, holder)
     }
 
-    fn finish(&self, draft: &Draft, holder: &dyn Holder) -> Result<Arc<Folder>> {
-        let entries = match draft {
-            Draft::Whole(tree) if tree.is_tree() => return self.tree(tree, holder),
-            Draft::Whole(_) => return Err(Error::Refused("a file cannot be staged as the action's folder".to_owned())),
-            Draft::Open(entries) => entries,
+    fn finish(&self, entry: &StagedEntry, holder: &dyn Holder) -> Result<Arc<Folder>> {
+        let entries = match entry {
+            StagedEntry::Whole(tree) if tree.is_tree() => return self.tree(tree, holder),
+            StagedEntry::Whole(_) => {
+                return Err(Error::Refused("a file cannot be staged as the action's folder".to_owned()));
+            }
+            StagedEntry::Open(entries) => entries,
         };
         let (mut message, mut files, mut folders) = (proto::Directory::default(), Vec::new(), Vec::new());
         for (name, entry) in entries {
             let name = name.clone();
             match entry {
-                Draft::Whole(link) if link.kind() == Kind::Symlink => {
+                StagedEntry::Whole(link) if link.kind() == Kind::Symlink => {
                     let refuse = |_| Error::Refused(format!("the target of the symlink {name} is not UTF-8"));
                     let target = String::from_utf8(holder.read(link)?).map_err(refuse)?;
                     // justbuild's server stages a symlink only if it has the target as a blob too.
-                    files.push(Parcel::of(target.clone().into_bytes()));
+                    files.push(OutgoingBlob::of(target.clone().into_bytes()));
                     message.symlinks.push(proto::SymlinkNode { name, target, node_properties: None });
                 }
-                Draft::Whole(file) if !file.is_tree() => {
-                    let parcel = self.parcel(file, holder)?;
-                    let (digest, is_executable) = (Some(parcel.name.encode()), file.kind() == Kind::Executable);
+                StagedEntry::Whole(file) if !file.is_tree() => {
+                    let outgoing_blob = self.outgoing_blob(file, holder)?;
+                    let (digest, is_executable) = (Some(outgoing_blob.name.encode()), file.kind() == Kind::Executable);
                     message.files.push(proto::FileNode { name, digest, is_executable, node_properties: None });
-                    files.push(parcel);
+                    files.push(outgoing_blob);
                 }
                 folder => {
                     let folder = self.finish(folder, holder)?;
@@ -191,6 +206,6 @@ impl Outbound {
                 }
             }
         }
-        Ok(Arc::new(Folder { message: Parcel::of(message.encode_to_vec()), files, folders }))
+        Ok(Arc::new(Folder { message: OutgoingBlob::of(message.encode_to_vec()), files, folders }))
     }
 }
