@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt::Write;
+use std::ops::Range;
 
 /// The candidate that `word` is most likely a misspelling of.
 pub fn nearest<S: AsRef<str>>(word: &str, candidates: impl IntoIterator<Item = S>) -> Option<S> {
@@ -67,6 +68,45 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
 }
 
+/// `text` with `***` for the user and password of each URL in it. The user alone may be a token.
+pub fn hide_credentials(text: &str) -> String {
+    hide_credentials_in(text, 0..text.len())
+}
+
+/// Likewise for a `part` of `text`, which may begin or end in the middle of a password.
+pub fn hide_credentials_in(text: &str, part: Range<usize>) -> String {
+    let mut shown = String::new();
+    let mut next = part.start;
+    for secret in credentials(text).filter(|secret| secret.start < part.end) {
+        if secret.end > next {
+            shown.push_str(&text[next..secret.start.max(next)]);
+            shown.push_str("***");
+            next = secret.end.min(part.end);
+        }
+    }
+    shown + &text[next..part.end]
+}
+
+/// Where the URLs in `text` have a user and password, in order. A URL may stand in a JSON string, and may be invalid.
+fn credentials(text: &str) -> impl Iterator<Item = Range<usize>> {
+    // Looking no further than this keeps the work linear on a generated line of many URLs.
+    const LONGEST_BYTES: usize = 8192;
+    text.match_indices(':').filter_map(|(colon, _)| {
+        let rest = ["://", r":\/\/"].into_iter().find_map(|slashes| text[colon..].strip_prefix(slashes))?;
+        let start = text.len() - rest.len();
+        let rest = &rest[..rest.floor_char_boundary(LONGEST_BYTES)];
+        let is_end = |&(at, c): &(usize, char)| c == '\n' || c == '"' && !rest[..at].ends_with('\\');
+        let url = &rest[..rest.char_indices().find(is_end).map_or(rest.len(), |(at, _)| at)];
+        let authority = url.split(['/', ' ']).next().unwrap_or_default();
+        // What follows a colon and is no port is a password, in which a slash or a space was not escaped.
+        let after_colon = authority.split_once(':').filter(|_| !authority.starts_with('['));
+        let has_password =
+            after_colon.is_some_and(|(_, port)| port.trim_end_matches(['\\', ':', ',', ')']).parse::<u16>().is_err());
+        let length = authority.rfind('@').or_else(|| url.find('@').filter(|_| has_password))?;
+        Some(start..start + length)
+    })
+}
+
 /// `1 action`, `2 actions`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
@@ -110,6 +150,21 @@ mod tests {
         assert_eq!(nearest("seperator", ["separator", "$1"]), Some("separator"));
         assert_eq!(nearest("x", ["y"]), None);
         assert_eq!(nearest("library", ["binary", "test"]), None);
+    }
+
+    #[test]
+    fn credentials_are_hidden_wherever_a_url_stands() {
+        for (text, expected) in [
+            ("at https://me:p@ss@a.example/x@1, ssh://token@b", "at https://***@a.example/x@1, ssh://***@b"),
+            (r#"["http:\/\/me:a\"b@a", "b@c"]"#, r#"["http:\/\/***@a", "b@c"]"#),
+            ("https://me:a/b c@a.example/x", "https://***@a.example/x"),
+        ] {
+            assert_eq!(hide_credentials(text), expected);
+        }
+        for harmless in ["https://a.example:8/x@1", "http://[::1]/x@1", "http://a or me@b", "git@a.example:x"] {
+            assert_eq!(hide_credentials(harmless), harmless);
+        }
+        assert_eq!([0..8, 8..13].map(|part| hide_credentials_in("a://me:pw@b/c", part)), ["a://***", "***@b/c"]);
     }
 
     #[test]

@@ -1,21 +1,31 @@
 //! Getting a file that is known by its content: from an earlier fetch, from a distdir or from a URL.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use gix_hash::ObjectId;
 use sha2::{Digest as _, Sha256, Sha512};
+use url::Url;
 
 use super::description::Distfile;
+use super::http::{Download, DownloadError, Retry};
 use super::locations::shown;
 use super::{Failure, Fault, Job, Result, http};
-use crate::base::text::{quoted, size};
+use crate::base::text::{counted, quoted, size};
 use crate::store::{Area, Blobs, Hasher, IoContext, Kind, Object};
 
 const MAX_BYTES: u64 = 8 << 30;
 const REPORT_EVERY: Duration = Duration::from_secs(3);
+/// How often a URL is tried whose server fails for a passing cause.
+const ATTEMPTS: u32 = 4;
+/// The pause after the first attempt. Each further one is three times as long.
+const FIRST_PAUSE: Duration = Duration::from_millis(300);
+/// A server that asks for a longer pause than this is given up.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 /// The file as a blob of the store of fetched content, where it has just been checked.
 pub fn obtain(job: &Job, file: &Distfile) -> Result<Object> {
@@ -30,7 +40,7 @@ pub fn obtain(job: &Job, file: &Distfile) -> Result<Object> {
     let in_distdirs = options.distdirs.iter().map(|folder| folder.join(file.name)).filter(|path| path.is_file());
     let mut origins: Vec<_> = in_distdirs.map(Origin::Distdir).collect();
     let mut urls = job.context.locations()?.order(&file.urls);
-    urls.retain(|url| !options.offline || local_path(url).is_some());
+    urls.retain(|url| !options.offline || Url::parse(url).is_ok_and(|url| url.scheme() == "file"));
     origins.extend(urls.iter().map(|url| Origin::Url(url)));
     let mut failure = match urls[..] {
         [] => job.not_fetched(file.name),
@@ -40,8 +50,8 @@ pub fn obtain(job: &Job, file: &Distfile) -> Result<Object> {
     let copy = workshop.path().join("download");
     for origin in origins {
         // A copy is checked, and not the original, which might change meanwhile.
-        let checked = match receive(job, &origin, &copy)? {
-            Ok(()) => check(&copy, file, matches!(origin, Origin::Url(_)))?,
+        let checked = match receive_with_retries(job, &origin, &copy)? {
+            Ok(()) => check(&copy, file, &origin)?,
             Err(why) => Err(Failure::environment(why)),
         };
         match checked {
@@ -82,41 +92,75 @@ impl std::fmt::Display for Origin {
     }
 }
 
-fn local_path(url: &str) -> Option<String> {
-    let path = url.strip_prefix("file://")?;
-    Some(http::unescape(path.strip_prefix("localhost").unwrap_or(path)))
+impl Origin {
+    fn open(&self, job: &Job) -> std::result::Result<Download, DownloadError> {
+        let url = match self {
+            Origin::Distdir(path) => return open_file(path),
+            Origin::Url(url) => {
+                Url::parse(url).map_err(|cause| DownloadError::permanent(format!("not a URL: {cause}")))?
+            }
+        };
+        job.say(&format!("fetching {self}"));
+        if url.scheme() != "file" {
+            return http::get(&url, &job.context.options.environment);
+        }
+        // In a path, `?` and `#` are characters like any other, and a host is the first folder of a relative path.
+        let path = percent_encoding::percent_decode_str(&url[url::Position::BeforeHost..]).collect();
+        open_file(Path::new(&OsString::from_vec(path)))
+    }
 }
 
-/// Copies what `origin` gives to `path`. The inner error is the origin's fault, and the next one may do better.
-fn receive(job: &Job, origin: &Origin, path: &Path) -> Result<std::result::Result<(), String>> {
-    let open = |path: &Path| match fs::metadata(path) {
-        Ok(stat) if !stat.is_file() => Err("not a regular file".to_owned()),
-        stat => stat
-            .and_then(|stat| Ok((Box::new(File::open(path)?) as Box<dyn Read>, Some(stat.len()))))
-            .map_err(|cause| cause.to_string()),
-    };
-    let opened = match origin {
-        Origin::Distdir(path) => open(path),
-        Origin::Url(url) => {
-            job.say(&format!("fetching {origin}"));
-            local_path(url).map_or_else(|| http::get(url, &job.context.options.environment), |path| open(path.as_ref()))
-        }
-    };
-    let (mut from, promised) = match opened {
-        Ok(opened) => opened,
-        Err(why) => return Ok(Err(why)),
+fn open_file(path: &Path) -> std::result::Result<Download, DownloadError> {
+    let unreadable = |cause: io::Error| DownloadError::permanent(cause.to_string());
+    let stat = fs::metadata(path).map_err(unreadable)?;
+    if !stat.is_file() {
+        return Err(DownloadError::permanent("not a regular file"));
+    }
+    Ok(Download { body: Box::new(File::open(path).map_err(unreadable)?), length: Some(stat.len()) })
+}
+
+/// Copies what `origin` gives to `path`. The inner error is the origin's fault, and the next origin may do better.
+fn receive_with_retries(job: &Job, origin: &Origin, path: &Path) -> Result<std::result::Result<(), String>> {
+    let mut attempts = 0;
+    loop {
+        let Err(DownloadError { message, retry }) = receive(job, origin, path)? else { return Ok(Ok(())) };
+        attempts += 1;
+        let asked = match retry {
+            Retry::After(asked) if asked > LONGEST_PAUSE => {
+                return Ok(Err(format!("{message}, and asks for a pause of {} s", asked.as_secs())));
+            }
+            Retry::After(asked) if attempts < ATTEMPTS => asked,
+            _ if attempts == 1 => return Ok(Err(message)),
+            _ => return Ok(Err(format!("{message} (after {})", counted(attempts as usize, "attempt")))),
+        };
+        // The random part keeps machines that failed together from coming back together.
+        let pause = (FIRST_PAUSE * 3u32.pow(attempts - 1)).mul_f64(1.0 + fastrand::f64() / 2.0).max(asked);
+        job.say(&format!("{message}; trying again in {:.1} s", pause.as_secs_f64()));
+        std::thread::sleep(pause);
+    }
+}
+
+/// Makes one attempt at copying what `origin` gives to `path`.
+fn receive(job: &Job, origin: &Origin, path: &Path) -> Result<std::result::Result<(), DownloadError>> {
+    let Download { body: mut from, length: promised } = match origin.open(job) {
+        Ok(download) => download,
+        Err(error) => return Ok(Err(error)),
     };
     let mut to = File::create(path).cannot("create", path)?;
     let (mut buffer, mut received, mut reported) = (vec![0; 128 << 10], 0, Instant::now());
     loop {
         if promised.unwrap_or(0).max(received) > MAX_BYTES {
-            return Ok(Err(format!("the file is larger than the limit of {} GiB", MAX_BYTES >> 30)));
+            let message = format!("the file is larger than the limit of {} GiB", MAX_BYTES >> 30);
+            return Ok(Err(DownloadError::permanent(message)));
         }
         let count = match from.read(&mut buffer) {
             Ok(0) => return Ok(Ok(())),
             Ok(count) => count,
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => continue,
-            Err(cause) => return Ok(Err(format!("the transfer broke off after {}: {cause}", size(received)))),
+            Err(cause) => {
+                let message = format!("the transfer broke off after {}: {cause}", size(received));
+                return Ok(Err(DownloadError { message, retry: Retry::SOON }));
+            }
         };
         to.write_all(&buffer[..count]).cannot("write", path)?;
         received += count as u64;
@@ -129,7 +173,8 @@ fn receive(job: &Job, origin: &Origin, path: &Path) -> Result<std::result::Resul
 }
 
 /// Compares the file at `path` with its description. As for just-mr, the checksums apply only to a download.
-fn check(path: &Path, file: &Distfile, downloaded: bool) -> Result<Result<Object>> {
+fn check(path: &Path, file: &Distfile, origin: &Origin) -> Result<Result<Object>> {
+    let downloaded = matches!(origin, Origin::Url(_));
     let mut own = blake3::Hasher::new();
     let mut sha256 = file.sha256.filter(|_| downloaded).map(|_| Sha256::new());
     let mut sha512 = file.sha512.filter(|_| downloaded).map(|_| Sha512::new());

@@ -1,26 +1,25 @@
 //! Downloading over HTTP and HTTPS, through the proxies that curl would use.
 
-use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::io::Read;
 use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use base64::Engine;
-use ureq::http::{Response, Uri};
+use ureq::http::{Response, StatusCode};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{Buffers, ConnectionDetails, Connector, DefaultConnector, NextTimeout, Transport};
 use ureq::{Agent, Body, Proxy, ProxyProtocol};
+use url::{Position, Url};
 
+use super::Environment;
+use super::credentials::Credentials;
 use super::locations::shown;
-
-type Environment = BTreeMap<OsString, OsString>;
 
 const MAX_REDIRECTS: usize = 20;
 /// How long a server may stay silent.
-const PATIENCE: Duration = Duration::from_secs(60);
+const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 
 /// The system's certificates take milliseconds to load, so this waits for the first use of HTTPS.
 static TLS: LazyLock<TlsConfig> = LazyLock::new(|| {
@@ -35,74 +34,151 @@ static TLS: LazyLock<TlsConfig> = LazyLock::new(|| {
         .build()
 });
 
-/// The body at `url`, and its length if the server tells it.
-pub fn get(url: &str, environment: &Environment) -> Result<(Box<dyn Read>, Option<u64>), String> {
-    let mut current = url.to_owned();
-    // Redirects are followed here because each may call for another proxy.
+/// A file that is about to be read.
+pub struct Download {
+    pub body: Box<dyn Read>,
+    /// In bytes, if it is known beforehand.
+    pub length: Option<u64>,
+}
+
+/// Why one attempt at a download failed.
+pub struct DownloadError {
+    pub message: String,
+    pub retry: Retry,
+}
+
+/// Whether another attempt at the same URL may succeed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retry {
+    Never,
+    /// The server may ask for a least pause.
+    After(Duration),
+}
+
+impl Retry {
+    pub const SOON: Retry = Retry::After(Duration::ZERO);
+}
+
+impl DownloadError {
+    pub fn permanent(message: impl Into<String>) -> DownloadError {
+        DownloadError { message: message.into(), retry: Retry::Never }
+    }
+}
+
+/// Asks for `url`, and follows redirects.
+///
+/// The user and password of `url` go to its origin and to no other. Any host gets what `.netrc` has for it.
+pub fn get(url: &Url, environment: &Environment) -> Result<Download, DownloadError> {
+    let mut current = url.clone();
+    // Redirects are followed here because each may call for another proxy and other credentials.
     for redirects in 0..=MAX_REDIRECTS {
-        let explain = |why| if redirects == 0 { why } else { format!("redirected to {}: {why}", shown(&current)) };
-        let uri: Uri = escape(&current).parse().map_err(|cause| explain(format!("not a URL: {cause}")))?;
-        let response = request(&uri, environment).map_err(explain)?;
+        let in_context = |error: DownloadError| match redirects {
+            0 => error,
+            _ => DownloadError {
+                message: format!("redirected to {}: {}", shown(current.as_str()), error.message),
+                ..error
+            },
+        };
+        let inherited = || Credentials::in_url(url).filter(|_| current.origin() == url.origin());
+        let given = Credentials::in_url(&current).or_else(inherited);
+        let credentials = Credentials::complete(given, &current, environment).map_err(DownloadError::permanent)?;
+        let response = request(&current, credentials.as_ref(), environment).map_err(in_context)?;
         match response.headers().get("location") {
-            Some(next) if response.status().is_redirection() => {
-                current = resolve(&uri, &String::from_utf8_lossy(next.as_bytes()));
+            Some(location) if response.status().is_redirection() => {
+                let next = current.join(&String::from_utf8_lossy(location.as_bytes()));
+                let invalid =
+                    |cause| DownloadError::permanent(format!("the server redirects to no valid URL: {cause}"));
+                current = next.map_err(|cause| in_context(invalid(cause)))?;
             }
             _ if response.status().is_success() => {
                 let length = response.body().content_length();
-                return Ok((Box::new(response.into_body().into_reader()), length));
+                return Ok(Download { body: Box::new(response.into_body().into_reader()), length });
             }
-            _ => return Err(explain(format!("the server answered {}", response.status()))),
+            _ => return Err(in_context(refusal(&response, credentials.as_ref()))),
         }
     }
-    Err(format!("more than {MAX_REDIRECTS} redirects"))
+    Err(DownloadError::permanent(format!("more than {MAX_REDIRECTS} redirects")))
 }
 
-fn request(uri: &Uri, environment: &Environment) -> Result<Response<Body>, String> {
-    let (Some(scheme @ ("http" | "https")), Some(host)) = (uri.scheme_str(), uri.host()) else {
-        return Err("only http://, https:// and file:// URLs can be fetched".to_owned());
+fn refusal(response: &Response<Body>, sent: Option<&Credentials>) -> DownloadError {
+    let status = response.status();
+    let mut message = format!("the server answered {status}");
+    if status == StatusCode::UNAUTHORIZED && sent.is_none() {
+        message += "; put a login and password for it in ~/.netrc";
+    }
+    if !status.is_server_error() && !matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT) {
+        return DownloadError::permanent(message);
+    }
+    let asked = response.headers().get("retry-after").and_then(|value| retry_after(value.to_str().ok()?));
+    DownloadError { message, retry: Retry::After(asked.unwrap_or_default()) }
+}
+
+/// Reads a `Retry-After` header, which holds seconds or a date (RFC 9110, 10.2.3).
+fn retry_after(value: &str) -> Option<Duration> {
+    if let Ok(seconds) = value.parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(value).ok()?;
+    date.duration_since(jiff::Timestamp::now()).try_into().ok()
+}
+
+fn request(
+    url: &Url,
+    credentials: Option<&Credentials>,
+    environment: &Environment,
+) -> Result<Response<Body>, DownloadError> {
+    let (scheme @ ("http" | "https"), Some(host)) = (url.scheme(), url.host_str()) else {
+        return Err(DownloadError::permanent("only http://, https:// and file:// URLs can be fetched"));
     };
+    let invalid = |variable| DownloadError::permanent(format!("{variable} does not hold the URL of a proxy"));
     let proxy = proxy_for(scheme, host, environment)
-        .map(|(variable, url)| Proxy::new(url).map_err(|_| format!("{variable} does not hold the URL of a proxy")))
+        .map(|(variable, url)| Proxy::new(url).map_err(|_| invalid(variable)))
         .transpose()?;
     let mut config = Agent::config_builder()
         .max_redirects(0)
         .http_status_as_error(false)
         .user_agent(concat!("tenon/", env!("CARGO_PKG_VERSION")))
-        .timeout_connect(Some(PATIENCE))
-        .timeout_per_read(Some(PATIENCE));
+        .timeout_connect(Some(SILENCE_LIMIT))
+        .timeout_per_read(Some(SILENCE_LIMIT));
     if scheme == "https" || proxy.as_ref().is_some_and(|proxy| proxy.protocol() == ProxyProtocol::Https) {
         config = config.tls_config(TLS.clone());
     }
     let through = proxy.as_ref().map(|proxy| format!(" (through the proxy {}:{})", proxy.host(), proxy.port()));
-    let response = match proxy {
+    let authority = &url[Position::BeforeHost..Position::AfterPort];
+    let path = &url[Position::BeforePath..Position::AfterQuery];
+    let mut request = match proxy {
         // ureq asks every proxy for a tunnel, which most grant only for HTTPS. Plain requests go to the proxy itself.
         Some(proxy) if scheme == "http" && matches!(proxy.protocol(), ProxyProtocol::Http | ProxyProtocol::Https) => {
-            let authority = uri.authority().map_or(host, |authority| authority.as_str());
-            let (user, origin) = authority.rsplit_once('@').map_or((None, authority), |(user, at)| (Some(user), at));
-            let connector = DefaultConnector::new().chain(Forward(format!("http://{origin}")));
+            let connector = DefaultConnector::new().chain(Forward(format!("http://{authority}")));
             let agent = Agent::with_parts(config.proxy(None).build(), connector, DefaultResolver::default());
-            let secure = if proxy.protocol() == ProxyProtocol::Https { "s" } else { "" };
-            let path = uri.path_and_query().map_or("/", |path| path.as_str());
-            let mut request =
-                agent.get(format!("http{secure}://{}:{}{path}", proxy.host(), proxy.port())).header("host", origin);
-            let basic = |pair: String| format!("Basic {}", base64::prelude::BASE64_STANDARD.encode(pair));
-            if let Some(name) = proxy.username() {
-                let pair = format!("{name}:{}", proxy.password().unwrap_or_default());
-                request = request.header("proxy-authorization", basic(pair));
+            let proxy_scheme = if proxy.protocol() == ProxyProtocol::Https { "https" } else { "http" };
+            let request = agent.get(format!("{proxy_scheme}://{}:{}{path}", proxy.host(), proxy.port()));
+            let request = request.header("host", authority);
+            match proxy.username().map(|user| Credentials::decode(user, proxy.password())) {
+                Some(credentials) => request.header("proxy-authorization", credentials.header()),
+                None => request,
             }
-            if let Some(user) = user {
-                request = request.header("authorization", basic(unescape(user)));
-            }
-            request.call()
         }
-        proxy => config.proxy(proxy).build().new_agent().get(uri).call(),
+        proxy => config.proxy(proxy).build().new_agent().get(format!("{scheme}://{authority}{path}")),
     };
-    response.map_err(|cause| {
+    if let Some(credentials) = credentials {
+        request = request.header("authorization", credentials.header());
+    }
+    request.call().map_err(|cause| {
+        let retry = if was_cut_off(&cause) { Retry::SOON } else { Retry::Never };
         let cause = cause.to_string();
         let hint =
             if cause.contains("peer certificate") { "; SSL_CERT_FILE names the certificates to trust" } else { "" };
-        format!("{}{}{hint}", cause.trim_start_matches("io: "), through.unwrap_or_default())
+        let message = format!("{}{}{hint}", cause.trim_start_matches("io: "), through.unwrap_or_default());
+        DownloadError { message, retry }
     })
+}
+
+/// Whether the server took the connection and then dropped it. One that cannot be reached at all is not asked again.
+fn was_cut_off(error: &ureq::Error) -> bool {
+    use std::io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+    let ureq::Error::Io(cause) = error else { return false };
+    matches!(cause.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof)
 }
 
 /// The variable that names the proxy for `host`, and its value.
@@ -133,44 +209,6 @@ fn exempts(pattern: &str, host: &str) -> bool {
     let (domain, host) = (pattern.trim_start_matches("*.").trim_matches('.').to_lowercase(), host.to_lowercase());
     let below = host.trim_end_matches('.').strip_suffix(&domain).filter(|_| !domain.is_empty());
     pattern == "*" || below.is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
-}
-
-/// Where a `Location` header leads from `base`.
-fn resolve(base: &Uri, location: &str) -> String {
-    let (scheme, authority) = (base.scheme_str().unwrap_or_default(), base.authority().map_or("", |it| it.as_str()));
-    let (path, query) = location.split_at(location.find(['?', '#']).unwrap_or(location.len()));
-    if path.split('/').next().is_some_and(|first| first.contains(':')) {
-        return location.to_owned();
-    }
-    if path.starts_with("//") {
-        return format!("{scheme}:{location}");
-    }
-    let folder = base.path().rsplit_once('/').map_or("", |(folder, _)| folder);
-    let path = match path {
-        "" => base.path().to_owned(),
-        _ if path.starts_with('/') => path.to_owned(),
-        _ => crate::base::path::join(&format!("{folder}/"), path) + if path.ends_with('/') { "/" } else { "" },
-    };
-    format!("{scheme}://{authority}{path}{query}")
-}
-
-/// Escapes the spaces and other characters that people leave in URLs.
-fn escape(url: &str) -> String {
-    let escaped = |byte: u8| if byte.is_ascii_graphic() { char::from(byte).into() } else { format!("%{byte:02X}") };
-    url.bytes().map(escaped).collect()
-}
-
-/// Replaces each `%XX` by its byte.
-pub fn unescape(text: &str) -> String {
-    let mut parts = text.split('%');
-    let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
-    for part in parts {
-        match part.split_at_checked(2).and_then(|(hex, rest)| Some((u8::from_str_radix(hex, 16).ok()?, rest))) {
-            Some((byte, rest)) => bytes.extend([&[byte], rest.as_bytes()].concat()),
-            None => bytes.extend([b"%", part.as_bytes()].concat()),
-        }
-    }
-    String::from_utf8_lossy(&bytes).into_owned()
 }
 
 /// Turns `GET /path` into `GET ORIGIN/path`, the form in which a proxy is asked (RFC 9112, 3.2.2).
@@ -252,18 +290,9 @@ mod tests {
     }
 
     #[test]
-    fn redirects_may_be_relative() {
-        let base = "https://a.example/x/y/z?q".parse().unwrap();
-        let cases = [
-            ("http://b.example/f", "http://b.example/f"),
-            ("//b.example/f", "https://b.example/f"),
-            ("/f?u=http://c", "https://a.example/f?u=http://c"),
-            ("../f", "https://a.example/x/f"),
-            ("?r", "https://a.example/x/y/z?r"),
-        ];
-        for (location, url) in cases {
-            assert_eq!(resolve(&base, location), url);
-        }
-        assert_eq!(unescape(&escape("a ü%")), "a ü%");
+    fn a_server_asks_for_a_pause_in_seconds_or_by_a_date() {
+        assert_eq!(retry_after("7"), Some(Duration::from_secs(7)));
+        assert!(retry_after("Fri, 01 Jan 2100 00:00:00 GMT").is_some_and(|pause| pause.as_secs() > 1 << 20));
+        assert_eq!([retry_after("Sun, 06 Nov 1994 08:49:37 GMT"), retry_after("soon")], [None, None]);
     }
 }

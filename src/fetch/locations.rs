@@ -3,8 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use url::Url;
+
 use super::Result;
 use crate::base::Sym;
+use crate::base::text::{hide_credentials, printable};
 use crate::store::IoContext;
 use crate::syntax::{self, Json};
 
@@ -43,26 +46,30 @@ impl Locations {
     /// The order in which to try `urls`, which are the main one and its mirrors, and the user's own.
     pub fn order(&self, urls: &[Text]) -> Vec<Text> {
         let mut public = urls.to_vec();
-        let rank = |url: &Text| self.preferred_hosts.iter().position(|preferred| *preferred == host(url));
+        let rank = |url: &Text| {
+            let url = parse_remote(url)?;
+            self.preferred_hosts
+                .iter()
+                .position(|host| url.host_str().is_some_and(|own| own.eq_ignore_ascii_case(host)))
+        };
         public.sort_by_key(|url| rank(url).unwrap_or(usize::MAX));
         let nearby = urls.first().and_then(|main| self.nearby.get(main));
         nearby.into_iter().flatten().copied().chain(public).collect()
     }
 }
 
-/// The host in a URL, or in git's `user@host:path`.
-fn host(url: &str) -> &str {
-    let authority = url.split_once("://").map_or(url, |(_, rest)| rest).split('/').next().unwrap_or_default();
-    authority.rsplit('@').next().and_then(|host| host.split(':').next()).unwrap_or_default()
+/// Reads a URL, or git's short form `user@host:path`. The path of a folder is neither.
+pub fn parse_remote(address: &str) -> Option<Url> {
+    if address.contains("://") {
+        return Url::parse(address).ok();
+    }
+    let (host, path) = address.split_once(':').filter(|(host, _)| !host.contains('/'))?;
+    Url::parse(&format!("ssh://{host}/{path}")).ok()
 }
 
 /// `url` as messages show it: without a user and password, which may be a token.
 pub fn shown(url: &str) -> String {
-    let public = url.split_once("://").and_then(|(scheme, rest)| {
-        let at = rest.split('/').next()?.rfind('@')?;
-        Some(format!("{scheme}://{}", &rest[at + 1..]))
-    });
-    crate::base::text::printable(public.as_deref().unwrap_or(url)).into_owned()
+    printable(&hide_credentials(url).replacen("://***@", "://", 1)).into_owned()
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ mod archive;
 mod cache;
 mod command;
 mod commit;
+mod credentials;
 mod description;
 mod distfile;
 mod draft;
@@ -29,9 +30,10 @@ pub use description::is_description;
 use description::{Plan, Source, Wanted};
 pub use git::{Git, GitError};
 use locations::Locations;
+pub use locations::parse_remote;
 pub use zstd::ZstdReader;
 
-use crate::base::text::{printable, quoted, shorten};
+use crate::base::text::{hide_credentials, printable, quoted, shorten};
 use crate::repo::{Config, Mender, RootSpec};
 use crate::store::{self, IoContext, Store};
 use crate::syntax::{Diagnostic, Json};
@@ -132,7 +134,7 @@ struct Job<'a> {
 
 impl Job<'_> {
     fn say(&self, what: &str) {
-        (self.say)(&format!("repository {}: {}", quoted(self.name), printable(what)));
+        (self.say)(&format!("repository {}: {}", quoted(self.name), printable(&hide_credentials(what))));
     }
 
     fn not_fetched(&self, what: &str) -> Failure {
@@ -236,7 +238,7 @@ fn each<T: Send + Sync>(
 
 /// The end of what a program printed, to be shown in a note.
 fn last_lines(output: &[u8]) -> String {
-    let output = String::from_utf8_lossy(output);
+    let output = hide_credentials(&String::from_utf8_lossy(output));
     let mut lines: Vec<_> = output.lines().rev().filter(|line| !line.trim().is_empty()).take(10).collect();
     lines.reverse();
     let tidy = |line| printable(&shorten(line, 500)).into_owned();

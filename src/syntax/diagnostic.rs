@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 
 use super::Place;
-use crate::base::text::printable;
+use crate::base::text::{hide_credentials, hide_credentials_in, printable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
@@ -118,7 +118,7 @@ impl Diagnostic {
         if let Some(help) = &self.help {
             let _ = write!(out, "\n{:margin$} = help: {help}", "");
         }
-        out
+        hide_credentials(&out)
     }
 }
 
@@ -128,9 +128,15 @@ fn excerpt(place: Place) -> (String, String) {
     const AFTER: usize = 80;
     let tidy = |text: &str| printable(&text.replace('\t', " ")).into_owned();
     let (before, after) = place.line_parts();
+    // Passwords are hidden before the line is cut, since part of a URL may no longer look like one.
+    let line = [before, after].concat();
+    let marked_end = line.len().min(before.len() + (place.end - place.start) as usize);
+    let marked_bytes = hide_credentials_in(&line, before.len()..marked_end).len();
+    let after = hide_credentials_in(&line, before.len()..line.len());
+    let before = hide_credentials_in(&line, 0..before.len());
     let (from, to) = (before.ceil_char_boundary(before.len().saturating_sub(BEFORE)), after.floor_char_boundary(AFTER));
     let lead = format!("{}{}", if from > 0 { "..." } else { "" }, tidy(&before[from..]));
-    let marked = tidy(&after[..to.min((place.end - place.start) as usize)]).chars().count();
+    let marked = tidy(&after[..after.floor_char_boundary(to.min(marked_bytes))]).chars().count();
     let marks = format!("{}{}", " ".repeat(lead.chars().count()), "^".repeat(marked.max(1)));
     (format!("{lead}{}{}", tidy(&after[..to]), if to < after.len() { "..." } else { "" }), marks)
 }

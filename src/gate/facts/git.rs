@@ -1,7 +1,7 @@
 //! Facts from the git checkout, by running `git`. Every option that a user's configuration could change is given.
 
 use super::{ChangedFile, Commit, Facts, FileStatus, Person};
-use crate::fetch::{Git, GitError};
+use crate::fetch::{Git, GitError, parse_remote};
 use crate::gate::Diagnostic;
 use crate::gate::report::quoted;
 
@@ -85,14 +85,10 @@ fn branch_of(full_name: &str) -> Option<String> {
 }
 
 /// The path of a remote's address, as `acme/app`. The host and any password in it are left out.
-fn slug(url: &str) -> Option<String> {
-    let (_, path) = match url.split_once("://") {
-        Some(("file", _)) => return None,
-        Some((_, rest)) => rest.split_once('/')?,
-        None => url.split_once(':').filter(|(host, _)| !host.contains('/'))?,
-    };
-    let path = path.split(['?', '#']).next()?.trim_matches('/');
-    Some(path.strip_suffix(".git").unwrap_or(path).to_owned())
+fn slug(address: &str) -> Option<String> {
+    let url = parse_remote(address).filter(|url| url.scheme() != "file")?;
+    let path = percent_encoding::percent_decode_str(url.path().trim_matches('/')).decode_utf8_lossy();
+    Some(path.strip_suffix(".git").unwrap_or(&path).to_owned())
 }
 
 fn fork_point(revision: &str) -> Result<String, String> {

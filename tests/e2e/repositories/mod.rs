@@ -1,6 +1,7 @@
 //! Several repositories: the roots of `-C`, the target-level cache, and setting up `repos.json`.
 
 mod archives;
+mod downloads;
 mod fetching;
 mod roots;
 mod server;

@@ -107,7 +107,7 @@ fn roots_can_be_computed_from_the_structure_of_others() {
 #[test]
 fn the_real_just_mr_can_launch_tenon() {
     let Some(peers) = std::env::var_os("TENON_PEERS") else {
-        return eprintln!("skipped: TENON_PEERS is not set");
+        return crate::support::skip("TENON_PEERS is not set");
     };
     let Some(space) = user().filter(|_| has("bash")) else { return };
     space.json("../lib/TARGETS", json!({"": file("o", "launched")}));

@@ -1,6 +1,6 @@
 //! A web server on the loopback interface.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
@@ -12,6 +12,10 @@ pub struct Site {
     pub broken: bool,
     /// The first line of each request.
     pub requests: Vec<String>,
+    /// The `Authorization` header of each request.
+    pub authorizations: Vec<Option<String>>,
+    /// Whole answers, which the next requests get in place of a file.
+    pub script: VecDeque<String>,
 }
 
 /// Serves until the test process ends. As a proxy, it answers tunnelled requests itself. Gives its URL.
@@ -22,9 +26,15 @@ pub fn serve() -> (String, Arc<Mutex<Site>>) {
         for mut stream in listener.incoming().flatten() {
             let mut lines = BufReader::new(stream.try_clone().unwrap()).lines().map_while(Result::ok);
             while let Some(request) = lines.next() {
-                lines.by_ref().take_while(|line| !line.is_empty()).for_each(drop);
+                let headers: Vec<String> = lines.by_ref().take_while(|line| !line.is_empty()).collect();
                 let mut site = shared.lock().unwrap();
                 site.requests.push(request.clone());
+                let authorization = headers.iter().find_map(|line| line.strip_prefix("authorization: "));
+                site.authorizations.push(authorization.map(str::to_owned));
+                if let Some(answer) = site.script.pop_front() {
+                    let _ = stream.write_all(answer.as_bytes());
+                    break;
+                }
                 if request.starts_with("CONNECT") {
                     stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n").unwrap();
                     continue;
