@@ -1,77 +1,24 @@
-//! Errors and warnings, each with a code and, where there is one, a place.
+//! The list of a gate's errors and warnings, and its form in JSON.
 
-use std::fmt;
+use serde::{Serialize, Serializer};
 
-use serde::Serialize;
-
-use super::report::printable;
-use super::source::Pos;
-use crate::base::text::nearest;
+use super::Diagnostic;
+use crate::base::text::{hide_credentials, nearest};
+use crate::syntax::Severity;
 
 /// More mistakes than this in one file are counted as one.
 const MAX_DIAGNOSTICS: usize = 200;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Severity {
-    Error,
-    Warning,
+/// The error for a rule that reads a fact which is unknown.
+pub fn missing_fact(fact: &str) -> Diagnostic {
+    let hint = match fact {
+        "files" | "commits" | "affected" => "give it with --facts, or name the base with --since",
+        _ => "give it with --facts",
+    };
+    Diagnostic::coded("missing-fact", format!("the fact `{fact}` is unknown; {hint}"))
 }
 
-#[derive(Clone, Debug, Serialize)]
-pub struct Diagnostic {
-    severity: Severity,
-    pub(super) code: &'static str,
-    pub(super) message: String,
-    file: Option<String>,
-    line: Option<u32>,
-    column: Option<u32>,
-}
-
-impl Diagnostic {
-    pub fn error(code: &'static str, message: impl Into<String>) -> Diagnostic {
-        Diagnostic { severity: Severity::Error, code, message: message.into(), file: None, line: None, column: None }
-    }
-
-    /// A rule read a fact that is unknown.
-    pub(super) fn missing(fact: &str) -> Diagnostic {
-        let hint = match fact {
-            "files" | "commits" | "affected" => "give it with --facts, or name the base with --since",
-            _ => "give it with --facts",
-        };
-        Diagnostic::error("missing-fact", format!("the fact `{fact}` is unknown; {hint}"))
-    }
-
-    pub(super) fn warning(self) -> Diagnostic {
-        Diagnostic { severity: Severity::Warning, ..self }
-    }
-
-    pub(super) fn in_file(self, name: &str) -> Diagnostic {
-        Diagnostic { file: Some(name.to_owned()), ..self }
-    }
-
-    pub(super) fn at(self, at: Pos) -> Diagnostic {
-        Diagnostic { line: Some(at.line), column: Some(at.column), ..self }
-    }
-
-    /// Gives the diagnostic a place, unless it is about a file already.
-    pub(super) fn or_at(self, file: &str, at: impl FnOnce() -> Pos) -> Diagnostic {
-        if self.file.is_some() { self } else { self.in_file(file).at(at()) }
-    }
-}
-
-impl fmt::Display for Diagnostic {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut place = self.file.clone().unwrap_or_else(|| "tenon".into());
-        if let (Some(line), Some(column)) = (self.line, self.column) {
-            place += &format!(":{line}:{column}");
-        }
-        let severity = if self.severity == Severity::Error { "error" } else { "warning" };
-        f.write_str(&printable(&format!("{place}: {severity}[{}]: {}", self.code, self.message)))
-    }
-}
-
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Diagnostics(pub(super) Vec<Diagnostic>);
 
 impl Diagnostics {
@@ -81,17 +28,20 @@ impl Diagnostics {
 
     /// Adds a diagnostic that is costly to make, unless the list is full.
     pub(super) fn push_with(&mut self, make: impl FnOnce() -> Diagnostic) {
-        if self.0.len() <= MAX_DIAGNOSTICS {
-            let mut diagnostic = make();
-            if self.0.len() == MAX_DIAGNOSTICS {
-                diagnostic.message += "; further mistakes are not listed";
-            }
-            self.0.push(diagnostic);
+        if self.0.len() < MAX_DIAGNOSTICS {
+            self.0.push(make());
+            return;
+        }
+        if self.0.len() == MAX_DIAGNOSTICS {
+            self.0.push(make().adding("; further mistakes are not listed"));
+        } else if !self.has_errors() {
+            // A list that is full of warnings must not hide that the input is invalid.
+            self.0[MAX_DIAGNOSTICS] = make().adding("; further mistakes are not listed");
         }
     }
 
     pub(super) fn sort_by_place(&mut self) {
-        self.0.sort_by_key(|diagnostic| (diagnostic.line, diagnostic.column));
+        self.0.sort_by_key(|diagnostic| diagnostic.place.map(|place| (&place.source.name, place.start)));
     }
 
     pub(super) fn has_errors(&self) -> bool {
@@ -102,6 +52,31 @@ impl Diagnostics {
 impl From<Diagnostic> for Diagnostics {
     fn from(diagnostic: Diagnostic) -> Diagnostics {
         Diagnostics(vec![diagnostic])
+    }
+}
+
+impl Serialize for Diagnostics {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        #[derive(Serialize)]
+        struct Entry<'a> {
+            severity: &'a str,
+            code: Option<&'a str>,
+            message: String,
+            file: Option<&'a str>,
+            line: Option<usize>,
+            column: Option<usize>,
+        }
+        serializer.collect_seq(self.0.iter().map(|diagnostic| {
+            let (line, column) = diagnostic.place.map(|place| place.position()).unzip();
+            Entry {
+                severity: diagnostic.severity.as_str(),
+                code: diagnostic.code,
+                message: hide_credentials(&diagnostic.message),
+                file: diagnostic.file(),
+                line,
+                column,
+            }
+        }))
     }
 }
 

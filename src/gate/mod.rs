@@ -6,6 +6,7 @@
 pub mod cond;
 pub mod facts;
 pub mod filters;
+pub mod input;
 pub mod submit;
 pub mod workflows;
 
@@ -14,14 +15,14 @@ mod document;
 mod glob;
 mod regex;
 mod report;
-mod source;
 #[cfg(test)]
 mod testing;
 
-pub use diagnostic::{Diagnostic, Diagnostics};
+pub use diagnostic::Diagnostics;
 pub use facts::Change;
 pub use report::Report;
-pub use source::Source;
+
+use crate::syntax::{Diagnostic, Source};
 
 /// How deeply a condition, an expression or a Prolog term may nest. It bounds the parsers' recursion.
 const MAX_NESTING: usize = 256;

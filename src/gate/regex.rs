@@ -105,7 +105,7 @@ impl Regexes {
 }
 
 fn error(pattern: &str, problem: String) -> Diagnostic {
-    Diagnostic::error("regex", format!("the regular expression `{}` {problem}", brief(pattern)))
+    Diagnostic::coded("regex", format!("the regular expression `{}` {problem}", brief(pattern)))
 }
 
 fn out_of_time(pattern: &str) -> Diagnostic {

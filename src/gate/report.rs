@@ -46,7 +46,7 @@ impl Report {
     }
 
     pub fn stderr(&self) -> String {
-        self.diagnostics.0.iter().map(|diagnostic| format!("{diagnostic}\n")).collect()
+        self.diagnostics.0.iter().map(|diagnostic| printable(&diagnostic.to_string()) + "\n").collect()
     }
 
     pub fn text(&self) -> String {

@@ -1,7 +1,8 @@
 //! What the languages' tests share: a change about which everything is known, and a seeded mutation fuzzer.
 
 use super::facts::Facts;
-use super::{Change, Diagnostics, Report, Source};
+use super::{Change, Diagnostics, Report};
+use crate::gate::input;
 
 pub const FACTS: &str = r#"{
   "kind": "pull_request", "event": "pull_request", "build_reason": "PullRequest", "action": "opened", "state": "open",
@@ -27,16 +28,14 @@ pub const FACTS: &str = r#"{
 }"#;
 
 pub fn change(facts: &str) -> Change<'static> {
-    Change::given(Facts::parse(&Source::new("facts", facts)).unwrap())
+    Change::given(Facts::parse(input::text("facts", facts)).unwrap())
 }
 
 /// The diagnostics as `CODE@LINE`, separated by spaces.
 pub fn codes(diagnostics: &Diagnostics) -> String {
-    let code = |diagnostic| {
-        let json = serde_json::json!(diagnostic);
-        format!("{}@{}", json["code"].as_str().unwrap(), json["line"])
-    };
-    diagnostics.0.iter().map(code).collect::<Vec<_>>().join(" ")
+    let code =
+        |diagnostic: &serde_json::Value| format!("{}@{}", diagnostic["code"].as_str().unwrap(), diagnostic["line"]);
+    serde_json::json!(diagnostics).as_array().unwrap().iter().map(code).collect::<Vec<_>>().join(" ")
 }
 
 /// Runs mutations of `seeds`, into which `words` are mixed. None may panic, and every answer must be well formed.

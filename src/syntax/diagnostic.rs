@@ -1,4 +1,7 @@
-//! A message about a user's files, and its layout.
+//! A message about a user's files, and its two layouts.
+//!
+//! The diagnostics of a build quote the line that they point at. Those of the gates have a code, and take the one
+//! line `FILE:LINE:COL: error[CODE]: message`, which CI systems and editors can match.
 
 use std::fmt::{self, Write};
 
@@ -11,6 +14,15 @@ pub enum Severity {
     Warning,
 }
 
+impl Severity {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Severity::Error => "error",
+            Severity::Warning => "warning",
+        }
+    }
+}
+
 /// Boxed, so that a `Result` that may hold one stays small.
 #[derive(Clone, Debug)]
 pub struct Diagnostic(Box<Details>);
@@ -19,7 +31,11 @@ pub struct Diagnostic(Box<Details>);
 pub struct Details {
     pub severity: Severity,
     pub message: String,
+    /// Names the kind of mistake for programs, such as `syntax`.
+    pub code: Option<&'static str>,
     pub place: Option<Place>,
+    /// The file that a diagnostic with a code is about, if it is about no one place in it.
+    whole_file: Option<String>,
     /// Context, innermost first.
     pub notes: Vec<(String, Option<Place>)>,
     /// The next step.
@@ -43,7 +59,9 @@ impl Diagnostic {
         Diagnostic(Box::new(Details {
             severity,
             message,
+            code: None,
             place: None,
+            whole_file: None,
             notes: Vec::new(),
             help: None,
             fatal: false,
@@ -59,6 +77,41 @@ impl Diagnostic {
     #[cold]
     pub fn warning(message: impl Into<String>) -> Diagnostic {
         Diagnostic::new(Severity::Warning, message.into())
+    }
+
+    /// An error with a code, as the gates report them.
+    #[cold]
+    pub fn coded(code: &'static str, message: impl Into<String>) -> Diagnostic {
+        let mut error = Diagnostic::error(message);
+        error.0.code = Some(code);
+        error
+    }
+
+    pub fn into_warning(mut self) -> Diagnostic {
+        self.0.severity = Severity::Warning;
+        self
+    }
+
+    /// Appends `text` to the message.
+    pub fn adding(mut self, text: &str) -> Diagnostic {
+        self.0.message.push_str(text);
+        self
+    }
+
+    /// Says that the diagnostic is about the file `name` as a whole.
+    pub fn in_file(mut self, name: &str) -> Diagnostic {
+        self.0.whole_file = Some(name.to_owned());
+        self
+    }
+
+    /// The name of the file that the diagnostic is about.
+    pub fn file(&self) -> Option<&str> {
+        self.place.map(|place| place.source.name.as_str()).or(self.whole_file.as_deref())
+    }
+
+    /// Like [`Diagnostic::at`], for a place that is costly to find.
+    pub fn or_at(self, place: impl FnOnce() -> Place) -> Diagnostic {
+        if self.file().is_some() { self } else { self.at(place()) }
     }
 
     /// Points at `place`, unless there is a more exact place already.
@@ -143,7 +196,12 @@ fn excerpt(place: Place) -> (String, String) {
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let severity = if self.severity == Severity::Error { "error" } else { "warning" };
-        write!(f, "{severity}: {}", self.body())
+        let severity = self.severity.as_str();
+        let Some(code) = self.code else { return write!(f, "{severity}: {}", self.body()) };
+        match self.place {
+            Some(place) => write!(f, "{place}")?,
+            None => f.write_str(self.file().unwrap_or("tenon"))?,
+        }
+        write!(f, ": {severity}[{code}]: {}", hide_credentials(&self.message))
     }
 }

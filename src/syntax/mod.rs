@@ -10,4 +10,4 @@ pub use diagnostic::{Diagnostic, Severity};
 pub use format::format;
 pub use json::{Json, Kind, Member};
 pub use parse::{Document, parse};
-pub use source::{Place, Source};
+pub use source::{Cursor, Place, Position, Source};

@@ -2,12 +2,72 @@
 
 use std::fmt;
 
+use super::Diagnostic;
+
 /// A parsed text. It lives as long as the process, so that a [`Place`] is a plain pointer.
 pub struct Source {
     /// How messages name the text: usually a path.
     pub name: String,
     /// Without a byte-order mark.
     pub text: String,
+}
+
+/// A line and a column, both counted from 1. Columns count characters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    pub line: u32,
+    pub column: u32,
+}
+
+impl Position {
+    pub const START: Position = Position { line: 1, column: 1 };
+
+    /// The position that follows `text`, if `text` begins here.
+    pub fn after(self, text: &str) -> Position {
+        text.chars().fold(self, |at, c| match c {
+            '\n' => Position { line: at.line + 1, column: 1 },
+            _ => Position { column: at.column + 1, ..at },
+        })
+    }
+}
+
+/// Turns ascending byte offsets into positions, in one pass over the text.
+pub struct Cursor<'a> {
+    text: &'a str,
+    offset: usize,
+    at: Position,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(text: &'a str) -> Cursor<'a> {
+        Cursor { text, offset: 0, at: Position::START }
+    }
+
+    pub fn advance_to(&mut self, offset: usize) -> Position {
+        self.at = self.at.after(&self.text[self.offset..offset]);
+        self.offset = offset;
+        self.at
+    }
+}
+
+impl Source {
+    /// The empty place at a byte offset.
+    pub fn place_at_offset(&'static self, offset: usize) -> Place {
+        let start = self.text.floor_char_boundary(offset) as u32;
+        Place { source: self, start, end: start }
+    }
+
+    /// The empty place at a line and column. This scans the text, so it is meant for messages.
+    pub fn place_at(&'static self, at: Position) -> Place {
+        let line_start: usize = self.text.split_inclusive('\n').take(at.line as usize - 1).map(str::len).sum();
+        let before = self.text[line_start..].chars().take(at.column as usize - 1);
+        self.place_at_offset(line_start + before.map(char::len_utf8).sum::<usize>())
+    }
+
+    /// An error with a `code`, at a line and column.
+    pub fn error(&'static self, at: Position, code: &'static str, message: impl Into<String>) -> Diagnostic {
+        Diagnostic::coded(code, message).at(self.place_at(at))
+    }
 }
 
 /// A range of bytes in a [`Source`].

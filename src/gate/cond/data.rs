@@ -7,7 +7,7 @@ use crate::gate::facts::read::{self, scalar};
 use crate::gate::facts::{Event, Facts};
 use crate::gate::{Diagnostics, Source};
 
-pub fn parse(source: &Source) -> Result<Facts, Diagnostics> {
+pub fn parse(source: &'static Source) -> Result<Facts, Diagnostics> {
     read::document(source, data)
 }
 

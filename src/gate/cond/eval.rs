@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::tree::{Attribute, Expr, Function, Operand, OperandKind, Predicate, Term, Test};
+use crate::gate::diagnostic::missing_fact;
 use crate::gate::facts::{AffectedTarget, Facts};
 use crate::gate::regex::{Dialect, Regexes};
 use crate::gate::report::{brief, quoted};
@@ -15,7 +16,7 @@ type Value = Option<String>;
 
 /// The result and, if asked for, its explanation.
 pub fn evaluate(
-    source: &Source,
+    source: &'static Source,
     root: &Expr,
     change: &Change<'_>,
     explain: bool,
@@ -64,7 +65,7 @@ fn attribute(facts: &Facts, attribute: Attribute) -> Value {
 }
 
 struct Evaluator<'a> {
-    source: &'a Source,
+    source: &'static Source,
     change: &'a Change<'a>,
     regexes: Regexes,
     explain: bool,
@@ -80,7 +81,7 @@ impl Evaluator<'_> {
     }
 
     fn place(&self, operand: &Operand, error: Diagnostic) -> Diagnostic {
-        error.or_at(&self.source.name, || self.source.pos(operand.span.start))
+        error.or_at(|| self.source.place_at_offset(operand.span.start))
     }
 
     fn expr(&mut self, expr: &Expr) -> Result<bool, Diagnostic> {
@@ -152,15 +153,14 @@ impl Evaluator<'_> {
                     joined += &boolean(&part).map(|value| value.to_string()).or(part).unwrap_or_default();
                     if joined.len() > MAX_CONCAT_BYTES {
                         let message = format!("`concat` gives more than the limit of {} MiB", MAX_CONCAT_BYTES >> 20);
-                        return Err(self.place(operand, Diagnostic::error("limit", message)));
+                        return Err(self.place(operand, Diagnostic::coded("limit", message)));
                     }
                 }
                 Some(joined)
             }
             OperandKind::Call(function @ (Function::Affected | Function::Passed), args) => {
                 let glob = self.operand(&args[0])?;
-                let glob =
-                    glob.ok_or_else(|| self.place(&args[0], Diagnostic::missing(&self.written(&args[0].span))))?;
+                let glob = glob.ok_or_else(|| self.place(&args[0], missing_fact(&self.written(&args[0].span))))?;
                 let targets = self.change.affected_matching(&glob).map_err(|error| self.place(operand, error))?;
                 let result = match function {
                     Function::Affected => !targets.is_empty(),

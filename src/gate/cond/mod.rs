@@ -11,17 +11,18 @@ mod tests;
 pub use data::parse as parse_data;
 
 use super::{Change, Diagnostic, Report, Source};
+use crate::gate::input;
 
 /// A condition that has been parsed.
 pub struct Condition {
-    source: Source,
+    source: &'static Source,
     root: tree::Expr,
 }
 
 impl Condition {
     pub fn parse(text: &str) -> Result<Condition, Diagnostic> {
-        let source = Source::new("<condition>", text);
-        Ok(Condition { root: parse::parse(&source)?, source })
+        let source = input::text("<condition>", text);
+        Ok(Condition { root: parse::parse(source)?, source })
     }
 
     /// The syntax tree.
@@ -32,7 +33,7 @@ impl Condition {
     }
 
     pub fn evaluate(&self, change: &Change<'_>, explain: bool) -> Result<Report, Diagnostic> {
-        let (result, explanation) = eval::evaluate(&self.source, &self.root, change, explain)?;
+        let (result, explanation) = eval::evaluate(self.source, &self.root, change, explain)?;
         Ok(Report { explanation, ..Report::new(result, vec![result.to_string()]).member("result", &result) })
     }
 }

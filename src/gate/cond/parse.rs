@@ -6,15 +6,15 @@ use crate::gate::{Diagnostic, MAX_NESTING, Source};
 
 type Parsed<T> = Result<T, Diagnostic>;
 
-pub fn parse(source: &Source) -> Parsed<Expr> {
+pub fn parse(source: &'static Source) -> Parsed<Expr> {
     let mut parser = Parser { source, offset: 0, end_of_token: 0, depth: 0 };
     parser.advance(0);
     let root = parser.or()?;
     if parser.rest().is_empty() { Ok(root) } else { Err(parser.expected("AND, OR or the end")) }
 }
 
-struct Parser<'a> {
-    source: &'a Source,
+struct Parser {
+    source: &'static Source,
     /// The start of the next token: white space is skipped after each.
     offset: usize,
     end_of_token: usize,
@@ -30,8 +30,8 @@ fn is_continuation(text: &str) -> bool {
     text.strip_prefix('\\').is_some_and(|rest| rest.trim_start_matches([' ', '\t']).starts_with('\n'))
 }
 
-impl<'a> Parser<'a> {
-    fn rest(&self) -> &'a str {
+impl Parser {
+    fn rest(&self) -> &'static str {
         &self.source.text[self.offset..]
     }
 
@@ -48,7 +48,7 @@ impl<'a> Parser<'a> {
     }
 
     /// The text up to white space, a continuation, or a place where `ends` holds of what is left.
-    fn run(&self, ends: impl Fn(&str) -> bool) -> &'a str {
+    fn run(&self, ends: impl Fn(&str) -> bool) -> &'static str {
         let rest = self.rest();
         let stop = |&(index, c): &(usize, char)| {
             c.is_ascii_whitespace() || is_continuation(&rest[index..]) || ends(&rest[index..])
@@ -56,7 +56,7 @@ impl<'a> Parser<'a> {
         &rest[..rest.char_indices().find(stop).map_or(rest.len(), |(index, _)| index)]
     }
 
-    fn word(&self) -> &'a str {
+    fn word(&self) -> &'static str {
         self.run(|rest| rest.starts_with(['(', ')', '"', '\'', ',', '=', '!']) || rest.starts_with("~="))
     }
 
@@ -77,7 +77,7 @@ impl<'a> Parser<'a> {
     }
 
     fn error(&self, offset: usize, message: impl Into<String>) -> Diagnostic {
-        self.source.error(self.source.pos(offset), "syntax", message)
+        Diagnostic::coded("syntax", message).at(self.source.place_at_offset(offset))
     }
 
     fn expected(&self, wanted: &str) -> Diagnostic {

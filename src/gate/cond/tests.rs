@@ -1,6 +1,7 @@
 //! The language of conditions, by tables and seeded properties.
 
 use super::*;
+use crate::gate::input;
 use crate::gate::testing::{FACTS, change, fuzz};
 
 fn holds(text: &str, change: &Change<'_>) -> bool {
@@ -57,11 +58,11 @@ fn a_long_chain_needs_no_deep_stack() {
 #[test]
 fn data_takes_shell_quoted_assignments() {
     let data = r#"{"fork": "TRUE", "tag": 1.10, "env": ["A=1 B='x y' C=\"q\\\"$z\" D=a\\ b=c E=", {"A": 2}]}"#;
-    let change = Change::given(parse_data(&Source::new("d", data)).unwrap());
+    let change = Change::given(parse_data(input::text("d", data)).unwrap());
     let text = r#"fork AND tag = 1.10 AND env(A) = 2 AND env(B) = 'x y' AND env(C) = 'q"$z' AND env(D) = 'a b=c'"#;
     assert!(holds(text, &change) && holds("env(E) = ''", &change));
     for data in [r#"{"env": ["A='x"]}"#, r#"{"env": ["A"]}"#, r#"{"title": ""}"#, "[]"] {
-        assert!(parse_data(&Source::new("d", data)).is_err(), "{data}");
+        assert!(parse_data(input::text("d", data)).is_err(), "{data}");
     }
 }
 

@@ -1,83 +1,52 @@
-//! JSON to [`Node`]. `serde_json` parses; the raw slices that it hands out give the positions.
-
-use std::fmt;
-
-use serde::Deserializer;
-use serde::de::{MapAccess, Visitor};
-use serde_json::value::RawValue;
+//! JSON to [`Node`], through the parser that reads build files.
 
 use super::{Entry, Kind, MAX_DEPTH, Node, repeated_key};
 use crate::gate::report::brief;
-use crate::gate::source::{Cursor, Pos};
 use crate::gate::{Diagnostic, Source};
+use crate::syntax::{self, Cursor, Json};
 
 /// Parses `source`, reporting a mistake under `code`.
-pub fn parse(source: &Source, code: &'static str) -> Result<Node, Diagnostic> {
-    let root: &RawValue = serde_json::from_str(&source.text).map_err(|error| {
-        let line_start: usize = source.text.split_inclusive('\n').take(error.line() - 1).map(str::len).sum();
-        source.error(source.pos(line_start + error.column().saturating_sub(1)), code, describe(&error))
+pub fn parse(source: &'static Source, code: &'static str) -> Result<Node, Diagnostic> {
+    let document = syntax::parse(source.name.clone(), source.text.clone().into_bytes()).map_err(|error| {
+        let prefix = if error.message.contains("JSON") { "" } else { "invalid JSON: " };
+        Diagnostic::coded(code, format!("{prefix}{}", error.message)).in_file(&source.name).at(error.place)
     })?;
-    Builder { source, code, cursor: Cursor::new(&source.text) }.node(root.get(), 0)
+    Builder { source, code, cursor: Cursor::new(&document.root.place.source.text) }.node(&document.root, 0)
 }
 
-fn describe(error: &serde_json::Error) -> String {
-    let text = error.to_string();
-    format!("invalid JSON: {}", text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause))
-}
-
-struct Builder<'a> {
-    source: &'a Source,
+struct Builder {
+    source: &'static Source,
     code: &'static str,
-    cursor: Cursor<'a>,
+    cursor: Cursor<'static>,
 }
 
-impl Builder<'_> {
-    fn position(&mut self, slice: &str) -> Pos {
-        self.cursor.advance_to(slice.as_ptr().addr() - self.source.text.as_ptr().addr())
-    }
-
-    fn node(&mut self, raw: &str, depth: usize) -> Result<Node, Diagnostic> {
-        let (source, code, at) = (self.source, self.code, self.position(raw));
+impl Builder {
+    fn node(&mut self, json: &Json, depth: usize) -> Result<Node, Diagnostic> {
+        let at = self.cursor.advance_to(json.place.start as usize);
         if depth > MAX_DEPTH {
-            return Err(source.error(at, code, format!("nesting is deeper than the limit of {MAX_DEPTH}")));
+            return Err(self.source.error(at, self.code, format!("nesting is deeper than the limit of {MAX_DEPTH}")));
         }
-        let invalid = |error: serde_json::Error| source.error(at, code, describe(&error));
-        let kind = match raw.as_bytes()[0] {
-            b'n' => Kind::Null,
-            b'"' => Kind::Text(serde_json::from_str::<String>(raw).map_err(invalid)?.into()),
-            b'[' => {
-                let items: Vec<&RawValue> = serde_json::from_str(raw).map_err(invalid)?;
-                Kind::List(items.iter().map(|item| self.node(item.get(), depth + 1)).collect::<Result<_, _>>()?)
+        let kind = match &json.kind {
+            syntax::Kind::Null => Kind::Null,
+            syntax::Kind::Bool(_) | syntax::Kind::Number(_) => Kind::Literal(json.place.text().into()),
+            syntax::Kind::String(text) => Kind::Text(text.as_str().into()),
+            syntax::Kind::List(items) => {
+                Kind::List(items.iter().map(|item| self.node(item, depth + 1)).collect::<Result<_, _>>()?)
             }
-            b'{' => {
+            syntax::Kind::Object(members) => {
                 let mut entries = Vec::new();
-                for (key, value) in serde_json::Deserializer::from_str(raw).deserialize_map(Members).map_err(invalid)? {
-                    let at = self.position(key.get());
-                    let key = serde_json::from_str::<String>(key.get()).map_err(invalid)?.into();
-                    entries.push(Entry { key, at, value: self.node(value.get(), depth + 1)? });
+                for member in members {
+                    let at = self.cursor.advance_to(member.key_place.start as usize);
+                    let value = self.node(&member.value, depth + 1)?;
+                    entries.push(Entry { key: member.key.as_str().into(), at, value });
                 }
                 if let Some(entry) = repeated_key(&entries) {
-                    return Err(source.error(entry.at, code, format!("the key `{}` is repeated", brief(&entry.key))));
+                    let message = format!("the key `{}` is repeated", brief(&entry.key));
+                    return Err(self.source.error(entry.at, self.code, message));
                 }
                 Kind::Map(entries.into())
             }
-            _ => Kind::Literal(raw.into()),
         };
         Ok(Node { at, kind })
-    }
-}
-
-/// Collects an object's members in written order.
-struct Members;
-
-impl<'de> Visitor<'de> for Members {
-    type Value = Vec<(&'de RawValue, &'de RawValue)>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        std::iter::from_fn(|| map.next_entry().transpose()).collect()
     }
 }

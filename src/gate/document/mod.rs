@@ -8,14 +8,14 @@ use std::rc::Rc;
 
 pub use reader::{Fields, Reader};
 
-use super::source::Pos;
+use crate::syntax::Position;
 
 const MAX_DEPTH: usize = 128;
 
 /// Cloning is cheap, which is how a YAML alias shares its anchor's value.
 #[derive(Clone, Debug)]
 pub struct Node {
-    pub at: Pos,
+    pub at: Position,
     pub kind: Kind,
 }
 
@@ -35,7 +35,7 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub key: Rc<str>,
-    pub at: Pos,
+    pub at: Position,
     pub value: Node,
 }
 

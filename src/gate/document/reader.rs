@@ -3,11 +3,11 @@
 use super::{Entry, Kind, Node};
 use crate::gate::diagnostic::suggestion;
 use crate::gate::report::{brief, quoted};
-use crate::gate::source::Pos;
 use crate::gate::{Diagnostics, Source};
+use crate::syntax::Position;
 
 pub struct Reader<'a> {
-    pub source: &'a Source,
+    pub source: &'static Source,
     pub diagnostics: Diagnostics,
     /// The code for a wrong shape.
     code: &'static str,
@@ -20,7 +20,7 @@ pub struct Reader<'a> {
 /// The entries of a map that is read key by key. [`Reader::object`] reports those that nobody asked for.
 pub struct Fields<'r, 'a> {
     pub reader: &'r mut Reader<'a>,
-    pub at: Pos,
+    pub at: Position,
     entries: &'a [Entry],
     asked: Vec<&'static str>,
     /// Each is a choice of keys, of which one is needed and none is there.
@@ -28,7 +28,7 @@ pub struct Fields<'r, 'a> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(source: &'a Source, code: &'static str) -> Reader<'a> {
+    pub fn new(source: &'static Source, code: &'static str) -> Reader<'a> {
         Reader { source, diagnostics: Diagnostics::default(), code, key: "", underscores: false }
     }
 
@@ -41,8 +41,8 @@ impl<'a> Reader<'a> {
         value.filter(|_| !self.diagnostics.has_errors()).ok_or(self.diagnostics)
     }
 
-    pub fn error(&mut self, at: Pos, code: &'static str, message: impl Into<String>) {
-        self.diagnostics.push(self.source.error(at, code, message));
+    pub fn error(&mut self, at: Position, code: &'static str, message: impl Into<String>) {
+        self.diagnostics.push_with(|| self.source.error(at, code, message));
     }
 
     /// Notes that `node` is not what was `wanted`.
@@ -163,7 +163,7 @@ impl<'a> Fields<'_, 'a> {
     }
 
     /// Where the key `name` is written, unless it is absent or null.
-    pub fn place(&self, name: &str) -> Option<Pos> {
+    pub fn place(&self, name: &str) -> Option<Position> {
         let mut entries = self.entries.iter().filter(|entry| !entry.value.is_null());
         entries.find(|entry| self.reader.is_named(entry, name)).map(|entry| entry.at)
     }

@@ -6,8 +6,8 @@ use saphyr_parser::{Event, Marker, Parser, ScalarStyle};
 
 use super::{Entry, Kind, MAX_DEPTH, Node, repeated_key};
 use crate::gate::report::brief;
-use crate::gate::source::Pos;
 use crate::gate::{Diagnostic, Source};
+use crate::syntax::Position;
 
 /// What all aliases together may stand for, counting a byte of text as 1 and a value as [`NODE_BYTES`] more.
 const MAX_ALIASED_BYTES: usize = 4 << 20;
@@ -23,20 +23,20 @@ struct Measured {
 
 /// A list or map whose end is still to come.
 struct Open {
-    at: Pos,
+    at: Position,
     anchor: usize,
     children: Vec<Measured>,
 }
 
 /// Parses the one document in `text`, which is `source` or a leading part of it. No document is null.
-pub fn parse(source: &Source, text: &str) -> Result<Node, Diagnostic> {
+pub fn parse(source: &'static Source, text: &str) -> Result<Node, Diagnostic> {
     let error = |at, message: String| source.error(at, "syntax", message);
     let too_deep = |at| error(at, format!("nesting is deeper than the limit of {MAX_DEPTH}"));
     // The scanner takes NUL for the end of the text, and would drop the rules that follow one.
     if let Some(offset) = text.find('\0') {
-        return Err(error(source.pos(offset), "invalid YAML: a NUL character".into()));
+        return Err(Diagnostic::coded("syntax", "invalid YAML: a NUL character").at(source.place_at_offset(offset)));
     }
-    let mut root = Node { at: Pos::START, kind: Kind::Null };
+    let mut root = Node { at: Position::START, kind: Kind::Null };
     let mut open: Vec<Open> = Vec::new();
     let mut anchors: HashMap<usize, Measured> = HashMap::new();
     let mut aliased = 0;
@@ -102,12 +102,12 @@ pub fn parse(source: &Source, text: &str) -> Result<Node, Diagnostic> {
     Ok(root)
 }
 
-fn position(marker: &Marker) -> Pos {
-    Pos { line: marker.line() as u32, column: marker.col() as u32 + 1 }
+fn position(marker: &Marker) -> Position {
+    Position { line: marker.line() as u32, column: marker.col() as u32 + 1 }
 }
 
 /// Pairs keys with values. A merge key, `<<`, supplies the entries that the map does not have itself.
-fn map(mut nodes: impl Iterator<Item = Node>) -> Result<Kind, (Pos, String)> {
+fn map(mut nodes: impl Iterator<Item = Node>) -> Result<Kind, (Position, String)> {
     let (mut entries, mut merged) = (Vec::new(), Vec::new());
     while let (Some(key), Some(value)) = (nodes.next(), nodes.next()) {
         match key.kind {
@@ -135,9 +135,8 @@ fn map(mut nodes: impl Iterator<Item = Node>) -> Result<Kind, (Pos, String)> {
 /// Where byte `offset` of a scalar's value is written, given where the scalar starts.
 ///
 /// Quoting and folding add characters and change white space, so the value's other characters are sought in order.
-pub fn locate(source: &Source, start: Pos, value: &str, offset: usize) -> Pos {
-    let line_start: usize = source.text.split_inclusive('\n').take(start.line as usize - 1).map(str::len).sum();
-    let mut written = source.text[line_start..].chars().skip(start.column as usize - 1);
+pub fn locate(source: &'static Source, start: Position, value: &str, offset: usize) -> Position {
+    let mut written = source.text[source.place_at(start).start as usize..].chars();
     let mut at = start;
     for (index, wanted) in value.char_indices().filter(|(_, c)| !c.is_whitespace()) {
         loop {
@@ -157,9 +156,10 @@ pub fn locate(source: &Source, start: Pos, value: &str, offset: usize) -> Pos {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::gate::input;
 
     fn load(text: &str) -> Result<Node, String> {
-        parse(&Source::new("f", text), text).map_err(|error| error.to_string())
+        parse(input::text("f", text), text).map_err(|error| error.to_string())
     }
 
     #[test]
@@ -188,7 +188,10 @@ mod tests {
             let root = load(text).unwrap();
             let node = root.get("k").unwrap();
             let (Kind::Plain(value) | Kind::Text(value)) = &node.kind else { panic!() };
-            assert_eq!(locate(&Source::new("f", text), node.at, value, value.find('b').unwrap()), Pos { line, column });
+            assert_eq!(
+                locate(input::text("f", text), node.at, value, value.find('b').unwrap()),
+                Position { line, column }
+            );
         }
     }
 }

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use super::git::{self, Base};
 use super::{Event, Facts, Person, Subject, Time};
+use crate::gate::Diagnostic;
 use crate::gate::document::{Kind, Node, json};
-use crate::gate::{Diagnostic, Source};
+use crate::gate::input;
 
 /// Looks up an environment variable.
 pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -21,7 +22,7 @@ pub struct Gathered {
 /// Gathers from the clock, the git checkout and the CI variables. `since` replaces the base that the CI system names.
 pub fn gather(variables: Variables<'_>, since: Option<&str>) -> Result<Gathered, Diagnostic> {
     let variable = |name: &str| variables(name).filter(|value| !value.is_empty());
-    let payload = variable("GITHUB_EVENT_PATH").map(|path| json::parse(&Source::facts(Path::new(&path))?, "facts"));
+    let payload = variable("GITHUB_EVENT_PATH").map(|path| json::parse(input::facts(Path::new(&path))?, "facts"));
     let payload = payload.transpose()?;
     let payload = At(payload.as_ref());
     let candidates = bases(&variable, payload);

@@ -15,7 +15,7 @@ pub enum Base<'a> {
 
 /// The facts of the checkout around the current folder, and the commit where the change left its base.
 pub fn gather(base: Base<'_>) -> Result<(Facts, Option<String>), Diagnostic> {
-    gather_or_explain(base).map_err(|problem| Diagnostic::error("facts", problem))
+    gather_or_explain(base).map_err(|problem| Diagnostic::coded("facts", problem))
 }
 
 fn gather_or_explain(base: Base<'_>) -> Result<(Facts, Option<String>), String> {

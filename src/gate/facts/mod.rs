@@ -13,6 +13,7 @@ use serde::{Serialize, Serializer};
 use super::glob::text_matches;
 use super::report::{printable, some_of};
 use super::{Diagnostic, Diagnostics, Source};
+use crate::gate::diagnostic::missing_fact;
 
 /// An enum whose variants have fixed names in files.
 macro_rules! named {
@@ -199,7 +200,7 @@ impl Event {
 }
 
 impl Facts {
-    pub fn parse(source: &Source) -> Result<Facts, Diagnostics> {
+    pub fn parse(source: &'static Source) -> Result<Facts, Diagnostics> {
         read::document(source, read::facts)
     }
 
@@ -260,12 +261,12 @@ impl<'a> Change<'a> {
         }
         match self.answer.get_or_init(&self.ask) {
             Ok(targets) => Ok(targets.as_deref()),
-            Err(cause) => Err(Diagnostic::error("facts", format!("cannot find the affected targets: {cause}"))),
+            Err(cause) => Err(Diagnostic::coded("facts", format!("cannot find the affected targets: {cause}"))),
         }
     }
 
     pub(super) fn affected(&self) -> Result<&[AffectedTarget], Diagnostic> {
-        self.affected_if_known()?.ok_or_else(|| Diagnostic::missing("affected"))
+        self.affected_if_known()?.ok_or_else(|| missing_fact("affected"))
     }
 
     /// The affected targets that match a text glob.

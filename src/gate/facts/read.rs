@@ -8,7 +8,7 @@ use crate::gate::document::{Fields, Kind, Node, Reader, json};
 use crate::gate::{Diagnostics, Source};
 
 /// Reads the JSON object in `source` with `read`.
-pub fn document(source: &Source, read: fn(&mut Fields<'_, '_>) -> Option<Facts>) -> Result<Facts, Diagnostics> {
+pub fn document(source: &'static Source, read: fn(&mut Fields<'_, '_>) -> Option<Facts>) -> Result<Facts, Diagnostics> {
     let root = json::parse(source, "facts")?;
     let mut reader = Reader::new(source, "facts");
     let facts = reader.object(&root, read);
@@ -141,21 +141,22 @@ fn label_type(f: &mut Fields<'_, '_>) -> Option<LabelType> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::gate::input;
     use crate::gate::testing::{FACTS, fuzz};
 
     #[test]
     fn printed_facts_read_back_the_same() {
-        let facts = Facts::parse(&Source::new("f", FACTS)).unwrap();
-        assert_eq!(Facts::parse(&Source::new("f", &facts.to_json())).unwrap(), facts);
+        let facts = Facts::parse(input::text("f", FACTS)).unwrap();
+        assert_eq!(Facts::parse(input::text("f", &facts.to_json())).unwrap(), facts);
         assert!(!serde_json::json!(facts).as_object().unwrap().values().any(|value| value.is_null()));
-        assert_eq!(Facts::parse(&Source::new("f", r#"{"tag": null}"#)).unwrap().to_json(), "{}\n");
+        assert_eq!(Facts::parse(input::text("f", r#"{"tag": null}"#)).unwrap().to_json(), "{}\n");
     }
 
     #[test]
     fn mutated_facts_are_read_or_refused() {
         fuzz(&[FACTS], &["null", "[]", "{}", "-1", "1e999", "\\ud800", "true"], |text| {
-            let facts = Facts::parse(&Source::new("f", text))?;
-            assert_eq!(Facts::parse(&Source::new("f", &facts.to_json())).unwrap(), facts);
+            let facts = Facts::parse(input::text("f", text))?;
+            assert_eq!(Facts::parse(input::text("f", &facts.to_json())).unwrap(), facts);
             Ok(crate::gate::Report::default())
         });
     }
@@ -169,10 +170,12 @@ mod tests {
             (r#"{"author": []}"#, "f:1:12: error[facts]: expected a map in `author`, found a list"),
             (r#"{"files": [{}]}"#, "f:1:12: error[facts]: `path` is missing"),
             (r#"{"files": [{"pth": "a"}]}"#, "f:1:13: error[facts]: unknown key `pth`; did you mean `path`?"),
-            (r#"{"é": 1,}"#, "f:1:9: error[facts]: invalid JSON: key must be a string"),
+            (r#"{"é": 1,}"#, "f:1:8: error[facts]: JSON allows no trailing comma"),
+            ("{\n // note\n}", "f:2:2: error[facts]: JSON has no comments"),
+            (r#"{"labels": ["a", ]}"#, "f:1:16: error[facts]: JSON allows no trailing comma"),
             (r#"{"tag": "a", "tag": "b"}"#, "f:1:14: error[facts]: the key `tag` is repeated"),
         ] {
-            let errors = Facts::parse(&Source::new("f", text)).unwrap_err();
+            let errors = Facts::parse(input::text("f", text)).unwrap_err();
             assert_eq!(errors.0.iter().map(ToString::to_string).collect::<Vec<_>>(), [expected]);
         }
     }

@@ -27,7 +27,7 @@ named!(Type {
 /// The kind of fact that each `id` stands for.
 type Ids = BTreeMap<String, Fact>;
 
-pub fn read(source: &Source, root: &Node) -> Result<Gate, Diagnostics> {
+pub fn read(source: &'static Source, root: &Node) -> Result<Gate, Diagnostics> {
     let mut reader = Reader::new(source, "schema");
     let gate = reader.object(root, |f| {
         let context = f.need("context", |r, node| r.object(node, context));

@@ -6,8 +6,8 @@ use super::Filters;
 use super::spec::{Check, Context, Fact, FilePattern, Gate, Predicate, Selection, Set, bad_time, minutes};
 use crate::gate::document::{Fields, Kind, Node, Reader};
 use crate::gate::report::{printable, quoted, some_of};
-use crate::gate::source::Pos;
 use crate::gate::{Diagnostics, Source};
+use crate::syntax::{Place, Position};
 
 /// The order in which a gate's conflicts are reported. The last is a warning.
 const CONFLICTS: [&str; 8] = [
@@ -21,7 +21,7 @@ const CONFLICTS: [&str; 8] = [
     "empty-labels",
 ];
 
-pub fn lower(source: &Source, root: &Node) -> Result<Filters, Diagnostics> {
+pub fn lower(source: &'static Source, root: &Node) -> Result<Filters, Diagnostics> {
     let mut reader = Reader::new(source, "schema").accepting_underscores();
     if !matches!(root.kind, Kind::Map(_) | Kind::Null) {
         reader.expected::<()>(root, "a map with `on`");
@@ -46,7 +46,7 @@ pub fn lower(source: &Source, root: &Node) -> Result<Filters, Diagnostics> {
         lowering.conflicts.sort_by_key(|(_, code, _)| CONFLICTS.iter().position(|known| known == code));
         for (at, code, message) in lowering.conflicts {
             let error = source.error(at, code, message);
-            reader.diagnostics.push(if code == "empty-labels" { error.warning() } else { error });
+            reader.diagnostics.push(if code == "empty-labels" { error.into_warning() } else { error });
         }
         if !lowering.checks.is_empty() {
             let [build_reason, tag_prefix, step_name, bypass_label] = context.map(String::from);
@@ -60,18 +60,18 @@ pub fn lower(source: &Source, root: &Node) -> Result<Filters, Diagnostics> {
 }
 
 /// A raw condition, on one line. It is pasted into the pipeline as it is, so what would need escaping is refused.
-fn expression(reader: &mut Reader<'_>, node: &Node) -> Option<(Pos, String)> {
+fn expression(reader: &mut Reader<'_>, node: &Node) -> Option<(Place, String)> {
     let text = reader.text(node)?.trim().lines().map(str::trim).collect::<Vec<_>>().join(" ");
     if text.is_empty() || printable(&text) != text {
         return reader.expected(node, "a condition without control characters or logging commands");
     }
-    Some((node.at, text))
+    Some((reader.source.place_at(node.at), text))
 }
 
 #[derive(Default)]
 struct Lowering {
     checks: Vec<Check>,
-    conflicts: Vec<(Pos, &'static str, String)>,
+    conflicts: Vec<(Position, &'static str, String)>,
 }
 
 impl Lowering {

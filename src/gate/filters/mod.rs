@@ -11,8 +11,8 @@ mod tests;
 
 use super::document::{json, yaml};
 use super::report::to_json;
-use super::source::Pos;
 use super::{Change, Diagnostic, Diagnostics, Report, Source};
+use crate::syntax::{Place, Position};
 use spec::Gate;
 
 /// The valid filters of one file.
@@ -22,14 +22,14 @@ pub struct Filters {
     /// The pull request's gate first. Filters that lower to no check give no gate.
     gates: Vec<Gate>,
     /// Raw Azure Pipelines conditions, which go to the job and not into a gate.
-    expressions: Vec<(Pos, String)>,
+    expressions: Vec<(Place, String)>,
     warnings: Diagnostics,
     is_compiled: bool,
 }
 
 impl Filters {
     /// Reads YAML, Markdown with front matter, or a compiled spec.
-    pub fn parse(source: &Source) -> Result<Filters, Diagnostics> {
+    pub fn parse(source: &'static Source) -> Result<Filters, Diagnostics> {
         if source.text.trim_start().starts_with('{')
             && let Ok(root) = json::parse(source, "syntax")
             && root.get("checks").is_some()
@@ -57,7 +57,7 @@ impl Filters {
     pub fn compile_steps(self) -> Result<Report, Diagnostic> {
         if self.is_compiled {
             let message = "this is a compiled spec; a step is made from the file with the filters";
-            return Err(Diagnostic::error("schema", message).in_file(&self.file));
+            return Err(Diagnostic::coded("schema", message).in_file(&self.file));
         }
         let report = ado::steps(&self.gates, self.expressions.iter().map(|(_, text)| text.as_str()));
         Ok(Report { diagnostics: self.warnings, ..report })
@@ -67,14 +67,14 @@ impl Filters {
     pub fn evaluate(mut self, change: &Change<'_>, in_azure: bool, explain: bool) -> Result<Report, Diagnostic> {
         for (at, _) in &self.expressions {
             let message = "only Azure Pipelines can evaluate `expression`; it is ignored here";
-            self.warnings.push(Diagnostic::error("expression", message).in_file(&self.file).at(*at).warning());
+            self.warnings.push(Diagnostic::coded("expression", message).at(*at).into_warning());
         }
         Ok(Report { diagnostics: self.warnings, ..eval::evaluate(&self.gates, change, in_azure, explain)? })
     }
 }
 
 /// The YAML part of a file: up to the second `---` line if it starts with one, and otherwise all of it.
-fn front_matter(source: &Source) -> Result<&str, Diagnostic> {
+fn front_matter(source: &'static Source) -> Result<&str, Diagnostic> {
     let text = source.text.as_str();
     let is_markdown = [".md", ".markdown"].iter().any(|end| source.name.to_ascii_lowercase().ends_with(end));
     let mut end = 0;
@@ -90,7 +90,7 @@ fn front_matter(source: &Source) -> Result<&str, Diagnostic> {
         end += line.len();
     }
     if is_markdown {
-        return Err(source.error(Pos::START, "syntax", "expected YAML front matter between two `---` lines"));
+        return Err(source.error(Position::START, "syntax", "expected YAML front matter between two `---` lines"));
     }
     Ok(text)
 }

@@ -1,6 +1,7 @@
 //! Lowering, conflicts and evaluation of filters, by tables and seeded properties.
 
 use super::*;
+use crate::gate::input;
 use crate::gate::testing::{FACTS, change, codes, fuzz};
 
 const FIELDS: [&str; 14] = [
@@ -25,7 +26,7 @@ fn pr(fields: &[&str]) -> String {
 }
 
 fn parse(text: &str) -> Result<Filters, Diagnostics> {
-    Filters::parse(&Source::new("f", text))
+    Filters::parse(input::text("f", text))
 }
 
 fn results(text: &str, facts: &str) -> String {

@@ -8,6 +8,7 @@ use super::program::Definition::{Native, Prolog};
 use super::term::Cell;
 use super::text::text;
 use crate::gate::Diagnostic;
+use crate::gate::diagnostic::missing_fact;
 use crate::gate::facts::{ChangedFile, LabelFunction, Person};
 
 pub const TENON: &[Builtin] = &[("affected", 1, Native(affected)), ("affected", 2, Native(affected))];
@@ -171,7 +172,7 @@ fn label_types(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
 }
 
 fn files<'a>(machine: &mut Machine<'a>) -> Result<&'a [ChangedFile], Diagnostic> {
-    let files = machine.change.facts.files.as_ref().ok_or_else(|| Diagnostic::missing("files"))?;
+    let files = machine.change.facts.files.as_ref().ok_or_else(|| missing_fact("files"))?;
     machine.heap.charge(files.len())?;
     Ok(files)
 }

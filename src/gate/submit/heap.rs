@@ -28,7 +28,7 @@ impl From<Diagnostic> for Stop {
 }
 
 pub fn limit(what: String) -> Diagnostic {
-    Diagnostic::error("limit", format!("the rules ran into the limit of {what}"))
+    Diagnostic::coded("limit", format!("the rules ran into the limit of {what}"))
 }
 
 pub fn out_of_memory() -> Diagnostic {

@@ -1,7 +1,7 @@
 //! ISO Prolog's tokens, without floats.
 
 use crate::gate::report::brief;
-use crate::gate::source::{Cursor, Pos};
+use crate::syntax::{Cursor, Position};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Kind {
@@ -22,12 +22,12 @@ pub enum Kind {
 #[derive(Clone, Debug)]
 pub struct Token {
     pub kind: Kind,
-    pub at: Pos,
+    pub at: Position,
     /// Whether no white space comes before it: `f(x)` is a call and `-1` a number.
     pub is_adjacent: bool,
 }
 
-pub type Mistake = (Pos, String);
+pub type Mistake = (Position, String);
 
 pub struct Lexer<'a> {
     text: &'a str,
@@ -48,7 +48,7 @@ impl<'a> Lexer<'a> {
         Lexer { text, rest: text, cursor: Cursor::new(text) }
     }
 
-    fn here(&mut self) -> Pos {
+    fn here(&mut self) -> Position {
         self.cursor.advance_to(self.text.len() - self.rest.len())
     }
 

@@ -453,8 +453,8 @@ fn uncaught(heap: &Heap, ball: Cell) -> Diagnostic {
         };
         if let Some(("/", &[name, arity])) = heap.shape(indicator) {
             let (name, arity) = (write::show(heap, name), write::show(heap, arity));
-            return Diagnostic::error("unknown-predicate", format!("there is no predicate {module}{name}/{arity}"));
+            return Diagnostic::coded("unknown-predicate", format!("there is no predicate {module}{name}/{arity}"));
         }
     }
-    Diagnostic::error("exception", format!("uncaught exception {}", write::show(heap, formal)))
+    Diagnostic::coded("exception", format!("uncaught exception {}", write::show(heap, formal)))
 }

@@ -24,13 +24,13 @@ use term::Symbols;
 /// A project's rules and its parents' filters, without syntax errors.
 pub struct Rules<'a> {
     /// The project's file, which may be empty, and then the parents', nearest first.
-    files: &'a [Source],
+    files: &'a [&'static Source],
     program: Program,
     symbols: Symbols,
 }
 
 impl<'a> Rules<'a> {
-    pub fn parse(files: &'a [Source]) -> Result<Rules<'a>, Diagnostics> {
+    pub fn parse(files: &'a [&'static Source]) -> Result<Rules<'a>, Diagnostics> {
         let (mut program, mut symbols, mut diagnostics) = (Program::default(), Symbols::new(), Diagnostics::default());
         for (number, source) in files.iter().enumerate() {
             program.consult(source, number, &mut symbols, &mut diagnostics);

@@ -6,7 +6,7 @@ use super::lexer::{Kind, Lexer, Mistake, Token, too_large};
 use super::term::{Atom, Cell, Cells, Site, Stored, Symbols};
 use crate::gate::MAX_NESTING;
 use crate::gate::report::{brief, quoted};
-use crate::gate::source::Pos;
+use crate::syntax::Position;
 
 /// An infix operator's priority, and the highest that its left and right operands may have.
 pub fn infix(name: &str) -> Option<(u32, u32, u32)> {
@@ -39,7 +39,7 @@ fn prefix(name: &str) -> Option<(u32, u32)> {
 /// The clauses of `text` with their positions, and a mistake for each that cannot be read.
 ///
 /// Terms get sites in the file with the given number, or none for the library.
-pub fn clauses(text: &str, file: Option<usize>, symbols: &mut Symbols) -> Vec<Result<(Stored, Pos), Mistake>> {
+pub fn clauses(text: &str, file: Option<usize>, symbols: &mut Symbols) -> Vec<Result<(Stored, Position), Mistake>> {
     let mut lexer = Lexer::new(text);
     let mut results = Vec::new();
     loop {
@@ -111,7 +111,7 @@ struct Parser<'a> {
 struct Waiting {
     left: Cell,
     name: Atom,
-    at: Pos,
+    at: Position,
     priority: u32,
     right_max: u32,
 }
@@ -145,7 +145,7 @@ impl<'a> Parser<'a> {
         if self.eat(punct) { Ok(()) } else { Err(self.expected(&format!("an operator or `{punct}`"))) }
     }
 
-    fn build(&mut self, name: Atom, args: &[Cell], at: Pos) -> Cell {
+    fn build(&mut self, name: Atom, args: &[Cell], at: Position) -> Cell {
         let site = self.file.map_or(Site::NONE, |file| self.symbols.site(file, at));
         self.cells.compound(name, args, site)
     }
@@ -265,6 +265,6 @@ impl<'a> Parser<'a> {
     }
 }
 
-fn integer(value: i128, at: Pos) -> Result<Cell, Mistake> {
+fn integer(value: i128, at: Position) -> Result<Cell, Mistake> {
     value.try_into().map(Cell::Int).map_err(|_| (at, too_large(&value.to_string())))
 }

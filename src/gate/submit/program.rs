@@ -75,7 +75,13 @@ fn search(tables: &[&[Builtin]], name: &str, arity: usize) -> Option<Definition>
 
 impl Program {
     /// Adds the clauses of a user's file, as the module `User(file)`.
-    pub fn consult(&mut self, source: &Source, file: usize, symbols: &mut Symbols, diagnostics: &mut Diagnostics) {
+    pub fn consult(
+        &mut self,
+        source: &'static Source,
+        file: usize,
+        symbols: &mut Symbols,
+        diagnostics: &mut Diagnostics,
+    ) {
         let mut predicates: HashMap<(Atom, usize), Vec<Clause>> = HashMap::new();
         for parsed in parser::clauses(&source.text, Some(file), symbols) {
             let added = parsed.and_then(|(term, at)| {
@@ -85,7 +91,7 @@ impl Program {
                 Ok(())
             });
             if let Err((at, problem)) = added {
-                diagnostics.push(source.error(at, "syntax", problem));
+                diagnostics.push_with(|| source.error(at, "syntax", problem));
             }
         }
         let module = Module::User(file);

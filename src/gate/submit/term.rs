@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use crate::gate::source::Pos;
+use crate::syntax::Position;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Atom(u32);
@@ -155,7 +155,7 @@ pub struct Symbols {
     /// What the atoms take in memory, roughly.
     pub bytes: usize,
     /// The number of a file, and a position in it.
-    sites: Vec<(usize, Pos)>,
+    sites: Vec<(usize, Position)>,
 }
 
 impl Symbols {
@@ -182,12 +182,12 @@ impl Symbols {
         &self.names[atom.0 as usize]
     }
 
-    pub fn site(&mut self, file: usize, at: Pos) -> Site {
+    pub fn site(&mut self, file: usize, at: Position) -> Site {
         self.sites.push((file, at));
         Site(self.sites.len() as u32)
     }
 
-    pub fn place(&self, site: Site) -> Option<(usize, Pos)> {
+    pub fn place(&self, site: Site) -> Option<(usize, Position)> {
         Some(self.sites[site.0.checked_sub(1)? as usize])
     }
 }

@@ -1,10 +1,11 @@
 //! The solver and the submit rules, by tables and seeded properties.
 
 use super::*;
+use crate::gate::input;
 use crate::gate::testing::{FACTS, change, codes, fuzz};
 
 fn decide(texts: &[&str], facts: &str) -> Result<Report, Diagnostics> {
-    let files: Vec<Source> = texts.iter().enumerate().map(|(n, text)| Source::new(&format!("f{n}"), text)).collect();
+    let files: Vec<&Source> = texts.iter().enumerate().map(|(n, text)| input::text(&format!("f{n}"), text)).collect();
     Ok(Rules::parse(&files)?.evaluate(&change(facts), true)?)
 }
 
@@ -176,7 +177,7 @@ fn following_a_chain_of_variables_is_counted() {
     let mut heap = heap::Heap::new(Symbols::new());
     heap.cells = cells;
     heap.charge(heap::MAX_WORK - 10).unwrap();
-    assert_eq!(heap.store(last).unwrap_err().code, "limit");
+    assert_eq!(heap.store(last).unwrap_err().code, Some("limit"));
 }
 
 /// A random term, written with operators and in canonical form.

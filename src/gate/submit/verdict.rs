@@ -54,13 +54,13 @@ impl Solution {
 
 struct Judge<'a> {
     machine: Machine<'a>,
-    files: &'a [Source],
+    files: &'a [&'static Source],
     explanation: Option<Vec<String>>,
     /// What all solutions so far take in memory.
     bytes: usize,
 }
 
-pub fn decide<'a>(machine: Machine<'a>, files: &'a [Source], explain: bool) -> Result<Report, Diagnostic> {
+pub fn decide<'a>(machine: Machine<'a>, files: &'a [&'static Source], explain: bool) -> Result<Report, Diagnostic> {
     let mut judge = Judge { machine, files, explanation: explain.then(Vec::new), bytes: 0 };
     let solutions = judge.solutions().map_err(|error| judge.place(error))?;
     let accepted = solutions.iter().rfind(|solution| solution.is_acceptable());
@@ -90,7 +90,7 @@ pub fn decide<'a>(machine: Machine<'a>, files: &'a [Source], explain: bool) -> R
 impl Judge<'_> {
     fn place(&self, error: Diagnostic) -> Diagnostic {
         match self.machine.heap.symbols.place(self.machine.site) {
-            Some((file, at)) => error.or_at(&self.files[file].name, || at),
+            Some((file, at)) => error.or_at(|| self.files[file].place_at(at)),
             None => error,
         }
     }
@@ -119,13 +119,13 @@ impl Judge<'_> {
             solutions = filtered.collect::<Result<_, _>>()?;
             if solutions.is_empty() {
                 self.machine.site = site;
-                return Err(Diagnostic::error("no-solution", "submit_filter/2 fails for every solution"));
+                return Err(Diagnostic::coded("no-solution", "submit_filter/2 fails for every solution"));
             }
         }
         // A filter may add labels to an empty result, but none may remain: it would accept by saying nothing.
         if let Some(empty) = solutions.iter().find(|solution| solution.labels.is_empty()) {
             self.machine.site = empty.site;
-            return Err(Diagnostic::error("bad-result", "the result `submit` has no label"));
+            return Err(Diagnostic::coded("bad-result", "the result `submit` has no label"));
         }
         Ok(solutions)
     }
@@ -151,7 +151,7 @@ impl Judge<'_> {
         }
         if solutions.is_empty() {
             self.machine.site = rule;
-            return Err(Diagnostic::error("no-solution", "submit_rule/1 has no solution for this change"));
+            return Err(Diagnostic::coded("no-solution", "submit_rule/1 has no solution for this change"));
         }
         Ok(solutions)
     }
@@ -185,7 +185,7 @@ impl Judge<'_> {
                 let written = heap.cells.parts(culprit).map(|(.., site)| site).filter(|&site| site != Site::NONE);
                 let message = format!("{origin} gave {} where {wanted} belongs", show(heap, culprit));
                 self.machine.site = written.unwrap_or(definition);
-                return Err(Diagnostic::error("bad-result", message));
+                return Err(Diagnostic::coded("bad-result", message));
             }
         };
         self.explain(number, |judge| judge.proof(format!("solution {number} from {origin}"), term));

@@ -6,6 +6,7 @@ use super::config::Namespace;
 use super::eval::Context;
 use super::value::{Type, Value};
 use crate::gate::Diagnostic;
+use crate::gate::diagnostic::missing_fact;
 use crate::gate::facts::{ChangedFile, ReviewState};
 use crate::gate::glob::PathGlob;
 use crate::gate::report::{brief, quoted};
@@ -156,10 +157,7 @@ pub const FUNCTIONS: &[Builtin] = &[
     function(&["hasLinearHistory"], &[], BOOL, |c, _| truth(fact!(c, commits).iter().all(|c| c.parents <= 1))),
     function(&["team"], &[TEXT], TEXTS, |c, args| {
         let name = args[0].text();
-        fact!(c, teams)
-            .get(name)
-            .map(Value::texts)
-            .ok_or_else(|| Diagnostic::missing(&format!("teams.{}", brief(name))))
+        fact!(c, teams).get(name).map(Value::texts).ok_or_else(|| missing_fact(&format!("teams.{}", brief(name))))
     }),
     function(&["checkRunConclusion"], &[TEXT], TEXT, |c, args| {
         text(fact!(c, checks).get(args[0].text()).map_or("", String::as_str))
@@ -192,7 +190,7 @@ pub const FUNCTIONS: &[Builtin] = &[
 ];
 
 fn known<'a, T>(fact: &'a Option<T>, name: &str) -> Result<&'a T, Diagnostic> {
-    fact.as_ref().ok_or_else(|| Diagnostic::missing(name))
+    fact.as_ref().ok_or_else(|| missing_fact(name))
 }
 
 fn text(text: &str) -> Computed {
@@ -205,7 +203,7 @@ fn truth(value: bool) -> Computed {
 
 fn author<'a>(context: &Context<'a>) -> Result<&'a str, Diagnostic> {
     let login = context.change.facts.author.as_ref().and_then(|author| author.login.as_deref());
-    login.ok_or_else(|| Diagnostic::missing("author.login"))
+    login.ok_or_else(|| missing_fact("author.login"))
 }
 
 /// The changed files, for a caller that spends `steps` on each.
@@ -216,7 +214,7 @@ fn files<'a>(context: &mut Context<'a>, steps: usize) -> Result<&'a [ChangedFile
 }
 
 fn path_glob(pattern: &Value) -> Result<PathGlob, Diagnostic> {
-    PathGlob::new(pattern.text()).map_err(|problem| Diagnostic::error("limit", problem))
+    PathGlob::new(pattern.text()).map_err(|problem| Diagnostic::coded("limit", problem))
 }
 
 fn size(context: &mut Context<'_>, args: &[Value]) -> Computed {
@@ -264,7 +262,7 @@ fn pull_request_count(context: &mut Context<'_>, args: &[Value]) -> Computed {
     let (login, state) = (args[0].text(), args.get(1).map_or("all", Value::text));
     if login != author(context)? || state != "all" {
         let asked = format!("the number of {} pull requests by {} is unknown", quoted(state), quoted(login));
-        return Err(Diagnostic::error("missing-fact", format!("{asked}; only `author.pull_requests` counts all")));
+        return Err(Diagnostic::coded("missing-fact", format!("{asked}; only `author.pull_requests` counts all")));
     }
     Ok(Value::Int((*known(&fact!(context, author).pull_requests, "author.pull_requests")?).into()))
 }
@@ -279,7 +277,7 @@ fn sprintf(_: &mut Context<'_>, args: &[Value]) -> Computed {
             None | Some('%') => out.push(c),
             Some(verb) => {
                 let lacking =
-                    || Diagnostic::error("type", format!("no value is left for `%{verb}` in {}", quoted(format)));
+                    || Diagnostic::coded("type", format!("no value is left for `%{verb}` in {}", quoted(format)));
                 out += &values.next().ok_or_else(lacking)?.plain();
             }
         }

@@ -14,7 +14,7 @@ use crate::gate::{Diagnostic, Diagnostics, MAX_NESTING, Source};
 /// How many names an undefined one is compared with.
 const MAX_SUGGESTED: usize = 200;
 
-pub fn check(source: &Source, config: &Config, regexes: &mut Regexes, diagnostics: &mut Diagnostics) {
+pub fn check(source: &'static Source, config: &Config, regexes: &mut Regexes, diagnostics: &mut Diagnostics) {
     let was_unreadable = diagnostics.has_errors();
     let mut checker = Checker { source, config, regexes, diagnostics, scope: Vec::new(), uses: Uses::default() };
     let mut uses = Vec::new();
@@ -46,7 +46,7 @@ struct Uses {
 }
 
 struct Checker<'a> {
-    source: &'a Source,
+    source: &'static Source,
     config: &'a Config,
     regexes: &'a mut Regexes,
     diagnostics: &'a mut Diagnostics,
@@ -62,7 +62,7 @@ impl<'a> Checker<'a> {
     }
 
     fn mistype(&mut self, code: &Code, expr: &Expr, problem: String) -> Type {
-        self.report(code, expr, || Diagnostic::error("type", format!("`{}` {problem}", code.written(expr))))
+        self.report(code, expr, || Diagnostic::coded("type", format!("`{}` {problem}", code.written(expr))))
     }
 
     fn code(&mut self, code: &'a Option<Code>, wanted: Type) -> Type {
@@ -182,7 +182,7 @@ impl<'a> Checker<'a> {
             return self.report(code, expr, || {
                 let known = FUNCTIONS.iter().flat_map(|builtin| builtin.names).chain(ACTIONS).copied();
                 let message = format!("there is no built-in `${}`{}", brief(name), suggestion(name, known));
-                Diagnostic::error("unknown-builtin", message)
+                Diagnostic::coded("unknown-builtin", message)
             });
         };
         let most = builtin.params.len();
@@ -236,10 +236,9 @@ impl<'a> Checker<'a> {
             Some(_) if config.is_partial => {}
             Some((name, None)) => drop(self.report(code, call, || {
                 let others = config.definitions.iter().filter(|definition| definition.namespace == namespace);
-                let mut error = namespace.undefined(name);
-                error.message +=
-                    &suggestion(name, others.take(MAX_SUGGESTED).map(|definition| definition.name.as_str()));
-                error
+                namespace
+                    .undefined(name)
+                    .adding(&suggestion(name, others.take(MAX_SUGGESTED).map(|definition| definition.name.as_str())))
             })),
         }
     }
@@ -301,7 +300,7 @@ impl<'a> Checker<'a> {
         for (index, rule) in config.definitions.iter().enumerate() {
             if !is_used[index] && config.find(Namespace::Rule, &rule.name) == Some(index) {
                 let message = format!("no workflow or pipeline uses the rule `{}`", brief(&rule.name));
-                self.diagnostics.push(self.source.error(rule.at, "unused-rule", message));
+                self.diagnostics.push_with(|| self.source.error(rule.at, "unused-rule", message));
             }
         }
     }

@@ -6,8 +6,8 @@ use super::parse::{self, Expr, is_identifier_char, is_name_char};
 use crate::gate::document::{Fields, Kind, Node, Reader, yaml};
 use crate::gate::facts::Subject;
 use crate::gate::report::brief;
-use crate::gate::source::Pos;
 use crate::gate::{Diagnostic, Diagnostics, Source};
+use crate::syntax::Position;
 
 #[derive(Default)]
 pub struct Config {
@@ -29,7 +29,7 @@ pub enum Namespace {
 pub struct Definition {
     pub namespace: Namespace,
     pub name: String,
-    pub at: Pos,
+    pub at: Position,
     /// `None` after a mistake.
     pub spec: Option<Code>,
 }
@@ -37,7 +37,7 @@ pub struct Definition {
 /// An expression and the scalar that it was written in.
 pub struct Code {
     pub text: String,
-    pub at: Pos,
+    pub at: Position,
     pub expr: Expr,
 }
 
@@ -84,14 +84,14 @@ impl Namespace {
 
     pub fn undefined(self, name: &str) -> Diagnostic {
         let code = if self == Namespace::Rule { "undefined-rule" } else { "undefined-group" };
-        Diagnostic::error(code, format!("there is no {} `{}`", self.noun(), brief(name)))
+        Diagnostic::coded(code, format!("there is no {} `{}`", self.noun(), brief(name)))
     }
 }
 
 impl Code {
     /// Places `error` at `expr`, a part of this code.
-    pub fn place(&self, source: &Source, expr: &Expr, error: Diagnostic) -> Diagnostic {
-        error.or_at(&source.name, || yaml::locate(source, self.at, &self.text, expr.span.start))
+    pub fn place(&self, source: &'static Source, expr: &Expr, error: Diagnostic) -> Diagnostic {
+        error.or_at(|| source.place_at(yaml::locate(source, self.at, &self.text, expr.span.start)))
     }
 
     pub fn written(&self, expr: &Expr) -> String {
@@ -100,7 +100,7 @@ impl Code {
 }
 
 /// As much of the configuration as could be read, and the mistakes in the rest.
-pub fn read(source: &Source, root: &Node) -> (Config, Diagnostics) {
+pub fn read(source: &'static Source, root: &Node) -> (Config, Diagnostics) {
     let mut reader = Reader::new(source, "schema");
     let mut config = Config::default();
     if !root.is_null() {
@@ -260,7 +260,7 @@ fn label(f: &mut Fields<'_, '_>) -> Option<()> {
     Some(())
 }
 
-fn unique_name(f: &mut Fields<'_, '_>, noun: &str, names: &mut HashSet<String>) -> Option<(String, Pos)> {
+fn unique_name(f: &mut Fields<'_, '_>, noun: &str, names: &mut HashSet<String>) -> Option<(String, Position)> {
     f.need("name", |reader, node| {
         let name = reader.text(node)?;
         if !names.insert(name.clone()) {

@@ -7,6 +7,7 @@ use super::builtins::{self, How};
 use super::config::{Code, Config, Namespace};
 use super::parse::{Comparison, Expr, ExprKind};
 use super::value::Value;
+use crate::gate::diagnostic::missing_fact;
 use crate::gate::facts::AffectedTarget;
 use crate::gate::regex::Regexes;
 use crate::gate::report::brief;
@@ -31,7 +32,7 @@ impl<'a> Context<'a> {
     pub fn charge(&mut self, steps: usize) -> Result<(), Diagnostic> {
         self.steps += steps;
         if self.steps > MAX_STEPS {
-            return Err(Diagnostic::error("limit", format!("the plan takes more than the limit of {MAX_STEPS} steps")));
+            return Err(Diagnostic::coded("limit", format!("the plan takes more than the limit of {MAX_STEPS} steps")));
         }
         Ok(())
     }
@@ -58,7 +59,7 @@ enum Memo {
 }
 
 pub struct Evaluator<'a> {
-    pub source: &'a Source,
+    pub source: &'static Source,
     pub config: &'a Config,
     pub context: Context<'a>,
     pub scope: Vec<(&'a str, Value)>,
@@ -69,7 +70,7 @@ pub struct Evaluator<'a> {
 
 impl<'a> Evaluator<'a> {
     pub fn new(
-        source: &'a Source,
+        source: &'static Source,
         config: &'a Config,
         change: &'a Change<'a>,
         regexes: Regexes,
@@ -137,9 +138,9 @@ impl<'a> Evaluator<'a> {
     }
 
     fn ago(&mut self, span: Span) -> Computed {
-        let now = self.context.change.facts.now.ok_or_else(|| Diagnostic::missing("now"))?.0;
+        let now = self.context.change.facts.now.ok_or_else(|| missing_fact("now"))?.0;
         let then = Offset::UTC.to_datetime(now).checked_sub(span).and_then(|time| Offset::UTC.to_timestamp(time));
-        let then = then.map_err(|_| Diagnostic::error("limit", "the time is outside the years -9999 to 9999"))?;
+        let then = then.map_err(|_| Diagnostic::coded("limit", "the time is outside the years -9999 to 9999"))?;
         self.context.note(|| format!("{span:#} ago is {} ({then})", then.as_second()));
         Ok(Value::Int(then.as_second()))
     }
@@ -196,9 +197,9 @@ impl<'a> Evaluator<'a> {
 }
 
 fn too_deep() -> Diagnostic {
-    Diagnostic::error("limit", format!("rules and expressions nest deeper than the limit of {MAX_DEPTH}"))
+    Diagnostic::coded("limit", format!("rules and expressions nest deeper than the limit of {MAX_DEPTH}"))
 }
 
 fn cycle(namespace: Namespace, name: &str) -> Diagnostic {
-    Diagnostic::error("rule-cycle", format!("the {} `{}` depends on itself", namespace.noun(), brief(name)))
+    Diagnostic::coded("rule-cycle", format!("the {} `{}` depends on itself", namespace.noun(), brief(name)))
 }

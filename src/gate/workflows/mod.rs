@@ -16,15 +16,15 @@ use super::regex::{Dialect, Regexes};
 use super::{Change, Diagnostic, Diagnostics, Report, Source};
 
 /// A configuration without mistakes.
-pub struct Workflows<'a> {
-    source: &'a Source,
+pub struct Workflows {
+    source: &'static Source,
     config: config::Config,
     /// The literal patterns, which checking has compiled.
     regexes: Regexes,
 }
 
-impl<'a> Workflows<'a> {
-    pub fn parse(source: &'a Source) -> Result<Workflows<'a>, Diagnostics> {
+impl Workflows {
+    pub fn parse(source: &'static Source) -> Result<Workflows, Diagnostics> {
         let root = yaml::parse(source, &source.text)?;
         let (config, mut diagnostics) = config::read(source, &root);
         let mut regexes = Regexes::new(Dialect::Go);

@@ -197,7 +197,7 @@ impl<'a> Planner<'a> {
         let ExprKind::Call(name, args) = &code.expr.kind else { unreachable!("the checker demands an action") };
         if self.actions.len() == MAX_ACTIONS {
             let error =
-                Diagnostic::error("limit", format!("the plan has more than the limit of {MAX_ACTIONS} actions"));
+                Diagnostic::coded("limit", format!("the plan has more than the limit of {MAX_ACTIONS} actions"));
             return Err(code.place(self.evaluator.source, &code.expr, error));
         }
         let args = self.evaluator.each(code, args)?;

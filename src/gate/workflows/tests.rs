@@ -1,11 +1,12 @@
 //! Aladino, checking and planning, by tables and seeded properties.
 
 use super::*;
+use crate::gate::input;
 use crate::gate::report::to_json;
 use crate::gate::testing::{FACTS, change, codes, fuzz};
 
 fn plan(text: &str, facts: &str) -> Result<Report, Diagnostics> {
-    Ok(Workflows::parse(&Source::new("f", text))?.plan(&change(facts), true)?)
+    Ok(Workflows::parse(input::text("f", text))?.plan(&change(facts), true)?)
 }
 
 /// The value of an expression as a literal, or the codes of its mistakes.
@@ -177,6 +178,6 @@ fn mutated_files_are_planned_or_refused() {
     let short = "workflows:\n- name: w\n  run: |\n    $info($filter($labels, ($l: String => $l != \"a\")), 2024-05-02T10:00:00,\n     $sprintf(\"%s\", [$size([\"*.md\"]) >= 1 || !$matchString(\"^a\", $title)]), 2 years ago)\n";
     let change = change(FACTS);
     fuzz(&[PROGRAM, short], &["$rule(", "$l", " == ", "[]", "led", "$fail", "&a ", "*a", "null"], |text| {
-        Ok(Workflows::parse(&Source::new("f", text))?.plan(&change, true)?)
+        Ok(Workflows::parse(input::text("f", text))?.plan(&change, true)?)
     });
 }

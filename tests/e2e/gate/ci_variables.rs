@@ -33,7 +33,7 @@ fn a_github_pull_request() {
                "created_at": "2024-05-06T09:00:00Z", "labels": ["bug"], "assignees": [], "requested_reviewers": ["bo"]})
     );
     space.write("event.json", "{");
-    gate(&space, &["facts"], &variables).exits(2).says("event.json:1:1: error[facts]");
+    gate(&space, &["facts"], &variables).exits(2).says("event.json:1:2: error[facts]");
 }
 
 #[test]

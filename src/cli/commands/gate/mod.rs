@@ -15,7 +15,8 @@ use crate::gate::facts::{Facts, ci};
 use crate::gate::filters::Filters;
 use crate::gate::submit::Rules;
 use crate::gate::workflows::Workflows;
-use crate::gate::{Change, Diagnostic, Diagnostics, Report, Source};
+use crate::gate::{Change, Diagnostics, Report, input};
+use crate::syntax::Diagnostic;
 
 /// The exit code for invalid input, a wrong command line included.
 pub const INVALID: u8 = 2;
@@ -36,7 +37,7 @@ pub fn run(args: Args) -> ExitCode {
     match io::stdout().write_all(stdout.as_bytes()).and_then(|()| io::stdout().flush()) {
         // A reader that has left, such as `head`, does not change the answer.
         Err(cause) if cause.kind() != io::ErrorKind::BrokenPipe => {
-            let _ = writeln!(io::stderr(), "{}", Diagnostic::error("io", format!("cannot write the answer: {cause}")));
+            let _ = writeln!(io::stderr(), "{}", Diagnostic::coded("io", format!("cannot write the answer: {cause}")));
             ExitCode::from(INVALID)
         }
         _ => ExitCode::from(code),
@@ -46,7 +47,7 @@ pub fn run(args: Args) -> ExitCode {
 /// The change to decide about, and whether its facts came from Azure Pipelines.
 fn change(from: &FactsFrom) -> Result<(Change<'_>, bool), Diagnostics> {
     if let Some(path) = &from.facts {
-        return Ok((Change::given(Facts::parse(&Source::facts(path)?)?), false));
+        return Ok((Change::given(Facts::parse(input::facts(path)?)?), false));
     }
     let variables = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
     let ci::Gathered { facts, base, in_azure } = ci::gather(&variables, from.since.as_deref())?;
@@ -67,19 +68,19 @@ fn cond(command: CondCommand) -> Result<Report, Diagnostics> {
     };
     let may_use_stdin = decide.from.facts.is_none() && decide.from.since.is_none() && !io::stdin().is_terminal();
     let data = match data {
-        Some(text) => Some(Source::new("<data>", &text)),
-        None if may_use_stdin => Some(Source::facts(Path::new("-"))?).filter(|source| !source.is_blank()),
+        Some(text) => Some(input::text("<data>", &text)),
+        None if may_use_stdin => Some(input::facts(Path::new("-"))?).filter(|source| !source.text.trim().is_empty()),
         None => None,
     };
     let change = match data {
-        Some(source) => Change::given(cond::parse_data(&source)?),
+        Some(source) => Change::given(cond::parse_data(source)?),
         None => change(&decide.from)?.0,
     };
     Ok(condition.evaluate(&change, decide.explain)?)
 }
 
 fn filters(command: FiltersCommand) -> Result<Report, Diagnostics> {
-    let read = |file: &Path| Filters::parse(&Source::rules(file)?);
+    let read = |file: &Path| Filters::parse(input::rules(file)?);
     Ok(match command {
         FiltersCommand::Check { file, .. } => read(&file)?.check(),
         FiltersCommand::Compile { file, format: Format::Spec, .. } => read(&file)?.compile_specs(),
@@ -94,8 +95,8 @@ fn filters(command: FiltersCommand) -> Result<Report, Diagnostics> {
 
 fn workflows(command: WorkflowsCommand) -> Result<Report, Diagnostics> {
     let (WorkflowsCommand::Check { file, .. } | WorkflowsCommand::Plan { file, .. }) = &command;
-    let source = Source::rules(file)?;
-    let workflows = Workflows::parse(&source)?;
+    let source = input::rules(file)?;
+    let workflows = Workflows::parse(source)?;
     Ok(match command {
         WorkflowsCommand::Check { .. } => Report::of_diagnostics(Diagnostics::default()),
         WorkflowsCommand::Plan { decide, .. } => workflows.plan(&change(&decide.from)?.0, decide.explain)?,
@@ -103,8 +104,8 @@ fn workflows(command: WorkflowsCommand) -> Result<Report, Diagnostics> {
 }
 
 fn submit(rules: Option<&Path>, parents: &[impl AsRef<Path>], decide: &args::Decide) -> Result<Report, Diagnostics> {
-    let own = rules.map_or_else(|| Ok(Source::new("", "")), Source::rules);
-    let files = [own].into_iter().chain(parents.iter().map(|path| Source::rules(path.as_ref())));
+    let own = rules.map_or_else(|| Ok(input::text("", "")), input::rules);
+    let files = [own].into_iter().chain(parents.iter().map(|path| input::rules(path.as_ref())));
     let files = files.collect::<Result<Vec<_>, _>>()?;
     Ok(Rules::parse(&files)?.evaluate(&change(&decide.from)?.0, decide.explain)?)
 }
