@@ -74,7 +74,7 @@ impl Filters {
 }
 
 /// The YAML part of a file: up to the second `---` line if it starts with one, and otherwise all of it.
-fn front_matter(source: &'static Source) -> Result<&str, Diagnostic> {
+fn front_matter(source: &'static Source) -> Result<&'static str, Diagnostic> {
     let text = source.text.as_str();
     let is_markdown = [".md", ".markdown"].iter().any(|end| source.name.to_ascii_lowercase().ends_with(end));
     let mut end = 0;

@@ -10,6 +10,7 @@ use tonic::{Code, Status};
 
 use super::link::{LARGEST_ANSWER, Link, Service, about_action};
 use super::status::{embedded, is_transient};
+use super::throttle::Permit;
 use super::{DIGEST_FUNCTION, Role, Server};
 use crate::action::job::Job;
 use crate::base::path;
@@ -160,9 +161,13 @@ impl Execution<'_> {
         let mut attempts = link.attempts();
         loop {
             let is_resumed = self.operation.is_some();
+            let mut permit = link.throttle.admit().await;
             let began = Instant::now();
-            let response = match link.attempt(|service| self.follow(service)).await? {
-                Ok(response) => response,
+            let answer = self.follow(link.service()?, &mut permit).await;
+            permit.finish(&answer);
+            let response = match answer {
+                Ok(Some(response)) => response,
+                Ok(None) => continue,
                 // The protocol says NOT_FOUND for an unknown operation, and justbuild's server says INTERNAL.
                 Err(status) if is_resumed && !is_transient(&status) => {
                     self.operation = None;
@@ -193,7 +198,14 @@ impl Execution<'_> {
     }
 
     /// Reads one stream of messages about the execution, which is started unless its operation is known.
-    async fn follow(&mut self, service: Service) -> Result<proto::ExecuteResponse, Status> {
+    ///
+    /// `None` means that the stream was closed to make room, while the action stays in the server's queue. BuildGrid
+    /// spends a thread on each stream, and none of our actions could end if those left no thread for its workers.
+    async fn follow(
+        &mut self,
+        service: Service,
+        permit: &mut Permit<'_>,
+    ) -> Result<Option<proto::ExecuteResponse>, Status> {
         let link = self.link;
         let mut client = ExecutionClient::new(service).max_decoding_message_size(LARGEST_ANSWER);
         self.has_news = false;
@@ -213,7 +225,17 @@ impl Execution<'_> {
             link.await_answer(None, client.execute(about_action(request, &self.action, self.purpose))).await
         };
         let mut stream = stream?.into_inner();
-        while let Some(state) = link.await_answer(None, stream.message()).await? {
+        let mut is_queued = false;
+        loop {
+            let message = tokio::select! {
+                biased;
+                message = link.await_answer(None, stream.message()) => message?,
+                () = permit.give_back_if_over_limit(), if is_queued && self.operation.is_some() => return Ok(None),
+            };
+            let state = message.ok_or_else(|| Status::unavailable("the stream ended before the action did"))?;
+            // A server may cancel an action that nobody waits for, so one that has started keeps its stream.
+            let progress = state.metadata.and_then(|any| proto::ExecuteOperationMetadata::decode(&*any.value).ok());
+            is_queued = progress.is_some_and(|progress| progress.stage() == proto::execution_stage::Value::Queued);
             self.operation = Some(state.name).filter(|name| !name.is_empty());
             self.has_news = true;
             let response = match state.result {
@@ -227,8 +249,7 @@ impl Execution<'_> {
             };
             // A stream that is dropped before its end is reset, and servers take many resets for an attack.
             let _ = tokio::time::timeout(LAST_MESSAGE_WAIT, stream.message()).await;
-            return Ok(response);
+            return Ok(Some(response));
         }
-        Err(Status::unavailable("the stream ended before the action did"))
     }
 }

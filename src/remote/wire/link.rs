@@ -102,7 +102,7 @@ pub struct Link {
     pub role: Role,
     pub settings: Arc<Settings>,
     connections: Mutex<Vec<Arc<Channel>>>,
-    throttle: Throttle,
+    pub throttle: Throttle,
     /// When the server last answered anything, and how many calls have succeeded.
     last_answer: Mutex<Instant>,
     successes: AtomicU64,
@@ -158,19 +158,6 @@ impl Link {
             fault = closed => Err(fault.unwrap_or(Fault::Cancelled)),
             result = work => result,
         }
-    }
-
-    /// Makes one attempt at a call, once the server is thought to have room for it.
-    pub async fn attempt<T, F>(&self, call: impl FnOnce(Service) -> F) -> Result<Result<T, Status>, Fault>
-    where
-        F: Future<Output = Result<T, Status>>,
-    {
-        let permit = self.throttle.admit().await;
-        let answer = call(self.service()?).await;
-        if answer.as_ref().is_err_and(|status| status.code() == Code::ResourceExhausted) {
-            permit.was_refused();
-        }
-        Ok(answer)
     }
 
     /// A connection with room for another call. It connects, and connects again, when it is used.

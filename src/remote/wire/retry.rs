@@ -40,7 +40,10 @@ impl Link {
     {
         let mut attempts = self.attempts();
         loop {
-            match self.attempt(|service| self.await_answer(Some(limit), call(service))).await? {
+            let permit = self.throttle.admit().await;
+            let answer = self.await_answer(Some(limit), call(self.service()?)).await;
+            permit.finish(&answer);
+            match answer {
                 Ok(answer) => {
                     self.succeeded();
                     return Ok(answer.into_inner());

@@ -7,11 +7,14 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
+use tonic::{Code, Status};
 
 use crate::base::lock;
 
 /// How long the server must keep up before the limit rises by an eighth.
 const CALM_PERIOD: Duration = Duration::from_secs(2);
+/// How soon a call that can wait makes room after the limit was lowered.
+const CHECK_EVERY: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct Throttle {
@@ -51,6 +54,7 @@ impl State {
 pub struct Permit<'a> {
     throttle: &'a Throttle,
     lowerings_before: u64,
+    is_given_back: bool,
 }
 
 impl Throttle {
@@ -73,13 +77,32 @@ impl Throttle {
         if state.has_room() {
             self.has_room.notify_one();
         }
-        Some(Permit { throttle: self, lowerings_before: state.lowerings })
+        Some(Permit { throttle: self, lowerings_before: state.lowerings, is_given_back: false })
     }
 }
 
 impl Permit<'_> {
-    /// Notes that the server was too full for this call. Calls that began under an earlier limit count only once.
-    pub fn was_refused(&self) {
+    /// Ends the call, and lowers the limit if its `answer` says that the server is full.
+    pub fn finish<T>(self, answer: &Result<T, Status>) {
+        if answer.as_ref().is_err_and(|status| status.code() == Code::ResourceExhausted) {
+            self.was_refused();
+        }
+    }
+
+    /// Returns once the permit has been given back because more calls are in flight than the limit allows.
+    pub async fn give_back_if_over_limit(&mut self) {
+        while !self.is_given_back {
+            tokio::time::sleep(CHECK_EVERY).await;
+            let mut state = lock(&self.throttle.state);
+            if state.limit.as_ref().is_some_and(|limit| state.in_flight > limit.calls) {
+                state.in_flight -= 1;
+                self.is_given_back = true;
+            }
+        }
+    }
+
+    /// The calls that began before the limit was last lowered do not lower it again.
+    fn was_refused(&self) {
         let mut state = lock(&self.throttle.state);
         if state.lowerings == self.lowerings_before {
             state.lowerings += 1;
@@ -90,6 +113,9 @@ impl Permit<'_> {
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
+        if self.is_given_back {
+            return;
+        }
         let mut state = lock(&self.throttle.state);
         state.raise_if_calm(Instant::now());
         state.in_flight -= 1;
