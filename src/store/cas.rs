@@ -1,39 +1,39 @@
-//! Blobs and trees by content.
+//! The content-addressed part of the store: reading and writing blobs and trees by their digests.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::Mutex;
 
-use super::stat_cache::read_steadily;
+use super::stat_cache::read_unchanging;
 use super::{Area, Digest, Error, IoContext, Kind, Object, Result, Store, Tree};
 use crate::base::{lock, path};
 
-/// Somewhere to get the bytes of objects from.
+/// A source of the bytes of objects, such as the store, or the store together with source files and a server.
 pub trait Blobs: Sync {
-    /// Writes the object's blob to `out`, which messages call `destination`, hashing it on the way.
+    /// Writes the object's blob to `out`, and checks its hash on the way. Error messages call `out` `destination`.
     /// After an error, what was written must not be used.
     fn copy(&self, object: &Object, out: &mut dyn Write, destination: &Path) -> Result<()>;
 
-    /// The whole blob, for one that is known to be small.
+    /// Reads the whole blob into memory, so it should be known to be small.
     fn read(&self, object: &Object) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         self.copy(object, &mut bytes, Path::new("memory"))?;
         Ok(bytes)
     }
 
+    /// Reads and decodes a tree.
     fn tree(&self, object: &Object) -> Result<Tree> {
         Tree::decode(&self.read(object)?).ok_or_else(|| Error::Refused(format!("{object} is not a tree")))
     }
 
-    /// Reads all of `object`, and of a tree all inside it, so that damage shows.
+    /// Reads `object` and, if it is a tree, everything in it. Fails if any of that is missing or damaged.
     fn verify(&self, object: &Object) -> Result<()> {
-        let (mut pending, mut seen) = (vec![*object], foldhash::HashSet::default());
+        let mut pending = vec![*object];
+        let mut seen = foldhash::HashSet::default();
         while let Some(object) = pending.pop() {
             if object.is_tree() {
-                pending.extend(
-                    self.tree(&object)?.entries().iter().map(|entry| entry.1).filter(|inner| seen.insert(*inner)),
-                );
+                pending.extend(self.tree(&object)?.objects().filter(|inner| seen.insert(*inner)));
             } else {
                 self.copy(&object, &mut io::sink(), Path::new(""))?;
             }
@@ -41,25 +41,27 @@ pub trait Blobs: Sync {
         Ok(())
     }
 
-    /// The object at the normal `path` inside `root`, if there is one.
+    /// The object at the normalised `path` inside the tree `root`, if there is one.
     fn descend(&self, root: &Object, path: &str) -> Result<Option<Object>> {
         let mut object = *root;
         for name in path.split('/').filter(|name| *name != ".") {
-            match if object.is_tree() { self.tree(&object)?.get(name) } else { None } {
-                Some(inner) => object = inner,
-                None => return Ok(None),
+            if !object.is_tree() {
+                return Ok(None);
             }
+            let Some(inner) = self.tree(&object)?.get(name) else { return Ok(None) };
+            object = inner;
         }
         Ok(Some(object))
     }
 }
 
-/// Copies `from` to `to` and hashes what passes, in constant memory. The paths are for messages.
+/// Copies `from` to `to` in constant memory, and returns the bytes' object as a plain file. The paths are only used
+/// in error messages.
 pub fn copy_hashing(from: &mut dyn Read, origin: &Path, to: &mut dyn Write, destination: &Path) -> Result<Object> {
-    // Not one for each thread: a remote build has hundreds, of which few are copying at any time.
-    static SPARES: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
-    let mut buffer = lock(&SPARES).pop().unwrap_or_default();
-    // Large enough for BLAKE3's widest SIMD, small enough to stay in the processor's cache.
+    // Buffers are pooled, not kept by each thread: a remote build has hundreds of threads, and few copy at one time.
+    static IDLE_BUFFERS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+    let mut buffer = lock(&IDLE_BUFFERS).pop().unwrap_or_default();
+    // This is large enough for BLAKE3's widest SIMD, and small enough to stay in the processor's cache.
     buffer.resize(128 << 10, 0);
     let mut hasher = blake3::Hasher::new();
     loop {
@@ -71,7 +73,7 @@ pub fn copy_hashing(from: &mut dyn Read, origin: &Path, to: &mut dyn Write, dest
         hasher.update(&buffer[..count]);
         to.write_all(&buffer[..count]).cannot("write", destination)?;
     }
-    lock(&SPARES).push(buffer);
+    lock(&IDLE_BUFFERS).push(buffer);
     Ok(Object::new(hasher.finalize().into(), hasher.count(), Kind::File))
 }
 
@@ -81,20 +83,20 @@ impl Blobs for Store {
             return Ok(());
         }
         let path = self.path(Area::Blobs, &object.digest);
-        let copied = File::open(&path).cannot("read", &path);
-        match copied.and_then(|mut file| copy_hashing(&mut file, &path, out, destination)) {
+        let opened = File::open(&path).cannot("read", &path);
+        // A damaged file is removed. If that fails, storing the blob again replaces the file.
+        match opened.and_then(|mut file| copy_hashing(&mut file, &path, out, destination)) {
             Ok(copied) if copied.digest == object.digest => return Ok(()),
+            Ok(_other_content) => _ = fs::remove_file(&path),
             Err(Error::Io { path: at, cause, .. }) if at == path && cause.kind() == io::ErrorKind::NotFound => {}
-            // If the damaged file cannot be removed, storing the blob again replaces it.
             Err(Error::Io { path: at, cause, .. }) if at == path && is_damage(&cause) => _ = super::remove_all(&path),
-            Ok(_) => _ = fs::remove_file(&path),
             Err(other) => return Err(other),
         }
         Err(Error::Lost(*object))
     }
 }
 
-/// Whether a failure to read is the file's fault, and not a shortage of this process.
+/// Whether a failed read means that the file is damaged, as opposed to this process lacking memory or descriptors.
 fn is_damage(cause: &io::Error) -> bool {
     // File systems with checksums report a mismatch by one of the last three.
     let errors = [libc::EACCES, libc::EISDIR, libc::ELOOP, libc::EIO, libc::EBADMSG, libc::EUCLEAN];
@@ -108,22 +110,24 @@ impl Store {
         stored.or_else(|| (*digest == Digest::of(b"")).then_some(0))
     }
 
-    /// Whether the blob seems to be there. Only reading it makes sure.
+    /// Whether the store has a file of the right name and size. Only reading the blob shows that it is undamaged.
     pub fn has(&self, object: &Object) -> bool {
         object.size() == 0 || self.size_of(&object.digest) == Some(object.size())
     }
 
-    /// Adds `object` to `list`, with all inside it as far as its trees are here to be read.
+    /// Appends `object` to `list` and, if it is a tree, everything in it. A tree that cannot be read counts as empty.
     pub fn list_within(&self, object: Object, list: &mut Vec<Object>) {
-        let (mut next, mut seen) = (list.len(), foldhash::HashSet::default());
+        let mut next = list.len();
+        let mut seen = foldhash::HashSet::default();
         list.push(object);
         while let Some(object) = list.get(next) {
             let tree = if object.is_tree() { self.tree(object).unwrap_or_default() } else { Tree::default() };
-            list.extend(tree.entries().iter().map(|entry| entry.1).filter(|inner| seen.insert(*inner)));
+            list.extend(tree.objects().filter(|inner| seen.insert(*inner)));
             next += 1;
         }
     }
 
+    /// Stores `bytes`, or marks the blob as used if it is there already.
     pub fn put(&self, bytes: &[u8], kind: Kind) -> Result<Object> {
         let object = Object::of(bytes, kind);
         if !bytes.is_empty() {
@@ -140,12 +144,13 @@ impl Store {
         self.put(&tree.encode(), Kind::Tree)
     }
 
-    /// Stores all that `from` gives, as a plain file. Messages call it `origin`.
+    /// Stores everything that can be read from `from`, as a plain file. Error messages call it `origin`.
     pub fn put_stream(&self, from: &mut dyn Read, origin: &Path) -> Result<Object> {
         self.put_written(|file, temporary| copy_hashing(from, origin, file, temporary))
     }
 
-    /// Stores what `write` puts into the new file at the given path. `write` answers for the object that it returns.
+    /// Stores what `write` puts into a new temporary file, whose path it also gets. `write` must return the object of
+    /// exactly those bytes, since they are not hashed again.
     pub fn put_written(&self, write: impl FnOnce(&mut File, &Path) -> Result<Object>) -> Result<Object> {
         let temporary = self.temporary()?;
         let mut file = File::create(&temporary).cannot("create", &temporary)?;
@@ -156,10 +161,12 @@ impl Store {
 
     /// Stores a copy of a user's regular file.
     pub fn put_file(&self, path: &Path) -> Result<Object> {
-        Ok(read_steadily(path, |file| self.put_stream(file, path))?.0)
+        let (object, _stamp) = read_unchanging(path, |file| self.put_stream(file, path))?;
+        Ok(object)
     }
 
-    /// Stores a stage: normal paths, sorted, none inside another. A tree staged at `.` is the result itself.
+    /// Stores a stage as a tree. Its paths must be normalised and sorted, and none may lie inside another. If the only
+    /// path is `.`, its object is the result.
     pub fn put_stage(&self, stage: &[(&str, Object)]) -> Result<Object> {
         if let [(".", object)] = stage {
             return Ok(*object);
@@ -177,8 +184,7 @@ impl Store {
             entries.push((folder.to_owned(), self.put_stage(&inside)?));
             rest = &rest[inside.len()..];
         }
-        self.put_tree(
-            &Tree::new(entries).map_err(|name| Error::Refused(format!("{name:?} cannot be a name in a tree")))?,
-        )
+        let refuse = |name| Error::Refused(format!("{name:?} cannot be a name in a tree"));
+        self.put_tree(&Tree::new(entries).map_err(refuse)?)
     }
 }

@@ -1,4 +1,4 @@
-//! Names by content.
+//! Digests, the hasher that makes keys, and objects, which name a file, symlink or tree by its content.
 
 use std::fmt;
 
@@ -27,6 +27,7 @@ impl From<blake3::Hash> for Digest {
 
 impl std::hash::Hash for Digest {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        // A digest is random already, so its first bytes are enough.
         state.write_u64(bytemuck::pod_read_unaligned(&self.0[..8]));
     }
 }
@@ -62,6 +63,7 @@ impl Hasher {
         hasher
     }
 
+    /// Adds the number in groups of seven bits, lowest first. The top bit of a byte says that another follows.
     pub fn number(&mut self, mut number: u64) -> &mut Hasher {
         while number >= 0x80 {
             self.0.push(number as u8 | 0x80);
@@ -71,6 +73,7 @@ impl Hasher {
         self
     }
 
+    /// Adds the length, and then the bytes.
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Hasher {
         self.number(bytes.len() as u64).0.extend_from_slice(bytes);
         self
@@ -80,13 +83,17 @@ impl Hasher {
         self.bytes(text.as_bytes())
     }
 
+    /// Adds the number of texts, and then each of them.
     pub fn texts<S: AsRef<str>>(
         &mut self,
         texts: impl IntoIterator<Item = S, IntoIter: ExactSizeIterator>,
     ) -> &mut Hasher {
         let texts = texts.into_iter();
         self.number(texts.len() as u64);
-        texts.fold(self, |hasher, text| hasher.text(text.as_ref()))
+        for text in texts {
+            self.text(text.as_ref());
+        }
+        self
     }
 
     pub fn digest(&mut self, digest: &Digest) -> &mut Hasher {
@@ -121,6 +128,7 @@ impl Kind {
         if mode & 0o111 == 0 { Kind::File } else { Kind::Executable }
     }
 
+    /// The letter that stands for the kind in dumps and ids, as in justbuild.
     pub fn letter(self) -> &'static str {
         ["f", "x", "l", "t"][self as usize]
     }
@@ -130,7 +138,10 @@ impl Kind {
     }
 }
 
-/// A file, symlink or tree, by content. Stored as it is: the digest, then the size times four plus the kind.
+/// A file, symlink or tree, named by its content.
+///
+/// Records hold these bytes as they are: the digest, then a number with the kind in its lowest two bits and the size
+/// above them.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
 #[repr(C)]
 pub struct Object {
@@ -147,7 +158,7 @@ impl Object {
         Object::new(Digest::of(bytes), bytes.len() as u64, kind)
     }
 
-    /// The size of the blob; for a tree, that of its encoding.
+    /// The size of the blob. For a tree, this is the size of its encoding and not of the files in it.
     pub fn size(&self) -> u64 {
         self.size_and_kind >> 2
     }
@@ -160,7 +171,7 @@ impl Object {
         self.kind() == Kind::Tree
     }
 
-    /// As dumps show it.
+    /// The JSON form that `--dump-artifacts` and the like print.
     pub fn describe(&self) -> serde_json::Value {
         serde_json::json!({"file_type": self.kind().letter(), "id": self.digest, "size": self.size()})
     }

@@ -9,20 +9,20 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// The blob is missing, or was damaged and has been removed. Whatever made it can make it again.
+    /// The blob is missing, or was damaged and has been removed. Running its action again restores it.
     #[error("{0} is not in the store")]
     Lost(Object),
     /// A user's file no longer has the content that it was hashed with.
     #[error("{} keeps changing while it is read", .0.display())]
     Changed(PathBuf),
-    /// Something that cannot be an object, such as a socket or a symlink that points upwards. Names the path.
+    /// Something cannot become an object, such as a socket or a symlink that points upwards. The text names its path.
     #[error("{0}")]
     Refused(String),
-    #[error("cannot {verb} {}: {}", crate::base::text::printable(&path.to_string_lossy()), explain(cause))]
+    #[error("cannot {verb} {}: {}", crate::base::text::printable(&path.to_string_lossy()), describe_cause(cause))]
     Io { verb: &'static str, path: PathBuf, cause: io::Error },
 }
 
-fn explain(cause: &io::Error) -> String {
+fn describe_cause(cause: &io::Error) -> String {
     match cause.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => format!("the disk is full: {cause}"),
         _ => cause.to_string(),

@@ -1,4 +1,4 @@
-//! Taking a user's folder into the store.
+//! Copying a user's folder into the store, as `add-to-cas` does.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,6 +11,7 @@ use crate::base::path;
 pub enum Special {
     /// Keep symlinks that do not point upwards, and refuse the rest.
     Keep,
+    /// Leave them all out, symlinks included.
     Ignore,
     /// Replace upward symlinks by what they point to, which must be inside the folder.
     ResolveUpwards,
@@ -31,7 +32,7 @@ impl Store {
             return self.put_file(path);
         }
         let root = fs::canonicalize(path).cannot("read", path)?;
-        Import { store: self, root: root.clone(), special, open: Vec::new() }.folder(root)
+        Import { store: self, root: root.clone(), special, ancestors: Vec::new() }.folder(root)
     }
 
     fn put_link(&self, link: &Path, target: &str) -> Result<Object> {
@@ -55,28 +56,32 @@ struct Import<'a> {
     store: &'a Store,
     root: PathBuf,
     special: Special,
-    /// The folders being read, by their real paths.
-    open: Vec<PathBuf>,
+    /// The real paths of the folder that is being read and of those around it, to detect a cycle of symlinks.
+    ancestors: Vec<PathBuf>,
 }
 
 impl Import<'_> {
     fn folder(&mut self, folder: PathBuf) -> Result<Object> {
-        if self.open.contains(&folder) {
+        if self.ancestors.contains(&folder) {
             return Err(refuse(&folder, "holds itself through a symlink"));
         }
-        let listing: Vec<_> = fs::read_dir(&folder).and_then(Iterator::collect).cannot("read", &folder)?;
-        self.open.push(folder);
+        let listing: Vec<fs::DirEntry> = fs::read_dir(&folder).and_then(Iterator::collect).cannot("read", &folder)?;
+        self.ancestors.push(folder);
         let mut entries = Vec::new();
-        for entry in listing.iter().map(|entry: &fs::DirEntry| (entry.file_name(), entry.path())) {
-            let name = entry.0.into_string().map_err(|_| refuse(&entry.1, "has a name that is not UTF-8"))?;
-            if entry.1 != self.store.folder() {
-                entries.extend(self.entry(entry.1)?.map(|object| (name, object)));
+        for entry in listing {
+            let path = entry.path();
+            let name = entry.file_name().into_string().map_err(|_| refuse(&path, "has a name that is not UTF-8"))?;
+            if path != self.store.folder()
+                && let Some(object) = self.entry(path)?
+            {
+                entries.push((name, object));
             }
         }
-        self.open.pop();
+        self.ancestors.pop();
         self.store.put_tree(&Tree::new(entries).map_err(|name| Error::Refused(format!("{name} is listed twice")))?)
     }
 
+    /// Stores one entry of a folder. Returns `None` if it is to be left out.
     fn entry(&mut self, path: PathBuf) -> Result<Option<Object>> {
         let kind = fs::symlink_metadata(&path).cannot("read", &path)?.file_type();
         if kind.is_dir() {
@@ -89,7 +94,12 @@ impl Import<'_> {
             return self.store.put_file(&path).map(Some);
         }
         let target = link_target(&path)?;
-        if self.special == Special::Keep || self.special == Special::ResolveUpwards && !path::leaves_root(&target) {
+        let stays_a_link = match self.special {
+            Special::Keep => true,
+            Special::ResolveUpwards => !path::leaves_root(&target),
+            Special::Ignore | Special::ResolveInside | Special::ResolveAll => false,
+        };
+        if stays_a_link {
             return self.store.put_link(&path, &target).map(Some);
         }
         let real = fs::canonicalize(&path).cannot("follow", &path)?;

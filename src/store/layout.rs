@@ -24,7 +24,7 @@ pub enum Area {
     Exports,
     /// Small records that save work and can be made again: stat caches, digests under other hash functions.
     Memos,
-    /// A stored graph and its last results, per request.
+    /// For each request, its stored graph and last results.
     Sessions,
     /// What the last build of each workspace did.
     Journals,
@@ -40,11 +40,13 @@ impl Area {
     }
 }
 
+/// One process's handle on the store of a build root.
 pub struct Store {
     build_root: PathBuf,
     folder: PathBuf,
     scratch: OnceLock<Scratch>,
     next_temporary: AtomicU64,
+    /// The bytes that this process has added, and has not yet entered in the `usage` file.
     written: AtomicU64,
 }
 
@@ -72,7 +74,7 @@ impl Store {
         self.folder.join(area.name())
     }
 
-    /// `AREA/ab/abcdef...`.
+    /// The path of the item `name`, which has the form `AREA/ab/abcdef...`.
     pub fn path(&self, area: Area, name: &Digest) -> PathBuf {
         let hex = blake3::Hash::from(name.0).to_hex();
         let mut path = PathBuf::with_capacity(self.folder.as_os_str().len() + 96);
@@ -91,34 +93,37 @@ impl Store {
         Ok(self.scratch.get_or_init(|| made).path())
     }
 
-    /// An empty folder that lasts as long as this process does, even past an `exec`, without holding up `gc`.
+    /// Makes an empty folder for the program that this process is about to become. The folder lasts as long as the
+    /// program or a process that it started uses it. Unlike a scratch folder, it does not keep `gc` from collecting.
     pub fn program_folder(&self) -> Result<PathBuf> {
-        let folder = self.running().join(super::scratch::program_name());
+        let folder = self.running().join(super::program_folder::name_for_this_process());
         super::remove_all(&folder).and_then(|()| fs::create_dir_all(&folder)).cannot("create", &folder)?;
         Ok(folder)
     }
 
-    /// Removes the scratch folder ahead of the store's end, after which nothing may be written.
+    /// Removes the scratch folder without waiting for the store to be dropped. Nothing may be written afterwards.
     pub fn release(&self) {
         if self.written() > 0 && self.account(|| None).is_err() {
             usage::forget(&self.folder);
         }
-        // What cannot be removed now is left to the next sweep.
-        let _ = self.scratch.get().map(|scratch| super::remove_all(scratch.path()));
+        // A later process removes what cannot be removed now.
+        if let Some(scratch) = self.scratch.get() {
+            let _ = super::remove_all(scratch.path());
+        }
     }
 
-    /// When the oldest running process that uses the store began, this one included if it has a scratch folder.
-    /// Clears away what ended processes left.
+    /// The start time of the oldest running process that has a scratch folder, which may be this one.
+    /// The folders of processes that have ended are removed on the way.
     pub fn in_use_since(&self) -> Option<std::time::SystemTime> {
-        super::scratch::sweep(&self.running()).into_iter().min()
+        super::scratch::remove_abandoned(&self.running()).into_iter().min()
     }
 
     /// Whether the store was there before this process first wrote to it.
     pub fn has_older_content(&self) -> bool {
-        self.scratch.get().is_none_or(|scratch| !scratch.founded_store)
+        self.scratch.get().is_none_or(|scratch| !scratch.is_first_of_store)
     }
 
-    /// Makes `to` another name of the store's file `from`, in one step.
+    /// Atomically makes `to` a hard link to, or else a copy of, the store's file `from`.
     pub fn link(&self, from: &Path, to: &Path) -> Result<()> {
         let temporary = self.temporary()?;
         // Some file systems have no hard links.
@@ -126,6 +131,7 @@ impl Store {
         self.publish(&temporary, to, 0)
     }
 
+    /// The folder that holds the scratch folders and program folders of all processes.
     fn running(&self) -> PathBuf {
         self.folder.join("running")
     }
@@ -135,21 +141,23 @@ impl Store {
         Ok(self.scratch()?.join(format!("t{}", self.next_temporary.fetch_add(1, Ordering::Relaxed))))
     }
 
-    /// Moves the finished file `from`, of `size` bytes, to `to`, in one step.
+    /// Atomically moves the finished file `from`, which has `size` bytes, to `to`.
     pub fn publish(&self, from: &Path, to: &Path, size: u64) -> Result<()> {
         self.count(size);
-        making_way(to, || fs::rename(from, to)).cannot("write", to)
+        create_with_repairs(to, || fs::rename(from, to)).cannot("write", to)
     }
 
-    /// Replaces the file `path` in one step.
+    /// Atomically creates or replaces the file `path`.
     pub fn write(&self, path: &Path, bytes: &[u8]) -> Result<()> {
         let temporary = self.temporary()?;
         fs::write(&temporary, bytes).cannot("write", &temporary)?;
         self.publish(&temporary, path, bytes.len() as u64)
     }
 
-    /// Puts a record of any size in the place of the file `path`, which is missing for a moment in between: renaming
-    /// over a file would make ext4 write the new one out at once.
+    /// Replaces the file `path` by a record, which may be large.
+    ///
+    /// The old file is removed first, so the path is missing for a moment. Renaming over a file would make ext4 write
+    /// the new one to disk at once, which is slow.
     pub fn replace(&self, path: &Path, record: Writer) -> Result<()> {
         let temporary = self.temporary()?;
         let write = || {
@@ -162,14 +170,14 @@ impl Store {
         self.publish(&temporary, path, size)
     }
 
-    /// Adds to the end of the file `path`. A reader may see part of it, so it should be a whole record.
+    /// Appends `bytes` to the file `path`. They should be a record, so that a reader who sees only a part can tell.
     pub fn append(&self, path: &Path, bytes: &[u8]) -> Result<()> {
         self.count(bytes.len() as u64);
-        making_way(path, || File::options().append(true).create(true).open(path)?.write_all(bytes))
+        create_with_repairs(path, || File::options().append(true).create(true).open(path)?.write_all(bytes))
             .cannot("write", path)
     }
 
-    /// Marks the file `path` as used now, for `gc`. A store that cannot be written is still good to read.
+    /// Marks the file `path` as used now, for `gc`. A failure is ignored, so that a read-only store can be used.
     pub fn touch(&self, path: &Path) {
         let now = rustix::fs::Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
         let times = rustix::fs::Timestamps { last_access: now, last_modification: now };
@@ -181,7 +189,8 @@ impl Store {
         self.written.fetch_add(size.next_multiple_of(4096), Ordering::Relaxed);
     }
 
-    /// Adds what this process has written to the count of the store's size. If there is none, `measure` may give it.
+    /// Adds what this process has written to the recorded size of the store, and returns the sum.
+    /// If no size is on record, `measure` is asked for the whole size, and may decline.
     pub fn account(&self, measure: impl FnOnce() -> Option<u64>) -> Result<Option<Usage>> {
         let usage = usage::update(&self.folder, |known| match known {
             Some(known) => Some(Usage { bytes: known.bytes.saturating_add(self.written()), ..known }),
@@ -190,29 +199,34 @@ impl Store {
         usage.inspect(|_| self.written.store(0, Ordering::Relaxed))
     }
 
-    /// After a collection.
+    /// Records the size that a collection has measured.
     pub fn set_usage(&self, measured: Usage) -> Result<()> {
         usage::update(&self.folder, |_| Some(measured)).map(drop)
     }
 
-    /// About how much disk this process has added to the store, and not yet accounted for.
+    /// About how many bytes this process has added to the store since it last called [`Store::account`].
     pub fn written(&self) -> u64 {
         self.written.load(Ordering::Relaxed)
     }
 }
 
-/// Runs `create`, making the folder above `path` if that is what it lacks, and clearing damage out of its way.
-fn making_way(path: &Path, create: impl Fn() -> io::Result<()>) -> io::Result<()> {
+/// Runs `create`, which writes the file `path`. If the parent folder is missing, or something unusable is in the
+/// file's place, this is repaired and `create` runs again.
+fn create_with_repairs(path: &Path, create: impl Fn() -> io::Result<()>) -> io::Result<()> {
     use io::ErrorKind::{AlreadyExists, IsADirectory, NotFound, PermissionDenied};
     // `gc` removes empty folders, perhaps one that was just made here.
     const ATTEMPTS: usize = 8;
     for _ in 1..ATTEMPTS {
-        let mended = match create() {
+        let repaired = match create() {
             Err(error) if error.kind() == NotFound => fs::create_dir_all(path.parent().unwrap_or(path)),
             Err(error) if matches!(error.kind(), IsADirectory | PermissionDenied) => super::remove_all(path),
             other => return other,
         };
-        mended.or_else(|error| if matches!(error.kind(), NotFound | AlreadyExists) { Ok(()) } else { Err(error) })?;
+        match repaired {
+            // Another process has changed the same folder meanwhile, so the next attempt may succeed.
+            Err(error) if matches!(error.kind(), NotFound | AlreadyExists) => {}
+            other => other?,
+        }
     }
     create()
 }

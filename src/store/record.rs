@@ -8,12 +8,14 @@ use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
 
 const _: () = assert!(cfg!(target_endian = "little"), "records hold plain structs in little-endian layout");
 
+/// The name and version of a format, such as `graph  2`.
 pub type Tag = [u8; 8];
 
-const HEAD: usize = 16;
-const CHECKSUM: usize = 16;
+/// The size of the tag and the length together.
+const HEADER_BYTES: usize = 16;
+const CHECKSUM_BYTES: usize = 16;
 
-/// The file of the store at `path`, mapped, which for a large record is quicker than reading it.
+/// Maps the store's file at `path` into memory, which for a large record is quicker than reading it.
 pub fn map(path: &std::path::Path) -> Option<memmap2::Mmap> {
     let file = std::fs::File::open(path).ok()?;
     // SAFETY: tenon replaces such files by rename and never changes one in place, so the mapped bytes stay as they
@@ -21,42 +23,52 @@ pub fn map(path: &std::path::Path) -> Option<memmap2::Mmap> {
     unsafe { memmap2::MmapOptions::new().populate().map(&file) }.ok()
 }
 
+/// Builds one record, field by field.
 pub struct Writer<'a> {
-    own: Vec<u8>,
-    /// Tables that are not copied, each with the place in `own` where it belongs.
-    lent: Vec<(usize, &'a [u8])>,
+    /// The header and the fields that were copied.
+    copied: Vec<u8>,
+    borrowed: Vec<BorrowedTable<'a>>,
+}
+
+/// A large field that is written from where it lies, and is not copied first.
+struct BorrowedTable<'a> {
+    /// Where it belongs among the copied bytes.
+    position: usize,
+    bytes: &'a [u8],
 }
 
 impl<'a> Writer<'a> {
     pub fn new(tag: &Tag) -> Writer<'a> {
-        Writer { own: [tag.as_slice(), &[0; 8]].concat(), lent: Vec::new() }
+        Writer { copied: [tag.as_slice(), &[0; 8]].concat(), borrowed: Vec::new() }
     }
 
     fn len(&self) -> usize {
-        self.own.len() + self.lent.iter().map(|table| table.1.len()).sum::<usize>()
+        self.copied.len() + self.borrowed.iter().map(|table| table.bytes.len()).sum::<usize>()
     }
 
     pub fn put<T: Pod>(&mut self, value: &T) -> &mut Self {
-        self.own.extend_from_slice(bytemuck::bytes_of(value));
+        self.copied.extend_from_slice(bytemuck::bytes_of(value));
         self
     }
 
-    fn count<T: Pod>(&mut self, items: &[T]) {
-        let length = self.put(&(items.len() as u64)).len();
-        self.own.resize(self.own.len() + length.next_multiple_of(align_of::<T>()) - length, 0);
+    /// Writes the number of `items`, and the padding that aligns the first of them.
+    fn start_slice<T: Pod>(&mut self, items: &[T]) {
+        self.put(&(items.len() as u64));
+        let padding = self.len().next_multiple_of(align_of::<T>()) - self.len();
+        self.copied.resize(self.copied.len() + padding, 0);
     }
 
-    /// The count as a `u64`, padding up to the alignment of `T`, and the items.
+    /// Writes the count as a `u64`, padding up to the alignment of `T`, and the items.
     pub fn slice<T: Pod>(&mut self, items: &[T]) -> &mut Self {
-        self.count(items);
-        self.own.extend_from_slice(bytemuck::cast_slice(items));
+        self.start_slice(items);
+        self.copied.extend_from_slice(bytemuck::cast_slice(items));
         self
     }
 
-    /// The same bytes as [`Writer::slice`], for a large table, which is then written from where it is.
+    /// Writes the same bytes as [`Writer::slice`], without copying the items first. This suits a large table.
     pub fn table<T: Pod>(&mut self, items: &'a [T]) -> &mut Self {
-        self.count(items);
-        self.lent.push((self.own.len(), bytemuck::cast_slice(items)));
+        self.start_slice(items);
+        self.borrowed.push(BorrowedTable { position: self.copied.len(), bytes: bytemuck::cast_slice(items) });
         self
     }
 
@@ -66,20 +78,26 @@ impl<'a> Writer<'a> {
 
     /// Hands the record to `take`, piece by piece.
     pub fn emit<E>(mut self, mut take: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
-        let length = (self.len() - HEAD) as u64;
-        self.own[8..HEAD].copy_from_slice(&length.to_le_bytes());
-        let (mut checksum, mut from) = (Xxh3Default::new(), 0);
-        for (to, table) in self.lent.iter().copied().chain([(self.own.len(), &[][..])]) {
-            for piece in [&self.own[std::mem::replace(&mut from, to)..to], table] {
-                checksum.update(piece);
-                take(piece)?;
-            }
+        let length = (self.len() - HEADER_BYTES) as u64;
+        self.copied[8..HEADER_BYTES].copy_from_slice(&length.to_le_bytes());
+        let mut checksum = Xxh3Default::new();
+        let mut emit_piece = |piece: &[u8]| {
+            checksum.update(piece);
+            take(piece)
+        };
+        let mut position = 0;
+        for table in &self.borrowed {
+            emit_piece(&self.copied[position..table.position])?;
+            emit_piece(table.bytes)?;
+            position = table.position;
         }
+        emit_piece(&self.copied[position..])?;
         take(&checksum.digest128().to_le_bytes())
     }
 
+    /// The whole record, with its checksum.
     pub fn finish(self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(self.len() + CHECKSUM);
+        let mut bytes = Vec::with_capacity(self.len() + CHECKSUM_BYTES);
         let Ok(()) = self.emit(|piece| {
             bytes.extend_from_slice(piece);
             Ok::<(), std::convert::Infallible>(())
@@ -99,17 +117,23 @@ impl<'a> Reader<'a> {
     /// The record that `bytes` starts with, if it is whole and has this tag.
     pub fn open(tag: &Tag, bytes: &'a [u8]) -> Option<Reader<'a>> {
         let length = u64::from_le_bytes(*bytes.strip_prefix(tag)?.first_chunk()?);
-        let (record, rest) = bytes.split_at_checked(usize::try_from(length).ok()?.checked_add(HEAD)?)?;
-        (u128::from_le_bytes(*rest.first_chunk()?) == xxh3_128(record)).then_some(Reader { bytes: record, at: HEAD })
+        let (record, rest) = bytes.split_at_checked(usize::try_from(length).ok()?.checked_add(HEADER_BYTES)?)?;
+        (u128::from_le_bytes(*rest.first_chunk()?) == xxh3_128(record))
+            .then_some(Reader { bytes: record, at: HEADER_BYTES })
     }
 
     /// Every whole record with this tag in `bytes`. Damage costs only the records that it touches.
     pub fn all(tag: &Tag, mut bytes: &'a [u8]) -> Vec<Reader<'a>> {
         let mut records = Vec::new();
         while !bytes.is_empty() {
-            let record = Reader::open(tag, bytes);
-            bytes = &bytes[record.as_ref().map_or(1, |record| record.bytes.len() + CHECKSUM)..];
-            records.extend(record);
+            match Reader::open(tag, bytes) {
+                Some(record) => {
+                    bytes = &bytes[record.bytes.len() + CHECKSUM_BYTES..];
+                    records.push(record);
+                }
+                // After damage, the next record may start at any byte.
+                None => bytes = &bytes[1..],
+            }
         }
         records
     }
@@ -130,7 +154,7 @@ impl<'a> Reader<'a> {
         self.take(count.checked_mul(size_of::<T>())?)
     }
 
-    /// Borrows the items, which needs the record to start at an address that suits `T`.
+    /// Borrows what [`Writer::slice`] wrote. The record must start at an address that is aligned for `T`.
     pub fn slice<T: Pod>(&mut self) -> Option<&'a [T]> {
         bytemuck::try_cast_slice(self.slice_bytes::<T>()?).ok()
     }
@@ -157,8 +181,8 @@ pub fn fuzz(sample: &[u8], recode: impl Fn(&[u8]) -> Option<Vec<u8>>) {
     check(CASES, mutated(sample), |damaged| assert!(recode(&damaged).is_none_or(|again| again == sample)));
 
     let accepted = std::cell::Cell::new(0);
-    check(CASES, mutated(&sample[HEAD..sample.len() - CHECKSUM]), |payload| {
-        let record = Writer { own: [&sample[..HEAD], &payload].concat(), lent: Vec::new() }.finish();
+    check(CASES, mutated(&sample[HEADER_BYTES..sample.len() - CHECKSUM_BYTES]), |payload| {
+        let record = Writer { copied: [&sample[..HEADER_BYTES], &payload].concat(), borrowed: Vec::new() }.finish();
         if let Some(again) = recode(&record) {
             assert_eq!(recode(&again), Some(again));
             accepted.set(accepted.get() + 1);
@@ -191,7 +215,7 @@ mod tests {
         });
     }
 
-    /// The stat cache, the count of usage, the ledger, shelves and the memos of fetching are just these fields.
+    /// The simpler formats, such as the stat cache and the recorded size, consist of just these kinds of field.
     #[test]
     fn fuzz_each_kind_of_field() {
         let encode = |number: u32, text: &str, rows: &[[u64; 3]]| {

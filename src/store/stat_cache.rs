@@ -14,12 +14,13 @@ use crate::base::lock;
 
 /// The record is a slice of [`Entry`], sorted by stamp.
 const TAG: &Tag = b"stamps 1";
-/// Files below this size are hashed in about the time that loading a large cache takes.
-const SMALL: u64 = 1 << 20;
-/// What opening a file costs, in bytes hashed.
-const OPENING: u64 = 16 << 10;
-/// How many saves an entry outlives without being asked for.
+/// Hashing this many bytes takes about as long as loading a large cache. Below it, the cache file is not used.
+const BREAK_EVEN_BYTES: u64 = 1 << 20;
+/// Opening a file takes about as long as hashing this many bytes.
+const OPEN_COST_BYTES: u64 = 16 << 10;
+/// An entry is dropped once the cache has been saved this often without the entry being used.
 const MAX_AGE: u64 = 32;
+/// How often a file that changes while it is read is read again.
 const ATTEMPTS: usize = 5;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -27,16 +28,20 @@ const ATTEMPTS: usize = 5;
 struct Entry {
     stamp: Stamp,
     digest: Digest,
+    /// How often the cache has been saved since the entry was last used.
     age: u64,
 }
 
 pub struct StatCache {
     path: PathBuf,
+    /// The entries of the file, once it has been read.
     stored: OnceLock<Vec<Entry>>,
+    /// The digests that this process has looked up or computed.
     used: Mutex<foldhash::HashMap<Stamp, Digest>>,
-    /// The cost so far of hashing files, and of those among them that could be remembered.
-    spent: AtomicU64,
-    avoidable: AtomicU64,
+    /// What hashing all the files that were asked for would cost, in bytes.
+    requested_bytes: AtomicU64,
+    /// What this process has spent on hashing that a saved cache would spare the next, in bytes.
+    avoidable_bytes: AtomicU64,
 }
 
 impl StatCache {
@@ -46,8 +51,8 @@ impl StatCache {
             path: store.path(Area::Memos, &Hasher::new("stat cache 1").bytes(name).finish()),
             stored: OnceLock::new(),
             used: Mutex::default(),
-            spent: AtomicU64::new(0),
-            avoidable: AtomicU64::new(0),
+            requested_bytes: AtomicU64::new(0),
+            avoidable_bytes: AtomicU64::new(0),
         }
     }
 
@@ -60,16 +65,19 @@ impl StatCache {
         if let Some(digest) = lock(&self.used).get(&stat.stamp) {
             return Some(*digest);
         }
-        if self.spent.fetch_add(stat.size + OPENING, Ordering::Relaxed) + stat.size < SMALL {
+        let requested_before = self.requested_bytes.fetch_add(stat.size + OPEN_COST_BYTES, Ordering::Relaxed);
+        if requested_before + stat.size < BREAK_EVEN_BYTES {
             return None;
         }
         let stored = self.stored();
-        let digest = stored[stored.binary_search_by_key(&stat.stamp, |entry| entry.stamp).ok()?].digest;
+        let index = stored.binary_search_by_key(&stat.stamp, |entry| entry.stamp).ok()?;
+        let digest = stored[index].digest;
         lock(&self.used).insert(stat.stamp, digest);
         Some(digest)
     }
 
-    /// The content of the regular file at `path`, of which `stat` was just taken, and the stamp that vouches for it.
+    /// Returns the object of the regular file at `path`, and the stamp to store with it. The file is read only if its
+    /// `stat`, which must be fresh, is not in the cache.
     pub fn hash(&self, path: &Path, stat: &Stat) -> Result<(Object, Stamp)> {
         if let Some(digest) = self.lookup(stat) {
             return Ok((Object::new(digest, stat.size, Kind::of_file(stat.mode)), stat.stamp));
@@ -77,11 +85,11 @@ impl StatCache {
         self.hash_afresh(path)
     }
 
-    /// Likewise, but whatever is remembered.
+    /// Like [`StatCache::hash`], but always reads the file.
     pub fn hash_afresh(&self, path: &Path) -> Result<(Object, Stamp)> {
-        let (object, stamp) = read_steadily(path, |file| copy_hashing(file, path, &mut std::io::sink(), path))?;
+        let (object, stamp) = read_unchanging(path, |file| copy_hashing(file, path, &mut std::io::sink(), path))?;
         if stamp != Stamp::NONE {
-            self.avoidable.fetch_add(object.size() + OPENING, Ordering::Relaxed);
+            self.avoidable_bytes.fetch_add(object.size() + OPEN_COST_BYTES, Ordering::Relaxed);
             lock(&self.used).insert(stamp, object.digest);
         }
         Ok((object, stamp))
@@ -89,13 +97,14 @@ impl StatCache {
 
     /// Writes the cache if that would spare the next process noticeable work.
     pub fn save(&self, store: &Store) -> Result<()> {
-        if self.avoidable.swap(0, Ordering::Relaxed) < SMALL {
+        if self.avoidable_bytes.swap(0, Ordering::Relaxed) < BREAK_EVEN_BYTES {
             return Ok(());
         }
         let mut entries: Vec<Entry> =
             lock(&self.used).iter().map(|(&stamp, &digest)| Entry { stamp, digest, age: 0 }).collect();
-        entries
-            .extend(self.stored().iter().filter(|old| old.age < MAX_AGE).map(|old| Entry { age: old.age + 1, ..*old }));
+        let recent = self.stored().iter().filter(|old| old.age < MAX_AGE);
+        entries.extend(recent.map(|old| Entry { age: old.age + 1, ..*old }));
+        // Of two entries with one stamp, the younger is kept.
         entries.sort_unstable_by_key(|entry| (entry.stamp, entry.age));
         entries.dedup_by_key(|entry| entry.stamp);
         let mut record = Writer::new(TAG);
@@ -104,8 +113,11 @@ impl StatCache {
     }
 }
 
-/// Runs `read` on the regular file at `path` until the file holds still meanwhile.
-pub(super) fn read_steadily(path: &Path, mut read: impl FnMut(&mut File) -> Result<Object>) -> Result<(Object, Stamp)> {
+/// Runs `read` on the regular file at `path`, and runs it again if the file changed in the meantime.
+pub(super) fn read_unchanging(
+    path: &Path,
+    mut read: impl FnMut(&mut File) -> Result<Object>,
+) -> Result<(Object, Stamp)> {
     for _ in 0..ATTEMPTS {
         // Without NONBLOCK, a pipe put in the file's place would block the open.
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;

@@ -1,4 +1,4 @@
-//! Folders by content.
+//! The stored form of a folder.
 
 use super::Object;
 use super::record::{Reader, Tag, Writer};
@@ -18,8 +18,8 @@ impl Tree {
     pub fn new(mut entries: Vec<(String, Object)>) -> Result<Tree, String> {
         entries.sort_unstable();
         let repeated = entries.windows(2).find(|pair| pair[0].0 == pair[1].0).map(|pair| &pair[0]);
-        let odd = entries.iter().find(|(name, _)| !path::is_plain(name) || name.contains(['/', '\0']));
-        match repeated.or(odd) {
+        let invalid = entries.iter().find(|(name, _)| !path::is_plain(name) || name.contains(['/', '\0']));
+        match repeated.or(invalid) {
             Some((name, _)) => Err(name.clone()),
             None => Ok(Tree { entries }),
         }
@@ -27,6 +27,11 @@ impl Tree {
 
     pub fn entries(&self) -> &[(String, Object)] {
         &self.entries
+    }
+
+    /// The objects of the entries, without their names.
+    pub fn objects(&self) -> impl Iterator<Item = Object> {
+        self.entries.iter().map(|(_, object)| *object)
     }
 
     pub fn get(&self, name: &str) -> Option<Object> {

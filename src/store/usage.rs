@@ -18,26 +18,28 @@ const NAME: &str = "usage";
 pub struct Usage {
     /// About how much disk the store takes. Files that were replaced count twice until the next collection.
     pub bytes: u64,
-    /// What the last collection had to leave although that was above the cap; otherwise zero.
+    /// If the last collection could not get below the cap, the size that it left. Otherwise this is zero.
     pub needed: u64,
 }
 
-/// Replaces the count in the store's `folder` by what `change` makes of it, if anything.
+/// Passes the count in the store's `folder` to `change`, and stores the result unless that is `None`.
 pub(super) fn update(folder: &Path, change: impl FnOnce(Option<Usage>) -> Option<Usage>) -> Result<Option<Usage>> {
     let path = folder.join(NAME);
     let open = || File::options().read(true).write(true).create(true).truncate(false).open(&path);
+    // Something unusable may be in the file's place.
     let file = open().or_else(|_| remove_all(&path).and_then(|()| open())).cannot("open", &path)?;
     file.lock().cannot("lock", &path)?;
     let mut bytes = [0; 64];
     file.read_at(&mut bytes, 0).cannot("read", &path)?;
-    let Some(usage) = change(Reader::open(TAG, &bytes).and_then(|mut record| record.get())) else { return Ok(None) };
+    let recorded = Reader::open(TAG, &bytes).and_then(|mut record| record.get());
+    let Some(usage) = change(recorded) else { return Ok(None) };
     let mut record = Writer::new(TAG);
     record.put(&usage);
     file.write_all_at(&record.finish(), 0).cannot("write", &path).map(|()| Some(usage))
 }
 
-/// Has the store measured afresh, since a process has ended without adding what it wrote.
+/// Drops the count, so that the store is measured again. It is wrong once a process ends without adding its share.
 pub(super) fn forget(folder: &Path) {
-    // If it stays, the cap is only enforced late.
+    // If the file cannot be removed, the only harm is that the cap is enforced late.
     let _ = remove_all(&folder.join(NAME));
 }
