@@ -4,6 +4,7 @@ use std::path::Path;
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::repo::Aspect;
 use crate::store::{Digest, Object};
 
 macro_rules! index {
@@ -22,17 +23,18 @@ macro_rules! index {
 }
 
 index! {
-    /// A string of the graph; the default is the empty one.
+    /// The index of one of the graph's strings. The default is that of the empty string.
     Text,
-    /// A source, a known object or the output of a step.
+    /// The index of a source, a known object or an output of a step.
     ArtifactId,
-    /// An action, tree or overlay. Steps come after all that they depend on.
+    /// The index of an action, tree or overlay. A step comes after all the steps that it depends on.
     StepId,
 }
 
+/// Stands for "no index" in a row, where an `Option` cannot be stored.
 pub(super) const NONE: u32 = u32::MAX;
 
-/// A run of rows in some table.
+/// A range of consecutive rows in one of the tables.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Span {
@@ -46,7 +48,7 @@ impl Span {
     }
 }
 
-/// An artifact at a normal path.
+/// An artifact at a normalised path: an input of a step, or a result of a target.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Edge {
@@ -62,28 +64,33 @@ pub enum StepKind {
     DisjointOverlay,
 }
 
+/// Something that makes artifacts from others: an action, a tree or an overlay.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Step {
     /// The id of its definition, as dumps show it.
     pub id: Digest,
     pub timeout_scaling: f64,
-    /// Of edges, and together sorted by path; an overlay's are its layers in order. The actions of one target mostly
-    /// share the first and the last run.
+    /// Three spans of edges, which together are sorted by path. The actions of one target mostly have the same first
+    /// and last span, which are then stored once. The inputs of an overlay are its layers, in order.
     pub(super) inputs: [Span; 3],
-    /// These five are of words. The environment and the properties alternate names and values.
+    /// This and the next four are spans of words. In `env` and `properties`, names and values alternate.
     pub command: Span,
     pub env: Span,
     pub properties: Span,
     pub files: Span,
     pub folders: Span,
-    /// Normal, or empty.
+    /// A normalised path, or empty for the action's folder itself.
     pub cwd: Text,
+    /// The index of the message for a tolerated failure, or `NONE`.
     pub(super) may_fail: u32,
-    /// Its outputs are consecutive artifacts.
+    /// The index of its first output. The others follow it.
     pub(super) first_output: u32,
+    /// An index into the origins.
     pub(super) origin: u32,
+    /// How many actions its target had defined before this one.
     pub subtask: u32,
+    /// A [`StepKind`].
     pub(super) kind: u16,
     pub(super) no_cache: u16,
 }
@@ -101,7 +108,7 @@ impl Step {
         self.no_cache != 0
     }
 
-    /// What to say if it fails, if the build may go on then.
+    /// For an action whose failure does not stop the build, the message to show when it fails.
     pub fn may_fail(&self) -> Option<Text> {
         (self.may_fail != NONE).then_some(Text(self.may_fail))
     }
@@ -113,7 +120,7 @@ impl Step {
     }
 }
 
-/// See [`super::Origin`]. The configuration is JSON, and the folder empty if there is none.
+/// The stored form of an [`super::Origin`]. The configuration is JSON. The folder is empty if there is none.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct OriginRow {
@@ -124,12 +131,14 @@ pub struct OriginRow {
     pub module: Text,
 }
 
+/// A file or symlink in a folder root.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct SourceRow {
-    /// Its index among the graph's folders.
+    /// The index of its root among the graph's folders.
     pub folder: u32,
     pub path: Text,
+    /// 1 for a symlink, and 0 for a file.
     pub symlink: u32,
     /// `NONE` if analysis only needed the file to exist.
     pub(super) artifact: u32,
@@ -141,22 +150,31 @@ impl SourceRow {
     }
 }
 
+/// An artifact whose content analysis already knew.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct KnownRow {
     pub object: Object,
     pub artifact: ArtifactId,
+    /// The index of its text if a rule gave that, or `NONE` if the object is in the store.
     pub(super) content: u32,
 }
 
-/// See [`crate::repo::Observation`].
+/// The stored form of a [`crate::repo::Observation`]: a description file or a folder that analysis read.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct ObservationRow {
     pub digest: Digest,
     pub folder: u32,
     pub path: Text,
+    /// 1 if the path was listed as a folder, and 0 if it was read as a file.
     pub listing: u32,
+}
+
+impl ObservationRow {
+    pub fn aspect(&self) -> Aspect {
+        if self.listing == 0 { Aspect::Content } else { Aspect::Listing }
+    }
 }
 
 /// A target that was asked for.
@@ -168,9 +186,10 @@ pub struct Requested {
     pub name: Text,
     pub(super) artifacts: Span,
     pub(super) runfiles: Span,
-    /// Of words.
+    /// A span of words: the strings that it is tainted with.
     pub tainted: Span,
-    /// Of words: the folders that its paths, as they were written, enter and leave again by `..`.
+    /// A span of words: the folders that its paths, as they were written, enter and leave again by `..`. `install`
+    /// creates them, so that those paths can be followed.
     pub passages: Span,
 }
 
@@ -180,7 +199,7 @@ pub struct Requested {
 pub struct TargetRow {
     pub label: Text,
     pub rule: Text,
-    /// Of words: the labels of the targets that it names, apart from sources.
+    /// A span of words: the labels of the targets that it names, apart from sources.
     pub dependencies: Span,
 }
 
@@ -189,7 +208,7 @@ pub struct TargetRow {
 #[repr(C)]
 pub struct ExportHit {
     pub key: Digest,
-    /// Of the cached result.
+    /// The digest of the cached result.
     pub digest: Digest,
 }
 
@@ -200,15 +219,23 @@ pub enum Producer<'a> {
     Step(StepId),
 }
 
+/// The stored form of a [`Producer`].
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct ProducerRow {
-    /// 0, 1 or 2, in the order of [`Producer`].
+    /// One of the three constants below.
     pub table: u32,
     pub row: u32,
 }
 
-/// The tables live as long as the process: they are a mapped file or the fruit of analysis.
+impl ProducerRow {
+    pub const SOURCES: u32 = 0;
+    pub const KNOWN: u32 = 1;
+    pub const STEPS: u32 = 2;
+}
+
+/// The action graph of one request. Its tables live as long as the process: they are either a mapped file, or were
+/// made by analysis and leaked.
 #[derive(Clone, Copy, Default)]
 pub struct Graph {
     /// Tells this graph from any other, so that results by index are never applied to the wrong one.
@@ -216,8 +243,10 @@ pub struct Graph {
     /// All strings, end to end, and where each starts; the last offset is the end.
     pub(super) text: &'static str,
     pub(super) offsets: &'static [u32],
+    /// Lists of strings, such as commands, are spans of this table.
     pub(super) words: &'static [Text],
     pub(super) edges: &'static [Edge],
+    /// By artifact.
     pub(super) producers: &'static [ProducerRow],
     pub(super) origins: &'static [OriginRow],
     pub steps: &'static [Step],
@@ -225,13 +254,14 @@ pub struct Graph {
     pub known: &'static [KnownRow],
     pub requested: &'static [Requested],
     pub targets: &'static [TargetRow],
-    /// What the graph was made from: it stands for a fresh analysis as long as these hold.
+    /// The paths of the folder roots.
     pub folders: &'static [Text],
+    /// What analysis read. The graph may be reused while this, the export hits and the toolchain are unchanged.
     pub observations: &'static [ObservationRow],
     pub export_hits: &'static [ExportHit],
     /// The description of the Rust toolchain, or empty if no rule asked.
     pub toolchain: Text,
-    /// Of words: the warnings of analysis, without their `warning: `.
+    /// A span of words: the warnings of analysis, without their `warning: `.
     pub warnings: Span,
 }
 
@@ -244,7 +274,7 @@ impl Graph {
         span.of(self.words).iter().map(|word| self.text(*word))
     }
 
-    /// Words that alternate names and values.
+    /// Reads a span of words in which names and values alternate.
     pub fn pairs(&self, span: Span) -> impl Iterator<Item = (&'static str, &'static str)> {
         span.of(self.words).chunks_exact(2).map(|pair| (self.text(pair[0]), self.text(pair[1])))
     }
@@ -267,7 +297,7 @@ impl Graph {
         self.words(step.files).chain(self.words(step.folders))
     }
 
-    /// The target that asked for an action; for other steps, one that needs it.
+    /// The target that defined an action. For another kind of step, a target that needs it.
     pub fn origin(&self, step: &Step) -> &'static OriginRow {
         &self.origins[step.origin as usize]
     }
@@ -279,8 +309,8 @@ impl Graph {
     pub fn producer(&self, artifact: ArtifactId) -> Producer<'static> {
         let ProducerRow { table, row } = self.producers[artifact.index()];
         match table {
-            0 => Producer::Source(&self.sources[row as usize]),
-            1 => Producer::Known(&self.known[row as usize]),
+            ProducerRow::SOURCES => Producer::Source(&self.sources[row as usize]),
+            ProducerRow::KNOWN => Producer::Known(&self.known[row as usize]),
             _ => Producer::Step(StepId(row)),
         }
     }

@@ -1,4 +1,7 @@
-//! From definitions to the flat graph. Only what the requested targets need gets a step.
+//! Turning the definitions that analysis links by pointers into the tables of a [`Graph`].
+//!
+//! Only what the requested targets need gets a step. The definitions are walked depth first, and a step is added once
+//! all its inputs have been, so steps come after those that they depend on.
 
 use std::path::Path;
 
@@ -17,6 +20,7 @@ use crate::repo::{Aspect, Observation};
 use crate::store::{Digest, Hasher};
 use crate::syntax::Diagnostic;
 
+/// A graph under construction. The first group of fields become the tables of the same names.
 #[derive(Default)]
 pub struct Flattener {
     text: String,
@@ -33,37 +37,56 @@ pub struct Flattener {
     folders: Vec<Text>,
     survey: Survey,
 
-    /// The keys of these three hash without following a pointer, which as a map grows would miss the processor's
-    /// cache for each entry. Symbols are there by address.
+    // The keys of the next three maps can be hashed without following a pointer. Otherwise each growth of a map would
+    // miss the processor's cache once for each entry.
+    /// The strings that have been added, by the address of their symbol.
     symbols: HashMap<usize, Text>,
-    /// The first artifact of each thing that makes some.
+    /// The first artifact of each step and known object that has been added.
     by_id: HashMap<Id, ArtifactId>,
+    /// The sources that have been added, by [`source_key`].
     by_source: HashMap<[usize; 2], ArtifactId>,
-    /// The latest edges, each in the place that its artifact's address gives, with the addresses of path and artifact.
-    /// Neighbouring actions share most inputs, which are thus found without hashing.
-    recent: Vec<([usize; 2], Edge)>,
+    /// Neighbouring actions share most inputs, and this small cache finds their edges without hashing. The address of
+    /// an artifact decides its position.
+    recent: Vec<RecentEdge>,
+    /// The runs of inputs that have edges already, so that actions can share them.
     runs: Runs,
-    /// The edges of the open steps so far, outermost first.
+    /// The edges that the pending steps have so far, those of the outermost step first.
     gathered: Vec<Edge>,
     origin_rows: HashMap<*const Origin, u32>,
     configs: HashMap<Map, Text>,
 }
 
-/// A step whose inputs are being flattened.
-struct Open {
+#[derive(Clone, Copy, bytemuck::Zeroable)]
+struct RecentEdge {
+    /// The addresses of the input's path and artifact.
+    addresses: [usize; 2],
+    edge: Edge,
+}
+
+/// A step whose inputs are being added.
+struct PendingStep {
+    /// The output for which the step is needed.
     artifact: Artifact,
-    /// Where it is wanted in the step that it was opened for.
+    /// The path at which the step's user wants that output.
     path: Sym,
-    /// Those that have no edges yet.
+    /// The inputs that have no edges yet.
     inputs: Box<dyn Iterator<Item = Input>>,
-    /// Of an action whose inputs stand as they are: their runs, each with its edges if those were there already.
-    runs: Option<[(&'static [Input], Option<Span>); 3]>,
+    /// The three runs of an action's inputs, unless their paths had to be normalised.
+    runs: Option<[InputRun; 3]>,
     /// Where its edges start among the gathered ones.
     first_edge: usize,
     origin: u32,
 }
 
-/// A digest, with its first bytes at hand.
+/// Consecutive inputs of an action, which other actions may have too.
+#[derive(Clone, Copy)]
+struct InputRun {
+    inputs: &'static [Input],
+    /// Their edges, if an earlier action had the same run.
+    edges: Option<Span>,
+}
+
+/// A digest together with a copy of its first bytes, which serve as its hash.
 #[derive(PartialEq, Eq)]
 struct Id(u64, &'static Digest);
 
@@ -79,11 +102,12 @@ impl std::hash::Hash for Id {
     }
 }
 
+/// The addresses of the symbols that name a source.
 fn source_key(source: &SourceFile) -> [usize; 2] {
     [source.repository, source.path].map(Sym::address)
 }
 
-const RECENT: usize = 1 << 11;
+const RECENT_EDGES: usize = 1 << 11;
 
 fn span(start: usize, end: usize) -> Span {
     Span { start: start as u32, len: (end - start) as u32 }
@@ -91,8 +115,11 @@ fn span(start: usize, end: usize) -> Span {
 
 impl Flattener {
     pub fn new() -> Flattener {
-        let mut flattener =
-            Flattener { offsets: vec![0], recent: vec![bytemuck::Zeroable::zeroed(); RECENT], ..Flattener::default() };
+        let mut flattener = Flattener {
+            offsets: vec![0],
+            recent: vec![bytemuck::Zeroable::zeroed(); RECENT_EDGES],
+            ..Flattener::default()
+        };
         flattener.symbol(sym!(""));
         flattener
     }
@@ -135,12 +162,13 @@ impl Flattener {
         Ok(self.symbol(Sym::new(text)))
     }
 
+    /// The index of the folder root `path`, which is added if it is new.
     fn folder(&mut self, path: &Path) -> Result<u32, Diagnostic> {
-        let is_it = |text: &Text| {
+        let is_path = |text: &Text| {
             self.text.as_bytes()[self.offsets[text.index()] as usize..self.offsets[text.index() + 1] as usize]
                 == *path.as_os_str().as_encoded_bytes()
         };
-        if let Some(known) = self.folders.iter().position(is_it) {
+        if let Some(known) = self.folders.iter().position(is_path) {
             return Ok(known as u32);
         }
         let text = self.path_text(path)?;
@@ -148,6 +176,7 @@ impl Flattener {
         Ok(self.folders.len() as u32 - 1)
     }
 
+    /// The index of `origin`, which is added if it is new.
     fn origin(&mut self, origin: &'static Origin) -> Result<u32, Diagnostic> {
         if let Some(row) = self.origin_rows.get(&std::ptr::from_ref(origin)) {
             return Ok(*row);
@@ -169,7 +198,8 @@ impl Flattener {
         Ok(self.origins.len() as u32 - 1)
     }
 
-    /// Adds a requested target. `name` is its qualified name as JSON.
+    /// Adds a requested target with all that it needs. `name` is its qualified name as JSON, and `stages` are its
+    /// artifacts and its runfiles.
     pub fn request(
         &mut self,
         origin: &'static Origin,
@@ -213,51 +243,57 @@ impl Flattener {
         span(start, self.edges.len())
     }
 
-    /// Flattens `top` and all below it, and gathers its edge. A loop, since chains of actions can be very long.
+    /// Adds `top` and all that it needs, and gathers its edge. This does not recurse, since chains of actions can be
+    /// very long.
     fn gather(&mut self, top: Input, origin: u32) -> Result<(), Diagnostic> {
-        let mut stack: Vec<Open> = Vec::from_iter(self.visit(top, origin)?);
-        while let Some(open) = stack.last_mut() {
-            if let Some(input) = open.inputs.next() {
-                if let Some(inner) = self.visit(input, open.origin)? {
+        let mut stack: Vec<PendingStep> = Vec::from_iter(self.visit(top, origin)?);
+        while let Some(pending) = stack.last_mut() {
+            if let Some(input) = pending.inputs.next() {
+                if let Some(inner) = self.visit(input, pending.origin)? {
                     stack.push(inner);
                 }
-            } else if let Some(open) = stack.pop() {
-                self.close(&open);
-                self.visit((open.path, open.artifact), open.origin)?;
+            } else if let Some(pending) = stack.pop() {
+                self.add_step(&pending);
+                self.visit((pending.path, pending.artifact), pending.origin)?;
             }
         }
         Ok(())
     }
 
-    /// Gathers the edge if that can be done at once, and otherwise returns the step that makes its artifact.
+    /// Gathers the edge of one input. If the step that makes its artifact must be added first, returns that instead.
     #[inline]
-    fn visit(&mut self, (path, artifact): Input, origin: u32) -> Result<Option<Open>, Diagnostic> {
-        let (addresses, place) = ([path.address(), artifact.address()], artifact.address() / 32 % RECENT);
-        if self.recent[place].0 != addresses {
-            let Some(number) = self.number(artifact)? else { return self.open((path, artifact), origin).map(Some) };
-            self.recent[place] = (addresses, Edge { path: self.symbol(path), artifact: number });
+    fn visit(&mut self, (path, artifact): Input, origin: u32) -> Result<Option<PendingStep>, Diagnostic> {
+        let addresses = [path.address(), artifact.address()];
+        // Artifacts lie at least 32 bytes apart, so the lower bits of an address say nothing.
+        let position = artifact.address() / 32 % RECENT_EDGES;
+        if self.recent[position].addresses != addresses {
+            let Some(id) = self.artifact_id(artifact)? else {
+                return self.begin_step((path, artifact), origin).map(Some);
+            };
+            self.recent[position] = RecentEdge { addresses, edge: Edge { path: self.symbol(path), artifact: id } };
         }
-        self.gathered.push(self.recent[place].1);
+        self.gathered.push(self.recent[position].edge);
         Ok(None)
     }
 
-    /// `None` if a step has to be made first.
-    fn number(&mut self, artifact: Artifact) -> Result<Option<ArtifactId>, Diagnostic> {
+    /// The index of `artifact`. A new source or known object is added. For the output of a step that has not been
+    /// added yet, this returns `None`.
+    fn artifact_id(&mut self, artifact: Artifact) -> Result<Option<ArtifactId>, Diagnostic> {
         let next = ArtifactId(self.producers.len() as u32);
         if let Definition::Source(source) = artifact.definition() {
             let number = *self.by_source.entry(source_key(source)).or_insert(next);
             if number == next {
-                self.producers.push(ProducerRow { table: 0, row: self.sources.len() as u32 });
+                self.producers.push(ProducerRow { table: ProducerRow::SOURCES, row: self.sources.len() as u32 });
                 self.push_source(source, next.0)?;
             }
             return Ok(Some(number));
         }
-        let (id, offset) = maker(artifact);
+        let Maker { id, output } = Maker::of(artifact);
         Ok(match (self.by_id.get(&Id::of(id)), artifact.definition()) {
-            (Some(first), _) => Some(ArtifactId(first.0 + offset)),
+            (Some(first), _) => Some(ArtifactId(first.0 + output)),
             (None, Definition::Known { object, content }) => {
                 let content = content.as_ref().map_or(NONE, |content| self.string(content).0);
-                self.register(id, ProducerRow { table: 1, row: self.known.len() as u32 }, 1);
+                self.register(id, ProducerRow { table: ProducerRow::KNOWN, row: self.known.len() as u32 }, 1);
                 self.known.push(KnownRow { object: *object, artifact: next, content });
                 Some(next)
             }
@@ -265,27 +301,27 @@ impl Flattener {
         })
     }
 
-    fn open(&mut self, (path, artifact): Input, mut origin: u32) -> Result<Open, Diagnostic> {
+    fn begin_step(&mut self, (path, artifact): Input, mut origin: u32) -> Result<PendingStep, Diagnostic> {
         let mut runs = None;
         let inputs: Box<dyn Iterator<Item = Input>> = match artifact.definition() {
             Definition::Output { action, .. } => {
                 origin = self.origin(action.origin)?;
                 let refuse =
                     |problem| Diagnostic::error(format!("the input of an action of {} {problem}", action.origin.label));
-                let found = action.inputs.runs().map(|run| (run, self.runs.find(run)));
-                let new = found.into_iter().filter(|run| run.1.is_none()).flat_map(|run| run.0).copied();
-                if new.clone().all(|input| input.0.is_plain_path()) {
+                let found = action.inputs.runs().map(|inputs| InputRun { inputs, edges: self.runs.find(inputs) });
+                let new = found.into_iter().filter(|run| run.edges.is_none()).flat_map(|run| run.inputs).copied();
+                if new.clone().all(|(path, _)| path.is_plain_path()) {
                     runs = Some(found);
                     Box::new(new)
                 } else {
-                    Box::new(merge_top(&stage::settle(&action.inputs.to_map()).map_err(refuse)?).into_iter())
+                    Box::new(stage_inputs(&stage::settle(&action.inputs.to_map()).map_err(refuse)?).into_iter())
                 }
             }
-            Definition::Tree { stage, .. } => Box::new(merge_top(stage).into_iter()),
+            Definition::Tree { stage, .. } => Box::new(stage_inputs(stage).into_iter()),
             Definition::Overlay { layers, .. } => Box::new(layers.iter().map(|layer| (sym!(""), *layer))),
             Definition::Source(_) | Definition::Known { .. } => unreachable!("no step makes these"),
         };
-        Ok(Open { artifact, path, inputs, runs, first_edge: self.gathered.len(), origin })
+        Ok(PendingStep { artifact, path, inputs, runs, first_edge: self.gathered.len(), origin })
     }
 
     fn push_source(&mut self, source: &SourceFile, artifact: u32) -> Result<(), Diagnostic> {
@@ -303,34 +339,41 @@ impl Flattener {
         self.producers.extend(std::iter::repeat_n(producer, count));
     }
 
-    fn close(&mut self, open: &Open) {
-        let (id, own) = (maker(open.artifact).0, self.push_edges(open.first_edge));
-        let mut next = own.start as usize;
-        let mut place = |run: &'static [Input]| {
+    /// Adds the step, now that all its inputs have edges.
+    fn add_step(&mut self, pending: &PendingStep) {
+        let id = Maker::of(pending.artifact).id;
+        let new_edges = self.push_edges(pending.first_edge);
+        // The new edges are those of the runs that no earlier action had, one run after the other.
+        let mut next = new_edges.start as usize;
+        let mut take_edges = |run: &'static [Input]| {
             let edges = span(next, next + run.len());
             next += run.len();
             self.runs.note(run, edges);
             edges
         };
-        let inputs = match open.runs {
-            Some(runs) => runs.map(|(run, edges)| edges.unwrap_or_else(|| place(run))),
-            None => [own, Span::default(), Span::default()],
+        let inputs = match pending.runs {
+            Some(runs) => runs.map(|run| run.edges.unwrap_or_else(|| take_edges(run.inputs))),
+            None => [new_edges, Span::default(), Span::default()],
         };
         let base = Step {
             id: *id,
             inputs,
             may_fail: NONE,
             first_output: self.producers.len() as u32,
-            origin: open.origin,
+            origin: pending.origin,
             ..Step::default()
         };
-        let step = match open.artifact.definition() {
+        let step = match pending.artifact.definition() {
             Definition::Output { action, .. } => self.action(action, base),
             Definition::Overlay { disjoint: true, .. } => Step { kind: StepKind::DisjointOverlay as u16, ..base },
             Definition::Overlay { .. } => Step { kind: StepKind::Overlay as u16, ..base },
             _ => Step { kind: StepKind::Tree as u16, ..base },
         };
-        self.register(id, ProducerRow { table: 2, row: self.steps.len() as u32 }, step.outputs().len());
+        self.register(
+            id,
+            ProducerRow { table: ProducerRow::STEPS, row: self.steps.len() as u32 },
+            step.outputs().len(),
+        );
         self.steps.push(step);
     }
 
@@ -355,7 +398,8 @@ impl Flattener {
         }
     }
 
-    /// Completes the graph with what analysis rested on: every source that it found, and the rest as the names say.
+    /// Completes the graph with all that analysis depended on. `sources` are all that it found, whether or not a step
+    /// uses them, since the graph is out of date when one of them is gone.
     pub fn finish(
         mut self,
         sources: impl IntoIterator<Item = Artifact>,
@@ -411,16 +455,24 @@ impl Flattener {
     }
 }
 
-/// The id of what makes `artifact`, and which of its outputs that is.
-fn maker(artifact: Artifact) -> (&'static Digest, u32) {
-    match artifact.definition() {
-        Definition::Output { action, index } => (&action.id, *index as u32),
-        _ => (artifact.id(), 0),
+/// The step or known object that an artifact comes from.
+struct Maker {
+    id: &'static Digest,
+    /// Which of its outputs the artifact is.
+    output: u32,
+}
+
+impl Maker {
+    fn of(artifact: Artifact) -> Maker {
+        match artifact.definition() {
+            Definition::Output { action, index } => Maker { id: &action.id, output: *index as u32 },
+            _ => Maker { id: artifact.id(), output: 0 },
+        }
     }
 }
 
-/// The entries of a normal stage. If a tree is staged at `.` beside others, they are laid over it.
-fn merge_top(stage: &Map) -> Vec<Input> {
+/// The entries of a normalised stage. If it has a tree at `.` and other entries too, they become one overlay.
+fn stage_inputs(stage: &Map) -> Vec<Input> {
     match stage.get(sym!(".")).and_then(Artifact::of) {
         Some(top) if stage.len() > 1 => {
             let rest = Map::from_sorted(stage.iter().filter(|entry| entry.0 != sym!(".")).cloned().collect());
@@ -429,3 +481,6 @@ fn merge_top(stage: &Map) -> Vec<Input> {
         _ => stage::entries(stage).collect(),
     }
 }
+
+#[cfg(test)]
+mod tests;

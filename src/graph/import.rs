@@ -17,11 +17,13 @@ use crate::syntax::{Diagnostic, Json};
 
 type Result<T> = std::result::Result<T, Diagnostic>;
 
-/// Of definitions that refer to one another, which are read by recursion.
+/// The longest chain of definitions that refer to one another. They are read by recursion, so this bounds the stack.
 const MAX_CHAIN: usize = 50_000;
 
-/// The graph that builds the stage `wanted` from the definitions in `file`. Known artifacts come from the file's
-/// blobs, by tenon's id or git's, from the store, or from the git repository `git`.
+/// Makes the graph that builds the stage `wanted` from the definitions in `file`.
+///
+/// A known artifact is looked for among the file's blobs, by tenon's id or git's, then in the store, and then in the
+/// git repository `git`.
 pub fn import(
     file: &Json,
     wanted: &Json,
@@ -36,11 +38,12 @@ pub fn import(
         let ids = repo::git_blob_ids(text.as_bytes()).into_iter().chain([Digest::of(text.as_bytes()).to_string()]);
         reader.blobs.extend(ids.map(|id| (id, text)));
     }
-    for section in ["actions", "trees", "tree_overlays"] {
-        let members = file.members_at(section)?.into_iter();
+    for section in [Section::Actions, Section::Trees, Section::Overlays] {
+        let members = file.members_at(section.key())?.into_iter();
         reader.nodes.extend(members.map(|member| ((section, member.key), Node::Unread(&member.value))));
     }
-    let (stage, mut flattener) = (reader.stage(wanted)?, Flattener::new());
+    let stage = reader.stage(wanted)?;
+    let mut flattener = Flattener::new();
     flattener.request(origin("the graph's artifacts".to_owned()), "null", [&stage, &Map::default()], &[])?;
     flattener.finish([], &[], Vec::new(), None, &[])
 }
@@ -49,11 +52,31 @@ fn origin(label: String) -> &'static Origin {
     leak(Origin { label, rule: String::new(), config: Map::default(), folder: None, module: sym!("") })
 }
 
+/// One of the file's maps from ids to definitions.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Section {
+    Actions,
+    Trees,
+    Overlays,
+}
+
+impl Section {
+    fn key(self) -> &'static str {
+        match self {
+            Section::Actions => "actions",
+            Section::Trees => "trees",
+            Section::Overlays => "tree_overlays",
+        }
+    }
+}
+
+/// One definition of the file. It is read when an artifact first refers to it.
 #[derive(Clone)]
 enum Node<'a> {
     Unread(&'a Json),
-    Open,
-    /// An action's outputs, or a tree at the empty path.
+    /// Its inputs are being read, so a reference to it now is a cycle.
+    BeingRead,
+    /// What it makes: an action's outputs by path, or a tree under the empty path.
     Read(Map),
 }
 
@@ -61,8 +84,10 @@ struct Reader<'a> {
     repositories: &'a Repositories,
     store: &'a Arc<Store>,
     git: Option<&'a Path>,
+    /// The file's blobs, by each of their ids.
     blobs: HashMap<String, Sym>,
-    nodes: HashMap<(&'static str, Sym), Node<'a>>,
+    nodes: HashMap<(Section, Sym), Node<'a>>,
+    /// How many definitions are being read.
     depth: usize,
 }
 
@@ -95,9 +120,9 @@ impl Reader<'_> {
         let (section, path) = match text_at(json, "type")?.as_str() {
             "LOCAL" => return self.source(data).map_err(|error| error.at(data.place)),
             "KNOWN" => return self.known(data).map_err(|error| error.at(data.place)),
-            "ACTION" => ("actions", text_at(data, "path")?.normalised()),
-            "TREE" => ("trees", sym!("")),
-            "TREE_OVERLAY" => ("tree_overlays", sym!("")),
+            "ACTION" => (Section::Actions, text_at(data, "path")?.normalised()),
+            "TREE" => (Section::Trees, sym!("")),
+            "TREE_OVERLAY" => (Section::Overlays, sym!("")),
             _ => return Err(json.must_be("an artifact", "of type LOCAL, KNOWN, ACTION, TREE or TREE_OVERLAY")),
         };
         let made = self.node(section, text_at(data, "id")?).map_err(|error| error.at(data.place))?;
@@ -138,8 +163,9 @@ impl Reader<'_> {
         }
     }
 
-    fn node(&mut self, section: &'static str, id: Sym) -> Result<Map> {
-        let json = match self.nodes.insert((section, id), Node::Open) {
+    /// What the definition `id` makes, as in [`Node::Read`].
+    fn node(&mut self, section: Section, id: Sym) -> Result<Map> {
+        let json = match self.nodes.insert((section, id), Node::BeingRead) {
             Some(Node::Unread(_)) if self.depth == MAX_CHAIN => {
                 return Err(exceeded("this chain of actions", MAX_CHAIN));
             }
@@ -148,14 +174,14 @@ impl Reader<'_> {
                 self.nodes.insert((section, id), Node::Read(made.clone()));
                 return Ok(made);
             }
-            Some(Node::Open) => return Err(Diagnostic::error(format!("{} depends on itself", quoted(&id)))),
-            None => return Err(Diagnostic::error(format!("{} has no entry {}", quoted(section), quoted(&id)))),
+            Some(Node::BeingRead) => return Err(Diagnostic::error(format!("{} depends on itself", quoted(&id)))),
+            None => return Err(Diagnostic::error(format!("{} has no entry {}", quoted(section.key()), quoted(&id)))),
         };
         self.depth += 1;
         let made = match section {
-            "actions" => self.action(id, json)?,
-            "trees" => Map::single(sym!(""), Artifact::tree(self.stage(json)?).into()),
-            _ => {
+            Section::Actions => self.action(id, json)?,
+            Section::Trees => Map::single(sym!(""), Artifact::tree(self.stage(json)?).into()),
+            Section::Overlays => {
                 let layers = json.get("trees").and_then(Json::as_list);
                 let layers = layers.ok_or_else(|| json.must_be("an overlay", "a map with the list \"trees\""))?;
                 let layers = layers.iter().map(|layer| self.artifact(layer)).collect::<Result<_>>()?;
@@ -187,7 +213,7 @@ impl Reader<'_> {
             let folder = Map::single(recipe.cwd, Artifact::tree(Map::default()).into());
             inputs = Map::union(vec![&inputs, &folder]);
         }
-        Ok(Action::new(recipe, Inputs::new(&inputs, &mut Pattern::default()), origin(quoted(&shorten(&id, 64))), 0)
-            .output_stage())
+        let inputs = Inputs::new(&inputs, &mut Pattern::default());
+        Ok(Action::new(recipe, inputs, origin(quoted(&shorten(&id, 64))), 0).output_stage())
     }
 }

@@ -1,4 +1,4 @@
-//! A graph in a file.
+//! Writing a graph to a file, and mapping it back into memory.
 
 use std::path::Path;
 
@@ -19,7 +19,7 @@ impl Graph {
         record
     }
 
-    /// The graph in the file at `path`, if that is whole.
+    /// The graph in the file at `path`, unless the file is missing, damaged or of another version.
     pub fn load(path: &Path) -> Option<Graph> {
         Graph::decode(crate::base::leak(map(path)?))
     }

@@ -1,25 +1,26 @@
-//! Checking that a stored graph still stands for what analysis would give.
+//! Checking that a stored graph is still what analysis would give.
 
 use rayon::prelude::*;
 use rustix::fs::FileType;
 
 use super::Graph;
-use crate::repo::{Aspect, Folder};
+use crate::repo::Folder;
 use crate::store::{Stamp, Stat};
 
 /// The state of the files that a graph was made from.
 #[derive(Default)]
 pub struct Survey {
-    /// For each of the graph's observations, the stamp that vouches for it.
+    /// For each of the graph's observations, the stamp of its path. While that stays the same, it is not read again.
     pub observations: Vec<Stamp>,
-    /// Of each of its sources.
+    /// The present `stat` of each of the graph's sources.
     pub sources: Vec<Stat>,
 }
 
 /// Below this many paths, waking another thread costs more than it saves.
 const BATCH: usize = 256;
 
-fn all<T: Sync, U: Send>(rows: &[T], check: impl Fn(usize, &T) -> Option<U> + Sync + Send) -> Option<Vec<U>> {
+/// Calls `check` with each row and its index, in parallel if there are many. Returns `None` if any call does.
+fn check_all<T: Sync, U: Send>(rows: &[T], check: impl Fn(usize, &T) -> Option<U> + Sync + Send) -> Option<Vec<U>> {
     if rows.len() < 2 * BATCH {
         return rows.iter().enumerate().map(|(at, row)| check(at, row)).collect();
     }
@@ -29,23 +30,18 @@ fn all<T: Sync, U: Send>(rows: &[T], check: impl Fn(usize, &T) -> Option<U> + Sy
 }
 
 impl Graph {
-    /// `None` if something that analysis read from a folder has changed, or a source is gone. `stamps` are those of
-    /// the last survey, or empty.
+    /// Looks at every file that the graph was made from. Returns `None` if something that analysis read has changed,
+    /// or a source is gone. `stamps` are those of the last survey, or empty.
     pub fn survey(&self, stamps: &[Stamp]) -> Option<Survey> {
         let folders: Vec<Folder> = (0..self.folders.len() as u32).map(|at| Folder::open(self.folder(at))).collect();
-        let observations = all(self.observations, |at, row| {
-            let aspect = if row.listing == 0 { Aspect::Content } else { Aspect::Listing };
-            folders[row.folder as usize].confirm(
-                self.text(row.path),
-                aspect,
-                &row.digest,
-                stamps.get(at).copied().unwrap_or_default(),
-            )
+        let observations = check_all(self.observations, |at, row| {
+            let last_stamp = stamps.get(at).copied().unwrap_or(Stamp::NONE);
+            folders[row.folder as usize].confirm(self.text(row.path), row.aspect(), &row.digest, last_stamp)
         })?;
-        let sources = all(self.sources, |_, row| {
+        let sources = check_all(self.sources, |_, row| {
             let (folder, path) = (&folders[row.folder as usize], self.text(row.path));
             let stat = folder.stat(path).ok()??;
-            // A root may ignore symlinks, so one in the place of a file, or the reverse, is for analysis to judge.
+            // A root may ignore symlinks, so analysis must run again if a file has become one, or the reverse.
             match stat.file_type() {
                 FileType::RegularFile if row.symlink == 0 => Some(stat),
                 FileType::Symlink if row.symlink != 0 => folder.link_target(path).ok().map(|_| stat),
