@@ -1,9 +1,11 @@
 //! Garbage collection: dropping what was used least recently.
 //!
-//! A file's ctime is its last use; in a session or journal, whose files are linked from build to build, the mtime.
-//! A build marks only the records that it reads; here that time is handed down from
-//! sessions to action entries to blobs, and through trees. Nothing is locked against builds. Whatever was used since
-//! the oldest running one began is kept, and should a build still lose a race for a blob, it makes the blob again.
+//! A file's ctime is the time of its last use. In a session or journal the mtime is, since their files are linked from
+//! build to build, and a link changes the ctime. A build marks only the records that it reads. A collection hands
+//! that time on from sessions to action entries, from those to blobs, and from trees to what is in them.
+//!
+//! Builds are not locked out. Whatever was used since the oldest running one began is kept, and if a build still
+//! loses a race for a blob, it makes the blob again.
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
@@ -11,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
+use walkdir::{DirEntry, WalkDir};
 
 use crate::action::cache;
 use crate::exec::session::STATE;
@@ -53,8 +56,9 @@ fn mtime(file: &fs::Metadata) -> i64 {
     file.mtime().saturating_mul(1_000_000_000).saturating_add(file.mtime_nsec())
 }
 
-fn entries(folder: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
-    fs::read_dir(folder).into_iter().flatten().flatten()
+/// What lies exactly `depth` levels below `folder`. What cannot be read is left out.
+fn entries(folder: &Path, depth: usize) -> impl Iterator<Item = DirEntry> + use<> {
+    WalkDir::new(folder).min_depth(depth).max_depth(depth).into_iter().flatten()
 }
 
 impl Item {
@@ -64,7 +68,7 @@ impl Item {
         if !top.is_dir() {
             return Some(Item { path, size: top.blocks() * 512, used: ctime(&top) });
         }
-        let inner: Vec<_> = entries(&path).filter_map(|file| file.metadata().ok()).collect();
+        let inner: Vec<_> = entries(&path, 1).filter_map(|file| file.metadata().ok()).collect();
         let size = inner.iter().map(|file| file.blocks() * 512 / file.nlink().max(1)).sum::<u64>() + top.blocks() * 512;
         // A time in the future, as after the clock was set back, must not keep it for ever.
         let used = inner.iter().chain([&top]).map(|file| mtime(file).min(ctime(file))).max()?;
@@ -74,14 +78,14 @@ impl Item {
 
 /// The files or flat folders of `area`, by name.
 fn scan(store: &Store, area: Area) -> HashMap<Digest, Item> {
-    let item = |entry: fs::DirEntry| Some((Digest::from_hex(entry.file_name().to_str()?)?, Item::at(entry.path())?));
-    entries(&store.area(area)).flat_map(|shard| entries(&shard.path())).filter_map(item).collect()
+    let item = |entry: DirEntry| Some((Digest::from_hex(entry.file_name().to_str()?)?, Item::at(entry.into_path())?));
+    entries(&store.area(area), 2).filter_map(item).collect()
 }
 
 /// The folders that hold the items, with the disk that they take themselves.
 fn shards(store: &Store) -> HashMap<PathBuf, u64> {
-    let all = AREAS.iter().flat_map(|area| entries(&store.area(*area)));
-    all.filter_map(|shard| Some((shard.path(), shard.metadata().ok()?.blocks() * 512))).collect()
+    let all = AREAS.iter().flat_map(|area| entries(&store.area(*area), 1));
+    all.filter_map(|shard| Some((shard.path().to_owned(), shard.metadata().ok()?.blocks() * 512))).collect()
 }
 
 /// Everything that can be collected, with its last use.
@@ -95,7 +99,7 @@ fn inventory(store: &Store) -> Vec<Item> {
             blob.used = blob.used.max(used);
             if object.is_tree() && trees_seen.get(&object.digest).is_none_or(|seen| *seen < blob.used) {
                 trees_seen.insert(object.digest, blob.used);
-                pending.extend(store.tree(&object).unwrap_or_default().entries().iter().map(|entry| entry.1));
+                pending.extend(store.tree(&object).unwrap_or_default().objects());
             }
         }
     };
@@ -183,3 +187,6 @@ pub fn enforce_cap(store: &Store, cap: u64) -> Result<Option<Collected>> {
     }
     Ok(Some(collected))
 }
+
+#[cfg(test)]
+mod tests;
