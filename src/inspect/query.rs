@@ -1,22 +1,49 @@
 //! The graph of targets, with the configurations of each taken together, and questions about it.
 
-use std::collections::VecDeque;
 use std::path::Path;
 
 use foldhash::HashMap;
+use petgraph::csr::Csr;
+use petgraph::visit::{Bfs, IntoNeighbors, VisitMap, Visitable};
 
 use crate::analysis::{Analysed, Analyser, Label, SourceKind, Target};
 use crate::expr::Map;
 use crate::graph::{Artifact, Definition};
 use crate::repo::Role;
 
-/// Targets are indices here.
+/// Directed edges between targets, which are named by their indices. Indexing gives the sorted ends of one target's
+/// edges.
+#[derive(Default)]
+pub struct Edges(Csr<(), (), petgraph::Directed, usize>);
+
+impl Edges {
+    /// The edges `(from, to)` among `count` targets. They may be repeated, and in any order.
+    fn new(count: usize, mut pairs: Vec<(usize, usize)>) -> Edges {
+        pairs.sort_unstable();
+        pairs.dedup();
+        let mut graph = Csr::from_sorted_edges(&pairs).expect("the edges have just been sorted");
+        // The last targets may have no edge at all.
+        while graph.node_count() < count {
+            graph.add_node(());
+        }
+        Edges(graph)
+    }
+}
+
+impl std::ops::Index<usize> for Edges {
+    type Output = [usize];
+
+    fn index(&self, target: usize) -> &[usize] {
+        self.0.neighbors_slice(target)
+    }
+}
+
+/// Targets are named by their indices in `targets`.
 #[derive(Default)]
 pub struct TargetGraph {
     /// Each target in each of its effective configurations.
     pub targets: Vec<Vec<&'static Analysed>>,
-    /// Sorted, each once.
-    pub dependencies: Vec<Vec<usize>>,
+    pub dependencies: Edges,
     by_name: HashMap<Target, usize>,
 }
 
@@ -36,14 +63,12 @@ impl TargetGraph {
             graph.targets.resize_with(graph.targets.len().max(at + 1), Vec::new);
             graph.targets[at].push(analysed);
         }
-        let dependencies = |configured: &Vec<&Analysed>| {
-            let edges = configured.iter().flat_map(|analysed| &analysed.dependencies);
-            let mut indices: Vec<usize> = edges.map(|edge| graph.by_name[&edge.analysed.target]).collect();
-            indices.sort_unstable();
-            indices.dedup();
-            indices
-        };
-        graph.dependencies = graph.targets.iter().map(dependencies).collect();
+        let mut pairs = Vec::new();
+        for (from, configured) in graph.targets.iter().enumerate() {
+            let dependencies = configured.iter().flat_map(|analysed| &analysed.dependencies);
+            pairs.extend(dependencies.map(|dependency| (from, graph.by_name[&dependency.analysed.target])));
+        }
+        graph.dependencies = Edges::new(graph.targets.len(), pairs);
         graph
     }
 
@@ -59,12 +84,10 @@ impl TargetGraph {
     }
 
     /// For each target, those that depend on it directly.
-    pub fn dependents(&self) -> Vec<Vec<usize>> {
-        let mut dependents = vec![Vec::new(); self.targets.len()];
-        for (from, dependencies) in self.dependencies.iter().enumerate() {
-            dependencies.iter().for_each(|to| dependents[*to].push(from));
-        }
-        dependents
+    pub fn dependents(&self) -> Edges {
+        let count = self.targets.len();
+        let reversed = (0..count).flat_map(|from| self.dependencies[from].iter().map(move |to| (*to, from)));
+        Edges::new(count, reversed.collect())
     }
 
     /// The source targets that hold the file at the absolute `path`: files, globs and trees.
@@ -109,21 +132,27 @@ impl TargetGraph {
     }
 }
 
-/// What `edges` lead to from `starts` in at most `depth` steps, nearest first, each with the one before it.
-pub fn reach(edges: &[Vec<usize>], starts: &[usize], depth: usize) -> Vec<(usize, usize)> {
-    let (mut seen, mut found) = (vec![false; edges.len()], Vec::new());
-    let mut pending: VecDeque<(usize, usize)> = starts.iter().map(|start| (*start, 0)).collect();
-    while let Some((from, distance)) = pending.pop_front().filter(|next| next.1 < depth) {
-        for &to in edges[from].iter().filter(|to| !std::mem::replace(&mut seen[**to], true)) {
+/// The targets that `edges` lead to from `starts` in one to `depth` steps, nearest first. Each comes with the target
+/// from which it was first reached.
+pub fn reach(Edges(graph): &Edges, starts: &[usize], depth: usize) -> Vec<(usize, usize)> {
+    let mut search = Bfs { stack: starts.iter().copied().collect(), discovered: graph.visit_map() };
+    search.discovered.extend(starts.iter().copied());
+    let mut distances: HashMap<usize, usize> = starts.iter().map(|start| (*start, 0)).collect();
+    // Unlike in the search itself, a start counts as reached only once an edge leads to it.
+    let mut reached = graph.visit_map();
+    let mut found = Vec::new();
+    while let Some(from) = search.next(graph).filter(|from| distances[from] < depth) {
+        let distance = distances[&from] + 1;
+        for to in graph.neighbors(from).filter(|to| reached.visit(*to)) {
+            distances.entry(to).or_insert(distance);
             found.push((to, from));
-            pending.push_back((to, distance + 1));
         }
     }
     found
 }
 
 /// A shortest path from `from` to one of `ends`, with both.
-pub fn path(edges: &[Vec<usize>], from: usize, ends: &[usize]) -> Option<Vec<usize>> {
+pub fn path(edges: &Edges, from: usize, ends: &[usize]) -> Option<Vec<usize>> {
     let found = reach(edges, &[from], usize::MAX);
     let end = [from].into_iter().chain(found.iter().map(|step| step.0)).find(|target| ends.contains(target))?;
     let before: HashMap<usize, usize> = found.into_iter().collect();
@@ -150,4 +179,29 @@ pub fn routes(roots: &[&'static Analysed], target: Target) -> Vec<Route> {
         Route { analysed, via }
     };
     all.into_iter().filter(|analysed| analysed.target == target).map(route).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use petgraph::algo::dijkstra;
+    use proptest::collection::vec;
+
+    use super::*;
+
+    #[test]
+    fn reach_and_path_agree_with_shortest_distances() {
+        // Cycles are possible, since the configurations of a target are taken together.
+        crate::base::property::check(200, (vec((0..9usize, 0..9usize), 0..16), 0..5usize), |(pairs, depth)| {
+            let edges = Edges::new(10, pairs);
+            let distances = dijkstra(&edges.0, 0, None, |_| 1usize);
+            let reached = reach(&edges, &[0], depth);
+            for target in 1..10 {
+                let is_near = distances.get(&target).is_some_and(|distance| *distance <= depth);
+                assert_eq!(reached.iter().filter(|(found, _)| *found == target).count(), usize::from(is_near));
+                let path = path(&edges, 0, &[target]);
+                assert_eq!(path.as_ref().map(|path| path.len() - 1), distances.get(&target).copied());
+                assert!(path.unwrap_or_default().windows(2).all(|step| edges[step[0]].contains(&step[1])));
+            }
+        });
+    }
 }
