@@ -13,6 +13,7 @@ use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::build::stage_of;
+use crate::cli::term::interrupt;
 use crate::cli::term::summary::conclude;
 use crate::expr::{Map, Value};
 use crate::graph::Artifact;
@@ -51,13 +52,16 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     args.watch.supervise(&args.workspace)?;
     let mut command = prepare(args)?;
+    // A Ctrl-C that came as the build ended is still meant for this process.
+    interrupt::pass_on();
+    interrupt::hand_on_callers_settings(&mut command);
     let cause = command.exec();
     let name = Path::new(command.get_program()).file_name().unwrap_or_default();
     Err(Error::environment(format!("cannot run {}: {cause}", name.display())))
 }
 
 /// Builds the target and lays its files out.
-pub fn prepare(args: &Args) -> Result<Command> {
+fn prepare(args: &Args) -> Result<Command> {
     let workspace = args.workspace.open()?;
     let driver = args.exec.driver(&workspace)?;
     let request = Request {

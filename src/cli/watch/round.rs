@@ -10,6 +10,7 @@ use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open, pidfd_s
 use rustix::time::{ClockId, Timespec, clock_gettime};
 
 use super::interest::Interests;
+use crate::cli::term::interrupt;
 
 /// How long a cancelled round has for ending by itself. A build takes milliseconds; this is for a program under `run`.
 const GRACE: Duration = Duration::from_secs(2);
@@ -42,6 +43,7 @@ impl Round {
         let mut command = Command::new("/proc/self/exe");
         command.arg0(words.next().unwrap_or_default()).args(words.next());
         command.arg(format!("--watched=/proc/{}/fd/{}", std::process::id(), writer.as_raw_fd())).args(words);
+        interrupt::hand_on_callers_settings(&mut command);
         let child = Some(command.spawn()?);
         Ok(Round { began, child, offspring: Vec::new(), reader, _writer: writer, heard: Vec::new() })
     }

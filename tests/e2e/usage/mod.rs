@@ -6,6 +6,7 @@ mod labels;
 mod language;
 mod manual;
 mod options;
+mod running;
 mod scheduling;
 mod settings;
 mod subcommands;
