@@ -59,11 +59,28 @@ impl Space {
         fs::read_to_string(self.path(path)).unwrap_or_else(|error| panic!("{path}: {error}"))
     }
 
+    /// Has [`Space::command`] take the shell script `script` for the Rust compiler.
+    pub fn fake_rustc(&self, script: &str) {
+        self.write("../rustc.sh", format!("#!/bin/sh\n{script}\n"));
+        // Another process does the writing: a descriptor of ours, forked by another test, would make the file busy.
+        assert!(
+            Command::new("install")
+                .args(["rustc.sh", "rustc"])
+                .current_dir(self.outside(""))
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
     /// tenon in the workspace, with a cleared environment.
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(TENON);
         command.args(args).current_dir(self.path("")).stdin(Stdio::null()).env_clear();
         command.env("PATH", "/usr/local/bin:/usr/bin:/bin").env("HOME", self.outside("home"));
+        if self.outside("rustc").is_file() {
+            command.env("RUSTC", self.outside("rustc"));
+        }
         command
     }
 
@@ -120,6 +137,22 @@ impl Run {
         let noun = if count == 1 { "action" } else { "actions" };
         assert!(summary.contains(&format!(" {count} {noun} run")), "expected {count} to run:\n{}", self.stderr);
         self
+    }
+
+    /// The exit status and all that was printed, for a snapshot. What differs from run to run is replaced: the
+    /// temporary folder by `[TMP]`, and the time in the last line by `[TIME]`.
+    pub fn whole(&self, space: &Space) -> String {
+        let status = self.code.map_or("ended by a signal".to_owned(), |code| format!("exit {code}"));
+        let mut text = status + "\n";
+        for (name, printed) in [("stdout", &self.stdout), ("stderr", &self.stderr)] {
+            if !printed.is_empty() {
+                text += &format!("--- {name}\n{printed}");
+            }
+        }
+        if let Some((summary, _seconds)) = text.strip_suffix(" s\n").and_then(|text| text.rsplit_once(", ")) {
+            text = format!("{summary}, [TIME]\n");
+        }
+        text.replace(space.folder.path().to_str().unwrap(), "[TMP]")
     }
 
     #[track_caller]

@@ -56,7 +56,10 @@ fn a_failure_shows_its_target_command_and_output_and_keep_going_does_the_rest() 
     });
     space.json("TARGETS", targets);
     let failed = space.run(&["build", "-j1", "//..."]).exits(1).prints("").ran(1);
-    failed.says("//:a (a) failed: it exited with code 3").says("command: sh -c 'echo out;").says("\nout\nerr\n");
+    let failed = failed.says("//:a (a) failed: it exited with code 3").says("command: sh -c 'echo out;");
+    // What comes before the error may be a notice about this machine's sandbox.
+    let whole = failed.says("\nout\nerr\n").whole(&space);
+    insta::assert_snapshot!(whole[whole.find("error: ").unwrap()..]);
     space.run(&["build", "-j1", "//...", "--keep-going"]).exits(1).ran(2);
     space.run(&["build", "b"]).ok().ran(0);
 }
@@ -101,7 +104,8 @@ fn a_runfile_inside_an_artifact_is_refused_before_anything_is_installed() {
     let space = Space::new();
     let at = |path| json!({"type": "singleton_map", "key": path, "value": {"type": "BLOB"}});
     space.json("RULES", json!({"r": {"expression": {"type": "RESULT", "artifacts": at("a"), "runfiles": at("a/b")}}}));
-    space.json("TARGETS", json!({"": {"type": "r"}})).run(&["install", "-o", "out"]).exits(8).says("conflict at \"a\"");
+    let run = space.json("TARGETS", json!({"": {"type": "r"}})).run(&["install", "-o", "out"]);
+    insta::assert_snapshot!(run.exits(8).says("conflict at \"a\"").whole(&space));
     assert!(!space.path("out").exists());
 }
 

@@ -1,5 +1,8 @@
 //! Mistakes get their place, their context and a next step.
+//!
+//! The snapshots hold each whole message with its exit status. The assertions say which parts must survive a rewording.
 
+use insta::assert_snapshot;
 use serde_json::json;
 
 use crate::support::Space;
@@ -22,7 +25,8 @@ fn an_error_in_an_import_shows_the_line_and_the_whole_chain() {
         "needed by //:",
         "help: did you mean \"parts\"?",
     ];
-    expected.into_iter().fold(run, |run, text| run.says(text));
+    let run = expected.into_iter().fold(run, |run, text| run.says(text));
+    assert_snapshot!(run.whole(&space));
 }
 
 #[test]
@@ -39,13 +43,11 @@ fn slips_get_suggestions() {
         (json!({"type": "file_gen", "data": {"type": "jion"}}), "join"),
         (json!({"type": "install", "deps": ["RULS"]}), "RULES"),
     ];
-    for (target, meant) in cases {
-        space
-            .json("TARGETS", json!({"": target}))
-            .run(&["analyse"])
-            .exits(8)
-            .says(&format!("did you mean \"{meant}\"?"));
-    }
+    let messages = cases.map(|(target, meant)| {
+        let run = space.json("TARGETS", json!({"": target})).run(&["analyse"]);
+        run.exits(8).says(&format!("did you mean \"{meant}\"?")).whole(&space)
+    });
+    assert_snapshot!(messages.join("\n"));
 }
 
 #[test]
@@ -63,12 +65,14 @@ fn a_wrong_command_line_exits_with_32() {
         (&["execute", "-p", "1"], "leaves `execute` out"),
         (&["serve", "config"], "leaves `serve` out"),
     ];
-    for (words, named) in cases {
-        space.run(words).exits(32).prints("").says(named);
-    }
+    let messages = cases.map(|(words, named)| {
+        format!("$ tenon {}\n{}", words.join(" "), space.run(words).exits(32).prints("").says(named).whole(&space))
+    });
+    assert_snapshot!(messages.join("\n"));
     std::fs::remove_file(space.path("ROOT")).unwrap();
     if !space.path("").ancestors().any(|above| above.join(".git").exists()) {
-        space.run(&["build"]).exits(32).says("there is no workspace here");
+        let run = space.run(&["build"]).exits(32).says("there is no workspace here");
+        assert_snapshot!("no_workspace", run.whole(&space));
     }
 }
 
@@ -76,5 +80,6 @@ fn a_wrong_command_line_exits_with_32() {
 fn a_build_root_that_cannot_be_made_exits_with_16() {
     let space = Space::new();
     space.json("TARGETS", json!({"": {"type": "file_gen"}}));
-    space.run(&["build", "--local-build-root", "TARGETS/root"]).exits(16).says("TARGETS/root");
+    let run = space.run(&["build", "--local-build-root", "TARGETS/root"]).exits(16).says("TARGETS/root");
+    assert_snapshot!(run.whole(&space));
 }

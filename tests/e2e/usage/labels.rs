@@ -36,9 +36,12 @@ fn every_form_of_label() {
     space.write("lib/docs/notes", "");
     let inside = space.command(&["build", "b"]).current_dir(space.path("lib/docs")).output().unwrap();
     assert_eq!(built(inside.into()), ["//lib:b"]);
-    space.run(&["build", "a", "b", "c"]).exits(32).says("labels");
-    space.run(&["build", "//lbi:a"]).exits(8).says("did you mean \"lib\"?");
-    space.run(&["build", "//lib/net:cleint"]).exits(8).says("did you mean \"client\"?");
+    let refused = [
+        space.run(&["build", "a", "b", "c"]).exits(32).says("labels"),
+        space.run(&["build", "//lbi:a"]).exits(8).says("did you mean \"lib\"?"),
+        space.run(&["build", "//lib/net:cleint"]).exits(8).says("did you mean \"client\"?"),
+    ];
+    insta::assert_snapshot!("wrong_labels", refused.map(|run| run.whole(&space)).join("\n"));
 }
 
 #[test]

@@ -43,7 +43,8 @@ fn mistakes_are_blamed_on_their_place() {
         (r#"{"option": {}}"#, "tenon.json:1:2", "did you mean \"options\"?"),
         (r#"{"version": 2}"#, "tenon.json:1:13", "must be 1"),
     ];
-    for (text, place, cause) in cases {
-        space.write("tenon.json", text).run(&["build", "//sub"]).exits(32).says(place).says(cause);
-    }
+    let messages = cases.map(|(text, place, cause)| {
+        space.write("tenon.json", text).run(&["build", "//sub"]).exits(32).says(place).says(cause).whole(&space)
+    });
+    insta::assert_snapshot!(messages.join("\n"));
 }
