@@ -12,8 +12,30 @@ use super::node::inside;
 use super::{Analysed, Analyser, Result};
 use crate::base::lock;
 use crate::expr::{Map, Value};
-use crate::graph::{Action, Artifact, Definition};
+use crate::graph::{Action, Artifact, Definition, SourceFile};
 use crate::store::{self, Blobs, Digest, Hasher, Kind, Object, StatCache, Store};
+
+/// A source file of a folder root, with its content.
+pub struct HashedSource {
+    /// The id of its artifact.
+    pub id: Digest,
+    pub file: &'static SourceFile,
+    pub object: Object,
+}
+
+/// A part of a result that the caller may have a doubt about.
+pub enum Ingredient {
+    /// The source whose artifact has this id.
+    Source(&'static Digest),
+    Action(&'static Action),
+}
+
+#[derive(Clone, Copy)]
+pub struct Fingerprint<Doubt> {
+    pub digest: Digest,
+    /// The first doubt about anything that the result is made from.
+    pub doubt: Option<Doubt>,
+}
 
 #[derive(Clone)]
 enum Item {
@@ -31,6 +53,17 @@ enum Identity {
 }
 
 impl Item {
+    fn ingredient(&self) -> Option<Ingredient> {
+        match self {
+            Item::Action(action) => Some(Ingredient::Action(action)),
+            Item::Value(value) => {
+                let artifact = Artifact::of(value)?;
+                matches!(artifact.definition(), Definition::Source(_)).then(|| Ingredient::Source(artifact.id()))
+            }
+            Item::Object(_) => None,
+        }
+    }
+
     /// `None` for a small value that holds no other.
     fn identity(&self) -> Option<Identity> {
         Some(Identity::Address(match self {
@@ -47,25 +80,35 @@ impl Item {
 /// What an item says itself, and the items inside it.
 type Opened = (Hasher, Vec<Item>);
 
-struct Printer<'a> {
+struct Printer<'a, Doubt> {
     store: &'a Store,
     /// By the artifacts' ids.
     sources: HashMap<Digest, Object>,
+    doubt_about: &'a mut dyn FnMut(Ingredient) -> Option<Doubt>,
     /// Each item is kept, so that its address is not used again.
-    done: HashMap<Identity, (Digest, Item)>,
+    done: HashMap<Identity, (Fingerprint<Doubt>, Item)>,
+}
+
+/// The fingerprint of each of `targets`. `sources` are those of the analyser that gave the targets.
+pub fn fingerprints<Doubt: Copy>(
+    targets: &[&'static Analysed],
+    sources: &[HashedSource],
+    store: &Store,
+    doubt_about: &mut dyn FnMut(Ingredient) -> Option<Doubt>,
+) -> Result<Vec<Fingerprint<Doubt>>> {
+    let sources = sources.iter().map(|source| (source.id, source.object)).collect();
+    let mut printer = Printer { store, sources, doubt_about, done: HashMap::default() };
+    let print = |target: &&Analysed| {
+        // A taint decides whether a target is a test, and which targets may use it.
+        let tainted = Value::List(target.tainted.iter().map(|mark| Value::from(*mark)).collect());
+        printer.print(Item::Value(Value::List(target.offer.parts().into_iter().chain([tainted]).collect())))
+    };
+    targets.iter().map(print).collect::<store::Result<_>>().map_err(unreadable)
 }
 
 impl Analyser {
-    /// The fingerprint of each of `targets`, which this analyser gave.
-    pub fn fingerprints(&self, targets: &[&'static Analysed], store: &Store) -> Result<Vec<Digest>> {
-        let sources = self.hash_sources(store).map_err(unreadable)?;
-        let mut printer = Printer { store, sources, done: HashMap::default() };
-        let print =
-            |target: &&Analysed| printer.print(Item::Value(Value::List(target.offer.parts().into_iter().collect())));
-        targets.iter().map(print).collect::<store::Result<_>>().map_err(unreadable)
-    }
-
-    fn hash_sources(&self, store: &Store) -> store::Result<HashMap<Digest, Object>> {
+    /// Hashes the files of folder roots that analysis has found so far.
+    pub fn hash_sources(&self, store: &Store) -> Result<Vec<HashedSource>> {
         let name = self.repositories.workspace().map_or(&[][..], |folder| folder.as_os_str().as_encoded_bytes());
         let (cache, files) = (StatCache::new(store, name), lock(&self.source_files).clone());
         let hash = |artifact: &Artifact| {
@@ -74,28 +117,34 @@ impl Analyser {
                 FileType::Symlink => Object::of(source.folder.link_target(&source.path)?.as_bytes(), Kind::Symlink),
                 _ => cache.hash(&source.folder.path().join(&*source.path), &source.stat)?.0,
             };
-            Ok((artifact.id(), object))
+            Ok(HashedSource { id: *artifact.id(), file: source, object })
         };
-        let hashed: Vec<_> = files.par_iter().map(hash).collect::<store::Result<_>>()?;
-        cache.save(store)?;
-        Ok(hashed.into_iter().map(|(id, object)| (*id, object)).collect())
+        let hashed = files.par_iter().map(hash).collect::<store::Result<_>>().map_err(unreadable)?;
+        cache.save(store).map_err(unreadable)?;
+        Ok(hashed)
     }
 }
 
-impl Printer<'_> {
-    /// A loop, since chains of actions can be very long.
-    fn print(&mut self, top: Item) -> store::Result<Digest> {
+impl<Doubt: Copy> Printer<'_, Doubt> {
+    /// This does not recurse, since chains of actions can be very long.
+    fn print(&mut self, top: Item) -> store::Result<Fingerprint<Doubt>> {
         let mut pending: Vec<(Item, Option<Opened>)> = vec![(top.clone(), None)];
         while let Some((item, opened)) = pending.pop() {
             let Some(identity) = item.identity().filter(|identity| !self.done.contains_key(identity)) else { continue };
             match opened {
                 Some((mut hasher, parts)) => {
+                    let mut doubt = item.ingredient().and_then(&mut *self.doubt_about);
+                    for part in &parts {
+                        let print = self.finished(part);
+                        hasher.digest(&print.digest);
+                        doubt = doubt.or(print.doubt);
+                    }
                     let digest = match (&item, &parts[..]) {
                         // A source is the same as its content, in whichever way that is known.
-                        (Item::Value(Value::Artifact(_)), [object @ Item::Object(_)]) => self.digest(object),
-                        _ => parts.iter().fold(&mut hasher, |hasher, part| hasher.digest(&self.digest(part))).finish(),
+                        (Item::Value(Value::Artifact(_)), [object @ Item::Object(_)]) => self.finished(object).digest,
+                        _ => hasher.finish(),
                     };
-                    self.done.insert(identity, (digest, item));
+                    self.done.insert(identity, (Fingerprint { digest, doubt }, item));
                 }
                 None => {
                     let (hasher, parts) = self.open(&item)?;
@@ -107,14 +156,14 @@ impl Printer<'_> {
                 }
             }
         }
-        Ok(self.digest(&top))
+        Ok(self.finished(&top))
     }
 
-    /// Of an item that is small or done.
-    fn digest(&self, item: &Item) -> Digest {
+    /// The fingerprint of an item that is small or done.
+    fn finished(&self, item: &Item) -> Fingerprint<Doubt> {
         match (item.identity(), item) {
             (Some(identity), _) => self.done[&identity].0,
-            (None, Item::Value(value)) => Digest(value.identity()),
+            (None, Item::Value(value)) => Fingerprint { digest: Digest(value.identity()), doubt: None },
             (None, _) => unreachable!("only values lack an identity"),
         }
     }

@@ -28,6 +28,7 @@ pub use config::Config;
 pub use engine::{Analyser, MAX_ERRORS};
 pub use export::{ExportCache, PendingExport};
 pub use fields::TargetType;
+pub use fingerprint::{Fingerprint, HashedSource, Ingredient, fingerprints};
 pub use name::{Label, SourceKind, Target};
 pub use node::{Node, unfold};
 pub use plan::Plan;

@@ -6,7 +6,7 @@ use std::time::{Instant, SystemTime};
 use super::plan::Planned;
 use super::request::{Purpose, Subject};
 use super::tally::Counter;
-use super::{Built, Events, Follower, Listener, Request, Result, Settings, Tally, Workspace, gc};
+use super::{Built, Events, Follower, Listener, Prepared, Request, Result, Settings, Tally, Workspace, gc};
 use crate::analysis::PendingExport;
 use crate::base::lock;
 use crate::base::text::size;
@@ -113,7 +113,8 @@ impl<'a> Driver<'a> {
 
         let planned = self.plan(subject, request, verify, &session, &journal);
         if for_user {
-            self.events.planned(&self.workspace.config, planned.as_ref().ok().map(|planned| &planned.build.graph));
+            let prepared = planned.as_ref().ok().map(|Planned { build, survey, .. }| Prepared { build, survey });
+            self.events.planned(self, subject.config, prepared);
         }
         let Planned { mut build, survey, exports, analysed, resumed } = planned?;
         self.phase_ended("have the graph");

@@ -3,12 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::exec::{Engine, Observer, Report};
-use crate::graph::Graph;
+use super::Driver;
+use crate::exec::{Build, Engine, Observer, Report};
+use crate::graph::{Graph, Survey};
 use crate::repo::Config;
 
 /// Hears of each step that was looked up or run. It returns true if it has told the user of that step itself.
 pub type Listener<'a> = &'a (dyn Fn(&Graph, &Report) -> bool + Sync);
+
+/// A build that is ready to run.
+#[derive(Clone, Copy)]
+pub struct Prepared<'a> {
+    pub build: &'a Build,
+    /// The state of the files that its graph was made from.
+    pub survey: &'a Survey,
+}
 
 pub trait Events: Send + Sync {
     fn warning(&self, text: &str);
@@ -22,8 +31,9 @@ pub trait Events: Send + Sync {
     /// A phase of the build has ended, `elapsed` after the start.
     fn phase_ended(&self, phase: &str, elapsed: Duration);
 
-    /// The user's request has been analysed. There is no graph if that failed.
-    fn planned(&self, repositories: &Config, graph: Option<&Graph>);
+    /// The user's request has been analysed, in `repositories` with their computed roots replaced. Nothing is
+    /// `prepared` if that failed.
+    fn planned(&self, driver: &Driver, repositories: &Config, prepared: Option<Prepared>);
 
     /// The actions of `graph` are about to run. `workspace` is the folder that paths are shown from.
     fn follow<'a>(

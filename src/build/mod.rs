@@ -24,7 +24,7 @@ mod tests;
 pub use config_source::ConfigSource;
 pub use driver::Driver;
 pub use error::{Error, ErrorKind, Result};
-pub use events::{Events, Follower, Listener};
+pub use events::{Events, Follower, Listener, Prepared};
 pub use plan::Exports;
 pub use repositories::{Coverage, RepositoriesSpec};
 pub use request::{Built, Request, Targets};

@@ -36,7 +36,7 @@ impl Events for Warnings {
     fn progress(&self, _: &str) {}
     fn detail(&self, _: &str) {}
     fn phase_ended(&self, _: &str, _: Duration) {}
-    fn planned(&self, _: &Config, _: Option<&Graph>) {}
+    fn planned(&self, _: &Driver, _: &Config, _: Option<Prepared>) {}
     fn follow<'a>(&'a self, _: Graph, _: &'a Arc<Engine>, _: &'a Path, _: Option<Listener>) -> Box<dyn Follower> {
         Box::new(Unobserved)
     }

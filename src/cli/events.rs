@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::term::log::{self, Level};
 use super::term::progress::{Progress, Told};
-use super::watch::tell;
-use crate::build::{Events, Follower, Listener};
+use super::watch;
+use crate::build::{Driver, Events, Follower, Listener, Prepared};
 use crate::exec::Engine;
 use crate::graph::Graph;
 use crate::repo::Config;
@@ -36,8 +36,8 @@ impl Events for Terminal {
         }
     }
 
-    fn planned(&self, repositories: &Config, graph: Option<&Graph>) {
-        tell(repositories, graph);
+    fn planned(&self, driver: &Driver, repositories: &Config, prepared: Option<Prepared>) {
+        watch::child::planned(driver, repositories, prepared);
     }
 
     fn follow<'a>(

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::Mender;
+use super::{Mender, StandIn};
 use crate::base::text::{quoted, suggest};
 use crate::store::{Hasher, Object};
 use crate::syntax::{Diagnostic, Json, Kind, Place};
@@ -74,13 +75,16 @@ pub struct Config {
     pub main: Option<String>,
     /// By global name.
     pub repositories: BTreeMap<String, RepositorySpec>,
+    /// What is read in the place of the folder roots with these paths. A configuration that has any is for analysis
+    /// only, and is never built.
+    pub stand_ins: BTreeMap<PathBuf, Arc<dyn StandIn>>,
 }
 
 impl Config {
     /// Reads the format of `just-repository-config(5)`. `absolute` resolves a path that is written in it.
     pub fn parse(json: &Json, absolute: &dyn Fn(&Path) -> std::io::Result<PathBuf>) -> Result<Config, Diagnostic> {
         json.as_object().ok_or_else(|| json.must_be("a repository configuration", "a map"))?;
-        let mut config = Config { main: text_at(json, "main")?, repositories: BTreeMap::new() };
+        let mut config = Config { main: text_at(json, "main")?, ..Config::default() };
         for member in json.members_at("repositories")? {
             let mut spec = RepositorySpec::without_roots(&member.value, member.key_place)?;
             for role in Role::ALL {

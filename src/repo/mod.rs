@@ -8,6 +8,7 @@ pub mod git;
 pub mod mend;
 mod repositories;
 mod root;
+mod stand_in;
 
 pub use config::{Config, LIBRARY, RepositorySpec, Role, RootSpec};
 pub use embedded::Toolchain;
@@ -17,3 +18,4 @@ pub use git::{git_blob_ids, import_git_object};
 pub use mend::Mender;
 pub use repositories::Repositories;
 pub use root::{Entry, EntryKind, Root};
+pub use stand_in::{StandIn, StandInEntry};

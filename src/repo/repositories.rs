@@ -118,7 +118,10 @@ impl Repositories {
                     .or(self.workspace())
                     .and_then(|workspace| path.strip_prefix(workspace).ok());
                 prefix = inside.unwrap_or(path).join("").display().to_string();
-                (Content::Folder(Folder::open(path)), *ignore_special)
+                match self.config.stand_ins.get(path) {
+                    Some(stand_in) => (Content::StandIn(stand_in.clone()), *ignore_special),
+                    None => (Content::Folder(Folder::open(path)), *ignore_special),
+                }
             }
             RootSpec::Git { ignore_special, .. } | RootSpec::Stored { ignore_special, .. } => {
                 let mender = self.by_name.get(&name).and_then(|repository| repository.spec.mender.as_ref());

@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use rustix::fs::FileType;
 
 use super::folder::check_link;
-use super::{FixedTree, Folder, Observation};
+use super::{FixedTree, Folder, Observation, StandIn, StandInEntry};
 use crate::base::{lock, path};
-use crate::store::{Error, Object, Result, Stat, Store, Tree};
+use crate::store::{Error, Kind, Object, Result, Stat, Store, Tree};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum EntryKind {
@@ -21,7 +21,7 @@ pub enum EntryKind {
 }
 
 impl EntryKind {
-    pub(super) fn of(kind: FileType) -> EntryKind {
+    pub fn of(kind: FileType) -> EntryKind {
         match kind {
             FileType::RegularFile => EntryKind::File,
             FileType::Symlink => EntryKind::Symlink,
@@ -35,7 +35,7 @@ impl EntryKind {
 pub enum Entry {
     /// A file or symlink in a folder, to be hashed when it is built.
     Local(Stat),
-    /// A file or symlink of a fixed root, now in the store.
+    /// A file or symlink whose content is known. That of a fixed root is now in the store.
     Known(Object),
     Folder,
     Missing,
@@ -44,6 +44,7 @@ pub enum Entry {
 pub(super) enum Content {
     Folder(Folder),
     Fixed(Box<dyn FixedTree>),
+    StandIn(Arc<dyn StandIn>),
 }
 
 /// Paths are plain, or empty for the top.
@@ -81,6 +82,7 @@ impl Root {
     pub fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
         let tree = match &self.content {
             Content::Folder(folder) => return Ok(self.observed(folder.read(path)?)),
+            Content::StandIn(stand_in) => return stand_in.read(path),
             Content::Fixed(tree) => tree,
         };
         const MAX_LINKS: usize = 40;
@@ -103,6 +105,7 @@ impl Root {
             Content::Folder(folder) => self.observed(folder.list(path)?),
             Content::Fixed(tree) if tree.kind(path)? == Some(EntryKind::Folder) => Some(tree.list(path)?),
             Content::Fixed(_) => None,
+            Content::StandIn(stand_in) => stand_in.list(path)?,
         };
         if let Some(entries) = &mut entries {
             entries.retain(|(name, kind)| !self.ignores(|| path::join(path, name), *kind));
@@ -119,33 +122,59 @@ impl Root {
     fn ignores(&self, path: impl FnOnce() -> String, kind: EntryKind) -> bool {
         match kind {
             _ if !self.ignore_special => false,
-            EntryKind::Symlink => self.folder().is_none_or(|folder| folder.link_target(&path()).is_err()),
+            EntryKind::Symlink => match &self.content {
+                Content::Folder(folder) => folder.link_target(&path()).is_err(),
+                Content::Fixed(_) => true,
+                Content::StandIn(stand_in) => {
+                    matches!(stand_in.entry(&path()), Ok(Some(StandInEntry::Symlink(target))) if path::leaves_root(&target))
+                }
+            },
             other => other == EntryKind::Special,
         }
     }
 
+    /// What `path` holds. A symlink that points upwards, or a special file, is an error unless the root ignores it.
     pub fn source(&self, path: &str) -> Result<Entry> {
-        let (kind, stat) = match &self.content {
-            Content::Folder(folder) => {
-                let stat = folder.stat(path)?;
-                (stat.map(|stat| EntryKind::of(stat.file_type())), stat)
-            }
-            Content::Fixed(tree) => (tree.kind(path)?, None),
-        };
-        match (kind, &self.content) {
-            (Some(EntryKind::Folder), _) => return Ok(Entry::Folder),
-            (Some(EntryKind::File), _) => {}
-            (None, _) => return Ok(Entry::Missing),
-            (Some(kind), _) if self.ignores(|| path.to_owned(), kind) => return Ok(Entry::Missing),
-            (Some(EntryKind::Symlink), Content::Folder(folder)) => drop(folder.link_target(path)?),
-            (Some(EntryKind::Symlink), Content::Fixed(tree)) => {
-                check_link(&self.display(path), &String::from_utf8_lossy(&tree.read(path)?))?;
-            }
-            _ => return Err(self.unusable(path, EntryKind::Special)),
-        }
         match &self.content {
-            Content::Folder(_) => Ok(stat.map_or(Entry::Missing, Entry::Local)),
-            Content::Fixed(tree) => tree.import_blob(path, &self.store).map(Entry::Known),
+            Content::Folder(folder) => {
+                let Some(stat) = folder.stat(path)? else { return Ok(Entry::Missing) };
+                let kind = EntryKind::of(stat.file_type());
+                self.source_of_kind(path, kind, || {
+                    if kind == EntryKind::Symlink {
+                        folder.link_target(path)?;
+                    }
+                    Ok(Entry::Local(stat))
+                })
+            }
+            Content::Fixed(tree) => {
+                let Some(kind) = tree.kind(path)? else { return Ok(Entry::Missing) };
+                self.source_of_kind(path, kind, || {
+                    if kind == EntryKind::Symlink {
+                        check_link(&self.display(path), &String::from_utf8_lossy(&tree.read(path)?))?;
+                    }
+                    tree.import_blob(path, &self.store).map(Entry::Known)
+                })
+            }
+            Content::StandIn(stand_in) => match stand_in.entry(path)? {
+                None => Ok(Entry::Missing),
+                Some(StandInEntry::Folder) => Ok(Entry::Folder),
+                Some(StandInEntry::File(object)) => Ok(Entry::Known(object)),
+                Some(StandInEntry::Symlink(target)) => self.source_of_kind(path, EntryKind::Symlink, || {
+                    check_link(&self.display(path), &target)?;
+                    Ok(Entry::Known(Object::of(target.as_bytes(), Kind::Symlink)))
+                }),
+                Some(StandInEntry::Special) => self.source_of_kind(path, EntryKind::Special, || Ok(Entry::Missing)),
+            },
+        }
+    }
+
+    /// Decides what an entry of `kind` is as a source. `take` is called only for a file or a symlink that counts.
+    fn source_of_kind(&self, path: &str, kind: EntryKind, take: impl FnOnce() -> Result<Entry>) -> Result<Entry> {
+        match kind {
+            EntryKind::Folder => Ok(Entry::Folder),
+            _ if self.ignores(|| path.to_owned(), kind) => Ok(Entry::Missing),
+            EntryKind::File | EntryKind::Symlink => take(),
+            EntryKind::Special | EntryKind::Unreadable => Err(self.unusable(path, EntryKind::Special)),
         }
     }
 
@@ -167,7 +196,7 @@ impl Root {
             let inner = path::join(path, &name);
             let object = match kind {
                 EntryKind::Folder => self.import_tree(&inner, hollow)?,
-                EntryKind::File | EntryKind::Symlink if hollow => self.store.put(b"", crate::store::Kind::File)?,
+                EntryKind::File | EntryKind::Symlink if hollow => self.store.put(b"", Kind::File)?,
                 _ => match self.source(&inner)? {
                     Entry::Known(object) => object,
                     _ => return Err(self.unusable(&inner, kind)),

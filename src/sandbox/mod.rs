@@ -18,6 +18,7 @@ mod host;
 mod memory;
 mod private;
 mod protocol;
+mod sight;
 mod slot;
 mod stage;
 mod trace;

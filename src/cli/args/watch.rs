@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::workspace::WorkspaceArgs;
 use crate::build::{Error, Result};
-use crate::cli::watch;
+use crate::cli::watch::{self, Purpose};
 
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct WatchArgs {
@@ -14,13 +14,17 @@ pub struct WatchArgs {
     /// Marks a round of --watch.
     #[arg(long, value_name = "PIPE", hide = true)]
     watched: Option<PathBuf>,
+    /// Makes that round a periodic check, which builds nothing.
+    #[arg(long, hide = true, requires = "watched")]
+    check_only: bool,
 }
 
 impl WatchArgs {
     /// Returns at once without `--watch`, and in a round. Otherwise it returns only an error.
     pub fn supervise(&self, args: &WorkspaceArgs) -> Result<()> {
         if let Some(pipe) = &self.watched {
-            watch::become_round(pipe);
+            let purpose = if self.check_only { Purpose::Check } else { Purpose::Build };
+            watch::child::report_to(pipe, purpose, args.files(args.repositories.folder()?.as_deref()));
         } else if self.watch {
             let top = args.repositories.folder()?;
             let stopped = watch::watch(&args.files(top.as_deref()), top.unwrap_or_default());

@@ -32,16 +32,18 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let workspace = args.workspace.open()?;
     let revision = Revision::find(&workspace.folder, &args.since)?;
-    let (commit, driver) = (revision.commit.clone(), args.exec.driver(&workspace)?);
+    let (commit, driver) = (revision.commit.to_string(), args.exec.driver(&workspace)?);
     let found = Change::find(&driver, revision, &workspace.patterns(&args.patterns)?);
     driver.tidy();
-    let Change { analyser, affected, errors, .. } = found?;
-    if let Some(first) = errors.first().filter(|_| affected.iter().any(|one| one.analysed.is_none())) {
+    let change = found?;
+    let Change { analyser, affected, doubts, .. } = &change;
+    if let Some(first) = change.errors().first().filter(|_| affected.iter().any(|one| one.analysed.is_none())) {
         log::warn(&format!("targets that cannot be analysed count as affected: {}", first.body()));
     }
     output::print(&if args.json {
         let entry = |one: &Affected| json!({"label": analyser.show_label(one.label), "reason": one.reason});
-        output::pretty(&json!({"since": commit, "affected": Vec::from_iter(affected.iter().map(entry))}))
+        let affected: Vec<_> = affected.iter().map(entry).collect();
+        output::pretty(&json!({"since": commit, "affected": affected, "doubts": doubts}))
     } else {
         affected.iter().map(|one| analyser.show_label(one.label) + "\n").collect()
     })

@@ -15,6 +15,7 @@ use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::build::stage_of;
 use crate::cli::term::interrupt;
 use crate::cli::term::summary::conclude;
+use crate::cli::watch;
 use crate::expr::{Map, Value};
 use crate::graph::Artifact;
 use crate::store::install::install_stage;
@@ -54,6 +55,7 @@ pub fn run(args: &Args) -> Result<()> {
     let mut command = prepare(args)?;
     // A Ctrl-C that came as the build ended is still meant for this process.
     interrupt::pass_on();
+    watch::child::program_starts();
     interrupt::hand_on_callers_settings(&mut command);
     let cause = command.exec();
     let name = Path::new(command.get_program()).file_name().unwrap_or_default();

@@ -5,8 +5,10 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use walkdir::{DirEntry, WalkDir};
+
 use crate::graph::Graph;
-use crate::repo::{Config, Role, RootSpec};
+use crate::repo::{Aspect, Config, Role, RootSpec};
 
 /// What matters in one folder.
 #[derive(Clone, Default)]
@@ -61,7 +63,10 @@ impl Interests {
         for seen in graph.observations {
             let root = graph.folder(seen.folder);
             let path: PathBuf = root.join(graph.text(seen.path)).components().collect();
-            if seen.listing == 0 { all.add_content(root, &path) } else { all.add_listing(root, path) }
+            match seen.aspect() {
+                Aspect::Content => all.add_content(root, &path),
+                Aspect::Listing => all.add_listing(root, path),
+            }
         }
         all
     }
@@ -72,21 +77,28 @@ impl Interests {
         let names: BTreeSet<&str> =
             specs().flat_map(|spec| Role::ALL[1..].iter().map(|role| spec.file_name(*role))).collect();
         let roots = specs().flat_map(|spec| spec.roots.iter().flatten());
-        let mut pending: Vec<PathBuf> = roots
-            .filter_map(|root| if let RootSpec::Folder { path, .. } = root { Some(path.clone()) } else { None })
-            .collect();
+        let roots: BTreeSet<&PathBuf> =
+            roots.filter_map(|root| if let RootSpec::Folder { path, .. } = root { Some(path) } else { None }).collect();
+        let may_hold_descriptions = |entry: &DirEntry| {
+            entry.depth() == 0
+                || entry.file_type().is_dir()
+                    && !is_noise(entry.file_name())
+                    && !entry.path().join("CACHEDIR.TAG").exists()
+        };
         let mut all = Interests::default();
-        while let Some(folder) = pending.pop() {
-            if std::mem::replace(&mut all.0.entry(folder.clone()).or_default().listing, true) {
-                continue;
+        for root in roots {
+            for entry in WalkDir::new(root).into_iter().filter_entry(may_hold_descriptions).flatten() {
+                let folder = entry.path();
+                all.0.entry(folder.to_owned()).or_default().listing = true;
+                names.iter().for_each(|name| all.add_content(folder, &folder.join(name)));
             }
-            names.iter().for_each(|name| all.add_content(&folder, &folder.join(name)));
-            let entries = std::fs::read_dir(&folder).into_iter().flatten().flatten();
-            let folders = entries
-                .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()) && !is_noise(&entry.file_name()));
-            pending.extend(folders.map(|entry| entry.path()).filter(|folder| !folder.join("CACHEDIR.TAG").exists()));
         }
         all
+    }
+
+    /// Every path that matters by its name, whether or not it exists.
+    pub fn named_paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.0.iter().flat_map(|(folder, interest)| interest.names.iter().map(|name| folder.join(name)))
     }
 
     pub fn with(mut self, other: &Interests) -> Interests {
@@ -98,8 +110,8 @@ impl Interests {
         self
     }
 
-    /// Words that each end in NUL, and then an empty one. A word's first byte says what the rest is: `D` a folder,
-    /// `L` one whose listing matters, and `N` a name in the last folder. Both ends are the same program.
+    /// Words that each end in NUL. A word's first byte says what the rest is: `D` a folder,
+    /// `L` one whose listing matters, and `N` a name in the last folder.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         for (folder, interest) in &self.0 {
@@ -111,15 +123,12 @@ impl Interests {
                 bytes.extend([kind].iter().chain(word.as_bytes().iter().filter(|byte| **byte != 0)).chain(&[0]));
             }
         }
-        bytes.push(0);
         bytes
     }
 
-    /// Takes the first message from `bytes`, if it is whole.
-    pub fn decode(bytes: &mut Vec<u8>) -> Option<Interests> {
-        let end = if bytes.first() == Some(&0) { 0 } else { bytes.windows(2).position(|pair| pair == [0, 0])? + 1 };
+    pub fn decode(bytes: &[u8]) -> Interests {
         let (mut all, mut folder) = (Interests::default(), PathBuf::new());
-        for (kind, word) in bytes[..end].split(|byte| *byte == 0).filter_map(<[u8]>::split_first) {
+        for (kind, word) in bytes.split(|byte| *byte == 0).filter_map(<[u8]>::split_first) {
             let word = OsStr::from_bytes(word);
             if *kind == b'N' {
                 all.0.entry(folder.clone()).or_default().names.insert(word.to_owned());
@@ -128,12 +137,12 @@ impl Interests {
                 all.0.entry(folder.clone()).or_default().listing = *kind == b'L';
             }
         }
-        bytes.drain(..=end);
-        Some(all)
+        all
     }
 }
 
-/// Whether an entry of that name comes and goes without the user's doing: those of editors, of git and of the store.
+/// Whether an entry of that name usually comes and goes without the user's doing: those of editors, of git and of the
+/// store. It starts no round at once. If it does become an input, the periodic check notices.
 pub fn is_noise(name: &OsStr) -> bool {
     let name = name.to_string_lossy();
     let endings = ["~", ".swp", ".swx", ".swo", ".tmp", "-swp", "___jb_tmp___", "___jb_old___"];

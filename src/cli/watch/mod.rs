@@ -1,83 +1,100 @@
 //! `--watch`: the same command again after each change to what it read.
 //!
 //! Each round is a process of its own, so that cancelling it is a signal, nothing that analysis keeps piles up, and
-//! `run` can become the program. The round tells what its graph rests on, and this process watches that.
+//! `run` can become the program. The round tells what its graph was made from, and this process watches that. A
+//! periodic [`check`] finds the changes that bring no notification.
 
+mod check;
+pub mod child;
 mod interest;
+mod message;
 mod round;
+mod snapshot;
 mod watcher;
 
-use std::io::Write;
+use std::convert::Infallible;
+use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
+use self::check::Checks;
 use self::interest::Interests;
+pub use self::round::Purpose;
 use self::round::Round;
+use self::snapshot::Subject;
 use self::watcher::Watcher;
 use crate::base::text::printable;
 use crate::cli::term::log;
-use crate::graph::Graph;
-use crate::repo::Config;
 
-/// A save is several events, and a checkout thousands. A round starts once they pause this long, or at the latest
-/// after the second time.
+/// A save is several events, and a checkout thousands. A round starts once they have paused this long.
 const QUIET: Duration = Duration::from_millis(15);
-const PATIENCE: Duration = Duration::from_millis(70);
-/// How soon the end of a round is noticed.
-const GLANCE: Duration = Duration::from_millis(20);
+/// A round starts this long after the first event at the latest.
+const LONGEST_DELAY: Duration = Duration::from_millis(70);
+/// How soon the end of a child is noticed.
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
-/// In a round: where to tell what it read.
-static WATCHER: OnceLock<PathBuf> = OnceLock::new();
-
-/// Makes this process a round that reports to the watcher at `pipe`.
-pub fn become_round(pipe: &Path) {
-    // It can fail only for a bad signal.
-    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
-    WATCHER.get_or_init(|| pipe.to_owned());
-}
-
-/// In a round, tells what `graph` was made from; without a graph, all that could mend the analysis.
-pub fn tell(repositories: &Config, graph: Option<&Graph>) {
-    if let Some(pipe) = WATCHER.get() {
-        let interests = graph.map_or_else(|| Interests::of_roots(repositories), Interests::of_graph);
-        // If the watcher has gone, this process is about to follow.
-        let _ =
-            std::fs::File::options().write(true).open(pipe).and_then(|mut pipe| pipe.write_all(&interests.encode()));
-    }
+struct Supervisor {
+    /// The files that say how the workspace is opened. They are watched even if a round tells nothing.
+    settings: Interests,
+    watcher: Watcher,
+    checks: Checks,
 }
 
 /// Runs round after round, until watching fails. `settings` are the files that say how the workspace is opened.
-pub fn watch(settings: &[PathBuf], top: PathBuf) -> std::io::Error {
-    let settings = &Interests::of_files(settings);
-    let rounds = || -> std::io::Result<std::convert::Infallible> {
-        let mut watcher = Watcher::new()?;
-        watcher.replace(settings.clone(), None)?;
-        loop {
-            let mut round = Round::start()?;
-            let changed = loop {
-                watcher.wait(Some(round.pipe()), round.is_running().then_some(GLANCE))?;
-                let earlier =
-                    round.told()?.map(|told| watcher.replace(told.with(settings), Some(round.began))).transpose()?;
-                if let Some(path) = watcher.changed()?.or(earlier.flatten()) {
-                    break path;
-                }
-                if let Some(status) = round.ended()? {
-                    log::info(&format!("Watching for changes ({status}); Ctrl-C stops"));
-                }
-            };
-            round.cancel();
-            let first = Instant::now();
-            while first.elapsed() < PATIENCE && watcher.wait(None, Some(QUIET))? {
-                watcher.changed()?;
-            }
-            round.finish()?;
-            // The new round sees all that has happened by now.
-            watcher.changed()?;
-            let path = changed.strip_prefix(&top).unwrap_or(&changed).to_string_lossy();
-            log::info(&format!("\nStarting again: {} changed", printable(&path)));
-        }
-    };
-    let Err(error) = rounds();
+pub fn watch(settings: &[PathBuf], top: PathBuf) -> io::Error {
+    let Err(error) = run_rounds(settings, &top);
     error
+}
+
+fn run_rounds(settings: &[PathBuf], top: &Path) -> io::Result<Infallible> {
+    let settings = Interests::of_files(settings);
+    let mut watcher = Watcher::new()?;
+    watcher.replace(settings.clone(), None);
+    let mut supervisor = Supervisor { settings, watcher, checks: Checks::new() };
+    loop {
+        let mut round = Round::start(Purpose::Build)?;
+        let changed = supervisor.wait_for_change(&mut round)?;
+        supervisor.end(round)?;
+        log::info(&format!("\nStarting again: {} changed", printable(&changed.describe(top))));
+    }
+}
+
+impl Supervisor {
+    /// Follows `round`, and returns once something that it depends on has changed.
+    fn wait_for_change(&mut self, round: &mut Round) -> io::Result<Subject> {
+        loop {
+            let pipes = [round.pipe()].into_iter().chain(self.checks.pipe());
+            let idle_time = self.checks.time_to_next().filter(|_| !round.is_running());
+            self.watcher.wait(pipes, idle_time.unwrap_or(POLL_INTERVAL))?;
+
+            let was_running = round.is_running();
+            round.listen()?;
+            let told = round.heard.interests.take();
+            let missed = told.and_then(|told| self.watcher.replace(told.with(&self.settings), Some(round.began)));
+            if let Some(path) = self.watcher.changed()?.or(missed) {
+                self.checks.discard();
+                return Ok(Subject::path(&path));
+            }
+            if let Some(status) = round.status().filter(|_| was_running) {
+                log::info(&format!("Watching for changes ({status}); Ctrl-C stops"));
+            }
+            if round.has_built()
+                && let Some(subject) = self.checks.poll(round)?
+            {
+                return Ok(subject);
+            }
+        }
+    }
+
+    /// Ends `round`, and waits for the changes to pause.
+    fn end(&mut self, mut round: Round) -> io::Result<()> {
+        round.cancel();
+        let first = Instant::now();
+        while first.elapsed() < LONGEST_DELAY && self.watcher.wait([], QUIET)? {
+            self.watcher.changed()?;
+        }
+        round.finish()?;
+        // The next round sees all that has happened by now.
+        self.watcher.changed().map(drop)
+    }
 }

@@ -1,35 +1,77 @@
-//! One run of the watched command, as a child process on the same terminal.
+//! One run of the watched command, as a child process.
 
+use std::collections::BTreeSet;
 use std::io::{self, PipeReader, PipeWriter, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open, pidfd_send_signal};
 use rustix::time::{ClockId, Timespec, clock_gettime};
 
 use super::interest::Interests;
+use super::message::Message;
+use super::snapshot::Snapshot;
 use crate::cli::term::interrupt;
 
 /// How long a cancelled round has for ending by itself. A build takes milliseconds; this is for a program under `run`.
 const GRACE: Duration = Duration::from_secs(2);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// It does what the user asked for, on the same terminal.
+    Build,
+    /// It stops once it has the graph, and prints nothing.
+    Check,
+}
+
+/// What the child has told so far.
+#[derive(Default)]
+pub struct Heard {
+    pub interests: Option<Interests>,
+    pub snapshot: Snapshot,
+    pub outdated_host_files: BTreeSet<String>,
+    program_started: bool,
+}
+
 pub struct Round {
     /// By the clock that stamps files.
     pub began: Timespec,
-    /// `None` once it has ended.
-    child: Option<Child>,
+    pub heard: Heard,
+    child: Child,
+    /// `None` until the child has been seen to end.
+    status: Option<ExitStatus>,
     /// What the child had started when it was cancelled.
     offspring: Vec<OwnedFd>,
     reader: PipeReader,
     /// The child opens this through `/proc`, so that no program that it starts inherits it.
     _writer: PipeWriter,
-    heard: Vec<u8>,
+    /// The start of a message whose rest has not arrived yet.
+    unread: Vec<u8>,
+}
+
+/// This process's own command line, for a child that reports through `pipe`.
+fn command(purpose: Purpose, pipe: &PipeWriter) -> Command {
+    let mut words = std::env::args_os();
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0(words.next().unwrap_or_default()).args(words.next());
+    command.arg(format!("--watched=/proc/{}/fd/{}", std::process::id(), pipe.as_raw_fd()));
+    match purpose {
+        Purpose::Build => interrupt::hand_on_callers_settings(command.args(words)),
+        Purpose::Check => {
+            // These come after the user's options, so that they win. A check fetches nothing, and keeps a log file.
+            let mut words: Vec<_> = words.collect();
+            let rest = words.split_off(words.iter().position(|word| word == "--").unwrap_or(words.len()));
+            command.args(words).args(["--check-only", "--offline", "--log-append", "--log-limit=0"]).args(rest);
+            command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        }
+    }
+    command
 }
 
 impl Round {
-    pub fn start() -> io::Result<Round> {
+    pub fn start(purpose: Purpose) -> io::Result<Round> {
         let (reader, writer) = io::pipe()?;
         rustix::fs::fcntl_setfl(&reader, rustix::fs::OFlags::NONBLOCK)?;
         // The clock that stamps files moves in ticks. Waiting for the next sets a save that came before this apart
@@ -38,45 +80,75 @@ impl Round {
         while clock_gettime(ClockId::RealtimeCoarse) == tick {
             std::thread::sleep(Duration::from_micros(500));
         }
-        let began = clock_gettime(ClockId::RealtimeCoarse);
-        let mut words = std::env::args_os();
-        let mut command = Command::new("/proc/self/exe");
-        command.arg0(words.next().unwrap_or_default()).args(words.next());
-        command.arg(format!("--watched=/proc/{}/fd/{}", std::process::id(), writer.as_raw_fd())).args(words);
-        interrupt::hand_on_callers_settings(&mut command);
-        let child = Some(command.spawn()?);
-        Ok(Round { began, child, offspring: Vec::new(), reader, _writer: writer, heard: Vec::new() })
+        Ok(Round {
+            began: clock_gettime(ClockId::RealtimeCoarse),
+            heard: Heard::default(),
+            child: command(purpose, &writer).spawn()?,
+            status: None,
+            offspring: Vec::new(),
+            reader,
+            _writer: writer,
+            unread: Vec::new(),
+        })
     }
 
     pub fn pipe(&self) -> BorrowedFd<'_> {
         self.reader.as_fd()
     }
 
+    /// How the child ended, if [`Round::listen`] has seen that.
+    pub fn status(&self) -> Option<ExitStatus> {
+        self.status
+    }
+
     pub fn is_running(&self) -> bool {
-        self.child.is_some()
+        self.status.is_none()
     }
 
-    /// What the round has newly said that it depends on.
-    pub fn told(&mut self) -> io::Result<Option<Interests>> {
-        match self.reader.read_to_end(&mut self.heard) {
-            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-            _ => Ok(std::iter::from_fn(|| Interests::decode(&mut self.heard)).last()),
+    /// Whether the build is over. Under `run`, the child goes on as the program.
+    pub fn has_built(&self) -> bool {
+        self.heard.program_started || !self.is_running()
+    }
+
+    pub fn has_succeeded(&self) -> bool {
+        self.heard.program_started || self.status.is_some_and(|status| status.success())
+    }
+
+    /// Notes whether the child has ended, and takes in what it has told. It does not wait.
+    pub fn listen(&mut self) -> io::Result<()> {
+        // In this order, everything has been heard of a child that is known to have ended.
+        self.status = self.child.try_wait()?;
+        match self.reader.read_to_end(&mut self.unread) {
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+            _ => {}
         }
+        while let Some(message) = Message::take(&mut self.unread) {
+            match message {
+                Message::Interests(interests) => self.heard.interests = Some(interests),
+                Message::Snapshot(snapshot) => self.heard.snapshot = snapshot,
+                Message::OutdatedHostFiles(paths) => self.heard.outdated_host_files = paths,
+                Message::ProgramStarts => self.heard.program_started = true,
+            }
+        }
+        Ok(())
     }
 
-    /// How it ended, the first time that this is asked afterwards.
-    pub fn ended(&mut self) -> io::Result<Option<ExitStatus>> {
-        let status = self.child.as_mut().map(Child::try_wait).transpose()?.flatten();
-        self.child.take_if(|_| status.is_some());
-        Ok(status)
+    /// Lets the child come to its end unheeded. Killing it would make the next build measure the store again.
+    pub fn abandon(mut self) {
+        // If no thread can be started, the pipe is closed, and the child ends all the same.
+        let _ = std::thread::Builder::new().spawn(move || {
+            while self.listen().is_ok() && self.is_running() {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        });
     }
 
     /// Asks it to end.
     pub fn cancel(&mut self) {
-        if let Some(child) = &self.child {
-            self.offspring = offspring(Pid::from_child(child));
+        if self.is_running() {
+            self.offspring = offspring(Pid::from_child(&self.child));
             // It may have ended just now; its id is ours until we have waited for it.
-            let _ = kill_process(Pid::from_child(child), Signal::TERM);
+            let _ = kill_process(Pid::from_child(&self.child), Signal::TERM);
         }
     }
 
@@ -90,7 +162,7 @@ impl Round {
             io::Result::Ok(())
         };
         // A build ends its actions itself, and should not see them fail first. A script may wait for its children.
-        wait(&mut || Ok(self.ended()?.is_some() || !self.is_running()), Duration::from_millis(60))?;
+        wait(&mut || Ok(self.child.try_wait()?.is_some()), Duration::from_millis(60))?;
         let offspring = std::mem::take(&mut self.offspring);
         // Those that have ended cannot be signalled, which is as it should be.
         let signal = |signal| {
@@ -99,9 +171,10 @@ impl Round {
             }
         };
         signal(Signal::TERM);
-        wait(&mut || self.ended().map(|_| !self.is_running() && offspring.iter().all(has_ended)), GRACE)?;
+        wait(&mut || Ok(self.child.try_wait()?.is_some() && offspring.iter().all(has_ended)), GRACE)?;
         signal(Signal::KILL);
-        self.child.map_or(Ok(()), |mut child| child.kill().and_then(|()| child.wait().map(drop)))
+        self.child.kill()?;
+        self.child.wait().map(drop)
     }
 }
 

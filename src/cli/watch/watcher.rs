@@ -15,6 +15,7 @@ use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::io::Errno;
 
 use super::interest::{Interests, is_noise};
+use crate::cli::term::log;
 
 /// A file that has gone again by then was a temporary one.
 const FLEETING: Duration = Duration::from_millis(15);
@@ -44,7 +45,7 @@ impl Watcher {
     }
 
     /// Watches `interests` from now on. Gives a path among them that was not in view, and has changed `since`.
-    pub fn replace(&mut self, interests: Interests, since: Option<Timespec>) -> io::Result<Option<PathBuf>> {
+    pub fn replace(&mut self, interests: Interests, since: Option<Timespec>) -> Option<PathBuf> {
         let events =
             WatchFlags::CLOSE_WRITE | WatchFlags::ATTRIB | WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::MOVE;
         let is_newer = |path: &Path| {
@@ -56,11 +57,16 @@ impl Watcher {
             let watch = match inotify::add_watch(&self.inotify, folder, events | WatchFlags::ONLYDIR) {
                 Ok(watch) => watch,
                 Err(Errno::NOSPC) => {
-                    return Err(io::Error::other(
-                        "there are too many folders\n  = help: raise fs.inotify.max_user_watches",
-                    ));
+                    static WARNED: std::sync::Once = std::sync::Once::new();
+                    WARNED.call_once(|| {
+                        log::warn(
+                            "there are too many folders to watch, so some changes are noticed late\n  \
+                             = help: raise fs.inotify.max_user_watches",
+                        )
+                    });
+                    continue;
                 }
-                // It is missing or closed to us; the folder above tells when that changes.
+                // It is missing or closed to us; the folder above, or the next check, tells when that changes.
                 Err(_) => continue,
             };
             let was_watched = self.folders.get(&watch).is_some_and(|paths| paths.contains(folder));
@@ -81,14 +87,14 @@ impl Watcher {
         }
         self.listings.retain(|folder, _| interests.0.get(folder).is_some_and(|interest| interest.listing));
         (self.interests, self.folders) = (interests, folders);
-        Ok(missed)
+        missed
     }
 
-    /// Waits until there are events, `other` can be read or the time is up, and tells whether there are events.
-    pub fn wait(&self, other: Option<BorrowedFd>, limit: Option<Duration>) -> io::Result<bool> {
-        let sources = [self.inotify.as_fd()].into_iter().chain(other);
+    /// Waits until there are events, one of `others` can be read or the time is up. Tells whether there are events.
+    pub fn wait<'a>(&'a self, others: impl IntoIterator<Item = BorrowedFd<'a>>, limit: Duration) -> io::Result<bool> {
+        let sources = [self.inotify.as_fd()].into_iter().chain(others);
         let mut sources = Vec::from_iter(sources.map(|source| PollFd::from_borrowed_fd(source, PollFlags::IN)));
-        let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
+        let limit = Timespec::try_from(limit).ok();
         rustix::io::retry_on_intr(|| poll(&mut sources, limit.as_ref()))?;
         Ok(!sources[0].revents().is_empty())
     }

@@ -3,9 +3,12 @@ use std::process::Child;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
+use proptest::prelude::*;
 use serde_json::json;
 
-use super::{bash, cat, project};
+use super::{bash, cat, commit, has, project};
+use crate::lab::and;
+use crate::property;
 use crate::support::Space;
 
 /// tenon under `--watch`, with the lines of its stdout and stderr.
@@ -111,4 +114,121 @@ fn a_running_program_is_ended_with_its_children_before_the_next_starts() {
     watch.until("first --watch");
     space.write("main.sh", program("echo second"));
     assert!(!watch.settles_on("second").contains("still taken"));
+}
+
+#[test]
+fn checks_that_find_nothing_leave_no_trace_and_start_no_round() {
+    let space = Space::new();
+    let test = json!({"type": ["@", "rules", "shell/test", "script"], "name": ["t"], "test": [["GLOB", null, "*.sh"]]});
+    // A check asks this program for the toolchain, which is how the test can count them.
+    let rule = json!({
+        "imports": {"toolchain": ["@", "rules", "host", "rust toolchain"]},
+        "expression": {"type": "RESULT", "provides": {"type": "singleton_map", "key": "k", "value": {"type": "CALL_EXPRESSION", "name": "toolchain"}}},
+    });
+    space.fake_rustc("echo >>../asked; echo /sysroot; echo host");
+    space.json("RULES", json!({"asks": rule})).json("TARGETS", json!({"t": test, "asks": {"type": "asks"}}));
+    let args = ["test", "//...", "--watch", "--junit", "../junit.xml", "-f", "../log"];
+    let watch = Watch::start(space.write("t.sh", "false"), &args);
+    watch.settles_on("FAIL //:t");
+    let written = || ["../junit.xml", "../log"].map(|file| space.read(file));
+    let before = written();
+
+    // An editor's file lasts, but the glob does not take it.
+    space.write(".t.sh.swp", "");
+    let asked = space.read("../asked").len();
+    crate::lab::until("three checks have started", || space.read("../asked").len() >= asked + 3);
+    assert_eq!(watch.1.try_recv().ok(), None);
+    assert_eq!(written(), before);
+}
+
+#[test]
+fn a_tool_that_breaks_and_is_mended_starts_a_round_each_time() {
+    let space = Space::new();
+    let path = format!("{}:/usr/bin:/bin", space.outside("bin").display());
+    let target = json!({"type": "generic", "outs": ["o"], "cmds": ["tool >o"]});
+    space.json("TARGETS", json!({"": and(target, "env", json!({"PATH": path}))}));
+    let install = |script: &str| {
+        bash(&space, &format!("mkdir -p ../bin; echo '{script}' >../new; chmod +x ../new; mv ../new ../bin/tool"), &[])
+            .ok();
+    };
+    install("echo first");
+    let watch = Watch::start(&space, &["build", "--watch", "-p"]);
+    watch.settles_on("first");
+    install("exit 7");
+    assert!(watch.settles_on("code 7").contains("bin/tool changed"));
+    install("echo mended");
+    watch.settles_on("mended");
+}
+
+#[test]
+fn a_running_program_is_started_again_after_a_change_with_no_notification() {
+    let space = Space::new();
+    space.json("TARGETS", json!({"": {"type": "install", "deps": ["server"]}}));
+    let script = |word: &str| format!("printf '#!/bin/sh\\necho {word}; exec sleep 1000\\n' >../elsewhere");
+    bash(&space, &format!("{}; chmod +x ../elsewhere; ln ../elsewhere server", script("first")), &[]).ok();
+    let watch = Watch::start(&space, &["run", "--watch"]);
+    watch.until("first");
+    bash(&space, &script("second"), &[]).ok();
+    assert!(watch.until("second").contains("Starting again: server changed"));
+}
+
+/// Shell commands that each change what the build prints. `$N` is a number that has not been used before.
+const CHANGES: [&str; 10] = [
+    "echo $N >plain",
+    "echo $N >../hard-link",
+    "echo $N >data/$N.tmp",
+    "mkdir \"data/#$N\"; echo $N >\"data/#$N/f~\"",
+    "mkdir ../v$N; echo $N >../v$N/f; ln -sfn ../v$N ../ws/linked",
+    "real=$(realpath linked); rm -r $real; sleep 0.2; mkdir $real; echo $N >$real/f",
+    "rm -r ../remade; sleep 0.2; mkdir ../remade; echo {} >../remade/TARGETS; echo $N >../remade/f",
+    "mkdir ../r$N; echo {} >../r$N/TARGETS; echo $N >../r$N/f; ln -sfn r$N ../current",
+    "echo $N >../loose/f",
+    "echo $N >committed/f; git commit -qm Edit committed",
+];
+
+#[test]
+fn after_each_change_the_watcher_prints_what_a_clean_build_does() {
+    if !has("git") {
+        return;
+    }
+    property::check(1, Just(CHANGES.to_vec()).prop_shuffle(), |changes| {
+        let space = Space::new();
+        let root =
+            |path: &str, to_git| json!({"repository": {"type": "file", "path": path, "pragma": {"to_git": to_git}}});
+        // The paths are absolute, since `..` would be resolved together with the symlinks after it.
+        let outside = |name: &str, to_git| root(space.outside(name).to_str().unwrap(), to_git);
+        let mut repositories = json!({
+            "main": root(".", false),
+            "remade": outside("remade", false),
+            "current": outside("current", false),
+            "loose": outside("loose", true),
+            "committed": root("committed", true),
+        });
+        let mut files = json!({"plain": "plain", "hard": "hard", "linked": "linked/f", "data": ["TREE", null, "data"]});
+        for name in ["remade", "current", "loose", "committed"] {
+            repositories["main"]["bindings"][name] = json!(name);
+            files[name] = json!(["@", name, "", "f"]);
+        }
+        space.json("repos.json", json!({"main": "main", "repositories": repositories}));
+        let print = "text=$(grep -r . . | sort); echo \"<\" $text \">\" >o";
+        let targets = json!({
+            "": {"type": "generic", "deps": ["all"], "outs": ["o"], "cmds": [print]},
+            "all": {"type": "install", "files": files},
+        });
+        let prepare = "for d in ../remade ../r0 ../loose ../v0 committed data; do mkdir $d; echo {} >$d/TARGETS; echo 0 >$d/f; done
+            echo 0 >plain; echo 0 >hard; ln hard ../hard-link; ln -s r0 ../current; ln -s ../v0 linked";
+        bash(space.json("TARGETS", targets), prepare, &[]).ok();
+        commit(&space);
+
+        let clean_build = || space.run(&["build", "-p", "--local-build-root", "../clean"]).ok().stdout;
+        let mut expected = clean_build();
+        let watch = Watch::start(&space, &["build", "--watch", "-p"]);
+        watch.settles_on(&expected);
+        for (number, change) in changes.into_iter().enumerate() {
+            bash(&space, &format!("set -e; {change}"), &[("N", &(number + 1).to_string())]).ok();
+            let before = std::mem::replace(&mut expected, clean_build());
+            assert_ne!(before, expected, "{change}");
+            watch.until(&expected);
+        }
+    });
 }

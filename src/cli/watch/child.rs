@@ -1,0 +1,76 @@
+//! The side of `--watch` that runs in a round or a check, and reports to the parent.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use super::interest::Interests;
+use super::message::Message;
+use super::round::Purpose;
+use super::snapshot::{Snapshot, outdated_host_files};
+use crate::build::{Driver, Prepared};
+use crate::repo::Config;
+
+struct Parent {
+    pipe: PathBuf,
+    purpose: Purpose,
+    /// The files of settings, as they were before this process read them.
+    settings: Snapshot,
+}
+
+/// It is set only in a child of `--watch`.
+static PARENT: OnceLock<Parent> = OnceLock::new();
+
+impl Parent {
+    fn send(&self, message: Message) {
+        let send = || std::fs::File::options().write(true).open(&self.pipe)?.write_all(&message.encode()?);
+        // If the parent has gone, this process is about to follow.
+        let _ = send();
+    }
+}
+
+/// Makes this process a child that reports through `pipe`. `settings` say how the workspace is opened.
+pub fn report_to(pipe: &Path, purpose: Purpose, settings: Vec<PathBuf>) {
+    // It can fail only for a bad signal.
+    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
+    let mut snapshot = Snapshot::default();
+    snapshot.add_files(settings);
+    PARENT.get_or_init(|| Parent { pipe: pipe.to_owned(), purpose, settings: snapshot });
+}
+
+/// In a child, tells what the graph was made from or, if analysis failed, all that could mend it.
+/// A check has nothing more to do then, so in one this ends the process.
+pub fn planned(driver: &Driver, repositories: &Config, prepared: Option<Prepared>) {
+    let Some(parent) = PARENT.get() else { return };
+    let mut snapshot = parent.settings.clone();
+    snapshot.add_repositories(repositories);
+    match prepared {
+        Some(Prepared { build, survey }) => {
+            snapshot.add_graph(&build.graph, survey);
+            parent.send(match parent.purpose {
+                Purpose::Build => Message::Interests(Interests::of_graph(&build.graph)),
+                Purpose::Check => Message::OutdatedHostFiles(outdated_host_files(&driver.engine, &build.state)),
+            });
+        }
+        None => {
+            let interests = Interests::of_roots(&driver.workspace.config);
+            snapshot.add_files(interests.named_paths());
+            if parent.purpose == Purpose::Build {
+                parent.send(Message::Interests(interests));
+            }
+        }
+    }
+    parent.send(Message::Snapshot(snapshot));
+    if parent.purpose == Purpose::Check {
+        driver.engine.finish();
+        driver.workspace.store.release();
+        std::process::exit(0);
+    }
+}
+
+/// In a child, tells that the build is over although the process goes on.
+pub fn program_starts() {
+    if let Some(parent) = PARENT.get() {
+        parent.send(Message::ProgramStarts);
+    }
+}

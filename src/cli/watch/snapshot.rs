@@ -1,0 +1,152 @@
+//! The state in which a process found all that its request depends on. Comparing two of these tells whether a build
+//! would differ now, whichever way the change came.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{Hash, Hasher as _};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::CWD;
+use serde::{Deserialize, Serialize};
+
+use crate::base::text::quoted;
+use crate::exec::{Engine, State};
+use crate::graph::{Graph, Survey};
+use crate::repo::{Aspect, Config};
+use crate::sandbox::Change;
+use crate::store::{Digest, Stamp, Stat};
+
+/// Something that a request depends on.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Subject {
+    /// The absolute path of a file or folder. Bytes that are not UTF-8 are replaced.
+    Path(String),
+    /// The roots and bindings of the repository with this name.
+    Repository(String),
+    Toolchain,
+    /// Whether the request can be analysed.
+    Analysis,
+}
+
+impl Subject {
+    pub fn path(path: &Path) -> Subject {
+        Subject::Path(path.to_string_lossy().into_owned())
+    }
+
+    /// How messages name it. Paths are shown from the folder `top`.
+    pub fn describe(&self, top: &Path) -> String {
+        match self {
+            Subject::Path(path) => Path::new(path).strip_prefix(top).unwrap_or(path.as_ref()).display().to_string(),
+            Subject::Repository(name) => format!("repository {}", quoted(name)),
+            Subject::Toolchain => "the Rust toolchain".to_owned(),
+            Subject::Analysis => "something that analysis reads".to_owned(),
+        }
+    }
+}
+
+/// The default is that of a process that failed before it came to analysis.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// Each subject with a hash of its state. A path may be there more than once.
+    states: Vec<(Subject, u64)>,
+    /// The description of the Rust toolchain, if a rule asked for it.
+    toolchain: Option<String>,
+    analysed: bool,
+}
+
+/// The stamp of the file that `path` leads to, if there is one.
+pub fn stamp(path: &Path) -> Option<Stamp> {
+    Stat::following(CWD, path).ok().map(|stat| stat.stamp)
+}
+
+impl Snapshot {
+    fn add(&mut self, subject: Subject, state: impl Hash) {
+        // Unlike the hashers of maps, this one is the same in every process.
+        let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
+        state.hash(&mut hasher);
+        self.states.push((subject, hasher.finish()));
+    }
+
+    /// Adds those of `files` that exist, as they are now.
+    pub fn add_files(&mut self, files: impl IntoIterator<Item = PathBuf>) {
+        for file in files {
+            if let Some(stamp) = stamp(&file).filter(|_| !file.is_dir()) {
+                self.add(Subject::path(&file), stamp);
+            }
+        }
+    }
+
+    /// A `to_git` root is a tree here, so a commit or an edit that changes the root shows.
+    pub fn add_repositories(&mut self, config: &Config) {
+        for (name, spec) in &config.repositories {
+            self.add(Subject::Repository(name.clone()), (&spec.roots, &spec.file_names, &spec.bindings));
+        }
+    }
+
+    pub fn add_graph(&mut self, graph: &Graph, survey: &Survey) {
+        for (source, stat) in graph.sources.iter().zip(&survey.sources) {
+            self.add(Subject::path(&graph.source_path(source)), stat.stamp);
+        }
+        for seen in graph.observations {
+            let path: PathBuf = graph.folder(seen.folder).join(graph.text(seen.path)).components().collect();
+            match seen.aspect() {
+                Aspect::Content => self.add(Subject::path(&path), seen.digest),
+                // The entries that matter are there as sources or descriptions. The others may come and go.
+                Aspect::Listing => self.add(Subject::path(&path), seen.digest != Digest::default()),
+            }
+        }
+        self.toolchain = Some(graph.text(graph.toolchain).to_owned()).filter(|text| !text.is_empty());
+        self.analysed = true;
+    }
+
+    /// Something that differs in `later`.
+    pub fn difference(&self, later: &Snapshot) -> Option<Subject> {
+        if self.analysed != later.analysed {
+            return Some(Subject::Analysis);
+        }
+        // An export target may have been cached in between, and then its rules no longer ask for the toolchain.
+        if self.toolchain.is_some() && later.toolchain.is_some() && self.toolchain != later.toolchain {
+            return Some(Subject::Toolchain);
+        }
+        if self.states == later.states {
+            return None;
+        }
+        let [before, after] = [self, later].map(|snapshot| snapshot.states.iter().collect::<BTreeSet<_>>());
+        before.symmetric_difference(&after).next().map(|(subject, _)| subject.clone())
+    }
+}
+
+/// The files of the host that are no longer as the actions of `state` saw them. Each action names its first only.
+pub fn outdated_host_files(engine: &Engine, state: &State) -> BTreeSet<String> {
+    let outdated = state.records.iter().filter_map(|record| match engine.sandbox.holds(&record.run.observations) {
+        Err(Change::Path { path, .. }) => Some(path.to_string_lossy().into_owned()),
+        _ => None,
+    });
+    outdated.collect()
+}
+
+/// The files of the host that have been found outdated, each with its stamp at the last look.
+///
+/// An action that fails, or that a build does not reach, gets no new record of what it saw. So such a file may stay
+/// outdated, or cease to be named, and only its stamp tells whether it has changed again.
+#[derive(Default)]
+pub struct HostFiles(BTreeMap<String, Option<Stamp>>);
+
+impl HostFiles {
+    /// A file that is `outdated` for the first time, or that has changed since the last call.
+    pub fn changed(&mut self, outdated: &BTreeSet<String>) -> Option<Subject> {
+        let paths: BTreeSet<String> = self.0.keys().chain(outdated).cloned().collect();
+        let mut changed = None;
+        for path in paths {
+            let now = stamp(Path::new(&path));
+            if self.0.insert(path.clone(), now) != Some(now) {
+                changed = changed.or(Some(Subject::Path(path)));
+            }
+        }
+        changed
+    }
+
+    /// Call it after a build has succeeded, since every action has a record then.
+    pub fn forget_all_but(&mut self, outdated: &BTreeSet<String>) {
+        self.0.retain(|path, _| outdated.contains(path));
+    }
+}

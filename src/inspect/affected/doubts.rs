@@ -1,0 +1,149 @@
+//! The files whose effect on a target cannot be told by comparing two analyses.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use foldhash::HashMap;
+use rayon::prelude::*;
+
+use crate::analysis::{Analyser, HashedSource, Ingredient};
+use crate::base::leak;
+use crate::base::text::printable;
+use crate::build::{Driver, Revision};
+use crate::expr::Value;
+use crate::graph::Action;
+use crate::repo::Aspect;
+use crate::store::Digest;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    /// The commit does not say what the file held.
+    Ignored,
+    /// The bytes differ from the commit's because of line ends, LFS or another filter.
+    Converted,
+    /// The file is no declared input, but the sandbox shows it, as it does a tool on `PATH`.
+    Visible,
+    /// The file is no declared input, but a command has its absolute path.
+    Named,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Doubt {
+    pub cause: Cause,
+    /// It is absolute.
+    pub file: PathBuf,
+}
+
+/// How messages name the absolute `path`.
+pub fn shown(path: &Path, workspace: &Path) -> String {
+    let real_workspace = workspace.canonicalize().unwrap_or_else(|_| workspace.to_owned());
+    let inside = path.strip_prefix(workspace).or(path.strip_prefix(real_workspace));
+    printable(&inside.unwrap_or(path).to_string_lossy()).into_owned()
+}
+
+impl Doubt {
+    /// A sentence that names the file.
+    pub fn describe(&self, workspace: &Path) -> String {
+        let file = shown(&self.file, workspace);
+        match self.cause {
+            Cause::Ignored => format!("git ignores {file}, so its earlier content is not known"),
+            Cause::Converted => format!("git converts {file} on checkout, so it cannot be compared with the commit"),
+            Cause::Visible => format!("{file} has changed, and actions can read it through PATH or an exposed folder"),
+            Cause::Named => format!("{file} has changed, and a command names it by its absolute path"),
+        }
+    }
+}
+
+/// Finds the doubt, if any, about each source and action of the working tree.
+pub struct Doubts<'a> {
+    driver: &'a Driver<'a>,
+    revision: &'a Revision,
+    /// By the id of the source's artifact.
+    sources: HashMap<Digest, &'static Doubt>,
+    /// By the variables of an action that may hold paths.
+    environments: HashMap<Vec<(&'static str, &'static str)>, Option<&'static Doubt>>,
+    /// By an absolute path that a command holds.
+    named: HashMap<String, Option<&'static Doubt>>,
+}
+
+/// The path of the file `path` of the folder `root`, if git ignores it. A root that is ignored as a whole belongs to the
+/// machine, and is taken to be the same on both sides.
+fn ignored_file(revision: &Revision, root: &Path, path: &str) -> Option<PathBuf> {
+    let root = root.canonicalize().ok().filter(|root| !revision.ignores(root))?;
+    let written = root.join(path);
+    [with_real_folder(&written), Some(written)].into_iter().flatten().find(|path| revision.ignores(path))
+}
+
+/// `path` with the symlinks above it resolved.
+fn with_real_folder(path: &Path) -> Option<PathBuf> {
+    Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
+}
+
+fn doubt_about_source(revision: &Revision, source: &HashedSource) -> Option<Doubt> {
+    let root = source.file.folder.path();
+    if let Some(file) = ignored_file(revision, root, &source.file.path) {
+        return Some(Doubt { cause: Cause::Ignored, file });
+    }
+    let file = with_real_folder(&root.join(&*source.file.path))?;
+    revision.converts(&file, source.object).then_some(Doubt { cause: Cause::Converted, file })
+}
+
+/// The description files that `analyser` has read and that git ignores.
+pub fn ignored_descriptions(revision: &Revision, analyser: &Analyser) -> BTreeSet<Doubt> {
+    let observations = analyser.repositories.observations();
+    let read = observations.iter().filter(|seen| seen.aspect == Aspect::Content && seen.digest != Digest::default());
+    let ignored = read.filter_map(|seen| {
+        let link_target = || seen.folder.join(&seen.path).canonicalize().ok().filter(|real| revision.ignores(real));
+        let is_in_ignored_root = seen.folder.canonicalize().is_ok_and(|root| revision.ignores(&root));
+        ignored_file(revision, &seen.folder, &seen.path).or_else(|| link_target().filter(|_| !is_in_ignored_root))
+    });
+    ignored.map(|file| Doubt { cause: Cause::Ignored, file }).collect()
+}
+
+/// The parts of `word` that look like absolute paths. The word may be a whole shell script.
+fn absolute_paths(word: &str) -> impl Iterator<Item = &str> {
+    let ends_a_path = |c: char| c.is_whitespace() || "\"'`;:=,<>|&(){}".contains(c);
+    // The whole word comes first, for a path that has one of those characters in it.
+    [word].into_iter().chain(word.split(ends_a_path)).filter(|part| part.starts_with('/') && !part.contains('\0'))
+}
+
+impl<'a> Doubts<'a> {
+    pub fn new(driver: &'a Driver<'a>, revision: &'a Revision, sources: &[HashedSource]) -> Doubts<'a> {
+        let doubtful: Vec<(Digest, Doubt)> =
+            sources.par_iter().filter_map(|source| Some((source.id, doubt_about_source(revision, source)?))).collect();
+        let sources = doubtful.into_iter().map(|(id, doubt)| (id, leak(doubt))).collect();
+        Doubts { driver, revision, sources, environments: HashMap::default(), named: HashMap::default() }
+    }
+
+    pub fn about(&mut self, ingredient: Ingredient) -> Option<&'static Doubt> {
+        match ingredient {
+            Ingredient::Source(id) => self.sources.get(id).copied(),
+            Ingredient::Action(action) => self.visible_change(action).or_else(|| self.named_change(action)),
+        }
+    }
+
+    /// A changed file of the checkout that the sandbox shows to `action`.
+    fn visible_change(&mut self, action: &'static Action) -> Option<&'static Doubt> {
+        let variables = action.env.iter().filter_map(|(name, value)| Some((name.as_str(), value.as_str()?)));
+        let with_paths: Vec<_> = variables.filter(|(_, value)| value.contains('/')).collect();
+        *self.environments.entry(with_paths).or_insert_with_key(|env| {
+            // If git cannot list the changes, every target is affected anyway.
+            let mut touched = self.revision.touched().into_iter().flatten();
+            let sandbox = &self.driver.engine.sandbox;
+            let file = touched.find(|path| sandbox.shows(env, path) && self.revision.entry_differs(path))?;
+            Some(leak(Doubt { cause: Cause::Visible, file: file.clone() }))
+        })
+    }
+
+    /// A changed file that `action` names by its absolute path. The weaker sandboxes let it read such a file.
+    fn named_change(&mut self, action: &'static Action) -> Option<&'static Doubt> {
+        let own = action.command.iter().chain(action.env.iter().map(|(_, value)| value)).filter_map(Value::as_str);
+        let launcher = self.driver.settings.sandbox.launcher.iter().map(String::as_str);
+        launcher.chain(own).flat_map(absolute_paths).find_map(|path| {
+            *self.named.entry(path.to_owned()).or_insert_with(|| {
+                let differs = self.revision.file_differs(Path::new(path));
+                differs.then(|| leak(Doubt { cause: Cause::Named, file: path.into() }))
+            })
+        })
+    }
+}

@@ -1,0 +1,20 @@
+//! Asking what an action would see of the host, without running it.
+
+use std::path::Path;
+
+use super::Sandbox;
+use super::command::Command;
+use super::view::{Sight, Wish};
+
+impl Sandbox {
+    /// Whether an action with the environment `env` could notice a change to the file or symlink at `path`.
+    /// The path must be absolute, with no symlink above its last name.
+    pub fn shows(&self, env: &[(&str, &str)], path: &Path) -> bool {
+        let settings = &self.shared.settings;
+        let command = Command::new(&settings.launcher, &[], env);
+        let wish = Wish { paths: command.values("PATH"), rustup_homes: command.values("RUSTUP_HOME"), network: false };
+        let view = self.shared.views.get(settings, &wish);
+        // A folder that would be shown may have been deleted together with the file.
+        view.sight(path) != Sight::Nothing || path.ancestors().any(|above| view.sight(above) == Sight::Awaited)
+    }
+}
