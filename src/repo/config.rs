@@ -58,6 +58,9 @@ pub struct RepositorySpec {
     pub place: Option<Place>,
     /// For roots that setup made.
     pub mender: Option<Mender>,
+    /// What is read in the place of the folder roots with these paths. A repository that has any can be analysed, but
+    /// not built.
+    pub stand_ins: BTreeMap<PathBuf, Arc<dyn StandIn>>,
 }
 
 impl RepositorySpec {
@@ -75,16 +78,13 @@ pub struct Config {
     pub main: Option<String>,
     /// By global name.
     pub repositories: BTreeMap<String, RepositorySpec>,
-    /// What is read in the place of the folder roots with these paths. A configuration that has any is for analysis
-    /// only, and is never built.
-    pub stand_ins: BTreeMap<PathBuf, Arc<dyn StandIn>>,
 }
 
 impl Config {
     /// Reads the format of `just-repository-config(5)`. `absolute` resolves a path that is written in it.
     pub fn parse(json: &Json, absolute: &dyn Fn(&Path) -> std::io::Result<PathBuf>) -> Result<Config, Diagnostic> {
         json.as_object().ok_or_else(|| json.must_be("a repository configuration", "a map"))?;
-        let mut config = Config { main: text_at(json, "main")?, ..Config::default() };
+        let mut config = Config { main: text_at(json, "main")?, repositories: BTreeMap::new() };
         for member in json.members_at("repositories")? {
             let mut spec = RepositorySpec::without_roots(&member.value, member.key_place)?;
             for role in Role::ALL {

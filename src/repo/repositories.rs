@@ -118,7 +118,7 @@ impl Repositories {
                     .or(self.workspace())
                     .and_then(|workspace| path.strip_prefix(workspace).ok());
                 prefix = inside.unwrap_or(path).join("").display().to_string();
-                match self.config.stand_ins.get(path) {
+                match self.by_name.get(&name).and_then(|repository| repository.spec.stand_ins.get(path)) {
                     Some(stand_in) => (Content::StandIn(stand_in.clone()), *ignore_special),
                     None => (Content::Folder(Folder::open(path)), *ignore_special),
                 }

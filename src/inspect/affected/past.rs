@@ -113,8 +113,8 @@ fn redirect_roots(config: &mut Config, present: &Workspace, revision: &Arc<Revis
                 && let Some(tree) = revision.git_root(&path, ignore_special)?
             {
                 *root = Some(tree);
-            } else if !config.stand_ins.contains_key(&path) {
-                config.stand_ins.insert(path.clone(), revision.folder(&path, digests.clone())?);
+            } else if !repository.stand_ins.contains_key(&path) {
+                repository.stand_ins.insert(path.clone(), revision.folder(&path, digests.clone())?);
             }
         }
     }
