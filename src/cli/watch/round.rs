@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::io::{self, PipeReader, PipeWriter, Read};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open, pidfd_send_signal};
@@ -70,6 +72,16 @@ fn command(purpose: Purpose, pipe: &PipeWriter) -> Command {
     command
 }
 
+/// The path of the working folder, as it was when the first round started.
+static WORKING_FOLDER: LazyLock<io::Result<PathBuf>> = LazyLock::new(std::env::current_dir);
+
+/// The working folder may have been replaced by another of the same path, so the child enters it by that path. While
+/// there is none, the child inherits this process's folder.
+fn spawn(purpose: Purpose, pipe: &PipeWriter) -> io::Result<Child> {
+    let by_path = WORKING_FOLDER.as_ref().ok().and_then(|path| command(purpose, pipe).current_dir(path).spawn().ok());
+    by_path.map_or_else(|| command(purpose, pipe).spawn(), Ok)
+}
+
 impl Round {
     pub fn start(purpose: Purpose) -> io::Result<Round> {
         let (reader, writer) = io::pipe()?;
@@ -83,7 +95,7 @@ impl Round {
         Ok(Round {
             began: clock_gettime(ClockId::RealtimeCoarse),
             heard: Heard::default(),
-            child: command(purpose, &writer).spawn()?,
+            child: spawn(purpose, &writer)?,
             status: None,
             offspring: Vec::new(),
             reader,

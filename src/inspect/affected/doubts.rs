@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use foldhash::HashMap;
 use rayon::prelude::*;
+use walkdir::{DirEntry, WalkDir};
 
 use crate::analysis::{Analyser, HashedSource, Ingredient};
 use crate::base::leak;
@@ -100,6 +101,16 @@ pub fn ignored_descriptions(revision: &Revision, analyser: &Analyser) -> BTreeSe
     ignored.map(|file| Doubt { cause: Cause::Ignored, file }).collect()
 }
 
+/// A changed file that a symlink in a folder on the `PATH` of `env` leads to. The full sandbox hides such a file, but
+/// the weaker ones let an action run it.
+fn changed_behind_link_on_path(revision: &Revision, env: &[(&str, &str)]) -> Option<PathBuf> {
+    let (_, path) = env.iter().find(|(name, _)| *name == "PATH")?;
+    let folders = path.split(':').map(Path::new).filter(|folder| folder.is_absolute());
+    let entries = folders.flat_map(|folder| WalkDir::new(folder).min_depth(1).max_depth(1)).flatten();
+    let link = entries.filter(DirEntry::path_is_symlink).find(|link| revision.file_differs(link.path()))?.into_path();
+    Some(link.canonicalize().unwrap_or(link))
+}
+
 /// The parts of `word` that look like absolute paths. The word may be a whole shell script.
 fn absolute_paths(word: &str) -> impl Iterator<Item = &str> {
     let ends_a_path = |c: char| c.is_whitespace() || "\"'`;:=,<>|&(){}".contains(c);
@@ -130,8 +141,9 @@ impl<'a> Doubts<'a> {
             // If git cannot list the changes, every target is affected anyway.
             let mut touched = self.revision.touched().into_iter().flatten();
             let sandbox = &self.driver.engine.sandbox;
-            let file = touched.find(|path| sandbox.shows(env, path) && self.revision.entry_differs(path))?;
-            Some(leak(Doubt { cause: Cause::Visible, file: file.clone() }))
+            let shown = touched.find(|path| sandbox.shows(env, path) && self.revision.entry_differs(path)).cloned();
+            let file = shown.or_else(|| changed_behind_link_on_path(self.revision, env))?;
+            Some(leak(Doubt { cause: Cause::Visible, file }))
         })
     }
 

@@ -203,7 +203,10 @@ fn a_tool_in_the_checkout_affects_the_actions_that_can_see_it() {
     space.run(&["affected", "--since", "HEAD~1"]).ok().prints("");
     commit(&space);
 
-    for change in ["touch tools/bin/new", "chmod +x tools/bin/tool", "rm -r tools/lib", "rm -r tools"] {
+    sh(&space, "ln -s ../../script tools/bin/linked; echo 1 >script");
+    commit(&space);
+    for change in ["echo 2 >script", "touch tools/bin/new", "chmod +x tools/bin/tool", "rm -r tools/lib", "rm -r tools"]
+    {
         sh(&space, change);
         assert_eq!(affected(&space, &[]), "//t:path", "{change}");
     }

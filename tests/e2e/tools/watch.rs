@@ -173,7 +173,7 @@ fn a_running_program_is_started_again_after_a_change_with_no_notification() {
 }
 
 /// Shell commands that each change what the build prints. `$N` is a number that has not been used before.
-const CHANGES: [&str; 10] = [
+const CHANGES: [&str; 11] = [
     "echo $N >plain",
     "echo $N >../hard-link",
     "echo $N >data/$N.tmp",
@@ -183,6 +183,7 @@ const CHANGES: [&str; 10] = [
     "rm -r ../remade; sleep 0.2; mkdir ../remade; echo {} >../remade/TARGETS; echo $N >../remade/f",
     "mkdir ../r$N; echo {} >../r$N/TARGETS; echo $N >../r$N/f; ln -sfn r$N ../current",
     "echo $N >../loose/f",
+    "cd ..; cp -al ws copy; rm -r ws; sleep 0.2; mv copy ws; echo $N >ws/plain",
     "echo $N >committed/f; git commit -qm Edit committed",
 ];
 

@@ -21,7 +21,7 @@ fn the_program_gets_the_callers_signal_dispositions_and_umask() {
     let changed_by_tenon = [libc::SIGHUP, libc::SIGINT, libc::SIGPIPE, libc::SIGTERM, libc::SIGCHLD, libc::SIGXFSZ];
     // The first build runs an action, and so installs handlers. The later ones do not.
     for ignored in [&changed_by_tenon[..], &[], &[libc::SIGINT, libc::SIGUSR1]] {
-        let mut command = lab.command(&["run", "--", "-E", "^(Umask|SigIgn)", "/proc/self/status"]);
+        let mut command = lab.command(&["run", "--", "-E", "^(Umask|SigBlk|SigIgn)", "/proc/self/status"]);
         let to_ignore = ignored.to_vec();
         before_start(&mut command, move || {
             for signal in 1..32 {
@@ -30,13 +30,18 @@ fn the_program_gets_the_callers_signal_dispositions_and_umask() {
                     libc::signal(signal, if to_ignore.contains(&signal) { libc::SIG_IGN } else { libc::SIG_DFL })
                 };
             }
+            nix::sys::signal::SigSet::from(nix::sys::signal::SIGUSR2)
+                .thread_set_mask()
+                .map_err(|_| rustix::io::Errno::INVAL)?;
             rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o227));
             Ok(())
         });
         let shown = finish(&mut command).ok().stdout;
-        let ["Umask:", umask, "SigIgn:", mask] = shown.split_whitespace().collect::<Vec<_>>()[..] else {
+        let ["Umask:", umask, "SigBlk:", blocked, "SigIgn:", mask] = shown.split_whitespace().collect::<Vec<_>>()[..]
+        else {
             panic!("{shown}")
         };
+        assert_eq!(u64::from_str_radix(blocked, 16), Ok(1 << (libc::SIGUSR2 - 1)));
         let expected: u64 = ignored.iter().map(|signal| 1 << (signal - 1)).sum();
         assert_eq!((umask, u64::from_str_radix(mask, 16).unwrap() & 0x7fff_ffff), ("0227", expected));
     }
