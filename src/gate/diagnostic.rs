@@ -30,13 +30,15 @@ impl Diagnostics {
     pub(super) fn push_with(&mut self, make: impl FnOnce() -> Diagnostic) {
         if self.0.len() < MAX_DIAGNOSTICS {
             self.0.push(make());
-            return;
-        }
-        if self.0.len() == MAX_DIAGNOSTICS {
+        } else if self.0.len() == MAX_DIAGNOSTICS {
             self.0.push(make().adding("; further mistakes are not listed"));
-        } else if !self.has_errors() {
-            // A list that is full of warnings must not hide that the input is invalid.
-            self.0[MAX_DIAGNOSTICS] = make().adding("; further mistakes are not listed");
+        }
+    }
+
+    /// Warnings fill only half of the list, so that they cannot crowd out the errors.
+    pub(super) fn push_warning_with(&mut self, make: impl FnOnce() -> Diagnostic) {
+        if self.0.len() < MAX_DIAGNOSTICS / 2 {
+            self.0.push(make().into_warning());
         }
     }
 

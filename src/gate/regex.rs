@@ -1,6 +1,7 @@
 //! Regular expressions in the dialects of the original tools, compiled on first use and bounded in time.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -12,6 +13,8 @@ use super::report::brief;
 
 const MAX_BACKTRACKING: usize = 1_000_000;
 const MAX_PATTERN_BYTES: usize = 64 << 10;
+/// Of all the matches in one text together.
+const MAX_GROUPS: usize = 1_000_000;
 const MAX_CACHED: usize = 512;
 /// For all compiling and searching in one run.
 const MAX_TIME: Duration = Duration::from_secs(5);
@@ -87,20 +90,49 @@ impl Regexes {
 
     /// Whether `pattern` matches somewhere in `text`.
     pub fn search(&mut self, pattern: &str, text: &str) -> Result<bool, Diagnostic> {
+        self.run(pattern, text, |regex, text| regex.is_match(text).ok())
+    }
+
+    /// The matches of `pattern` in `text`. Each has the range of the whole match, and then those of its groups.
+    /// A group that took no part is empty.
+    pub fn captures(&mut self, pattern: &str, text: &str) -> Result<Vec<Vec<Range<usize>>>, Diagnostic> {
+        let matches = self.run(pattern, text, |regex, text| {
+            let ranges = |found: fancy_regex::Result<fancy_regex::Captures<str>>| {
+                Some(found.ok()?.iter().map(|group| group.map_or(0..0, |group| group.range())).collect())
+            };
+            regex
+                .captures_iter(text)
+                .take(MAX_GROUPS / regex.captures_len() + 1)
+                .map(ranges)
+                .collect::<Option<Vec<Vec<_>>>>()
+        })?;
+        if matches.iter().map(Vec::len).sum::<usize>() > MAX_GROUPS {
+            return Err(error(pattern, format!("ran into the limit of {MAX_GROUPS} captured groups")));
+        }
+        Ok(matches)
+    }
+
+    /// Applies `work` within the time that is left. Its `None` means that it ran out of backtracking steps.
+    fn run<T: Send + 'static>(
+        &mut self,
+        pattern: &str,
+        text: &str,
+        work: fn(&Regex, &str) -> Option<T>,
+    ) -> Result<T, Diagnostic> {
         let regex = self.compile(pattern)?;
         let start = Instant::now();
         let found = if text.len() <= LONG_TEXT_BYTES {
-            regex.is_match(text)
+            work(&regex, text)
         } else {
             let (sender, receiver) = mpsc::channel();
             let text = text.to_owned();
             thread::Builder::new()
-                .spawn(move || drop(sender.send(regex.is_match(text.as_str()))))
+                .spawn(move || drop(sender.send(work(&regex, &text))))
                 .map_err(|cause| error(pattern, format!("cannot be run: {cause}")))?;
             receiver.recv_timeout(MAX_TIME.saturating_sub(self.spent)).map_err(|_| out_of_time(pattern))?
         };
         self.spent += start.elapsed();
-        found.map_err(|_| error(pattern, format!("ran into the limit of {MAX_BACKTRACKING} backtracking steps")))
+        found.ok_or_else(|| error(pattern, format!("ran into the limit of {MAX_BACKTRACKING} backtracking steps")))
     }
 }
 

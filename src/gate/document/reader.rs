@@ -45,6 +45,10 @@ impl<'a> Reader<'a> {
         self.diagnostics.push_with(|| self.source.error(at, code, message));
     }
 
+    pub fn warning(&mut self, at: Position, code: &'static str, message: impl Into<String>) {
+        self.diagnostics.push_warning_with(|| self.source.error(at, code, message));
+    }
+
     /// Notes that `node` is not what was `wanted`.
     pub fn expected<T>(&mut self, node: &Node, wanted: &str) -> Option<T> {
         let found = match &node.kind {

@@ -47,6 +47,7 @@ named!(LabelFunction {
     AnyWithBlock = "AnyWithBlock",
     NoBlock = "NoBlock",
     NoOp = "NoOp",
+    PatchSetLock = "PatchSetLock",
 });
 named!(
     /// What the cache holds for a target's present key.
@@ -75,6 +76,28 @@ pub struct Facts {
     pub title: Option<String>,
     pub description: Option<String>,
     pub draft: Option<bool>,
+    /// Whether ado-aw has promoted a CI build to one of a pull request.
+    pub synthetic: Option<bool>,
+    pub merged: Option<bool>,
+    /// Whether the change cannot be merged without conflicts.
+    pub conflicts: Option<bool>,
+    /// Whether the change holds the newest commit of its destination.
+    pub up_to_date: Option<bool>,
+    /// Whether the change does nothing but undo an earlier one.
+    pub pure_revert: Option<bool>,
+    pub unresolved_threads: Option<u32>,
+    /// The titles of the project boards that the change is on.
+    pub projects: Option<Vec<String>>,
+    /// The words after `reviewpad-an:` in the comments on the changed code.
+    pub annotations: Option<Vec<String>>,
+    /// The changed files in which more than layout and comments differ.
+    pub semantic_changes: Option<Vec<String>>,
+    /// The server's own description of the pull request or issue, as the text of a JSON document.
+    pub context: Option<String>,
+    /// The members of the organization that owns the repository.
+    pub organization: Option<Vec<String>>,
+    /// By login. The empty login stands for all users together.
+    pub activity: Option<BTreeMap<String, Activity>>,
     pub milestone: Option<String>,
     pub linked_issues: Option<Vec<i64>>,
     pub labels: Option<Vec<String>>,
@@ -86,6 +109,8 @@ pub struct Facts {
     pub committer: Option<Person>,
     pub owner: Option<Person>,
     pub uploader: Option<Person>,
+    /// The user who asks whether the change may be submitted.
+    pub current_user: Option<Person>,
     pub commit_message: Option<String>,
     pub commits: Option<Vec<Commit>>,
     pub files: Option<Vec<ChangedFile>>,
@@ -113,6 +138,15 @@ pub struct Person {
     pub pull_requests: Option<u32>,
 }
 
+/// What a user has done in the repository.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Activity {
+    /// By state: `open`, `closed` or `all`.
+    pub pull_requests: Option<BTreeMap<String, u32>>,
+    pub issues: Option<BTreeMap<String, u32>>,
+    pub reviews: Option<u32>,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Commit {
     pub message: Option<String>,
@@ -128,6 +162,10 @@ pub struct ChangedFile {
     pub deleted: u32,
     pub added_lines: Vec<String>,
     pub deleted_lines: Vec<String>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub binary: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub submodule: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]

@@ -1,8 +1,8 @@
 //! Reads facts from JSON. An unknown key or a wrong type is an error, so that a slip cannot pass for "unknown".
 
 use super::{
-    AffectedTarget, ChangedFile, Commit, Event, Facts, FileStatus, Job, LabelFunction, LabelType, Person, Pipeline,
-    Review, ReviewState, Subject, TargetStatus, Time, Vote,
+    Activity, AffectedTarget, ChangedFile, Commit, Event, Facts, FileStatus, Job, LabelFunction, LabelType, Person,
+    Pipeline, Review, ReviewState, Subject, TargetStatus, Time, Vote,
 };
 use crate::gate::document::{Fields, Kind, Node, Reader, json};
 use crate::gate::{Diagnostics, Source};
@@ -37,6 +37,18 @@ pub fn facts(f: &mut Fields<'_, '_>) -> Option<Facts> {
         title: f.get("title", Reader::text),
         description: f.get("description", Reader::text),
         draft: f.get("draft", Reader::boolean),
+        synthetic: f.get("synthetic", Reader::boolean),
+        merged: f.get("merged", Reader::boolean),
+        conflicts: f.get("conflicts", Reader::boolean),
+        up_to_date: f.get("up_to_date", Reader::boolean),
+        pure_revert: f.get("pure_revert", Reader::boolean),
+        unresolved_threads: f.get("unresolved_threads", Reader::count),
+        projects: f.get("projects", Reader::texts),
+        annotations: f.get("annotations", Reader::texts),
+        semantic_changes: f.get("semantic_changes", Reader::texts),
+        context: f.get("context", Reader::text),
+        organization: f.get("organization", Reader::texts),
+        activity: f.get("activity", |r, node| r.map(node, |r, node| r.object(node, activity))),
         milestone: f.get("milestone", Reader::text),
         linked_issues: f.list("linked_issues", Reader::integer),
         labels: f.get("labels", Reader::texts),
@@ -48,6 +60,7 @@ pub fn facts(f: &mut Fields<'_, '_>) -> Option<Facts> {
         committer: f.object("committer", person),
         owner: f.object("owner", person),
         uploader: f.object("uploader", person),
+        current_user: f.object("current_user", person),
         commit_message: f.get("commit_message", Reader::text),
         commits: f.list("commits", |r, node| r.object(node, commit)),
         files: f.list("files", |r, node| r.object(node, file)),
@@ -102,6 +115,18 @@ fn person(f: &mut Fields<'_, '_>) -> Option<Person> {
     })
 }
 
+fn activity(f: &mut Fields<'_, '_>) -> Option<Activity> {
+    let by_state = |f: &mut Fields<'_, '_>| {
+        let count = |state: &'static str| Some((state.to_owned(), f.get(state, Reader::count)?));
+        Some(["all", "closed", "open"].into_iter().filter_map(count).collect())
+    };
+    Some(Activity {
+        pull_requests: f.object("pull_requests", by_state),
+        issues: f.object("issues", by_state),
+        reviews: f.get("reviews", Reader::count),
+    })
+}
+
 fn commit(f: &mut Fields<'_, '_>) -> Option<Commit> {
     Some(Commit { message: f.get("message", Reader::text), parents: f.get("parents", Reader::count).unwrap_or(1) })
 }
@@ -114,6 +139,8 @@ fn file(f: &mut Fields<'_, '_>) -> Option<ChangedFile> {
         deleted: f.get("deleted", Reader::count).unwrap_or(0),
         added_lines: f.get("added_lines", Reader::texts).unwrap_or_default(),
         deleted_lines: f.get("deleted_lines", Reader::texts).unwrap_or_default(),
+        binary: f.get("binary", Reader::boolean).unwrap_or(false),
+        submodule: f.get("submodule", Reader::boolean).unwrap_or(false),
         path: f.need("path", Reader::text)?,
     })
 }

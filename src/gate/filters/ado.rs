@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Serialize;
 
+use super::Mode;
 use super::spec::{Fact, Gate};
 use crate::gate::Report;
 use crate::gate::report::to_json;
@@ -76,12 +77,16 @@ impl Step<'_> {
     }
 }
 
-pub fn steps<'a>(gates: &[Gate], expressions: impl Iterator<Item = &'a str>) -> Report {
+pub fn steps<'a>(gates: &[Gate], mode: Mode, expressions: impl Iterator<Item = &'a str>) -> Report {
     let steps: Vec<Step<'_>> = gates.iter().map(Step::new).collect();
     let mut parts = vec!["succeeded()".to_owned()];
     parts.extend(gates.iter().map(|Gate { context, .. }| {
-        let other_reason = format!("ne(variables['Build.Reason'], '{}')", context.build_reason);
-        format!("or({other_reason}, eq(dependencies.Setup.outputs['{}.SHOULD_RUN'], 'true'))", context.step_name)
+        let has_passed = format!("eq(dependencies.Setup.outputs['{}.SHOULD_RUN'], 'true')", context.step_name);
+        // The reason of a promoted build is not `PullRequest`, so only the step can tell whether the gate applies.
+        if mode == Mode::Synthetic && context.build_reason == "PullRequest" {
+            return has_passed;
+        }
+        format!("or(ne(variables['Build.Reason'], '{}'), {has_passed})", context.build_reason)
     }));
     parts.extend(expressions.map(String::from));
     // Azure's `and` takes at least two arguments.

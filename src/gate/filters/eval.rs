@@ -35,7 +35,8 @@ pub fn evaluate(gates: &[Gate], change: &Change<'_>, in_azure: bool, explain: bo
     for gate in gates {
         let context = &gate.context;
         let mut checks = Vec::new();
-        let other_reason = reason.filter(|reason| !reason.eq_ignore_ascii_case(&context.build_reason));
+        let is_promoted = change.facts.synthetic == Some(true) && context.build_reason == "PullRequest";
+        let other_reason = reason.filter(|reason| !is_promoted && !reason.eq_ignore_ascii_case(&context.build_reason));
         if let Some(reason) = other_reason {
             let (step, own) = (&context.step_name, &context.build_reason);
             explanation.push(format!("{step} is bypassed: the build reason is {}, not {own}", quoted(reason)));

@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::Filters;
 use super::spec::{Check, Context, Fact, FilePattern, Gate, Predicate, Selection, Set, bad_time, minutes};
+use super::{Filters, Mode};
 use crate::gate::document::{Fields, Kind, Node, Reader};
 use crate::gate::report::{printable, quoted, some_of};
 use crate::gate::{Diagnostics, Source};
@@ -27,6 +27,11 @@ pub fn lower(source: &'static Source, root: &Node) -> Result<Filters, Diagnostic
         reader.expected::<()>(root, "a map with `on`");
     }
     let mut filters = Filters { file: source.name.clone(), ..Filters::default() };
+    if let Some(mode) = root.get("on").and_then(|on| on.get("pr")?.get("mode"))
+        && matches!(&mode.kind, Kind::Plain(text) | Kind::Text(text) if &**text == "synthetic")
+    {
+        filters.mode = Mode::Synthetic;
+    }
     for (trigger, context) in [
         ("pr", ["PullRequest", "pr-gate", "prGate", "PR"]),
         ("pipeline", ["ResourceTrigger", "pipeline-gate", "pipelineGate", "pipeline"]),
@@ -59,6 +64,30 @@ pub fn lower(source: &'static Source, root: &Node) -> Result<Filters, Diagnostic
     reader.finish(Some(filters))
 }
 
+fn file_pattern(reader: &mut Reader<'_>, node: &Node) -> Option<FilePattern> {
+    let pattern = FilePattern::read(reader, node)?;
+    if let Some(path) = matched_only_upstream(&pattern) {
+        let (pattern, path) = (quoted(&pattern.text), quoted(&path));
+        let message = format!(
+            "{pattern} matches {path} in ado-aw, but not here: it is a path glob, in which only `**` crosses `/`"
+        );
+        reader.warning(node.at, "narrower-pattern", message);
+    }
+    Some(pattern)
+}
+
+/// A path that `pattern` matches in ado-aw's evaluator and not in ours.
+/// There, `*` also crosses `/`, and brackets and braces stand for themselves.
+fn matched_only_upstream(pattern: &FilePattern) -> Option<String> {
+    // Each star is tried at the cost of a match of the whole pattern.
+    const MOST_STARS: usize = 16;
+    let fill = |text: &str| text.replace("**", "*").replace(['*', '?'], "a");
+    let text = &pattern.text;
+    let stars = text.match_indices('*').take(MOST_STARS);
+    let crossing = stars.map(|(at, _)| format!("{}a/b{}", fill(&text[..at]), fill(&text[at + 1..])));
+    [fill(text)].into_iter().chain(crossing).find(|path| !pattern.glob.matches(path))
+}
+
 /// A raw condition, on one line. It is pasted into the pipeline as it is, so what would need escaping is refused.
 fn expression(reader: &mut Reader<'_>, node: &Node) -> Option<(Place, String)> {
     let text = reader.text(node)?.trim().lines().map(str::trim).collect::<Vec<_>>().join(" ");
@@ -83,9 +112,7 @@ impl Lowering {
         self.glob(f, "commit-message", Fact::CommitMessage);
         self.labels(f);
         self.flag(f, "draft", Fact::PrIsDraft);
-        if let Some(files) =
-            f.object("changed-files", |f| Selection::read(f, Some(Fact::ChangedFiles), FilePattern::read))
-        {
+        if let Some(files) = f.object("changed-files", |f| Selection::read(f, Some(Fact::ChangedFiles), file_pattern)) {
             self.add("changed-files", Predicate::FileGlobMatch(files));
         }
         self.window(f);

@@ -25,6 +25,17 @@ pub struct Filters {
     expressions: Vec<(Place, String)>,
     warnings: Diagnostics,
     is_compiled: bool,
+    mode: Mode,
+}
+
+/// Which builds count as those of a pull request.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Mode {
+    /// Those that a branch policy starts.
+    #[default]
+    Policy,
+    /// Also the CI builds that a step of ado-aw promotes.
+    Synthetic,
 }
 
 impl Filters {
@@ -59,7 +70,7 @@ impl Filters {
             let message = "this is a compiled spec; a step is made from the file with the filters";
             return Err(Diagnostic::coded("schema", message).in_file(&self.file));
         }
-        let report = ado::steps(&self.gates, self.expressions.iter().map(|(_, text)| text.as_str()));
+        let report = ado::steps(&self.gates, self.mode, self.expressions.iter().map(|(_, text)| text.as_str()));
         Ok(Report { diagnostics: self.warnings, ..report })
     }
 

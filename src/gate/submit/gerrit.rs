@@ -9,7 +9,7 @@ use super::term::Cell;
 use super::text::text;
 use crate::gate::Diagnostic;
 use crate::gate::diagnostic::missing_fact;
-use crate::gate::facts::{ChangedFile, LabelFunction, Person};
+use crate::gate::facts::{ChangedFile, FileStatus, LabelFunction, Person};
 
 pub const TENON: &[Builtin] = &[("affected", 1, Native(affected)), ("affected", 2, Native(affected))];
 
@@ -20,13 +20,25 @@ pub const GERRIT: &[Builtin] = &[
     ("commit_committer", 3, Native(|m, a| person(m, a, &m.change.facts.committer))),
     ("change_owner", 1, Native(|m, a| person(m, a, &m.change.facts.owner))),
     ("uploader", 1, Native(|m, a| person(m, a, &m.change.facts.uploader))),
+    ("current_user", 1, Native(current_user)),
+    ("commit_parent_count", 1, Native(commit_parent_count)),
+    ("pure_revert", 1, Native(|m, a| number(m, a[0], m.change.facts.pure_revert.map(i64::from), "pure_revert"))),
+    (
+        "unresolved_comments_count",
+        1,
+        Native(|m, a| number(m, a[0], m.change.facts.unresolved_threads.map(i64::from), "unresolved_threads")),
+    ),
+    ("files", 1, Native(file_list)),
+    ("includes_file", 1, Prolog("includes_file(File) :- files(Files), memberchk(File, Files).")),
     ("commit_message", 1, Native(|m, a| atom(m, a[0], &m.change.facts.commit_message))),
     ("change_project", 1, Native(|m, a| atom(m, a[0], &m.change.facts.repo))),
     ("change_topic", 1, Native(|m, a| atom(m, a[0], &m.change.facts.topic))),
     ("change_branch", 1, Native(change_branch)),
     ("commit_label", 2, Native(commit_label)),
     ("commit_stats", 3, Native(commit_stats)),
-    ("commit_edits", 2, Native(commit_edits)),
+    ("commit_edits", 2, Prolog("commit_edits(P, L) :- ( commit_edits_new(P, L) -> true ; commit_edits_old(P, L) ).")),
+    ("commit_edits_new", 2, Native(|m, a| commit_edits(m, a, |file| &file.added_lines))),
+    ("commit_edits_old", 2, Native(|m, a| commit_edits(m, a, |file| &file.deleted_lines))),
     ("commit_delta", 4, Native(commit_delta)),
     ("commit_delta", 1, Prolog("commit_delta(Regex) :- commit_delta(Regex, _, _, _), !.")),
     (
@@ -41,19 +53,36 @@ pub const GERRIT: &[Builtin] = &[
         ),
     ),
     ("commit_message_matches", 1, Prolog("commit_message_matches(R) :- commit_message(M), regex_matches(R, M).")),
-    ("$label_types", 1, Native(label_types)),
-    ("default_submit", 1, Prolog("default_submit(S) :- '$label_types'(Ts), '$labels'(Ts, Ls), S =.. [submit|Ls].")),
+    ("get_legacy_label_types", 1, Native(label_types)),
+    ("default_submit", 1, Prolog("default_submit(S) :- get_legacy_label_types(Ts), default_submit(Ts, S).")),
+    ("default_submit", 2, Prolog("default_submit(Ts, S) :- '$labels'(Ts, Ls), S =.. [submit|Ls].")),
     (
         "$labels",
         2,
         Prolog(
             "'$labels'([], []).
-             '$labels'([type(Name, Function, Min, Max)|Ts], [label(Name, S)|Ls]) :-
+             '$labels'([label_type(Name, Function, Min, Max)|Ts], [label(Name, S)|Ls]) :-
+                legacy_submit_rule(Function, Name, Min, Max, S), '$labels'(Ts, Ls).",
+        ),
+    ),
+    (
+        "legacy_submit_rule",
+        5,
+        Prolog(
+            "legacy_submit_rule(Function, Name, Min, Max, S) :-
                 ( Function == 'MaxWithBlock' -> max_with_block(Name, Min, Max, S)
                 ; Function == 'MaxNoBlock' -> max_no_block(Name, Max, S)
-                ; Function == 'AnyWithBlock', Min < 0, commit_label(label(Name, Min), Who) -> S = reject(Who)
-                ; S = may(_) ),
-                '$labels'(Ts, Ls).",
+                ; Function == 'AnyWithBlock' -> any_with_block(Name, Min, S)
+                ; memberchk(Function, ['NoBlock', 'NoOp', 'PatchSetLock']) -> S = may(_)
+                ; S = impossible(unsupported(Function)) ).",
+        ),
+    ),
+    (
+        "any_with_block",
+        3,
+        Prolog(
+            "any_with_block(Name, Min, S) :-
+                ( Min < 0, commit_label(label(Name, Min), Who) -> S = reject(Who) ; S = may(_) ).",
         ),
     ),
     (
@@ -138,6 +167,44 @@ fn atom(machine: &mut Machine<'_>, arg: Cell, fact: &Option<String>) -> Outcome 
     unify(machine, arg, atom)
 }
 
+/// Unifies `arg` with a number that cannot be done without: to fail would mean that it is another.
+fn number(machine: &mut Machine<'_>, arg: Cell, value: Option<i64>, fact: &str) -> Outcome {
+    unify(machine, arg, Cell::Int(value.ok_or_else(|| missing_fact(fact))?))
+}
+
+fn current_user(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
+    let person = machine.change.facts.current_user.as_ref().ok_or_else(|| missing_fact("current_user"))?;
+    let user = user(&mut machine.heap, person.id);
+    unify(machine, args[0], user)
+}
+
+fn commit_parent_count(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
+    let newest = machine.change.facts.commits.as_ref().and_then(|commits| commits.last());
+    number(machine, args[0], newest.map(|commit| commit.parents.into()), "commits")
+}
+
+/// `files([file(Path, Change, Type), ..])`. Gerrit lists the last file first.
+fn file_list(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
+    let files = files(machine)?;
+    let heap = &mut machine.heap;
+    heap.reserve(4 * files.len())?;
+    let terms = files.iter().rev().map(|file| {
+        let change = match file.status {
+            FileStatus::Add => "A",
+            FileStatus::Modify => "M",
+            FileStatus::Delete => "D",
+            FileStatus::Rename => "R",
+            FileStatus::Copy => "C",
+        };
+        let fields = [file.path.as_str(), change, if file.submodule { "SUBMODULE" } else { "REGULAR" }]
+            .map(|text| heap.atom(text));
+        heap.make("file", &fields)
+    });
+    let terms: Vec<Cell> = terms.collect();
+    let list = heap.list(&terms)?;
+    unify(machine, args[0], list)
+}
+
 fn change_branch(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
     let full = |name: &String| if name.starts_with("refs/") { name.clone() } else { format!("refs/heads/{name}") };
     atom(machine, args[0], &machine.change.facts.branch.as_ref().map(full))
@@ -153,7 +220,7 @@ fn commit_label(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
     rows(machine, args, &votes)
 }
 
-/// `'$label_types'([type(Name, Function, Min, Max), ..])`.
+/// `get_legacy_label_types([label_type(Name, Function, Min, Max), ..])`.
 fn label_types(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
     let types = match &machine.change.facts.label_types {
         Some(types) => types.iter().map(|label| (label.name.as_str(), label.function, label.min, label.max)).collect(),
@@ -164,7 +231,7 @@ fn label_types(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
     let heap = &mut machine.heap;
     let types = types.into_iter().map(|(name, function, min, max)| {
         let fields = [heap.atom(name), heap.atom(&function.to_string()), Cell::Int(min), Cell::Int(max)];
-        heap.make("type", &fields)
+        heap.make("label_type", &fields)
     });
     let types: Vec<Cell> = types.collect();
     let list = heap.list(&types)?;
@@ -207,10 +274,10 @@ fn commit_delta(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
     rows(machine, &args[1..], &deltas)
 }
 
-fn commit_edits(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
+fn commit_edits(machine: &mut Machine<'_>, args: &[Cell], side: fn(&ChangedFile) -> &[String]) -> Outcome {
     let pattern = text(&mut machine.heap, args[1])?;
     let files = matching_files(machine, args[0])?;
-    let lines = files.into_iter().flat_map(|file| file.added_lines.iter().chain(&file.deleted_lines));
+    let lines = files.into_iter().flat_map(side);
     Ok(machine.regexes.search_any(&pattern, lines)?)
 }
 

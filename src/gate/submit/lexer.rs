@@ -161,25 +161,30 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    /// What follows a backslash. A continued line gives no character.
+    /// Reads what follows a backslash. A continued line gives no character.
+    ///
+    /// As in Gerrit's Prolog, a character that has no special meaning there stands for itself.
+    /// ISO's `\101\` and `\x41\` are known too, by the backslash that closes them.
     fn escape(&mut self) -> Result<Option<char>, String> {
-        if self.rest.starts_with(|c: char| c.is_digit(8) || c == 'x') {
-            let radix = if self.eat("x") { 16 } else { 8 };
-            let code = u32::from_str_radix(self.take_while(|c| c.is_digit(radix)), radix);
-            self.eat("\\");
-            return code.ok().and_then(char::from_u32).map(Some).ok_or_else(|| "not a character code".into());
+        let (digits, radix) = self.rest.strip_prefix('x').map_or((self.rest, 8), |digits| (digits, 16));
+        let (code, rest) = digits.split_at(digits.find(|c: char| !c.is_digit(radix)).unwrap_or(digits.len()));
+        if let Some(rest) = rest.strip_prefix('\\').filter(|_| !code.is_empty()) {
+            self.rest = rest;
+            let code = u32::from_str_radix(code, radix).ok();
+            return code.and_then(char::from_u32).map(Some).ok_or_else(|| "not a character code".into());
         }
         Ok(Some(match self.take_char() {
             None | Some('\n') => return Ok(None),
             Some('a') => '\x07',
             Some('b') => '\x08',
+            Some('d') => '\x7f',
+            Some('e') => '\x1b',
             Some('f') => '\x0c',
             Some('n') => '\n',
             Some('r') => '\r',
             Some('t') => '\t',
             Some('v') => '\x0b',
-            Some(c @ ('\\' | '\'' | '"' | '`')) => c,
-            Some(c) => return Err(format!("unknown escape `\\{c}`; write `\\\\{c}` for a backslash")),
+            Some(c) => c,
         }))
     }
 }

@@ -8,6 +8,9 @@ use super::program::Definition::Prolog;
 pub const PREDICATES: &[Builtin] = &[
     ("not", 1, Prolog(r"not(G) :- \+ call(G).")),
     ("forall", 2, Prolog(r"forall(C, A) :- \+ (call(C), \+ call(A)).")),
+    ("otherwise", 0, Prolog("otherwise.")),
+    ("callable", 1, Prolog("callable(T) :- ( atom(T) -> true ; compound(T) ).")),
+    ("ground", 1, Prolog("ground(T) :- '$free_variables'([], t(T), [], _).")),
     ("^", 2, Prolog("_ ^ G :- call(G).")),
     ("member", 2, Prolog("member(X, [X|_]). member(X, [_|T]) :- member(X, T).")),
     ("memberchk", 2, Prolog("memberchk(X, L) :- member(X, L), !.")),

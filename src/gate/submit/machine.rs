@@ -262,7 +262,7 @@ impl<'a> Machine<'a> {
             self.site = site;
         }
         let Some(procedure) = self.program.find(goal.module, name, arity, &mut self.heap.symbols) else {
-            return Err(self.unknown(None, goal));
+            return Err(self.unknown(goal));
         };
         if !matches!(procedure, Procedure::Control(Control::And | Control::Or | Control::IfThen | Control::Qualified)) {
             self.inferences += 1;
@@ -282,13 +282,13 @@ impl<'a> Machine<'a> {
         }
     }
 
-    /// ISO's existence error, for a goal in the module with the given name or else its own.
-    fn unknown(&mut self, module_name: Option<Cell>, goal: Goal) -> Stop {
+    /// ISO's existence error for `goal`.
+    fn unknown(&mut self, goal: Goal) -> Stop {
         let Some((name, args, _)) = self.heap.cells.parts(goal.term) else {
             return self.heap.type_error("callable", goal.term);
         };
         let mut indicator = self.heap.make("/", &[Cell::atom(name), Cell::Int(args.len() as i64)]);
-        if let Some(module) = module_name.or_else(|| goal.module.prefix().map(|name| self.heap.atom(name))) {
+        if let Some(module) = goal.module.prefix(&self.heap.symbols).map(|name| self.heap.atom(&name)) {
             indicator = self.heap.make(":", &[module, indicator]);
         }
         let procedure = self.heap.atom("procedure");
@@ -315,13 +315,8 @@ impl<'a> Machine<'a> {
             Control::Not => self.branch(a, fail, Some(succeed)),
             Control::Cut => self.choices.truncate(goal.cut),
             Control::Qualified => {
-                let module = match self.heap.shape(a) {
-                    Some(("gerrit", [])) => Module::Gerrit,
-                    Some(("tenon", [])) => Module::Tenon,
-                    Some(("user", [])) => Module::User(self.file),
-                    Some((_, [])) => return Err(self.unknown(Some(a), part(b))),
-                    _ => return Err(self.heap.type_error("module", a)),
-                };
+                let Cell::Atom(name, _) = self.heap.resolve(a) else { return Err(self.heap.type_error("module", a)) };
+                let module = Module::named(name, self.file, &self.heap.symbols);
                 self.push(Task::Prove(Goal { term: b, module, ..goal }));
             }
             Control::Call => {
@@ -453,7 +448,12 @@ fn uncaught(heap: &Heap, ball: Cell) -> Diagnostic {
         };
         if let Some(("/", &[name, arity])) = heap.shape(indicator) {
             let (name, arity) = (write::show(heap, name), write::show(heap, arity));
-            return Diagnostic::coded("unknown-predicate", format!("there is no predicate {module}{name}/{arity}"));
+            let is_foreign = !matches!(module.as_str(), "" | "gerrit:" | "tenon:");
+            let hint = if is_foreign { "; give a plugin's answers with --predicates" } else { "" };
+            return Diagnostic::coded(
+                "unknown-predicate",
+                format!("there is no predicate {module}{name}/{arity}{hint}"),
+            );
         }
     }
     Diagnostic::coded("exception", format!("uncaught exception {}", write::show(heap, formal)))

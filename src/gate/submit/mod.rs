@@ -18,28 +18,33 @@ mod write;
 mod tests;
 
 use super::{Change, Diagnostic, Diagnostics, Report, Source};
-use program::Program;
+use program::{Program, Role};
 use term::Symbols;
 
 /// A project's rules and its parents' filters, without syntax errors.
-pub struct Rules<'a> {
-    /// The project's file, which may be empty, and then the parents', nearest first.
-    files: &'a [&'static Source],
+pub struct Rules {
+    /// The project's file, which may be empty, then the parents', nearest first, and then those for plugins.
+    files: Vec<&'static Source>,
     program: Program,
     symbols: Symbols,
 }
 
-impl<'a> Rules<'a> {
-    pub fn parse(files: &'a [&'static Source]) -> Result<Rules<'a>, Diagnostics> {
-        let (mut program, mut symbols, mut diagnostics) = (Program::default(), Symbols::new(), Diagnostics::default());
+impl Rules {
+    /// `rules` are the project's file and then the parents'. The files of `plugins` define other modules' predicates.
+    pub fn parse(rules: &[&'static Source], plugins: &[&'static Source]) -> Result<Rules, Diagnostics> {
+        let mut program = Program::default();
+        let mut symbols = Symbols::new();
+        let mut diagnostics = Diagnostics::default();
+        let files = [rules, plugins].concat();
         for (number, source) in files.iter().enumerate() {
-            program.consult(source, number, &mut symbols, &mut diagnostics);
+            let role = if number < rules.len() { Role::Rules } else { Role::Plugins };
+            program.consult(source, number, role, &mut symbols, &mut diagnostics);
         }
         if diagnostics.has_errors() { Err(diagnostics) } else { Ok(Rules { files, program, symbols }) }
     }
 
     pub fn evaluate(self, change: &Change<'_>, explain: bool) -> Result<Report, Diagnostic> {
         let machine = machine::Machine::new(heap::Heap::new(self.symbols), self.program, change, explain);
-        verdict::decide(machine, self.files, explain)
+        verdict::decide(machine, &self.files, explain)
     }
 }

@@ -1,6 +1,6 @@
 //! Predicates: those of a user's file, and those that we supply, which are parsed only when first called.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use super::machine::{Control, Native};
@@ -17,15 +17,37 @@ pub enum Module {
     Library,
     Gerrit,
     Tenon,
+    /// The module of this name in the files that stand in for plugins, and then what is built in.
+    Plugin(Atom),
+}
+
+/// What a file of Prolog is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    /// A project's rules or a parent's filters, which are a namespace of their own.
+    Rules,
+    /// Clauses with heads such as `plugin:name(..)`, which every file can call.
+    Plugins,
 }
 
 impl Module {
     /// The name that a goal needs before it to be looked up here.
-    pub fn prefix(self) -> Option<&'static str> {
+    pub fn prefix(self, symbols: &Symbols) -> Option<Rc<str>> {
         match self {
-            Module::Gerrit => Some("gerrit"),
-            Module::Tenon => Some("tenon"),
+            Module::Gerrit => Some("gerrit".into()),
+            Module::Tenon => Some("tenon".into()),
+            Module::Plugin(name) => Some(symbols.name(name).clone()),
             Module::User(_) | Module::Library => None,
+        }
+    }
+
+    /// The module that `name:` stands for in the file with the number `file`.
+    pub fn named(name: Atom, file: usize, symbols: &Symbols) -> Module {
+        match &**symbols.name(name) {
+            "gerrit" => Module::Gerrit,
+            "tenon" => Module::Tenon,
+            "user" => Module::User(file),
+            _ => Module::Plugin(name),
         }
     }
 }
@@ -66,6 +88,8 @@ impl Clause {
 pub struct Program {
     /// What files define, and every lookup that has succeeded.
     procedures: HashMap<(Module, Atom, usize), Procedure, foldhash::fast::RandomState>,
+    /// The modules in which files define something.
+    modules: HashSet<Module>,
 }
 
 fn search(tables: &[&[Builtin]], name: &str, arity: usize) -> Option<Definition> {
@@ -74,29 +98,31 @@ fn search(tables: &[&[Builtin]], name: &str, arity: usize) -> Option<Definition>
 }
 
 impl Program {
-    /// Adds the clauses of a user's file, as the module `User(file)`.
+    /// Adds the clauses of the file with the number `file`.
     pub fn consult(
         &mut self,
         source: &'static Source,
         file: usize,
+        role: Role,
         symbols: &mut Symbols,
         diagnostics: &mut Diagnostics,
     ) {
-        let mut predicates: HashMap<(Atom, usize), Vec<Clause>> = HashMap::new();
+        let mut predicates: HashMap<(Module, Atom, usize), Vec<Clause>> = HashMap::new();
         for parsed in parser::clauses(&source.text, Some(file), symbols) {
             let added = parsed.and_then(|(term, at)| {
                 let mut clause = Clause::new(term);
-                let key = key_of(&mut clause, symbols).map_err(|problem| (at, problem))?;
-                predicates.entry(key).or_default().push(clause);
+                let module = take_module(&mut clause, file, role, symbols).map_err(|problem| (at, problem))?;
+                let (name, arity) = key_of(&clause, symbols).map_err(|problem| (at, problem))?;
+                predicates.entry((module, name, arity)).or_default().push(clause);
                 Ok(())
             });
             if let Err((at, problem)) = added {
                 diagnostics.push_with(|| source.error(at, "syntax", problem));
             }
         }
-        let module = Module::User(file);
-        for ((name, arity), clauses) in predicates {
-            self.procedures.insert((module, name, arity), Procedure::Clauses(clauses.into(), module));
+        for (key @ (module, ..), clauses) in predicates {
+            self.modules.insert(module);
+            self.procedures.insert(key, Procedure::Clauses(clauses.into(), module));
         }
     }
 
@@ -105,12 +131,13 @@ impl Program {
             return Some(procedure.clone());
         }
         let text = symbols.name(name).clone();
-        if matches!(module, Module::User(_)) && text.starts_with('$') {
+        if matches!(module, Module::User(_) | Module::Plugin(_)) && text.starts_with('$') {
             return None;
         }
         let common = [builtins::CORE, text::PREDICATES, library::PREDICATES];
         let definition = match module {
-            Module::User(_) => None,
+            Module::Plugin(_) if !self.modules.contains(&module) => return None,
+            Module::User(_) | Module::Plugin(_) => None,
             Module::Library if &*text == "call" && arity > 0 => Some(Definition::Control(Control::Call)),
             Module::Library => search(&common, &text, arity),
             Module::Gerrit => search(&[gerrit::GERRIT], &text, arity),
@@ -134,14 +161,23 @@ impl Program {
     }
 }
 
-/// The name and arity that a user's clause defines. A `user:` before its head is removed.
-fn key_of(clause: &mut Clause, symbols: &Symbols) -> Result<(Atom, usize), String> {
-    let cells = &clause.term.cells;
-    if let Some((Cell::Atom(module, _), head)) = cells.pair(clause.head, Atom::COLON)
-        && &**symbols.name(module) == "user"
-    {
+/// The module that a user's clause belongs to. The name of that module is removed from its head.
+fn take_module(clause: &mut Clause, file: usize, role: Role, symbols: &Symbols) -> Result<Module, String> {
+    let mut module = Module::User(file);
+    if let Some((Cell::Atom(name, _), head)) = clause.term.cells.pair(clause.head, Atom::COLON) {
+        module = Module::named(name, file, symbols);
         clause.head = head;
     }
+    match (role, module) {
+        (Role::Rules, Module::User(_)) | (Role::Plugins, Module::Plugin(_) | Module::Gerrit) => Ok(module),
+        (Role::Rules, _) => Err("another module's predicate cannot be defined here; give it with --predicates".into()),
+        (Role::Plugins, _) => Err("the head needs the name of a plugin's module, as in `plugin:name(..)`".into()),
+    }
+}
+
+/// The name and arity that a user's clause defines.
+fn key_of(clause: &Clause, symbols: &Symbols) -> Result<(Atom, usize), String> {
+    let cells = &clause.term.cells;
     let (name, args, _) = cells.parts(clause.head).ok_or("the head of a clause must be an atom or a compound term")?;
     match (&**symbols.name(name), args.len()) {
         (",", 2) => Err("`,` cannot be defined; is there a `.` where a `,` or `:-` belongs?".into()),

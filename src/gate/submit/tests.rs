@@ -6,7 +6,7 @@ use crate::gate::testing::{FACTS, change, codes, fuzz};
 
 fn decide(texts: &[&str], facts: &str) -> Result<Report, Diagnostics> {
     let files: Vec<&Source> = texts.iter().enumerate().map(|(n, text)| input::text(&format!("f{n}"), text)).collect();
-    Ok(Rules::parse(&files)?.evaluate(&change(facts), true)?)
+    Ok(Rules::parse(&files, &[])?.evaluate(&change(facts), true)?)
 }
 
 /// The text of the answer on one line, or the codes of the mistakes.
@@ -90,10 +90,51 @@ fn facts_and_labels() {
 }
 
 #[test]
+fn escapes_and_regular_expressions_are_those_of_gerrit() {
+    all_hold(
+        r"'\.\(\[\s\1\x4g' == '.([s1x4g', atom_codes('\d\e\x41\\101\', [127, 27, 65, 65])
+          findall(G, regex_matches('(.)=(x)?', 'a=x b=', G), [['a=x', a, x], ['b=', b, '']])
+          regex_matches('^b', [a, bc]), \+ regex_matches('.', []), findall(x, regex_matches('.', [a, b]), [x])
+          ground(f(a)), \+ ground(f(_)), callable(a), \+ callable(1), char_code(C, 97), C == a",
+    );
+}
+
+#[test]
+fn the_facts_of_gerrits_reference() {
+    all_hold(
+        r"gerrit:current_user(user(9)), gerrit:commit_parent_count(2), gerrit:pure_revert(0)
+          gerrit:unresolved_comments_count(2), gerrit:includes_file(file('b.tar.GZ', 'C', _))
+          gerrit:files([file('Cargo.lock', 'M', 'REGULAR'), _, file('src/new.rs', 'R', 'REGULAR')])
+          gerrit:commit_edits_old(lock, serde), \+ gerrit:commit_edits_new(lock, serde), gerrit:commit_edits_new(rs, un)
+          gerrit:get_legacy_label_types([label_type('Code-Review', 'MaxWithBlock', -2, 2)])
+          gerrit:default_submit([label_type('Lint', 'AnyWithBlock', -1, 1)], submit(label('Lint', reject(user(9)))))",
+    );
+    for name in ["current_user", "commit_parent_count", "pure_revert", "unresolved_comments_count", "files"] {
+        assert_eq!(outcome(&[&format!("submit_rule(_) :- gerrit:{name}(_).")], "{}"), "missing-fact@1", "{name}");
+    }
+}
+
+#[test]
+fn a_further_file_stands_in_for_a_plugin() {
+    let rules = [input::text("rules", "submit_rule(label(owners, ok(U))) :- owners:approver(U).")];
+    let with = |plugin| {
+        let report = Rules::parse(&rules, &[input::text("plugin", plugin)])?.evaluate(&change(FACTS), false)?;
+        Ok::<_, Diagnostics>(report.json())
+    };
+    let plugin = "owners:owner(user(9)).\nowners:approver(U) :- once(gerrit:commit_label(_, _)), owner(U).";
+    assert!(with(plugin).unwrap().contains(r#""status":"ok","by":9"#));
+    assert_eq!(codes(&with("\napprover(user(9)).").unwrap_err()), "syntax@2");
+    assert!(
+        with("").unwrap_err().0[0].message.ends_with("owners:approver/1; give a plugin's answers with --predicates")
+    );
+    assert_eq!(outcome(&["owners:approver(a)."], "{}"), "syntax@1");
+}
+
+#[test]
 fn mistakes() {
     for (goal, expected) in [
         ("X = 1.5", "syntax@1"),
-        (r"X = '\.'", "syntax@1"),
+        (r"X = '\x110000\'", "syntax@1"),
         ("a = b = c", "syntax@1"),
         ("X = ‘a'", "syntax@1"),
         ("p (1)", "syntax@1"),

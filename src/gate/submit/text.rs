@@ -19,7 +19,13 @@ pub const PREDICATES: &[Builtin] = &[
     ("atom_chars", 2, Native(|m, a| spell(m, a, Spelling::Chars, |heap, text| Ok(heap.atom(text))))),
     ("number_codes", 2, Native(|m, a| spell(m, a, Spelling::Codes, only_number))),
     ("atom_length", 2, Native(atom_length)),
-    ("regex_matches", 2, Native(regex_matches)),
+    ("$search", 2, Native(search)),
+    ("$matches", 3, Native(matches)),
+    ("$subject", 2, Prolog("'$subject'(In, A) :- ( nonvar(In), ( In = [] ; In = [_|_] ) -> member(A, In) ; A = In ).")),
+    ("regex_matches", 2, Prolog("regex_matches(R, In) :- '$subject'(In, A), '$search'(R, A), !.")),
+    ("regex_matches", 3, Prolog("regex_matches(R, In, Groups) :- '$subject'(In, A), '$matches'(R, A, Groups).")),
+    ("char_code", 2, Prolog("char_code(Char, Code) :- atom_codes(Char, [Code]).")),
+    ("number_chars", 2, Native(|m, a| spell(m, a, Spelling::Chars, only_number))),
     ("$concat", 3, Native(concat)),
     ("$occurrence", 3, Native(occurrence)),
     ("$slice", 4, Native(slice)),
@@ -126,9 +132,21 @@ fn atom_length(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
     unify(machine, args[1], Cell::Int(length as i64))
 }
 
-fn regex_matches(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
+fn search(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
     let (pattern, subject) = (text(&mut machine.heap, args[0])?, text(&mut machine.heap, args[1])?);
     Ok(machine.regexes.search(&pattern, &subject)?)
+}
+
+/// `'$matches'(Regex, Atom, Groups)`: for each match in turn, the whole of it and then its groups.
+fn matches(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {
+    let (pattern, subject) = (text(&mut machine.heap, args[0])?, text(&mut machine.heap, args[1])?);
+    let mut answers = Vec::new();
+    for groups in machine.regexes.captures(&pattern, &subject)? {
+        machine.heap.reserve(groups.iter().map(|group| 1 + group.len() / 8).sum())?;
+        let atoms: Vec<Cell> = groups.into_iter().map(|group| machine.heap.atom(&subject[group])).collect();
+        answers.push(machine.heap.list(&atoms)?);
+    }
+    machine.answer(args[2], answers)
 }
 
 fn concat(machine: &mut Machine<'_>, args: &[Cell]) -> Outcome {

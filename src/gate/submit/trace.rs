@@ -48,7 +48,7 @@ impl Trace {
             return None;
         }
         let (name, _, site) = heap.cells.parts(goal).filter(|(.., site)| *site != Site::NONE)?;
-        let prefix = match module.prefix() {
+        let prefix = match module.prefix(&heap.symbols) {
             Some(prefix) => format!("{prefix}:"),
             None if TESTS.contains(&&**heap.symbols.name(name)) => String::new(),
             None => return None,

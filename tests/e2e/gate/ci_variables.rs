@@ -55,3 +55,58 @@ fn given_facts_leave_out_the_variables_and_the_clock() {
     space.write("facts.json", "{}");
     gate(&space, &["facts", "--facts", "facts.json"], &[("TRAVIS_BRANCH", "main")]).ok().prints("{}\n");
 }
+
+#[test]
+fn a_gitlab_merge_request() {
+    let mut variables = vec![
+        ("GITLAB_CI", "true"),
+        ("GITLAB_USER_LOGIN", "cy"),
+        ("CI_PIPELINE_SOURCE", "merge_request_event"),
+        ("CI_PROJECT_PATH", "ana/app"),
+        ("CI_COMMIT_MESSAGE", "Fix\n"),
+        ("CI_MERGE_REQUEST_PROJECT_PATH", "acme/app"),
+        ("CI_MERGE_REQUEST_SOURCE_PROJECT_PATH", "ana/app"),
+        ("CI_MERGE_REQUEST_TARGET_BRANCH_NAME", "main"),
+        ("CI_MERGE_REQUEST_SOURCE_BRANCH_NAME", "fix"),
+        ("CI_MERGE_REQUEST_TITLE", "Draft: Fix"),
+        ("CI_MERGE_REQUEST_DRAFT", "true"),
+        ("CI_MERGE_REQUEST_LABELS", "bug,needs review"),
+        ("CI_MERGE_REQUEST_DESCRIPTION", "The start of"),
+        ("CI_MERGE_REQUEST_DESCRIPTION_IS_TRUNCATED", "true"),
+    ];
+    let facts = |variables: &[(&str, &str)]| {
+        let mut facts = gate(&Space::new(), &["facts"], variables).ok().json();
+        facts.as_object_mut().unwrap().remove("now").unwrap();
+        facts
+    };
+    assert_eq!(
+        facts(&variables),
+        json!({"kind": "pull_request", "event": "pull_request", "state": "open", "sender": "cy", "repo": "acme/app",
+               "head_repo": "ana/app", "fork": true, "branch": "main", "head_branch": "fix", "title": "Draft: Fix",
+               "draft": true, "labels": ["bug", "needs review"], "assignees": [], "milestone": "",
+               "commit_message": "Fix"})
+    );
+    variables.remove(0);
+    assert_eq!(facts(&variables), json!({}));
+}
+
+#[test]
+fn the_variables_that_azure_defines_itself() {
+    let holds = |condition, variables: &[(&str, &str)]| {
+        gate(&Space::new(), &["cond", "eval", condition], &[variables, &[("TF_BUILD", "True")]].concat()).ok();
+    };
+    holds("type = push AND tag = v1", &[("BUILD_REASON", "BatchedCI"), ("BUILD_SOURCEBRANCH", "refs/tags/v1")]);
+    holds(
+        "type = cron AND branch = a/b",
+        &[("BUILD_REASON", "ScheduleForced"), ("BUILD_SOURCEBRANCH", "refs/heads/a/b")],
+    );
+    holds("type = pipeline", &[("BUILD_REASON", "BuildCompletion")]);
+    let pull_request = [
+        ("BUILD_REASON", "PullRequest"),
+        ("BUILD_SOURCEBRANCH", "refs/pull/1/merge"),
+        ("SYSTEM_PULLREQUEST_TARGETBRANCH", "refs/heads/main"),
+        ("SYSTEM_PULLREQUEST_SOURCEBRANCH", "fix"),
+        ("SYSTEM_PULLREQUEST_ISFORK", "True"),
+    ];
+    holds("type = pull_request AND branch = main AND head_branch = fix AND fork = true", &pull_request);
+}

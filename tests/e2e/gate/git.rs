@@ -34,13 +34,16 @@ fn the_change_runs_from_the_fork_point_to_the_working_tree() {
     };
     let mut renamed = file("new \"é\".txt", "rename", &["21"], &[]);
     renamed["old_path"] = "old.txt".into();
+    let mut binary = file("binary", "add", &[], &[]);
+    binary["binary"] = true.into();
     let expected = json!({
+        "up_to_date": false,
         "repo": "acme/app", "branch": "main", "head_branch": "fix", "tag": "v1", "commit_message": "Edit\n\nBug: 12",
         "author": {"name": "Ana", "email": "ana@example.com"}, "committer": {"name": "Bo", "email": "bo@example.com"},
         "commits": [{"message": "Move", "parents": 1}, {"message": "Edit\n\nBug: 12", "parents": 1}],
         "files": [
             file("ROOT", "modify", &["y"], &[]),
-            file("binary", "add", &[], &[]),
+            binary,
             file("gone", "delete", &[], &["x"]),
             file("link", "modify", &["same"], &["x"]),
             file("mode", "modify", &[], &[]),

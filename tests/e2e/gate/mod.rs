@@ -2,6 +2,7 @@
 
 mod affected;
 mod azure;
+mod checkouts;
 mod ci_variables;
 pub mod docs;
 mod git;

@@ -44,6 +44,9 @@ pub enum Command {
         /// A parent project's file with a submit_filter; repeat it, nearest parent first
         #[arg(long, value_name = "P.pl")]
         parent: Vec<PathBuf>,
+        /// A file that defines plugins' predicates, with clauses such as `plugin:name(..).`; may be repeated
+        #[arg(long, value_name = "FILE.pl")]
+        predicates: Vec<PathBuf>,
         #[command(flatten)]
         decide: Decide,
     },

@@ -4,7 +4,7 @@ mod affected;
 mod args;
 
 use std::io::{self, IsTerminal, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 pub use args::Args;
@@ -28,7 +28,9 @@ pub fn run(args: Args) -> ExitCode {
         Command::Cond(command) => cond(command).map(render),
         Command::Filters(command) => filters(command).map(render),
         Command::Workflows(command) => workflows(command).map(render),
-        Command::Submit { rules, parent, decide } => submit(rules.as_deref(), &parent, &decide).map(render),
+        Command::Submit { rules, parent, predicates, decide } => {
+            submit(rules.as_deref(), &parent, &predicates, &decide).map(render)
+        }
         Command::Facts(from) => facts(&from).map(|json| (json, String::new(), 0)),
     };
     let (stdout, stderr, code) = answer.unwrap_or_else(|diagnostics| render(Report::of_diagnostics(diagnostics)));
@@ -103,9 +105,14 @@ fn workflows(command: WorkflowsCommand) -> Result<Report, Diagnostics> {
     })
 }
 
-fn submit(rules: Option<&Path>, parents: &[impl AsRef<Path>], decide: &args::Decide) -> Result<Report, Diagnostics> {
-    let own = rules.map_or_else(|| Ok(input::text("", "")), input::rules);
-    let files = [own].into_iter().chain(parents.iter().map(|path| input::rules(path.as_ref())));
-    let files = files.collect::<Result<Vec<_>, _>>()?;
-    Ok(Rules::parse(&files)?.evaluate(&change(&decide.from)?.0, decide.explain)?)
+fn submit(
+    rules: Option<&Path>,
+    parents: &[PathBuf],
+    plugins: &[PathBuf],
+    decide: &args::Decide,
+) -> Result<Report, Diagnostics> {
+    let read_all = |paths: &[PathBuf]| paths.iter().map(|path| input::rules(path)).collect::<Result<Vec<_>, _>>();
+    let own = rules.map_or_else(|| Ok(input::text("", "")), input::rules)?;
+    let rules = Rules::parse(&[vec![own], read_all(parents)?].concat(), &read_all(plugins)?)?;
+    Ok(rules.evaluate(&change(&decide.from)?.0, decide.explain)?)
 }
