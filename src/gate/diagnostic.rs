@@ -3,6 +3,7 @@
 use serde::{Serialize, Serializer};
 
 use super::Diagnostic;
+use super::document::Slips;
 use crate::base::text::{hide_credentials, nearest};
 use crate::syntax::Severity;
 
@@ -39,6 +40,13 @@ impl Diagnostics {
     pub(super) fn push_warning_with(&mut self, make: impl FnOnce() -> Diagnostic) {
         if self.0.len() < MAX_DIAGNOSTICS / 2 {
             self.0.push(make().into_warning());
+        }
+    }
+
+    pub(super) fn push_slip_with(&mut self, slips: Slips, make: impl FnOnce() -> Diagnostic) {
+        match slips {
+            Slips::AreErrors => self.push_with(make),
+            Slips::AreWarnings => self.push_warning_with(make),
         }
     }
 

@@ -6,7 +6,7 @@ pub mod yaml;
 
 use std::rc::Rc;
 
-pub use reader::{Fields, Reader};
+pub use reader::{Fields, Reader, Slips};
 
 use crate::syntax::Position;
 

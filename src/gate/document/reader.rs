@@ -6,6 +6,13 @@ use crate::gate::report::{brief, quoted};
 use crate::gate::{Diagnostics, Source};
 use crate::syntax::Position;
 
+/// How to report a slip that the language's own tool passes over, such as an unknown key.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Slips {
+    AreErrors,
+    AreWarnings,
+}
+
 pub struct Reader<'a> {
     pub source: &'static Source,
     pub diagnostics: Diagnostics,
@@ -15,6 +22,7 @@ pub struct Reader<'a> {
     key: &'a str,
     /// Whether `_` in a key is read as `-`.
     underscores: bool,
+    pub slips: Slips,
 }
 
 /// The entries of a map that is read key by key. [`Reader::object`] reports those that nobody asked for.
@@ -29,7 +37,14 @@ pub struct Fields<'r, 'a> {
 
 impl<'a> Reader<'a> {
     pub fn new(source: &'static Source, code: &'static str) -> Reader<'a> {
-        Reader { source, diagnostics: Diagnostics::default(), code, key: "", underscores: false }
+        Reader {
+            source,
+            diagnostics: Diagnostics::default(),
+            code,
+            key: "",
+            underscores: false,
+            slips: Slips::AreErrors,
+        }
     }
 
     pub fn accepting_underscores(self) -> Reader<'a> {
@@ -128,8 +143,10 @@ impl<'a> Reader<'a> {
         for entry in entries.iter() {
             if !asked.iter().any(|name| self.is_named(entry, name)) {
                 // A misspelt key is one mistake, not also a missing key.
+                let missing_before = missing.len();
                 missing.retain(|names| suggestion(&entry.key, names.iter().copied()).is_empty());
-                self.diagnostics.push_with(|| {
+                let slips = if missing.len() < missing_before { Slips::AreErrors } else { self.slips };
+                self.diagnostics.push_slip_with(slips, || {
                     let hint = suggestion(&entry.key, asked.iter().copied());
                     source.error(entry.at, code, format!("unknown key `{}`{hint}", brief(&entry.key)))
                 });

@@ -92,7 +92,7 @@ fn facts_and_labels() {
 #[test]
 fn escapes_and_regular_expressions_are_those_of_gerrit() {
     all_hold(
-        r"'\.\(\[\s\1\x4g' == '.([s1x4g', atom_codes('\d\e\x41\\101\', [127, 27, 65, 65])
+        r"'\.\(\[\s\1z\x4g' == '.([s1zx4g', atom_codes('\d\e\x41\\101\', [127, 27, 65, 65])
           findall(G, regex_matches('(.)=(x)?', 'a=x b=', G), [['a=x', a, x], ['b=', b, '']])
           regex_matches('^b', [a, bc]), \+ regex_matches('.', []), findall(x, regex_matches('.', [a, b]), [x])
           ground(f(a)), \+ ground(f(_)), callable(a), \+ callable(1), char_code(C, 97), C == a",

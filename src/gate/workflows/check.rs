@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 
 use super::builtins::{self, ACTIONS, Builtin, FUNCTIONS, How, Param};
-use super::config::{Code, Config, Namespace, Step};
+use super::config::{Code, Config, Namespace, Spec, Step};
 use super::parse::{Comparison, Expr, ExprKind, is_name_char};
 use super::value::{Type, Value};
 use crate::gate::diagnostic::suggestion;
+use crate::gate::document::Slips;
 use crate::gate::regex::Regexes;
 use crate::gate::report::brief;
 use crate::gate::{Diagnostic, Diagnostics, MAX_NESTING, Source};
@@ -14,13 +15,40 @@ use crate::gate::{Diagnostic, Diagnostics, MAX_NESTING, Source};
 /// How many names an undefined one is compared with.
 const MAX_SUGGESTED: usize = 200;
 
-pub fn check(source: &'static Source, config: &Config, regexes: &mut Regexes, diagnostics: &mut Diagnostics) {
+/// `source` is the file that the user named. The rules of the files that it names need not all be used.
+pub fn check(
+    source: &'static Source,
+    config: &Config,
+    slips: Slips,
+    regexes: &mut Regexes,
+    diagnostics: &mut Diagnostics,
+) {
     let was_unreadable = diagnostics.has_errors();
-    let mut checker = Checker { source, config, regexes, diagnostics, scope: Vec::new(), uses: Uses::default() };
-    let mut uses = Vec::new();
-    for definition in &config.definitions {
-        checker.code(&definition.spec, if definition.namespace == Namespace::Rule { Type::BOOL } else { Type::TEXTS });
-        uses.push(std::mem::take(&mut checker.uses));
+    let mut checker = Checker {
+        source,
+        config,
+        regexes,
+        diagnostics,
+        scope: Vec::new(),
+        uses: Uses::default(),
+        value_types: HashMap::new(),
+    };
+    let mut uses: Vec<Uses> = config.definitions.iter().map(|_| Uses::default()).collect();
+    // Dictionaries come first, since the types of their values are needed wherever they are used.
+    let mut definitions: Vec<_> = config.definitions.iter().enumerate().collect();
+    definitions.sort_by_key(|(_, definition)| definition.namespace != Namespace::Dictionary);
+    for (index, definition) in definitions {
+        match &definition.spec {
+            Spec::Expression(code) => {
+                checker.code(code, if definition.namespace == Namespace::Rule { Type::BOOL } else { Type::TEXTS });
+            }
+            Spec::Entries(entries) => {
+                let types: Vec<Type> = entries.iter().map(|(_, code)| checker.infer(code, &code.expr)).collect();
+                let common = types.into_iter().try_fold(Type::ANY, Type::unify);
+                checker.value_types.insert(&definition.name, common.unwrap_or(Type::ANY));
+            }
+        }
+        uses[index] = std::mem::take(&mut checker.uses);
     }
     config.workflows.iter().for_each(|workflow| checker.steps(&workflow.steps));
     for pipeline in &config.pipelines {
@@ -34,7 +62,7 @@ pub fn check(source: &'static Source, config: &Config, regexes: &mut Regexes, di
     if was_unreadable {
         checker.assume_mentioned_rules_used();
     }
-    checker.unused(&uses);
+    checker.unused(&uses, slips);
 }
 
 /// The rules and groups that some code refers to.
@@ -52,12 +80,14 @@ struct Checker<'a> {
     diagnostics: &'a mut Diagnostics,
     scope: Vec<(&'a str, Type)>,
     uses: Uses,
+    /// By the name of a dictionary.
+    value_types: HashMap<&'a str, Type>,
 }
 
 impl<'a> Checker<'a> {
     /// Notes a mistake, and gives the type that causes no further ones.
     fn report(&mut self, code: &Code, expr: &Expr, error: impl FnOnce() -> Diagnostic) -> Type {
-        self.diagnostics.push_with(|| code.place(self.source, expr, error()));
+        self.diagnostics.push_with(|| code.place(expr, error()));
         Type::ANY
     }
 
@@ -81,14 +111,37 @@ impl<'a> Checker<'a> {
                     self.steps(then);
                     self.steps(otherwise);
                 }
-                Step::ForEach { variable, list, body } => {
-                    let item = self.code(list, Type::ANY.list()).item();
+                Step::ForEach { key, variable, list, body } => {
+                    let outer = self.scope.len();
+                    let item = list.as_ref().map_or(Type::ANY, |list| self.items_of(list, key.as_deref()));
                     self.scope.push((variable, item));
                     self.steps(body);
-                    self.scope.pop();
+                    self.scope.truncate(outer);
                 }
             }
         }
+    }
+
+    /// The type of what `forEach` finds in a list or a dictionary. For a dictionary, `key` comes into scope.
+    fn items_of(&mut self, code: &'a Code, key: Option<&'a str>) -> Type {
+        let found = self.infer(code, &code.expr);
+        if matches!(found, Type::DICTIONARY | Type::ANY) {
+            self.scope.extend(key.map(|key| (key, Type::TEXT)));
+            return if let ExprKind::Call(_, args) = &code.expr.kind {
+                self.value_type(args.first())
+            } else {
+                Type::ANY
+            };
+        }
+        if found.depth == 0 {
+            return self.mistype(code, &code.expr, format!("is {found}, but a list or a dictionary is needed"));
+        }
+        found.item()
+    }
+
+    /// The type of the values in the dictionary that `name` gives, as far as that is known without facts.
+    fn value_type(&self, name: Option<&Expr>) -> Type {
+        name.and_then(Expr::literal_text).and_then(|name| self.value_types.get(name)).copied().unwrap_or(Type::ANY)
     }
 
     fn action(&mut self, code: &'a Code) {
@@ -98,8 +151,12 @@ impl<'a> Checker<'a> {
                     self.infer(code, arg);
                 }
             }
-            _ if self.infer(code, &code.expr) == Type::ANY => {}
-            _ => drop(self.mistype(code, &code.expr, "is not an action".into())),
+            _ => {
+                let reported = self.diagnostics.0.len();
+                if self.infer(code, &code.expr) != Type::ANY || self.diagnostics.0.len() == reported {
+                    self.mistype(code, &code.expr, "is not an action".into());
+                }
+            }
         }
     }
 
@@ -189,7 +246,11 @@ impl<'a> Checker<'a> {
         let least = builtin.params.iter().filter(|param| !matches!(param, Param::Optional(_))).count();
         if !(least..=most).contains(&args.len()) {
             self.loosely(code, args);
-            let takes = if least == most { most.to_string() } else { format!("{least} or {most}") };
+            let takes = match most - least {
+                0 => most.to_string(),
+                1 => format!("{least} or {most}"),
+                _ => format!("{least} to {most}"),
+            };
             return self.mistype(code, expr, format!("has {} argument(s), but ${name} takes {takes}", args.len()));
         }
         self.arguments(code, expr, builtin, args)
@@ -222,8 +283,13 @@ impl<'a> Checker<'a> {
                 }
             }
         }
-        if let How::Lookup(namespace) = builtin.how {
-            self.reference(code, call, namespace, args[0].literal_text());
+        match builtin.how {
+            How::Lookup(namespace) => self.reference(code, call, namespace, args[0].literal_text()),
+            How::DictionaryValue => {
+                self.reference(code, call, Namespace::Dictionary, args[0].literal_text());
+                return self.value_type(args.first());
+            }
+            _ => {}
         }
         if let Param::Is(result) = builtin.result { result } else { item.list() }
     }
@@ -261,7 +327,7 @@ impl<'a> Checker<'a> {
                         let names: Vec<&str> = cycle.map(|(index, _)| definitions[*index].name.as_str()).collect();
                         let first = &definitions[path[start].0];
                         let message = format!("a {} depends on itself: {}", first.namespace.noun(), names.join(" -> "));
-                        self.source.error(first.at, "rule-cycle", brief(&message))
+                        first.source.error(first.at, "rule-cycle", brief(&message))
                     });
                 }
                 let Some((index, rest)) = path.last_mut() else { break };
@@ -286,7 +352,7 @@ impl<'a> Checker<'a> {
         }
     }
 
-    fn unused(&mut self, uses: &[Uses]) {
+    fn unused(&mut self, uses: &[Uses], slips: Slips) {
         let config = self.config;
         let mut is_used = vec![false; uses.len()];
         let mut pending = vec![&self.uses];
@@ -298,9 +364,12 @@ impl<'a> Checker<'a> {
             pending.extend(fresh.map(|&index| &uses[index]));
         }
         for (index, rule) in config.definitions.iter().enumerate() {
-            if !is_used[index] && config.find(Namespace::Rule, &rule.name) == Some(index) {
+            if !is_used[index]
+                && std::ptr::eq(rule.source, self.source)
+                && config.find(Namespace::Rule, &rule.name) == Some(index)
+            {
                 let message = format!("no workflow or pipeline uses the rule `{}`", brief(&rule.name));
-                self.diagnostics.push_with(|| self.source.error(rule.at, "unused-rule", message));
+                self.diagnostics.push_slip_with(slips, || self.source.error(rule.at, "unused-rule", message));
             }
         }
     }

@@ -3,10 +3,10 @@
 use jiff::Span;
 use jiff::tz::Offset;
 
-use super::builtins::{self, How};
-use super::config::{Code, Config, Namespace};
+use super::builtins::{self, How, Param};
+use super::config::{Code, Config, Namespace, Spec};
 use super::parse::{Comparison, Expr, ExprKind};
-use super::value::Value;
+use super::value::{Type, Value};
 use crate::gate::diagnostic::missing_fact;
 use crate::gate::facts::AffectedTarget;
 use crate::gate::regex::Regexes;
@@ -59,6 +59,7 @@ enum Memo {
 }
 
 pub struct Evaluator<'a> {
+    /// The file that the user named.
     pub source: &'static Source,
     pub config: &'a Config,
     pub context: Context<'a>,
@@ -91,7 +92,7 @@ impl<'a> Evaluator<'a> {
         let value = if self.depth > MAX_DEPTH { Err(too_deep()) } else { self.compute(code, expr) };
         self.depth -= 1;
         let value = value.and_then(|value| self.context.charge(value.weight()).map(|()| value));
-        value.map_err(|error| code.place(self.source, expr, error))
+        value.map_err(|error| code.place(expr, error))
     }
 
     pub fn each(&mut self, code: &'a Code, exprs: &'a [Expr]) -> Result<Vec<Value>, Diagnostic> {
@@ -149,8 +150,18 @@ impl<'a> Evaluator<'a> {
         if let Some((_, value)) = self.scope.iter().rfind(|(variable, _)| *variable == name && args.is_empty()) {
             return Ok(value.clone());
         }
-        let value = match builtins::find(name).expect("the checker knows every name").how {
-            How::Compute(compute) => self.each(code, args).and_then(|args| compute(&mut self.context, &args)),
+        let builtin = builtins::find(name).expect("the checker knows every name");
+        let value = match builtin.how {
+            How::Compute(compute) => {
+                let args = self.each(code, args)?;
+                builtin.params.iter().zip(&args).try_for_each(|(param, arg)| match *param {
+                    Param::Is(wanted) | Param::Optional(wanted) => require(arg, wanted),
+                    Param::Regex => require(arg, Type::TEXT),
+                    _ => Ok(()),
+                })?;
+                compute(&mut self.context, &args)
+            }
+            How::DictionaryValue => self.each(code, args).and_then(|args| self.entry(args[0].text(), args[1].text())),
             How::Lookup(namespace) => self.eval(code, &args[0]).and_then(|name| self.lookup(namespace, name.text())),
             how => self.over_items(code, how, &args[0], &args[1]),
         }?;
@@ -165,12 +176,30 @@ impl<'a> Evaluator<'a> {
             Memo::InProgress => return Err(cycle(namespace, name)),
             Memo::Unvisited => self.memos[index] = Memo::InProgress,
         }
-        let spec = self.config.definitions[index].spec.as_ref().expect("a valid definition has a spec");
         let outer = std::mem::take(&mut self.scope);
-        let value = self.eval(spec, &spec.expr);
+        let value = match &self.config.definitions[index].spec {
+            Spec::Expression(code) => {
+                let code = code.as_ref().expect("a valid definition has a spec");
+                self.eval(code, &code.expr)
+            }
+            Spec::Entries(entries) => {
+                let entries = entries.iter().map(|(key, code)| Ok((key.clone(), self.eval(code, &code.expr)?)));
+                entries.collect::<Result<_, _>>().map(Value::Dictionary)
+            }
+        };
         self.scope = outer;
         self.memos[index] = value.as_ref().map_or(Memo::Unvisited, |value| Memo::Known(value.clone()));
         value
+    }
+
+    fn entry(&mut self, dictionary: &str, key: &str) -> Computed {
+        let entries = self.lookup(Namespace::Dictionary, dictionary)?;
+        self.context.charge(entries.weight())?;
+        let found = entries.entries().iter().find(|(other, _)| other == key);
+        found.map(|(_, value)| value.clone()).ok_or_else(|| {
+            let message = format!("the dictionary `{}` has no key `{}`", brief(dictionary), brief(key));
+            Diagnostic::coded("undefined-key", message)
+        })
     }
 
     fn over_items(&mut self, code: &'a Code, how: How, list: &'a Expr, lambda: &'a Expr) -> Computed {
@@ -194,6 +223,14 @@ impl<'a> Evaluator<'a> {
         }
         Ok(if matches!(how, How::Filter) { Value::List(kept) } else { Value::Bool(matches!(how, How::All)) })
     }
+}
+
+/// The checker cannot know the type of a value from a dictionary whose values differ in type.
+pub fn require(value: &Value, wanted: Type) -> Result<(), Diagnostic> {
+    if value.has_type(wanted) {
+        return Ok(());
+    }
+    Err(Diagnostic::coded("type", format!("{} is given where {wanted} is needed", brief(&value.to_string()))))
 }
 
 fn too_deep() -> Diagnostic {

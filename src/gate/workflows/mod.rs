@@ -4,36 +4,56 @@ mod builtins;
 mod check;
 mod config;
 mod eval;
+mod files;
+mod json_path;
 mod parse;
 mod plan;
+mod server_facts;
+mod text_functions;
 mod value;
 
 #[cfg(test)]
 mod tests;
 
-use super::document::yaml;
-use super::regex::{Dialect, Regexes};
-use super::{Change, Diagnostic, Diagnostics, Report, Source};
+pub use files::LocalCopy;
 
-/// A configuration without mistakes.
+use super::document::Slips;
+use super::regex::{Dialect, Regexes};
+use super::{Change, Diagnostics, Report, Source};
+
+/// A configuration without errors.
 pub struct Workflows {
     source: &'static Source,
     config: config::Config,
     /// The literal patterns, which checking has compiled.
     regexes: Regexes,
+    warnings: Diagnostics,
 }
 
 impl Workflows {
-    pub fn parse(source: &'static Source) -> Result<Workflows, Diagnostics> {
-        let root = yaml::parse(source, &source.text)?;
-        let (config, mut diagnostics) = config::read(source, &root);
-        let mut regexes = Regexes::new(Dialect::Go);
-        check::check(source, &config, &mut regexes, &mut diagnostics);
-        diagnostics.sort_by_place();
-        if diagnostics.has_errors() { Err(diagnostics) } else { Ok(Workflows { source, config, regexes }) }
+    /// Finds all mistakes, also those that Reviewpad passes over.
+    pub fn check(source: &'static Source, copies: &[LocalCopy]) -> Result<Report, Diagnostics> {
+        Ok(Report::of_diagnostics(Workflows::read(source, copies, Slips::AreErrors)?.warnings))
     }
 
-    pub fn plan(self, change: &Change<'_>, explain: bool) -> Result<Report, Diagnostic> {
-        plan::plan(eval::Evaluator::new(self.source, &self.config, change, self.regexes, explain))
+    /// Reads a configuration to plan with. What Reviewpad passes over is only warned of.
+    pub fn parse(source: &'static Source, copies: &[LocalCopy]) -> Result<Workflows, Diagnostics> {
+        Workflows::read(source, copies, Slips::AreWarnings)
+    }
+
+    fn read(source: &'static Source, copies: &[LocalCopy], slips: Slips) -> Result<Workflows, Diagnostics> {
+        let (config, mut diagnostics) = config::read(files::load(source, copies)?, slips);
+        let mut regexes = Regexes::new(Dialect::Go);
+        check::check(source, &config, slips, &mut regexes, &mut diagnostics);
+        diagnostics.sort_by_place();
+        if diagnostics.has_errors() {
+            return Err(diagnostics);
+        }
+        Ok(Workflows { source, config, regexes, warnings: diagnostics })
+    }
+
+    pub fn plan(self, change: &Change<'_>, explain: bool) -> Result<Report, Diagnostics> {
+        let report = plan::plan(eval::Evaluator::new(self.source, &self.config, change, self.regexes, explain))?;
+        Ok(Report { diagnostics: self.warnings, ..report })
     }
 }

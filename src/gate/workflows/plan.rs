@@ -3,9 +3,9 @@
 use serde::Serialize;
 
 use super::config::{Code, Condition, Step};
-use super::eval::Evaluator;
+use super::eval::{Evaluator, require};
 use super::parse::ExprKind;
-use super::value::{Value, comma_separated};
+use super::value::{Type, Value, comma_separated};
 use crate::gate::facts::Subject;
 use crate::gate::report::{brief, quoted};
 use crate::gate::{Diagnostic, Report};
@@ -73,6 +73,15 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// Explains something about `code`, whose file is named unless it is the user's own.
+    fn explain_at(&mut self, code: &Code, text: impl FnOnce() -> String) {
+        let is_own = std::ptr::eq(code.source, self.evaluator.source);
+        self.explain(|| {
+            let file = if is_own { String::new() } else { format!(" of {}", code.source.name) };
+            format!("  line {}{file}: {}", code.at.line, text())
+        });
+    }
+
     fn subject(&self) -> Subject {
         self.evaluator.context.change.facts.kind.unwrap_or(Subject::PullRequest)
     }
@@ -125,8 +134,10 @@ impl<'a> Planner<'a> {
     fn test(&mut self, key: &str, code: &'a Option<Code>) -> Result<Option<bool>, Diagnostic> {
         let Some(code) = code else { return Ok(None) };
         self.evaluator.take_seen();
-        let result = self.evaluator.eval(code, &code.expr)?.is_true();
-        self.explain(|| format!("  line {}: {key} {}: {result}", code.at.line, code.written(&code.expr)));
+        let value = self.evaluator.eval(code, &code.expr)?;
+        require(&value, Type::BOOL).map_err(|error| code.place(&code.expr, error))?;
+        let result = value.is_true();
+        self.explain_at(code, || format!("{key} {}: {result}", code.written(&code.expr)));
         for value in self.evaluator.take_seen().into_iter().flatten() {
             self.explain(|| format!("    {value}"));
         }
@@ -142,19 +153,39 @@ impl<'a> Planner<'a> {
                 Step::If { conditions, then, otherwise } => self.branch(conditions, then, otherwise, is_enabled)?,
                 _ if self.has_ended => {}
                 Step::Action(code) => self.action(code)?,
-                Step::ForEach { variable, list, body } => {
-                    let Some(list) = list else { continue };
-                    for item in self.evaluator.eval(list, &list.expr)?.items() {
-                        self.explain(|| {
-                            format!("  line {}: ${variable} is {}", list.at.line, brief(&item.to_string()))
-                        });
-                        self.evaluator.scope.push((variable, item.clone()));
-                        let outcome = self.steps(body, &mut true);
-                        outcome.map_err(|error| list.place(self.evaluator.source, &list.expr, error))?;
-                        self.evaluator.scope.pop();
-                    }
+                Step::ForEach { list: None, .. } => {}
+                Step::ForEach { key, variable, list: Some(list), body } => {
+                    let outcome = self.for_each(key.as_deref(), variable, list, body);
+                    outcome.map_err(|error| list.place(&list.expr, error))?;
                 }
             }
+        }
+        Ok(())
+    }
+
+    fn for_each(
+        &mut self,
+        key: Option<&'a str>,
+        variable: &'a str,
+        list: &'a Code,
+        body: &'a [Step],
+    ) -> Result<(), Diagnostic> {
+        // The items of a list have no keys, and get the empty one.
+        let entries = match self.evaluator.eval(list, &list.expr)? {
+            Value::Dictionary(entries) => entries,
+            Value::List(items) => items.into_iter().map(|item| (String::new(), item)).collect(),
+            other => return require(&other, Type::ANY.list()),
+        };
+        let outer = self.evaluator.scope.len();
+        for (name, value) in entries {
+            let bindings =
+                Vec::from_iter(key.map(|key| (key, Value::Text(name))).into_iter().chain([(variable, value)]));
+            for (name, value) in &bindings {
+                self.explain_at(list, || format!("${name} is {}", brief(&value.to_string())));
+            }
+            self.evaluator.scope.extend(bindings);
+            self.steps(body, &mut true)?;
+            self.evaluator.scope.truncate(outer);
         }
         Ok(())
     }
@@ -198,11 +229,11 @@ impl<'a> Planner<'a> {
         if self.actions.len() == MAX_ACTIONS {
             let error =
                 Diagnostic::coded("limit", format!("the plan has more than the limit of {MAX_ACTIONS} actions"));
-            return Err(code.place(self.evaluator.source, &code.expr, error));
+            return Err(code.place(&code.expr, error));
         }
         let args = self.evaluator.each(code, args)?;
         let call = || brief(&format!("${name}({})", comma_separated(&args)));
-        self.explain(|| format!("  line {}: emits {}", code.at.line, call()));
+        self.explain_at(code, || format!("emits {}", call()));
         if matches!(name.as_str(), "fail" | "failCheckStatus") {
             let guards = self.guards.iter().rev().take(10).rev();
             let mut because: Vec<String> =

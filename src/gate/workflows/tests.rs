@@ -6,7 +6,7 @@ use crate::gate::report::to_json;
 use crate::gate::testing::{FACTS, change, codes, fuzz};
 
 fn plan(text: &str, facts: &str) -> Result<Report, Diagnostics> {
-    Ok(Workflows::parse(input::text("f", text))?.plan(&change(facts), true)?)
+    Workflows::parse(input::text("f", text), &[])?.plan(&change(facts), true)
 }
 
 /// The value of an expression as a literal, or the codes of its mistakes.
@@ -35,7 +35,32 @@ fn expressions() {
         (r#"$isWaitingForReview, $hasLinkedIssues, $hasLabel("ready")"#, "true, true, false"),
         (r#"$checkRunConclusion("lint"), $checkRunConclusion("x")"#, r#""success", """#),
         (r#"$pullRequestCountBy("ana", "all"), $team("core")"#, r#"3, ["ana", "bo"]"#),
-        (r#"$pullRequestCountBy("bo")"#, "missing-fact"),
+        (r#"$pullRequestCountBy("cy")"#, "missing-fact"),
+        (
+            r#"$countUserPullRequests("bo"), $pullRequestCountBy("bo", "open"), $totalCreatedPullRequests("ana")"#,
+            "5, 1, 3",
+        ),
+        (
+            r#"$issueCountBy("bo"), $countUserReviews("bo"), $getUserTeams("bo"), $getUserTeams("cy")"#,
+            r#"2, 9, ["core"], []"#,
+        ),
+        (r#"$issueCountBy("bo", "open")"#, "missing-fact"),
+        ("$organization, $getOrganizationTeams", r#"["ana", "bo", "cy"], ["core"]"#),
+        ("$isMerged, $hasGitConflicts, $isUpdatedWithBaseBranch, $hasUnaddressedThreads", "false, true, false, true"),
+        (r#"$getReviewers("approved"), $getReviewers("PENDING"), $length($getReviewers)"#, r#"["bo"], ["cy"], 5"#),
+        ("$hasAnyReviewers, $hasOnlyApprovedReviews", "true, false"),
+        (r#"$isLinkedToProject("Roadmap"), $hasAnnotation("Critical"), $workflowStatus("lint")"#, r#"true, true, """#),
+        (r#"$hasCodeWithoutSemanticChanges, $hasCodeWithoutSemanticChanges(["src/**"])"#, "false, true"),
+        (r#"$hasBinaryFile, $isBinary("b.tar.GZ"), $isBinary("Cargo.lock")"#, "true, true, false"),
+        (
+            r#"$changed("(src)/@1.rs", "/@1\.rs"), $changed("src/@1.rs", "@1.lock"), $changed("x@1", "y@1")"#,
+            "true, false, true",
+        ),
+        (r#"$toNumber($selectFromContext("$.number")), $selectFromContext("$.labels[0].name")"#, r#"5, "bug""#),
+        (r#"$selectFromJSON($toJSON("[1, [2]]"), "$[*]"), $selectFromJSON($toJSON("1"), "$.a")"#, r#""[1,[2]]", """#),
+        (r#"$toBool("T"), $toStringArray("[]"), $subMatchesString("(\w+): (x)?", $title)"#, r#"true, [], ["fix", ""]"#),
+        (r#"$toNumber("1.5")"#, "type"),
+        ("$extractMarkdownHeadingContent(\"## a\nb\n### c\n## d\", \"a\", 2)", "\"b\n### c\""),
         (r#"$team("other")"#, "missing-fact"),
         (
             r#"$join($append(["a"], ["b"])), $join($labels, "+"), $isElementOf(2, [1, 2])"#,
@@ -76,17 +101,79 @@ fn each_mistake_is_reported_once() {
             format!("{rule}workflows: [{{name: w, if: r, then: $size}},\n {{name: w, if: a b}}]"),
             "type@2 duplicate-name@3 undefined-rule@3",
         ),
-        (format!("{rule}extends: [x]\nworkflows: [{{name: w, if: other}}]"), "unsupported@2"),
+        (format!("{rule}extends: [https://a.example/x]\nworkflows: [{{name: w, if: other}}]"), "unsupported@2"),
         ("rules: {r: {spec: 'true'}}\nworkflows: [{name: w, if: r}]".into(), "schema@1"),
-        ("groups: [{name: g, type: filter, param: d, where: x}]".into(), "unsupported@1"),
+        ("groups: [{name: g, type: filter, param: d, where: $d}]".into(), "type@1"),
+        ("extends: [absent.yml]\nimports: [{uri: a}]".into(), "io@1 schema@2"),
+        ("dictionaries: [{name: d, spec: {a: '$dictionary(\"d\")'}}]".into(), "rule-cycle@1"),
+        ("workflows: [{name: w, run: '$dictionaryValueFromKey(\"d\", \"a\")'}]".into(), "undefined-dictionary@1"),
         ("groups: [{name: g, spec: $group(\"g\")}]".into(), "rule-cycle@1"),
         ("rules:\n- {name: a, spec: b}\n- {name: b, spec: 'true'}".into(), "unused-rule@2 unused-rule@3"),
         ("rules: [{name: a, spec: a || a}]\nworkflows: [{name: w, if: a}]".into(), "rule-cycle@1"),
         ("workflows:\n- name: w\n  if: >\n    true &&\n    $nope".into(), "unknown-builtin@5"),
         ("workflows: [{name: w, run: {forEach: {value: $x, in: '1', do: $info($x)}}}]".into(), "type@1"),
     ] {
-        assert_eq!(codes(&plan(&text, "{}").unwrap_err()), expected, "{text}");
+        assert_eq!(codes(&Workflows::check(input::text("f", &text), &[]).unwrap_err()), expected, "{text}");
     }
+}
+
+#[test]
+fn checks_count_by_their_status() {
+    let facts =
+        r#"{"event": "pipeline", "checks": {"a": "success", "b": "skipped", "c": "queued", "reviewpad": "queued"}}"#;
+    for (expr, expected) in [
+        ("$haveAllChecksRunCompleted", false),
+        (r#"$haveAllChecksRunCompleted(["c"])"#, true),
+        (r#"$haveAllChecksRunCompleted(["c"], "success")"#, false),
+        (r#"$haveAllChecksRunCompleted(["c"], "success", ["skipped"])"#, true),
+        ("$hasAnyCheckRunCompleted", true),
+        (r#"$hasAnyCheckRunCompleted(["a", "b"])"#, false),
+        (r#"$hasAnyCheckRunCompleted(["a"], ["success"])"#, false),
+        (r#"$workflowStatus("C") == "queued""#, true),
+    ] {
+        let report = plan(&format!("workflows: [{{name: w, run: '$info({expr})'}}]"), facts).unwrap();
+        assert_eq!(report.lines, [format!("$info({expected})")], "{expr}");
+    }
+}
+
+#[test]
+fn dictionaries_and_filter_groups() {
+    let definitions = r#"
+dictionaries:
+  - {name: owners, spec: {'src/**': '"core"', '*.md': '"docs"'}}
+  - {name: mixed, spec: {number: '1', names: '["a"]'}}
+groups: [{name: outsiders, type: filter, param: dev, where: '!$isElementOf($dev, $team("core"))'}]
+"#;
+    let run = |steps: &str| {
+        let report = plan(&format!("{definitions}workflows: [{{name: w, run: {steps}}}]"), FACTS);
+        report.map_or_else(|errors| codes(&errors), |report| report.lines.join(" "))
+    };
+    let each =
+        |body: &str| run(&format!("{{forEach: {{key: $k, value: $v, in: '$dictionary(\"owners\")', do: {body}}}}}"));
+    assert_eq!(each("{if: $hasFilePattern($k), then: $addReviewers($team($v))}"), r#"$addReviewers(["ana", "bo"])"#);
+    assert_eq!(each("$info($length($v))"), "type@6");
+    assert_eq!(each("$v"), "type@6");
+    assert_eq!(
+        run(r#"'$info($group("outsiders"), $dictionaryValueFromKey("mixed", "names"))'"#),
+        r#"$info(["cy"], ["a"])"#
+    );
+    assert_eq!(run(r#"'$info($team($dictionaryValueFromKey("mixed", "number")))'"#), "type@6");
+    assert_eq!(run(r#"'$dictionaryValueFromKey("mixed", "number")'"#), "type@6");
+    assert_eq!(run(r#"'$info($dictionaryValueFromKey("owners", "x"))'"#), "undefined-key@6");
+}
+
+#[test]
+fn a_plan_only_warns_of_what_reviewpad_passes_over() {
+    let text = "recipes: {size: true}\nrules: [{name: r, spec: 'true'}]\nworkflows:\n\
+        - {name: a, alwars-run: true, if: 'true', then: $info(1), run: $info(2)}\n- {name: b}";
+    let report = plan(text, "{}").unwrap();
+    assert_eq!(report.lines, ["$info(1)", "$info(2)"]);
+    assert_eq!(codes(&report.diagnostics), "hosted@1 unused-rule@2 schema@4 schema@4 schema@5");
+    assert!(!report.diagnostics.has_errors() && Workflows::check(input::text("f", text), &[]).is_err());
+    assert_eq!(
+        codes(&plan("rules: [{name: r, sepc: 'true'}]\nworkflows: [{name: w, if: r}]", "{}").unwrap_err()),
+        "schema@1"
+    );
 }
 
 const PROGRAM: &str = r#"
@@ -178,6 +265,6 @@ fn mutated_files_are_planned_or_refused() {
     let short = "workflows:\n- name: w\n  run: |\n    $info($filter($labels, ($l: String => $l != \"a\")), 2024-05-02T10:00:00,\n     $sprintf(\"%s\", [$size([\"*.md\"]) >= 1 || !$matchString(\"^a\", $title)]), 2 years ago)\n";
     let change = change(FACTS);
     fuzz(&[PROGRAM, short], &["$rule(", "$l", " == ", "[]", "led", "$fail", "&a ", "*a", "null"], |text| {
-        Ok(Workflows::parse(input::text("f", text))?.plan(&change, true)?)
+        Workflows::parse(input::text("f", text), &[])?.plan(&change, true)
     });
 }

@@ -11,6 +11,9 @@ pub enum Value {
     Int(i64),
     Text(String),
     List(Vec<Value>),
+    /// Keys and values, in written order.
+    Dictionary(Vec<(String, Value)>),
+    Json(serde_json::Value),
 }
 
 /// The accessors give an empty value for another type, which the checker has ruled out.
@@ -39,9 +42,31 @@ impl Value {
         if let Value::List(items) = self { items } else { &[] }
     }
 
+    pub fn entries(&self) -> &[(String, Value)] {
+        if let Value::Dictionary(entries) = self { entries } else { &[] }
+    }
+
+    pub fn has_type(&self, wanted: Type) -> bool {
+        let scalar = match self {
+            Value::List(items) => return wanted.depth > 0 && items.iter().all(|item| item.has_type(wanted.item())),
+            Value::Bool(_) => Scalar::Bool,
+            Value::Int(_) => Scalar::Int,
+            Value::Text(_) => Scalar::Text,
+            Value::Dictionary(_) => Scalar::Dictionary,
+            Value::Json(_) => Scalar::Json,
+        };
+        wanted == Type { scalar, depth: 0 }
+    }
+
     /// The steps that making the value costs: one for every 32 bytes or so.
     pub fn weight(&self) -> usize {
-        1 + self.text().len() / 32 + self.items().iter().map(Value::weight).sum::<usize>()
+        1 + match self {
+            Value::Bool(_) | Value::Int(_) => 0,
+            Value::Text(text) => text.len() / 32,
+            Value::List(items) => items.iter().map(Value::weight).sum(),
+            Value::Dictionary(entries) => entries.iter().map(|(key, value)| key.len() / 32 + value.weight()).sum(),
+            Value::Json(json) => json.to_string().len() / 8,
+        }
     }
 
     /// As Go's `%v` writes it.
@@ -65,6 +90,11 @@ impl fmt::Display for Value {
             Value::Bool(value) => write!(f, "{value}"),
             Value::Int(value) => write!(f, "{value}"),
             Value::List(items) => write!(f, "[{}]", comma_separated(items)),
+            Value::Dictionary(entries) => {
+                let entries = entries.iter().map(|(key, value)| format!("{}: {value}", Value::Text(key.clone())));
+                write!(f, "{{{}}}", Vec::from_iter(entries).join(", "))
+            }
+            Value::Json(json) => write!(f, "{json}"),
             Value::Text(text) => {
                 let mut literal = String::from('"');
                 let mut escaped = false;
@@ -93,9 +123,12 @@ pub enum Scalar {
     Bool,
     Int,
     Text,
+    Dictionary,
+    Json,
     /// The items of a list such as `["a", 1]`.
     Mixed,
-    /// The items of `[]`, or what has been reported as a mistake already. It fits every type.
+    /// The items of `[]`, the values of a dictionary that differ in type, or a mistake that is reported already.
+    /// It fits every type.
     Any,
 }
 
@@ -104,6 +137,8 @@ impl Type {
     pub const INT: Type = Type { scalar: Scalar::Int, depth: 0 };
     pub const TEXT: Type = Type { scalar: Scalar::Text, depth: 0 };
     pub const TEXTS: Type = Type::TEXT.list();
+    pub const DICTIONARY: Type = Type { scalar: Scalar::Dictionary, depth: 0 };
+    pub const JSON: Type = Type { scalar: Scalar::Json, depth: 0 };
     pub const MIXED: Type = Type { scalar: Scalar::Mixed, depth: 0 };
     pub const ANY: Type = Type { scalar: Scalar::Any, depth: 0 };
 
@@ -129,6 +164,8 @@ impl fmt::Display for Type {
             Scalar::Bool => "Bool",
             Scalar::Int => "Int",
             Scalar::Text => "String",
+            Scalar::Dictionary => "Dictionary",
+            Scalar::Json => "JSON",
             Scalar::Mixed => "Mixed",
             Scalar::Any => "Any",
         };

@@ -7,6 +7,7 @@ mod ci_variables;
 pub mod docs;
 mod git;
 mod input;
+mod shared_rules;
 
 use crate::programs::{bash, has};
 use crate::support::{Run, Space};

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Subcommand, ValueEnum};
 
 use super::affected::BuildFlags;
+use crate::gate::workflows::LocalCopy;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -118,18 +119,27 @@ pub enum Format {
 pub enum WorkflowsCommand {
     /// Find mistakes in names and types
     Check {
-        /// The Reviewpad file; - is standard input
-        file: PathBuf,
+        #[command(flatten)]
+        files: ReviewpadFiles,
         #[command(flatten)]
         _unread: UnreadFacts,
     },
     /// Print the actions that would be taken, and take none
     Plan {
-        /// The Reviewpad file; - is standard input
-        file: PathBuf,
+        #[command(flatten)]
+        files: ReviewpadFiles,
         #[command(flatten)]
         decide: Decide,
     },
+}
+
+#[derive(clap::Args)]
+pub struct ReviewpadFiles {
+    /// The Reviewpad file; - is standard input
+    pub file: PathBuf,
+    /// Read a URL under `extends` or `imports`, and all URLs below it, from this file or folder; may be repeated
+    #[arg(long, value_name = "URL=PATH")]
+    pub map: Vec<LocalCopy>,
 }
 
 #[derive(clap::Args)]

@@ -96,13 +96,13 @@ fn filters(command: FiltersCommand) -> Result<Report, Diagnostics> {
 }
 
 fn workflows(command: WorkflowsCommand) -> Result<Report, Diagnostics> {
-    let (WorkflowsCommand::Check { file, .. } | WorkflowsCommand::Plan { file, .. }) = &command;
-    let source = input::rules(file)?;
-    let workflows = Workflows::parse(source)?;
-    Ok(match command {
-        WorkflowsCommand::Check { .. } => Report::of_diagnostics(Diagnostics::default()),
-        WorkflowsCommand::Plan { decide, .. } => workflows.plan(&change(&decide.from)?.0, decide.explain)?,
-    })
+    match command {
+        WorkflowsCommand::Check { files, .. } => Workflows::check(input::rules(&files.file)?, &files.map),
+        WorkflowsCommand::Plan { files, decide } => {
+            let workflows = Workflows::parse(input::rules(&files.file)?, &files.map)?;
+            workflows.plan(&change(&decide.from)?.0, decide.explain)
+        }
+    }
 }
 
 fn submit(
