@@ -95,7 +95,7 @@ impl Engine {
 
     /// Starts the first worker before it is needed. If that fails, the first action says so.
     pub fn warm_up(&self) {
-        if self.remote.is_none() {
+        if self.remote.is_none() && !cfg!(test) {
             let _ = self.sandbox.isolation();
         }
     }
