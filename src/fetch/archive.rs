@@ -98,7 +98,7 @@ impl Unpacker<'_, '_> {
         use tar::EntryType;
 
         let allowance = Cell::new(MAX_HEADER_BYTES);
-        let mut archive = tar::Archive::new(Rationed { stream, allowance: &allowance });
+        let mut archive = tar::Archive::new(LimitedReader { stream, allowance: &allowance });
         for entry in archive.entries().map_err(unreadable)? {
             let mut entry = entry.map_err(unreadable)?;
             let (raw, size) = (entry.path_bytes().into_owned(), entry.size());
@@ -179,12 +179,12 @@ impl Unpacker<'_, '_> {
 }
 
 /// A stream that fails once its allowance is used up.
-struct Rationed<'a> {
+struct LimitedReader<'a> {
     stream: Box<dyn Read>,
     allowance: &'a Cell<u64>,
 }
 
-impl Read for Rationed<'_> {
+impl Read for LimitedReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.stream.read(buffer)?;
         let left = self.allowance.get().checked_sub(count as u64);

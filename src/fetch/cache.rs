@@ -61,20 +61,20 @@ impl Cache {
     }
 
     /// A new, empty folder.
-    pub fn workshop(&self) -> store::Result<Workshop> {
+    pub fn scratch_folder(&self) -> store::Result<ScratchFolder> {
         let path = self.main.temporary()?;
         fs::create_dir(&path).cannot("create", &path)?;
-        Ok(Workshop(path))
+        Ok(ScratchFolder(path))
     }
 
     /// Waits until nobody else is fetching `id`, and keeps others waiting until the result is dropped.
     /// Where locks cannot be had, the work is merely done twice.
-    pub fn turn(&self, id: &ObjectId, job: &Job) -> Option<File> {
+    pub fn lock(&self, id: &ObjectId, job: &Job) -> Option<File> {
         let folder = self.fetched.build_root().join("locks-1");
         fs::create_dir_all(&folder).ok()?;
         let file = File::create(folder.join(id.to_string())).ok()?;
         if let Err(fs::TryLockError::WouldBlock) = file.try_lock() {
-            job.say("waiting for another fetch of the same content");
+            job.report("waiting for another fetch of the same content");
             file.lock().ok()?;
         }
         Some(file)
@@ -82,15 +82,15 @@ impl Cache {
 }
 
 /// A folder that is removed when this is dropped.
-pub struct Workshop(PathBuf);
+pub struct ScratchFolder(PathBuf);
 
-impl Workshop {
+impl ScratchFolder {
     pub fn path(&self) -> &Path {
         &self.0
     }
 }
 
-impl Drop for Workshop {
+impl Drop for ScratchFolder {
     fn drop(&mut self) {
         // What cannot be removed now goes with the scratch folder.
         let _ = store::remove_all(&self.0);

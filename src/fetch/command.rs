@@ -23,14 +23,14 @@ pub fn run<'a>(job: &Job<'a>, promise: &Promise) -> Result<Draft<'a>> {
     if context.options.offline {
         return Err(job.not_fetched(&format!("the tree {id}")));
     }
-    let workshop = context.cache.workshop()?;
-    let (folder, log_path) = (workshop.path().join("work"), workshop.path().join("log"));
+    let scratch = context.cache.scratch_folder()?;
+    let (folder, log_path) = (scratch.path().join("work"), scratch.path().join("log"));
     fs::create_dir(&folder).cannot("create", &folder)?;
     let mut log = File::options().read(true).append(true).create(true).open(&log_path).cannot("create", &log_path)?;
     let output = || log.try_clone().cannot("open", &log_path);
     let inherited = promise.inherit.iter().chain(&context.locations()?.inherit);
     let shown = promise.command.iter().map(|word| shell_word(word)).collect::<Vec<_>>().join(" ");
-    job.say(&format!("running {shown}"));
+    job.report(&format!("running {shown}"));
     let status = Command::new(promise.command[0])
         .args(&promise.command[1..])
         .current_dir(&folder)
@@ -46,10 +46,10 @@ pub fn run<'a>(job: &Job<'a>, promise: &Promise) -> Result<Draft<'a>> {
     // The tree is what was promised. How the command ended matters only if the tree is not there.
     let mut search = Search { wanted: id, found: None };
     let [whole, _] = search.folder(&folder, 0)?;
-    if let Some((path, as_git_would)) = search.found {
+    if let Some(Found { path, contents }) = search.found {
         let mut draft = Draft::new(&context.cache, &context.cache.fetched);
         draft.add_folder(&path, None)?;
-        if as_git_would {
+        if contents == Contents::AsGitCommits {
             draft.drop_what_git_omits();
         }
         return Ok(draft);
@@ -70,10 +70,23 @@ pub fn run<'a>(job: &Job<'a>, promise: &Promise) -> Result<Draft<'a>> {
     Err(failure)
 }
 
+/// Looks for the folder that is the git tree `wanted`.
 struct Search {
     wanted: ObjectId,
-    /// The folder, and whether it is the tree only without what git omits.
-    found: Option<(PathBuf, bool)>,
+    found: Option<Found>,
+}
+
+struct Found {
+    path: PathBuf,
+    contents: Contents,
+}
+
+/// Which entries of a folder count.
+#[derive(PartialEq, Eq)]
+enum Contents {
+    All,
+    /// All but `.git` and empty folders.
+    AsGitCommits,
 }
 
 impl Search {
@@ -110,8 +123,9 @@ impl Search {
             }
         }
         let ids = [self.hash(GitKind::Tree, &trees[0])?, self.hash(GitKind::Tree, &trees[1])?];
-        if let Some(variant) = ids.iter().position(|id| *id == self.wanted) {
-            self.found = Some((folder.to_owned(), variant == 1));
+        if ids.contains(&self.wanted) {
+            let contents = if ids[0] == self.wanted { Contents::All } else { Contents::AsGitCommits };
+            self.found = Some(Found { path: folder.to_owned(), contents });
         }
         Ok(ids)
     }

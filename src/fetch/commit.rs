@@ -8,7 +8,7 @@ use gix_object::Kind;
 
 use super::description::{Commit, Subdir};
 use super::locations::shown;
-use super::{Failure, Fault, Git, GitError, Job, Result, last_lines};
+use super::{Failure, Fault, Git, GitError, Job, Result, StoredCopy, last_lines};
 use crate::base::text::quoted;
 use crate::repo::git::{GitTree, Layout, Objects, first_line, object_id};
 use crate::store::{self, IoContext};
@@ -37,8 +37,8 @@ fn is_local(url: &str) -> bool {
 pub fn fetch(job: &Job, commit: &Commit) -> Result<PathBuf> {
     let (cache, id) = (&job.context.cache, &commit.id.value);
     let repository = cache.git_repository(id);
-    let _turn = cache.turn(id, job);
-    if !job.afresh && top(&repository, id).is_ok() {
+    let _lock = cache.lock(id, job);
+    if job.stored == StoredCopy::Use && top(&repository, id).is_ok() {
         return Ok(repository);
     }
     let mut urls = job.context.locations()?.order(&commit.urls);
@@ -49,9 +49,9 @@ pub fn fetch(job: &Job, commit: &Commit) -> Result<PathBuf> {
     };
     let mut answered = 0;
     for url in &urls {
-        job.say(&format!("fetching {}", shown(url)));
-        let workshop = cache.workshop()?;
-        let fresh = workshop.path().join("new");
+        job.report(&format!("fetching {}", shown(url)));
+        let scratch = cache.scratch_folder()?;
+        let fresh = scratch.path().join("new");
         let why = match fetch_into(job, &fresh, url, commit)? {
             Err(said) => said,
             Ok(()) if top(&fresh, id).is_err() => {
@@ -62,7 +62,7 @@ pub fn fetch(job: &Job, commit: &Commit) -> Result<PathBuf> {
                 let parent = repository.parent().unwrap_or(&repository);
                 fs::create_dir_all(parent).cannot("create", parent)?;
                 // Mostly there is nothing to move away. If there is and it will not go, the next step says so.
-                let _ = fs::rename(&repository, workshop.path().join("damaged"));
+                let _ = fs::rename(&repository, scratch.path().join("damaged"));
                 let moved = fs::rename(&fresh, &repository);
                 if moved.is_err() && top(&repository, id).is_err() {
                     moved.cannot("write", &repository)?;

@@ -31,7 +31,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 pub fn obtain(job: &Job, file: &Distfile) -> Result<Object> {
     let (cache, options, id) = (&job.context.cache, &job.context.options, file.content.value);
     let key = Hasher::new("distfile 1").bytes(id.as_slice()).finish();
-    let _turn = cache.turn(&id, job);
+    let _lock = cache.lock(&id, job);
     if let Some(object) = cache.object(&key)
         && cache.fetched.copy(&object, &mut io::sink(), Path::new("")).is_ok()
     {
@@ -46,8 +46,8 @@ pub fn obtain(job: &Job, file: &Distfile) -> Result<Object> {
         [] => job.not_fetched(file.name),
         _ => Failure::environment(format!("cannot fetch {} for repository {}", file.name, quoted(job.name))),
     };
-    let workshop = cache.workshop()?;
-    let copy = workshop.path().join("download");
+    let scratch = cache.scratch_folder()?;
+    let copy = scratch.path().join("download");
     for origin in origins {
         // A copy is checked, and not the original, which might change meanwhile.
         let checked = match receive_with_retries(job, &origin, &copy)? {
@@ -100,7 +100,7 @@ impl Origin {
                 Url::parse(url).map_err(|cause| DownloadError::permanent(format!("not a URL: {cause}")))?
             }
         };
-        job.say(&format!("fetching {self}"));
+        job.report(&format!("fetching {self}"));
         if url.scheme() != "file" {
             return http::get(&url, &job.context.options.environment);
         }
@@ -135,7 +135,7 @@ fn receive_with_retries(job: &Job, origin: &Origin, path: &Path) -> Result<std::
         };
         // The random part keeps machines that failed together from coming back together.
         let pause = (FIRST_PAUSE * 3u32.pow(attempts - 1)).mul_f64(1.0 + fastrand::f64() / 2.0).max(asked);
-        job.say(&format!("{message}; trying again in {:.1} s", pause.as_secs_f64()));
+        job.report(&format!("{message}; trying again in {:.1} s", pause.as_secs_f64()));
         std::thread::sleep(pause);
     }
 }
@@ -166,7 +166,7 @@ fn receive(job: &Job, origin: &Origin, path: &Path) -> Result<std::result::Resul
         received += count as u64;
         if reported.elapsed() > REPORT_EVERY {
             let total = promised.map(|total| format!(" of {}", size(total))).unwrap_or_default();
-            job.say(&format!("{}{total} fetched", size(received)));
+            job.report(&format!("{}{total} fetched", size(received)));
             reported = Instant::now();
         }
     }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use foldhash::HashMap;
 
-use super::cache::{Cache, Workshop};
+use super::cache::{Cache, ScratchFolder};
 use super::description::{Special, Subdir};
 use super::{Failure, Result};
 use crate::base::path;
@@ -111,8 +111,8 @@ pub struct Draft<'a> {
     cache: &'a Cache,
     /// Where the finished tree goes.
     store: &'a Store,
-    workshop: Option<Workshop>,
-    /// The files in the workshop.
+    scratch: Option<ScratchFolder>,
+    /// The files in the scratch folder.
     waiting: HashMap<Digest, PathBuf>,
     top: Node,
     entries: u64,
@@ -123,7 +123,7 @@ impl<'a> Draft<'a> {
         Draft {
             cache,
             store,
-            workshop: None,
+            scratch: None,
             waiting: HashMap::default(),
             top: Node::Folder(BTreeMap::new()),
             entries: 0,
@@ -132,12 +132,12 @@ impl<'a> Draft<'a> {
 
     /// Takes in the content of a file, which messages call `name`.
     pub fn file(&mut self, content: &mut dyn Read, name: &Path, executable: bool) -> store::Result<Node> {
-        let workshop = match &mut self.workshop {
-            Some(workshop) => workshop,
-            none => none.insert(self.cache.workshop()?),
+        let scratch = match &mut self.scratch {
+            Some(scratch) => scratch,
+            none => none.insert(self.cache.scratch_folder()?),
         };
         // The number goes up only when the file is new; otherwise the next one overwrites it.
-        let path = workshop.path().join(self.waiting.len().to_string());
+        let path = scratch.path().join(self.waiting.len().to_string());
         let object = copy_hashing(content, name, &mut File::create(&path).cannot("create", &path)?, &path)?;
         self.waiting.entry(object.digest).or_insert(path);
         Ok(Node::File(object.with_kind(if executable { Kind::Executable } else { Kind::File })))

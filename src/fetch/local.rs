@@ -16,7 +16,7 @@ impl Setup {
         self
     }
 
-    /// The configuration with no fetching: a root that has not been fetched before is absent.
+    /// Gives the configuration without fetching anything. A root that has not been fetched before is absent.
     pub fn config_at_hand(self) -> Config {
         let absent = || RootSpec::Git { tree: "0".repeat(40), repository: None, ignore_special: false };
         let mut config = self.plan.config;

@@ -127,14 +127,21 @@ struct Job<'a> {
     context: &'a Context,
     /// The repository, for messages.
     name: &'a str,
-    say: Say<'a>,
-    /// What was fetched before is damaged.
-    afresh: bool,
+    progress: Say<'a>,
+    stored: StoredCopy,
+}
+
+/// What to do with a copy of a root that was fetched before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum StoredCopy {
+    Use,
+    /// It is damaged.
+    Replace,
 }
 
 impl Job<'_> {
-    fn say(&self, what: &str) {
-        (self.say)(&format!("repository {}: {}", quoted(self.name), printable(&hide_credentials(what))));
+    fn report(&self, what: &str) {
+        (self.progress)(&format!("repository {}: {}", quoted(self.name), printable(&hide_credentials(what))));
     }
 
     fn not_fetched(&self, what: &str) -> Failure {
@@ -158,11 +165,11 @@ impl Setup {
     }
 
     /// Fetches what is missing, and gives the configuration to build with.
-    pub fn config(self, say: Say) -> Result<Config> {
+    pub fn config(self, progress: Say) -> Result<Config> {
         let Setup { plan: Plan { mut config, wanted, uses }, context } = self;
         let mut roots: Vec<_> = wanted.iter().map(|root| roots::present(&context, root)).collect();
         let missing: Vec<_> = wanted.iter().zip(&roots).filter(|(_, root)| root.is_none()).map(|pair| pair.0).collect();
-        let mut made = each(&context, &missing, say, false, roots::make)?.into_iter();
+        let mut made = for_each_root(&context, &missing, progress, StoredCopy::Use, roots::make)?.into_iter();
         let roots: Vec<_> = roots.drain(..).filter_map(|root| root.or_else(|| made.next())).collect();
         let mender = mender(context, roots.iter().cloned().zip(wanted).collect());
         for (name, role, root) in uses {
@@ -175,16 +182,16 @@ impl Setup {
 
     /// Fetches what is missing and reads all that is there, replacing what is damaged. Copies the archives and
     /// foreign files to `distdir`, if given. Tells how many roots are now ready.
-    pub fn fetch(&self, distdir: Option<&Path>, say: Say) -> Result<usize> {
+    pub fn fetch(&self, distdir: Option<&Path>, progress: Say) -> Result<usize> {
         let remote: Vec<_> = self.plan.wanted.iter().filter(|root| root.source.is_fetched()).collect();
         if let Some(distdir) = distdir {
             std::fs::create_dir_all(distdir).cannot("create", distdir)?;
             description::distinct_names(remote.iter().flat_map(|root| root.source.distfiles()))?;
         }
-        each(&self.context, &remote, say, false, |job, root| {
+        for_each_root(&self.context, &remote, progress, StoredCopy::Use, |job, root| {
             if !roots::is_whole(&roots::make(job, root)?) {
-                job.say("the fetched copy is damaged");
-                roots::make(&Job { afresh: true, ..*job }, root)?;
+                job.report("the fetched copy is damaged");
+                roots::make(&Job { stored: StoredCopy::Replace, ..*job }, root)?;
             }
             let Some(distdir) = distdir else { return Ok(()) };
             root.source.distfiles().iter().try_for_each(|file| distfile::export(job, file, distdir))
@@ -200,18 +207,22 @@ fn mender(context: Arc<Context>, made: Vec<(RootSpec, Wanted)>) -> Mender {
         if matches!((spec, &wanted.source), (RootSpec::Git { .. }, Source::Folder(_))) {
             return None;
         }
-        Some(each(&context, &[wanted], &|_| {}, true, roots::make).map(drop).map_err(|failed| failed.diagnostic.body()))
+        Some(
+            for_each_root(&context, &[wanted], &|_| {}, StoredCopy::Replace, roots::make)
+                .map(drop)
+                .map_err(|failed| failed.diagnostic.body()),
+        )
     }))
 }
 
 /// Does `work` for each root, several at a time, and starts no more once one has failed.
 ///
 /// The threads are not rayon's: they block, and a [`Mender`] is called from rayon's threads while those hold locks.
-fn each<T: Send + Sync>(
+fn for_each_root<T: Send + Sync>(
     context: &Context,
     roots: &[&Wanted],
-    say: Say,
-    afresh: bool,
+    progress: Say,
+    stored: StoredCopy,
     work: impl Fn(&Job, &Wanted) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
     let results: Vec<OnceLock<Result<T>>> = roots.iter().map(|_| OnceLock::new()).collect();
@@ -222,7 +233,7 @@ fn each<T: Send + Sync>(
             let Some(root) = roots.get(index) else { break };
             let result = results[index].get_or_init(|| {
                 let note = format!("while setting up repository {}", quoted(root.name));
-                work(&Job { context, name: root.name, say, afresh }, root)
+                work(&Job { context, name: root.name, progress, stored }, root)
                     .map_err(|failure| failure.with(|error| error.at(root.place).note(note)))
             });
             failed.fetch_or(result.is_err(), Ordering::Relaxed);

@@ -6,7 +6,7 @@ use gix_hash::ObjectId;
 
 use super::description::{Placed, Source, Special, Subdir, Wanted};
 use super::draft::Draft;
-use super::{Context, Failure, Job, Result, archive, command, commit, distfile};
+use super::{Context, Failure, Job, Result, StoredCopy, archive, command, commit, distfile};
 use crate::base::path;
 use crate::repo::git::{GitTree, Layout, Objects};
 use crate::repo::{EntryKind, RootSpec, mend};
@@ -36,8 +36,8 @@ pub fn present(context: &Context, wanted: &Wanted) -> Option<RootSpec> {
 
 pub fn make(job: &Job, wanted: &Wanted) -> Result<RootSpec> {
     let cache = &job.context.cache;
-    let _turn = if let Source::Promise(promise) = &wanted.source { cache.turn(&promise.id.value, job) } else { None };
-    if let Some(root) = present(job.context, wanted).filter(|_| !job.afresh) {
+    let _lock = if let Source::Promise(promise) = &wanted.source { cache.lock(&promise.id.value, job) } else { None };
+    if let Some(root) = present(job.context, wanted).filter(|_| job.stored == StoredCopy::Use) {
         return Ok(root);
     }
     let files = |files| {
@@ -55,7 +55,7 @@ pub fn make(job: &Job, wanted: &Wanted) -> Result<RootSpec> {
         }
         Source::Archive(file, subdir) => {
             let packed = cache.fetched.path(crate::store::Area::Blobs, &distfile::obtain(job, file)?.digest);
-            job.say(&format!("unpacking {}", file.name));
+            job.report(&format!("unpacking {}", file.name));
             let mut draft = Draft::new(cache, &cache.fetched);
             archive::unpack(&packed, &mut draft)
                 .map_err(|failure| failure.with(|error| error.note(format!("while unpacking {}", file.name))))?;
@@ -104,7 +104,7 @@ fn fix_folder(job: &Job, folder: &Path, wanted: &Wanted) -> Result<RootSpec> {
         // Each edit makes a new tree, so these belong where `gc` collects them.
         let mut draft = Draft::new(cache, &cache.main);
         let stamps = StatCache::new(&cache.main, folder.as_os_str().as_encoded_bytes());
-        draft.add_folder(folder, Some(&stamps).filter(|_| !job.afresh))?;
+        draft.add_folder(folder, Some(&stamps).filter(|_| job.stored == StoredCopy::Use))?;
         stamps.save(&cache.main)?;
         return Ok(stored_root(draft.finish(wanted.special)?, &cache.main));
     };

@@ -54,6 +54,12 @@ impl Diagnostics {
         self.0.sort_by_key(|diagnostic| diagnostic.place.map(|place| (&place.source.name, place.start)));
     }
 
+    /// Keeps one of those that say the same about one place, as for a file that is imported twice.
+    pub(super) fn drop_duplicates(&mut self) {
+        let mut seen = std::collections::HashSet::new();
+        self.0.retain(|diagnostic| seen.insert(diagnostic.to_string()));
+    }
+
     pub(super) fn has_errors(&self) -> bool {
         self.0.iter().any(|diagnostic| diagnostic.severity == Severity::Error)
     }

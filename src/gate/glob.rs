@@ -168,6 +168,7 @@ fn class(after_bracket: &mut std::str::Chars<'_>) -> Option<Token> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::property;
 
     #[test]
     fn path_globs() {
@@ -201,12 +202,10 @@ mod tests {
                 [p, rest @ ..] => text.first().is_some_and(|c| *p == '?' || p == c) && naive(rest, &text[1..]),
             }
         }
-        let mut rng = fastrand::Rng::with_seed(2);
-        for _ in 0..5000 {
-            let pattern: Vec<char> = (0..rng.usize(..6)).map(|_| rng.choice(['a', 'é', '*', '?']).unwrap()).collect();
-            let text: Vec<char> = (0..rng.usize(..7)).map(|_| rng.choice(['a', 'é', '\n']).unwrap()).collect();
+        property::check(5000, ("[aé*?]{0,5}", "[aé\n]{0,6}"), |(pattern, text)| {
+            let (pattern, text): (Vec<char>, Vec<char>) = (pattern.chars().collect(), text.chars().collect());
             let got = text_matches(&String::from_iter(&pattern), &String::from_iter(&text));
             assert_eq!(got, naive(&pattern, &text), "{pattern:?} on {text:?}");
-        }
+        });
     }
 }

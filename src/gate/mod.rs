@@ -20,7 +20,7 @@ mod testing;
 
 pub use diagnostic::Diagnostics;
 pub use facts::Change;
-pub use report::Report;
+pub use report::{Explain, LoggingCommands, Report};
 
 use crate::syntax::{Diagnostic, Source};
 

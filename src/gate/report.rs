@@ -11,6 +11,27 @@ use serde::Serialize;
 use super::Diagnostics;
 use crate::base::text::shorten;
 
+/// Whether a report also says what decided, which values it saw, and what is still needed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Explain {
+    No,
+    Yes,
+}
+
+impl Explain {
+    pub(super) fn is_on(self) -> bool {
+        self == Explain::Yes
+    }
+}
+
+/// The commands for a CI system that follow the text of a report.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LoggingCommands {
+    None,
+    /// Those that tag the build and set `SHOULD_RUN` in Azure Pipelines.
+    Azure,
+}
+
 #[derive(Debug, Default)]
 pub struct Report {
     pub(super) exit: u8,
@@ -111,18 +132,21 @@ pub fn some_of(items: impl IntoIterator<Item = String>) -> String {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::sample::select;
+
     use super::*;
+    use crate::base::property;
 
     #[test]
     fn printable_json_means_the_same_and_holds_no_command() {
         let pieces = ["#", "##", "vso[", "VSO[", "[", "\n", "\r", "\u{1b}", "\u{85}", "\u{2028}", "\\", "\"", "é"];
-        let mut rng = fastrand::Rng::with_seed(1);
-        for _ in 0..2000 {
-            let text: String = (0..rng.usize(..8)).map(|_| *rng.choice(&pieces).unwrap()).collect();
+        property::check(2000, vec(select(pieces.to_vec()), 0..8), |chosen| {
+            let text = chosen.concat();
             let line = printable(&to_json(&text));
             assert_eq!(serde_json::from_str::<String>(&line).unwrap(), text);
             let line = line.to_lowercase();
             assert!(!line.contains("##vso[") && !line.contains("##[") && !line.contains(char::is_control), "{line}");
-        }
+        });
     }
 }

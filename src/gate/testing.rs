@@ -1,7 +1,13 @@
 //! What the languages' tests share: a change about which everything is known, and a seeded mutation fuzzer.
 
+use std::cell::Cell;
+
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+
 use super::facts::Facts;
 use super::{Change, Diagnostics, Report};
+use crate::base::property;
 use crate::gate::input;
 
 pub const FACTS: &str = r#"{
@@ -43,10 +49,19 @@ pub fn codes(diagnostics: &Diagnostics) -> String {
     serde_json::json!(diagnostics).as_array().unwrap().iter().map(code).collect::<Vec<_>>().join(" ")
 }
 
-/// Runs mutations of `seeds`, into which `words` are mixed. None may panic, and every answer must be well formed.
-///
-/// `TENON_FUZZ_ROUNDS` sets how many are tried.
-pub fn fuzz(seeds: &[&str], words: &[&str], run: impl Fn(&str) -> Result<Report, Diagnostics>) {
+/// `text` as the operand of an operator that takes priorities up to `max`. A higher priority binds less tightly.
+pub fn operand(text: &str, priority: u32, max: u32) -> String {
+    if priority > max { format!("({text})") } else { text.to_owned() }
+}
+
+/// The bytes of `text` from `start`, at most `length` of them, moved to the boundaries of characters.
+fn span(text: &str, start: Index, length: usize) -> std::ops::Range<usize> {
+    let start = text.floor_char_boundary(start.index(text.len() + 1));
+    start..text.floor_char_boundary(start + length)
+}
+
+/// One of `seeds` with a few spans replaced: by nothing, by punctuation, by one of `words`, or by a part of a seed.
+fn mutations(seeds: &[&str], words: &[&str]) -> impl Strategy<Value = String> + use<> {
     const COMMON: &[&str] = &[
         "(",
         ")",
@@ -75,34 +90,33 @@ pub fn fuzz(seeds: &[&str], words: &[&str], run: impl Fn(&str) -> Result<Report,
         "/",
         ".",
     ];
-    let rounds = std::env::var("TENON_FUZZ_ROUNDS").map_or(500, |rounds| rounds.parse().unwrap());
+    let one_of = |texts: &[&str]| select(texts.iter().map(|text| text.to_string()).collect::<Vec<_>>());
+    let spans = || (any::<Index>(), select(vec![0, 0, 1, 2, 8, 40]));
+    let part = (one_of(seeds), spans()).prop_map(|(seed, (start, length))| seed[span(&seed, start, length)].to_owned());
+    let patch = prop_oneof![Just(String::new()), one_of(COMMON), one_of(words), part];
+    (one_of(seeds), proptest::collection::vec((spans(), patch), 1..4)).prop_map(|(mut text, edits)| {
+        for ((start, length), patch) in edits {
+            text.replace_range(span(&text, start, length), &patch);
+        }
+        text
+    })
+}
+
+/// Runs mutations of `seeds`, into which `words` are mixed. None may panic, and every answer must be well formed.
+pub fn fuzz(seeds: &[&str], words: &[&str], run: impl Fn(&str) -> Result<Report, Diagnostics>) {
     for seed in seeds {
         run(seed).unwrap();
     }
-    let (mut accepted, mut rng) = (0, fastrand::Rng::with_seed(9));
-    for _ in 0..rounds {
-        let mut text = rng.choice(seeds).unwrap().to_string();
-        for _ in 0..rng.usize(1..4) {
-            let span = |rng: &mut fastrand::Rng, text: &str| {
-                let start = text.floor_char_boundary(rng.usize(..=text.len()));
-                start..text.floor_char_boundary(start + rng.choice([0, 0, 1, 2, 8, 40]).unwrap())
-            };
-            let other = rng.choice(seeds).unwrap();
-            let patch = match rng.u8(..4) {
-                0 => "",
-                1 => rng.choice(COMMON).unwrap(),
-                2 => rng.choice(words).unwrap(),
-                _ => &other[span(&mut rng, other)],
-            };
-            text.replace_range(span(&mut rng, &text), patch);
-        }
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run(&text)));
-        let outcome = outcome.unwrap_or_else(|_| panic!("on the input {text:?}"));
-        accepted += usize::from(outcome.is_ok());
-        assert!(outcome.as_ref().err().is_none_or(Diagnostics::has_errors), "refused without a reason: {text:?}");
+    let (tried, accepted) = (Cell::new(0), Cell::new(0));
+    property::check(500, mutations(seeds, words), |text| {
+        let outcome = run(&text);
+        tried.set(tried.get() + 1);
+        accepted.set(accepted.get() + usize::from(outcome.is_ok()));
+        assert!(outcome.as_ref().err().is_none_or(Diagnostics::has_errors), "refused without a reason");
         let report = outcome.unwrap_or_else(Report::of_diagnostics);
-        assert!(serde_json::from_str::<serde_json::Value>(&report.json()).is_ok(), "{text:?}");
-        assert!(![report.text(), report.json(), report.stderr()].concat().contains("##vso["), "{text:?}");
-    }
-    assert!(accepted * 50 >= rounds && accepted < rounds, "{accepted} of {rounds} mutations were accepted");
+        assert!(serde_json::from_str::<serde_json::Value>(&report.json()).is_ok());
+        assert!(![report.text(), report.json(), report.stderr()].concat().contains("##vso["));
+    });
+    let (tried, accepted) = (tried.get(), accepted.get());
+    assert!(accepted * 50 >= tried && accepted < tried, "{accepted} of {tried} mutations were accepted");
 }

@@ -7,7 +7,7 @@ use crate::gate::diagnostic::missing_fact;
 use crate::gate::facts::{AffectedTarget, Facts};
 use crate::gate::regex::{Dialect, Regexes};
 use crate::gate::report::{brief, quoted};
-use crate::gate::{Change, Diagnostic, Source};
+use crate::gate::{Change, Diagnostic, Explain, Source};
 
 const MAX_CONCAT_BYTES: usize = 16 << 20;
 
@@ -19,12 +19,12 @@ pub fn evaluate(
     source: &'static Source,
     root: &Expr,
     change: &Change<'_>,
-    explain: bool,
+    explain: Explain,
 ) -> Result<(bool, Option<Vec<String>>), Diagnostic> {
     let regexes = Regexes::new(Dialect::Ruby);
     let mut evaluator = Evaluator { source, change, regexes, explain, seen: Vec::new(), decisive: Vec::new() };
     let result = evaluator.expr(root)?;
-    let explanation = explain.then(|| {
+    let explanation = explain.is_on().then(|| {
         let mut lines = std::mem::take(&mut evaluator.decisive);
         if !result {
             lines.push(format!("still needed: {}", evaluator.needed(root, true)));
@@ -68,7 +68,7 @@ struct Evaluator<'a> {
     source: &'static Source,
     change: &'a Change<'a>,
     regexes: Regexes,
-    explain: bool,
+    explain: Explain,
     /// The values that the present term has read.
     seen: Vec<String>,
     /// A line for each term that the result so far rests on.
@@ -87,21 +87,21 @@ impl Evaluator<'_> {
     fn expr(&mut self, expr: &Expr) -> Result<bool, Diagnostic> {
         match expr {
             Expr::Or(parts) | Expr::And(parts) => {
-                let settles = matches!(expr, Expr::Or(_));
+                let stop_at = matches!(expr, Expr::Or(_));
                 let first = self.decisive.len();
                 for part in parts {
                     let own = self.decisive.len();
-                    if self.expr(part)? == settles {
+                    if self.expr(part)? == stop_at {
                         self.decisive.drain(first..own);
-                        return Ok(settles);
+                        return Ok(stop_at);
                     }
                 }
-                Ok(!settles)
+                Ok(!stop_at)
             }
             Expr::Not(inner) => Ok(!self.expr(inner)?),
             Expr::Term(term) => {
                 let result = self.test(term)? != term.negated;
-                if self.explain {
+                if self.explain.is_on() {
                     let seen = std::mem::take(&mut self.seen).join("; ");
                     let seen = if seen.is_empty() { seen } else { format!(" ({seen})") };
                     self.decisive.push(format!("{result}: {}{seen}", self.written(&term.span)));
@@ -166,13 +166,13 @@ impl Evaluator<'_> {
                     Function::Affected => !targets.is_empty(),
                     _ => targets.iter().all(|target| target.has_passed()),
                 };
-                if self.explain {
+                if self.explain.is_on() {
                     self.seen.push(format!("matching targets: {}", AffectedTarget::describe(targets)));
                 }
                 return Ok(Some(result.to_string()));
             }
         };
-        if self.explain {
+        if self.explain.is_on() {
             let shown = value.as_deref().map_or("unknown".into(), quoted);
             self.seen.push(format!("{} is {shown}", self.written(&operand.span)));
         }

@@ -10,7 +10,7 @@ mod tests;
 
 pub use data::parse as parse_data;
 
-use super::{Change, Diagnostic, Report, Source};
+use super::{Change, Diagnostic, Explain, Report, Source};
 use crate::gate::input;
 
 /// A condition that has been parsed.
@@ -32,7 +32,7 @@ impl Condition {
         report
     }
 
-    pub fn evaluate(&self, change: &Change<'_>, explain: bool) -> Result<Report, Diagnostic> {
+    pub fn evaluate(&self, change: &Change<'_>, explain: Explain) -> Result<Report, Diagnostic> {
         let (result, explanation) = eval::evaluate(self.source, &self.root, change, explain)?;
         Ok(Report { explanation, ..Report::new(result, vec![result.to_string()]).member("result", &result) })
     }

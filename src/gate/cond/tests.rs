@@ -1,11 +1,15 @@
 //! The language of conditions, by tables and seeded properties.
 
+use proptest::prelude::*;
+use proptest::sample::select;
+
 use super::*;
+use crate::base::property;
 use crate::gate::input;
-use crate::gate::testing::{FACTS, change, fuzz};
+use crate::gate::testing::{FACTS, change, fuzz, operand};
 
 fn holds(text: &str, change: &Change<'_>) -> bool {
-    Condition::parse(text).unwrap().evaluate(change, false).unwrap().exit_code() == 0
+    Condition::parse(text).unwrap().evaluate(change, Explain::No).unwrap().exit_code() == 0
 }
 
 #[test]
@@ -43,7 +47,8 @@ fn mistakes_have_places() {
         (&"(".repeat(100_000), "limit of 256"),
         (&"env(".repeat(100_000), "limit of 256"),
     ] {
-        let error = Condition::parse(text).and_then(|c| c.evaluate(&change("{}"), false)).unwrap_err().to_string();
+        let error =
+            Condition::parse(text).and_then(|c| c.evaluate(&change("{}"), Explain::No)).unwrap_err().to_string();
         assert!(error.contains(expected), "{error}");
     }
 }
@@ -52,7 +57,7 @@ fn mistakes_have_places() {
 fn a_long_chain_needs_no_deep_stack() {
     let condition = Condition::parse(&["false"; 20_000].join(" OR ")).unwrap();
     assert_eq!(condition.tree().json().matches("\"or\"").count(), 19_999);
-    assert_eq!(condition.evaluate(&change("{}"), true).unwrap().exit_code(), 1);
+    assert_eq!(condition.evaluate(&change("{}"), Explain::Yes).unwrap().exit_code(), 1);
 }
 
 #[test]
@@ -73,7 +78,7 @@ fn affected_targets_are_asked_for_once_and_only_if_read() {
         asked.set(asked.get() + 1);
         Ok(Some(Vec::new()))
     });
-    Condition::parse("false AND passed(*)").unwrap().evaluate(&change, true).unwrap();
+    Condition::parse("false AND passed(*)").unwrap().evaluate(&change, Explain::Yes).unwrap();
     assert_eq!(asked.get(), 0);
     assert!(holds("passed(*) AND NOT affected(*)", &change));
     assert_eq!(asked.get(), 1);
@@ -83,7 +88,7 @@ fn affected_targets_are_asked_for_once_and_only_if_read() {
 fn the_explanation_has_the_deciding_terms_and_all_that_is_needed() {
     let condition = Condition::parse("os = linux AND (branch = dev OR NOT fork) AND tag AND passed(//app*)").unwrap();
     assert_eq!(
-        condition.evaluate(&change(FACTS), true).unwrap().explanation.unwrap(),
+        condition.evaluate(&change(FACTS), Explain::Yes).unwrap().explanation.unwrap(),
         [
             "false: branch = dev (branch is \"main\")",
             "true: fork (fork is \"true\")",
@@ -92,37 +97,46 @@ fn the_explanation_has_the_deciding_terms_and_all_that_is_needed() {
     );
 }
 
-/// A random formula with as few parentheses as precedence allows: its text, tree and value.
-fn formula(rng: &mut fastrand::Rng, depth: u32, binds: u8) -> (String, String, bool) {
-    let level = if depth == 0 { 3 } else { rng.u8(..4) };
-    let (text, tree, value) = match level {
-        0 | 1 => {
-            let (left, right) = (formula(rng, depth - 1, level), formula(rng, depth - 1, level + 1));
-            let spellings = [["or", "OR", "||"], ["and", "And", "&&"]][usize::from(level)];
-            let value = if level == 0 { left.2 || right.2 } else { left.2 && right.2 };
-            let text = format!("{} {} {}", left.0, rng.choice(spellings).unwrap(), right.0);
-            (text, format!("[:{}, {}, {}]", spellings[0], left.1, right.1), value)
-        }
-        2 => {
-            let (text, tree, value) = formula(rng, depth - 1, 2);
-            (format!("{}{text}", rng.choice(["NOT ", "!"]).unwrap()), format!("[:not, {tree}]"), !value)
-        }
-        _ => {
-            let word = rng.choice(["main", "notes", "order"]).unwrap();
-            (format!("branch={word}"), format!("[:eq, [:var, :branch], [:val, \"{word}\"]]"), word == "main")
-        }
-    };
-    (if level < binds { format!("({text})") } else { text }, tree, value)
+/// A formula with as few parentheses as precedence allows.
+#[derive(Clone, Debug)]
+struct Formula {
+    text: String,
+    tree: String,
+    value: bool,
+    priority: u32,
+}
+
+fn formulas() -> impl Strategy<Value = Formula> {
+    let leaves = select(vec!["main", "notes", "order"]).prop_map(|word| Formula {
+        text: format!("branch={word}"),
+        tree: format!("[:eq, [:var, :branch], [:val, \"{word}\"]]"),
+        value: word == "main",
+        priority: 0,
+    });
+    let operators =
+        select(vec![("NOT ", 1), ("!", 1), ("and", 2), ("And", 2), ("&&", 2), ("or", 3), ("OR", 3), ("||", 3)]);
+    leaves.prop_recursive(4, 32, 2, move |inner| {
+        (inner.clone(), inner, operators.clone()).prop_map(|(left, right, (operator, priority))| {
+            let (a, b) =
+                (operand(&left.text, left.priority, priority), operand(&right.text, right.priority, priority - 1));
+            let (tree, value) = match priority {
+                1 => (format!("[:not, {}]", left.tree), !left.value),
+                2 => (format!("[:and, {}, {}]", left.tree, right.tree), left.value && right.value),
+                _ => (format!("[:or, {}, {}]", left.tree, right.tree), left.value || right.value),
+            };
+            let text = if priority == 1 { format!("{operator}{a}") } else { format!("{a} {operator} {b}") };
+            Formula { text, tree, value, priority }
+        })
+    })
 }
 
 #[test]
 fn random_formulas_parse_to_their_tree_and_value() {
-    let (mut rng, change) = (fastrand::Rng::with_seed(3), change(FACTS));
-    for _ in 0..500 {
-        let (text, tree, value) = formula(&mut rng, 4, 0);
-        assert_eq!(Condition::parse(&text).unwrap().tree().lines, [tree], "{text}");
-        assert_eq!(holds(&text, &change), value, "{text}");
-    }
+    let change = change(FACTS);
+    property::check(500, formulas(), |Formula { text, tree, value, .. }| {
+        assert_eq!(Condition::parse(&text).unwrap().tree().lines, [tree]);
+        assert_eq!(holds(&text, &change), value);
+    });
 }
 
 #[test]
@@ -135,6 +149,6 @@ fn mutated_conditions_are_decided_or_refused() {
     fuzz(&seeds, &[" AND ", " IS ", "env(", " =~ ", "(?<=", "{2,}", "\\Q"], |text| {
         let condition = Condition::parse(text)?;
         assert!(serde_json::from_str::<serde_json::Value>(&condition.tree().json()).is_ok());
-        Ok(condition.evaluate(&change, true)?)
+        Ok(condition.evaluate(&change, Explain::Yes)?)
     });
 }

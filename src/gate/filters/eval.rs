@@ -8,7 +8,7 @@ use super::spec::{Check, Fact, FilePattern, Gate, Policy, Predicate, Selection, 
 use crate::gate::facts::{AffectedTarget, named};
 use crate::gate::glob::text_matches;
 use crate::gate::report::{printable, quoted, some_of};
-use crate::gate::{Change, Diagnostic, Report};
+use crate::gate::{Change, Diagnostic, Explain, LoggingCommands, Report};
 
 named!(Outcome { Pass = "pass", Fail = "fail", Skip = "skip" });
 
@@ -28,7 +28,12 @@ struct CheckResult<'a> {
 /// The known facts that a check reads. One that is not a list has exactly one item.
 type Values = BTreeMap<Fact, Vec<String>>;
 
-pub fn evaluate(gates: &[Gate], change: &Change<'_>, in_azure: bool, explain: bool) -> Result<Report, Diagnostic> {
+pub fn evaluate(
+    gates: &[Gate],
+    change: &Change<'_>,
+    commands: LoggingCommands,
+    explain: Explain,
+) -> Result<Report, Diagnostic> {
     let reason = change.facts.build_reason().filter(|reason| !reason.is_empty());
     let (mut results, mut tags, mut lines) = (Vec::new(), Vec::new(), Vec::new());
     let (mut explanation, mut needed) = (Vec::new(), Vec::new());
@@ -42,7 +47,7 @@ pub fn evaluate(gates: &[Gate], change: &Change<'_>, in_azure: bool, explain: bo
             explanation.push(format!("{step} is bypassed: the build reason is {}, not {own}", quoted(reason)));
         } else {
             for check in &gate.checks {
-                let (result, why) = judge(gate, check, change, explain)?;
+                let (result, why) = evaluate_check(gate, check, change, explain)?;
                 lines.push(format!("{result} {}", check.name));
                 explanation.push(format!("{result} {}: {why}", check.name));
                 if result == Outcome::Fail {
@@ -56,18 +61,23 @@ pub fn evaluate(gates: &[Gate], change: &Change<'_>, in_azure: bool, explain: bo
     }
     let should_run = tags.is_empty();
     let mut report = Report::new(should_run, lines).member("should_run", &should_run);
-    if in_azure {
+    if commands == LoggingCommands::Azure {
         // The agent decodes `%0A` and the like in a command's data; `%AZP25` is its escape for `%`.
         let tag_command = |tag: &String| format!("##vso[build.addbuildtag]{}", printable(tag).replace('%', "%AZP25"));
         report.commands.extend(tags.iter().map(tag_command));
         report.commands.push(format!("##vso[task.setvariable variable=SHOULD_RUN;isOutput=true]{should_run}"));
     }
-    report.explanation = explain.then(|| [explanation, needed].concat());
+    report.explanation = explain.is_on().then(|| [explanation, needed].concat());
     Ok(report.member("tags", &tags).member("gates", &results))
 }
 
-/// The outcome of a check, and the reason if `explain` is set.
-fn judge(gate: &Gate, check: &Check, change: &Change<'_>, explain: bool) -> Result<(Outcome, String), Diagnostic> {
+/// The outcome of a check, and the reason if it is to be explained.
+fn evaluate_check(
+    gate: &Gate,
+    check: &Check,
+    change: &Change<'_>,
+    explain: Explain,
+) -> Result<(Outcome, String), Diagnostic> {
     let listed = |fact: Fact| gate.facts.iter().find(|entry| entry.kind == fact);
     let read = check.predicate.facts();
     let dependencies = read.iter().filter_map(|fact| fact.dependency()).filter(|&fact| listed(fact).is_some());
@@ -88,7 +98,7 @@ fn judge(gate: &Gate, check: &Check, change: &Change<'_>, explain: bool) -> Resu
         return Ok((outcome, format!("{fact} is unknown, and its policy is {policy}")));
     }
     let mut seen = Vec::new();
-    for fact in read.iter().filter(|_| explain) {
+    for fact in read.iter().filter(|_| explain.is_on()) {
         let shown = match fact {
             Fact::AffectedPassed => format!("{} of {}", values[fact][0], AffectedTarget::describe(change.affected()?)),
             Fact::CurrentUtcMinutes => {

@@ -11,7 +11,7 @@ mod tests;
 
 use super::document::{json, yaml};
 use super::report::to_json;
-use super::{Change, Diagnostic, Diagnostics, Report, Source};
+use super::{Change, Diagnostic, Diagnostics, Explain, LoggingCommands, Report, Source};
 use crate::syntax::{Place, Position};
 use spec::Gate;
 
@@ -74,13 +74,17 @@ impl Filters {
         Ok(Report { diagnostics: self.warnings, ..report })
     }
 
-    /// `in_azure` adds the logging commands that tag the build and set `SHOULD_RUN`.
-    pub fn evaluate(mut self, change: &Change<'_>, in_azure: bool, explain: bool) -> Result<Report, Diagnostic> {
+    pub fn evaluate(
+        mut self,
+        change: &Change<'_>,
+        commands: LoggingCommands,
+        explain: Explain,
+    ) -> Result<Report, Diagnostic> {
         for (at, _) in &self.expressions {
             let message = "only Azure Pipelines can evaluate `expression`; it is ignored here";
             self.warnings.push(Diagnostic::coded("expression", message).at(*at).into_warning());
         }
-        Ok(Report { diagnostics: self.warnings, ..eval::evaluate(&self.gates, change, in_azure, explain)? })
+        Ok(Report { diagnostics: self.warnings, ..eval::evaluate(&self.gates, change, commands, explain)? })
     }
 }
 

@@ -1,6 +1,10 @@
 //! Lowering, conflicts and evaluation of filters, by tables and seeded properties.
 
+use proptest::prelude::*;
+use proptest::sample::subsequence;
+
 use super::*;
+use crate::base::property;
 use crate::gate::input;
 use crate::gate::testing::{FACTS, change, codes, fuzz};
 
@@ -30,7 +34,7 @@ fn parse(text: &str) -> Result<Filters, Diagnostics> {
 }
 
 fn results(text: &str, facts: &str) -> String {
-    parse(text).unwrap().evaluate(&change(facts), false, false).unwrap().lines.join(", ")
+    parse(text).unwrap().evaluate(&change(facts), LoggingCommands::None, Explain::No).unwrap().lines.join(", ")
 }
 
 #[test]
@@ -95,17 +99,16 @@ fn a_compiled_spec_sets_ids_and_policies() {
 
 #[test]
 fn a_compiled_spec_decides_as_its_filters_do() {
-    let mut rng = fastrand::Rng::with_seed(4);
-    for _ in 0..100 {
-        let mut fields = FIELDS.to_vec();
-        rng.shuffle(&mut fields);
-        let text = pr(&fields[..rng.usize(1..fields.len())]);
+    let all_facts: serde_json::Map<_, _> = serde_json::from_str(FACTS).unwrap();
+    let some_fields = subsequence(FIELDS.to_vec(), 1..FIELDS.len()).prop_shuffle();
+    let some_facts = subsequence(Vec::from_iter(all_facts.clone()), 0..all_facts.len());
+    property::check(100, (some_fields, some_facts), |(fields, facts)| {
+        let text = pr(&fields);
         let spec = parse(&text).unwrap().compile_specs().text();
         assert_eq!(parse(&spec).unwrap().compile_specs().text(), spec);
-        let mut facts: serde_json::Map<_, _> = serde_json::from_str(FACTS).unwrap();
-        facts.retain(|_, _| rng.bool());
-        assert_eq!(results(&spec, &to_json(&facts)), results(&text, &to_json(&facts)), "{text}");
-    }
+        let facts = to_json(&serde_json::Map::from_iter(facts));
+        assert_eq!(results(&spec, &facts), results(&text, &facts));
+    });
 }
 
 #[test]
@@ -115,6 +118,6 @@ fn mutated_filters_are_decided_or_refused() {
         "---\nx: &a [b]\non:\n  pipeline:\n    filters: {branch: m*, build-reason: {include: *a}}\n---\n# T\n";
     let (spec, change) = (parse(&yaml).unwrap().compile_specs().text(), change(FACTS));
     fuzz(&[&yaml, markdown, &spec], &["&a ", "*a", "<<: ", "---\n", "- ", "|\n", "pr_labels", "!!str "], |text| {
-        Ok(parse(text)?.evaluate(&change, false, true)?)
+        Ok(parse(text)?.evaluate(&change, LoggingCommands::None, Explain::Yes)?)
     });
 }

@@ -50,8 +50,8 @@ pub const CORE: &[Builtin] = &[
     ("functor", 3, Native(functor)),
     ("arg", 3, Native(arg)),
     ("copy_term", 2, Native(copy_term)),
-    ("sort", 2, Native(|m, a| sort(m, a, true))),
-    ("msort", 2, Native(|m, a| sort(m, a, false))),
+    ("sort", 2, Native(|m, a| sort(m, a, Duplicates::Drop))),
+    ("msort", 2, Native(|m, a| sort(m, a, Duplicates::Keep))),
     ("$skip_list", 3, Native(skip_list)),
     ("$free_variables", 4, Native(free_variables)),
     ("$groups", 2, Native(groups)),
@@ -236,13 +236,19 @@ fn merge_sort<T: Copy>(heap: &mut Heap, items: &[(Cell, T)]) -> Result<Vec<(Cell
     Ok(merged)
 }
 
-fn sort(machine: &mut Machine<'_>, args: &[Cell], drop_repeats: bool) -> Outcome {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Duplicates {
+    Keep,
+    Drop,
+}
+
+fn sort(machine: &mut Machine<'_>, args: &[Cell], duplicates: Duplicates) -> Outcome {
     let heap = &mut machine.heap;
     let items: Vec<(Cell, ())> = heap.items(args[0])?.into_iter().map(|item| (item, ())).collect();
     let mut sorted: Vec<Cell> = Vec::new();
     for (item, ()) in merge_sort(heap, &items)? {
         match sorted.last() {
-            Some(&last) if drop_repeats && heap.compare(last, item)?.is_eq() => {}
+            Some(&last) if duplicates == Duplicates::Drop && heap.compare(last, item)?.is_eq() => {}
             _ => sorted.push(item),
         }
     }

@@ -11,7 +11,7 @@ use super::term::{Atom, Cell, Cells, Site, Stored};
 use super::trace::Trace;
 use super::write;
 use crate::gate::regex::{Dialect, Regexes};
-use crate::gate::{Change, Diagnostic};
+use crate::gate::{Change, Diagnostic, Explain};
 
 const MAX_INFERENCES: usize = 1_000_000;
 /// No built-in but `call/N` has more arguments.
@@ -114,7 +114,7 @@ pub struct Machine<'a> {
 }
 
 impl<'a> Machine<'a> {
-    pub fn new(heap: Heap, program: Program, change: &'a Change<'a>, explain: bool) -> Machine<'a> {
+    pub fn new(heap: Heap, program: Program, change: &'a Change<'a>, explain: Explain) -> Machine<'a> {
         Machine {
             heap,
             program,

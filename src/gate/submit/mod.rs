@@ -17,7 +17,7 @@ mod write;
 #[cfg(test)]
 mod tests;
 
-use super::{Change, Diagnostic, Diagnostics, Report, Source};
+use super::{Change, Diagnostic, Diagnostics, Explain, Report, Source};
 use program::{Program, Role};
 use term::Symbols;
 
@@ -43,7 +43,7 @@ impl Rules {
         if diagnostics.has_errors() { Err(diagnostics) } else { Ok(Rules { files, program, symbols }) }
     }
 
-    pub fn evaluate(self, change: &Change<'_>, explain: bool) -> Result<Report, Diagnostic> {
+    pub fn evaluate(self, change: &Change<'_>, explain: Explain) -> Result<Report, Diagnostic> {
         let machine = machine::Machine::new(heap::Heap::new(self.symbols), self.program, change, explain);
         verdict::decide(machine, &self.files, explain)
     }

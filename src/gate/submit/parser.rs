@@ -8,6 +8,14 @@ use crate::gate::MAX_NESTING;
 use crate::gate::report::{brief, quoted};
 use crate::syntax::Position;
 
+/// What a comma means in the term that is being read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Comma {
+    IsOperator,
+    /// The term is an argument or an item of a list. As in most systems, `f(a ; b)` needs no further parentheses.
+    EndsTerm,
+}
+
 /// An infix operator's priority, and the highest that its left and right operands may have.
 pub fn infix(name: &str) -> Option<(u32, u32, u32)> {
     let (xfx, xfy, yfx) = (|p| (p, p - 1, p - 1), |p| (p, p - 1, p), |p| (p, p, p - 1));
@@ -118,7 +126,7 @@ struct Waiting {
 
 impl<'a> Parser<'a> {
     fn clause(mut self) -> Result<Stored, Mistake> {
-        let root = self.term(1200, true)?;
+        let root = self.term(1200, Comma::IsOperator)?;
         if self.tokens[0].kind != Kind::End {
             return Err(self.expected("an operator or `.`"));
         }
@@ -152,20 +160,20 @@ impl<'a> Parser<'a> {
 
     /// A term of at most priority `max`. Operators wait on a stack, so a long body costs no recursion.
     ///
-    /// Without `commas`, a comma ends the term. So, as in most systems, `f(a ; b)` needs no further parentheses.
-    fn term(&mut self, max: u32, commas: bool) -> Result<Cell, Mistake> {
+    /// Reads a term whose priority is at most `max`.
+    fn term(&mut self, max: u32, comma: Comma) -> Result<Cell, Mistake> {
         if self.depth > MAX_NESTING {
             return Err((self.tokens[0].at, format!("nesting is deeper than the limit of {MAX_NESTING}")));
         }
         self.depth += 1;
         let mut waiting: Vec<Waiting> = Vec::new();
         let mut at = self.tokens[0].at;
-        let (mut term, mut priority) = self.primary(max, commas)?;
+        let (mut term, mut priority) = self.primary(max, comma)?;
         loop {
             let name = match &self.tokens[0].kind {
                 Kind::Name(name) => name.as_str(),
-                Kind::Punct(',') if commas => ",",
-                Kind::Punct('|') if commas => ";",
+                Kind::Punct(',') if comma == Comma::IsOperator => ",",
+                Kind::Punct('|') if comma == Comma::IsOperator => ";",
                 _ => "",
             };
             let operator = infix(name).filter(|&(own, ..)| own <= max);
@@ -182,13 +190,13 @@ impl<'a> Parser<'a> {
             self.skip();
             waiting.push(Waiting { left: term, name: self.symbols.intern(name), at, priority: own, right_max });
             at = self.tokens[0].at;
-            (term, priority) = self.primary(right_max, commas)?;
+            (term, priority) = self.primary(right_max, comma)?;
         }
         self.depth -= 1;
         Ok(term)
     }
 
-    fn primary(&mut self, max: u32, commas: bool) -> Result<(Cell, u32), Mistake> {
+    fn primary(&mut self, max: u32, comma: Comma) -> Result<(Cell, u32), Mistake> {
         let token = &self.tokens[0];
         if matches!(token.kind, Kind::End | Kind::Eof | Kind::Punct(')' | ']' | '}' | ',' | '|')) {
             return Err(self.expected("a term"));
@@ -199,16 +207,20 @@ impl<'a> Parser<'a> {
             Kind::Codes(text) => self.cells.codes(text),
             Kind::Var(name) if name == "_" => self.cells.var(),
             Kind::Var(name) => *self.vars.entry(name).or_insert_with(|| self.cells.var()),
-            Kind::Name(name) | Kind::Quoted(name) => return self.named(token, name, max, commas),
+            Kind::Name(name) | Kind::Quoted(name) => return self.named(token, name, max, comma),
             Kind::Punct('[') => self.list()?,
             Kind::Punct('{') => {
-                let inner = if self.tokens[0].kind == Kind::Punct('}') { None } else { Some(self.term(1200, true)?) };
+                let inner = if self.tokens[0].kind == Kind::Punct('}') {
+                    None
+                } else {
+                    Some(self.term(1200, Comma::IsOperator)?)
+                };
                 self.close('}')?;
                 let name = self.symbols.intern("{}");
                 self.build(name, inner.as_slice(), token.at)
             }
             _ => {
-                let inner = self.term(1200, true)?;
+                let inner = self.term(1200, Comma::IsOperator)?;
                 self.close(')')?;
                 inner
             }
@@ -217,7 +229,7 @@ impl<'a> Parser<'a> {
     }
 
     /// What starts with a name: a compound term, a negative number, a prefix operator's term, or an atom.
-    fn named(&mut self, token: &Token, name: &str, max: u32, commas: bool) -> Result<(Cell, u32), Mistake> {
+    fn named(&mut self, token: &Token, name: &str, max: u32, comma: Comma) -> Result<(Cell, u32), Mistake> {
         let (atom, next) = (self.symbols.intern(name), &self.tokens[0]);
         let is_bare = matches!(token.kind, Kind::Name(_));
         if next.is_adjacent && self.eat('(') {
@@ -239,7 +251,7 @@ impl<'a> Parser<'a> {
         };
         match prefix(name).filter(|_| is_bare && has_operand) {
             Some((priority, operand_max)) => {
-                let operand = self.term(operand_max.min(max), commas)?;
+                let operand = self.term(operand_max.min(max), comma)?;
                 Ok((self.build(atom, &[operand], token.at), priority.min(max)))
             }
             None => Ok((self.build(atom, &[], token.at), 0)),
@@ -247,9 +259,9 @@ impl<'a> Parser<'a> {
     }
 
     fn arguments(&mut self) -> Result<Vec<Cell>, Mistake> {
-        let mut args = vec![self.term(1200, false)?];
+        let mut args = vec![self.term(1200, Comma::EndsTerm)?];
         while self.eat(',') {
-            args.push(self.term(1200, false)?);
+            args.push(self.term(1200, Comma::EndsTerm)?);
         }
         Ok(args)
     }
@@ -259,7 +271,7 @@ impl<'a> Parser<'a> {
             return Ok(Cell::NIL);
         }
         let items = self.arguments()?;
-        let tail = if self.eat('|') { self.term(1200, false)? } else { Cell::NIL };
+        let tail = if self.eat('|') { self.term(1200, Comma::EndsTerm)? } else { Cell::NIL };
         self.close(']')?;
         Ok(self.cells.list(&items, tail))
     }

@@ -1,12 +1,16 @@
 //! The solver and the submit rules, by tables and seeded properties.
 
+use proptest::prelude::*;
+use proptest::sample::select;
+
 use super::*;
+use crate::base::property;
 use crate::gate::input;
-use crate::gate::testing::{FACTS, change, codes, fuzz};
+use crate::gate::testing::{FACTS, change, codes, fuzz, operand};
 
 fn decide(texts: &[&str], facts: &str) -> Result<Report, Diagnostics> {
     let files: Vec<&Source> = texts.iter().enumerate().map(|(n, text)| input::text(&format!("f{n}"), text)).collect();
-    Ok(Rules::parse(&files, &[])?.evaluate(&change(facts), true)?)
+    Ok(Rules::parse(&files, &[])?.evaluate(&change(facts), Explain::Yes)?)
 }
 
 /// The text of the answer on one line, or the codes of the mistakes.
@@ -118,7 +122,7 @@ fn the_facts_of_gerrits_reference() {
 fn a_further_file_stands_in_for_a_plugin() {
     let rules = [input::text("rules", "submit_rule(label(owners, ok(U))) :- owners:approver(U).")];
     let with = |plugin| {
-        let report = Rules::parse(&rules, &[input::text("plugin", plugin)])?.evaluate(&change(FACTS), false)?;
+        let report = Rules::parse(&rules, &[input::text("plugin", plugin)])?.evaluate(&change(FACTS), Explain::No)?;
         Ok::<_, Diagnostics>(report.json())
     };
     let plugin = "owners:owner(user(9)).\nowners:approver(U) :- once(gerrit:commit_label(_, _)), owner(U).";
@@ -221,32 +225,48 @@ fn following_a_chain_of_variables_is_counted() {
     assert_eq!(heap.store(last).unwrap_err().code, Some("limit"));
 }
 
-/// A random term, written with operators and in canonical form.
-fn random_term(rng: &mut fastrand::Rng, depth: u32, max: u32) -> (String, String) {
-    if depth == 0 || rng.u8(..4) == 0 {
-        let leaf = rng.choice(["a", "'B c'", "1", "-2", "[]", "X"]).unwrap();
-        return (leaf.into(), leaf.into());
-    }
+/// A term, written with operators and in canonical form.
+#[derive(Clone, Debug)]
+struct Written {
+    text: String,
+    canonical: String,
+    priority: u32,
+}
+
+fn written_terms() -> impl Strategy<Value = Written> {
     // Name, priority, and the highest priorities of the operands, from the standard's table.
-    let operators = [(";", 1100, 1099, 1100), ("->", 1050, 1049, 1050), (",", 1000, 999, 1000), ("=", 700, 699, 699)];
-    let arithmetic = [("-", 500, 500, 499), ("mod", 400, 400, 399), ("^", 200, 199, 200)];
-    let (name, priority, left, right) = *rng.choice(&[&operators[..], &arithmetic].concat()).unwrap();
-    let (left, right) = (random_term(rng, depth - 1, left), random_term(rng, depth - 1, right));
-    let (text, canonical, priority) = match rng.u8(..6) {
-        0 => (format!("[({})|({})]", left.0, right.0), format!("'.'({}, {})", left.1, right.1), 0),
-        1 => (format!("\\+ ({})", left.0), format!("'\\\\+'({})", left.1), 900),
-        _ => (format!("{} {name} {}", left.0, right.0), format!("'{name}'({}, {})", left.1, right.1), priority),
-    };
-    (if priority > max { format!("({text})") } else { text }, canonical)
+    const OPERATORS: &[(&str, u32, u32, u32)] = &[
+        (";", 1100, 1099, 1100),
+        ("->", 1050, 1049, 1050),
+        (",", 1000, 999, 1000),
+        ("=", 700, 699, 699),
+        ("-", 500, 500, 499),
+        ("mod", 400, 400, 399),
+        ("^", 200, 199, 200),
+    ];
+    let leaves = select(vec!["a", "'B c'", "1", "-2", "[]", "X"]);
+    let leaves = leaves.prop_map(|leaf| Written { text: leaf.into(), canonical: leaf.into(), priority: 0 });
+    leaves.prop_recursive(4, 32, 2, |inner| {
+        (inner.clone(), inner, select(OPERATORS), 0..6).prop_map(|(left, right, operator, form)| {
+            let (name, priority, left_max, right_max) = operator;
+            let (a, b) =
+                (operand(&left.text, left.priority, left_max), operand(&right.text, right.priority, right_max));
+            let (left, right) = (left.canonical, right.canonical);
+            let (text, canonical, priority) = match form {
+                0 => (format!("[({a})|({b})]"), format!("'.'({left}, {right})"), 0),
+                1 => (format!("\\+ ({a})"), format!("'\\\\+'({left})"), 900),
+                _ => (format!("{a} {name} {b}"), format!("'{name}'({left}, {right})"), priority),
+            };
+            Written { text, canonical, priority }
+        })
+    })
 }
 
 #[test]
 fn operators_read_as_their_canonical_form() {
-    let mut rng = fastrand::Rng::with_seed(6);
-    for _ in 0..300 {
-        let (text, canonical) = random_term(&mut rng, 4, 1200);
-        assert_eq!(prove(&format!("({text}) == {canonical}")), "ok l, submittable", "{text}");
-    }
+    property::check(300, written_terms(), |Written { text, canonical, .. }| {
+        assert_eq!(prove(&format!("({text}) == {canonical}")), "ok l, submittable");
+    });
 }
 
 #[test]

@@ -4,6 +4,7 @@ use super::heap::Heap;
 use super::program::Module;
 use super::term::{Cell, Site};
 use super::write::show;
+use crate::gate::Explain;
 
 const MAX_QUESTIONS: usize = 200;
 const MAX_ANSWERS: usize = 5;
@@ -32,8 +33,8 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn new(enabled: bool) -> Trace {
-        Trace { enabled, proof: Vec::new(), questions: Vec::new(), calls: Vec::new() }
+    pub fn new(explain: Explain) -> Trace {
+        Trace { enabled: explain.is_on(), proof: Vec::new(), questions: Vec::new(), calls: Vec::new() }
     }
 
     pub fn entered(&mut self, clause: Site, goal: Cell) {

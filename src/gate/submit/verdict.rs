@@ -12,7 +12,7 @@ use super::term::{Cell, Site, Stored};
 use super::write::show;
 use crate::gate::facts::named;
 use crate::gate::report::some_of;
-use crate::gate::{Diagnostic, Report, Source};
+use crate::gate::{Diagnostic, Explain, Report, Source};
 
 const MAX_PROOF_LINES: usize = 20;
 const MAX_EXPLAINED_SOLUTIONS: usize = 50;
@@ -52,7 +52,7 @@ impl Solution {
     }
 }
 
-struct Judge<'a> {
+struct Evaluator<'a> {
     machine: Machine<'a>,
     files: &'a [&'static Source],
     explanation: Option<Vec<String>>,
@@ -60,9 +60,9 @@ struct Judge<'a> {
     bytes: usize,
 }
 
-pub fn decide<'a>(machine: Machine<'a>, files: &'a [&'static Source], explain: bool) -> Result<Report, Diagnostic> {
-    let mut judge = Judge { machine, files, explanation: explain.then(Vec::new), bytes: 0 };
-    let solutions = judge.solutions().map_err(|error| judge.place(error))?;
+pub fn decide<'a>(machine: Machine<'a>, files: &'a [&'static Source], explain: Explain) -> Result<Report, Diagnostic> {
+    let mut evaluator = Evaluator { machine, files, explanation: explain.is_on().then(Vec::new), bytes: 0 };
+    let solutions = evaluator.solutions().map_err(|error| evaluator.place(error))?;
     let accepted = solutions.iter().rfind(|solution| solution.is_acceptable());
     let mut seen = HashSet::new();
     let labels: Vec<&Label> = match accepted {
@@ -77,17 +77,19 @@ pub fn decide<'a>(machine: Machine<'a>, files: &'a [&'static Source], explain: b
     let mut lines: Vec<String> = labels.iter().map(|label| format!("{} {}", label.status, label.name)).collect();
     lines.push(if submittable { "submittable" } else { "not submittable" }.into());
     let mut report = Report::new(submittable, lines).member("submittable", &submittable).member("labels", &labels);
-    report.explanation = judge.explanation.take().map(|mut lines| {
-        lines.extend(judge.questions());
+    report.explanation = evaluator.explanation.take().map(|mut lines| {
+        lines.extend(evaluator.questions());
         if !submittable {
-            lines.extend(solutions.iter().take(MAX_EXPLAINED_SOLUTIONS).map(|solution| judge.still_needed(solution)));
+            lines.extend(
+                solutions.iter().take(MAX_EXPLAINED_SOLUTIONS).map(|solution| evaluator.still_needed(solution)),
+            );
         }
         lines
     });
     Ok(report.member("needs", &needs))
 }
 
-impl Judge<'_> {
+impl Evaluator<'_> {
     fn place(&self, error: Diagnostic) -> Diagnostic {
         match self.machine.heap.symbols.place(self.machine.site) {
             Some((file, at)) => error.or_at(|| self.files[file].place_at(at)),
@@ -188,7 +190,7 @@ impl Judge<'_> {
                 return Err(Diagnostic::coded("bad-result", message));
             }
         };
-        self.explain(number, |judge| judge.proof(format!("solution {number} from {origin}"), term));
+        self.explain(number, |evaluator| evaluator.proof(format!("solution {number} from {origin}"), term));
         let term = self.machine.heap.store(term)?;
         self.bytes += term.bytes() + size_of::<Solution>() + labels.len() * size_of::<Label>();
         if self.bytes > MAX_MEMORY {

@@ -11,7 +11,7 @@ use crate::gate::diagnostic::missing_fact;
 use crate::gate::facts::AffectedTarget;
 use crate::gate::regex::Regexes;
 use crate::gate::report::brief;
-use crate::gate::{Change, Diagnostic, Source};
+use crate::gate::{Change, Diagnostic, Explain, Source};
 
 const MAX_STEPS: usize = 10_000_000;
 /// Expressions within expressions, counted through rules and groups.
@@ -75,9 +75,9 @@ impl<'a> Evaluator<'a> {
         config: &'a Config,
         change: &'a Change<'a>,
         regexes: Regexes,
-        explain: bool,
+        explain: Explain,
     ) -> Self {
-        let context = Context { change, regexes, steps: 0, seen: explain.then(Vec::new) };
+        let context = Context { change, regexes, steps: 0, seen: explain.is_on().then(Vec::new) };
         let memos = vec![Memo::Unvisited; config.definitions.len()];
         Evaluator { source, config, context, scope: Vec::new(), memos, depth: 0 }
     }
@@ -113,13 +113,14 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    fn chain(&mut self, code: &'a Code, parts: &'a [Expr], settles: bool) -> Computed {
+    /// Evaluates `parts` until one has the value `stop_at`, which is true for `||` and false for `&&`.
+    fn chain(&mut self, code: &'a Code, parts: &'a [Expr], stop_at: bool) -> Computed {
         for part in parts {
-            if self.eval(code, part)?.is_true() == settles {
-                return Ok(Value::Bool(settles));
+            if self.eval(code, part)?.is_true() == stop_at {
+                return Ok(Value::Bool(stop_at));
             }
         }
-        Ok(Value::Bool(!settles))
+        Ok(Value::Bool(!stop_at))
     }
 
     fn compare(&mut self, code: &'a Code, first: &'a Expr, rest: &'a [(Comparison, Expr)]) -> Computed {

@@ -19,7 +19,7 @@ pub use files::LocalCopy;
 
 use super::document::Slips;
 use super::regex::{Dialect, Regexes};
-use super::{Change, Diagnostics, Report, Source};
+use super::{Change, Diagnostics, Explain, Report, Source};
 
 /// A configuration without errors.
 pub struct Workflows {
@@ -46,13 +46,14 @@ impl Workflows {
         let mut regexes = Regexes::new(Dialect::Go);
         check::check(source, &config, slips, &mut regexes, &mut diagnostics);
         diagnostics.sort_by_place();
+        diagnostics.drop_duplicates();
         if diagnostics.has_errors() {
             return Err(diagnostics);
         }
         Ok(Workflows { source, config, regexes, warnings: diagnostics })
     }
 
-    pub fn plan(self, change: &Change<'_>, explain: bool) -> Result<Report, Diagnostics> {
+    pub fn plan(self, change: &Change<'_>, explain: Explain) -> Result<Report, Diagnostics> {
         let report = plan::plan(eval::Evaluator::new(self.source, &self.config, change, self.regexes, explain))?;
         Ok(Report { diagnostics: self.warnings, ..report })
     }

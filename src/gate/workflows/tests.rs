@@ -1,12 +1,16 @@
 //! Aladino, checking and planning, by tables and seeded properties.
 
+use proptest::prelude::*;
+use proptest::sample::select;
+
 use super::*;
+use crate::base::property;
 use crate::gate::input;
 use crate::gate::report::to_json;
-use crate::gate::testing::{FACTS, change, codes, fuzz};
+use crate::gate::testing::{FACTS, change, codes, fuzz, operand};
 
 fn plan(text: &str, facts: &str) -> Result<Report, Diagnostics> {
-    Workflows::parse(input::text("f", text), &[])?.plan(&change(facts), true)
+    Workflows::parse(input::text("f", text), &[])?.plan(&change(facts), Explain::Yes)
 }
 
 /// The value of an expression as a literal, or the codes of its mistakes.
@@ -236,28 +240,35 @@ fn shared_rules_are_evaluated_once_and_growth_is_bounded() {
     assert_eq!(codes(&plan(&looping, "{}").unwrap_err()), "limit@1");
 }
 
-/// A random formula with as few parentheses as precedence allows, and its value.
-fn formula(rng: &mut fastrand::Rng, depth: u32, binds: u8) -> (String, bool) {
-    let level = if depth == 0 { 4 } else { rng.u8(..5) };
-    let (text, value) = match level {
-        4 => rng.choice([("true".into(), true), ("$isDraft".into(), false), ("(2 <= 1)".into(), false)]).unwrap(),
-        3 => Some(formula(rng, depth - 1, 3)).map(|(text, value)| (format!("!{text}"), !value)).unwrap(),
-        _ => {
-            let ((left, a), (right, b)) = (formula(rng, depth - 1, level), formula(rng, depth - 1, level + 1));
-            let (operator, value) = [("||", a || b), ("&&", a && b), ("!=", a != b)][usize::from(level)];
-            (format!("{left} {operator} {right}"), value)
-        }
-    };
-    (if level < binds { format!("({text})") } else { text }, value)
+/// A formula with as few parentheses as precedence allows.
+#[derive(Clone, Debug)]
+struct Formula {
+    text: String,
+    value: bool,
+    priority: u32,
+}
+
+fn formulas() -> impl Strategy<Value = Formula> {
+    let leaves = select(vec![("true", true), ("$isDraft", false), ("(2 <= 1)", false)]);
+    let leaves = leaves.prop_map(|(text, value)| Formula { text: text.into(), value, priority: 0 });
+    leaves.prop_recursive(4, 32, 2, |inner| {
+        (inner.clone(), inner, 1..5u32).prop_map(|(left, right, priority)| {
+            let (a, b) =
+                (operand(&left.text, left.priority, priority), operand(&right.text, right.priority, priority - 1));
+            let (text, value) = match priority {
+                1 => (format!("!{a}"), !left.value),
+                2 => (format!("{a} != {b}"), left.value != right.value),
+                3 => (format!("{a} && {b}"), left.value && right.value),
+                _ => (format!("{a} || {b}"), left.value || right.value),
+            };
+            Formula { text, value, priority }
+        })
+    })
 }
 
 #[test]
 fn random_formulas_have_their_value() {
-    let mut rng = fastrand::Rng::with_seed(5);
-    for _ in 0..200 {
-        let (text, expected) = formula(&mut rng, 4, 0);
-        assert_eq!(value(&text), expected.to_string(), "{text}");
-    }
+    property::check(200, formulas(), |formula| assert_eq!(value(&formula.text), formula.value.to_string()));
 }
 
 #[test]
@@ -265,6 +276,6 @@ fn mutated_files_are_planned_or_refused() {
     let short = "workflows:\n- name: w\n  run: |\n    $info($filter($labels, ($l: String => $l != \"a\")), 2024-05-02T10:00:00,\n     $sprintf(\"%s\", [$size([\"*.md\"]) >= 1 || !$matchString(\"^a\", $title)]), 2 years ago)\n";
     let change = change(FACTS);
     fuzz(&[PROGRAM, short], &["$rule(", "$l", " == ", "[]", "led", "$fail", "&a ", "*a", "null"], |text| {
-        Workflows::parse(input::text("f", text), &[])?.plan(&change, true)
+        Workflows::parse(input::text("f", text), &[])?.plan(&change, Explain::Yes)
     });
 }

@@ -49,3 +49,10 @@ fn cycles_and_endless_repeats_are_refused() {
     }
     plan(space.write("30.yml", ""), &[]).exits(2).says("limit of 100 files");
 }
+
+#[test]
+fn a_mistake_in_a_file_that_is_named_twice_is_reported_once() {
+    let space = Space::new();
+    space.write("reviewpad.yml", "extends: [base.yml]\nimports: [{url: base.yml}]").write("base.yml", "colour: red");
+    assert_eq!(plan(&space, &[]).ok().stderr.matches("base.yml:1:1: warning").count(), 1);
+}

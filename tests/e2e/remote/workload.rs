@@ -36,11 +36,11 @@ pub fn chains(root: &Path, width: usize, depth: usize) {
 
 /// All below `root`: for each path, its kind and its content or target.
 pub fn listing(root: &Path) -> BTreeMap<PathBuf, String> {
-    let (mut found, mut pending) = (BTreeMap::new(), vec![root.to_owned()]);
-    while let Some(path) = pending.pop() {
+    let mut found = BTreeMap::new();
+    for entry in walkdir::WalkDir::new(root) {
+        let path = entry.unwrap().into_path();
         let about = fs::symlink_metadata(&path).unwrap();
         let description = if about.is_dir() {
-            pending.extend(fs::read_dir(&path).unwrap().map(|entry| entry.unwrap().path()));
             "folder".to_owned()
         } else if about.is_symlink() {
             format!("link to {}", fs::read_link(&path).unwrap().display())

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{Subcommand, ValueEnum};
 
 use super::affected::BuildFlags;
+use crate::gate::Explain;
 use crate::gate::workflows::LocalCopy;
 
 #[derive(clap::Args)]
@@ -158,9 +159,15 @@ pub struct FactsFrom {
 pub struct Decide {
     /// Also print what decided, the values it saw, and what is still needed
     #[arg(long)]
-    pub explain: bool,
+    explain: bool,
     #[command(flatten)]
     pub from: FactsFrom,
+}
+
+impl Decide {
+    pub fn explain(&self) -> Explain {
+        if self.explain { Explain::Yes } else { Explain::No }
+    }
 }
 
 // Lets a script give every subcommand the same arguments.

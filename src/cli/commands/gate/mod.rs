@@ -15,7 +15,7 @@ use crate::gate::facts::{Facts, ci};
 use crate::gate::filters::Filters;
 use crate::gate::submit::Rules;
 use crate::gate::workflows::Workflows;
-use crate::gate::{Change, Diagnostics, Report, input};
+use crate::gate::{Change, Diagnostics, LoggingCommands, Report, input};
 use crate::syntax::Diagnostic;
 
 /// The exit code for invalid input, a wrong command line included.
@@ -46,16 +46,16 @@ pub fn run(args: Args) -> ExitCode {
     }
 }
 
-/// The change to decide about, and whether its facts came from Azure Pipelines.
-fn change(from: &FactsFrom) -> Result<(Change<'_>, bool), Diagnostics> {
+/// The change to decide about, and the commands that the CI system expects with the answer.
+fn change(from: &FactsFrom) -> Result<(Change<'_>, LoggingCommands), Diagnostics> {
     if let Some(path) = &from.facts {
-        return Ok((Change::given(Facts::parse(input::facts(path)?)?), false));
+        return Ok((Change::given(Facts::parse(input::facts(path)?)?), LoggingCommands::None));
     }
     let variables = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
-    let ci::Gathered { facts, base, in_azure } = ci::gather(&variables, from.since.as_deref())?;
+    let ci::Gathered { facts, base, commands } = ci::gather(&variables, from.since.as_deref())?;
     Ok((
         Change::new(facts, move || base.as_deref().map_or(Ok(None), |base| from.build.affected_targets(base))),
-        in_azure,
+        commands,
     ))
 }
 
@@ -78,7 +78,7 @@ fn cond(command: CondCommand) -> Result<Report, Diagnostics> {
         Some(source) => Change::given(cond::parse_data(source)?),
         None => change(&decide.from)?.0,
     };
-    Ok(condition.evaluate(&change, decide.explain)?)
+    Ok(condition.evaluate(&change, decide.explain())?)
 }
 
 fn filters(command: FiltersCommand) -> Result<Report, Diagnostics> {
@@ -89,8 +89,8 @@ fn filters(command: FiltersCommand) -> Result<Report, Diagnostics> {
         FiltersCommand::Compile { file, format: Format::Ado, .. } => read(&file)?.compile_steps()?,
         FiltersCommand::Eval { file, decide } => {
             let filters = read(&file)?;
-            let (change, in_azure) = change(&decide.from)?;
-            filters.evaluate(&change, in_azure, decide.explain)?
+            let (change, commands) = change(&decide.from)?;
+            filters.evaluate(&change, commands, decide.explain())?
         }
     })
 }
@@ -100,7 +100,7 @@ fn workflows(command: WorkflowsCommand) -> Result<Report, Diagnostics> {
         WorkflowsCommand::Check { files, .. } => Workflows::check(input::rules(&files.file)?, &files.map),
         WorkflowsCommand::Plan { files, decide } => {
             let workflows = Workflows::parse(input::rules(&files.file)?, &files.map)?;
-            workflows.plan(&change(&decide.from)?.0, decide.explain)
+            workflows.plan(&change(&decide.from)?.0, decide.explain())
         }
     }
 }
@@ -114,5 +114,5 @@ fn submit(
     let read_all = |paths: &[PathBuf]| paths.iter().map(|path| input::rules(path)).collect::<Result<Vec<_>, _>>();
     let own = rules.map_or_else(|| Ok(input::text("", "")), input::rules)?;
     let rules = Rules::parse(&[vec![own], read_all(parents)?].concat(), &read_all(plugins)?)?;
-    Ok(rules.evaluate(&change(&decide.from)?.0, decide.explain)?)
+    Ok(rules.evaluate(&change(&decide.from)?.0, decide.explain())?)
 }

@@ -13,11 +13,11 @@ pub struct EventFile(Option<Node>);
 
 /// A place in GitHub's event, which may not exist. What has an unexpected type is unknown.
 #[derive(Clone, Copy)]
-struct At<'a>(Option<&'a Node>);
+struct EventPart<'a>(Option<&'a Node>);
 
-impl At<'_> {
+impl EventPart<'_> {
     fn at(self, path: &str) -> Self {
-        At(path.split('.').fold(self.0, |node, key| node?.get(key)))
+        EventPart(path.split('.').fold(self.0, |node, key| node?.get(key)))
     }
 
     fn text(self, path: &str) -> Option<String> {
@@ -33,7 +33,7 @@ impl At<'_> {
 
     /// The member `key` of each item of a list.
     fn each(self, path: &str, key: &str) -> Option<Vec<String>> {
-        Some(self.at(path).0?.one_or_many().iter().filter_map(|item| At(Some(item)).text(key)).collect())
+        Some(self.at(path).0?.one_or_many().iter().filter_map(|item| EventPart(Some(item)).text(key)).collect())
     }
 }
 
@@ -46,7 +46,7 @@ impl EventFile {
     /// The checkout is rarely the change itself. For `pull_request` it is a merge of the change into its base.
     /// For `pull_request_target`, `issue_comment` and `workflow_run` it is a branch that lacks the change.
     pub fn range(&self, variable: Variables<'_>) -> Range {
-        let payload = At(self.0.as_ref());
+        let payload = EventPart(self.0.as_ref());
         let bases = [
             // The event's `base.sha` can be older than the merge commit that is checked out.
             variable("GITHUB_BASE_REF").or_else(|| payload.text("pull_request.base.ref")).map(on_origin),
@@ -62,7 +62,7 @@ impl EventFile {
     }
 
     pub fn fill(&self, facts: &mut Facts, variable: Variables<'_>) {
-        let payload = At(self.0.as_ref());
+        let payload = EventPart(self.0.as_ref());
         if let Some(name) = variable("GITHUB_EVENT_NAME") {
             facts.event = match name.as_str() {
                 "push" | "merge_group" => Some(Event::Push),
@@ -97,7 +97,7 @@ impl EventFile {
     }
 }
 
-fn fill_from_item(facts: &mut Facts, item: At<'_>, kind: Subject) {
+fn fill_from_item(facts: &mut Facts, item: EventPart<'_>, kind: Subject) {
     facts.kind = Some(kind);
     facts.title = item.text("title");
     facts.state = item.text("state");

@@ -7,7 +7,7 @@ mod travis;
 
 use super::git::{self, Base, Head};
 use super::{Facts, Time};
-use crate::gate::Diagnostic;
+use crate::gate::{Diagnostic, LoggingCommands};
 
 /// Looks up an environment variable.
 pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -16,8 +16,8 @@ pub struct Gathered {
     pub facts: Facts,
     /// The commit where the working tree left its base, if a base is known and the working tree holds the change.
     pub base: Option<String>,
-    /// Whether a generated step of Azure Pipelines runs us.
-    pub in_azure: bool,
+    /// What the step that runs us expects in our output.
+    pub commands: LoggingCommands,
 }
 
 /// Where a CI system says that the change starts and ends.
@@ -42,7 +42,8 @@ pub fn gather(variables: Variables<'_>, since: Option<&str>) -> Result<Gathered,
     gitlab::fill(&mut facts, &variable);
     travis::fill(&mut facts, &variable);
     azure::fill(&mut facts, variables);
-    Ok(Gathered { facts, base, in_azure: azure::is_in_generated_step(variables) })
+    let commands = if azure::is_in_generated_step(variables) { LoggingCommands::Azure } else { LoggingCommands::None };
+    Ok(Gathered { facts, base, commands })
 }
 
 /// Replaces `fact` if `value` is known.
