@@ -4,7 +4,7 @@ use super::definer::{Definer, execution_properties, string_map, timeout_scaling}
 use super::engine::Progress;
 use super::fields::{Fields, Subject};
 use super::result::{Dependency, Offer};
-use super::{Relation, Result, export};
+use super::{Relation, Result, export, rule_test};
 use crate::base::text::quoted;
 use crate::base::{Sym, sym};
 use crate::expr::{Host, Map, NoHost, Value};
@@ -23,7 +23,7 @@ const NAME: (&str, &str) = ("name", "The path at which the result is staged.");
 const NAMED_DEPS: (&str, &str) = ("deps", "Targets that \"outs\" and \"runfiles\" may be asked about.");
 const LAYERS: (&str, &str) = ("deps", "Targets whose artifacts form the layers, lowest first.");
 
-pub static BUILT_IN: [BuiltIn; 9] = [
+pub static BUILT_IN: [BuiltIn; 10] = [
     BuiltIn {
         name: "configure",
         doc: "Another target in an amended configuration.",
@@ -78,6 +78,12 @@ pub static BUILT_IN: [BuiltIn; 9] = [
             ("dirs", "Pairs of a target and the folder for its artifacts and runfiles."),
         ],
         start: install,
+    },
+    BuiltIn {
+        name: rule_test::NAME,
+        doc: "A test of what analysis makes of a target. It builds nothing.",
+        fields: rule_test::FIELDS,
+        start: rule_test::start,
     },
     BuiltIn {
         name: "symlink",

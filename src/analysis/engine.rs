@@ -5,14 +5,16 @@ use std::sync::{Mutex, OnceLock};
 
 use super::export::Exports;
 use super::files::File;
+use super::probe::Probe;
 use super::result::Dependency;
 use super::rule::Imports;
 use super::{Analysed, Config, ExportCache, Label, Relation, Result, Rule, SourceKind, Target};
 use crate::base::sharded::{Memo, Sharded};
 use crate::base::{Sym, leak, lock};
-use crate::expr::{Map, Value, exceeded};
+use crate::expr::{Host, Machine, Map, Program, Value, exceeded};
 use crate::graph::Artifact;
 use crate::repo::{Repositories, Role};
+use crate::syntax::justlang::Module;
 use crate::syntax::{Diagnostic, Place};
 
 /// Transitions can go on for ever without a cycle. These stop them: the length of a chain of dependencies, and for
@@ -24,8 +26,13 @@ pub const MAX_ERRORS: usize = 100;
 const MAX_WARNINGS: usize = 100;
 
 pub struct Analyser {
-    pub repositories: Repositories,
+    pub repositories: &'static Repositories,
+    /// For the analyser of a target that is expected to fail: the one of the test, which reads all files for it.
+    pub(super) outer: Option<&'static Analyser>,
+    pub(super) probe: OnceLock<Probe>,
     pub(super) files: Memo<(Role, Sym, Sym), Result<Option<&'static File>>>,
+    /// The files that Justlang imports, by the role of their root, their repository and their path.
+    pub(super) imported_files: Memo<(Role, Sym, Sym), Result<Option<&'static Module>>>,
     pub(super) rules: Memo<Label, Result<&'static Rule>>,
     pub(super) imports: Mutex<Imports>,
     pub(super) sources: Memo<(SourceKind, Label), Result<&'static Analysed>>,
@@ -94,9 +101,20 @@ type Scope<'a> = &'a rayon::Scope<'static>;
 impl Analyser {
     /// Without `export_cache`, export targets are always analysed and are never to be cached.
     pub fn new(repositories: Repositories, export_cache: Option<Box<dyn ExportCache>>) -> &'static Analyser {
+        Analyser::within(None, leak(repositories), export_cache)
+    }
+
+    fn within(
+        outer: Option<&'static Analyser>,
+        repositories: &'static Repositories,
+        export_cache: Option<Box<dyn ExportCache>>,
+    ) -> &'static Analyser {
         leak(Analyser {
             repositories,
+            outer,
+            probe: OnceLock::new(),
             files: Memo::default(),
+            imported_files: Memo::default(),
             rules: Memo::default(),
             imports: Mutex::default(),
             sources: Memo::default(),
@@ -140,12 +158,35 @@ impl Analyser {
         (answers.into_iter().map(|answer| answer?.get()).collect(), sorted(errors))
     }
 
+    /// The errors in analysing `target`. They are kept apart, so this analysis goes on whatever they are.
+    pub(super) fn errors_of(&'static self, target: Target, config: Config) -> Result<Vec<Diagnostic>> {
+        if self.outer.is_some() {
+            return Err(Diagnostic::error("a test that expects a failure cannot be tested for one itself"));
+        }
+        let errors = Analyser::within(Some(self), self.repositories, None).analyse_each(&[target], config).1;
+        match errors.iter().find(|error| error.environment) {
+            Some(error) => Err(error.clone()),
+            None => Ok(errors),
+        }
+    }
+
     /// The warnings so far, sorted by place, as text without `warning: `.
     pub fn warnings(&self) -> Vec<String> {
         let all = sorted(lock(&self.warnings).clone());
         let more =
             (all.len() > MAX_WARNINGS).then(|| format!("{} more warnings are not shown", all.len() - MAX_WARNINGS));
         all.iter().take(MAX_WARNINGS).map(Diagnostic::body).chain(more).collect()
+    }
+
+    /// Runs `program`, whose variables are the keys of `variables`. What it prints becomes warnings.
+    pub(super) fn evaluate(&self, program: &Program, host: &dyn Host, variables: &Map) -> Result<Value> {
+        let mut machine = Machine::new(host);
+        let result = machine.run(program, variables.iter().map(|entry| entry.1.clone()));
+        let printed = machine.take_printed();
+        if !printed.is_empty() {
+            lock(&self.warnings).extend(printed);
+        }
+        result
     }
 
     fn fail(&self, error: Diagnostic) {

@@ -4,9 +4,9 @@ use super::definer::Definer;
 use super::engine::{Progress, Request};
 use super::result::{Dependency, Maker, Offer};
 use super::rule::{RESERVED, set_at};
-use super::{Analysed, Analyser, BUILT_IN, Config, Label, Relation, Result, Target, builtin, user};
+use super::{Analysed, Analyser, BUILT_IN, Config, Label, Relation, Result, Target, builtin, rule_test, user};
 use crate::base::text::{quoted, suggest};
-use crate::base::{Sym, leak};
+use crate::base::{Sym, leak, sym};
 use crate::expr::{Call, Function, Host, List, Machine, Map, NoHost, Program, Value};
 use crate::repo::Role;
 use crate::syntax::{Diagnostic, Json, Member, Place};
@@ -39,13 +39,22 @@ pub enum TargetType {
 }
 
 impl Analyser {
+    /// The built-in rule that the `"type"` of a target in the module of `context` names, if it names one.
+    pub(super) fn built_in(&self, written: &Json, context: Label) -> Option<&'static builtin::BuiltIn> {
+        let rule = BUILT_IN.iter().find(|rule| written.as_str() == Some(rule.name))?;
+        // justbuild lacks this rule, so a rule of that name in the module is meant.
+        let is_hidden = rule.name == rule_test::NAME
+            && self.definition(Role::Rules, Label { name: sym!(rule_test::NAME), ..context }).is_ok();
+        (!is_hidden).then_some(rule)
+    }
+
     /// The rule of the target `label`, whose definition is `member`.
     pub fn target_type(&self, label: Label, member: &Member) -> Result<TargetType> {
         member.value.as_object().ok_or_else(|| member.value.must_be("the definition of a target", "a map"))?;
         let missing =
             || Diagnostic::error("a target needs the key \"type\", which names its rule").at(member.key_place);
         let written = member.value.get("type").ok_or_else(missing)?;
-        if let Some(rule) = BUILT_IN.iter().find(|rule| written.as_str() == Some(rule.name)) {
+        if let Some(rule) = self.built_in(written, label) {
             return Ok(TargetType::BuiltIn(rule));
         }
         let rule = self.written_label(written, label)?;
@@ -181,7 +190,7 @@ impl Fields {
     pub fn evaluate(&self, json: &'static Json, host: &dyn Host) -> Result<Value> {
         let vars: Vec<Sym> = self.env.keys().collect();
         let program = Program::compile(json, &vars, &[]);
-        Machine::new(host).run(&program, self.env.iter().map(|entry| entry.1.clone()))
+        self.analyser.evaluate(&program, host, &self.env)
     }
 
     /// The value of the field `key` if it is written, which `convert` must accept as being `wanted`.

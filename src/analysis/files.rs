@@ -1,23 +1,38 @@
 //! Targets, rules and expressions files, each read once.
 
-use super::{Analyser, Label, Result};
+use super::{Analyser, Label, Result, rule_test};
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, leak, lock, path};
-use crate::repo::{EntryKind, Role};
-use crate::syntax::{Diagnostic, Json, Member, parse};
+use crate::expr::justlang::{self, Description, FileKind, ImportRoot, Importer, Location};
+use crate::repo::{EntryKind, Role, Root};
+use crate::syntax::justlang::Module;
+use crate::syntax::{self, Diagnostic, Json, Member, Source};
 
 /// A file that maps names to definitions.
 pub struct File {
+    pub source: &'static Source,
+    pub is_justlang: bool,
+    /// Its JSON form, whichever notation it is written in.
     pub json: &'static Json,
     /// Sorted by name.
     pub members: Vec<&'static Member>,
     /// A warning for each repeated key.
     pub repeats: Vec<Diagnostic>,
+    /// A warning for each plain map that looks like a JSON construct.
+    pub lookalikes: Vec<Diagnostic>,
 }
 
 impl File {
     pub fn get(&self, name: Sym) -> Option<&'static Member> {
-        self.members.binary_search_by_key(&name, |member| member.key).ok().map(|at| self.members[at])
+        let found = self.members.binary_search_by_key(&name, |member| member.key).ok().map(|at| self.members[at]);
+        found.or_else(|| self.inline_target(name))
+    }
+
+    /// The target that is written out inside a rule test, if `name` is the name of one.
+    fn inline_target(&self, name: Sym) -> Option<&'static Member> {
+        let test = &self.get(Sym::new(name.strip_suffix(rule_test::INLINE_ENDING)?))?.value;
+        let members = test.as_object().filter(|_| test.get("type").and_then(Json::as_str) == Some(rule_test::NAME))?;
+        members.iter().rfind(|member| &*member.key == "definition")
     }
 
     pub fn names(&self) -> impl Iterator<Item = Sym> {
@@ -31,23 +46,60 @@ pub(super) fn unreadable(error: crate::store::Error) -> Diagnostic {
     if environment { error.environment() } else { error }
 }
 
+/// Finds the files that the description files of one role and repository import.
+struct Imports<'a> {
+    analyser: &'a Analyser,
+    role: Role,
+    repository: Sym,
+}
+
+impl Importer for Imports<'_> {
+    fn module(&self, Location { root, path }: Location) -> Result<Option<&'static Module>> {
+        let role = if root == ImportRoot::Workspace { Role::Sources } else { self.role };
+        let load = || {
+            let source = self.analyser.text(self.analyser.repositories.root(self.repository, role)?, &path)?;
+            source.map(|source| syntax::justlang::parse(source).map(leak)).transpose()
+        };
+        self.analyser.imported_files.get((role, self.repository, path), load).clone()
+    }
+}
+
 impl Analyser {
+    pub fn importer(&self, role: Role, repository: Sym) -> impl Importer {
+        Imports { analyser: self, role, repository }
+    }
+
+    /// The text of the file at `path`, if there is one.
+    fn text(&self, root: &Root, path: &str) -> Result<Option<&'static Source>> {
+        let bytes = root.read(path).map_err(unreadable)?;
+        bytes.map(|bytes| syntax::decode(root.display(path), bytes)).transpose()
+    }
+
     fn file_path(&self, role: Role, repository: Sym, module: Sym) -> Result<String> {
         Ok(path::join(&module, self.repositories.get(repository)?.spec.file_name(role)))
     }
 
     /// The module's file for `role`, if it has one.
     pub fn find_file(&self, role: Role, repository: Sym, module: Sym) -> Result<Option<&'static File>> {
+        if let Some(outer) = self.outer {
+            return outer.find_file(role, repository, module);
+        }
         let load = || {
             let (root, path) = (self.repositories.root(repository, role)?, self.file_path(role, repository, module)?);
-            let Some(bytes) = root.read(&path).map_err(unreadable)? else { return Ok(None) };
-            let document = parse(root.display(&path), bytes)?;
-            lock(&self.warnings).extend(document.warnings.iter().cloned());
-            let json: &'static Json = leak(document.root);
+            let Some(source) = self.text(root, &path)? else { return Ok(None) };
+            let kind = match role {
+                Role::Rules => FileKind::Rules,
+                Role::Expressions => FileKind::Expressions,
+                Role::Targets | Role::Sources => FileKind::Targets,
+            };
+            let Description { root, is_justlang, repeats, lookalikes } =
+                justlang::read(source, kind, &path, &self.importer(role, repository))?;
+            lock(&self.warnings).extend(repeats.iter().chain(&lookalikes).cloned());
+            let json: &'static Json = leak(root);
             json.as_object().ok_or_else(|| {
                 json.must_be(&format!("a file of {}s", role.word()), "a map from names to definitions")
             })?;
-            Ok(Some(leak(File { json, members: json.sorted_members(), repeats: document.warnings })))
+            Ok(Some(leak(File { source, is_justlang, json, members: json.sorted_members(), repeats, lookalikes })))
         };
         self.files.get((role, repository, module), load).clone()
     }
@@ -72,11 +124,11 @@ impl Analyser {
         Err(error.help(suggest(&module, folders).filter(|_| !exists)))
     }
 
-    /// The definition of the rule or expression `label`.
+    /// The definition of the target, rule or expression `label`.
     pub fn definition(&self, role: Role, label: Label) -> Result<&'static Member> {
         let file = self.file(role, label.repository, label.module)?;
         let member = file.get(label.name).ok_or_else(|| {
-            let message = format!("{} defines no {} {}", file.json.place.source.name, role.word(), quoted(&label.name));
+            let message = format!("{} defines no {} {}", file.source.name, role.word(), quoted(&label.name));
             Diagnostic::error(message).help(suggest(&label.name, file.names()))
         })?;
         let what = || format!("the definition of {} {}", role.word(), quoted(&label.name));

@@ -199,6 +199,13 @@ impl RuleHost<'_> {
             properties: converted(m, call, 10, "a map of strings or null", execution_properties)?,
         };
         m.spend(64 + Value::from(recipe.command.clone()).shape().weight as usize)?;
-        self.definer.action(recipe, inputs).map(Value::Map).map_err(Diagnostic::error)
+        // The action has its outputs in normal form, but the rule finds them under the names that it wrote.
+        let is_normal = recipe.files.iter().chain(&recipe.folders).all(|output| output.is_plain_path());
+        let written = (!is_normal).then(|| [&recipe.files[..], &recipe.folders].concat());
+        let outputs = self.definer.action(recipe, inputs).map_err(Diagnostic::error)?;
+        Ok(Value::Map(match written {
+            Some(names) => names.into_iter().map(|name| (name, outputs.value(name.normalised()))).collect(),
+            None => outputs,
+        }))
     }
 }

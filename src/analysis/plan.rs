@@ -88,7 +88,7 @@ fn uncached_exports(targets: &[&'static Analysed]) -> Vec<&'static Analysed> {
     while let Some((target, entered)) = pending.pop() {
         if entered {
             order.push(target);
-        } else if seen.insert(std::ptr::from_ref(target)) {
+        } else if !target.is_rule_test() && seen.insert(std::ptr::from_ref(target)) {
             pending.extend((target.export_key.is_some() && !target.dependencies.is_empty()).then_some((target, true)));
             pending.extend(target.dependencies.iter().map(|dependency| (dependency.analysed, false)));
         }

@@ -126,15 +126,21 @@ impl Analysed {
         self.maker != Maker::Nothing
     }
 
+    pub fn is_rule_test(&self) -> bool {
+        self.maker == Maker::BuiltIn(super::rule_test::NAME)
+    }
+
     pub fn is_export(&self) -> bool {
         self.maker == Maker::BuiltIn("export")
     }
 
-    /// The tests among `targets` and in the suites among them. A test is tainted `"test"` and has an action that may
-    /// fail; any other target that is tainted so is a suite of those that it depends on.
+    /// The tests among `targets` and in the suites among them. A test is tainted `"test"`, and is a rule test or has
+    /// an action that may fail; any other target that is tainted so is a suite of those that it depends on.
     pub fn tests(targets: &[&'static Analysed]) -> Vec<&'static Analysed> {
         let tainted = |target: &Analysed| target.tainted.contains(&sym!("test"));
-        let runs = |target: &Analysed| target.defined.actions.iter().any(|action| action.may_fail.is_some());
+        let runs = |target: &Analysed| {
+            target.is_rule_test() || target.defined.actions.iter().any(|action| action.may_fail.is_some())
+        };
         let reached = Analysed::reach(targets, |target| tainted(target) && !runs(target));
         reached.into_iter().filter(|target| tainted(target) && runs(target)).collect()
     }

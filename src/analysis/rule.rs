@@ -26,7 +26,7 @@ pub struct Rule {
     pub config_vars: Vec<Sym>,
     pub tainted: Vec<Sym>,
     pub(super) transitions: Vec<(Sym, Program, Place)>,
-    pub(super) program: Program,
+    pub program: Program,
 }
 
 pub struct AnonymousField {

@@ -13,13 +13,28 @@ use crate::repo::{Entry, EntryKind, Role, Root};
 use crate::syntax::Diagnostic;
 
 impl Analyser {
+    /// Fails if `target` is neither defined nor among the sources.
+    pub fn exists(&self, target: Target) -> Result<()> {
+        match target {
+            Target::Named(label) => match self.file(Role::Targets, label.repository, label.module)?.get(label.name) {
+                Some(_) => Ok(()),
+                None => self.implicit_source(label).map(drop),
+            },
+            Target::Source(kind @ (SourceKind::File | SourceKind::Symlink), label) => {
+                self.source(kind, label).map(drop)
+            }
+            // A folder that is missing is an empty tree, and a pattern may match nothing.
+            Target::Source(..) | Target::Anonymous(..) => Ok(()),
+        }
+    }
+
     /// The source file `label`, which its module's targets file does not define.
     pub(super) fn implicit_source(&self, label: Label) -> Result<&'static Analysed> {
         self.source(SourceKind::File, label).map_err(|error| {
             let targets = self.file(Role::Targets, label.repository, label.module).ok();
             let error = error.note(format!(
                 "nor does {} define a target of that name",
-                targets.map_or("", |file| &file.json.place.source.name)
+                targets.map_or("", |file| &file.source.name)
             ));
             // A near target is the likelier slip, and so replaces a near file.
             error.help_instead(suggest(&label.name, targets.into_iter().flat_map(|file| file.names())))
@@ -27,6 +42,9 @@ impl Analyser {
     }
 
     pub(super) fn source(&self, kind: SourceKind, label: Label) -> Result<&'static Analysed> {
+        if let Some(outer) = self.outer {
+            return outer.source(kind, label);
+        }
         let analyse = || {
             let root = self.repositories.root(label.repository, Role::Sources)?;
             if kind != SourceKind::Glob && !label.name.is_plain_path() && path::leaves_root(&label.name) {

@@ -7,11 +7,12 @@ use super::fields::{Fields, Subject};
 use super::host::{Name, RuleHost, TransitionHost};
 use super::name::RuleMap;
 use super::node::NodeKind;
+use super::probe::Captured;
 use super::result::{Dependency, Maker, Offer};
 use super::{Analysed, Analyser, Config, Node, Relation, Result, Rule, Target};
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, leak, lock};
-use crate::expr::{Handle, Host, List, Machine, Map, NoHost, Value};
+use crate::expr::{Handle, Host, List, Map, NoHost, Value};
 use crate::syntax::{Diagnostic, Place};
 
 /// Where a target's fields come from.
@@ -135,7 +136,7 @@ pub(super) fn start(mut subject: Subject, rule: &'static Rule, values: Values) -
 
 impl Evaluation {
     fn run(&self, program: &crate::expr::Program, host: &dyn Host) -> Result<Value> {
-        Machine::new(host).run(program, self.env.iter().map(|entry| entry.1.clone()))
+        self.subject.analyser.evaluate(program, host, &self.env)
     }
 
     fn transitions(&self, field: Sym) -> Result<Vec<Map>> {
@@ -219,13 +220,15 @@ impl Evaluation {
 
     fn conclude(self, dependencies: Vec<Dependency>) -> Result<Progress> {
         let Evaluation { subject, rule, values, env, mut fields, .. } = self;
-        let analyser = subject.analyser;
+        let (analyser, target, config) = (subject.analyser, subject.target, subject.config);
         subject.conclude(dependencies, |dependencies, definer| {
             for name in &rule.string_fields {
                 fields.push((*name, values.strings(*name, Some(dependencies))?));
             }
+            analyser
+                .capture(target, config, || Captured { fields: fields.clone(), dependencies: dependencies.to_vec() });
             let host = RuleHost { analyser, rule, fields: &fields, dependencies, definer };
-            let result = Machine::new(&host).run(&rule.program, env.iter().map(|entry| entry.1.clone()));
+            let result = analyser.evaluate(&rule.program, &host, &env);
             let offer = result.and_then(|value| match value {
                 Value::Result(offer) => Ok(offer.body::<Offer>().clone()),
                 other => Err(Diagnostic::error(format!("a rule's expression must give a RESULT, but gives {other}"))),

@@ -7,6 +7,7 @@ mod args;
 mod commands;
 mod events;
 mod exit;
+mod imports;
 mod profile;
 mod stack;
 mod term;

@@ -37,10 +37,14 @@ pub(super) fn apply(m: &mut Machine, call: &Call) -> Result<Value> {
             return Err(Diagnostic::error(m.message(call, 0).unwrap_or_else(|| "\"fail\" was reached".to_owned())));
         }
         Function::Context => {
-            return m.value(call, 0).map_err(|error| match m.message(call, 1) {
+            let value = m.value(call, 0).map_err(|error| match m.message(call, 1) {
                 Some(words) => error.note_at(words, call.json.place),
                 None => error,
-            });
+            })?;
+            if call.json.get("trace").is_some_and(|wanted| Value::from(wanted).is_true()) {
+                m.print(call, &value);
+            }
+            return Ok(value);
         }
         Function::AssertNonEmpty => {
             let value = m.value(call, 0)?;
@@ -122,7 +126,7 @@ fn arithmetic(m: &mut Machine, call: &Call, neutral: f64, combine: fn(f64, f64) 
 }
 
 /// A number rounded, a string read as far as it is a decimal integer, and anything else as zero.
-fn integer(value: &Value) -> i64 {
+pub(super) fn integer(value: &Value) -> i64 {
     if let Value::Number(number) = value {
         return number.round() as i64;
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::compile::{Node, Op};
 use super::limits::{self, MAX_DEPTH, MAX_MEMORY, MAX_STEPS, MAX_WEIGHT, exceeded};
 use super::signature::Scope;
-use super::{Call, Function, List, Map, Program, Result, Value};
+use super::{Call, Function, List, Map, Program, Result, Value, justlang};
 use crate::base::Sym;
 use crate::base::text::{quoted, suggest};
 use crate::syntax::{Diagnostic, Place};
@@ -38,6 +38,7 @@ pub struct Machine<'a> {
     /// The last variable read that nothing binds.
     unbound: Option<(Sym, Place, Arc<[Sym]>)>,
     tracer: Option<(Tracer<'a>, usize)>,
+    printed: Vec<Diagnostic>,
 }
 
 impl Call {
@@ -65,13 +66,18 @@ impl Call {
     /// The error for the argument with that index holding `entry`, which is not as `wanted` says.
     #[cold]
     pub fn must_hold(&self, index: usize, wanted: &str, entry: &Value) -> Diagnostic {
-        Diagnostic::error(format!("{} must be {wanted}, but holds {entry}", self.describe(index)))
-            .at(self.args[index].place)
+        let message = match wanted.strip_prefix("a list of ") {
+            Some(entries) if justlang::is_operator(self.json, self.function) => {
+                format!("these operands must be {entries}, but one is {entry}")
+            }
+            _ => format!("{} must be {wanted}, but holds {entry}", self.describe(index)),
+        };
+        Diagnostic::error(message).at(self.args[index].place)
     }
 
-    /// `"key" of "function"`.
+    /// How messages name the argument with that index.
     pub fn describe(&self, index: usize) -> String {
-        format!("{} of {}", quoted(self.function.signature().keys[index].name), quoted(self.name()))
+        justlang::describe_key(self.json, self.function, self.function.signature().keys[index].name)
     }
 
     pub fn place_of(&self, index: usize) -> Place {
@@ -82,14 +88,41 @@ impl Call {
 impl<'a> Machine<'a> {
     pub fn new(host: &'a dyn Host) -> Machine<'a> {
         let memory_limit = limits::allocated() + MAX_MEMORY;
-        Machine { host, stack: Vec::new(), base: 0, steps_left: MAX_STEPS, memory_limit, unbound: None, tracer: None }
+        Machine {
+            host,
+            stack: Vec::new(),
+            base: 0,
+            steps_left: MAX_STEPS,
+            memory_limit,
+            unbound: None,
+            tracer: None,
+            printed: Vec::new(),
+        }
     }
 
     pub fn traced(self, tracer: Tracer<'a>) -> Machine<'a> {
         Machine { tracer: Some((tracer, 0)), ..self }
     }
 
-    #[cfg(test)]
+    /// What `jst.trace` has been given so far, each as a warning.
+    pub fn take_printed(&mut self) -> Vec<Diagnostic> {
+        std::mem::take(&mut self.printed)
+    }
+
+    /// Keeps `value` for the caller to show, with the message of `call`.
+    #[cold]
+    pub(super) fn print(&mut self, call: &Call, value: &Value) {
+        const MOST_PRINTED: usize = 100;
+        if self.printed.len() < MOST_PRINTED {
+            let label = self.message(call, 1).map_or(String::new(), |words| format!("{words}: "));
+            self.printed.push(Diagnostic::warning(format!("trace: {label}{value}")).at(call.json.place));
+        }
+    }
+
+    pub(super) fn steps_left(&self) -> u64 {
+        self.steps_left
+    }
+
     pub(super) fn with_budget(self, steps: u64, bytes: isize) -> Machine<'a> {
         Machine { steps_left: steps, memory_limit: limits::allocated() + bytes, ..self }
     }

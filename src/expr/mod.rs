@@ -6,6 +6,7 @@ mod compile;
 mod encode;
 mod functions;
 mod handle;
+pub mod justlang;
 mod limits;
 mod machine;
 mod maps;

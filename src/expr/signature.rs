@@ -128,7 +128,7 @@ signatures! {
         Lookup "lookup" ("key": String = Required, "map": Map = Required, "default": Any = Null);
         Index "[]" ("index": Any = Required, "list": List = Required, "default": Any = Null);
         Fail "fail" ("msg": Any = Null);
-        Context "context" ("$1": Any = Null, "msg": Any = Null);
+        Context "context" ("$1": Any = Null, "msg": Any = Null, "trace": Syntax = False);
         AssertNonEmpty "assert_non_empty" ("$1": Any = Required, "msg": Any = Null);
     }
     TargetField {

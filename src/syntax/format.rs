@@ -3,6 +3,7 @@
 //! Only white space changes. Keys keep their order, repeated ones included, and strings and numbers their spelling.
 
 use super::{Json, Kind, Member};
+use crate::base::text::push_quoted;
 
 /// In characters. Files laid out for justbuild keep to this too, so formatting them changes nothing.
 const WIDTH: usize = 79;
@@ -13,6 +14,24 @@ pub fn format(json: &Json) -> String {
     push(&mut out, json, 0);
     out.push('\n');
     out
+}
+
+/// `json` on one line. Unlike [`format`], this does not go by the text at its places, which may be Justlang.
+pub fn write(json: &Json, out: &mut String) {
+    match &json.kind {
+        Kind::Null => out.push_str("null"),
+        Kind::Bool(truth) => out.push_str(&truth.to_string()),
+        // `-0` would be read as zero without a sign.
+        Kind::Number(number) if *number == 0.0 && number.is_sign_negative() => out.push_str("-0.0"),
+        Kind::Number(number) => out.push_str(format!("{number:?}").trim_end_matches(".0")),
+        Kind::String(text) => push_quoted(out, text),
+        Kind::List(items) => push_entries(out, ['[', ']'], items, None, |out, item| write(item, out)),
+        Kind::Object(members) => push_entries(out, ['{', '}'], members, None, |out, member| {
+            push_quoted(out, &member.key);
+            out.push_str(": ");
+            write(&member.value, out);
+        }),
+    }
 }
 
 /// What is left of `room` after `json` on one line, if it fits. It stops early, so that layout takes linear time.

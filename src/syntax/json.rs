@@ -2,7 +2,7 @@
 
 use super::{Diagnostic, Place};
 use crate::base::Sym;
-use crate::base::text::{quoted, shorten};
+use crate::base::text::{hide_credentials, quoted, shorten};
 
 #[derive(Debug)]
 pub struct Json {
@@ -42,6 +42,11 @@ impl Json {
         members
     }
 
+    /// Whether this is a construct that was written in Justlang. Its key `"type"` then has no place of its own.
+    pub fn is_lowered(&self) -> bool {
+        self.as_object().and_then(<[Member]>::first).is_some_and(|first| first.key_place.start == self.place.start)
+    }
+
     pub fn is_null(&self) -> bool {
         matches!(self.kind, Kind::Null)
     }
@@ -65,7 +70,7 @@ impl Json {
     /// The error `WHAT must be WANTED, but is ...`, pointing here.
     #[cold]
     pub fn must_be(&self, what: &str, wanted: &str) -> Diagnostic {
-        let found = shorten(self.place.text(), 200).split_whitespace().collect::<Vec<_>>().join(" ");
+        let found = shorten(&hide_credentials(self.place.text()), 200).split_whitespace().collect::<Vec<_>>().join(" ");
         Diagnostic::error(format!("{what} must be {wanted}, but is {}", shorten(&found, 80))).at(self.place)
     }
 

@@ -1,12 +1,12 @@
 //! The JSON parser. It is our own because every value needs its place, repeated keys need reporting, and the
 //! mistakes that people make by hand (comments, trailing commas, other encodings) need naming.
 
-use super::{Diagnostic, Json, Kind, Member, Place, Source};
+use super::{Diagnostic, Json, Kind, Member, Place, Source, justlang};
 use crate::base::text::quoted;
 use crate::base::{Sym, leak};
 
 /// Real files nest less than 100 deep. The limit bounds the stack of everything that walks a tree.
-const MAX_DEPTH: usize = 1000;
+pub const MAX_DEPTH: usize = 1000;
 const MAX_BYTES: usize = 256 << 20;
 /// Rendering a place scans its file, so a generated file full of repeats would take quadratic time.
 const MAX_WARNINGS: usize = 100;
@@ -19,7 +19,28 @@ pub struct Document {
 
 /// Parses `bytes`, which messages call `name`. A UTF-8 byte-order mark is skipped.
 pub fn parse(name: impl Into<String>, bytes: Vec<u8>) -> Result<Document, Diagnostic> {
-    let source = decode(name.into(), bytes)?;
+    parse_source(decode(name.into(), bytes)?)
+}
+
+/// A file in one of the two notations.
+pub enum Parsed {
+    Json(Document),
+    Justlang(justlang::Module),
+}
+
+/// Parses `source` as JSON if it is that, and else as Justlang, of which JSON's syntax is a part.
+pub fn parse_either(source: &'static Source) -> Result<Parsed, Diagnostic> {
+    match parse_source(source) {
+        Ok(document) => Ok(Parsed::Json(document)),
+        Err(error) if source.text.len() > justlang::MAX_BYTES => Err(error.note(format!(
+            "a file that is larger than the limit of {} MiB for Justlang must be JSON",
+            justlang::MAX_BYTES >> 20
+        ))),
+        Err(_) => justlang::parse(source).map(Parsed::Justlang),
+    }
+}
+
+fn parse_source(source: &'static Source) -> Result<Document, Diagnostic> {
     let mut parser =
         Parser { source, bytes: source.text.as_bytes(), at: 0, items: vec![], members: vec![], warnings: vec![] };
     parser.skip_space();
@@ -34,7 +55,8 @@ pub fn parse(name: impl Into<String>, bytes: Vec<u8>) -> Result<Document, Diagno
     Ok(Document { root, warnings: parser.warnings })
 }
 
-fn decode(name: String, mut bytes: Vec<u8>) -> Result<&'static Source, Diagnostic> {
+/// The text in `bytes`, which messages call `name`. A UTF-8 byte-order mark is skipped.
+pub fn decode(name: String, mut bytes: Vec<u8>) -> Result<&'static Source, Diagnostic> {
     if bytes.len() > MAX_BYTES {
         return Err(Diagnostic::error(format!("{name} is larger than the limit of {} MiB", MAX_BYTES >> 20)));
     }
@@ -43,7 +65,7 @@ fn decode(name: String, mut bytes: Vec<u8>) -> Result<&'static Source, Diagnosti
     }
     let (message, text, at) = match bytes[..] {
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 1..=127, ..] | [1..=127, 0, ..] => {
-            ("the file is encoded as UTF-16, but JSON must be UTF-8", String::new(), 0)
+            ("the file is encoded as UTF-16, but must be UTF-8", String::new(), 0)
         }
         _ => match String::from_utf8(bytes) {
             Ok(text) => return Ok(leak(Source { name, text })),
@@ -297,7 +319,7 @@ mod tests {
         assert_eq!(problem(b"{\"a\": [1,\r\n 2,]}"), "F:2:3 JSON allows no trailing comma");
         assert_eq!(problem(b"\xef\xbb\xbf{ // x\n}"), "F:1:3 JSON has no comments");
         assert_eq!(problem(b" \n"), "F:2:1 the file is empty, but must hold JSON");
-        assert_eq!(problem(b"\xff\xfe{\0}\0"), "F:1:1 the file is encoded as UTF-16, but JSON must be UTF-8");
+        assert_eq!(problem(b"\xff\xfe{\0}\0"), "F:1:1 the file is encoded as UTF-16, but must be UTF-8");
         assert_eq!(problem(b"[\"caf\xe9\"]"), "F:1:6 this byte is not valid UTF-8");
         assert_eq!(problem(b"[\"\\ud800\"]"), "F:1:3 this escape is half of a surrogate pair");
     }

@@ -7,7 +7,7 @@ use super::types::{MAPS, NAMES, STRINGS, Sort};
 use super::{Code, Finding};
 use crate::analysis::builtin::BuiltIn;
 use crate::analysis::rule::RESERVED;
-use crate::analysis::{Analyser, BUILT_IN, Label, Rule};
+use crate::analysis::{Analyser, BUILT_IN, Label, Rule, rule_test};
 use crate::base::Sym;
 use crate::base::text::{quoted, suggest};
 use crate::repo::Role;
@@ -22,6 +22,8 @@ pub struct Checked {
     pub uses: Vec<(Role, Label)>,
     /// The repositories that it names and whose files are not at hand.
     pub unavailable: Vec<Sym>,
+    /// The providers that are asked for by a literal name, each with the definition that asks.
+    pub providers: Vec<(Label, &'static Json)>,
 }
 
 /// Whether the target's fields are all literal.
@@ -41,6 +43,7 @@ pub fn check(analyser: &Analyser, role: Role, label: Label, definition: &'static
     };
     let walker = Walker::new(Site::Rule, declared_in);
     let mut checker = Checker { analyser, label, definition, thorough, walker, checked: Checked::default() };
+    checker.walker.is_justlang = analyser.file(role, label.repository, label.module).is_ok_and(|file| file.is_justlang);
     checker.walker.declare(&definition.value);
     match role {
         _ if definition.value.as_object().is_none() => {
@@ -112,7 +115,7 @@ impl Checker<'_> {
             return self.walker.report(Code::MissingKey, error.at(self.definition.key_place).help(help));
         };
         self.field("tainted", STRINGS, Site::EarlyField);
-        if let Some(rule) = BUILT_IN.iter().find(|rule| written.as_str() == Some(rule.name)) {
+        if let Some(rule) = self.analyser.built_in(written, self.label) {
             return self.built_in_target(rule);
         }
         let Some((label, rule)) = self.resolve(Role::Rules, written) else { return };
@@ -148,11 +151,13 @@ impl Checker<'_> {
 
     fn built_in_target(&mut self, rule: &'static BuiltIn) {
         let (json, fields) = (&self.definition.value, rule.fields.iter().map(|field| field.0));
-        let required = fields.clone().find(|name| *name == "target");
+        let required = fields.clone().find(|name| *name == "target" && rule.name != rule_test::NAME);
         self.field_names(&|| format!("the rule {}", quoted(rule.name)), fields.clone(), required);
         for name in fields {
             let sort = Sort::of_built_in_field(name);
             match (rule.name, name) {
+                // The target may be wrong on purpose.
+                (_, "definition") => {}
                 ("export", _) | (_, "files") => {
                     json.get(name).into_iter().for_each(|value| self.walker.literal(value, Need::of(name, sort)));
                 }

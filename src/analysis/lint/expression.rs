@@ -5,6 +5,7 @@ use super::{Code, Finding};
 use crate::base::Sym;
 use crate::base::text::{nearest, quoted, suggest};
 use crate::expr::Function;
+use crate::expr::justlang::{describe_key, is_operator};
 use crate::expr::signature::{Absent, SIGNATURES, Scope, Signature, Type};
 use crate::syntax::{Diagnostic, Json, Kind, Place};
 
@@ -23,8 +24,9 @@ pub enum Site {
 #[derive(Clone, Copy)]
 pub struct Need {
     sort: Sort,
-    /// A key, and the function that it belongs to or else nothing.
-    key: (&'static str, &'static str),
+    /// The key, and the construct that it belongs to unless it is a field.
+    key: &'static str,
+    owner: Option<(&'static Json, Function)>,
     is_entry: bool,
 }
 
@@ -32,7 +34,7 @@ impl Need {
     pub const ANY: Need = Need::of("", Sort::Any);
 
     pub const fn of(key: &'static str, sort: Sort) -> Need {
-        Need { sort, key: (key, ""), is_entry: false }
+        Need { sort, key, owner: None, is_entry: false }
     }
 
     fn entries(self) -> Need {
@@ -40,9 +42,12 @@ impl Need {
     }
 
     fn describe(self) -> String {
-        let (key, function) = self.key;
-        let owner = if function.is_empty() { String::new() } else { format!(" of {}", quoted(function)) };
-        format!("{}{}{owner}", if self.is_entry { "an entry of " } else { "" }, quoted(key))
+        let key = match self.owner {
+            Some((json, function)) if self.is_entry && is_operator(json, function) => return "this operand".to_owned(),
+            Some((json, function)) => describe_key(json, function, self.key),
+            None => quoted(self.key),
+        };
+        format!("{}{key}", if self.is_entry { "an entry of " } else { "" })
     }
 }
 
@@ -56,11 +61,21 @@ pub struct Walker {
     scope: Vec<Sym>,
     /// The key of the definition that declares its variables.
     declared_in: &'static str,
+    /// Whether suggestions are to be worded for Justlang.
+    pub is_justlang: bool,
 }
 
 impl Walker {
     pub fn new(site: Site, declared_in: &'static str) -> Walker {
-        Walker { site, findings: Vec::new(), fields: Vec::new(), calls: Vec::new(), scope: Vec::new(), declared_in }
+        Walker {
+            site,
+            findings: Vec::new(),
+            fields: Vec::new(),
+            calls: Vec::new(),
+            scope: Vec::new(),
+            declared_in,
+            is_justlang: false,
+        }
     }
 
     /// Binds the variables that `definition` declares.
@@ -169,7 +184,7 @@ impl Walker {
             }
             _ => {
                 self.data(json, need, |this, item, need| match item.get("type").and_then(Json::as_str) {
-                    Some(",@") => this.optional(item.get("$1"), Need { key: ("$1", ",@"), ..Need::of("", LIST) }),
+                    Some(",@") => this.optional(item.get("$1"), Need::of(",@", LIST)),
                     _ => this.template(item, need),
                 });
                 json.sorted_members().into_iter().for_each(|member| self.template(&member.value, Need::ANY));
@@ -187,6 +202,9 @@ impl Walker {
         }
         let (what, wanted) = (need.describe(), need.sort.words());
         let error = match function {
+            Some(_) if json.is_lowered() => {
+                Diagnostic::error(format!("{what} must be {wanted}, but is {}", found.words()))
+            }
             Some(name) => {
                 Diagnostic::error(format!("{what} must be {wanted}, but {} gives {}", quoted(name), found.words()))
             }
@@ -194,9 +212,18 @@ impl Walker {
         };
         let help = match (need.sort, found) {
             (Sort::List(entries), _) if found != Sort::Null && entries.accepts(found) => "put it in a list: [...]",
+            (Sort::String, Sort::List(_)) if self.is_justlang && need.is_entry => "to put lists together, use +",
+            (Sort::String, Sort::List(_)) if self.is_justlang => "to make one string of a list, use jst.join",
+            (Sort::Map, Sort::List(_)) if self.is_justlang => {
+                "write {} for an empty map; an `if` without `else` gives []"
+            }
+            (Sort::Map, Sort::Artifact) if self.is_justlang => "give it a path: {'path': ...}",
+            (Sort::Dependency, _) if self.is_justlang => {
+                "go through the field's entries: [... for dep in FIELD('name')]"
+            }
             (Sort::String, Sort::List(_)) if need.is_entry => "to put lists together, use \"++\"",
             (Sort::String, Sort::List(_)) => "to make one string of a list, use \"join\"",
-            (Sort::String, Sort::Number | Sort::Bool) if function.is_none() => "put it in double quotes",
+            (Sort::String, Sort::Number | Sort::Bool) if function.is_none() => "put it in quotes",
             (Sort::Map, Sort::List(_)) => {
                 "use \"empty_map\" for an empty map, or \"map_union\" to merge a list of maps"
             }
@@ -312,7 +339,12 @@ impl Walker {
                 (Function::Foldl, "body") => Need::ANY,
                 (Function::Context | Function::Assert | Function::AssertNonEmpty, "$1") => need,
                 (_, "then" | "else" | "default" | "body") => need,
-                _ => Need { sort: Sort::of_key(function, key), key: (key.name, signature.name), is_entry: false },
+                _ => Need {
+                    sort: Sort::of_key(function, key),
+                    key: key.name,
+                    owner: Some((json, function)),
+                    is_entry: false,
+                },
             };
             if matches!(key.name, "body" | "predicate" | "msg") {
                 self.scope.extend(&binds);

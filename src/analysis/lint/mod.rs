@@ -18,7 +18,11 @@ use crate::syntax::{Diagnostic, Member};
 pub enum Code {
     Syntax,
     DuplicateKey,
+    PlainMap,
     InvalidDefinition,
+    UnknownName,
+    UnknownTarget,
+    UnknownProvider,
     UnknownRule,
     UnknownField,
     UnknownFunction,
@@ -37,7 +41,11 @@ impl Code {
         match self {
             Code::Syntax => "syntax",
             Code::DuplicateKey => "duplicate-key",
+            Code::PlainMap => "plain-map",
             Code::InvalidDefinition => "invalid-definition",
+            Code::UnknownName => "unknown-name",
+            Code::UnknownTarget => "unknown-target",
+            Code::UnknownProvider => "unknown-provider",
             Code::UnknownRule => "unknown-rule",
             Code::UnknownField => "unknown-field",
             Code::UnknownFunction => "unknown-function",

@@ -1,11 +1,11 @@
 //! `tenon eval`.
 
 use std::io::{self, BufRead, IsTerminal, Read, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use crate::analysis::{Analyser, Label, Module, Selection, Selector};
+use crate::analysis::{Analyser, Label, Module, Selection, Selector, Surroundings};
 use crate::base::text::{quoted, shorten};
 use crate::base::{Sym, leak};
 use crate::build::{Error, Exports, Result, Workspace};
@@ -13,9 +13,12 @@ use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::values::missing_file;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::exit;
+use crate::cli::imports::FolderImports;
 use crate::cli::term::{log, output};
-use crate::expr::{Import, Machine, Map, NoHost, Program, Value};
+use crate::expr::justlang::{self, Description, FileKind};
+use crate::expr::{Host, Import, Machine, Map, NoHost, Program, Value};
 use crate::store::IoContext;
+use crate::syntax::justlang::Reference;
 use crate::syntax::{self, Diagnostic, Json, Place};
 
 const MOST_BYTES: usize = 64 << 20;
@@ -27,13 +30,15 @@ const MOST_STEPS_SHOWN: usize = 10_000;
 if it is in the EXPRESSIONS file of the working folder. At the prompt, NAME = EXPR sets a variable.
 
 Examples:
-  tenon eval '{"type": "range", "$1": 3}'
+  tenon eval 'jst.range(3)'
   tenon eval '{"type": "var", "name": "OS"}' -D '{"OS": "linux"}'
-  tenon eval '{"type": "CALL_EXPRESSION", "name": "//rules:flags"}' --trace
+  tenon eval "@'//rules:flags'(debug=true)" --trace
+  tenon eval --in //lib:net "[DEP_RUNFILES(dep) for dep in FIELD('deps')]"
+  tenon eval --in //lib:net --rule --trace
   tenon eval --file expression.json"#
 )]
 pub struct Args {
-    /// The expression, as JSON; - is stdin [default: stdin, or a prompt if that is a terminal]
+    /// The expression, in Justlang or JSON; - is stdin [default: stdin, or a prompt if that is a terminal]
     #[arg(allow_negative_numbers = true)]
     expr: Option<String>,
     /// Read the expression from a file
@@ -42,6 +47,12 @@ pub struct Args {
     /// Read one expression after another, even if stdin is no terminal
     #[arg(short = 'i', long, conflicts_with_all = ["expr", "file"])]
     interactive: bool,
+    /// Evaluate as the rule of this target would, with its fields, dependencies and imports
+    #[arg(long = "in", value_name = "LABEL")]
+    target: Option<String>,
+    /// With --in: evaluate the rule's own expression
+    #[arg(long, requires = "target", conflicts_with_all = ["expr", "file", "interactive"])]
+    rule: bool,
     /// Let CALL_EXPRESSION call the expression LABEL as NAME; may be repeated
     #[arg(long, value_name = "NAME=LABEL")]
     import: Vec<String>,
@@ -60,6 +71,8 @@ struct Session<'a> {
     variables: Map,
     /// Opened for the first import, so that other expressions need no workspace.
     workspace: Option<(Workspace, &'static Analyser)>,
+    /// Of the target that --in names.
+    surroundings: Option<Surroundings>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -70,7 +83,16 @@ pub fn run(args: &Args) -> Result<()> {
             quoted(bad)
         )));
     }
-    let mut session = Session { args, variables: args.workspace.variables()?, workspace: None };
+    let mut session = Session { args, variables: args.workspace.variables()?, workspace: None, surroundings: None };
+    if let Some(label) = &args.target {
+        session.enter(label)?;
+    }
+    if args.rule {
+        let rule = session.surroundings.as_ref().and_then(|surroundings| surroundings.rule);
+        let rule = rule.ok_or_else(|| Error::usage("--rule needs a target whose rule is not built in"))?;
+        let variables = rule.config_vars.iter().map(|name| session.variables.value(*name)).collect();
+        return session.print(&session.run(&rule.program, variables)?);
+    }
     let (name, bytes) = match (args.expr.as_deref(), &args.file) {
         (_, Some(path)) if !path.exists() => return Err(missing_file(path)),
         (_, Some(path)) => (path.display().to_string(), std::fs::read(path).cannot("read", path)?),
@@ -82,9 +104,9 @@ pub fn run(args: &Args) -> Result<()> {
         }
         (Some(text), _) => ("<expression>".to_owned(), text.into()),
     };
-    let parsed = syntax::parse(name, bytes).map_err(|error| {
-        let is_file = args.expr.as_ref().is_some_and(|text| std::path::Path::new(text).is_file());
-        error.help(is_file.then(|| "to read that file, pass it with --file".to_owned()))
+    let parsed = session.read(name, bytes).map_err(|error| {
+        let is_file = args.expr.as_ref().is_some_and(|text| Path::new(text).is_file());
+        error.help_instead(is_file.then(|| "to read that file, pass it with --file".to_owned()))
     });
     let value = session.evaluate(parsed?)?;
     session.print(&value)
@@ -102,7 +124,7 @@ fn calls(json: &Json, found: &mut Vec<(Sym, Place)>) {
 }
 
 impl Session<'_> {
-    fn import(&mut self, name: Sym, place: Place) -> Result<&'static Import> {
+    fn open(&mut self) -> Result<(&Workspace, &'static Analyser)> {
         let (workspace, analyser) = match &mut self.workspace {
             Some(opened) => opened,
             unopened => {
@@ -111,7 +133,43 @@ impl Session<'_> {
                 unopened.insert((workspace, analyser))
             }
         };
-        let given = self.args.import.iter().rev().find_map(|import| import.strip_prefix(&*name)?.strip_prefix('='));
+        Ok((workspace, analyser))
+    }
+
+    fn enter(&mut self, target: &String) -> Result<()> {
+        let (workspace, analyser) = self.open()?;
+        let [label] = analyser.select(&workspace.selectors(std::slice::from_ref(target))?)?[..] else {
+            return Err(Error::usage(format!("--in takes one target, but {} names several", quoted(target))));
+        };
+        let (surroundings, variables) =
+            (analyser.surroundings(label, workspace.configuration())?, workspace.variables.clone());
+        (self.surroundings, self.variables) = (Some(surroundings), variables);
+        Ok(())
+    }
+
+    fn read(&self, name: String, bytes: Vec<u8>) -> std::result::Result<Description, Diagnostic> {
+        let is_rule = self.surroundings.as_ref().is_some_and(|surroundings| surroundings.rule.is_some());
+        let kind = if is_rule { FileKind::RuleExpression } else { FileKind::FieldExpression };
+        let imports = FolderImports::around(self.args.file.as_deref().unwrap_or(Path::new("expression")));
+        justlang::read(syntax::decode(name, bytes)?, kind, &imports.path, &imports)
+    }
+
+    fn import(&mut self, name: Sym, place: Place) -> Result<&'static Import> {
+        let (args, rule) = (self.args, self.surroundings.as_ref().and_then(|surroundings| surroundings.rule));
+        let (workspace, analyser) = self.open()?;
+        let given = args.import.iter().rev().find_map(|import| import.strip_prefix(&*name)?.strip_prefix('='));
+        let of_rule = rule.and_then(|rule| rule.definition.value.get("imports")?.get(&name)).map(Value::from);
+        // Justlang's call by reference is told from a label that starts with @ by the text at its place.
+        let reference = name.strip_prefix('@').filter(|_| !place.text().starts_with(['"', '\'']));
+        let by_reference = reference.and_then(|text| Reference::parse(text).ok()).map(|reference| match reference {
+            Reference::Local { name } => name.into(),
+            _ => Value::strings(reference.parts()),
+        });
+        if let Some(written) = of_rule.or(by_reference).filter(|_| given.is_none()) {
+            let here = Label { repository: analyser.repositories.main(), module: Sym::new(&workspace.here), name };
+            let label = analyser.parse_label(&written, rule.map_or(here, |rule| rule.label));
+            return Ok(label.and_then(|label| analyser.import(label)).map_err(|error| error.at(place))?);
+        }
         let label = given.unwrap_or(&name);
         let here = Module::Exact(workspace.here.clone());
         let mut selector = Selector::parse(label, "").unwrap_or_else(|| Selector {
@@ -132,13 +190,17 @@ impl Session<'_> {
         Ok(found.map_err(|error| error.at(place))?)
     }
 
-    fn evaluate(&mut self, document: syntax::Document) -> Result<Value> {
-        document.warnings.iter().for_each(|warning| log::warn(&warning.body()));
+    fn evaluate(&mut self, document: Description) -> Result<Value> {
+        document.repeats.iter().chain(&document.lookalikes).for_each(|warning| log::warn(&warning.body()));
         let (json, mut names) = (leak(document.root), Vec::new());
         calls(json, &mut names);
         let imports: Vec<_> =
             names.into_iter().map(|(name, place)| Ok((name, self.import(name, place)?))).collect::<Result<_>>()?;
         let program = Program::compile(json, &Vec::from_iter(self.variables.keys()), &imports);
+        self.run(&program, self.variables.iter().map(|entry| entry.1.clone()).collect())
+    }
+
+    fn run(&self, program: &Program, variables: Vec<Value>) -> Result<Value> {
         let mut steps = 0;
         let mut tracer = |depth: usize, place: Place, value: &Value| {
             steps += 1;
@@ -146,9 +208,17 @@ impl Session<'_> {
                 log::info(&step(depth, place, value, self.args.json));
             }
         };
-        let machine = Machine::new(&NoHost);
-        let mut machine = if self.args.trace { machine.traced(&mut tracer) } else { machine };
-        let value = machine.run(&program, self.variables.iter().map(|entry| entry.1.clone()));
+        let run_in = |host: &dyn Host| {
+            let machine = Machine::new(host);
+            let mut machine = if self.args.trace { machine.traced(&mut tracer) } else { machine };
+            let value = machine.run(program, variables);
+            machine.take_printed().iter().for_each(|printed| log::warn(&printed.body()));
+            value
+        };
+        let value = match &self.surroundings {
+            Some(surroundings) => surroundings.with_host(run_in),
+            None => run_in(&NoHost),
+        };
         if steps > MOST_STEPS_SHOWN {
             log::warn(&format!("{} more steps are not shown", steps - MOST_STEPS_SHOWN));
         }
@@ -156,11 +226,15 @@ impl Session<'_> {
     }
 
     fn print(&self, value: &Value) -> Result<()> {
-        let text = value.encode(false, MOST_BYTES);
+        let mut text = value.encode(false, MOST_BYTES);
         if text.len() > MOST_BYTES {
             return Err(
                 crate::expr::exceeded("the text of this value", format_args!("{} MiB", MOST_BYTES >> 20)).into()
             );
+        }
+        // Only a target has artifacts, names and results, and there they are what one wants to see.
+        if self.surroundings.is_some() {
+            text = value.to_serde().to_string();
         }
         // A value may nest deeper than the parser allows; it then stays on one line.
         let parsed = (!self.args.json).then(|| syntax::parse("", text.clone().into_bytes()).ok()).flatten();
@@ -178,11 +252,11 @@ impl Session<'_> {
             let line = lines.next().transpose().cannot("read", "stdin")?;
             entry.extend(line.iter().flatten().chain(b"\n"));
             let (name, text) = assignment(&entry);
-            let unfinished = serde_json::from_slice::<serde::de::IgnoredAny>(text).is_err_and(|error| error.is_eof());
+            let unfinished = is_unfinished(text);
             if entry.trim_ascii().is_empty() {
                 entry.clear();
             } else if !unfinished || line.is_none() {
-                let parsed = syntax::parse("<input>", text.to_vec()).map_err(Error::from);
+                let parsed = self.read("<input>".to_owned(), text.to_vec()).map_err(Error::from);
                 match (parsed.and_then(|document| self.evaluate(document)), name) {
                     (Ok(value), Some(name)) => {
                         self.variables = Map::union(vec![&self.variables, &Map::single(name, value)])
@@ -199,11 +273,21 @@ impl Session<'_> {
     }
 }
 
-/// Splits `NAME = EXPR`. No JSON has `=` before its first quote.
+/// Whether `text` can only become an expression by going on.
+fn is_unfinished(text: &[u8]) -> bool {
+    let Ok(source) = syntax::decode(String::new(), text.to_vec()) else { return false };
+    let is_at_end = |place: Place| place.end as usize == source.text.len();
+    syntax::justlang::parse(source).is_err_and(|error| error.place.is_some_and(is_at_end))
+}
+
+/// Splits `NAME = EXPR`. An expression has no single `=` before its first bracket or quote, unless it has a `local`.
 fn assignment(entry: &[u8]) -> (Option<Sym>, &[u8]) {
-    match entry.iter().position(|byte| b"=\"[{".contains(byte)).filter(|at| entry[*at] == b'=') {
-        Some(at) => (Some(Sym::new(String::from_utf8_lossy(&entry[..at]).trim())), &entry[at + 1..]),
-        None => (None, entry),
+    let is_mark = |at: &usize| entry[*at] == b'=' && entry.get(at + 1) != Some(&b'=') && !entry[..*at].ends_with(b"!");
+    match entry.iter().position(|byte| b"=\"'[{(".contains(byte)).filter(is_mark) {
+        Some(at) if !entry.trim_ascii_start().starts_with(b"local ") => {
+            (Some(Sym::new(String::from_utf8_lossy(&entry[..at]).trim())), &entry[at + 1..])
+        }
+        _ => (None, entry),
     }
 }
 

@@ -11,31 +11,49 @@ use crate::base::text::{counted, printable};
 use crate::build::{Error, ErrorKind, Result};
 use crate::cli::args::values::missing_file;
 use crate::cli::args::workspace::RepositoryArgs;
+use crate::cli::imports::FolderImports;
 use crate::cli::term::{log, output};
+use crate::expr::justlang::{FileKind, Notation, convert};
 use crate::store::{self, IoContext};
-use crate::syntax::{self, Diagnostic};
+use crate::syntax::justlang::{self, TokenKind};
+use crate::syntax::{self, Diagnostic, Parsed};
 
-const NAMES: [&str; 3] = ["TARGETS", "RULES", "EXPRESSIONS"];
 /// What editors, `patch` and merges leave behind.
 const LEFTOVERS: [&str; 6] = ["~", ".orig", ".rej", ".bak", ".old", ".swp"];
 
 #[derive(clap::Args)]
-#[command(after_help = "Only white space changes. With --check, exits with 1 if a file would change.
+#[command(after_help = "Without --to, only the layout changes. With --check, exits with 1 if a file would change.
 
 Examples:
   tenon fmt
   tenon fmt --check lib app/TARGETS
+  tenon fmt --to justlang rules
   tenon fmt - < TARGETS")]
 pub struct Args {
-    /// A JSON file, a folder with TARGETS, RULES and EXPRESSIONS files below it, or - for stdin [default: the workspace]
+    /// A file, a folder with TARGETS, RULES, EXPRESSIONS and .jst files below it, or - for stdin [default: the workspace]
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
+    /// Convert to this notation. JSON has no comments, and has locals, functions and imports written out
+    #[arg(long, value_name = "NOTATION")]
+    to: Option<Wanted>,
     /// Change nothing, and list the files that would change
     #[arg(long)]
     check: bool,
     /// List them as one JSON object
     #[arg(long)]
     json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Wanted {
+    Json,
+    Justlang,
+}
+
+/// The new text of a file.
+struct Rewritten {
+    text: String,
+    lost_comments: usize,
 }
 
 struct Candidate {
@@ -68,7 +86,19 @@ pub fn run(args: &Args) -> Result<()> {
     files.dedup_by(|a, b| a.path == b.path);
     // The pool's threads need room for the deepest JSON that the parser takes.
     let _ = rayon::ThreadPoolBuilder::new().stack_size(crate::expr::STACK_BYTES).build_global();
-    let results: Vec<_> = files.par_iter().map(|file| format_file(file, args.check)).collect();
+    // All files are read before any is written, since one may import another.
+    let rewritten: Vec<_> = files.par_iter().map(|file| rewrite_file(file, args.to)).collect();
+    let lost_comments: usize = rewritten.iter().flatten().flatten().map(|file| file.lost_comments).sum();
+    let write = |(file, rewritten): (&Candidate, std::result::Result<Option<Rewritten>, Diagnostic>)| match rewritten? {
+        Some(new) if !args.check => {
+            replace(&file.path, &new.text).cannot("write", &file.path).map_err(failed).map(|()| true)
+        }
+        new => Ok(new.is_some()),
+    };
+    let results: Vec<_> = files.par_iter().zip(rewritten).map(write).collect();
+    if lost_comments > 0 && !args.check {
+        log::warn(&format!("JSON has no comments, so the conversion dropped {}", counted(lost_comments, "comment")));
+    }
     let changed = files.iter().zip(&results).filter(|(_, result)| matches!(result, Ok(true)));
     let changed: Vec<_> = changed.map(|(file, _)| file.path.to_string_lossy()).collect();
     output::print(&if args.json {
@@ -93,9 +123,8 @@ fn filter(args: &Args) -> Result<()> {
     }
     let mut bytes = Vec::new();
     std::io::stdin().read_to_end(&mut bytes).cannot("read", "stdin")?;
-    let document =
-        syntax::parse("<stdin>", bytes.clone()).map_err(|error| Error::new(ErrorKind::Analysis, error.body()))?;
-    match syntax::format(&document.root) {
+    let rewritten = rewrite(Path::new("<stdin>"), bytes.clone(), args.to);
+    match rewritten.map_err(|error| Error::new(ErrorKind::Analysis, error.body()))?.text {
         text if !args.check => output::print(&text),
         text if text.as_bytes() == bytes => Ok(()),
         _ => Err(Error::silent(ErrorKind::Negative)),
@@ -118,29 +147,68 @@ fn search(top: &Path, files: &mut Vec<Candidate>) -> store::Result<()> {
             if kind.is_dir() && name != ".git" && name != store::FOLDER {
                 pending.push(path);
             } else if kind.is_file()
-                && name.split('.').any(|part| NAMES.contains(&part))
+                && (FileKind::of_name(&name).is_some() || name.ends_with(".jst"))
                 && !name.starts_with('.')
                 && !LEFTOVERS.iter().any(|ending| name.ends_with(ending))
             {
-                files.push(Candidate { path, doubtful: !NAMES.contains(&&*name) });
+                files.push(Candidate { path, doubtful: name.contains('.') && !name.ends_with(".jst") });
             }
         }
     }
     Ok(())
 }
 
-/// Whether the layout of the file was another.
-fn format_file(Candidate { path, doubtful }: &Candidate, check: bool) -> std::result::Result<bool, Diagnostic> {
-    let failed = |error: store::Error| Diagnostic::error(error.to_string()).environment();
-    let bytes = fs::read(path).cannot("read", path).map_err(failed)?;
-    let text = match syntax::parse(path.display().to_string(), bytes.clone()) {
-        Err(_) if *doubtful && !bytes.trim_ascii_start().starts_with(b"{") => return Ok(false),
-        parsed => syntax::format(&parsed?.root),
-    };
-    if text.as_bytes() != bytes && !check {
-        replace(path, &text).cannot("write", path).map_err(failed)?;
+fn failed(error: store::Error) -> Diagnostic {
+    Diagnostic::error(error.to_string()).environment()
+}
+
+/// Whether `bytes` start as a description file does.
+fn looks_like_description(bytes: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(bytes);
+    let text = text.trim_start_matches('\u{feff}');
+    let tokens = justlang::tokens(text).into_iter().filter(|token| token.kind != TokenKind::Comment);
+    let start = Vec::from_iter(tokens.take(3).map(|token| &text[token.range()]));
+    matches!(start[..], ["{", ..] | ["local", _, "=" | "("] | ["jst", ".", _] | ["import", _, "" | "+"])
+}
+
+/// The new text of the file, unless it stays as it is.
+fn rewrite_file(file: &Candidate, wanted: Option<Wanted>) -> std::result::Result<Option<Rewritten>, Diagnostic> {
+    let bytes = fs::read(&file.path).cannot("read", &file.path).map_err(failed)?;
+    if file.doubtful && !looks_like_description(&bytes) {
+        return Ok(None);
     }
-    Ok(text.as_bytes() != bytes)
+    Ok(Some(rewrite(&file.path, bytes.clone(), wanted)?).filter(|new| new.text.as_bytes() != bytes))
+}
+
+fn rewrite(path: &Path, bytes: Vec<u8>, wanted: Option<Wanted>) -> std::result::Result<Rewritten, Diagnostic> {
+    let shown = path.display().to_string();
+    let kind = FileKind::of_name(&path.file_name().unwrap_or_default().to_string_lossy());
+    let ending = path.extension().unwrap_or_default();
+    if ending == "json" && kind.is_none() {
+        if wanted == Some(Wanted::Justlang) {
+            return Err(Diagnostic::error(format!(
+                "{shown} is not a TARGETS, RULES or EXPRESSIONS file, so it stays JSON"
+            )));
+        }
+        return Ok(Rewritten { text: syntax::format(&syntax::parse(shown, bytes)?.root), lost_comments: 0 });
+    }
+    let source = syntax::decode(shown, bytes)?;
+    // A file that is imported has no JSON form of its own: it is written out where it is used.
+    if ending == "jst" {
+        return Ok(Rewritten { text: justlang::format(&justlang::parse(source)?), lost_comments: 0 });
+    }
+    let (parsed, imports) = (syntax::parse_either(source)?, FolderImports::around(path));
+    let text = match (&parsed, wanted) {
+        (Parsed::Json(document), None) => syntax::format(&document.root),
+        (Parsed::Justlang(module), None) => justlang::format(module),
+        (_, Some(Wanted::Json)) => convert(&parsed, Notation::Json, kind, &imports.path, &imports)?,
+        (_, Some(Wanted::Justlang)) => convert(&parsed, Notation::Justlang, kind, &imports.path, &imports)?,
+    };
+    let lost_comments = match parsed {
+        Parsed::Justlang(module) if wanted == Some(Wanted::Json) => module.comments.len(),
+        _ => 0,
+    };
+    Ok(Rewritten { text, lost_comments })
 }
 
 /// By rename, so that a full disk or a kill leaves the file as it was. Its mode stays, and so does a symlink to it.

@@ -1,5 +1,8 @@
 //! Which definitions a check covers.
 
+mod dependencies;
+mod providers;
+
 #[cfg(test)]
 mod tests;
 
@@ -13,8 +16,9 @@ use crate::analysis::lint::{Code, Finding};
 use crate::analysis::{Analyser, Label, Result, Selection, Selector};
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, sym};
+use crate::expr::justlang::unknown_names;
 use crate::repo::{Role, RootSpec};
-use crate::syntax::Diagnostic;
+use crate::syntax::{Diagnostic, Member, justlang};
 
 const ROLES: [Role; 3] = [Role::Targets, Role::Rules, Role::Expressions];
 
@@ -73,10 +77,13 @@ impl Analyser {
             }
         }
         verdict.files += touched.len();
+        let mut providers = Vec::new();
         for checked in results {
+            providers.extend(checked.providers);
             verdict.findings.extend(checked.findings);
             verdict.unavailable.extend(checked.unavailable);
         }
+        verdict.findings.extend(self.check_providers(providers));
         fn key(found: &Finding) -> (Option<(&str, u32)>, &str) {
             (found.diagnostic.place.map(|place| (&*place.source.name, place.start)), &found.diagnostic.message)
         }
@@ -85,10 +92,19 @@ impl Analyser {
         Ok(verdict)
     }
 
+    fn check_member(&self, role: Role, label: Label, member: &'static Member) -> Checked {
+        let mut checked = definition::check(self, role, label, member, true);
+        self.check_dependencies(role, label, member, &mut checked);
+        if role != Role::Targets {
+            checked.providers.extend(providers::providers_read(member).into_iter().map(|name| (label, name)));
+        }
+        checked
+    }
+
     fn check_definition(&self, role: Role, label: Label) -> Checked {
         let Ok(file) = self.file(role, label.repository, label.module) else { return Checked::default() };
         let Some(member) = file.get(label.name) else { return Checked::default() };
-        let mut checked = definition::check(self, role, label, member, true);
+        let mut checked = self.check_member(role, label, member);
         let span = member.key_place.start..member.value.place.end;
         let inside = file.repeats.iter().filter(|repeat| repeat.place.is_some_and(|place| span.contains(&place.start)));
         checked.findings.extend(inside.map(repeated));
@@ -101,16 +117,21 @@ impl Analyser {
             Err(error) => all.findings.push(Finding::unreadable(error)),
             Ok(file) => {
                 all.findings.extend(file.repeats.iter().map(repeated));
+                all.findings.extend(file.lookalikes.iter().map(|it| Finding::new(Code::PlainMap, it.clone())));
+                if let Some(Ok(module)) = file.is_justlang.then(|| justlang::parse(file.source)) {
+                    all.findings
+                        .extend(unknown_names(&module).into_iter().map(|it| Finding::new(Code::UnknownName, it)));
+                }
                 for member in &file.members {
-                    let checked =
-                        definition::check(self, role, Label { repository, module, name: member.key }, member, true);
+                    let checked = self.check_member(role, Label { repository, module, name: member.key }, member);
+                    all.providers.extend(checked.providers);
                     all.findings.extend(checked.findings);
                     all.uses.extend(checked.uses);
                     all.unavailable.extend(checked.unavailable);
                 }
             }
         }
-        all.findings.retain(|found| !stray || found.code != Code::UnknownRule);
+        all.findings.retain(|found| !stray || !matches!(found.code, Code::UnknownRule | Code::UnknownTarget));
         all
     }
 

@@ -109,6 +109,25 @@ fn mistakes_in_rules() {
 }
 
 #[test]
+fn a_provider_that_no_rule_gives_is_found() {
+    let reading = |name| {
+        let provider = json!({"type": "DEP_PROVIDES", "dep": var("_"), "provider": name});
+        json!({"type": "foreach", "range": {"type": "FIELD", "name": "deps"}, "body": provider})
+    };
+    let rules = |key: Value, name| {
+        let provides = json!({"type": "singleton_map", "key": key, "value": reading(name)});
+        let result = json!({"type": "RESULT", "provides": var("p")});
+        let expression = json!({"type": "let*", "bindings": [["p", provides]], "body": result});
+        findings(&[("RULES", json!({"r": {"target_fields": ["deps"], "expression": expression}}))])
+    };
+    assert_eq!(rules(json!("sources"), "deps"), [r#"unknown-provider "deps""#]);
+    assert_eq!(rules(json!({"type": "join", "$1": ["sources"]}), "surces"), [r#"unknown-provider "surces""#]);
+    assert!(rules(json!("sources"), "sources").is_empty());
+    assert!(rules(json!({"type": "join", "$1": ["sources"]}), "sources").is_empty());
+    assert!(rules(json!("sources"), "link-args").is_empty(), "the library gives this one");
+}
+
+#[test]
 fn a_cycle_of_imports_is_found_at_each_of_its_links() {
     let calling = |name| json!({"imports": {"f": name}, "expression": {"type": "CALL_EXPRESSION", "name": "f"}});
     let file = json!({"a": calling("b"), "b": calling("a"), "c": calling("a")});
@@ -148,8 +167,19 @@ fn mistakes_in_targets() {
         (json!({"type": "file_gen", "data": var("X"), "arguments_config": ["X"]}), &[]),
         (json!({"type": "generic", "deps": outs}), &[r#"unavailable-function {"dep":"a","type":"outs"}"#]),
         (json!({"type": "generic", "cmds": outs, "sh -c": null}), &[]),
-        (json!({"type": "install", "files": {"type": "a", "b": var("X")}}), &[r#"unbound-variable "X""#]),
-        (json!({"type": "export", "target": "a", "fixed_config": {"A": {"b": 1}}}), &[]),
+        (
+            json!({"type": "install", "files": {"type": "a", "b": var("X")}}),
+            &[r#"unbound-variable "X""#, r#"unknown-target "a""#],
+        ),
+        (
+            json!({"type": "tree", "deps": {"type": "if", "cond": 0, "then": ["TARGETS", "t", ["m", "x"]]}}),
+            &[r#"unknown-target ["m","x"]"#],
+        ),
+        (
+            json!({"type": "install", "dirs": [[["FILE", null, "t"], "x"], [["GLOB", null, "t"], "y"]]}),
+            &[r#"unknown-target ["FILE",null,"t"]"#],
+        ),
+        (json!({"type": "export", "target": "TARGETS", "fixed_config": {"A": {"b": 1}}}), &[]),
         (json!({"type": "export"}), &[r#"missing-key "t""#]),
         (json!({}), &[r#"missing-key "t""#]),
         (json!([]), &["wrong-type []"]),

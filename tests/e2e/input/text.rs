@@ -30,11 +30,11 @@ fn sources_are_passed_on_byte_for_byte() {
 fn each_mistake_gets_its_place_and_its_cause() {
     let utf16 = |order: fn(u16) -> [u8; 2], text: &str| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
     let cases: [(Vec<u8>, &str, &str); 12] = [
-        (GOOD.replace("\" }", "\", }").into(), "2:38", "trailing comma"),
-        ("{\"it\": [1,\n]}".into(), "1:10", "trailing comma"),
-        (format!("// note\n{GOOD}").into(), "1:1", "comment"),
+        (GOOD.replace("\" }", "\",, }").into(), "2:39", "expected a key"),
+        ("{\"it\": [1\n2]}".into(), "2:1", "expected ','"),
+        (r#"{"it": {"type": "file_gen", "data": {"type": "join"}}} // note"#.into(), "1:38", "fmt --to justlang"),
         (GOOD.replace("  {", "  # note\n{").into(), "2:3", "comment"),
-        (format!("{GOOD}/* note */").into(), "4:1", "comment"),
+        (format!("{GOOD}/* note").into(), "4:1", "comment"),
         (utf16(u16::to_le_bytes, &format!("\u{feff}{GOOD}")), "1:1", "UTF-16"),
         (utf16(u16::to_be_bytes, GOOD), "1:1", "UTF-16"),
         (b"{\"it\":\n \"\xe9\"}".into(), "2:3", "UTF-8"),

@@ -52,7 +52,7 @@ fn findings_have_a_place_and_a_suggestion() {
 #[test]
 fn a_file_that_cannot_be_read_is_one_finding() {
     let space = Space::new();
-    space.write("RULES", "{\"a\": 1,}").json("TARGETS", json!({"x": {"type": "a"}, "y": {"type": "a"}}));
+    space.write("RULES", "{\"a\": 1;}").json("TARGETS", json!({"x": {"type": "a"}, "y": {"type": "a"}}));
     assert_eq!(places(&space, &[]), ["RULES:1:8 syntax"]);
 }
 

@@ -44,8 +44,8 @@ fn description_files_get_one_layout_and_other_files_stay() {
 #[test]
 fn a_broken_file_is_left_alone_and_named() {
     let space = Space::new();
-    space.write("a/TARGETS", "{\"a\": [1,]}").write("b/TARGETS", MESSY);
+    space.write("a/TARGETS", "{\"a\": [1;]}").write("b/TARGETS", MESSY);
     space.run(&["fmt"]).exits(8).says("a/TARGETS:1:9");
-    assert_eq!((space.read("a/TARGETS"), space.read("b/TARGETS")), ("{\"a\": [1,]}".into(), TIDY.into()));
+    assert_eq!((space.read("a/TARGETS"), space.read("b/TARGETS")), ("{\"a\": [1;]}".into(), TIDY.into()));
     space.run(&["fmt", "b/TARGET"]).exits(32).says("did you mean \"b/TARGETS\"?");
 }

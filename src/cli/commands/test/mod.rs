@@ -93,7 +93,7 @@ pub fn run(args: &Args) -> Result<()> {
                 Error::new(
                     ErrorKind::Analysis,
                     format!(
-                        "no test matches {among}\n  = a test is a target tainted \"test\" with an action that may fail"
+                        "no test matches {among}\n  = a test is a rule_test, or a target tainted \"test\" with an action that may fail"
                     ),
                 )
             };

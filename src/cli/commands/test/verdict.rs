@@ -128,7 +128,7 @@ pub fn of_all(built: &Built, failures: &Failures, all_logs: bool) -> Result<Vec<
         verdicts.push(Verdict {
             name,
             status,
-            cached: !actions.iter().any(|id| ran.contains(id)),
+            cached: !actions.is_empty() && !actions.iter().any(|id| ran.contains(id)),
             seconds: runs.clone().map(|run| run.seconds).sum(),
             stdout: log("stdout", runs.clone().map(|run| run.stdout).collect())?,
             stderr: log("stderr", runs.map(|run| run.stderr).collect())?,

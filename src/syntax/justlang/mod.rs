@@ -1,0 +1,18 @@
+//! Justlang as it is written: its tokens, its syntax tree and its layout. `expr::justlang` gives it a meaning.
+
+mod ast;
+mod layout;
+mod lexer;
+mod names;
+mod parser;
+mod printer;
+mod reference;
+mod strings;
+
+pub use ast::*;
+pub use lexer::{TokenKind, is_identifier, tokens};
+pub use names::{NameUse, name_uses};
+pub use parser::{MAX_BYTES, parse};
+pub use printer::format;
+pub use reference::Reference;
+pub use strings::{quote, unquote};
