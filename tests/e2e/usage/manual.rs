@@ -63,8 +63,9 @@ fn the_rule_reference_is_made_from_the_doc_strings() {
             inner.map(|entry| format!("{module}/{}", entry.file_name().display()).trim_start_matches('/').to_owned()),
         );
         modules.sort_by(|a, b| b.cmp(a));
-        let Ok(file) = std::fs::read(folder.join("RULES")) else { continue };
-        for name in serde_json::from_slice::<Value>(&file).unwrap().as_object().unwrap().keys() {
+        let Ok(file) = std::fs::File::open(folder.join("RULES")) else { continue };
+        let as_json = space.command(&["fmt", "--to", "json", "-"]).current_dir(&folder).stdin(file).output().unwrap();
+        for name in serde_json::from_slice::<Value>(&as_json.stdout).unwrap().as_object().unwrap().keys() {
             let rule = space.run(&["describe", "--rule", "--json", &format!("@rules//{module}:{name}")]).ok().json();
             write!(
                 page,
