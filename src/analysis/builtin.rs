@@ -9,7 +9,11 @@ use crate::base::text::quoted;
 use crate::base::{Sym, sym};
 use crate::expr::{Host, Map, NoHost, Value};
 use crate::graph::{Artifact, Recipe, stage};
+use crate::repo::Version;
 use crate::syntax::Diagnostic;
+
+/// The `PATH` of a `generic` target that sets none, from workspace version 2 on.
+const USUAL_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
 pub struct BuiltIn {
     pub name: &'static str,
@@ -58,10 +62,10 @@ pub static BUILT_IN: [BuiltIn; 10] = [
         doc: "The outputs of a shell script.",
         fields: &[
             ("deps", "Targets whose runfiles and artifacts are the inputs."),
-            ("cmds", "The lines of the script."),
+            ("cmds", "The lines of the script. In workspace version 2 the first that fails ends it."),
             ("outs", "The files that it makes."),
             ("out_dirs", "The folders that it makes."),
-            ("env", "Its environment, a map of strings."),
+            ("env", "Its environment, a map of strings. In workspace version 2, PATH has a default."),
             ("cwd", "The folder that it starts in."),
             ("sh -c", "The command to which the script is appended; by default [\"sh\", \"-c\"]."),
             ("timeout scaling", "A factor for the action timeout."),
@@ -190,9 +194,15 @@ fn recipe(fields: &Fields, host: &dyn Host) -> Result<Recipe> {
     let script: String = lines.iter().flat_map(|line| [line.as_str().unwrap_or_default(), "\n"]).collect();
     let words = |value: &Value| if value.is_null() { Some(Vec::new()) } else { Some(value.as_strings()?.to_vec()) };
     let shell = fields.get("sh -c", host, "a list of strings or null", words)?.filter(|shell| !shell.is_empty());
+    let env = fields.get("env", host, "a map of strings", string_map)?.unwrap_or_default();
+    let (shell_flags, env) = match fields.analyser.repositories.version(fields.label.repository)? {
+        Version::One => ("-c", env),
+        Version::Two => ("-ec", Map::union(vec![&Map::single(sym!("PATH"), USUAL_PATH.into()), &env])),
+    };
+    let shell = shell.unwrap_or_else(|| vec!["sh".into(), shell_flags.into()]);
     Ok(Recipe {
-        command: shell.unwrap_or_else(|| vec!["sh".into(), "-c".into()]).into_iter().chain([script.into()]).collect(),
-        env: fields.get("env", host, "a map of strings", string_map)?.unwrap_or_default(),
+        command: shell.into_iter().chain([script.into()]).collect(),
+        env,
         cwd: fields.get("cwd", host, "a string", Value::as_sym)?.unwrap_or(sym!("")),
         files: paths("outs")?,
         folders: paths("out_dirs")?,

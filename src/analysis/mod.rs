@@ -11,6 +11,7 @@ mod export;
 mod fields;
 mod files;
 mod fingerprint;
+mod glob;
 mod host;
 pub mod lint;
 mod name;

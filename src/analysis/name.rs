@@ -108,6 +108,21 @@ pub(super) fn module_path(written: Sym) -> Result<Sym> {
     }
 }
 
+/// How a description names the target or rule that the command line would call `text`, if that is a label.
+pub(super) fn hint_for_label(text: &str) -> Option<String> {
+    let (front, name) = text.split_once(':')?;
+    let written = match front.split_once("//") {
+        None if front.is_empty() => return Some(format!("a name in the same module has no colon: {}", quoted(name))),
+        None => return None,
+        Some(("", module)) => json!([module, name]),
+        Some((repository, module)) => json!(["@", repository.trim_start_matches('@'), module, name]),
+    };
+    Some(format!(
+        "a string is a name in the same module; write {written}, or in Justlang @'{}'",
+        printable(text.trim_start_matches('@'))
+    ))
+}
+
 impl Analyser {
     /// `//module:name`, with `@repository` in front unless that is the main one.
     pub fn show_label(&self, label: Label) -> String {

@@ -1,6 +1,5 @@
 //! Which targets the command line asks for.
 
-use super::files::unreadable;
 use super::name::module_path;
 use super::{Analyser, Label, Result};
 use crate::base::text::quoted;
@@ -33,7 +32,8 @@ pub struct Selector {
 }
 
 impl Selector {
-    /// Reads `//module:name`, `//module`, `//module/...` or `:name`, the first three also after `@repository`.
+    /// Reads `//module:name`, `//module`, `//module/...` or `:name`, the first three also after `@repository`,
+    /// or `folder/...`, which starts at `here`.
     /// `None` if `text` has none of these forms. `here` is the current folder within the workspace.
     pub fn parse(text: &str, here: &str) -> Option<Selector> {
         if let Some(name) = text.strip_prefix(':') {
@@ -43,8 +43,13 @@ impl Selector {
                 selection: Selection::Named(name.to_owned()),
             });
         }
-        let (repository, rest) = text.split_once("//")?;
+        let Some((repository, rest)) = text.split_once("//") else {
+            let folder = text.strip_suffix("...").filter(|folder| folder.is_empty() || folder.ends_with('/'))?;
+            let module = Module::Exact(path::join(here, folder));
+            return Some(Selector { repository: None, module, selection: Selection::Below });
+        };
         let repository = if repository.is_empty() { None } else { Some(repository.strip_prefix('@')?.to_owned()) };
+        let rest = rest.strip_suffix(":all").filter(|pattern| path::basename(pattern) == "...").unwrap_or(rest);
         let (module, selection) = match (rest.split_once(':'), rest.strip_suffix("...")) {
             (Some((module, name)), _) => (module, Selection::Named(name.to_owned())),
             (None, Some(module)) if module.is_empty() || module.ends_with('/') => (module, Selection::Below),
@@ -66,6 +71,11 @@ impl Analyser {
         for selector in selectors {
             let (repository, module) = self.locate(selector)?;
             match &selector.selection {
+                // A target or a file that is called "all" comes first.
+                Selection::Named(name) if name == "all" && !self.has_name(repository, module, name)? => {
+                    let names = self.file(Role::Targets, repository, module)?.names();
+                    labels.extend(names.map(|name| Label { repository, module, name }));
+                }
                 Selection::Named(name) => labels.push(Label { repository, module, name: Sym::new(name) }),
                 Selection::Default => {
                     let file = self.file(Role::Targets, repository, module)?;
@@ -100,6 +110,16 @@ impl Analyser {
         Ok(labels)
     }
 
+    /// Whether the module has a target or a source file called `name`.
+    fn has_name(&self, repository: Sym, module: Sym, name: &str) -> Result<bool> {
+        if self.file(Role::Targets, repository, module)?.get(Sym::new(name)).is_some() {
+            return Ok(true);
+        }
+        let sources = self.repositories.root(repository, Role::Sources)?;
+        let entries = self.list_without_outputs(sources, repository, &module)?.unwrap_or_default();
+        Ok(entries.iter().any(|(entry, kind)| entry == name && *kind != EntryKind::Folder))
+    }
+
     /// The repository and module of `selector`.
     pub fn locate(&self, selector: &Selector) -> Result<(Sym, Sym)> {
         let (repositories, main) = (&self.repositories, self.repositories.main());
@@ -126,7 +146,7 @@ impl Analyser {
             (self.repositories.root(repository, role)?, self.repositories.get(repository)?.spec.file_name(role));
         let (mut modules, mut pending) = (Vec::new(), vec![top.to_string()]);
         while let Some(folder) = pending.pop() {
-            let entries = root.list(&folder).map_err(unreadable)?.unwrap_or_default();
+            let entries = self.list_without_outputs(root, repository, &folder)?.unwrap_or_default();
             let has = |wanted: &str| entries.iter().any(|(name, kind)| name == wanted && *kind != EntryKind::Folder);
             if folder != *top && has("ROOT") {
                 continue;
@@ -143,6 +163,7 @@ impl Analyser {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::property::{check, mutated};
 
     #[test]
     fn forms() {
@@ -153,16 +174,21 @@ mod tests {
         assert_eq!(parse("@r//a/...").unwrap(), r#"Some("r") Exact("a/") Below"#);
         assert_eq!(parse("//a...").unwrap(), r#"None Exact("a...") Default"#);
         assert_eq!(parse(":x").unwrap(), r#"None Around("here") Named("x")"#);
+        assert_eq!(parse("./...").unwrap(), r#"None Exact("here") Below"#);
+        assert_eq!(parse("../a/...").unwrap(), r#"None Exact("a") Below"#);
+        assert_eq!(parse("//a/...:all").unwrap(), r#"None Exact("a/") Below"#);
         assert_eq!(parse("a//b"), None);
     }
 
     #[test]
     fn a_mutated_label_that_parses_keeps_all_its_text() {
-        let mut random = fastrand::Rng::with_seed(9);
-        for _ in 0..crate::base::fuzz_rounds(20_000) {
-            let text =
-                String::from_utf8_lossy(&crate::base::mutate(&mut random, "@é//lib/...:n/...".as_bytes())).into_owned();
-            let Some(Selector { repository, module, selection }) = Selector::parse(&text, "") else { continue };
+        check(2000, mutated("@é//lib/...:n/...".as_bytes()), |bytes| {
+            let text = String::from_utf8_lossy(&bytes).into_owned();
+            // The short forms of patterns are normalised.
+            if text.ends_with(":all") || !text.contains("//") {
+                return;
+            }
+            let Some(Selector { repository, module, selection }) = Selector::parse(&text, "") else { return };
             let front = repository.map(|name| format!("@{name}")).unwrap_or_default();
             let module = if let Module::Exact(module) = module { format!("//{module}") } else { String::new() };
             let end = match selection {
@@ -171,6 +197,6 @@ mod tests {
                 Selection::Below => "...".to_owned(),
             };
             assert_eq!(front + &module + &end, text);
-        }
+        });
     }
 }

@@ -1,15 +1,14 @@
-//! Source targets: files, symlinks, trees and globs.
-
-use std::ffi::CString;
+//! Source targets: files, symlinks, trees and, through `glob`, globs.
 
 use super::files::unreadable;
+use super::name::hint_for_label;
 use super::result::{Defined, Offer};
 use super::{Analysed, Analyser, Label, Result, SourceKind, Target};
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, leak, lock, path};
 use crate::expr::Map;
 use crate::graph::{Artifact, Definition, SourceFile};
-use crate::repo::{Entry, EntryKind, Role, Root};
+use crate::repo::{Entry, EntryKind, OUTPUT_FOLDER, Role, Root, Version};
 use crate::syntax::Diagnostic;
 
 impl Analyser {
@@ -37,7 +36,8 @@ impl Analyser {
                 targets.map_or("", |file| &file.source.name)
             ));
             // A near target is the likelier slip, and so replaces a near file.
-            error.help_instead(suggest(&label.name, targets.into_iter().flat_map(|file| file.names())))
+            let near = || suggest(&label.name, targets.into_iter().flat_map(|file| file.names()));
+            error.help_instead(hint_for_label(&label.name).or_else(near))
         })
     }
 
@@ -70,7 +70,7 @@ impl Analyser {
         self.sources.get((kind, label), analyse).clone()
     }
 
-    fn source_file(&self, root: &'static Root, repository: Sym, path: &str) -> Result<Artifact> {
+    pub(super) fn source_file(&self, root: &'static Root, repository: Sym, path: &str) -> Result<Artifact> {
         match (root.source(path).map_err(unreadable)?, root.folder()) {
             (Entry::Known(object), _) => Ok(Artifact::known(object)),
             (Entry::Local(stat), Some(folder)) => {
@@ -96,7 +96,7 @@ impl Analyser {
         path: &str,
         trees: &mut Vec<Artifact>,
     ) -> Result<Artifact> {
-        let entries = root.list(path).map_err(unreadable)?;
+        let entries = self.list_without_outputs(root, label.repository, path)?;
         if entries.is_some() && root.folder().is_none() && !root.ignores_special() {
             return root.import_tree(path, false).map(Artifact::known).map_err(unreadable);
         }
@@ -123,28 +123,20 @@ impl Analyser {
         Ok(tree)
     }
 
-    fn glob(&self, root: &'static Root, label: Label) -> Result<Map> {
-        let mut stage = Vec::new();
-        for (name, kind) in root.list(&label.module).map_err(unreadable)?.unwrap_or_default() {
-            if !matches(&label.name, &name) {
-                continue;
-            }
-            let path = label.beside(&name);
-            match kind {
-                EntryKind::File | EntryKind::Symlink => {
-                    stage.push((Sym::new(&name), self.source_file(root, label.repository, &path)?.into()))
-                }
-                EntryKind::Unreadable => return Err(unreadable(root.unusable(&path, kind))),
-                EntryKind::Folder | EntryKind::Special => {}
-            }
+    /// The entries of `folder`, without the folder that builds keep their outputs in.
+    pub(super) fn list_without_outputs(
+        &self,
+        root: &Root,
+        repository: Sym,
+        folder: &str,
+    ) -> Result<Option<Vec<(String, EntryKind)>>> {
+        let Some(mut entries) = root.list(folder).map_err(unreadable)? else { return Ok(None) };
+        let is_outputs = |(name, kind): &(String, EntryKind)| name == OUTPUT_FOLDER && *kind == EntryKind::Folder;
+        if let Some(index) = entries.iter().position(is_outputs)
+            && self.repositories.version(repository)? >= Version::Two
+        {
+            entries.remove(index);
         }
-        Ok(Map::from_sorted(stage))
+        Ok(Some(entries))
     }
-}
-
-/// Shell patterns are what `fnmatch` says they are; a `*` also matches a leading dot.
-fn matches(pattern: &str, name: &str) -> bool {
-    let (Ok(pattern), Ok(name)) = (CString::new(pattern), CString::new(name)) else { return false };
-    // SAFETY: both pointers are to NUL-terminated strings that outlive the call.
-    unsafe { libc::fnmatch(pattern.as_ptr(), name.as_ptr(), 0) == 0 }
 }

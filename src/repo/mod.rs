@@ -9,6 +9,7 @@ pub mod mend;
 mod repositories;
 mod root;
 mod stand_in;
+mod version;
 
 pub use config::{Config, LIBRARY, RepositorySpec, Role, RootSpec};
 pub use embedded::Toolchain;
@@ -19,3 +20,4 @@ pub use mend::Mender;
 pub use repositories::Repositories;
 pub use root::{Entry, EntryKind, Root};
 pub use stand_in::{StandIn, StandInEntry};
+pub use version::{MARKERS, OUTPUT_FOLDER, SETTINGS_FILE, Version};

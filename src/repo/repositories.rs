@@ -7,15 +7,19 @@ use foldhash::HashMap;
 
 use super::embedded::Library;
 use super::root::Content;
-use super::{Config, Folder, LIBRARY, Observation, RepositorySpec, Role, Root, RootSpec, Toolchain, mend};
+use super::{
+    Config, Folder, LIBRARY, MARKERS, Observation, RepositorySpec, Role, Root, RootSpec, SETTINGS_FILE, Toolchain,
+    Version, mend,
+};
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, leak, lock};
 use crate::store::{Digest, Hasher, Store};
-use crate::syntax::Diagnostic;
+use crate::syntax::{self, Diagnostic};
 
 pub struct Repository {
     pub spec: RepositorySpec,
     roots: [OnceLock<Result<&'static Root, Diagnostic>>; 4],
+    version: OnceLock<Result<Version, Diagnostic>>,
 }
 
 pub struct Repositories {
@@ -38,11 +42,9 @@ impl Repositories {
         }
         let embedded =
             RepositorySpec { roots: [Some(RootSpec::Library), None, None, None], ..RepositorySpec::default() };
-        let by_name = config
-            .repositories
-            .iter()
-            .chain([(&library, &embedded)])
-            .map(|(name, spec)| (Sym::new(name), Repository { spec: spec.clone(), roots: Default::default() }));
+        let by_name = config.repositories.iter().chain([(&library, &embedded)]).map(|(name, spec)| {
+            (Sym::new(name), Repository { spec: spec.clone(), roots: Default::default(), version: OnceLock::new() })
+        });
         let (main, by_name) = (Sym::new(config.main_name()), by_name.collect());
         Repositories {
             config,
@@ -102,6 +104,32 @@ impl Repositories {
             })
         };
         repository.roots[role as usize].get_or_init(open).clone()
+    }
+
+    /// The workspace version that the targets of the repository `name` are analysed in.
+    pub fn version(&self, name: Sym) -> Result<Version, Diagnostic> {
+        self.get(name)?.version.get_or_init(|| self.read_version(name)).clone()
+    }
+
+    /// The version belongs to the targets files, so their root is asked first.
+    fn read_version(&self, name: Sym) -> Result<Version, Diagnostic> {
+        let own = [Role::Targets, Role::Sources].into_iter().filter_map(|role| self.root(name, role).ok());
+        let around = std::iter::once_with(|| self.root_around(name)).flatten();
+        for root in own.chain(around) {
+            let Ok(Some(bytes)) = root.read(SETTINGS_FILE) else { continue };
+            // A file that cannot be parsed declares nothing. The command line reports that of its own workspace.
+            let settings = syntax::parse(root.display(SETTINGS_FILE), bytes);
+            return settings.map_or(Ok(Version::One), |document| Version::of(&document.root));
+        }
+        Ok(Version::One)
+    }
+
+    /// The top of the workspace, if `name` is the main repository and its sources lie in a folder below that.
+    fn root_around(&self, name: Sym) -> Option<&'static Root> {
+        let sources = self.workspace().filter(|_| name == self.main)?;
+        let top = sources.ancestors().find(|folder| MARKERS.iter().any(|marker| folder.join(marker).exists()))?;
+        let spec = RootSpec::Folder { path: top.to_owned(), ignore_special: false };
+        if top == sources { None } else { self.open(name, &spec).ok() }
     }
 
     fn open(&self, name: Sym, spec: &RootSpec) -> Result<&'static Root, String> {

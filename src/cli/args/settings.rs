@@ -8,9 +8,9 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use crate::base::text::{quoted, suggest};
 use crate::build::{Error, Result, SETTINGS_FILE as FILE};
 use crate::cli::args::values::{marked_folder, read_json};
+use crate::repo::Version;
 use crate::syntax::{Diagnostic, Json, Kind, Member};
 
-const VERSION: f64 = 1.0;
 const KEYS: [&str; 5] = ["version", "doc", "options", "commands", "configurations"];
 
 #[derive(clap::Args, Clone, Debug, Default)]
@@ -100,9 +100,7 @@ fn all_options(command: &Command) -> Vec<String> {
 impl Settings<'_> {
     fn read(&self, json: &Json, names: &[&String]) -> Added {
         let members = json.as_object().ok_or_else(|| json.must_be("the settings", "a map"))?;
-        if let Some(version) = json.get("version").filter(|version| !matches!(version.kind, Kind::Number(VERSION))) {
-            return Err(version.must_be("\"version\"", "1, which is the only one that this tenon knows"));
-        }
+        Version::of(json)?;
         if let Some(stray) = members.iter().find(|member| !KEYS.contains(&&*member.key)) {
             return Err(unknown("key", stray, KEYS));
         }

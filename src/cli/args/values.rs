@@ -6,9 +6,8 @@ use std::time::Duration;
 use crate::base::text::{nearest, quoted};
 use crate::build::{ConfigSource, Error, Result, input};
 use crate::cli::events::Terminal;
+use crate::repo::MARKERS;
 use crate::syntax::Json;
-
-const MARKERS: [&str; 3] = ["ROOT", "WORKSPACE", ".git"];
 
 pub fn job_count(text: &str) -> std::result::Result<usize, String> {
     const MOST: usize = 4096;

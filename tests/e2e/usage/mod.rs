@@ -10,6 +10,7 @@ mod running;
 mod scheduling;
 mod settings;
 mod subcommands;
+mod versions;
 
 use serde_json::{Value, json};
 
