@@ -2,6 +2,8 @@
 //!
 //! There is no limit at first. A `RESOURCE_EXHAUSTED` halves the number of calls, which also leaves room for the
 //! server's own workers. The limit rises again while the server keeps up, since the load may have been other people's.
+//! For a long while it stays below the number that filled the server: a full BuildGrid refuses its workers too, and a
+//! BuildBox worker that is refused quits.
 
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -13,6 +15,10 @@ use crate::base::lock;
 
 /// How long the server must keep up before the limit rises by an eighth.
 const CALM_PERIOD: Duration = Duration::from_secs(2);
+/// How long after a refusal the limit stays at three quarters of the calls that were in flight then, or below.
+const CEILING_LASTS: Duration = Duration::from_secs(600);
+/// A server that refuses fewer calls than this is full of other people's, which may soon be over.
+const LOWEST_CEILING: usize = 8;
 /// How soon a call that can wait makes room after the limit was lowered.
 const CHECK_EVERY: Duration = Duration::from_millis(200);
 
@@ -33,6 +39,9 @@ struct State {
 struct Limit {
     calls: usize,
     since: Instant,
+    /// `calls` does not rise above this until `ceiling_ends`.
+    ceiling: usize,
+    ceiling_ends: Instant,
 }
 
 impl State {
@@ -45,7 +54,9 @@ impl State {
             && self.in_flight >= limit.calls
             && now.duration_since(limit.since) >= CALM_PERIOD
         {
-            *limit = Limit { calls: limit.calls + limit.calls.div_ceil(8), since: now };
+            let raised = limit.calls + limit.calls.div_ceil(8);
+            limit.calls = if now < limit.ceiling_ends { raised.min(limit.ceiling) } else { raised };
+            limit.since = now;
         }
     }
 }
@@ -106,7 +117,13 @@ impl Permit<'_> {
         let mut state = lock(&self.throttle.state);
         if state.lowerings == self.lowerings_before {
             state.lowerings += 1;
-            state.limit = Some(Limit { calls: (state.in_flight / 2).max(1), since: Instant::now() });
+            let now = Instant::now();
+            state.limit = Some(Limit {
+                calls: (state.in_flight / 2).max(1),
+                since: now,
+                ceiling: (state.in_flight * 3 / 4).max(LOWEST_CEILING),
+                ceiling_ends: now + CEILING_LASTS,
+            });
         }
     }
 }
@@ -141,6 +158,20 @@ mod tests {
         assert_eq!(halved.len(), 50);
         lock(&throttle.state).raise_if_calm(Instant::now() + CALM_PERIOD);
         assert_eq!(fill(&throttle).len(), 7);
+    }
+
+    #[test]
+    fn the_calls_stay_below_what_filled_the_server_for_a_long_while() {
+        let throttle = Throttle::default();
+        fill(&throttle)[0].was_refused();
+        let (start, mut held) = (Instant::now(), Vec::new());
+        for period in 1..20 {
+            held.extend(fill(&throttle));
+            lock(&throttle.state).raise_if_calm(start + CALM_PERIOD * period);
+        }
+        assert_eq!(held.len(), 75);
+        lock(&throttle.state).raise_if_calm(start + CEILING_LASTS);
+        assert_eq!(fill(&throttle).len(), 10);
     }
 
     #[test]
