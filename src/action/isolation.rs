@@ -28,6 +28,10 @@ pub enum Level {
     Namespaces,
 }
 
+impl Level {
+    pub const ALL: [Level; 4] = [Level::Off, Level::Plain, Level::Landlock, Level::Namespaces];
+}
+
 /// The isolation under which a result was made. Stored: the level in the low two bits, then whether it was traced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Isolation(pub u32);
@@ -42,7 +46,7 @@ impl Isolation {
     }
 
     pub fn level(self) -> Level {
-        [Level::Off, Level::Plain, Level::Landlock, Level::Namespaces][self.0 as usize & 3]
+        Level::ALL[self.0 as usize & 3]
     }
 
     pub fn traced(self) -> bool {

@@ -3,3 +3,4 @@
 pub mod cache;
 pub mod isolation;
 pub mod job;
+pub mod reads;

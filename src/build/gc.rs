@@ -105,8 +105,8 @@ fn inventory(store: &Store) -> Vec<Item> {
     };
     for session in sessions.values().chain(journals.values()) {
         let Some(state) = State::load(&session.path.join(STATE)) else { continue };
-        for record in &state.records {
-            actions.entry(record.key).and_modify(|entry| entry.used = entry.used.max(session.used));
+        for key in state.records.iter().map(|record| &record.key).chain(&state.weak_keys) {
+            actions.entry(*key).and_modify(|entry| entry.used = entry.used.max(session.used));
         }
         let printed =
             state.records.iter().flat_map(|record| [record.run.observations, record.run.stdout, record.run.stderr]);

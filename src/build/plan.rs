@@ -80,7 +80,8 @@ impl Driver<'_> {
     /// Covers all that analysis depends on and does not record in the graph.
     pub(super) fn session_key(&self, subject: Subject, request: &Request) -> Digest {
         // Another tenon, or the same one with other rules embedded, may analyse differently.
-        let program = std::fs::metadata("/proc/self/exe").map(|file| (file.len(), file.mtime(), file.mtime_nsec()));
+        let program = std::fs::metadata("/proc/self/exe")
+            .map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()));
         let mut hasher = Hasher::new("session 1");
         hasher.text(env!("CARGO_PKG_VERSION")).text(&format!("{:?}", (program.ok(), &request.selectors)));
         hasher.text(&request.refinement).number(self.settings.caches_exports.into());

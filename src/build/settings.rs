@@ -2,9 +2,10 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Events, Workspace};
-use crate::exec::{Engine, Options, Slots};
+use crate::exec::{Engine, Options, ReadSets, Slots};
 use crate::remote::{self, Remote};
 use crate::repo::RootSpec;
 use crate::sandbox::{self, Sandbox};
@@ -21,6 +22,9 @@ pub struct Settings {
     /// The jobserver of a GNU make that started tenon.
     pub jobserver: Option<jobserver::Client>,
     pub remote: Option<remote::settings::Settings>,
+    pub read_sets: ReadSets,
+    /// For every action but tests, which may have their own.
+    pub timeout: Option<Duration>,
     pub max_cache_size: Option<u64>,
     /// Whether export targets are written to the target-level cache.
     pub caches_exports: bool,
@@ -51,6 +55,9 @@ impl Settings {
         let events = events.clone();
         let warn = Box::new(move |text: &str| events.warning(text));
         let remote = self.remote.clone().map(|settings| Remote::new(settings, Arc::clone(store), warn));
-        Engine::new(Arc::clone(store), Sandbox::new(sandbox, Arc::clone(store)), slots, remote)
+        let mut engine = Engine::new(Arc::clone(store), Sandbox::new(sandbox, Arc::clone(store)), slots, remote);
+        engine.read_sets = self.read_sets;
+        engine.timeout = self.timeout;
+        engine
     }
 }

@@ -60,6 +60,8 @@ fn build(top: &Path, target: &str, define: &str, events: Arc<Warnings>) -> Resul
         memory: 1 << 30,
         jobserver: None,
         remote: None,
+        read_sets: Default::default(),
+        timeout: None,
         max_cache_size: None,
         caches_exports: true,
         description: String::new(),

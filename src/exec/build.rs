@@ -1,23 +1,22 @@
 //! One build of a graph: finding the steps that a change has reached, and having them worked through.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rayon::prelude::*;
 
+use super::dispatch::Dispatched;
 use super::journal::{Fate, Visit};
-use super::perform::{Performer, Report};
+use super::lookup::{Keys, LastResult};
+use super::queue::Lane;
+use super::runner::{StepRunner, Task};
 use super::state::Trust;
-use super::{Materials, Slots, State, scheduler};
-use crate::action::cache;
-use crate::action::cache::Miss;
-use crate::action::isolation::Isolation;
-use crate::action::job::{Job, RunError};
-use crate::graph::{ArtifactId, Graph, Producer, StepId, Survey};
+use super::{Engine, Materials, Observer, Report, State, scheduler};
+use crate::action::cache::Entry;
+use crate::action::job::RunError;
+use crate::graph::{ArtifactId, Graph, Producer, Step, StepId, Survey};
 use crate::remote::Remote;
 use crate::repo::Folder;
-use crate::sandbox::Sandbox;
 use crate::store::{self, Blobs, Digest, Kind, Object, Stamp, StatCache, Store};
 
 /// Which actions run although the cache has their result.
@@ -42,95 +41,16 @@ pub enum Verify {
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub keep_going: bool,
-    pub timeout: Option<Duration>,
-    /// Takes its place for actions that may fail, as tests do.
+    /// Replaces the engine's timeout for tests, which are the actions that may fail.
     pub test_timeout: Option<Duration>,
     pub rerun: Rerun,
     pub verify: Verify,
 }
 
-/// Hears of a build's progress, from any thread.
-pub trait Observer: Sync {
-    /// That many actions have to be looked at.
-    fn planned(&self, actions: usize);
-
-    /// `server` is where the action was sent, unless it runs here. An action can start more than once.
-    fn started(&self, step: StepId, server: Option<&str>);
-
-    /// An action has a result, or a step has failed. Of untouched actions only those that printed something are
-    /// reported. An error from reading their output ends the build like any other from the store.
-    fn finished(&self, report: &Report) -> store::Result<()>;
-}
-
-/// The means of running actions.
-pub struct Engine {
-    pub store: Arc<Store>,
-    pub sandbox: Sandbox,
-    pub slots: Slots,
-    pub remote: Option<Arc<Remote>>,
-    cancelled: AtomicBool,
-}
-
-impl Engine {
-    pub fn new(store: Arc<Store>, sandbox: Sandbox, slots: Slots, remote: Option<Remote>) -> Engine {
-        Engine { store, sandbox, slots, remote: remote.map(Arc::new), cancelled: AtomicBool::new(false) }
-    }
-
-    /// What a stored result has to cover of the way that actions are run, and of where.
-    pub fn salt(&self) -> Digest {
-        let local = self.sandbox.salt();
-        self.remote.as_ref().map_or(local, |remote| remote.salt(local))
-    }
-
-    /// Stands for the shared cache that results are uploaded to; zero if there is none.
-    pub(super) fn shared(&self) -> Digest {
-        self.remote.as_ref().and_then(|remote| remote.shared()).unwrap_or_default()
-    }
-
-    /// The declared key of `job`, for the place where it is meant to run.
-    pub(super) fn key(&self, job: &Job) -> Digest {
-        let executor = self.remote.as_ref().and_then(|remote| remote.executor(job));
-        cache::declared_key(&executor.map_or_else(|| self.sandbox.salt(), |executor| executor.salt), job)
-    }
-
-    /// Starts the first worker before it is needed. If that fails, the first action says so.
-    pub fn warm_up(&self) {
-        if self.remote.is_none() && !cfg!(test) {
-            let _ = self.sandbox.isolation();
-        }
-    }
-
-    /// Ends what is running, from another thread.
-    pub fn cancel(&self) {
-        self.cancelled.store(true, Ordering::Relaxed);
-        self.slots.cancel();
-        self.sandbox.cancel();
-        self.remote.iter().for_each(|remote| remote.cancel());
-    }
-
-    pub(super) fn is_cancelled(&self) -> bool {
-        self.cancelled.load(Ordering::Relaxed)
-    }
-
-    /// Stops the workers, waits for uploads, and saves the digests that were worked out.
-    pub fn finish(&self) {
-        self.sandbox.finish();
-        self.remote.iter().for_each(|remote| remote.finish());
-    }
-
-    /// Whether a result made under `isolation`, with the host as `observations` says, is good here and now.
-    pub(super) fn vouches(&self, isolation: u32, observations: &Object) -> Result<(), Miss> {
-        // The strongest needs no probe, which spares a no-op the start of a worker.
-        let isolation = Isolation(isolation);
-        if isolation != Isolation::STRONGEST
-            && !self.sandbox.isolation().is_ok_and(|in_force| isolation.covers(in_force))
-        {
-            return Err(Miss::Isolation);
-        }
-        self.sandbox.holds(observations).map_err(|change| match change {
-            crate::sandbox::Change::Lost => Miss::Lost,
-            other => Miss::Host(other.to_string()),
-        })
+impl Options {
+    pub(super) fn timeout_of(&self, step: &Step, engine: &Engine) -> Option<Duration> {
+        let unscaled = step.may_fail().and(self.test_timeout).or(engine.timeout)?;
+        Duration::try_from_secs_f64(unscaled.as_secs_f64() * step.timeout_scaling.max(0.0)).ok()
     }
 }
 
@@ -141,14 +61,14 @@ pub struct Build {
     pub changed: bool,
     pub visits: Vec<Visit>,
     /// By step: whether its outputs stem from a failure that was tolerated.
-    spoilt: Vec<bool>,
+    from_failure: Vec<bool>,
     /// By step: whether this build has not got its outputs.
     unfinished: Vec<bool>,
     remote: Option<Arc<Remote>>,
     /// Whether a shared cache is new to the state, and is offered the results of unchanged actions too.
     offering: bool,
     /// The results that came from a server, as they are named now that they are here.
-    settled: foldhash::HashMap<ArtifactId, Object>,
+    downloaded: foldhash::HashMap<ArtifactId, Object>,
 }
 
 impl Build {
@@ -160,16 +80,16 @@ impl Build {
             state,
             changed: false,
             visits: Vec::new(),
-            spoilt: vec![false; count],
+            from_failure: vec![false; count],
             unfinished: vec![true; count],
             remote: None,
             offering: false,
-            settled: Default::default(),
+            downloaded: Default::default(),
         }
     }
 
     pub fn object(&self, artifact: ArtifactId) -> Object {
-        self.settled.get(&artifact).copied().unwrap_or(self.state.objects[artifact.index()])
+        self.downloaded.get(&artifact).copied().unwrap_or(self.state.objects[artifact.index()])
     }
 
     fn of_producer(&self, flags: &[bool], artifact: ArtifactId) -> bool {
@@ -178,7 +98,7 @@ impl Build {
 
     /// Whether `artifact` stems from an action that failed, as it may.
     pub fn is_spoilt(&self, artifact: ArtifactId) -> bool {
-        self.of_producer(&self.spoilt, artifact)
+        self.of_producer(&self.from_failure, artifact)
     }
 
     pub fn is_built(&self, artifact: ArtifactId) -> bool {
@@ -208,25 +128,31 @@ impl Build {
         observer: &dyn Observer,
     ) -> Result<(), RunError> {
         self.remote.clone_from(&engine.remote);
-        self.settled.clear();
+        self.downloaded.clear();
         let Some(remote) = &engine.remote else { return self.work(engine, survey, options, observer) };
         remote.begin(options.verify == Verify::Contents);
-        let worked =
-            self.work(engine, survey, options, observer).and_then(|()| Ok(self.settle(remote, &engine.store)?));
+        let worked = self
+            .work(engine, survey, options, observer)
+            .and_then(|()| Ok(self.download_results(remote, &engine.store)?));
         if remote.has_lost_shared() || !self.succeeded() && self.offering {
             (self.state.shared, self.changed) = (Digest::default(), true);
         }
-        worked.map_err(|error| if engine.is_cancelled() { RunError::Cancelled } else { error })
+        // After Ctrl-C, a server's errors only say that the calls were ended.
+        worked.map_err(|error| match error {
+            RunError::Bug(_) => error,
+            _ if engine.is_cancelled() => RunError::Cancelled,
+            _ => error,
+        })
     }
 
     /// Downloads what was asked for, if all of it is built.
-    fn settle(&mut self, remote: &Remote, store: &Arc<Store>) -> store::Result<()> {
+    fn download_results(&mut self, remote: &Remote, store: &Arc<Store>) -> store::Result<()> {
         if !self.succeeded() {
             return Ok(());
         }
         let results: Vec<ArtifactId> = self.graph.results().map(|edge| edge.artifact).collect();
         let objects: Vec<Object> = results.iter().map(|artifact| self.object(*artifact)).collect();
-        self.settled = results.into_iter().zip(remote.settle(&objects, &self.materials(store))?).collect();
+        self.downloaded = results.into_iter().zip(remote.settle(&objects, &self.materials(store))?).collect();
         Ok(())
     }
 
@@ -252,18 +178,45 @@ impl Build {
         observer.planned(due.iter().filter(|step| graph.step(**step).is_action()).count());
         let materials = self.materials(&engine.store);
         if options.verify == Verify::Contents {
-            // Each is read, and so removed if it is damaged, before the first loss is reported.
+            // Reading removes a damaged blob. All are read before the first loss is reported, so one retry mends all.
             graph.known.iter().map(|known| materials.verify(&known.object)).fold(Ok(()), store::Result::and)?;
         }
-        let (salt, offering) = (engine.sandbox.salt(), self.offering);
-        let performer =
-            Performer { engine, graph: &graph, materials: &materials, options, observer, salt, offering, began };
-        scheduler::work(self, &performer, &due)
+        let runner = StepRunner {
+            engine,
+            graph: &graph,
+            materials: &materials,
+            options,
+            observer,
+            salt: engine.sandbox.salt(),
+            offering: self.offering,
+            began,
+        };
+        let work = |lane, task: Task, lookup| {
+            let dispatched = match lane {
+                Lane::Local => Dispatched::Done(runner.run_here(task, lookup)?),
+                Lane::Remote => runner.dispatch(task)?,
+            };
+            if let Dispatched::Done(report) = &dispatched {
+                observer.finished(report)?;
+            }
+            Ok(dispatched)
+        };
+        scheduler::run(self, &due, engine, options, &work)
+    }
+
+    /// The task for the step `id`, all of whose inputs are there.
+    pub(super) fn task(&self, id: StepId, thread: usize) -> Task<'static> {
+        let (step, record) = (self.graph.step(id), &self.state.records[id.index()]);
+        let last = (record.trust != Trust::NONE).then(|| LastResult {
+            keys: Keys { declared: record.key, weak: self.state.weak_keys[id.index()] },
+            entry: Entry { run: record.run, outputs: self.state.objects[step.outputs()].to_vec(), reads: None },
+        });
+        Task { id, inputs: self.state.inputs(&self.graph, step), last, thread }
     }
 
     /// Whether an input of `step` stems from a failure that was tolerated.
-    fn has_spoilt_input(&self, step: StepId) -> bool {
-        self.graph.dependencies(self.graph.step(step)).any(|needed| self.spoilt[needed.index()])
+    fn has_input_from_failure(&self, step: StepId) -> bool {
+        self.graph.dependencies(self.graph.step(step)).any(|needed| self.from_failure[needed.index()])
     }
 
     /// Takes in what became of a step.
@@ -271,9 +224,10 @@ impl Build {
         let (id, fate) = (report.visit.step, report.visit.fate);
         let step = self.graph.step(id);
         self.state.records[id.index()] = report.record;
+        self.state.weak_keys[id.index()] = report.weak_key;
         if fate != Fate::Failed {
             self.state.objects[step.outputs()].copy_from_slice(&report.outputs);
-            self.spoilt[id.index()] = fate == Fate::Tolerated || self.has_spoilt_input(id);
+            self.from_failure[id.index()] = fate == Fate::Tolerated || self.has_input_from_failure(id);
             self.unfinished[id.index()] = false;
         }
         self.visits.extend(step.is_action().then_some(report.visit));
@@ -281,26 +235,33 @@ impl Build {
 
     /// The steps whose stored outputs cannot be taken as they are, and all downstream of them.
     fn find_due(&mut self, engine: &Engine, survey: &Survey, options: &Options) -> store::Result<Vec<StepId>> {
-        let mut dirty = self.hash_sources(&engine.store, survey, options.verify == Verify::Contents)?;
+        let mut dirty = self.hash_sources(&engine.store, survey, options.verify)?;
         let (graph, state) = (&self.graph, &mut self.state);
-        if state.observation_stamps != survey.observations {
-            (state.observation_stamps, self.changed) = (survey.observations.clone(), true);
+        let (salt, shared_cache) = (engine.salt(), engine.shared_cache());
+        let has_new_salt = state.salt != salt;
+        self.offering = state.shared != shared_cache && shared_cache != Digest::default();
+        self.changed |= has_new_salt || state.shared != shared_cache || state.observation_stamps != survey.observations;
+        (state.salt, state.shared) = (salt, shared_cache);
+        state.observation_stamps.clone_from(&survey.observations);
+
+        let all_are_due =
+            has_new_salt || self.offering || options.verify == Verify::Contents || options.rerun != Rerun::None;
+        if !all_are_due {
+            engine.sandbox.check_together(&state.distinct_observations());
         }
-        let resalted = std::mem::replace(&mut state.salt, engine.salt()) != state.salt;
-        let reshared = std::mem::replace(&mut state.shared, engine.shared()) != state.shared;
-        self.offering = reshared && state.shared != Digest::default();
-        let all = resalted || self.offering || options.verify == Verify::Contents || options.rerun != Rerun::None;
-        let (mut any_dirty, mut due) = (dirty.contains(&true), Vec::new());
-        let mut vouched = foldhash::HashMap::default();
-        for (id, record) in graph.step_ids().zip(&mut state.records) {
+        let mut any_dirty = dirty.contains(&true);
+        let mut due = Vec::new();
+        let mut checked = foldhash::HashMap::default();
+        for ((id, record), weak_key) in graph.step_ids().zip(&mut state.records).zip(&state.weak_keys) {
             let (step, run) = (graph.step(id), record.run);
-            let mut holds = || {
-                *vouched
-                    .entry((run.isolation, run.observations))
-                    .or_insert_with(|| engine.vouches(run.isolation, &run.observations).is_ok())
+            let mut result_holds = || {
+                let check = || engine.check_conditions(run.isolation, &run.observations).is_ok();
+                engine.read_sets.allows(weak_key)
+                    && !run.exceeds(options.timeout_of(step, engine))
+                    && *checked.entry((run.isolation, run.observations)).or_insert_with(check)
             };
-            let touched = any_dirty && graph.inputs(step).any(|edge| dirty[edge.artifact.index()]);
-            if all || touched || record.trust != Trust::CURRENT || step.is_action() && !holds() {
+            let has_dirty_input = any_dirty && graph.inputs(step).any(|edge| dirty[edge.artifact.index()]);
+            if all_are_due || has_dirty_input || record.trust != Trust::CURRENT || step.is_action() && !result_holds() {
                 record.doubt();
                 dirty[step.outputs()].fill(true);
                 any_dirty = true;
@@ -309,16 +270,17 @@ impl Build {
                 self.unfinished[id.index()] = false;
             }
         }
-        self.changed |= resalted || reshared || !due.is_empty();
+        self.changed |= !due.is_empty();
         Ok(due)
     }
 
     /// Hashes the sources whose stamps have changed, and tells by artifact which have other content now.
-    pub(super) fn hash_sources(&mut self, store: &Store, survey: &Survey, careful: bool) -> store::Result<Vec<bool>> {
+    pub(super) fn hash_sources(&mut self, store: &Store, survey: &Survey, verify: Verify) -> store::Result<Vec<bool>> {
+        let trusts_stamps = verify == Verify::Stamps;
         let (graph, state) = (&self.graph, &mut self.state);
         let cache = StatCache::new(store, graph.folders.first().map_or("", |folder| graph.text(*folder)).as_bytes());
-        let doubtful =
-            (0..graph.sources.len()).filter(|at| careful || survey.sources[*at].stamp != state.source_stamps[*at]);
+        let doubtful = (0..graph.sources.len())
+            .filter(|at| !trusts_stamps || survey.sources[*at].stamp != state.source_stamps[*at]);
         let doubtful: Vec<(usize, ArtifactId)> =
             doubtful.filter_map(|at| Some((at, graph.sources[at].artifact()?))).collect();
         let hash = |&(at, _): &(usize, ArtifactId)| -> store::Result<(Object, Stamp)> {
@@ -327,10 +289,10 @@ impl Build {
             let hashed = if source.symlink != 0 {
                 let target = Folder::open(graph.folder(source.folder)).link_target(graph.text(source.path));
                 target.map(|target| (Object::of(target.as_bytes(), Kind::Symlink), stat.lasting()))
-            } else if careful {
-                cache.hash_afresh(&path)
-            } else {
+            } else if trusts_stamps {
                 cache.hash(&path, stat)
+            } else {
+                cache.hash_afresh(&path)
             };
             // An editor that saves by rename leaves a moment in which the file is not there.
             hashed.map_err(|error| if path.symlink_metadata().is_err() { store::Error::Changed(path) } else { error })
@@ -339,8 +301,10 @@ impl Build {
         cache.save(store)?;
         let mut dirty = vec![false; graph.artifact_count()];
         for ((at, artifact), (object, stamp)) in doubtful.into_iter().zip(hashed) {
-            dirty[artifact.index()] = std::mem::replace(&mut state.objects[artifact.index()], object) != object;
-            self.changed |= dirty[artifact.index()] | (std::mem::replace(&mut state.source_stamps[at], stamp) != stamp);
+            dirty[artifact.index()] = state.objects[artifact.index()] != object;
+            self.changed |= dirty[artifact.index()] || state.source_stamps[at] != stamp;
+            state.objects[artifact.index()] = object;
+            state.source_stamps[at] = stamp;
         }
         Ok(dirty)
     }

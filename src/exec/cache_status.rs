@@ -1,17 +1,17 @@
 //! What the cache says of a graph as its sources are now, without running anything.
 
 use super::journal::{Fate, Log};
-use super::overlay::overlay;
-use super::{Build, Engine, Saved};
-use crate::action::cache;
+use super::lookup::Cache;
+use super::trees::make_tree;
+use super::{Build, Engine, Materials, Saved, Verify};
 use crate::action::job::Job;
-use crate::graph::{Producer, StepKind, Survey};
-use crate::store::{self, Area, Digest};
+use crate::graph::{Producer, Step, Survey};
+use crate::store::{self, Digest, Object};
 
-/// In order of rank: a target stands as the worst of the steps that it needs.
+/// From best to worst. A target has the worst status of the steps that it needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
-    /// The cache holds a successful result for its present key.
+pub enum CacheStatus {
+    /// The cache holds a successful result for its present inputs.
     Passed,
     Unbuilt,
     /// It failed in the workspace's last build, under its present key. Failures are kept no longer than that.
@@ -25,56 +25,59 @@ pub fn failed_keys(saved: &Saved, log: &Log) -> Vec<Digest> {
 }
 
 impl Build {
-    /// The standing of each requested target.
-    pub fn standings(mut self, engine: &Engine, survey: &Survey, failed: &[Digest]) -> store::Result<Vec<Standing>> {
-        self.hash_sources(&engine.store, survey, false)?;
-        let (graph, store) = (self.graph, &*engine.store);
+    /// The status of each requested target.
+    pub fn cache_statuses(
+        mut self,
+        engine: &Engine,
+        survey: &Survey,
+        failed: &[Digest],
+    ) -> store::Result<Vec<CacheStatus>> {
+        self.hash_sources(&engine.store, survey, Verify::Stamps)?;
+        let graph = self.graph;
         let materials = self.materials(&engine.store);
-        let mut standings: Vec<Standing> = Vec::with_capacity(graph.steps.len());
+        let mut by_step: Vec<CacheStatus> = Vec::with_capacity(graph.steps.len());
         for step in graph.steps {
-            let below = graph.dependencies(step).map(|needed| standings[needed.index()]).max();
-            if let Some(below) = below.filter(|below| *below != Standing::Passed) {
-                standings.push(below);
-                continue;
+            let outputs = match graph.dependencies(step).map(|needed| by_step[needed.index()]).max() {
+                None | Some(CacheStatus::Passed) => self.cached_outputs(step, engine, &materials, failed),
+                Some(worse) => Err(worse),
+            };
+            by_step.push(outputs.as_ref().err().copied().unwrap_or(CacheStatus::Passed));
+            if let Ok(outputs) = outputs {
+                self.state.objects[step.outputs()].copy_from_slice(&outputs);
             }
-            let inputs: Vec<_> =
-                graph.inputs(step).map(|edge| (graph.text(edge.path), self.object(edge.artifact))).collect();
-            let tree = match step.kind() {
-                StepKind::Action => None,
-                StepKind::Tree => Some(store.put_stage(&inputs)),
-                kind => {
-                    let layers = Vec::from_iter(inputs.iter().map(|input| input.1));
-                    Some(overlay(&layers, kind == StepKind::DisjointOverlay, "", &materials, store))
-                }
-            };
-            let outputs = match tree {
-                Some(Ok(tree)) => Ok(vec![tree]),
-                Some(Err(store::Error::Refused(_))) => Err(Standing::Failed),
-                Some(Err(_)) => Err(Standing::Unbuilt),
-                None => {
-                    let key = engine.key(&Job::new(&graph, step, inputs, None));
-                    let mut entries = cache::read(&store.path(Area::Actions, &key)).into_iter();
-                    let hit = entries.find(|entry| {
-                        entry.outputs.len() == step.outputs().len()
-                            && engine.vouches(entry.run.isolation, &entry.run.observations).is_ok()
-                    });
-                    match hit.filter(|_| !step.no_cache()) {
-                        _ if failed.contains(&key) => Err(Standing::Failed),
-                        hit => hit.map(|entry| entry.outputs).ok_or(Standing::Unbuilt),
-                    }
-                }
-            };
-            standings.push(outputs.as_ref().map_or_else(|standing| *standing, |_| Standing::Passed));
-            outputs.into_iter().for_each(|outputs| self.state.objects[step.outputs()].copy_from_slice(&outputs));
         }
         let of_target = |target| {
             let edges = graph.artifacts(target).iter().chain(graph.runfiles(target));
-            let of_edge = edges.filter_map(|edge| match graph.producer(edge.artifact) {
-                Producer::Step(step) => Some(standings[step.index()]),
+            let of_edges = edges.filter_map(|edge| match graph.producer(edge.artifact) {
+                Producer::Step(step) => Some(by_step[step.index()]),
                 _ => None,
             });
-            of_edge.max().unwrap_or(Standing::Passed)
+            of_edges.max().unwrap_or(CacheStatus::Passed)
         };
         Ok(graph.requested.iter().map(of_target).collect())
+    }
+
+    fn cached_outputs(
+        &self,
+        step: &Step,
+        engine: &Engine,
+        materials: &Materials,
+        failed: &[Digest],
+    ) -> Result<Vec<Object>, CacheStatus> {
+        let inputs = self.state.inputs(&self.graph, step);
+        if !step.is_action() {
+            return match make_tree(step.kind(), &inputs, engine, materials) {
+                Ok(tree) => Ok(vec![tree]),
+                Err(store::Error::Refused(_)) => Err(CacheStatus::Failed),
+                Err(_) => Err(CacheStatus::Unbuilt),
+            };
+        }
+        let job = Job::new(&self.graph, step, inputs, None);
+        let lookup =
+            Cache { engine, blobs: materials, verify: Verify::Stamps }.look_up(&job, &engine.salt_for(&job), None);
+        if failed.contains(&lookup.declared_key) {
+            return Err(CacheStatus::Failed);
+        }
+        lookup.found.map(|found| found.entry.outputs).map_err(|_| CacheStatus::Unbuilt)
     }
 }

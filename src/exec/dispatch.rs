@@ -1,172 +1,185 @@
 //! Getting the outputs of one step with the help of servers, or finding that it has to run here.
 
+use super::Report;
 use super::journal::Fate;
-use super::perform::{Performer, Report, Search, Task, Venue};
+use super::lookup::{Basis, Found, Lookup};
+use super::runner::{Location, StepRunner, Task};
 use crate::action::cache::{self, Entry, Miss, Run};
-use crate::action::isolation::Isolation;
 use crate::action::job::{Job, RunError};
 use crate::remote::settings::Versus;
-use crate::remote::{self, Answer, Endpoint, Fault, Remote};
-use crate::store::{self, Object};
+use crate::remote::{self, Answer, Endpoint, Fault, Offered, Remote};
+use crate::store::{self, Digest, Object};
 
 pub(super) enum Dispatched {
     Done(Report),
     /// The action has to run on this machine, where its inputs now are.
-    Here(Search),
+    Here(Lookup),
 }
 
-/// A server's results stand under keys of their own, so no sandbox of this machine is ever served with one.
-const REMOTE_ISOLATION: u32 = Isolation::STRONGEST.0;
-
-/// A success that a server had in its cache.
+/// The entry for a success that an executor had in its cache.
 fn entry_of(Answer { outcome, seconds, .. }: Answer) -> Result<Entry, Miss> {
     let run = Run {
         observations: Object::default(),
         stdout: outcome.stdout,
         stderr: outcome.stderr,
         seconds: seconds.unwrap_or_default(),
-        isolation: REMOTE_ISOLATION,
+        isolation: Run::ON_SERVER,
     };
-    Ok(Entry { run, outputs: outcome.outputs.map_err(|_| Miss::Lost)? })
+    Ok(Entry { run, outputs: outcome.outputs.map_err(|_| Miss::Lost)?, reads: None })
 }
 
-impl Performer<'_> {
+impl StepRunner<'_> {
     pub fn dispatch(&self, mut task: Task) -> Result<Dispatched, RunError> {
         let step = self.graph.step(task.id);
         let Some(remote) = self.engine.remote.as_deref().filter(|_| step.is_action()) else {
-            return self.perform(task, None).map(Dispatched::Done);
+            return self.run_here(task, None).map(Dispatched::Done);
         };
+        let start = self.began.elapsed();
         let job = self.job(&mut task);
-        if let Some(executor) = remote.executor(&job) {
-            let problem = match self.perform_at(remote, executor, &task, &job) {
-                Ok(report) => return Ok(Dispatched::Done(report)),
-                Err(remote::Error::Store(store::Error::Refused(problem))) => Some(problem),
-                Err(error @ remote::Error::Fault(Fault::Down(_))) if executor.is_given_up() => {
-                    if remote.falls_back(executor, &error) {
-                        None
-                    } else {
-                        let help =
-                            "check the address and the server, or pass --remote-fallback to run its actions here";
-                        return Err(RunError::Environment(format!("{error}\n  = help: {help}")));
-                    }
-                }
-                Err(error @ (remote::Error::Store(_) | remote::Error::Fault(Fault::Cancelled | Fault::Down(_)))) => {
-                    return Err(error.into());
-                }
-                Err(error) => Some(format!("the server cannot run it: {error}")),
-            };
-            if let Some(problem) = problem {
-                let mut report = Report::refused(task.id, self.engine.key(&job), problem);
-                report.visit.server = Some(executor.address().to_string());
-                return Ok(Dispatched::Done(report));
-            }
+        if let Some(executor) = remote.executor(&job)
+            && let Some(report) = self.try_executor(remote, executor, &mut task, &job)?
+        {
+            return Ok(Dispatched::Done(report));
         }
-        let mut search = self.search(&task, &job, &self.salt);
+        let mut lookup = self.look_up(&mut task, &job, &self.salt);
         if remote.settings().versus.is_some() {
-            self.search_versus(remote, &task, &job, &mut search)?;
-        } else if search.cacheable {
-            self.search_shared(remote, &job, &mut search)?;
+            self.look_up_versus(remote, &job, &mut lookup)?;
+        } else if lookup.cacheable {
+            self.exchange_with_shared(remote, &job, &mut lookup)?;
         }
-        if let Some(report) = self.hit(&task, &search) {
+        if let Some(report) = self.hit(task.id, &lookup, start) {
             return Ok(Dispatched::Done(report));
         }
         remote.gather(&job.inputs.iter().map(|input| input.1).collect::<Vec<_>>(), self.materials)?;
-        Ok(Dispatched::Here(search))
+        Ok(Dispatched::Here(lookup))
     }
 
-    fn holds(&self, run: &Run) -> Result<(), Miss> {
-        self.engine.vouches(run.isolation, &run.observations)
+    /// Gives `None` if `executor` is down and its actions are to run here.
+    fn try_executor(
+        &self,
+        remote: &Remote,
+        executor: &Endpoint,
+        task: &mut Task,
+        job: &Job,
+    ) -> Result<Option<Report>, RunError> {
+        let problem = match self.run_at(remote, executor, task, job) {
+            Ok(report) => return Ok(Some(report)),
+            Err(remote::Error::Store(store::Error::Refused(problem))) => problem,
+            Err(error @ remote::Error::Fault(Fault::Down(_))) if executor.is_given_up() => {
+                if remote.falls_back(executor, &error) {
+                    return Ok(None);
+                }
+                let help = "check the address and the server, or pass --remote-fallback to run its actions here";
+                return Err(RunError::Environment(format!("{error}\n  = help: {help}")));
+            }
+            Err(error @ (remote::Error::Store(_) | remote::Error::Fault(Fault::Cancelled | Fault::Down(_)))) => {
+                return Err(error.into());
+            }
+            Err(error) => format!("the server cannot run it: {error}"),
+        };
+        let mut report = Report::refused(task.id, cache::declared_key(&executor.salt, job), problem);
+        report.visit.server = Some(executor.address().to_string());
+        Ok(Some(report))
     }
 
     /// Fills a miss of the local cache from the shared one, or offers that one a hit.
-    fn search_shared(&self, remote: &Remote, job: &Job, search: &mut Search) -> remote::Result<()> {
-        match &search.found {
-            Ok(entry) if self.offering || !search.is_unchanged() => remote.share(search.key, entry.clone(), false),
-            Ok(_) => {}
-            Err(_) => {
-                let found = remote.find_shared(None, &search.key, job, |run| self.holds(run))?;
-                self.adopt(search, found, remote.settings().cache.iter().map(ToString::to_string).collect())?;
+    fn exchange_with_shared(&self, remote: &Remote, job: &Job, lookup: &mut Lookup) -> remote::Result<()> {
+        if let Ok(found) = &lookup.found {
+            if found.basis != Basis::LastBuild {
+                found
+                    .keys(lookup.declared_key)
+                    .each()
+                    .for_each(|key| remote.share(key, found.entry.clone(), Offered::Old));
             }
+            return Ok(());
+        }
+        let Some(server) = remote.settings().cache.as_ref().map(ToString::to_string) else { return Ok(()) };
+        let cache = self.cache();
+        let holds = |run: &Run| cache.conditions_hold(run, job);
+        let declared = remote.find_shared(None, &[lookup.declared_key], job, |_| true, holds)?;
+        self.adopt(job, lookup, declared, Basis::DeclaredKey, &server)?;
+        let weak_keys = cache.weak_keys(job, &self.salt);
+        if lookup.found.is_err() && !weak_keys.is_empty() {
+            let by_read_set = remote.find_shared(None, &weak_keys, job, cache.matcher(job), holds)?;
+            self.adopt(job, lookup, by_read_set, Basis::ReadSet, &server)?;
         }
         Ok(())
     }
 
-    /// Takes what the server at `place` had for a miss into the local cache.
-    fn adopt(&self, search: &mut Search, found: Result<Entry, Miss>, place: String) -> store::Result<()> {
-        match found {
+    /// Takes what `server` had for a miss into the local cache.
+    fn adopt(
+        &self,
+        job: &Job,
+        lookup: &mut Lookup,
+        answer: Result<Entry, Miss>,
+        basis: Basis,
+        server: &str,
+    ) -> store::Result<()> {
+        match answer {
             Ok(entry) => {
-                cache::insert(&self.engine.store, &search.key, &entry, &search.older)?;
-                (search.found, search.server) = (Ok(entry), Some(place));
+                let weak_key = self.cache().keys(job, &lookup.salt, &lookup.declared_key, &entry).weak;
+                let found = Found { entry, basis, weak_key, server: Some(server.to_owned()) };
+                self.cache().insert(found.keys(lookup.declared_key), &found.entry)?;
+                lookup.found = Ok(found);
             }
-            Err(miss) if matches!(search.found, Err(Miss::Unknown)) => search.found = Err(miss),
+            Err(miss) if matches!(lookup.found, Err(Miss::Unknown)) => lookup.found = Err(miss),
             Err(_) => {}
         }
         Ok(())
     }
 
-    /// Puts in the place of what `search` found the result that `rebuild --vs` is to compare with. Nothing is kept of
-    /// such a build, since its actions are given the outputs of another place.
-    fn search_versus(&self, remote: &Remote, task: &Task, job: &Job, search: &mut Search) -> remote::Result<()> {
-        if !std::mem::take(&mut search.cacheable) {
+    /// Replaces what `lookup` found by the result that `rebuild --vs` is to compare with. Nothing is kept of such a
+    /// build, since its actions are given the outputs of another executor.
+    fn look_up_versus(&self, remote: &Remote, job: &Job, lookup: &mut Lookup) -> remote::Result<()> {
+        if !std::mem::take(&mut lookup.cacheable) {
             return Ok(());
         }
-        search.own = false;
-        search.found = match remote.versus() {
-            None => self.search(task, job, &self.salt).found,
-            Some(server) => match remote.errand(server, job, self.materials)?.look_up()? {
+        let entry = match remote.versus() {
+            None => self.cache().look_up(job, &self.salt, None).found.map(|found| found.entry),
+            Some(server) => match remote.submission(server, job, self.materials)?.look_up()? {
                 Some(answer) => entry_of(answer),
-                // It is to be seen what another host or sandbox makes, so any entry will do.
-                None => remote.find_shared(Some(server), &cache::declared_key(&self.salt, job), job, |_| Ok(()))?,
+                // The question is what another host or sandbox makes, so any entry will do.
+                None => {
+                    let key = cache::declared_key(&self.salt, job);
+                    remote.find_shared(Some(server), &[key], job, |_| true, |_| Ok(()))?
+                }
             },
         };
+        let basis = Basis::OtherExecutor;
+        lookup.found = entry.map(|entry| Found { entry, basis, weak_key: Digest::default(), server: None });
         Ok(())
     }
 
     /// Does all of an action through `executor`.
-    fn perform_at(&self, remote: &Remote, executor: &Endpoint, task: &Task, job: &Job) -> remote::Result<Report> {
-        let (mut search, place) = (self.search(task, job, &executor.salt), executor.address().as_str());
-        if let Some(report) = self.hit(task, &search) {
+    fn run_at(&self, remote: &Remote, executor: &Endpoint, task: &mut Task, job: &Job) -> remote::Result<Report> {
+        let start = self.began.elapsed();
+        let address = executor.address().as_str();
+        let mut lookup = self.look_up(task, job, &executor.salt);
+        if let Some(report) = self.hit(task.id, &lookup, start) {
             return Ok(report);
         }
-        let mut errand = remote.errand(executor, job, self.materials)?;
-        if remote
-            .settings()
-            .versus
-            .as_ref()
-            .is_some_and(|versus| !matches!(versus, Versus::Server(at) if at == executor.address()))
-        {
-            self.search_versus(remote, task, job, &mut search)?;
-        } else if search.cacheable && search.found.is_err() {
-            let found = errand.look_up()?.ok_or(if errand.is_stale() { Miss::Lost } else { Miss::Unknown });
-            self.adopt(&mut search, found.and_then(entry_of), place.to_owned())?;
-            if let Some(report) = self.hit(task, &search) {
+        let mut submission = remote.submission(executor, job, self.materials)?;
+        let is_elsewhere = |versus: &Versus| !matches!(versus, Versus::Server(at) if at == executor.address());
+        if remote.settings().versus.as_ref().is_some_and(is_elsewhere) {
+            self.look_up_versus(remote, job, &mut lookup)?;
+        } else if lookup.cacheable && lookup.found.is_err() {
+            let answer = submission.look_up()?.ok_or(if submission.is_stale() { Miss::Lost } else { Miss::Unknown });
+            self.adopt(job, &mut lookup, answer.and_then(entry_of), Basis::DeclaredKey, address)?;
+            if let Some(report) = self.hit(task.id, &lookup, start) {
                 return Ok(report);
             }
         }
-        self.observer.started(task.id, Some(place));
-        let venue =
-            Venue { server: Some(place), slot: task.thread, isolation: REMOTE_ISOLATION, start: self.began.elapsed() };
-        let answer = errand.execute(search.cacheable && search.found.is_err())?;
-        let mut report = self.report(task.id, search.key, answer.outcome, venue);
+        self.observer.started(task.id, Some(address));
+        let start = self.began.elapsed();
+        let answer = submission.execute(lookup.cacheable && lookup.found.is_err())?;
+        let location = Location::Server { address, thread: task.thread };
+        let mut report = self.report(task.id, lookup.declared_key, answer.outcome, location, start);
         // The time in the server's queue says nothing of the action.
         report.record.run.seconds = answer.seconds.unwrap_or(report.record.run.seconds);
         if answer.cached {
             report.visit.fate = Fate::Cached;
         }
-        Ok(self.conclude(&search, report)?)
-    }
-
-    /// Gives the outputs of a rebuild that have the same content the same name, whichever side named them.
-    pub fn reconcile(&self, report: &mut Report) -> store::Result<()> {
-        let Some((remote, rebuilt)) = self.engine.remote.as_ref().zip(report.rebuilt.as_mut()) else { return Ok(()) };
-        for (cached, rebuilt) in report.outputs.iter_mut().zip(rebuilt) {
-            if remote.same(cached, rebuilt, self.materials)? {
-                *rebuilt = *cached;
-            } else if let [old, new] = remote.settle(&[*cached, *rebuilt], self.materials)?[..] {
-                // Both are about to be shown, to be looked at with `install-cas`.
-                (*cached, *rebuilt) = (old, new);
-            }
-        }
-        Ok(())
+        self.keep(job, &lookup, &mut report)?;
+        Ok(report)
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::state::Trust;
 use super::{Build, Engine};
@@ -11,7 +11,7 @@ use crate::base::sharded::Sharded;
 use crate::graph::{ArtifactId, ExportHit, Producer};
 use crate::repo::Toolchain;
 use crate::store::record::{Reader, Tag, Writer};
-use crate::store::{Area, Digest, Hasher, Object, Result};
+use crate::store::{Area, Digest, Hasher, Object, Result, Stat, StatCache, Store};
 
 /// The record holds the fields of [`Entry`] in their order, the conditions as two slices.
 const TAG: &Tag = b"export 1";
@@ -75,19 +75,26 @@ pub struct Export<'a> {
 pub struct TargetCache {
     engine: Arc<Engine>,
     toolchain: Arc<Toolchain>,
+    /// A digest of the running tenon.
+    program: OnceLock<Digest>,
     /// The results that have been checked or written.
     verdicts: Sharded<Digest, Verdict>,
 }
 
 impl TargetCache {
     pub fn new(engine: Arc<Engine>, toolchain: Arc<Toolchain>) -> TargetCache {
-        TargetCache { engine, toolchain, verdicts: Sharded::default() }
+        TargetCache { engine, toolchain, program: OnceLock::new(), verdicts: Sharded::default() }
     }
 
     fn path(&self, key: &Digest) -> PathBuf {
-        // A hit hides the actions behind it, which a shared cache has to be offered once.
-        let (salt, shared) = (self.engine.salt(), self.engine.shared());
-        self.engine.store.path(Area::Exports, &Hasher::new("export").digest(key).digest(&salt).digest(&shared).finish())
+        let engine = &*self.engine;
+        let mut name = Hasher::new("export 2");
+        // Another tenon may analyse the target differently.
+        name.digest(key).digest(self.program.get_or_init(|| hash_program(&engine.store))).digest(&engine.salt());
+        // A hit hides the actions behind it. A shared cache has to be offered them once, a timeout has to be tried on
+        // them, and they may have been spared by their read sets.
+        name.digest(&engine.shared_cache()).text(&format!("{:?} {:?}", engine.timeout, engine.read_sets));
+        engine.store.path(Area::Exports, &name.finish())
     }
 
     /// The result under `key`, if a build would give the same now.
@@ -109,7 +116,7 @@ impl TargetCache {
             entry
                 .conditions
                 .iter()
-                .all(|(isolation, observations)| self.engine.vouches(*isolation, observations).is_ok())
+                .all(|(isolation, observations)| self.engine.check_conditions(*isolation, observations).is_ok())
                 && (entry.toolchain.is_empty() || entry.toolchain == self.toolchain.describe())
                 && entry.implied.iter().all(|hit| self.confirms(hit))
         });
@@ -139,6 +146,15 @@ impl TargetCache {
         }
         Ok(stored)
     }
+}
+
+/// A digest of the content of the running program. If that cannot be read, it matches no earlier one.
+fn hash_program(store: &Store) -> Digest {
+    let (path, digests) = (Path::new("/proc/self/exe"), StatCache::new(store, b"program"));
+    let hashed = Stat::following(rustix::fs::CWD, path).ok().and_then(|stat| digests.hash(path, &stat).ok());
+    // Without the file the next build is slower, and no less right.
+    let _ = digests.save(store);
+    hashed.map_or_else(|| Digest::of(&fastrand::u128(..).to_ne_bytes()), |(object, _)| object.digest)
 }
 
 /// For each step, the conditions of all the actions behind it; `None` if one of them has no cacheable result.

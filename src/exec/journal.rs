@@ -2,10 +2,12 @@
 //!
 //! A build only links files that it has written anyway and lists the steps that it visited; all comparing is left to
 //! whoever asks. The folder holds the session's `graph` and `state`, the pair that the build started from as
-//! `graph.before` and `state.before`, and `visits`.
+//! `graph.before` and `state.before`, `visits`, and the `history` of the sessions that were built lately.
 
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
+
+use rayon::prelude::*;
 
 use super::session::{GRAPH, STATE};
 use super::{Saved, Session};
@@ -15,9 +17,15 @@ use crate::store::record::{Reader, Tag, Writer};
 use crate::store::{Area, Digest, Hasher, Result, Store};
 
 /// The record holds the fields of [`Log`], and of each [`Visit`], in their order; enums by their position.
-const TAG: &Tag = b"visits 1";
+const TAG: &Tag = b"visits 2";
+/// The same, with only the first six reasons for a miss.
+const FIRST_TAG: &Tag = b"visits 1";
 const VISITS: &str = "visits";
 const BEFORE: &str = ".before";
+/// The record is a slice of session keys: that of the last build, and then the distinct ones before it, latest first.
+const HISTORY_TAG: &Tag = b"recent 1";
+const HISTORY: &str = "history";
+const MOST_SESSIONS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
@@ -34,7 +42,7 @@ pub enum Fate {
 pub struct Visit {
     pub step: StepId,
     pub fate: Fate,
-    /// Of no meaning for a cached action.
+    /// For a cached action this is [`Miss::Spared`], or has no meaning.
     pub miss: Miss,
     /// The server that ran it or had its result, unless that was this machine.
     pub server: Option<String>,
@@ -76,6 +84,8 @@ impl Log {
                 Miss::Lost => (3, ""),
                 Miss::Uncacheable => (4, ""),
                 Miss::Forced => (5, ""),
+                Miss::TooSlow => (6, ""),
+                Miss::Spared => (7, ""),
             };
             record
                 .put(&visit.step)
@@ -89,7 +99,7 @@ impl Log {
     }
 
     fn decode(bytes: &[u8]) -> Option<Log> {
-        let mut record = Reader::open(TAG, bytes)?;
+        let mut record = Reader::open(TAG, bytes).or_else(|| Reader::open(FIRST_TAG, bytes))?;
         let (graph, began, seconds) = (record.get()?, record.get()?, record.get()?);
         let (config, settings, count) = (record.text()?.to_owned(), record.text()?.to_owned(), record.get::<u64>()?);
         let visit = |_| {
@@ -97,9 +107,18 @@ impl Log {
             let fate = *[Fate::Cached, Fate::Succeeded, Fate::Tolerated, Fate::Failed]
                 .get(usize::from(record.get::<u8>()?))?;
             let (miss, text) = (usize::from(record.get::<u8>()?), record.text()?.to_owned());
-            let miss = [Miss::Unknown, Miss::Host(text), Miss::Isolation, Miss::Lost, Miss::Uncacheable, Miss::Forced]
-                .into_iter()
-                .nth(miss)?;
+            let miss = [
+                Miss::Unknown,
+                Miss::Host(text),
+                Miss::Isolation,
+                Miss::Lost,
+                Miss::Uncacheable,
+                Miss::Forced,
+                Miss::TooSlow,
+                Miss::Spared,
+            ]
+            .into_iter()
+            .nth(miss)?;
             let server = Some(record.text()?).filter(|server| !server.is_empty()).map(str::to_owned);
             Some(Visit {
                 step,
@@ -114,6 +133,14 @@ impl Log {
         };
         Some(Log { graph, began, seconds, config, settings, visits: (0..count).map(visit).collect::<Option<_>>()? })
     }
+}
+
+/// The builds before the last one.
+pub struct Earlier {
+    /// The latest results of each request, latest first.
+    pub builds: Vec<Saved>,
+    /// The position of what the last build started from: the results of the same request, or else of the workspace.
+    pub start: usize,
 }
 
 pub struct Journal<'a> {
@@ -134,9 +161,24 @@ impl<'a> Journal<'a> {
         Saved::load(&self.folder, "")
     }
 
-    /// What that build started from: the last results of the same request, or else of the workspace.
-    pub fn before(&self) -> Option<Saved> {
-        Saved::load(&self.folder, BEFORE)
+    fn history(&self) -> Vec<Digest> {
+        let bytes = std::fs::read(self.folder.join(HISTORY)).unwrap_or_default();
+        Reader::open(HISTORY_TAG, &bytes).and_then(|mut record| record.vec()).unwrap_or_default()
+    }
+
+    pub fn earlier(&self) -> Earlier {
+        let history = self.history();
+        let (last, sessions) = history.split_first().map_or((None, &[][..]), |(last, rest)| (Some(last), rest));
+        // The last build has replaced its own session's files, but the journal has kept them.
+        let start = sessions.iter().position(|key| Some(key) == last).unwrap_or(0);
+        let load = |keys: &[Digest]| -> Vec<Saved> {
+            keys.par_iter().filter_map(|key| Saved::load(&Session::new(self.store, key).folder, "")).collect()
+        };
+        let mut builds = load(&sessions[..start]);
+        let position = builds.len();
+        builds.extend(Saved::load(&self.folder, BEFORE));
+        builds.extend(load(sessions.get(start + 1..).unwrap_or_default()));
+        Earlier { start: position.min(builds.len().saturating_sub(1)), builds }
     }
 
     pub fn log(&self) -> Option<Log> {
@@ -165,6 +207,15 @@ impl<'a> Journal<'a> {
     /// Call it once the session's files are in place.
     pub fn finish(&self, session: &Session, log: &Log) -> Result<()> {
         self.adopt(&session.folder, "")?;
+        let before = self.history();
+        let mut seen = foldhash::HashSet::default();
+        let distinct = before.iter().copied().filter(|key| seen.insert(*key)).take(MOST_SESSIONS);
+        let history: Vec<Digest> = [session.key].into_iter().chain(distinct).collect();
+        if history != before {
+            let mut record = Writer::new(HISTORY_TAG);
+            record.slice(&history);
+            self.store.replace(&self.folder.join(HISTORY), record)?;
+        }
         self.store.replace(&self.folder.join(VISITS), log.encode())
     }
 }

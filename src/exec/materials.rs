@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use foldhash::HashMap;
 
 use crate::graph::{ArtifactId, Graph, Producer};
-use crate::remote::{Holder, Remote};
+use crate::remote::{BlobSource, Remote};
 use crate::store::{Blobs, Digest, Error, IoContext, Kind, Object, Result, Store, copy_hashing};
 
 pub struct Materials {
@@ -44,7 +44,7 @@ impl Materials {
     }
 }
 
-impl Holder for Materials {
+impl BlobSource for Materials {
     fn holds(&self, object: &Object) -> bool {
         self.leaf(object).is_some() || self.store.has(object)
     }
@@ -62,7 +62,7 @@ impl Blobs for Materials {
         match self.remote.as_ref().filter(|_| !self.holds(object)) {
             Some(remote) => {
                 remote.fetch(&[*object], self)?;
-                self.store.copy(&remote.twin(object).unwrap_or(*object), out, destination)
+                self.store.copy(&remote.local_copy(object).unwrap_or(*object), out, destination)
             }
             None => Here(self).copy(object, out, destination),
         }

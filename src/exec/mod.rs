@@ -3,20 +3,27 @@
 mod build;
 pub mod cache_status;
 mod dispatch;
+mod engine;
 pub mod exports;
 pub mod journal;
+mod lookup;
 mod materials;
-mod overlay;
-mod perform;
 mod queue;
+mod report;
+mod runner;
 mod scheduler;
 pub mod session;
 mod slots;
 pub mod state;
+mod trees;
 
-pub use build::{Build, Engine, Observer, Options, Rerun, Verify};
+#[cfg(test)]
+mod tests;
+
+pub use build::{Build, Options, Rerun, Verify};
+pub use engine::{Engine, ReadSets};
 pub use materials::Materials;
-pub use perform::Report;
+pub use report::{Observer, Report};
 pub use session::{Saved, Session};
 pub use slots::Slots;
 pub use state::State;

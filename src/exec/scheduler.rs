@@ -4,32 +4,53 @@
 //! for servers and so can be hundreds. They hand an action that has to run here back to the queue, where it keeps
 //! its rank, and never wait for a slot themselves.
 
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::Scope;
 
-use super::Build;
 use super::dispatch::Dispatched;
 use super::journal::Fate;
-use super::perform::{Performer, Search, Task};
+use super::lookup::Lookup;
 use super::queue::{Lane, Queue};
+use super::runner::Task;
+use super::{Build, Engine, Options};
 use crate::action::job::RunError;
 use crate::base::lock;
 use crate::graph::StepId;
 use crate::store::Error::{Changed, Lost};
 
-/// By lane. Only what is used of it is ever backed by memory.
+/// By lane. Only what is used of a stack is ever backed by memory.
 const STACK_BYTES: [usize; 2] = [16 << 20, 4 << 20];
 
+/// Does one task in a lane. It is given what the caches said, if the remote lane has handed the task over.
+pub(super) type Work<'a> = &'a (dyn Fn(Lane, Task, Option<Lookup>) -> Result<Dispatched, RunError> + Sync);
+
+/// The threads of one lane that have no step.
+#[derive(Clone, Copy, Default)]
+struct Idle {
+    /// They wait, and have not been woken.
+    asleep: usize,
+    /// They have been started or woken, and are about to look at the queue.
+    waking: usize,
+}
+
+impl Idle {
+    /// Notes that a thread has started or woken. A spurious wake-up may use another thread's notification; the counts
+    /// still balance.
+    fn thread_is_awake(&mut self) {
+        if self.waking > 0 { self.waking -= 1 } else { self.asleep -= 1 }
+    }
+}
+
 /// What the threads share, under one lock.
-struct Board<'a> {
+struct Shared<'a> {
     build: &'a mut Build,
     queue: Queue,
     /// What the caches said of the actions that were handed to the local lane.
-    handed: foldhash::HashMap<StepId, Search>,
+    handed_over: foldhash::HashMap<StepId, Lookup>,
     running: usize,
-    /// By lane: the threads that wait and have not been woken, and those that are about to look at the queue.
-    asleep: [usize; 2],
-    coming: [usize; 2],
+    /// By lane.
+    idle: [Idle; 2],
     /// How many threads the remote lane has, and may have.
     remote_threads: usize,
     remote_limit: usize,
@@ -37,41 +58,44 @@ struct Board<'a> {
     error: Option<RunError>,
 }
 
-impl Board<'_> {
-    /// Notes that a thread has started or woken. One that woke by itself may pass for another, which then passes for it.
-    fn arrive(&mut self, lane: Lane) {
-        let counts = if self.coming[lane as usize] > 0 { &mut self.coming } else { &mut self.asleep };
-        counts[lane as usize] -= 1;
+impl Shared<'_> {
+    fn is_over(&self) -> bool {
+        self.stopped || self.running + self.queue.ready(Lane::Local) + self.queue.ready(Lane::Remote) == 0
     }
 }
 
-struct Crew<'a> {
-    performer: &'a Performer<'a>,
-    board: Mutex<Board<'a>>,
+struct Scheduler<'a> {
+    engine: &'a Engine,
+    options: &'a Options,
+    work: Work<'a>,
+    shared: Mutex<Shared<'a>>,
     /// By lane.
     wake: [Condvar; 2],
 }
 
-/// Works through `due`, which is sorted and not empty.
-pub(super) fn work(build: &mut Build, performer: &Performer, due: &[StepId]) -> Result<(), RunError> {
-    let remote_limit = performer.engine.remote.as_ref().map_or(0, |remote| remote.settings().jobs);
-    let queue =
-        Queue::new(performer.graph, &build.state, due, if remote_limit > 0 { Lane::Remote } else { Lane::Local });
-    let (handed, asleep, coming) = Default::default();
-    let board = Board {
+/// Works through the steps `due`, which are sorted. There is at least one.
+pub(super) fn run(
+    build: &mut Build,
+    due: &[StepId],
+    engine: &Engine,
+    options: &Options,
+    work: Work,
+) -> Result<(), RunError> {
+    let remote_limit = engine.remote.as_ref().map_or(0, |remote| remote.settings().jobs);
+    let first_lane = if remote_limit > 0 { Lane::Remote } else { Lane::Local };
+    let shared = Shared {
+        queue: Queue::new(&build.graph, &build.state, due, first_lane),
         build,
-        queue,
-        handed,
+        handed_over: foldhash::HashMap::default(),
         running: 0,
-        asleep,
-        coming,
+        idle: [Idle::default(); 2],
         remote_threads: 0,
         remote_limit,
         stopped: false,
         error: None,
     };
-    let scheduler = Crew { performer, board: Mutex::new(board), wake: Default::default() };
-    let threads = performer.engine.slots.jobs().min(due.len());
+    let scheduler = Scheduler { engine, options, work, shared: Mutex::new(shared), wake: Default::default() };
+    let threads = engine.slots.jobs().min(due.len());
     std::thread::scope(|scope| {
         for thread in 1..threads {
             // With fewer threads than were asked for, the build is only slower.
@@ -79,116 +103,132 @@ pub(super) fn work(build: &mut Build, performer: &Performer, due: &[StepId]) -> 
         }
         scheduler.serve(scope, Lane::Local, 0, due[0]);
     });
-    scheduler.board.into_inner().unwrap_or_else(PoisonError::into_inner).error.map_or(Ok(()), Err)
+    scheduler.shared.into_inner().unwrap_or_else(PoisonError::into_inner).error.map_or(Ok(()), Err)
 }
 
-impl Crew<'_> {
+impl<'a> Scheduler<'a> {
     fn spawn<'s>(&'s self, scope: &'s Scope<'s, '_>, lane: Lane, thread: usize, near: StepId) -> std::io::Result<()> {
         let builder = std::thread::Builder::new().stack_size(STACK_BYTES[lane as usize]);
         builder.spawn_scoped(scope, move || self.serve(scope, lane, thread, near)).map(drop)
     }
 
-    /// Sees to it that a thread is coming for each ready step, as far as there are threads.
-    fn rouse<'s>(&'s self, scope: &'s Scope<'s, '_>, board: &mut Board) {
-        for lane in [Lane::Local, Lane::Remote] {
-            let at = lane as usize;
-            while board.coming[at] < board.queue.ready(lane) && board.asleep[at] > 0 {
-                (board.asleep[at], board.coming[at]) = (board.asleep[at] - 1, board.coming[at] + 1);
-                self.wake[at].notify_one();
-            }
-        }
-        // One at a time, since the lock is held. Each new thread starts the next when it has taken a step.
-        let coming = &mut board.coming[Lane::Remote as usize];
-        if *coming == 0 && board.queue.ready(Lane::Remote) > 0 && board.remote_threads < board.remote_limit {
-            match self.spawn(scope, Lane::Remote, board.remote_threads, StepId::default()) {
-                Ok(()) => (*coming, board.remote_threads) = (1, board.remote_threads + 1),
-                Err(_) if board.remote_threads > 0 => board.remote_limit = board.remote_threads,
-                Err(cause) => self.stop(board, Some(RunError::Environment(format!("cannot start a thread: {cause}")))),
-            }
-        }
+    /// One thread's share of a build. A panic in it ends the whole build at once, with all its processes.
+    fn serve<'s>(&'s self, scope: &'s Scope<'s, '_>, lane: Lane, thread: usize, near: StepId) {
+        // Nothing but the error is used of a build that has panicked, so broken state cannot do harm.
+        let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.take_steps(scope, lane, thread, near))) else { return };
+        let message = panic.downcast_ref::<&str>().copied().or(panic.downcast_ref::<String>().map(String::as_str));
+        let mut shared = lock(&self.shared);
+        shared.error = Some(RunError::Bug(message.unwrap_or("a thread panicked").to_owned()));
+        shared.stopped = true;
+        self.engine.cancel();
+        self.wake_all(&mut shared);
     }
 
-    /// Has no further step taken. The first error stands.
-    fn stop(&self, board: &mut Board, error: Option<RunError>) {
-        // After a loss the build starts again, and has use for what the servers are working on.
-        if !matches!(error, Some(RunError::Store(Lost(_) | Changed(_)))) {
-            self.performer.engine.remote.iter().for_each(|remote| remote.halt());
-        }
-        board.stopped = true;
-        board.error = board.error.take().or(error);
-    }
-
-    /// One thread's share of a build. It starts with the steps from `near` on.
-    fn serve<'s>(&'s self, scope: &'s Scope<'s, '_>, lane: Lane, thread: usize, mut near: StepId) {
-        let (performer, graph, at) = (self.performer, self.performer.graph, lane as usize);
-        let mut board = lock(&self.board);
+    /// Takes one ready step after another, beginning with those from `near` on.
+    fn take_steps<'s>(&'s self, scope: &'s Scope<'s, '_>, lane: Lane, thread: usize, mut near: StepId) {
+        let mut shared = lock(&self.shared);
         if lane == Lane::Remote {
-            board.arrive(lane);
+            shared.idle[lane as usize].thread_is_awake();
         }
         loop {
-            if performer.engine.is_cancelled() {
-                (board.stopped, board.error) = (true, Some(RunError::Cancelled));
+            if self.engine.is_cancelled() {
+                self.stop(&mut shared, Some(RunError::Cancelled));
             }
-            let next = if board.stopped { None } else { board.queue.pop(lane, near) };
-            if !board.stopped {
-                self.rouse(scope, &mut board);
+            let next = if shared.stopped { None } else { shared.queue.pop(lane, near) };
+            if !shared.stopped {
+                self.wake_for_ready_steps(scope, &mut shared);
             }
-            let Some(id) = next else {
-                if board.stopped
-                    || board.running + board.queue.ready(Lane::Local) + board.queue.ready(Lane::Remote) == 0
-                {
-                    return self.dismiss(&mut board);
+            match next {
+                Some(id) => {
+                    near = id;
+                    shared = self.do_step(shared, lane, thread, id);
                 }
-                board.asleep[at] += 1;
-                board = self.wake[at].wait(board).unwrap_or_else(PoisonError::into_inner);
-                board.arrive(lane);
-                continue;
-            };
-            let (step, state) = (graph.step(id), &board.build.state);
-            let inputs = graph.inputs(step).map(|edge| (graph.text(edge.path), state.objects[edge.artifact.index()]));
-            let (last, outputs) = (state.records[id.index()], state.objects[step.outputs()].to_vec());
-            let task = Task { id, inputs: inputs.collect(), last, outputs, thread };
-            let search = board.handed.remove(&id);
-            board.running += 1;
-            drop(board);
-
-            let result = match lane {
-                Lane::Local => performer.perform(task, search).map(Dispatched::Done),
-                Lane::Remote => performer.dispatch(task),
-            };
-            let result = result.and_then(|done| match &done {
-                Dispatched::Done(report) => Ok(performer.observer.finished(report).map(|()| done)?),
-                Dispatched::Here(_) => Ok(done),
-            });
-
-            board = lock(&self.board);
-            board.running -= 1;
-            near = id;
-            match result {
-                Ok(Dispatched::Done(report)) => {
-                    match report.visit.fate {
-                        Fate::Failed if performer.options.keep_going => {}
-                        Fate::Failed => self.stop(&mut board, None),
-                        _ => board.queue.complete(id),
-                    }
-                    board.build.accept(report);
+                None if shared.is_over() => return self.wake_all(&mut shared),
+                None => {
+                    shared.idle[lane as usize].asleep += 1;
+                    shared = self.wake[lane as usize].wait(shared).unwrap_or_else(PoisonError::into_inner);
+                    shared.idle[lane as usize].thread_is_awake();
                 }
-                Ok(Dispatched::Here(search)) => {
-                    board.handed.insert(id, search);
-                    board.queue.push(Lane::Local, id);
-                }
-                // It was halted, for a cause that is known.
-                Err(RunError::Cancelled) if board.stopped => {}
-                Err(error) => self.stop(&mut board, Some(error)),
             }
         }
     }
 
-    /// Wakes every thread, to find that the build is over.
-    fn dismiss(&self, board: &mut Board) {
-        for (at, wake) in self.wake.iter().enumerate() {
-            if board.asleep[at] > 0 {
-                board.coming[at] += std::mem::take(&mut board.asleep[at]);
+    /// Lets go of the lock while the step is worked on.
+    fn do_step<'s>(
+        &'s self,
+        mut shared: MutexGuard<'s, Shared<'a>>,
+        lane: Lane,
+        thread: usize,
+        id: StepId,
+    ) -> MutexGuard<'s, Shared<'a>> {
+        let task = shared.build.task(id, thread);
+        let lookup = shared.handed_over.remove(&id);
+        shared.running += 1;
+        drop(shared);
+
+        let result = (self.work)(lane, task, lookup);
+
+        let mut shared = lock(&self.shared);
+        shared.running -= 1;
+        match result {
+            Ok(Dispatched::Done(report)) => {
+                match report.visit.fate {
+                    Fate::Failed if self.options.keep_going => {}
+                    Fate::Failed => self.stop(&mut shared, None),
+                    _ => shared.queue.complete(id),
+                }
+                shared.build.accept(report);
+            }
+            Ok(Dispatched::Here(lookup)) => {
+                shared.handed_over.insert(id, lookup);
+                shared.queue.push(Lane::Local, id);
+            }
+            // The step was halted because the build has stopped, for a cause that is known.
+            Err(RunError::Cancelled) if shared.stopped => {}
+            Err(error) => self.stop(&mut shared, Some(error)),
+        }
+        shared
+    }
+
+    /// Sees to it that a thread is on its way for each ready step, as far as there are threads.
+    fn wake_for_ready_steps<'s>(&'s self, scope: &'s Scope<'s, '_>, shared: &mut Shared) {
+        for lane in [Lane::Local, Lane::Remote] {
+            let idle = &mut shared.idle[lane as usize];
+            while idle.waking < shared.queue.ready(lane) && idle.asleep > 0 {
+                idle.asleep -= 1;
+                idle.waking += 1;
+                self.wake[lane as usize].notify_one();
+            }
+        }
+        // Remote threads start one at a time, since the lock is held. Each starts the next when it has taken a step.
+        let needs_thread = shared.idle[Lane::Remote as usize].waking == 0 && shared.queue.ready(Lane::Remote) > 0;
+        if needs_thread && shared.remote_threads < shared.remote_limit {
+            match self.spawn(scope, Lane::Remote, shared.remote_threads, StepId::default()) {
+                Ok(()) => {
+                    shared.idle[Lane::Remote as usize].waking = 1;
+                    shared.remote_threads += 1;
+                }
+                Err(_) if shared.remote_threads > 0 => shared.remote_limit = shared.remote_threads,
+                Err(cause) => self.stop(shared, Some(RunError::Environment(format!("cannot start a thread: {cause}")))),
+            }
+        }
+    }
+
+    /// Makes sure that no further step is taken. The first error is the one that is kept.
+    fn stop(&self, shared: &mut Shared, error: Option<RunError>) {
+        // After a loss the build starts again, and has use for what the servers are working on.
+        if !matches!(error, Some(RunError::Store(Lost(_) | Changed(_)))) {
+            self.engine.remote.iter().for_each(|remote| remote.halt());
+        }
+        shared.stopped = true;
+        shared.error = shared.error.take().or(error);
+    }
+
+    /// Wakes every thread, so that it finds that the build is over.
+    fn wake_all(&self, shared: &mut Shared) {
+        for (idle, wake) in shared.idle.iter_mut().zip(&self.wake) {
+            if idle.asleep > 0 {
+                idle.waking += std::mem::take(&mut idle.asleep);
                 wake.notify_all();
             }
         }

@@ -29,13 +29,14 @@ impl Saved {
 
 pub struct Session<'a> {
     store: &'a Store,
+    pub(super) key: Digest,
     pub folder: PathBuf,
 }
 
 impl<'a> Session<'a> {
     /// `key` must cover all that analysis depends on and does not record in the graph.
     pub fn new(store: &'a Store, key: &Digest) -> Session<'a> {
-        Session { store, folder: store.path(Area::Sessions, key) }
+        Session { store, key: *key, folder: store.path(Area::Sessions, key) }
     }
 
     /// Marks the session, and so all that its results name, as used.

@@ -4,7 +4,7 @@ use std::hash::Hash;
 use std::path::Path;
 
 use bytemuck::{Pod, Zeroable};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use crate::action::cache::Run;
 use crate::graph::{Graph, Step};
@@ -12,7 +12,9 @@ use crate::store::record::{Reader, Tag, Writer, map};
 use crate::store::{Digest, Object, Stamp};
 
 /// The record holds the fields of [`State`] in their order.
-const TAG: &Tag = b"state  2";
+const TAG: &Tag = b"state  3";
+/// The same without the weak keys.
+const SECOND_TAG: &Tag = b"state  2";
 
 /// How far a step's stored outputs can be trusted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -46,12 +48,14 @@ pub struct State {
     /// Of the shared cache that all its results were offered to; zero if there is none.
     pub shared: Digest,
     pub observation_stamps: Vec<Stamp>,
-    /// What vouches for each source's object.
+    /// By source: the stamp under which its object was hashed.
     pub source_stamps: Vec<Stamp>,
     /// By artifact; zero where unknown.
     pub objects: Vec<Object>,
     /// By step.
     pub records: Vec<Record>,
+    /// By step: the weak key that its result stands under, or zero.
+    pub weak_keys: Vec<Digest>,
 }
 
 impl State {
@@ -65,14 +69,30 @@ impl State {
             source_stamps: vec![Stamp::NONE; graph.sources.len()],
             objects,
             records: vec![Record::default(); graph.steps.len()],
+            weak_keys: vec![Digest::default(); graph.steps.len()],
             ..State::default()
         }
+    }
+
+    /// The paths and objects of the inputs of `step`.
+    pub fn inputs(&self, graph: &Graph, step: &Step) -> Vec<(&'static str, Object)> {
+        graph.inputs(step).map(|edge| (graph.text(edge.path), self.objects[edge.artifact.index()])).collect()
+    }
+
+    /// The sets of host facts that the trusted results rest on, sorted.
+    pub fn distinct_observations(&self) -> Vec<Object> {
+        let trusted = self.records.iter().filter(|record| record.trust == Trust::CURRENT);
+        let distinct: HashSet<Object> = trusted.map(|record| record.run.observations).collect();
+        let mut sorted = Vec::from_iter(distinct);
+        sorted.sort_unstable();
+        sorted
     }
 
     pub fn encode(&self) -> Writer<'_> {
         let mut record = Writer::new(TAG);
         record.put(&self.graph).put(&self.salt).put(&self.shared);
         record.table(&self.observation_stamps).table(&self.source_stamps).table(&self.objects).table(&self.records);
+        record.table(&self.weak_keys);
         record
     }
 
@@ -81,8 +101,9 @@ impl State {
     }
 
     fn decode(bytes: &[u8]) -> Option<State> {
-        let mut record = Reader::open(TAG, bytes)?;
-        Some(State {
+        let is_current = bytes.starts_with(TAG);
+        let mut record = Reader::open(if is_current { TAG } else { SECOND_TAG }, bytes)?;
+        let mut state = State {
             graph: record.get()?,
             salt: record.get()?,
             shared: record.get()?,
@@ -90,18 +111,21 @@ impl State {
             source_stamps: record.vec()?,
             objects: record.vec()?,
             records: record.vec()?,
-        })
+            weak_keys: if is_current { record.vec()? } else { Vec::new() },
+        };
+        state.weak_keys.resize(state.records.len(), Digest::default());
+        Some(state)
     }
 
     /// What this state of the graph `old` says about the graph `new`: sources by path, and steps by definition.
     pub fn carry(&self, old: &Graph, new: &Graph) -> State {
         let mut state = State { salt: self.salt, shared: self.shared, ..State::empty(new) };
-        let place = |graph: &Graph, at: usize| {
+        let location = |graph: &Graph, at: usize| {
             (graph.text(graph.folders[graph.sources[at].folder as usize]), graph.text(graph.sources[at].path))
         };
-        let sources = Alignment::new([old.sources.len(), new.sources.len()], |side, at| place([old, new][side], at));
+        let sources = Alignment::new([old.sources.len(), new.sources.len()], |side, at| location([old, new][side], at));
         for (at, source) in new.sources.iter().enumerate() {
-            if let Some(before) = sources.before(at, || place(new, at))
+            if let Some(before) = sources.before(at, || location(new, at))
                 && let Some((now, then)) = source.artifact().zip(old.sources[before].artifact())
             {
                 state.objects[now.index()] = self.objects[then.index()];
@@ -120,6 +144,7 @@ impl State {
                 continue;
             };
             state.records[at] = self.records[before];
+            state.weak_keys[at] = self.weak_keys[before];
             state.objects[step.outputs()].copy_from_slice(&self.objects[old.steps[before].outputs()]);
             let mut inputs = new.inputs(step).zip(old.inputs(&old.steps[before]));
             if !inputs.all(|(now, then)| state.objects[now.artifact.index()] == self.objects[then.artifact.index()]) {
@@ -180,27 +205,32 @@ mod tests {
 
     #[test]
     fn aligning_finds_what_a_search_would() {
-        let mut random = fastrand::Rng::with_seed(7);
-        for _ in 0..5000 {
-            let tables = [(); 2].map(|()| {
-                let mut rows = Vec::from_iter((0..8).filter(|_| random.u8(..6) > 0));
-                let from = random.usize(..=rows.len());
-                let to = random.usize(from..=rows.len());
-                random.shuffle(&mut rows[from..to]);
-                rows
-            });
+        let table = || proptest::sample::subsequence(Vec::from_iter(0..8), 5..=8);
+        let reversed_part = |(mut rows, from, length): (Vec<i32>, usize, usize)| {
+            rows[from..][..length].reverse();
+            rows
+        };
+        let edited = || proptest::strategy::Strategy::prop_map((table(), 0..3usize, 0..4usize), reversed_part);
+        crate::base::property::check(5000, [edited(), edited()], |tables| {
             let alignment = Alignment::new(tables.each_ref().map(Vec::len), |side, at| tables[side][at]);
             for (at, key) in tables[1].iter().enumerate() {
                 assert_eq!(alignment.before(at, || *key), tables[0].iter().position(|old| old == key), "{tables:?}");
             }
-        }
+        });
     }
 
     #[test]
     fn fuzz_the_format() {
         let (source_stamps, objects, records) =
             (vec![Stamp::NONE; 2], vec![Object::default()], vec![Record::default()]);
-        let state = State { graph: Digest::of(b"graph"), source_stamps, objects, records, ..State::default() };
+        let state = State {
+            graph: Digest::of(b"graph"),
+            source_stamps,
+            objects,
+            records,
+            weak_keys: vec![Digest::default()],
+            ..State::default()
+        };
         crate::store::record::fuzz(&state.encode().finish(), |bytes| Some(State::decode(bytes)?.encode().finish()));
     }
 }

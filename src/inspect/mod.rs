@@ -6,5 +6,6 @@ pub mod describe;
 pub mod explain;
 pub mod forgotten;
 pub mod query;
+pub mod reads;
 pub mod schema;
 pub mod timeline;

@@ -1,5 +1,6 @@
 //! Where the time of a build went.
 
+use crate::action::cache::Miss;
 use crate::exec::Saved;
 use crate::exec::journal::{Fate, Log, Visit};
 use crate::exec::state::Trust;
@@ -8,6 +9,11 @@ use crate::graph::{Graph, StepId};
 impl Visit {
     pub fn ran(&self) -> bool {
         self.fate != Fate::Cached
+    }
+
+    /// Whether it was a cache hit thanks to its read set.
+    pub fn is_spared(&self) -> bool {
+        !self.ran() && self.miss == Miss::Spared
     }
 
     /// How long its command ran.

@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use super::Remote;
 use super::digest::RemoteDigest;
 use super::error::{Error, Fault, Result};
-use super::input_encoder::Holder;
+use super::input_encoder::BlobSource;
 use super::wire::{Role, Server};
 use crate::base::lock;
 use crate::store::{self, Blobs, Kind, Object, Tree};
@@ -27,13 +27,13 @@ struct MissingBlob {
 
 impl Remote {
     /// The object in the store that has the bytes of the foreign `object`.
-    pub fn twin(&self, object: &Object) -> Option<Object> {
+    pub fn local_copy(&self, object: &Object) -> Option<Object> {
         let digest = self.encoder.digests.downloaded.get(&object.digest)?;
-        Some(Object::new(digest, object.size(), object.kind())).filter(|twin| self.store.has(twin))
+        Some(Object::new(digest, object.size(), object.kind())).filter(|local_copy| self.store.has(local_copy))
     }
 
-    fn missing_blob(&self, object: &Object, holder: &dyn Holder) -> Option<MissingBlob> {
-        if holder.holds(object) || self.twin(object).is_some() {
+    fn missing_blob(&self, object: &Object, holder: &dyn BlobSource) -> Option<MissingBlob> {
+        if holder.holds(object) || self.local_copy(object).is_some() {
             return None;
         }
         let claim = self.encoder.digests.claimed.get(&object.digest);
@@ -76,14 +76,14 @@ impl Remote {
     }
 
     /// Downloads, in batches, whatever is not here of `objects` and of all inside them.
-    pub fn gather(&self, objects: &[Object], holder: &dyn Holder) -> store::Result<()> {
+    pub fn gather(&self, objects: &[Object], holder: &dyn BlobSource) -> store::Result<()> {
         self.fetch(&self.leaves(objects, holder, |tree| lock(&self.gathered).contains(tree))?, holder)?;
         lock(&self.gathered).extend(objects.iter().filter(|object| object.is_tree()));
         Ok(())
     }
 
     /// Downloads those blobs of `objects` that are not here. If no server has one, it is [`store::Error::Lost`].
-    pub fn fetch(&self, objects: &[Object], holder: &dyn Holder) -> store::Result<()> {
+    pub fn fetch(&self, objects: &[Object], holder: &dyn BlobSource) -> store::Result<()> {
         let missing: Vec<MissingBlob> = objects.iter().filter_map(|object| self.missing_blob(object, holder)).collect();
         let names: Vec<RemoteDigest> = missing.iter().map(|missing_blob| missing_blob.name).collect();
         self.downloads.once(&names, |mine| {
@@ -178,7 +178,7 @@ impl Remote {
     }
 
     /// Like [`Blobs::verify`], but of what is on a server it only makes sure that it is still there.
-    pub fn verify(&self, object: &Object, holder: &dyn Holder) -> store::Result<()> {
+    pub fn verify(&self, object: &Object, holder: &dyn BlobSource) -> store::Result<()> {
         let mut missing = Vec::new();
         for leaf in self.leaves(&[*object], holder, |_| false)? {
             match self.missing_blob(&leaf, holder) {
@@ -203,7 +203,7 @@ impl Remote {
     }
 
     /// Downloads `objects` whole, and returns them as they would be named had they been made here.
-    pub fn settle(&self, objects: &[Object], holder: &dyn Holder) -> store::Result<Vec<Object>> {
+    pub fn settle(&self, objects: &[Object], holder: &dyn BlobSource) -> store::Result<Vec<Object>> {
         self.gather(objects, holder)?;
         let mut trees = HashMap::default();
         objects.iter().map(|object| self.rename(object, holder, &mut trees)).collect()
@@ -212,17 +212,17 @@ impl Remote {
     fn rename(
         &self,
         object: &Object,
-        holder: &dyn Holder,
+        holder: &dyn BlobSource,
         trees: &mut HashMap<Object, Object>,
     ) -> store::Result<Object> {
         if !object.is_tree() {
             if holder.holds(object) {
                 return Ok(*object);
             }
-            let twin = self.twin(object).ok_or(store::Error::Lost(*object))?;
+            let local_copy = self.local_copy(object).ok_or(store::Error::Lost(*object))?;
             // No record names the local copy, so only this tells `gc` that it is in use.
-            self.store.touch(&self.store.path(store::Area::Blobs, &twin.digest));
-            return Ok(twin);
+            self.store.touch(&self.store.path(store::Area::Blobs, &local_copy.digest));
+            return Ok(local_copy);
         }
         if let Some(renamed) = trees.get(object) {
             return Ok(*renamed);

@@ -6,7 +6,7 @@ use tonic::Code;
 
 use super::digest::RemoteDigest;
 use super::error::{Error, Fault, Result};
-use super::input_encoder::Holder;
+use super::input_encoder::BlobSource;
 use super::once::OncePerBlob;
 use super::request::{Request, Retention};
 use super::result_reader::ResultReader;
@@ -62,7 +62,7 @@ pub struct Submission<'a> {
     remote: &'a Remote,
     endpoint: &'a Endpoint,
     job: &'a Job<'a>,
-    holder: &'a dyn Holder,
+    holder: &'a dyn BlobSource,
     request: Request<'a>,
     /// Whether the server has a cached result that is of no use.
     stale: bool,
@@ -70,11 +70,11 @@ pub struct Submission<'a> {
 
 impl Remote {
     /// Computes the digests of all inputs of `job`. Nothing of it is sent yet.
-    pub fn errand<'a>(
+    pub fn submission<'a>(
         &'a self,
         endpoint: &'a Endpoint,
         job: &'a Job<'a>,
-        holder: &'a dyn Holder,
+        holder: &'a dyn BlobSource,
     ) -> Result<Submission<'a>> {
         let request = Request::new(job, &self.platform(job), endpoint.server.capabilities()?, &self.encoder, holder)?;
         Ok(Submission { remote: self, endpoint, job, holder, request, stale: false })
@@ -168,6 +168,8 @@ impl Submission<'_> {
                 // What a worker has installed cannot be seen from here. Execution properties have to stand for it.
                 observations: Ok(Object::default()),
                 missed: Vec::new(),
+                elapsed: None,
+                uses: None,
             })
         };
         let outcome = match read() {

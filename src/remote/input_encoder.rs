@@ -15,12 +15,12 @@ use crate::base::lock;
 use crate::store::{Blobs, Error, Kind, Object, Result, Store};
 
 /// Blobs, some of which may have to be downloaded first.
-pub trait Holder: Blobs {
+pub trait BlobSource: Blobs {
     /// Whether the bytes of `object` are on this machine under its own digest.
     fn holds(&self, object: &Object) -> bool;
 }
 
-impl Holder for Store {
+impl BlobSource for Store {
     fn holds(&self, object: &Object) -> bool {
         self.has(object)
     }
@@ -107,7 +107,7 @@ impl InputEncoder {
     }
 
     /// The blob of `object` with its SHA-256 digest. For a tree, that is the store's own listing.
-    pub fn outgoing_blob(&self, object: &Object, holder: &dyn Holder) -> Result<OutgoingBlob> {
+    pub fn outgoing_blob(&self, object: &Object, holder: &dyn BlobSource) -> Result<OutgoingBlob> {
         let known = || self.digests.hashed.get(&object.digest).map(|hash| RemoteDigest { hash, size: object.size() });
         let name = match known() {
             Some(name) => name,
@@ -131,7 +131,7 @@ impl InputEncoder {
         Ok(name)
     }
 
-    pub fn tree(&self, tree: &Object, holder: &dyn Holder) -> Result<Arc<Folder>> {
+    pub fn tree(&self, tree: &Object, holder: &dyn BlobSource) -> Result<Arc<Folder>> {
         if let Some(folder) = lock(&self.folders).get(tree) {
             return Ok(folder.clone());
         }
@@ -143,7 +143,7 @@ impl InputEncoder {
     }
 
     /// What two objects have in common exactly if they have the same content, whichever hash names each.
-    pub fn identity(&self, object: &Object, holder: &dyn Holder) -> Result<(Kind, RemoteDigest)> {
+    pub fn identity(&self, object: &Object, holder: &dyn BlobSource) -> Result<(Kind, RemoteDigest)> {
         let name = if object.is_tree() {
             self.tree(object, holder)?.message.name
         } else {
@@ -157,7 +157,7 @@ impl InputEncoder {
         &self,
         inputs: &[(&str, Object)],
         folders: impl Iterator<Item = &'a str>,
-        holder: &dyn Holder,
+        holder: &dyn BlobSource,
     ) -> Result<Arc<Folder>> {
         let mut root = StagedEntry::Open(BTreeMap::new());
         for (path, object) in inputs {
@@ -174,7 +174,7 @@ impl InputEncoder {
         self.finish(&root, holder)
     }
 
-    fn finish(&self, entry: &StagedEntry, holder: &dyn Holder) -> Result<Arc<Folder>> {
+    fn finish(&self, entry: &StagedEntry, holder: &dyn BlobSource) -> Result<Arc<Folder>> {
         let entries = match entry {
             StagedEntry::Whole(tree) if tree.is_tree() => return self.tree(tree, holder),
             StagedEntry::Whole(_) => {

@@ -41,9 +41,10 @@ use tokio::sync::watch;
 use self::digest::RemoteDigest;
 pub use self::error::{Error, Fault, Result};
 pub use self::executor::{Answer, Endpoint};
-pub use self::input_encoder::Holder;
+pub use self::input_encoder::BlobSource;
 use self::input_encoder::InputEncoder;
 use self::once::OncePerBlob;
+pub use self::publisher::Offered;
 use self::publisher::{Offer, Publisher, Uploader};
 use self::settings::{Address, Settings, Versus};
 pub use self::warnings::Warn;
@@ -215,18 +216,19 @@ impl Remote {
         self.settings.fallback
     }
 
-    /// Looks for an entry whose run `holds` here in the shared cache, or in what was shared through `other`.
+    /// Looks for a `wanted` entry whose run `holds` here in the shared cache, or in what was shared through `other`.
     pub fn find_shared(
         &self,
         other: Option<&Endpoint>,
-        key: &Digest,
+        keys: &[Digest],
         job: &Job,
+        wanted: impl FnMut(&Entry) -> bool,
         holds: impl Fn(&Run) -> Result<(), Miss>,
     ) -> Result<Found, Error> {
         let Some(server) = other.map(|other| &other.server).or(self.cache.as_ref()) else {
             return Ok(Err(Miss::Unknown));
         };
-        match self.find_shelved(server, key, job, holds) {
+        match self.find_entry(server, keys, job, wanted, holds) {
             Err(error) if other.is_none() && !matches!(error, Error::Store(_) | Error::Fault(Fault::Cancelled)) => {
                 self.give_up_with_warning(server, &error);
                 Ok(Err(Miss::Unknown))
@@ -236,10 +238,10 @@ impl Remote {
     }
 
     /// Has an entry of the local cache uploaded to the shared one. See [`Offer`].
-    pub fn share(&self, key: Digest, entry: Entry, fresh: bool) {
+    pub fn share(&self, key: Digest, entry: Entry, offered: Offered) {
         let Some(publisher) = &self.publisher else { return };
         if Isolation(entry.run.isolation).traced() {
-            return publisher.offer(Offer { key, entry, fresh });
+            return publisher.offer(Offer { key, entry, offered });
         }
         let address = publisher.uploader.server.address();
         self.warnings.once(address, "untraced", || {
@@ -248,7 +250,7 @@ impl Remote {
     }
 
     /// Whether two objects have the same content, whichever hash names each.
-    pub fn same(&self, one: &Object, other: &Object, holder: &dyn Holder) -> store::Result<bool> {
+    pub fn same(&self, one: &Object, other: &Object, holder: &dyn BlobSource) -> store::Result<bool> {
         Ok(one == other || self.encoder.identity(one, holder)? == self.encoder.identity(other, holder)?)
     }
 

@@ -8,9 +8,9 @@ use foldhash::HashSet;
 
 use super::error::{Error, Fault, Result};
 use super::input_encoder::InputEncoder;
-use super::shared::{self, Blob, COMMAND, Shelved};
+use super::shared::{self, Blob, COMMAND, SharedEntry};
 use super::warnings::Warnings;
-use super::wire::{OutgoingBlob, Server};
+use super::wire::{OutgoingBlob, Purpose, Server};
 use crate::action::cache::Entry;
 use crate::base::lock;
 use crate::store::{self, Blobs, Digest, Store};
@@ -21,8 +21,15 @@ const BATCH: usize = 256;
 pub struct Offer {
     pub key: Digest,
     pub entry: Entry,
-    /// Whether the action has just run. If not, an entry that the server has for the same host is left as it is.
-    pub fresh: bool,
+    pub offered: Offered,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Offered {
+    /// The action has just run, so its entry replaces one that the server has for the same conditions.
+    Fresh,
+    /// The entry is from the local cache, and leaves such a one as it is.
+    Old,
 }
 
 pub struct Uploader {
@@ -93,15 +100,16 @@ impl Uploader {
             let why = format!("the remote cache {} accepts no results (--remote-cache-read-only)", server.address());
             return Err(server.close(Fault::Down(why.into())).into());
         }
-        // Two machines may change a shelf at once. One entry is then lost, which costs a miss.
+        // Two machines may change a list at once. One entry is then lost, which costs a miss.
         let actions: Vec<OutgoingBlob> = offers.iter().map(|offer| shared::action(&offer.key)).collect();
-        let found = server.results(&actions.iter().map(|action| action.name).collect::<Vec<_>>())?;
-        let mut shelves = Vec::new();
+        let found =
+            server.results(&actions.iter().map(|action| action.name).collect::<Vec<_>>(), Purpose::default())?;
+        let mut lists = Vec::new();
         for ((offer, action), found) in offers.iter().zip(actions).zip(found) {
             let mut entries = shared::read(server, found)?;
-            let conditions = |entry: &Entry| (entry.run.isolation, entry.run.observations);
+            let conditions = |entry: &Entry| (entry.run.isolation, entry.run.observations, entry.reads.clone());
             let same = entries.iter().position(|old| conditions(&old.entry) == conditions(&offer.entry));
-            if same.is_some() && !offer.fresh {
+            if same.is_some() && offer.offered == Offered::Old {
                 continue;
             }
             // An entry that came from the server, or whose blobs were collected since, cannot be sent.
@@ -109,27 +117,26 @@ impl Uploader {
             same.map(|at| entries.remove(at));
             entries.insert(0, new);
             outgoing.extend([action.clone(), COMMAND.clone()]);
-            shelves.push((action.name, entries, outgoing));
+            lists.push((action.name, entries, outgoing));
         }
-        // A server may refuse a shelf because the blobs of its older entries are gone. It then gets the new one alone.
-        while !shelves.is_empty() {
+        // A server may refuse a list because the blobs of its older entries are gone. It then gets the new one alone.
+        while !lists.is_empty() {
             let mut results = Vec::new();
-            for (action, entries, outgoing) in &mut shelves {
-                let (result, shelf) = shared::write(entries);
-                outgoing.push(shelf);
+            for (action, entries, outgoing) in &mut lists {
+                let (result, list) = shared::write(entries);
+                outgoing.push(list);
                 results.push((*action, result));
             }
-            let all: Vec<OutgoingBlob> = shelves.iter().flat_map(|shelf| shelf.2.iter().cloned()).collect();
+            let all: Vec<OutgoingBlob> = lists.iter().flat_map(|list| list.2.iter().cloned()).collect();
             if server.provide(&all, &*self.store).is_err() {
                 // One blob that is too large, or damaged, must not keep the others from being shared.
                 let provide = |outgoing: &[OutgoingBlob]| {
                     server.provide(outgoing, &*self.store).inspect_err(|error| self.complain(error))
                 };
-                (shelves, results) =
-                    shelves.into_iter().zip(results).filter(|(shelf, _)| provide(&shelf.2).is_ok()).unzip();
+                (lists, results) = lists.into_iter().zip(results).filter(|(list, _)| provide(&list.2).is_ok()).unzip();
             }
             let mut verdicts = server.store_results(&results)?.into_iter();
-            shelves.retain_mut(|(_, entries, _)| match verdicts.next() {
+            lists.retain_mut(|(_, entries, _)| match verdicts.next() {
                 Some(Err(Fault::Refused(_))) if entries.len() > 1 => {
                     entries.truncate(1);
                     true
@@ -144,7 +151,7 @@ impl Uploader {
     }
 
     /// `entry` with all its blobs.
-    fn pack(&self, entry: &Entry) -> store::Result<(Shelved, Vec<OutgoingBlob>)> {
+    fn pack(&self, entry: &Entry) -> store::Result<(SharedEntry, Vec<OutgoingBlob>)> {
         let (mut pending, mut seen) = (entry.objects().collect::<Vec<_>>(), HashSet::default());
         let (mut blobs, mut outgoing) = (Vec::new(), Vec::new());
         while let Some(object) = pending.pop() {
@@ -161,6 +168,6 @@ impl Uploader {
             blobs.push(Blob { object, hash: outgoing_blob.name.hash });
             outgoing.push(outgoing_blob);
         }
-        Ok((Shelved { entry: entry.clone(), blobs }, outgoing))
+        Ok((SharedEntry { entry: entry.clone(), blobs }, outgoing))
     }
 }

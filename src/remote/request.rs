@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bazel_remote_apis::google::protobuf;
 use prost::Message;
 
-use super::input_encoder::{Folder, Holder, InputEncoder};
+use super::input_encoder::{BlobSource, Folder, InputEncoder};
 use super::proto;
 use super::wire::{Capabilities, OutgoingBlob};
 use crate::action::job::Job;
@@ -49,7 +49,7 @@ impl<'a> Request<'a> {
         properties: &BTreeMap<&str, &str>,
         server: &Capabilities,
         encoder: &InputEncoder,
-        holder: &dyn Holder,
+        holder: &dyn BlobSource,
     ) -> Result<Request<'a>> {
         let is_folder = |path: &str| job.output_folders.contains(&path);
         let nested = |path: &str| job.output_folders.iter().any(|folder| relative(folder, path).is_some());

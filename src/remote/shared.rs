@@ -1,8 +1,8 @@
 //! The shared cache: entries of the local action cache, kept in a server's action cache.
 //!
-//! The protocol has one result for an action, and tenon has an entry for each state of the host. So each declared key
-//! becomes an action that is never run, and its result's stdout is a *shelf* of entries. The result also lists the
-//! entries' blobs as its files, so that the server keeps them as long as it, and drops it when they are gone.
+//! The protocol has one result for an action, and tenon has several entries for a key. So each declared key and each
+//! weak key becomes an action that is never run, and its result's stdout is the list of entries. The result also lists
+//! the entries' blobs as its files, so that the server keeps them as long as it, and drops it when they are gone.
 
 use std::sync::LazyLock;
 
@@ -20,21 +20,22 @@ use crate::base::path;
 use crate::store::record::{Reader, Tag, Writer};
 use crate::store::{self, Blobs, Digest, Kind, Object};
 
-/// A shelf is a run of records, newest first, each a [`Run`], a slice of the outputs and a slice of [`Blob`].
-const TAG: &Tag = b"shelf  1";
-/// How many kinds of host one action is kept for.
-const MOST_ENTRIES: usize = 8;
-/// These two keep a result well within gRPC's limit on a message. Blobs that are not listed are only evicted sooner.
+/// The list is a run of records, newest first, each an [`Entry`] and a slice of [`Blob`].
+const TAG: &Tag = b"shelf  2";
+/// The same, with entries that have no read set.
+const FIRST_TAG: &Tag = b"shelf  1";
+/// How many kinds of host, or versions of what it reads, one action is kept for.
+const MOST_ENTRIES: usize = 16;
+/// This keeps a result well within gRPC's limit on a message. Blobs that are not listed are only evicted sooner.
 const MOST_LISTED: usize = 10_000;
-const LARGEST_INLINE: usize = 64 << 10;
 
-/// Of all the actions that stand for keys. Its version is that of the way in which keys and shelves are used.
+/// Of all the actions that stand for keys. Its version is that of the way in which keys and lists are used.
 pub static COMMAND: LazyLock<OutgoingBlob> = LazyLock::new(|| {
     let arguments = vec!["false".to_owned(), "tenon shared cache 1".to_owned()];
     OutgoingBlob::of(proto::Command { arguments, ..Default::default() }.encode_to_vec())
 });
 
-/// The action that stands for a declared key.
+/// The action that stands for a key.
 pub fn action(key: &Digest) -> OutgoingBlob {
     let action = proto::Action {
         command_digest: Some(COMMAND.name.encode()),
@@ -59,14 +60,14 @@ impl Blob {
     }
 }
 
-pub struct Shelved {
+pub struct SharedEntry {
     pub entry: Entry,
     /// All that the entry names, and all inside that, but for empty files.
     pub blobs: Vec<Blob>,
 }
 
-/// The entries of `result`. A shelf that is gone or damaged has none.
-pub fn read(server: &Server, result: Option<proto::ActionResult>) -> Result<Vec<Shelved>> {
+/// The entries of `result`. A list that is gone or damaged has none.
+pub fn read(server: &Server, result: Option<proto::ActionResult>) -> Result<Vec<SharedEntry>> {
     let Some(result) = result else { return Ok(Vec::new()) };
     let bytes = match RemoteDigest::decode(result.stdout_digest.as_ref())
         .filter(|name| *name != RemoteDigest::of(&result.stdout_raw))
@@ -77,23 +78,25 @@ pub fn read(server: &Server, result: Option<proto::ActionResult>) -> Result<Vec<
             other => other?,
         },
     };
-    let entry = |mut record: Reader| {
-        Some(Shelved { entry: Entry { run: record.get()?, outputs: record.vec()? }, blobs: record.vec()? })
+    let read_all = |tag: &Tag, read_entry: fn(&mut Reader) -> Option<Entry>| {
+        let read = move |mut record| Some(SharedEntry { entry: read_entry(&mut record)?, blobs: record.vec()? });
+        Reader::all(tag, &bytes).into_iter().filter_map(read)
     };
-    Ok(Reader::all(TAG, &bytes).into_iter().filter_map(entry).take(MOST_ENTRIES).collect())
+    Ok(read_all(TAG, Entry::read).chain(read_all(FIRST_TAG, Entry::read_first_version)).take(MOST_ENTRIES).collect())
 }
 
-/// The first few of `entries` as a result, and the shelf that has to be uploaded with it.
-pub fn write(entries: &[Shelved]) -> (proto::ActionResult, OutgoingBlob) {
+/// The first few of `entries` as a result, and the list that has to be uploaded with it.
+pub fn write(entries: &[SharedEntry]) -> (proto::ActionResult, OutgoingBlob) {
     let entries = &entries[..entries.len().min(MOST_ENTRIES)];
-    let encode = |shelved: &Shelved| {
+    let encode = |shared: &SharedEntry| {
         let mut record = Writer::new(TAG);
-        record.put(&shelved.entry.run).slice(&shelved.entry.outputs).slice(&shelved.blobs);
+        shared.entry.write(&mut record);
+        record.slice(&shared.blobs);
         record.finish()
     };
     let bytes: Vec<u8> = entries.iter().flat_map(encode).collect();
     let mut seen = HashSet::default();
-    let names = entries.iter().flat_map(|shelved| &shelved.blobs).map(Blob::name).filter(|name| seen.insert(*name));
+    let names = entries.iter().flat_map(|shared| &shared.blobs).map(Blob::name).filter(|name| seen.insert(*name));
     let file = |(at, name): (usize, RemoteDigest)| proto::OutputFile {
         path: format!("{at:04}"),
         digest: Some(name.encode()),
@@ -101,7 +104,6 @@ pub fn write(entries: &[Shelved]) -> (proto::ActionResult, OutgoingBlob) {
     };
     let result = proto::ActionResult {
         output_files: names.take(MOST_LISTED).enumerate().map(file).collect(),
-        stdout_raw: if bytes.len() <= LARGEST_INLINE { bytes.clone() } else { Vec::new() },
         stdout_digest: Some(RemoteDigest::of(&bytes).encode()),
         ..Default::default()
     };
@@ -109,28 +111,39 @@ pub fn write(entries: &[Shelved]) -> (proto::ActionResult, OutgoingBlob) {
 }
 
 impl Remote {
-    /// The newest entry that `server` has under `key` whose run `holds` here, or what is wrong with the newest.
-    pub(super) fn find_shelved(
+    /// The newest entry that `server` has under one of `keys` that is `wanted` and whose run `holds` here, or what is
+    /// wrong with the newest wanted one. All keys are asked for in one round trip.
+    pub(super) fn find_entry(
         &self,
         server: &Server,
-        key: &Digest,
+        keys: &[Digest],
         job: &Job,
+        mut wanted: impl FnMut(&Entry) -> bool,
         holds: impl Fn(&Run) -> Result<(), Miss>,
     ) -> Result<Result<Entry, Miss>> {
-        let entries = read(server, server.result(action(key).name, Purpose::of(job))?)?;
+        let results = server.results(&Vec::from_iter(keys.iter().map(|key| action(key).name)), Purpose::of(job))?;
+        let lists = results.into_iter().map(|result| read(server, result)).collect::<Result<Vec<_>>>()?;
+        let candidates = lists.into_iter().flatten().filter(|shared| fits(&shared.entry, job) && wanted(&shared.entry));
         let mut first_miss = None;
-        for Shelved { entry, blobs } in entries.into_iter().filter(|shelved| fits(&shelved.entry, job)) {
-            // The entry's own observations are needed to judge it; the claims on its outputs only if it is taken.
-            let claim = |wanted: &dyn Fn(&Object) -> bool| {
-                let blobs = blobs.iter().filter(|blob| wanted(&blob.object));
+        for SharedEntry { entry, blobs } in candidates {
+            // The entry's facts about the host are needed to judge it. What it claims of its outputs is believed only
+            // if it is taken.
+            let believe = |is_believed: &dyn Fn(&Object) -> bool| {
+                let blobs = blobs.iter().filter(|blob| is_believed(&blob.object));
                 blobs.clone().for_each(|blob| self.encoder.digests.claimed.insert(blob.object.digest, blob.hash));
                 server.present().mark_done(blobs.map(Blob::name));
             };
-            claim(&|object| *object == entry.run.observations);
-            let mut verdict =
-                found(self.fetch(&[entry.run.observations], &*self.store))?.and_then(|()| holds(&entry.run));
+            let fetch_facts = || {
+                let (store, set) = (&*self.store, entry.run.observations);
+                believe(&|object| *object == set);
+                self.fetch(&[set], store)?;
+                let parts = if set.is_tree() { Vec::from_iter(store.tree(&set)?.objects()) } else { Vec::new() };
+                believe(&|object| parts.contains(object));
+                self.fetch(&parts, store)
+            };
+            let mut verdict = found(fetch_facts())?.and_then(|()| holds(&entry.run));
             if verdict.is_ok() {
-                claim(&|_| true);
+                believe(&|_| true);
                 verdict = found(self.take_in(&entry, &blobs))?;
             }
             match verdict {

@@ -7,15 +7,17 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::{PoisonError, RwLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use super::cancel::Cancel;
 use super::capture::Capture;
+use super::clock::Clock;
 use super::protocol::{self, Ready, Reply, Request, Setup};
-use super::trace::{self, Listener, Tracer};
+use super::trace::filter::Tracing;
+use super::trace::{self, Listener, Process, Tracer, ptrace};
 use crate::action::isolation::Refusal;
 use crate::action::job::RunError;
 
@@ -31,6 +33,8 @@ pub fn await_starts() {
 pub struct Connection {
     socket: UnixStream,
     listener: Option<Listener>,
+    /// The worker, if its actions are to be followed with `ptrace`.
+    tracee: Option<Process>,
     /// The actions' stdout and stderr, unless they are the caller's.
     pipes: Vec<OwnedFd>,
     /// Last, so that it is waited for after the others are closed.
@@ -52,6 +56,10 @@ pub enum Ending {
     TimedOut,
     /// The worker was killed.
     Lost,
+    /// The tracer found that the run cannot be used.
+    Abandoned,
+    /// The machine refuses `ptrace`, so the command was not started.
+    NotTraceable,
 }
 
 fn broken(doing: &str, cause: impl Into<io::Error>) -> RunError {
@@ -70,6 +78,10 @@ impl Connection {
     }
 
     fn try_start(setup: &Setup) -> io::Result<Result<Connection, Refusal>> {
+        // A worker is this same program. That of the unit tests would run them all again instead, without end.
+        if cfg!(test) {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
         let _starting = STARTING.read().unwrap_or_else(PoisonError::into_inner);
         let (socket, theirs) = UnixStream::pair()?;
         let output = || if setup.interactive { Stdio::inherit() } else { Stdio::piped() };
@@ -82,18 +94,21 @@ impl Connection {
             .spawn()?;
         let pipes = [keeper.stdout.take().map(OwnedFd::from), keeper.stderr.take().map(OwnedFd::from)];
         let pipes = pipes.into_iter().flatten().collect();
-        let mut connection = Connection { socket, listener: None, pipes, _keeper: Keeper(keeper) };
+        let mut connection = Connection { socket, listener: None, tracee: None, pipes, _keeper: Keeper(keeper) };
         protocol::send(&connection.socket, setup, setup.interactive.then(rustix::stdio::stdin))?;
         for pipe in &connection.pipes {
             rustix::fs::fcntl_setfl(pipe, rustix::fs::OFlags::NONBLOCK)?;
         }
         let listener = match protocol::receive(&connection.socket)? {
-            Some((Ready(None), listener)) => listener,
-            Some((Ready(Some(refusal)), _)) => return Ok(Err(refusal)),
+            Some((Ready::Started { pid }, listener)) => {
+                connection.tracee = (setup.tracing == Tracing::Ptrace).then_some(Process(pid));
+                listener
+            }
+            Some((Ready::Refused(refusal), _)) => return Ok(Err(refusal)),
             // Some seccomp policies kill instead of refusing.
             None => return Ok(Err(Refusal::Level("the worker was killed while setting up".into()))),
         };
-        if setup.isolation.traced() {
+        if setup.tracing == Tracing::Notify {
             // The kernel drops a descriptor for which we have no room.
             let listener = connection.listener.insert(Listener::new(listener.ok_or(Errno::MFILE)?));
             let mut events = [PollFd::new(listener, PollFlags::IN), PollFd::new(&connection.socket, PollFlags::IN)];
@@ -112,70 +127,103 @@ impl Connection {
         let _ = self.socket.shutdown(Shutdown::Write);
     }
 
-    /// Runs the command, answering its calls and taking its output. Unless there is a reply that does not say
-    /// `leaving`, the worker has ended.
-    pub fn run(
-        &self,
-        request: &Request,
-        tracer: &mut Tracer,
-        captures: &mut [Capture; 2],
-        timeout: Option<Duration>,
-        cancel: &Cancel,
-    ) -> Result<Ending, RunError> {
-        let bell = cancel.bell().map_err(|cause| broken("run an action", cause))?;
-        cancel.check()?;
-        let mut deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        if protocol::send(&self.socket, request, None).is_err() {
+    /// Whether the worker has ended while it had nothing to do, because someone killed it.
+    pub fn is_lost(&self) -> bool {
+        let mut events = [PollFd::new(&self.socket, PollFlags::IN)];
+        poll(&mut events, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+    }
+
+    /// Runs the command, tracing its calls and taking its output. Unless there is a reply that does not say
+    /// `leaving`, the worker has ended. Under `ptrace` it always has.
+    pub fn run(&self, run: &mut Run, tracer: &mut Tracer) -> Result<Ending, RunError> {
+        let Some(worker) = self.tracee else { return self.attend(run, self.listener.as_ref().zip(Some(tracer))) };
+        // A thread cannot wait for `ptrace` and for descriptors at once.
+        std::thread::scope(|scope| {
+            let (tell, attached) = std::sync::mpsc::channel();
+            let follow = move || {
+                let attachment = ptrace::attach(worker);
+                let _ = tell.send(attachment.is_ok());
+                ptrace::follow(|stop| _ = tracer.look(stop));
+            };
+            let follower = std::thread::Builder::new().spawn_scoped(scope, follow);
+            follower.map_err(|cause| broken("trace an action", cause))?;
+            let ending = if attached.recv() == Ok(true) { self.attend(run, None) } else { Ok(Ending::NotTraceable) };
+            self.dismiss();
+            ending
+        })
+    }
+
+    fn attend(&self, run: &mut Run, mut tracing: Option<(&Listener, &mut Tracer)>) -> Result<Ending, RunError> {
+        let bell = run.cancel.bell().map_err(|cause| broken("run an action", cause))?;
+        run.cancel.check()?;
+        if protocol::send(&self.socket, run.request, None).is_err() {
             return Ok(Ending::Lost);
         }
         let mut sources = vec![(Source::Socket, self.socket.as_fd()), (Source::Cancel, bell)];
-        sources.extend(self.listener.iter().map(|listener| (Source::Calls(listener), listener.as_fd())));
+        sources.extend(self.listener.iter().map(|listener| (Source::Calls, listener.as_fd())));
         sources.extend(self.pipes.iter().enumerate().map(|(number, pipe)| (Source::Output(number), pipe.as_fd())));
-        let (mut ending, mut done) = (Ending::Lost, false);
+        // Once the ending is known, the loop only waits for the processes to be gone.
+        let mut ending = None;
+        let mut clock = Clock::start(run.timeout);
+        let mut done = false;
         while !done {
-            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-            if left == Some(Duration::ZERO) {
-                (ending, deadline) = (Ending::TimedOut, None);
-                self.dismiss();
-                continue;
-            }
-            let events = wait_for(&sources, left).map_err(|cause| broken("wait for an action", cause))?;
+            let limit = clock.longest_wait().filter(|_| ending.is_none());
+            let events = wait_for(&sources, limit).map_err(|cause| broken("wait for an action", cause))?;
             for at in (0..sources.len()).rev().filter(|at| !events[*at].is_empty()) {
                 match sources[at] {
                     (Source::Socket, _) => match protocol::receive::<Reply>(&self.socket) {
-                        Ok(Some(_)) if matches!(ending, Ending::TimedOut) => {}
-                        Ok(Some((reply, _))) => {
-                            (ending, deadline, done) = (Ending::Replied(reply), None, reply.leaving == 0)
-                        }
+                        Ok(Some(_)) if ending.is_some() => {}
+                        Ok(Some((reply, _))) => (ending, done) = (Some(Ending::Replied(reply)), reply.leaving == 0),
                         Ok(None) => done = true,
                         Err(cause) => return Err(broken("hear from the sandbox", cause)),
                     },
                     (Source::Cancel, _) => return Err(RunError::Cancelled),
                     _ if !events[at].contains(PollFlags::IN) => _ = sources.remove(at),
-                    (Source::Calls(listener), _) => {
-                        tracer.answer(listener).map_err(|cause| broken("trace an action", cause))?
+                    (Source::Calls, _) => {
+                        if let Some((listener, tracer)) = &mut tracing {
+                            tracer.answer(listener).map_err(|cause| broken("trace an action", cause))?;
+                        }
                     }
-                    (Source::Output(number), pipe) => _ = captures[number].take(pipe)?,
+                    (Source::Output(number), pipe) => _ = run.captures[number].take(pipe)?,
+                }
+            }
+            if ending.is_none() && !done {
+                let is_in_vain = tracing.as_ref().is_some_and(|(_, tracer)| tracer.is_in_vain());
+                ending =
+                    if clock.has_run_out() { Some(Ending::TimedOut) } else { is_in_vain.then_some(Ending::Abandoned) };
+                if ending.is_some() {
+                    self.dismiss();
                 }
             }
         }
-        for (capture, pipe) in captures.iter_mut().zip(&self.pipes) {
+        run.elapsed = clock.elapsed();
+        for (capture, pipe) in run.captures.iter_mut().zip(&self.pipes) {
             while capture.take(pipe.as_fd())? {}
         }
         match ending {
-            Ending::Replied(Reply { spawn_error: errno @ 1.., .. }) => {
+            Some(Ending::Replied(Reply { spawn_error: errno @ 1.., .. })) => {
                 Err(broken("start an action", Errno::from_raw_os_error(errno)))
             }
-            ending => Ok(ending),
+            ending => Ok(ending.unwrap_or(Ending::Lost)),
         }
     }
 }
 
+/// One command for a worker, and what is gathered while it runs.
+pub struct Run<'a, 'store> {
+    pub request: &'a Request,
+    pub timeout: Option<Duration>,
+    pub cancel: &'a Cancel,
+    /// For stdout and stderr.
+    pub captures: &'a mut [Capture<'store>; 2],
+    pub elapsed: Duration,
+}
+
 #[derive(Clone, Copy)]
-enum Source<'a> {
+enum Source {
     Socket,
     Cancel,
-    Calls(&'a Listener),
+    Calls,
     Output(usize),
 }
 

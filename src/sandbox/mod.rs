@@ -11,19 +11,22 @@
 
 mod cancel;
 mod capture;
+mod clock;
 mod command;
 mod connection;
-mod harvest;
+mod disk;
 mod host;
 mod memory;
+mod outputs;
 mod private;
 mod protocol;
 mod sight;
 mod slot;
-mod stage;
+mod staging;
 mod trace;
 mod view;
 mod worker;
+mod workers;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -150,9 +153,14 @@ impl Sandbox {
         first.map_or_else(|| Slot::create(&self.shared), Ok)
     }
 
-    /// Whether the host still is as an [`Outcome::observations`] blob says.
+    /// Whether the host still is as a set of [`Outcome::observations`] says.
     pub fn holds(&self, observations: &Object) -> Result<(), Change> {
         self.shared.host.holds(observations)
+    }
+
+    /// Makes [`Sandbox::holds`] quick for each of `observations`, which are sorted and distinct.
+    pub fn check_together(&self, observations: &[Object]) {
+        self.shared.host.check_together(observations);
     }
 
     /// Ends every running action, and refuses further ones.

@@ -50,7 +50,7 @@ impl Mark {
     }
 
     /// Whether a thing with this mark `now` is surely untouched by an action that started after `fence`.
-    pub fn vouches(&self, now: &Mark, fence: Time) -> bool {
+    pub fn is_untouched(&self, now: &Mark, fence: Time) -> bool {
         self == now && self.changed < fence
     }
 }
@@ -103,6 +103,16 @@ pub fn remove_strays(folder: &Path, keep: impl Fn(&OsStr) -> bool) -> Result<()>
     Ok(())
 }
 
+/// A folder that is removed with all in it when this is dropped.
+pub struct Owned(pub PathBuf);
+
+impl Drop for Owned {
+    fn drop(&mut self) {
+        // What remains goes with the store's scratch folder.
+        let _ = remove_all(&self.0);
+    }
+}
+
 /// A folder that is an action's `/tmp` or `/dev/shm`.
 pub struct Temporary {
     pub path: PathBuf,
@@ -128,10 +138,10 @@ impl Temporary {
         Ok(())
     }
 
-    /// Empties the folder. Gives the time of its last change, or `None` if an action has spoilt it for this worker.
+    /// Empties the folder. Gives the time of its last change, or `None` if an action has ruined it for this worker.
     pub fn clean(&mut self, fence: Time) -> Result<Option<Time>> {
         let Some(now) = Mark::at(CWD, &self.path).ok().filter(Mark::is_folder) else { return Ok(None) };
-        if !self.mark.vouches(&now, fence) {
+        if !self.mark.is_untouched(&now, fence) {
             restore_folder(&self.path, &now, Temporary::MODE).cannot("restore", &self.path)?;
             if self.fixtures.iter().any(|(path, mark)| Mark::at(CWD, path) != Ok(*mark)) {
                 return Ok(None);

@@ -16,8 +16,9 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
 };
 
+use super::trace::filter::Tracing;
 use super::view::Rule;
-use crate::action::isolation::{Isolation, Refusal};
+use crate::action::isolation::{Level, Refusal};
 use crate::store::record::{Reader, Tag, Writer};
 
 /// The name under which a worker is started.
@@ -33,7 +34,8 @@ pub trait Message: Sized {
 }
 
 pub struct Setup {
-    pub isolation: Isolation,
+    pub level: Level,
+    pub tracing: Tracing,
     /// For `tenon shell`. The caller's stdin comes with the message.
     pub interactive: bool,
     pub network: bool,
@@ -46,8 +48,14 @@ pub struct Setup {
     pub rules: Vec<(PathBuf, Rule)>,
 }
 
-/// If there is no refusal and tracing was asked for, the seccomp listener comes with the message.
-pub struct Ready(pub Option<Refusal>);
+pub enum Ready {
+    /// If notifications were asked for, the seccomp listener comes with the message. For `ptrace`, the id is the
+    /// worker's.
+    Started {
+        pid: i32,
+    },
+    Refused(Refusal),
+}
 
 pub struct Request {
     /// The paths to try in turn.
@@ -82,7 +90,8 @@ fn read_path(from: &mut Reader) -> Option<PathBuf> {
 
 impl Message for Setup {
     fn write(&self, out: &mut Writer) {
-        out.put(&self.isolation.0).put(&[self.interactive, self.network, self.shares_tmp].map(u8::from));
+        out.put(&[self.level as u8, self.tracing as u8])
+            .put(&[self.interactive, self.network, self.shares_tmp].map(u8::from));
         [&self.action, &self.tmp, &self.shm].into_iter().for_each(|path| write_path(out, path));
         out.put(&self.rules.len());
         for (path, rule) in &self.rules {
@@ -98,7 +107,9 @@ impl Message for Setup {
     }
 
     fn read(from: &mut Reader) -> Option<Setup> {
-        let isolation = Isolation(from.get()?);
+        let [level, tracing] = from.get::<[u8; 2]>()?.map(usize::from);
+        let level = *Level::ALL.get(level)?;
+        let tracing = *[Tracing::Off, Tracing::Notify, Tracing::Ptrace].get(tracing)?;
         let [interactive, network, shares_tmp] = from.get::<[u8; 3]>()?.map(|flag| flag != 0);
         let (action, tmp, shm) = (read_path(from)?, read_path(from)?, read_path(from)?);
         let rules = (0..from.get::<usize>()?).map(|_| {
@@ -113,7 +124,8 @@ impl Message for Setup {
             Some((path, rule))
         });
         Some(Setup {
-            isolation,
+            level,
+            tracing,
             interactive,
             network,
             shares_tmp,
@@ -127,19 +139,19 @@ impl Message for Setup {
 
 impl Message for Ready {
     fn write(&self, out: &mut Writer) {
-        match &self.0 {
-            None => out.put(&b'y'),
-            Some(Refusal::Level(why)) => out.put(&b'l').text(why),
-            Some(Refusal::Tracing(why)) => out.put(&b't').text(why),
+        match self {
+            Ready::Started { pid } => out.put(&b'y').put(pid),
+            Ready::Refused(Refusal::Level(why)) => out.put(&b'l').text(why),
+            Ready::Refused(Refusal::Tracing(why)) => out.put(&b't').text(why),
         };
     }
 
     fn read(from: &mut Reader) -> Option<Ready> {
-        Some(Ready(match from.get::<u8>()? {
-            b'y' => None,
-            b'l' => Some(Refusal::Level(from.text()?.to_owned())),
-            _ => Some(Refusal::Tracing(from.text()?.to_owned())),
-        }))
+        Some(match from.get::<u8>()? {
+            b'y' => Ready::Started { pid: from.get()? },
+            b'l' => Ready::Refused(Refusal::Level(from.text()?.to_owned())),
+            _ => Ready::Refused(Refusal::Tracing(from.text()?.to_owned())),
+        })
     }
 }
 

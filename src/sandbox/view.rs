@@ -17,6 +17,23 @@ use crate::base::lock;
 
 /// Where an action's folder appears under namespaces.
 pub const ACTION: &str = "/action";
+/// The user and group id of every action under namespaces. It is not 0, so `execve` drops the worker's capabilities.
+pub const USER: u32 = 1000;
+/// Allocators and thread pools count the processors here.
+pub const PROCESSORS: &str = "/sys/devices/system/cpu";
+/// The symlinks that the sandbox supplies in `/dev`, and their targets.
+pub const DEVICE_LINKS: [(&str, &str); 5] = [
+    ("/dev/fd", "/proc/self/fd"),
+    ("/dev/stdin", "/proc/self/fd/0"),
+    ("/dev/stdout", "/proc/self/fd/1"),
+    ("/dev/stderr", "/proc/self/fd/2"),
+    ("/dev/ptmx", "pts/ptmx"),
+];
+/// What Landlock lets an action read beside its view, where namespaces would supply something of their own.
+pub const ALSO_READ: [&str; 7] =
+    ["/proc", PROCESSORS, "/etc/passwd", "/etc/group", "/etc/hosts", "/etc/nsswitch.conf", "/etc/localtime"];
+/// The host's temporary folders, which actions share under Landlock.
+pub const SHARED_TEMPORARIES: [&str; 2] = ["/tmp", "/dev/shm"];
 /// The kernel's limit on the symlinks in one lookup.
 pub const MAX_LINKS: usize = 40;
 
@@ -72,7 +89,7 @@ pub enum Rule {
     /// A folder that holds only the way to other rules.
     Passage,
     Link(PathBuf),
-    /// Would lead to something shown, but does not exist.
+    /// It would lead to something shown, but does not exist.
     Awaited,
 }
 
@@ -92,6 +109,8 @@ pub enum Sight {
 pub struct View {
     /// By real path, so a folder comes before what is in it.
     pub rules: BTreeMap<PathBuf, Rule>,
+    /// The same rules, for quick look-ups.
+    index: foldhash::HashMap<OsString, Rule>,
     /// The real paths to keep from the action, whether or not a rule is needed for that.
     pub hidden: BTreeSet<PathBuf>,
     pub network: bool,
@@ -142,10 +161,10 @@ impl View {
 
     /// For a path whose folder is a real path that the action can reach.
     pub fn sight(&self, path: &Path) -> Sight {
-        match path.ancestors().find_map(|above| Some((above == path, self.rules.get(above)?))) {
+        match path.ancestors().find_map(|above| Some((above, self.index.get(above.as_os_str())?))) {
             Some((_, Rule::Show(..) | Rule::Link(_))) => Sight::Host,
             Some((_, Rule::Awaited)) => Sight::Awaited,
-            Some((true, Rule::Passage | Rule::Hide)) => Sight::Passage,
+            Some((above, Rule::Passage | Rule::Hide)) if above == path => Sight::Passage,
             _ => {
                 let name = path.file_name().unwrap_or_default().as_bytes();
                 let picked = |(folder, names): &(PathBuf, Names)| path.parent() == Some(folder) && picks(names, name);
@@ -155,9 +174,31 @@ impl View {
         }
     }
 
+    /// The names that a partly shown `folder` may show.
+    fn names_shown_in<'a>(&'a self, folder: &'a Path) -> impl Iterator<Item = Names> {
+        self.partly_shown.iter().filter(move |(shown, _)| shown == folder).map(|(_, names)| *names)
+    }
+
+    /// The host's paths that decide what an action lists in `folder`, of which the view shows only a part.
+    /// A path that ends in `*` stands for all that start that way.
+    pub fn paths_behind_listing(&self, folder: &Path) -> Vec<PathBuf> {
+        // Any symlink on the way to something shown could come to lead through this folder.
+        let matters = |(path, rule): &(&PathBuf, &Rule)| {
+            path.parent() == Some(folder) || matches!(rule, Rule::Link(_) | Rule::Awaited)
+        };
+        let named = self.names_shown_in(folder).flatten().map(|name| folder.join(name));
+        self.rules.iter().filter(matters).map(|(path, _)| path.clone()).chain(named).collect()
+    }
+
+    /// An entry that the host's `folder` has gained, and that a new view would show.
+    pub fn lacking_entry(&self, folder: &Path) -> Option<PathBuf> {
+        let mut entries = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        entries.find(|entry| self.sight(entry) == Sight::Awaited)
+    }
+
     /// Whether the host has replaced what a rule for exactly this path shows. A mount would still show the old one.
     pub fn is_outdated_at(&self, path: &Path) -> bool {
-        match self.rules.get(path) {
+        match self.index.get(path.as_os_str()) {
             Some(rule @ Rule::Show(..)) => show_rule(path).as_ref() != Some(rule),
             Some(Rule::Link(target)) => fs::read_link(path).ok().as_ref() != Some(target),
             _ => false,
@@ -251,7 +292,8 @@ impl Plan {
         rules.extend(self.hidden.iter().filter(|path| in_visible(path)).map(|path| (path.clone(), Rule::Hide)));
         let shown = self.shown.iter().filter(|path| !in_visible(path));
         rules.extend(shown.map(|path| (path.clone(), show_rule(path).unwrap_or(Rule::Awaited))));
-        View { rules, hidden: self.hidden, network, partly_shown: self.partly_shown }
+        let index = rules.iter().map(|(path, rule)| (path.clone().into(), rule.clone())).collect();
+        View { rules, index, hidden: self.hidden, network, partly_shown: self.partly_shown }
     }
 }
 

@@ -71,7 +71,8 @@ fn a_used_action_entry_keeps_its_outputs_and_all_inside_their_trees() {
     let key = Digest::of(b"key");
     let tree = fixture.process(|store| {
         let tree = store.put_tree(&Tree::new(vec![("inner".to_owned(), inner)]).unwrap()).unwrap();
-        cache::insert(store, &key, &Entry { run: Run { stderr, ..Run::default() }, outputs: vec![tree] }, &[]).unwrap();
+        cache::insert(store, &key, &Entry { run: Run { stderr, ..Run::default() }, outputs: vec![tree], reads: None })
+            .unwrap();
         tree
     });
     fixture.collect(Policy::Rotate);

@@ -11,7 +11,7 @@ use crate::base::text::{parse_size, shell_word};
 use crate::build::input::absolute;
 use crate::build::{Driver, Result, Settings, Workspace};
 use crate::cli::events::Terminal;
-use crate::exec::Options;
+use crate::exec::{Options, ReadSets};
 use crate::sandbox;
 use crate::store::IoContext;
 
@@ -46,6 +46,9 @@ pub struct ExecArgs {
     /// Let every action read PATH; may be repeated
     #[arg(long, value_name = "PATH")]
     sandbox_expose: Vec<PathBuf>,
+    /// Run an action again whenever any of its inputs changes, even one that it did not read
+    #[arg(long)]
+    no_read_sets: bool,
     /// Collect garbage when the store grows past SIZE [default: 20G, or half of a smaller disk]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Store")]
     max_cache_size: Option<u64>,
@@ -90,11 +93,13 @@ impl ExecArgs {
             sandbox.expose.push(absolute(path).cannot("resolve", path)?);
         }
         let settings = Settings {
-            options: Options { keep_going: self.keep_going, timeout: self.action_timeout, ..Options::default() },
+            options: Options { keep_going: self.keep_going, ..Options::default() },
             sandbox,
             memory: memory(),
             jobserver: jobserver.cloned(),
             remote: self.remote.settings()?,
+            read_sets: if self.no_read_sets { ReadSets::Ignored } else { ReadSets::Used },
+            timeout: self.action_timeout,
             max_cache_size: self.max_cache_size,
             caches_exports: self.target_cache_write_strategy != Some(WriteStrategy::Disable),
             description: self.describe(),

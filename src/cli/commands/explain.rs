@@ -43,21 +43,28 @@ pub struct Summary {
     /// Of those that ran.
     pub failed: usize,
     pub cached: usize,
+    /// Of the cached ones: some of their inputs had changed, but none that they read.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub spared: usize,
     /// The build stopped before them.
     pub skipped: usize,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 impl Last {
     pub fn open(args: &RepositoryArgs) -> Result<Last> {
         let workspace = WorkspaceArgs::of(args.clone()).open()?;
         let journal = Journal::new(&workspace.store, &workspace.folder);
-        let (saved, before) = rayon::join(|| journal.last(), || journal.before());
+        let (saved, earlier) = rayon::join(|| journal.last(), || journal.earlier());
         let (saved, log) =
             saved.zip(journal.log()).filter(|(saved, log)| saved.graph.id == log.graph).ok_or_else(|| {
                 let help = "run `tenon build` first, with the same --local-build-root";
                 Error::new(ErrorKind::Environment, format!("no build of this workspace is on record\n  = help: {help}"))
             })?;
-        let groups = explain(&log, &saved, before.as_ref());
+        let groups = explain(&workspace.store, &log, &saved, &earlier);
         Ok(Last { workspace, saved, log, groups })
     }
 
@@ -66,8 +73,9 @@ impl Last {
         let actions = graph.steps.iter().filter(|step| step.is_action()).count();
         let ran = visits.iter().filter(|visit| visit.ran()).count();
         let failed = visits.iter().filter(|visit| matches!(visit.fate, Fate::Failed | Fate::Tolerated)).count();
+        let spared = visits.iter().filter(|visit| visit.is_spared()).count();
         let skipped = self.log.skipped(&self.saved).iter().filter(|skipped| **skipped).count();
-        Summary { actions, ran, failed, cached: actions.saturating_sub(ran + skipped), skipped }
+        Summary { actions, ran, failed, cached: actions.saturating_sub(ran + skipped), spared, skipped }
     }
 
     /// The kind of `group`'s cause, a line that says what happened, and what else there is to know.
@@ -100,12 +108,13 @@ impl Last {
             }
             Cause::Host(change) => plain("host", &format!("on the host, {change}")),
             Cause::FirstBuild => plain("first-build", "first build"),
-            Cause::New => plain("new", "first build of these actions: the build before did not have them"),
+            Cause::New => plain("new", "first build of these actions: no recent build had them"),
             Cause::NotReached => plain("not-reached", "an earlier build stopped before them"),
             Cause::NotKept => plain("not-kept", "they failed last time, or their results could not be cached"),
             Cause::Evicted => plain("evicted", "their results were evicted from the cache, or damaged"),
             Cause::Isolation => plain("isolation", "their cached results are from a weaker sandbox"),
             Cause::Uncacheable => plain("uncacheable", "they are never cached"),
+            Cause::TooSlow => plain("too-slow", "their cached results took longer than the timeout allows now"),
             Cause::Forced => plain("forced", "they were run again on request"),
         };
         (json["kind"], json["text"], json["count"]) = (kind.into(), text.into(), group.steps.len().into());
@@ -156,6 +165,10 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let (most_causes, most_actions) = if args.all { (usize::MAX, usize::MAX) } else { (20, 3) };
     let mut text = format!("The last build ran {} of {}.\n", summary.ran, counted(summary.actions, "action"));
+    if summary.spared > 0 {
+        let spared = counted(summary.spared, "action");
+        let _ = writeln!(text, "It spared {spared} whose inputs changed only in files that went unread.");
+    }
     for (server, [ran, found]) in servers {
         let _ = writeln!(text, "At {server}: {ran} ran, and {} found in its cache.", counted(found, "result"));
     }

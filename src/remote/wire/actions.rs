@@ -47,7 +47,7 @@ pub struct Purpose<'a> {
 
 impl<'a> Purpose<'a> {
     pub fn of(job: &'a Job) -> Purpose<'a> {
-        Purpose { target: job.origin.label, mnemonic: path::basename(job.command[0]) }
+        Purpose { target: job.label, mnemonic: path::basename(job.command[0]) }
     }
 }
 
@@ -63,8 +63,13 @@ impl Server {
     }
 
     /// The cached results of `actions`, which are all asked for at once.
-    pub fn results(&self, actions: &[RemoteDigest]) -> Result<Vec<Option<proto::ActionResult>>, Fault> {
-        self.link.block(try_join_all(actions.iter().map(|action| look_up(&self.link, action, Purpose::default()))))
+    pub fn results(
+        &self,
+        actions: &[RemoteDigest],
+        purpose: Purpose,
+    ) -> Result<Vec<Option<proto::ActionResult>>, Fault> {
+        self.capabilities()?;
+        self.link.block(try_join_all(actions.iter().map(|action| look_up(&self.link, action, purpose))))
     }
 
     /// Stores each result under its action, all at once, and tells for each how that went.
@@ -77,8 +82,7 @@ impl Server {
             let request = || proto::UpdateActionResultRequest {
                 instance_name: link.settings.instance.clone(),
                 action_digest: Some(action.encode()),
-                // The protocol leaves inlining to the server, and a client should send only the digest.
-                action_result: Some(proto::ActionResult { stdout_raw: Vec::new(), ..result.clone() }),
+                action_result: Some(result.clone()),
                 digest_function: DIGEST_FUNCTION,
                 ..Default::default()
             };

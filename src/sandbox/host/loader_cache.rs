@@ -33,6 +33,7 @@ fn parse(mut cache: &[u8], name: &[u8]) -> Option<Digest> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::property;
 
     fn cache(libraries: &[(&str, &str)]) -> Vec<u8> {
         let mut table = [MAGIC, &(libraries.len() as u32).to_le_bytes(), &[0; 24]].concat();
@@ -52,9 +53,6 @@ mod tests {
         assert_eq!(of(&[libc]), of(&[("libc.so.60", "/lib/other"), libc]));
         assert_ne!(of(&[libc]), of(&[("libc.so.6", "/usr/local/lib/libc.so.6"), libc]));
         assert_ne!(of(&[libc]), of(&[]));
-        let mut random = fastrand::Rng::with_seed(4);
-        for _ in 0..crate::base::fuzz_rounds(2000) {
-            entries_for(&crate::base::mutate(&mut random, &cache(&[libc, libc])), b"libc.so.6");
-        }
+        property::check(2000, property::mutated(&cache(&[libc, libc])), |bytes| _ = entries_for(&bytes, b"libc.so.6"));
     }
 }

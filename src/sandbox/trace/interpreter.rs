@@ -53,6 +53,7 @@ fn parse(read: &dyn Fn(u64, usize) -> Vec<u8>) -> Option<Interpreter> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::property;
 
     fn parse_bytes(bytes: &[u8]) -> Option<Interpreter> {
         parse(&|offset, length| bytes.iter().skip(offset as usize).take(length).copied().collect())
@@ -73,9 +74,6 @@ mod tests {
         (elf[32], elf[56], elf[64], elf[72], elf[96]) = (64, 1, 3, 120, 7);
         elf.extend(b"/ld.so\0");
         assert_eq!(parse_bytes(&elf), Some(Interpreter::Loader("/ld.so".into())));
-        let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..crate::base::fuzz_rounds(2000) {
-            parse_bytes(&crate::base::mutate(&mut random, &elf));
-        }
+        property::check(2000, property::mutated(&elf), |bytes| _ = parse_bytes(&bytes));
     }
 }

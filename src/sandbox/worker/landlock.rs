@@ -6,8 +6,9 @@ use std::{fs, io, ptr};
 
 use rustix::fs::{FileType, Mode, OFlags};
 
+use super::namespaces::Caller;
 use super::{Refusal, Setup, Step, checked};
-use crate::sandbox::view::Rule;
+use crate::sandbox::view::{ALSO_READ, Rule, SHARED_TEMPORARIES};
 
 // From linux/landlock.h.
 const CREATE_RULESET_VERSION: u32 = 1;
@@ -35,12 +36,6 @@ struct PathBeneathAttr {
 }
 
 const READ: u64 = EXECUTE | READ_FILE | READ_DIR;
-/// What namespaces would replace by something of their own.
-#[rustfmt::skip]
-const ALSO_READ: [&str; 7] = [
-    "/proc", "/sys/devices/system/cpu", "/etc/passwd", "/etc/group", "/etc/hosts", "/etc/nsswitch.conf",
-    "/etc/localtime",
-];
 const DEVICES: [&str; 8] =
     ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty", "/dev/ptmx", "/dev/pts"];
 
@@ -69,8 +64,12 @@ fn grant_all(ruleset: &OwnedFd, setup: &Setup, all: u64) -> io::Result<()> {
         grant_around(ruleset, path, &hidden)?;
     }
     ALSO_READ.into_iter().try_for_each(|path| grant(ruleset, Path::new(path), READ))?;
+    // Programs write to their own entries in /proc, for instance to name a thread. Root could write to any.
+    if Caller::current() == Caller::Ordinary {
+        grant(ruleset, Path::new("/proc"), WRITE_FILE | all & TRUNCATE)?;
+    }
     DEVICES.into_iter().try_for_each(|path| grant(ruleset, Path::new(path), READ | WRITE_FILE))?;
-    let shared = ["/tmp", "/dev/shm"].map(Path::new).into_iter().filter(|_| setup.shares_tmp);
+    let shared = SHARED_TEMPORARIES.map(Path::new).into_iter().filter(|_| setup.shares_tmp);
     shared.chain([&*setup.action, &*setup.tmp]).try_for_each(|path| grant(ruleset, path, all))
 }
 

@@ -19,9 +19,10 @@ use std::process::ExitCode;
 
 use rustix::fs::{Mode, OFlags};
 
+use self::namespaces::Caller;
 use self::spawn::Spawner;
 use super::protocol::{self, Ready, Reply, Request, Setup};
-use super::trace::filter;
+use super::trace::filter::{self, Tracing};
 use crate::action::isolation::{Level, Refusal};
 
 /// Takes over if this process was started as a worker.
@@ -57,11 +58,11 @@ fn work() -> io::Result<()> {
     rustix::thread::set_name(c"tenon-sandbox")?;
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let Some((setup, stdin)) = protocol::receive::<Setup>(&socket)? else { return Ok(()) };
-    let (mut spawner, listener) = match prepare(&setup, stdin) {
+    let Prepared { mut spawner, listener, pid } = match prepare(&setup, stdin) {
         Ok(prepared) => prepared,
-        Err(refusal) => return protocol::send(&socket, &Ready(Some(refusal)), None),
+        Err(refusal) => return protocol::send(&socket, &Ready::Refused(refusal), None),
     };
-    protocol::send(&socket, &Ready(None), listener.as_ref().map(AsFd::as_fd))?;
+    protocol::send(&socket, &Ready::Started { pid }, listener.as_ref().map(AsFd::as_fd))?;
     if let Some(listener) = listener {
         drop(listener);
         // By this call tenon tries out whether it can read and answer one.
@@ -76,7 +77,7 @@ fn work() -> io::Result<()> {
                 Reply { spawn_error: error.raw_os_error().unwrap_or(libc::EIO), leaving: 1, ..Reply::default() }
             }
         };
-        // Its number shows whether the action's last call was interrupted.
+        // tenon sees from the number of this call whether a signal withdrew the action's last one.
         make_traced_call();
         protocol::send(&socket, &reply, None)?;
         if reply.leaving != 0 {
@@ -91,9 +92,16 @@ fn make_traced_call() {
     let _ = rustix::fs::access(c"/", rustix::fs::Access::EXISTS);
 }
 
-/// Returns in the worker only, with the seccomp listener if there is to be one.
-fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<(Spawner, Option<OwnedFd>), Refusal> {
-    let level = setup.isolation.level();
+struct Prepared {
+    spawner: Spawner,
+    listener: Option<OwnedFd>,
+    /// The worker's id in tenon's namespace, or 0 if that was not needed or cannot be told.
+    pid: i32,
+}
+
+/// Returns in the worker only.
+fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<Prepared, Refusal> {
+    let (level, caller) = (setup.level, Caller::current());
     if !setup.interactive {
         // Away from the terminal, and from signals for tenon's process group.
         rustix::process::setsid().step("setsid")?;
@@ -104,9 +112,12 @@ fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<(Spawner, Option<Own
         namespaces::enter(setup)?;
     }
     keeper::fork_worker().step("fork")?;
+    // Until the mounts are made, /proc is still tenon's.
+    let own_id = || std::fs::read_link("/proc/self").ok()?.to_str()?.parse().ok();
+    let pid = (setup.tracing == Tracing::Ptrace).then(own_id).flatten().unwrap_or(0);
     let (mut last_pid, mut ruleset) = (None, None);
     match level {
-        Level::Namespaces => last_pid = namespaces::furnish(setup)?,
+        Level::Namespaces => last_pid = namespaces::set_up(setup, caller)?,
         Level::Landlock => ruleset = Some(landlock::ruleset(setup)?),
         Level::Plain | Level::Off => {}
     }
@@ -116,13 +127,13 @@ fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<(Spawner, Option<Own
     checked(unsafe { libc::dup2(stdin.as_raw_fd(), 0) }).step("dup2")?;
     let spawner = Spawner::new(setup, takes_terminal, ruleset, last_pid).step("signalfd")?;
     if level == Level::Off {
-        return Ok((spawner, None));
+        return Ok(Prepared { spawner, listener: None, pid });
     }
     rustix::thread::set_no_new_privs(true).step("no_new_privs")?;
-    let listener = match filter::install(setup.isolation.traced()) {
-        Err(error) if setup.isolation.traced() => return Err(Refusal::Tracing(format!("seccomp: {error}"))),
+    let listener = match filter::install(setup.tracing) {
+        Err(error) if setup.tracing != Tracing::Off => return Err(Refusal::Tracing(format!("seccomp: {error}"))),
         // Without tracing the filter only withholds the keyrings, which is not worth refusing to build.
         installed => installed.unwrap_or(None),
     };
-    Ok((spawner, listener))
+    Ok(Prepared { spawner, listener, pid })
 }

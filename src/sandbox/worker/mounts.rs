@@ -14,24 +14,15 @@ use rustix::mount::{
     mount_change, move_mount, open_tree, unmount,
 };
 
-use super::namespaces::{HOST_NAME, USER};
+use super::namespaces::{Caller, HOST_NAME};
 use super::{Refusal, Setup, Step, checked};
-use crate::sandbox::view::{ACTION, Rule};
+use crate::sandbox::view::{ACTION, DEVICE_LINKS, PROCESSORS, Rule, USER};
 
 const DEVICES: [&str; 6] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty"];
-const DEVICE_LINKS: [(&str, &str); 5] = [
-    ("dev/fd", "/proc/self/fd"),
-    ("dev/stdin", "/proc/self/fd/0"),
-    ("dev/stdout", "/proc/self/fd/1"),
-    ("dev/stderr", "/proc/self/fd/2"),
-    ("dev/ptmx", "pts/ptmx"),
-];
-/// Allocators and thread pools count the processors here.
-const PROCESSORS: &str = "/sys/devices/system/cpu";
 
 /// Builds the new root in the current folder, so that an absolute path is the host's and a relative one is the
 /// sandbox's, and then moves into it.
-pub fn build_root(setup: &Setup) -> Result<(), Refusal> {
+pub fn build_root(setup: &Setup, caller: Caller) -> Result<(), Refusal> {
     mount_change(c"/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC).step("make mounts private")?;
     // The root needs some folder to be mounted on. One of our own is taken hold of first, and then lent for that.
     let shm = open_tree(CWD, &setup.shm, OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC);
@@ -42,6 +33,9 @@ pub fn build_root(setup: &Setup) -> Result<(), Refusal> {
     add_devices().step("mount /dev")?;
     let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
     mount(c"proc", c"proc", c"proc", flags, None).step("mount /proc")?;
+    if caller == Caller::Root {
+        cover_kernel_settings().step("mount /proc")?;
+    }
     for (path, rule) in &setup.rules {
         match apply(path, rule) {
             // The host changed since the view was made. The tracer notices if that matters.
@@ -55,10 +49,10 @@ pub fn build_root(setup: &Setup) -> Result<(), Refusal> {
     }
     rustix::process::pivot_root(c".", c".").step("pivot_root")?;
     unmount(c".", UnmountFlags::DETACH).step("unmount the host")?;
-    // This takes in /proc: if the caller is root, the kernel would let even a user without capabilities set sysctls.
     set_attributes("/", libc::AT_RECURSIVE, libc::MOUNT_ATTR_RDONLY | libc::MOUNT_ATTR_NOSUID, 0)
         .step("mount_setattr")?;
-    for own in [ACTION, "/tmp", "/dev/shm", "/dev/pts"] {
+    // Programs write to their own entries in /proc, for instance to name a thread.
+    for own in [ACTION, "/tmp", "/dev/shm", "/dev/pts", "/proc"] {
         set_attributes(own, 0, 0, libc::MOUNT_ATTR_RDONLY).step("mount_setattr")?;
     }
     Ok(())
@@ -81,11 +75,24 @@ fn add_own_folders(setup: &Setup, shm: &OwnedFd) -> io::Result<()> {
     Ok(move_mount(shm, c"", CWD, c"dev/shm", MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?)
 }
 
+/// Mounts each part of `/proc` that is not a process's and can be written over itself, so that it stays read-only.
+fn cover_kernel_settings() -> io::Result<()> {
+    for entry in fs::read_dir("proc")? {
+        let entry = entry?;
+        let is_process = entry.file_name().as_bytes().iter().all(u8::is_ascii_digit);
+        let found = entry.metadata()?;
+        if !is_process && (found.is_dir() || found.is_file() && !found.permissions().readonly()) {
+            mount_bind_recursive(entry.path(), entry.path())?;
+        }
+    }
+    Ok(())
+}
+
 fn add_devices() -> io::Result<()> {
     for device in DEVICES.map(Path::new).into_iter().filter(|device| device.exists()) {
         bind(device)?;
     }
-    DEVICE_LINKS.into_iter().try_for_each(|(link, target)| symlink(target, link))?;
+    DEVICE_LINKS.into_iter().try_for_each(|(link, target)| symlink(target, inside(Path::new(link))))?;
     let options: &CStr = c"newinstance,ptmxmode=0666,mode=0620";
     Ok(mount(c"devpts", c"dev/pts", c"devpts", MountFlags::NOSUID | MountFlags::NOEXEC, Some(options))?)
 }

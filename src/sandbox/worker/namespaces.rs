@@ -12,9 +12,8 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use rustix::process::{WaitOptions, getegid, geteuid};
 
 use super::{Refusal, Setup, Step, checked, mounts};
+use crate::sandbox::view::USER;
 
-/// The user and group id of every action. It is not 0, so `execve` drops the worker's capabilities.
-pub const USER: u32 = 1000;
 pub const HOST_NAME: &str = "localhost";
 
 /// The namespaces in which things can outlive the processes that made them.
@@ -27,14 +26,28 @@ fn unshare(flags: i32) -> io::Result<()> {
     checked(unsafe { libc::unshare(flags) }).map(drop)
 }
 
+/// Who has started tenon. Inside the namespaces this can no longer be asked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caller {
+    /// Even without capabilities, its actions own the kernel's settings in `/proc`.
+    Root,
+    Ordinary,
+}
+
+impl Caller {
+    pub fn current() -> Caller {
+        if geteuid().is_root() { Caller::Root } else { Caller::Ordinary }
+    }
+}
+
 /// The next child of this process is PID 1.
 pub fn enter(setup: &Setup) -> Result<(), Refusal> {
     let (user, group) = (geteuid().as_raw(), getegid().as_raw());
     // Only root may shed its other groups. Those of other users show as `nogroup`.
     let _ = rustix::thread::set_thread_groups(&[]);
     let (mut users, mut groups) = (format!("{USER} {user} 1\n"), format!("{USER} {group} 1\n"));
-    let owners = if user == 0 { closed_folders_owners(setup) } else { Default::default() };
-    for (map, own, others) in [(&mut users, user, &owners.0), (&mut groups, group, &owners.1)] {
+    let (other_users, other_groups) = if user == 0 { closed_folders_owners(setup) } else { Default::default() };
+    for (map, own, others) in [(&mut users, user, &other_users), (&mut groups, group, &other_groups)] {
         map.extend(
             others.iter().filter(|id| **id != own).zip(USER + 1..).map(|(id, inner)| format!("{inner} {id} 1\n")),
         );
@@ -46,7 +59,7 @@ pub fn enter(setup: &Setup) -> Result<(), Refusal> {
     };
     let lasting = libc::CLONE_NEWUSER | libc::CLONE_NEWNS | libc::CLONE_NEWPID | libc::CLONE_NEWUTS;
     let leave = || unshare(lasting | renewable(setup)).step("unshare");
-    if owners.0.is_empty() {
+    if other_users.is_empty() {
         return leave().and_then(|()| write_maps("self"));
     }
     // Only a process that stays outside may map more than one id.
@@ -77,10 +90,10 @@ fn closed_folders_owners(setup: &Setup) -> (BTreeSet<u32>, BTreeSet<u32>) {
 }
 
 /// Run by PID 1. Returns the file that sets the next process id, if the kernel has one.
-pub fn furnish(setup: &Setup) -> Result<Option<OwnedFd>, Refusal> {
+pub fn set_up(setup: &Setup, caller: Caller) -> Result<Option<OwnedFd>, Refusal> {
     let flags = OFlags::WRONLY | OFlags::CLOEXEC;
     let last_pid = rustix::fs::open(c"/proc/sys/kernel/ns_last_pid", flags, Mode::empty()).ok();
-    mounts::build_root(setup)?;
+    mounts::build_root(setup, caller)?;
     rustix::system::sethostname(HOST_NAME.as_bytes()).step("sethostname")?;
     rustix::system::setdomainname(b"(none)").step("setdomainname")?;
     raise_loopback(setup).step("bring the loopback up")?;

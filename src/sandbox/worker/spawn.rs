@@ -88,7 +88,7 @@ impl Spawner {
             libc::sigaddset(&mut signals, libc::SIGCHLD);
             OwnedFd::from_raw_fd(checked(libc::signalfd(-1, &signals, libc::SFD_CLOEXEC))? as c_int)
         };
-        let (level, interactive) = (setup.isolation.level(), setup.interactive);
+        let (level, interactive) = (setup.level, setup.interactive);
         Ok(Spawner {
             level,
             interactive,
@@ -148,7 +148,7 @@ impl Spawner {
 extern "C" fn child_main(launch: *mut c_void) -> c_int {
     // SAFETY: `Spawner::start` passes its `Launch`, and does not touch it meanwhile.
     let launch = unsafe { &mut *launch.cast::<Launch>() };
-    match launch.settle() {
+    match launch.prepare() {
         Ok(()) => launch.reply.exec_error = launch.execute(),
         Err(error) => launch.reply.spawn_error = error.raw_os_error().unwrap_or(libc::EIO),
     }
@@ -156,7 +156,7 @@ extern "C" fn child_main(launch: *mut c_void) -> c_int {
 }
 
 impl Launch<'_> {
-    fn settle(&self) -> io::Result<()> {
+    fn prepare(&self) -> io::Result<()> {
         let spawner = self.spawner;
         rustix::process::chdir(self.request.cwd.as_c_str())?;
         let stdin = rustix::stdio::stdin();

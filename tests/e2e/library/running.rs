@@ -26,7 +26,14 @@ fn the_program_gets_its_arguments_runfiles_and_the_callers_surroundings() {
 fn a_signal_ends_tenon_as_it_ends_the_program() {
     let space = Space::new();
     space.json("TARGETS", json!({"": program("p", "kill -INT $$; sleep 5")}));
-    assert_eq!(space.command(&["run"]).output().unwrap().status.signal(), Some(libc::SIGINT));
+    let mut command = space.command(&["run"]);
+    // The tests may run as a background job, which ignores the signal and would pass that on.
+    crate::lab::before_start(&mut command, || {
+        // SAFETY: this changes only the new process, and installs no handler.
+        unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
+        Ok(())
+    });
+    assert_eq!(command.output().unwrap().status.signal(), Some(libc::SIGINT));
 }
 
 #[test]

@@ -128,7 +128,8 @@ fn uploads_hold_up_neither_actions_nor_the_install_and_end_before_exit() {
     wait_until(|| space.on("a").installed("0-3").is_some());
     assert!(mock.state().results.is_empty() && build.try_wait().unwrap().is_none());
     finish(build).ok().ran(4);
-    assert_eq!(mock.state().results.len(), 4);
+    // Each stands under its declared key and a weak one.
+    assert_eq!(mock.state().results.len(), 2 * 4);
 }
 
 #[test]
@@ -171,17 +172,18 @@ fn an_entry_that_names_other_bytes_or_an_upward_symlink_is_a_miss() {
         space.on("a").install(&cache(&mock.address)).ok();
         let mut state = mock.state();
         state.blobs.put(b"../x".to_vec());
-        let result = state.results.values_mut().next().unwrap();
-        // The one record of the shelf, without its checksum.
-        let mut record = result.stdout_raw[..result.stdout_raw.len() - 16].to_vec();
-        let swaps = [(sha256("in/x"), sha256("../x")), (blake3("in/x"), blake3("../x"))];
-        for (old, new) in &swaps[..1 + usize::from(both_hashes)] {
-            while let Some(at) = record.windows(32).position(|bytes| bytes == old) {
-                record[at..at + 32].copy_from_slice(new);
+        for result in state.results.values_mut() {
+            // The one record of the list, without its checksum.
+            let mut record = result.stdout_raw[..result.stdout_raw.len() - 16].to_vec();
+            let swaps = [(sha256("in/x"), sha256("../x")), (blake3("in/x"), blake3("../x"))];
+            for (old, new) in &swaps[..1 + usize::from(both_hashes)] {
+                while let Some(at) = record.windows(32).position(|bytes| bytes == old) {
+                    record[at..at + 32].copy_from_slice(new);
+                }
             }
+            record.extend(xxhash_rust::xxh3::xxh3_128(&record).to_le_bytes());
+            (result.stdout_raw, result.stdout_digest) = (record, None);
         }
-        record.extend(xxhash_rust::xxh3::xxh3_128(&record).to_le_bytes());
-        (result.stdout_raw, result.stdout_digest) = (record, None);
         drop(state);
         space.on("b").install(&cache(&mock.address)).ok().ran(1);
         space.assert_as_local("b");
@@ -204,7 +206,7 @@ fn an_unreachable_cache_costs_one_warning_and_few_attempts() {
         mock.state().forget();
         proxy.line().mode = Mode::Open;
         space.on(name).install(&cache(&proxy.address)).ok().ran(0);
-        assert_eq!(mock.state().results.len(), 20);
+        assert_eq!(mock.state().results.len(), 2 * 20);
     }
 }
 
@@ -249,4 +251,21 @@ fn a_blob_past_the_servers_limit_keeps_only_its_own_result_from_being_shared() {
     mock.state().cache().max_cas_blob_size_bytes = 1 << 20;
     space.on("a").install(&cache(&mock.address)).ok().says("exceeds the server's limit");
     space.on("b").install(&cache(&mock.address)).ok().ran(1);
+}
+
+#[test]
+fn the_merge_of_two_branches_runs_only_what_both_touch() {
+    // The commands name no header, as a compiler's do not. The last reads enough of the host for a set in parts.
+    let reader = |out, script| action(out, &["x.h", "y.h"], script);
+    let host = "for n in $(seq 600); do test ! -e /usr/absent$n; done";
+    let all = json!({"type": "install", "dirs": [["x", "."], ["y", "."], ["both", "."]]});
+    let (x, y, both) = ("cat x.? >x", format!("{host}; cat y.? >y"), "cat ?.h >both");
+    let space = space_of(json!({"": all, "x": reader("x", x), "y": reader("y", &y), "both": reader("both", both)}));
+    let mock = Mock::start();
+    space.write("x.h", "new").write("y.h", "old").on("a").install(&cache(&mock.address)).ok().ran(3);
+    space.write("x.h", "old").write("y.h", "new").on("b").install(&cache(&mock.address)).ok().ran(3);
+    space.write("x.h", "new").on("c").install(&cache(&mock.address)).ok().ran(1).says("2 from");
+    space.assert_as_local("c");
+    // The read sets came with the hits, and work without the server.
+    space.write("y.h", "newer").on("c").install(&[]).ok().ran(2);
 }

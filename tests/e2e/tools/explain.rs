@@ -32,8 +32,7 @@ fn an_edit_is_one_cause_however_far_it_reaches() {
 fn a_file_in_a_tree_and_a_rules_string_are_causes() {
     let space = Space::new();
     let targets = |data: &str| {
-        let pack =
-            json!({"type": "generic", "deps": [["TREE", null, "d"], "text"], "outs": ["o"], "cmds": ["ls -R > o"]});
+        let pack = json!({"type": "generic", "deps": [["TREE", null, "d"], "text"], "outs": ["o"], "cmds": ["grep -r . d t.txt > o"]});
         json!({"pack": pack, "text": {"type": "file_gen", "name": "t.txt", "data": data}})
     };
     causes(space.json("TARGETS", targets("1")).write("d/e/f", "1"), &[]);
@@ -97,4 +96,31 @@ fn the_host_eviction_and_failure_are_causes() {
         space.run(&["explain", "--json"]).json()["summary"],
         json!({"actions": 2, "ran": 1, "failed": 1, "cached": 0, "skipped": 1})
     );
+}
+
+#[test]
+fn an_action_is_compared_with_its_own_last_run_whichever_request_made_it() {
+    let space = Space::new();
+    space.json("TARGETS", json!({"a": cat("a", json!(["a.txt"])), "b": cat("b", json!(["b.txt"]))}));
+    causes(space.write("a.txt", "1").write("b.txt", "1"), &[":a"]);
+    causes(&space, &[":b"]);
+    assert_eq!(causes(space.write("a.txt", "2"), &[":a", ":b"]), ["1 a.txt changed"]);
+    // The request for both has not seen this edit, but the action's last run has.
+    causes(space.write("b.txt", "2"), &[":b"]);
+    let both = json!({"a": cat("a", json!(["a.txt"])), "b": cat("b", json!(["b.txt"]))});
+    assert_eq!(causes(space.json("TARGETS", both).write("a.txt", "3"), &[":a", ":b"]), ["1 a.txt changed"]);
+}
+
+#[test]
+fn an_old_change_of_the_host_is_not_blamed_for_an_edit() {
+    let space = Space::new();
+    let tool = space.outside("tools/tool");
+    bash(&space, "mkdir ../tools; printf '#!/bin/sh\\necho 1' > ../tools/tool; chmod +x ../tools/tool", &[]).ok();
+    let command = format!("({}; cat in) > o", tool.display());
+    space.json("TARGETS", json!({"made": {"type": "generic", "deps": ["in"], "outs": ["o"], "cmds": [command]}}));
+    let exposed = format!("--sandbox-expose={}", space.outside("tools").display());
+    causes(space.write("in", "old"), &[&exposed]);
+    std::fs::write(&tool, "#!/bin/sh\necho 22").unwrap();
+    causes(space.write("in", "new"), &[&exposed]);
+    assert_eq!(causes(space.write("in", "old"), &[&exposed]), ["1 in changed"]);
 }

@@ -6,7 +6,7 @@ use crate::build::{Driver, Exports, Result, Revision};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::stack::on_deep_stack;
-use crate::exec::cache_status::{Standing, failed_keys};
+use crate::exec::cache_status::{CacheStatus, failed_keys};
 use crate::exec::journal::Journal;
 use crate::exec::{Build, State};
 use crate::gate::facts::{Affected, AffectedTarget, TargetStatus};
@@ -51,13 +51,13 @@ impl BuildFlags {
         let failed =
             journal.last().zip(journal.log()).map(|(saved, log)| failed_keys(&saved, &log)).unwrap_or_default();
         let build = Build::new(plan.graph, State::empty(&plan.graph));
-        let mut standings = build.standings(&driver.engine, &plan.survey, &failed)?.into_iter();
+        let mut statuses = build.cache_statuses(&driver.engine, &plan.survey, &failed)?.into_iter();
         let target = |one: &affected::Affected| AffectedTarget {
             target: analyser.show_label(one.label),
-            status: match one.analysed.and_then(|_| standings.next()) {
-                Some(Standing::Passed) => TargetStatus::Passed,
-                Some(Standing::Unbuilt) => TargetStatus::Unbuilt,
-                Some(Standing::Failed) | None => TargetStatus::Failed,
+            status: match one.analysed.and_then(|_| statuses.next()) {
+                Some(CacheStatus::Passed) => TargetStatus::Passed,
+                Some(CacheStatus::Unbuilt) => TargetStatus::Unbuilt,
+                Some(CacheStatus::Failed) | None => TargetStatus::Failed,
             },
         };
         Ok(Some(affected.iter().map(target).collect()))

@@ -68,6 +68,9 @@ pub fn gather(last: &Last) -> Json {
             "command": shorten(&transcript::command(graph, step), LONGEST_COMMAND),
             "state": state,
         });
+        if visits.get(id).is_some_and(|visit| visit.is_spared()) {
+            action["spared"] = true.into();
+        }
         if let Some(server) = visits.get(id).and_then(|visit| visit.server.as_deref()) {
             action["place"] = server.into();
         }

@@ -55,7 +55,7 @@ function paged(parent, items, draw, empty = "", from = 0) {
 }
 
 function details(action, open) {
-  const facts = [action.state, action.exit ? `exit ${action.exit}` : "", seconds(action) ? time(seconds(action)) : "", action.place];
+  const facts = [action.spared ? "spared" : action.state, action.exit ? `exit ${action.exit}` : "", seconds(action) ? time(seconds(action)) : "", action.place];
   const made = element("details", element("summary", nameOf(action), element("small", facts.filter(Boolean).join(", "))));
   (action.causes ?? []).slice(0, 5).forEach((cause) => made.append(element("p", element("small", `because: ${cause.text}`))));
   made.append(element("pre", `$ ${action.command}`));
@@ -234,6 +234,7 @@ const config = Object.keys(build.config).length ? `, configuration ${JSON.string
 byId("subtitle").textContent = `${new Date(build.began * 1000).toLocaleString()}, ${counted(summary.actions, "action")} of ${counted(targets.length, "target")}${config}`;
 const hits = summary.actions ? ` (${Math.floor((100 * summary.cached) / summary.actions)}%)` : "";
 const figures = { "wall time": time(build.seconds), "actions run": summary.ran.toLocaleString("en"), "cache hits": summary.cached.toLocaleString("en") + hits, failed: summary.failed };
+if (summary.spared) figures.spared = summary.spared;
 if (summary.skipped) figures["not reached"] = summary.skipped;
 byId("figures").append(...Object.entries(figures).map(([name, figure]) => element("div", element("dt", name), element("dd", figure))));
 for (const [name, colour] of [["ran", "ran"], ["on the critical path", "critical"], ["failed", "failed"]]) {
@@ -243,6 +244,9 @@ for (const [name, colour] of [["ran", "ran"], ["on the critical path", "critical
 const causeRow = (cause) => row(cause.text, counted(cause.actions.length, "action"), cause.actions.length / ran.length,
   () => pick(cause.text, cause.actions.map((at) => actions[at])));
 paged(byId("causes"), build.causes, causeRow, "Everything was cached.");
+const spared = actions.filter((action) => action.spared);
+byId("spared-section").hidden = !spared.length;
+paged(byId("spared"), spared, details);
 const longest = total([...critical]);
 byId("critical-total").textContent = critical.size ? `${time(longest)} in ${counted(critical.size, "action")}` : "";
 paged(byId("critical"), [...critical], (action) => row(nameOf(action), time(seconds(action)), seconds(action) / longest, () => pick("Action", [action])), "No action ran.");

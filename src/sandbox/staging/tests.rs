@@ -1,4 +1,4 @@
-//! Whatever actions do to a stage, the next one finds exactly its inputs.
+//! Whatever actions do to their folder, the next one finds exactly its inputs.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
@@ -10,6 +10,12 @@ use crate::store::{Special, Store};
 
 fn random_object(random: &mut Rng, store: &Store, depth: usize) -> Object {
     let content = ["a", "b", "longer"][random.usize(..3)].as_bytes();
+    // Large files and trees are kept in other ways than small ones.
+    match random.u8(..40) {
+        0 => return store.put(&vec![content[0]; cache::LARGE_TREE as usize], Kind::File).unwrap(),
+        1..4 => return store.put(&vec![content[0]; 1 + cache::MAX_SPARE_SIZE as usize], Kind::File).unwrap(),
+        _ => {}
+    }
     match random.u8(..8) {
         0 => store.put(content, Kind::Executable),
         1 => store.put(content, Kind::Symlink),
@@ -52,25 +58,23 @@ fn tamper(random: &mut Rng, root: &Path) -> io::Result<()> {
 
 #[test]
 fn each_action_finds_exactly_its_inputs() {
+    crate::base::property::check(3, proptest::num::u64::ANY, |seed| take_turns(Rng::with_seed(seed)));
+}
+
+fn take_turns(mut random: Rng) {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::new(&folder.path().join("store"));
-    let mut stage = Stage::create(folder.path()).unwrap();
-    let (mut random, mut fence) = (Rng::with_seed(7), 0);
+    let mut stage = ActionFolder::create(folder.path(), 1).unwrap();
+    let mut fence = 0;
     let mut pool = ["p/q", "p/r", "s", "t"].map(|path| (path, random_object(&mut random, &store, 2)));
-    for round in 0..crate::base::fuzz_rounds(300) {
+    for round in 0..100 {
         pool[random.usize(..4)].1 = random_object(&mut random, &store, 2);
         let inputs: Vec<_> = pool.into_iter().filter(|_| random.u8(..3) > 0).collect();
         let expected = store.put_stage(&inputs).unwrap();
         let job = Job {
-            origin: Default::default(),
             command: vec!["true"],
-            env: Vec::new(),
-            cwd: "",
             inputs: if random.bool() { inputs } else { vec![(".", expected)] },
-            output_files: Vec::new(),
-            output_folders: Vec::new(),
-            properties: Vec::new(),
-            timeout: None,
+            ..Job::default()
         };
         let staged = stage.prepare(&job, &store, fence, &Cancel::default()).unwrap();
         assert_eq!(store.put_path(&stage.path, Special::Keep).unwrap(), expected, "round {round}");
@@ -84,7 +88,7 @@ fn each_action_finds_exactly_its_inputs() {
             }
             assert!(private::attributes(path).is_empty());
         }
-        // A fence of 0 is what a clock too coarse to vouch for anything comes to.
+        // A fence of 0 is what a clock too coarse to show anything untouched comes to.
         fence = if random.bool() { private::fence(folder.path(), staged.newest).unwrap() } else { 0 };
         for _ in 0..random.usize(..3) {
             // Not every kind of tampering applies to every kind of entry.

@@ -1,5 +1,7 @@
 //! `tenon query`: questions about the graph of targets.
 
+mod reads;
+
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::io::IsTerminal;
@@ -31,6 +33,8 @@ use crate::syntax::Diagnostic;
   tenon query path //app:server //lib:net
   tenon query owner lib/net/socket.c
   tenon query actions //lib:net
+  tenon query reads //lib:net
+  tenon query unused //lib/...
   tenon query configs //lib:net --json")]
 pub struct Args {
     #[command(subcommand)]
@@ -130,6 +134,23 @@ enum Question {
         #[command(flatten)]
         workspace: WorkspaceArgs,
     },
+    /// The inputs that a target's actions read when they were last built
+    #[command(after_help = "Example:\n  tenon build && tenon query reads //lib:net")]
+    Reads {
+        /// The target, or a pattern
+        label: String,
+        #[command(flatten)]
+        workspace: WorkspaceArgs,
+    },
+    /// The declared dependencies of which nothing was read when their targets were last built
+    #[command(after_help = "Example:\n  tenon build //... && tenon query unused")]
+    Unused {
+        /// The targets to look at [default: the whole workspace]
+        #[arg(value_name = "PATTERN")]
+        patterns: Vec<String>,
+        #[command(flatten)]
+        workspace: WorkspaceArgs,
+    },
     /// Each configuration in which a target is built, and the transitions that lead there
     #[command(after_help = "Example:\n  tenon query configs //lib:net --in //app:server")]
     Configs {
@@ -198,6 +219,8 @@ impl Args {
         | Path { workspace, .. }
         | Owner { workspace, .. }
         | Actions { workspace, .. }
+        | Reads { workspace, .. }
+        | Unused { workspace, .. }
         | Configs { workspace, .. }) = &self.question;
         workspace
     }
@@ -205,6 +228,11 @@ impl Args {
     fn format(&self) -> Format {
         if self.json { Format::Json } else { self.format }
     }
+}
+
+fn action_name(action: &Action) -> String {
+    let first = action.outputs().next().map_or("", |output| output.as_str());
+    format!("{} #{} {}", action.origin.label, action.subtask, printable(first))
 }
 
 fn dot(answer: &Answer) -> String {
@@ -253,6 +281,10 @@ impl Query<'_> {
             }
             Question::Owner { file, among, .. } => self.owners(file, among),
             Question::Actions { label, .. } => Ok(self.actions(&self.named(label)?)),
+            Question::Reads { label, .. } => self.reads(&self.named(label)?),
+            Question::Unused { patterns, .. } => {
+                self.unused(&self.analyse(&self.analyser.select(&self.workspace.patterns(patterns)?)?)?)
+            }
             Question::Configs { label, among, .. } => self.configs(label, among),
         }
     }
@@ -402,22 +434,18 @@ impl Query<'_> {
     }
 
     fn actions(&self, targets: &[&Analysed]) -> Answer {
-        let name = |action: &Action| {
-            let first = action.outputs().next().map_or("", |output| output.as_str());
-            format!("{} #{} {}", action.origin.label, action.subtask, printable(first))
-        };
         let mut answer = Answer::default();
         for action in targets.iter().flat_map(|target| &target.defined.actions) {
             let words = action.command.iter().filter_map(Value::as_str).map(shell_word);
-            let _ = writeln!(answer.text, "{}: {}", name(action), printable(&Vec::from_iter(words).join(" ")));
+            let _ = writeln!(answer.text, "{}: {}", action_name(action), printable(&Vec::from_iter(words).join(" ")));
             let mut json = Json::Object(action.describe());
             (json["id"], json["label"], json["index"]) =
                 (json!(action.id), json!(action.origin.label), json!(action.subtask));
             answer.json.push(json);
-            answer.nodes.push(name(action));
+            answer.nodes.push(action_name(action));
             for (_, input) in action.inputs.iter() {
                 if let Definition::Output { action: needed, .. } = input.definition() {
-                    answer.edges.push((name(action), name(needed), String::new()));
+                    answer.edges.push((action_name(action), action_name(needed), String::new()));
                 }
             }
         }

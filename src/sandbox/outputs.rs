@@ -16,23 +16,29 @@ use crate::store::{self, Area, Error, IoContext, Kind, Object, Result, Store, Tr
 const MAX_DEPTH: usize = 256;
 
 /// The job's outputs from the folder `root`, or what is wrong with the first that cannot be taken.
-pub fn harvest(
+pub fn collect_outputs(
     job: &Job,
     root: &Path,
     store: &Store,
     cancel: &Cancel,
 ) -> Result<std::result::Result<Vec<Object>, String>> {
-    let mut harvest = Harvest { root, store, cancel, files: HashMap::default() };
-    let files = job.output_files.iter().map(|name| (*name, false));
-    let outputs = files.chain(job.output_folders.iter().map(|name| (*name, true)));
-    match outputs.map(|(name, is_folder)| harvest.output(name, is_folder)).collect() {
-        Ok(objects) => harvest.move_files().map(|()| Ok(objects)),
+    let mut collector = Collector { root, store, cancel, files: HashMap::default() };
+    let files = job.output_files.iter().map(|name| (*name, Declared::File));
+    let outputs = files.chain(job.output_folders.iter().map(|name| (*name, Declared::Folder)));
+    match outputs.map(|(name, declared)| collector.output(name, declared)).collect() {
+        Ok(objects) => collector.move_files().map(|()| Ok(objects)),
         Err(Error::Refused(why)) => Ok(Err(why)),
         Err(other) => Err(other),
     }
 }
 
-struct Harvest<'a> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Declared {
+    File,
+    Folder,
+}
+
+struct Collector<'a> {
     root: &'a Path,
     store: &'a Store,
     cancel: &'a Cancel,
@@ -52,8 +58,8 @@ fn allow(path: &Path, found: &Metadata, rights: u32) -> Result<()> {
     fs::set_permissions(path, Permissions::from_mode(found.mode() | rights)).cannot("change the mode of", path)
 }
 
-impl Harvest<'_> {
-    fn output(&mut self, name: &str, is_folder: bool) -> Result<Object> {
+impl Collector<'_> {
+    fn output(&mut self, name: &str, declared: Declared) -> Result<Object> {
         let missing = || refuse(name, "was not created");
         let mut path = self.root.to_owned();
         let mut found = fs::symlink_metadata(&path).map_err(|_| missing())?;
@@ -66,18 +72,18 @@ impl Harvest<'_> {
             path.push(part);
             found = fs::symlink_metadata(&path).map_err(|_| missing())?;
         }
-        if is_folder {
+        if declared == Declared::Folder {
             (path, found) = self.follow(name, path, found)?;
         }
-        match (is_folder, found.is_dir()) {
-            (true, false) => Err(refuse(name, "is not a folder, but is declared as one (in out_dirs)")),
-            (false, true) => Err(refuse(name, "is a folder, but is declared as a file (in outs)")),
+        match (declared, found.is_dir()) {
+            (Declared::Folder, false) => Err(refuse(name, "is not a folder, but is declared as one (in out_dirs)")),
+            (Declared::File, true) => Err(refuse(name, "is a folder, but is declared as a file (in outs)")),
             _ => self.entry(name, path, &found, 0),
         }
     }
 
-    /// Where `path` leads, if it is a symlink. Followed here, outside the sandbox, one could lead to anything of the
-    /// user's.
+    /// Where `path` leads, if it is a symlink. It must stay in the action's folder, since it is followed outside the
+    /// sandbox, where it could lead to any file of the user's.
     fn follow(&self, name: &str, path: PathBuf, found: Metadata) -> Result<(PathBuf, Metadata)> {
         if !found.is_symlink() {
             return Ok((path, found));

@@ -1,9 +1,9 @@
-//! A slot's folder, changed from what the last action left to the inputs of the next.
+//! The action's folder of a slot, changed from what the last action left to the inputs of the next.
 //!
 //! Inputs are private copies, so an action can harm only this folder. Staging costs more than anything else that the
 //! sandbox does, so what the next action needs too is kept, if its [`Mark`] shows that it was not touched.
 
-mod attic;
+mod cache;
 #[cfg(test)]
 mod tests;
 mod wanted;
@@ -18,7 +18,7 @@ use foldhash::HashMap;
 use rustix::fs::{AtFlags, Mode, OFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
-use self::attic::{Attic, Parked, Spare};
+use self::cache::{KeptFile, KeptFolder, StagingCache};
 use self::wanted::{Want, Wanted};
 use super::cancel::Cancel;
 use super::private::{self, Mark, Time};
@@ -43,6 +43,34 @@ struct Held {
     tree: Option<(Object, Arc<Tree>)>,
 }
 
+impl Held {
+    fn tree_object(&self) -> Option<Object> {
+        self.tree.as_ref().map(|(object, _)| *object)
+    }
+
+    fn is_large_tree(&self) -> bool {
+        self.tree.is_some() && self.bytes >= cache::LARGE_TREE
+    }
+
+    /// False for a large tree of which most would be lost in making this folder hold `tree`.
+    fn is_worth_changing_into(&self, tree: Option<Object>, blobs: &dyn Blobs) -> bool {
+        !self.is_large_tree() || tree.is_some_and(|tree| 2 * self.bytes_shared_with(&tree, blobs) >= self.bytes)
+    }
+
+    fn bytes_shared_with(&self, tree: &Object, blobs: &dyn Blobs) -> u64 {
+        if self.tree_object() == Some(*tree) {
+            return self.bytes;
+        }
+        let shared = |(name, object): &(String, Object)| match self.entries.get(name.as_str()) {
+            Some(entry @ Entry::Leaf(held, _)) if held == object => entry.bytes(),
+            Some(Entry::Folder(held)) if object.is_tree() => held.bytes_shared_with(object, blobs),
+            _ => 0,
+        };
+        // A tree that cannot be read is reported when it is staged.
+        blobs.tree(tree).map_or(0, |tree| tree.entries().iter().map(shared).sum())
+    }
+}
+
 enum Entry {
     Leaf(Object, Mark),
     Folder(Box<Held>),
@@ -57,11 +85,11 @@ impl Entry {
     }
 }
 
-pub struct Stage {
+pub struct ActionFolder {
     pub path: PathBuf,
     folder: OwnedFd,
     held: Held,
-    attic: Attic,
+    cache: StagingCache,
 }
 
 /// What came of staging.
@@ -73,15 +101,22 @@ pub struct Staged {
     pub wrote_programs: bool,
 }
 
-impl Stage {
-    /// In the slot's empty folder.
-    pub fn create(slot: &Path) -> Result<Stage> {
+impl ActionFolder {
+    /// In the empty folder of one of `slots` slots.
+    pub fn create(slot: &Path, slots: usize) -> Result<ActionFolder> {
         let path = slot.join("action");
-        private::create_folder(&slot.join(attic::NAME), FOLDER_MODE)?;
+        private::create_folder(&slot.join(cache::NAME), FOLDER_MODE)?;
         private::create_folder(&path, FOLDER_MODE)?;
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let folder = rustix::fs::open(&path, flags, Mode::empty()).cannot("open", &path)?;
-        Ok(Stage { path, folder, held: Held::default(), attic: Attic::default() })
+        let free_bytes = rustix::fs::statvfs(slot).map_or(0, |disk| disk.f_bavail * disk.f_frsize);
+        Ok(ActionFolder { path, folder, held: Held::default(), cache: StagingCache::new(free_bytes, slots) })
+    }
+
+    /// Whether its file system takes names that differ in case for the same. A path that an action used then does not
+    /// tell which input it reached.
+    pub fn ignores_case(&self) -> bool {
+        self.path.with_file_name("ACTION").exists()
     }
 
     /// Whether the folder is still at its path. Without namespaces, an action can remove or replace it.
@@ -91,16 +126,23 @@ impl Stage {
     }
 
     /// Makes the folder hold the job's inputs, the folders for its outputs, and nothing else.
-    /// The last action started after `fence`. After an error the stage must not be used again.
+    /// The last action started after `fence`. After an error the folder must not be used again.
     pub fn prepare(&mut self, job: &Job, blobs: &dyn Blobs, fence: Time, cancel: &Cancel) -> Result<Staged> {
         let now = Mark::from(rustix::fs::fstat(&self.folder).cannot("read", &self.path)?);
-        let (root, folder) = (&*self.path, &self.folder);
-        let (attic, at) = (&mut self.attic, ".".into());
-        let is_root = rustix::process::geteuid().is_root();
-        let mut update = Update { root, folder, attic, blobs, cancel, fence, is_root, at, staged: Staged::default() };
+        let mut update = Update {
+            root: &self.path,
+            folder: &self.folder,
+            cache: &mut self.cache,
+            blobs,
+            cancel,
+            fence,
+            is_root: rustix::process::geteuid().is_root(),
+            at: ".".into(),
+            staged: Staged::default(),
+        };
         update.folder(&mut self.held, Wanted::of(job), Some(now))?;
-        while let Some(parked) = update.attic.take_excess() {
-            let path = root.join(parked.place);
+        while let Some(excess) = update.cache.take_excess() {
+            let path = self.path.join(excess);
             remove_all(&path).cannot("remove", path)?;
         }
         Ok(update.staged)
@@ -110,7 +152,7 @@ impl Stage {
 struct Update<'a> {
     root: &'a Path,
     folder: &'a OwnedFd,
-    attic: &'a mut Attic,
+    cache: &'a mut StagingCache,
     blobs: &'a dyn Blobs,
     cancel: &'a Cancel,
     fence: Time,
@@ -158,11 +200,9 @@ impl Update<'_> {
             }
         }
 
-        let mut altered = now.is_none_or(|now| !held.mark.vouches(&now, self.fence));
+        let mut altered = now.is_none_or(|now| !held.mark.is_untouched(&now, self.fence));
         if let Some(now) = now.filter(|_| altered) {
-            let path = self.absolute();
-            self.or_fail("restore", private::restore_folder(&path, &now, FOLDER_MODE))?;
-            private::remove_strays(&path, |name| name.to_str().is_some_and(|name| held.entries.contains_key(name)))?;
+            self.clear_strays(held, &now)?;
         }
         // Spares stay here while this folder's new files are made, which often takes them all.
         let mut spares = Vec::new();
@@ -173,6 +213,11 @@ impl Update<'_> {
         held.bytes = 0;
         for (name, want) in entries {
             self.cancel.check()?;
+            if self.should_swap(held.entries.get(name), &want)
+                && let Some(entry) = held.entries.remove(name)
+            {
+                spares.extend(self.inside(name, |update| update.discard(entry))?);
+            }
             let made = self.inside(name, |update| update.entry(held.entries.get_mut(name), want, &mut spares))?;
             if let Some(made) = made {
                 held.entries.insert(name.into(), made);
@@ -180,7 +225,7 @@ impl Update<'_> {
             }
             held.bytes += held.entries.get(name).map_or(0, Entry::bytes);
         }
-        spares.into_iter().try_for_each(|spare| self.shelve(spare))?;
+        spares.into_iter().try_for_each(|spare| self.keep_spare(spare))?;
         if altered {
             held.mark = self.or_fail("read", self.mark())?;
         }
@@ -188,8 +233,21 @@ impl Update<'_> {
         Ok(())
     }
 
+    /// Whether to set `held` aside whole, rather than change it into what is wanted in its place. Two large trees may
+    /// take turns at one path, and each should be copied only once.
+    fn should_swap(&self, held: Option<&Entry>, want: &Want) -> bool {
+        match (held, want) {
+            (Some(Entry::Folder(held)), Want::Folder(wanted)) => {
+                held.tree_object() != wanted.tree
+                    && (self.cache.has_tree(wanted.tree) || !held.is_worth_changing_into(wanted.tree, self.blobs))
+            }
+            (Some(Entry::Folder(held)), Want::Leaf(_)) => held.is_large_tree(),
+            _ => false,
+        }
+    }
+
     /// Returns the new entry if the old one could not be kept.
-    fn entry(&mut self, held: Option<&mut Entry>, want: Want, spares: &mut Vec<Spare>) -> Result<Option<Entry>> {
+    fn entry(&mut self, held: Option<&mut Entry>, want: Want, spares: &mut Vec<KeptFile>) -> Result<Option<Entry>> {
         self.staged.has_symlinks |= matches!(want, Want::Leaf(object) if object.kind() == Kind::Symlink);
         let now = held.as_ref().and_then(|_| self.mark().ok());
         match (held, want, now) {
@@ -214,7 +272,7 @@ impl Update<'_> {
     /// Whether the last action left this file alone. If it was staged so shortly before that a change might not show
     /// in its mark, the rest is looked at too, with the `content` if that matters.
     fn is_intact(&self, mark: &Mark, now: &Mark, content: Option<&Object>) -> bool {
-        mark.vouches(now, self.fence)
+        mark.is_untouched(now, self.fence)
             || mark == now
                 && private::attributes(&self.absolute()).is_empty()
                 && content.is_none_or(|object| self.has_content(object))
@@ -238,22 +296,35 @@ impl Update<'_> {
         rustix::fs::renameat(self.folder, from, self.folder, to)
     }
 
+    /// Moves the current entry into the cache's folder, and gives its new path.
+    fn move_aside(&mut self) -> Option<String> {
+        let path = self.cache.new_path();
+        self.rename(&self.at, &path).ok().map(|()| path)
+    }
+
     /// Takes an entry that is no longer wanted out of the way, unless it can serve as a spare.
-    fn discard(&mut self, entry: Entry) -> Result<Option<Spare>> {
+    fn discard(&mut self, entry: Entry) -> Result<Option<KeptFile>> {
         let Ok(now) = self.mark() else { return Ok(None) };
         match entry {
             Entry::Leaf(object, mark)
                 if object.kind() == Kind::File
-                    && object.size() <= attic::MAX_SPARE_SIZE
+                    && object.size() <= cache::MAX_SPARE_SIZE
                     && self.is_intact(&mark, &now, None) =>
             {
-                return Ok(Some(Spare(self.at.clone(), object.size())));
+                return Ok(Some(KeptFile { path: self.at.clone(), object }));
             }
-            // A folder in which the action made things may hold any amount of them.
-            Entry::Folder(held) if held.mark == now && Attic::is_worth_keeping(&held) => {
-                let place = self.attic.new_place();
-                if self.rename(&self.at, &place).is_ok() {
-                    self.attic.park(Parked { origin: self.at.clone(), place, held, fence: self.fence });
+            Entry::Leaf(object, mark) if self.cache.wants_file(&object) && mark.is_untouched(&now, self.fence) => {
+                if let Some(path) = self.move_aside() {
+                    self.cache.keep_file(KeptFile { path, object });
+                    return Ok(None);
+                }
+            }
+            Entry::Folder(held) if self.cache.wants_folder(&held, &now) => {
+                if held.mark != now {
+                    self.clear_strays(&held, &now)?;
+                }
+                if let Some(path) = self.move_aside() {
+                    self.cache.keep_folder(KeptFolder { origin: self.at.clone(), path, held, fence: self.fence });
                     return Ok(None);
                 }
             }
@@ -262,20 +333,30 @@ impl Update<'_> {
         self.remove().map(|()| None)
     }
 
-    fn shelve(&mut self, Spare(path, size): Spare) -> Result<()> {
-        let place = self.attic.new_place();
-        if self.attic.spares.len() < attic::MAX_SPARES && self.rename(&path, &place).is_ok() {
-            self.attic.spares.push(Spare(place, size));
+    /// Removes what an action has added to the current folder, which has the mark `now`.
+    fn clear_strays(&self, held: &Held, now: &Mark) -> Result<()> {
+        let path = self.absolute();
+        self.or_fail("restore", private::restore_folder(&path, now, FOLDER_MODE))?;
+        Ok(private::remove_strays(&path, |name| name.to_str().is_some_and(|name| held.entries.contains_key(name)))?)
+    }
+
+    /// Moves a spare that found no use in its folder to the cache, or removes it.
+    fn keep_spare(&mut self, KeptFile { path, object }: KeptFile) -> Result<()> {
+        let aside = self.cache.new_path();
+        if self.cache.spares.len() < cache::MAX_SPARES && self.rename(&path, &aside).is_ok() {
+            self.cache.spares.push(KeptFile { path: aside, object });
             return Ok(());
         }
         self.or_fail("clear", rustix::fs::unlinkat(self.folder, path, AtFlags::empty()))
     }
 
-    fn create(&mut self, want: Want, spares: &mut Vec<Spare>) -> Result<Entry> {
+    fn create(&mut self, want: Want, spares: &mut Vec<KeptFile>) -> Result<Entry> {
         match want {
             Want::Folder(wanted) => {
-                let parked = self.attic.take(&self.at).filter(|parked| self.rename(&parked.place, &self.at).is_ok());
-                if let Some(Parked { mut held, fence, .. }) = parked {
+                let kept = self.cache.take_folder(&self.at, wanted.tree, self.blobs);
+                if let Some(KeptFolder { mut held, fence, .. }) =
+                    kept.filter(|kept| self.rename(&kept.path, &self.at).is_ok())
+                {
                     // What is inside is checked as if the action that last had it had just ended.
                     let now = self.or_fail("read", self.mark())?;
                     let latest = std::mem::replace(&mut self.fence, fence);
@@ -292,8 +373,11 @@ impl Update<'_> {
                 Ok(Entry::Folder(held))
             }
             Want::Leaf(object) => {
-                let mark =
-                    if object.kind() == Kind::Symlink { self.link(&object)? } else { self.file(&object, spares)? };
+                let mark = match self.cache.take_file(&object) {
+                    Some(kept) if self.rename(&kept, &self.at).is_ok() => self.or_fail("read", self.mark())?,
+                    _ if object.kind() == Kind::Symlink => self.link(&object)?,
+                    _ => self.file(&object, spares)?,
+                };
                 self.staged.newest = self.staged.newest.max(mark.changed);
                 Ok(Entry::Leaf(object, mark))
             }
@@ -307,27 +391,27 @@ impl Update<'_> {
     }
 
     /// Moves the spare here, and opens it for writing.
-    fn reuse(&self, spare: &Spare) -> rustix::io::Result<OwnedFd> {
+    fn reuse(&self, spare: &KeptFile) -> rustix::io::Result<OwnedFd> {
         let flags = OFlags::WRONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW;
         let open = || rustix::fs::openat(self.folder, &self.at, flags, Mode::empty());
-        self.rename(&spare.0, &self.at)?;
+        self.rename(&spare.path, &self.at)?;
         if self.is_root {
             return open();
         }
         rustix::fs::chmodat(self.folder, &self.at, Mode::RUSR | Mode::WUSR, AtFlags::empty()).and_then(|()| open())
     }
 
-    fn file(&mut self, object: &Object, spares: &mut Vec<Spare>) -> Result<Mark> {
+    fn file(&mut self, object: &Object, spares: &mut Vec<KeptFile>) -> Result<Mark> {
         let is_program = object.kind() == Kind::Executable;
         self.staged.wrote_programs |= is_program;
         let mode = Mode::from_raw_mode(if is_program { 0o555 } else { 0o444 });
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let spare = spares.pop().or_else(|| self.attic.spares.pop());
+        let spare = spares.pop().or_else(|| self.cache.spares.pop());
         let file = match spare.as_ref().map(|spare| self.reuse(spare)) {
             Some(Ok(file)) => Ok(file),
             failed => {
-                if let Some(Spare(path, _)) = failed.and(spare.as_ref()) {
-                    // It is at one of the two places.
+                if let Some(KeptFile { path, .. }) = failed.and(spare.as_ref()) {
+                    // The spare is either still at its old path, or here.
                     let _ = [path, &self.at].map(|path| rustix::fs::unlinkat(self.folder, path, AtFlags::empty()));
                 }
                 rustix::fs::openat(self.folder, &self.at, flags, mode)
@@ -336,7 +420,7 @@ impl Update<'_> {
         let file = File::from(self.or_fail("create", file)?);
         self.blobs.copy(object, &mut self.cancel.guard(&file), &self.absolute())?;
         let finish = || {
-            if spare.is_some_and(|Spare(_, size)| size > object.size()) {
+            if spare.is_some_and(|spare| spare.object.size() > object.size()) {
                 rustix::fs::ftruncate(&file, object.size())?;
             }
             rustix::fs::futimens(&file, &INPUT_TIMES)?;

@@ -1,0 +1,69 @@
+//! The causes for which actions run, and the actions of a build grouped by them.
+
+use std::path::PathBuf;
+
+use foldhash::HashMap;
+
+use super::diff::Diff;
+use crate::graph::StepId;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Cause {
+    /// The content of a source file.
+    Source(PathBuf),
+    /// A source file that an action did not take before, or does not take any more.
+    SourceAdded(PathBuf),
+    SourceRemoved(PathBuf),
+    /// Of the configuration; the values are JSON.
+    Variable {
+        name: String,
+        before: String,
+        after: String,
+    },
+    Command(Diff),
+    Environment(Diff),
+    /// The outputs, `cwd`, execution properties or the paths of inputs.
+    Definition(Diff),
+    /// An input, by its path, whose content comes from a rule's string or from a fixed root.
+    Content(String),
+    /// Of the executor, as they are now: the launcher, the sandbox and the like.
+    Settings(String),
+    Host(String),
+    FirstBuild,
+    /// No recent build had such an action.
+    New,
+    /// An earlier build stopped before it.
+    NotReached,
+    /// It failed before, or its result could not be kept.
+    NotKept,
+    Evicted,
+    Isolation,
+    Uncacheable,
+    Forced,
+    /// Its cached result took longer than the timeout allows now.
+    TooSlow,
+}
+
+pub struct Group {
+    pub cause: Cause,
+    /// The actions that ran for it, each after those that it needs.
+    pub steps: Vec<StepId>,
+    /// For a variable: what it changed in a command.
+    pub effect: Option<Diff>,
+}
+
+#[derive(Default)]
+pub(super) struct Groups {
+    pub all: Vec<Group>,
+    numbers: HashMap<Cause, u32>,
+}
+
+impl Groups {
+    /// The position of the group for `cause`, which is added if it is new.
+    pub fn number(&mut self, cause: Cause) -> u32 {
+        *self.numbers.entry(cause).or_insert_with_key(|cause| {
+            self.all.push(Group { cause: cause.clone(), steps: Vec::new(), effect: None });
+            self.all.len() as u32 - 1
+        })
+    }
+}

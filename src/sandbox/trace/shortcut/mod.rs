@@ -1,0 +1,91 @@
+//! The shortcut: letting a busy program log its lookups in shared memory instead of stopping for each.
+//!
+//! A stop costs about 10 µs, six times a plain `stat`, and one run of gcc looks up thousands of paths. So when one
+//! instruction of a process has stopped often, tenon [diverts](divert) it to a [stub]. The stub copies the path to the
+//! [`Log`] and makes the call itself, which the filter lets pass. Whatever the stub is unsure of takes the usual stop,
+//! and so does every instruction that was not diverted: the filter remains the authority, and no call goes unseen.
+//!
+//! Only calls that change nothing are logged, and the log is read before each stop. So a logged path is followed through
+//! the action's own files as they were at the call. Host files are examined late, which counts only if their times show
+//! that they have not changed since the action began. Otherwise the action runs again without the shortcut.
+//!
+//! The stub exists for x86-64 only, and needs Linux 5.19 and permission to `ptrace` the action for a moment.
+
+#[cfg(target_arch = "x86_64")]
+mod divert;
+mod log;
+#[cfg(target_arch = "x86_64")]
+mod stub;
+
+use foldhash::HashMap;
+use libc::c_long;
+
+pub use self::log::Log;
+use super::listener::Stop;
+use super::process::Process;
+
+/// The high half of the sixth argument of a logged call.
+pub const MARK: u32 = 0x7e40_10c5;
+/// Diverting an instruction costs about as much as this many stops.
+const BUSY: u32 = 24;
+
+/// A call that can be logged. The numbers are positions of arguments.
+#[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
+struct Loggable {
+    number: c_long,
+    /// If this is 1, the argument before it is the folder that a relative path starts at.
+    path: usize,
+    flags: Option<usize>,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
+enum Kind {
+    Probe,
+    /// It stops for paths in the action's folder, where tenon may answer it.
+    Stat,
+    /// It stops if it may change the file.
+    Open,
+}
+
+#[cfg(target_arch = "x86_64")]
+const LOGGABLE: &[Loggable] = &[
+    Loggable { number: libc::SYS_readlink, path: 0, flags: None, kind: Kind::Probe },
+    Loggable { number: libc::SYS_openat, path: 1, flags: Some(2), kind: Kind::Open },
+    Loggable { number: libc::SYS_newfstatat, path: 1, flags: Some(3), kind: Kind::Stat },
+    Loggable { number: libc::SYS_statx, path: 1, flags: Some(2), kind: Kind::Stat },
+    Loggable { number: libc::SYS_access, path: 0, flags: None, kind: Kind::Probe },
+    Loggable { number: libc::SYS_faccessat, path: 1, flags: None, kind: Kind::Probe },
+    Loggable { number: libc::SYS_faccessat2, path: 1, flags: Some(3), kind: Kind::Probe },
+    Loggable { number: libc::SYS_readlinkat, path: 1, flags: None, kind: Kind::Probe },
+    Loggable { number: libc::SYS_open, path: 0, flags: Some(1), kind: Kind::Open },
+    Loggable { number: libc::SYS_stat, path: 0, flags: None, kind: Kind::Stat },
+    Loggable { number: libc::SYS_lstat, path: 0, flags: None, kind: Kind::Stat },
+];
+#[cfg(not(target_arch = "x86_64"))]
+const LOGGABLE: &[Loggable] = &[];
+
+fn loggable(number: c_long) -> Option<&'static Loggable> {
+    LOGGABLE.iter().find(|loggable| loggable.number == number)
+}
+
+pub fn can_log(number: c_long) -> bool {
+    loggable(number).is_some()
+}
+
+/// How often each instruction of each thread has stopped in a call that could have been logged.
+#[derive(Default)]
+pub struct Sites(HashMap<(Process, u64), u32>);
+
+impl Sites {
+    /// Counts `stop`, and tells whether its instruction has just become worth diverting. That is tried only once.
+    pub fn is_busy(&mut self, stop: &Stop) -> bool {
+        if stop.data.arch != super::calls::NATIVE_ABI || !can_log(stop.data.nr.into()) {
+            return false;
+        }
+        let count = self.0.entry((stop.process, stop.data.instruction_pointer)).or_default();
+        *count = count.saturating_add(1);
+        *count == BUSY
+    }
+}
