@@ -6,6 +6,7 @@ mod damage;
 mod disk;
 mod edits;
 mod random;
+mod random_reads;
 mod scale;
 
 use std::fs;

@@ -140,3 +140,26 @@ fn a_long_command_runs_or_the_limit_is_named() {
         lab.print("it").exits(1).says("the kernel's limit is 131072 bytes");
     });
 }
+
+#[test]
+fn a_large_tree_is_staged_once_whatever_runs_in_between() {
+    let lab = Lab::new();
+    lab.shell("mkdir ws/one ws/two; head -c 6M /dev/zero | split -b 32K - ws/one/f; yes | head -c 6M | split -b 32K - ws/two/f");
+    // Each action has a tree at `sdk`, or a file, and says when its copy of one file was written.
+    let mut targets = json!({"file": {"type": "install", "files": {"sdk": "ROOT"}}});
+    for name in ["one", "two"] {
+        targets[format!("{name} staged")] = json!({"type": "install", "files": {"sdk": ["TREE", null, name]}});
+    }
+    let uses = ["one staged", "two staged", "file", "one staged", "file", "two staged"];
+    for (number, input) in uses.into_iter().enumerate() {
+        let before = format!("t{}", number.max(1) - 1);
+        let deps = if number == 0 { vec![input] } else { vec![input, &before] };
+        let script = "cat t* >log || true; cat log; stat -c '%i %z' sdk/faa 2>/dev/null || echo none";
+        targets[format!("t{number}")] = action(&format!("t{number}"), &deps, script);
+    }
+    let printed = lab.targets(targets).run(&["build", "-j1", "-p", "t5"]).ok().stdout;
+    let [one, two, "none", one_again, "none", two_again] = Vec::from_iter(printed.lines())[..] else {
+        panic!("{printed}")
+    };
+    assert_eq!((one, two), (one_again, two_again));
+}

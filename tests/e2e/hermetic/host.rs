@@ -255,3 +255,21 @@ fn a_call_that_only_tracing_lets_a_signal_interrupt_never_shows_in_a_result() {
         (0..2).for_each(|_| _ = lab.print("it").ok().prints("0\n"));
     });
 }
+
+#[test]
+fn a_cached_export_target_is_not_taken_over_by_another_tenon() {
+    let lab = Lab::new();
+    let targets = json!({"made": action("out", &[], "echo made"), "it": {"type": "export", "target": "made"}});
+    lab.put("dep/TARGETS", targets.to_string()).shell("tar -cf ws/dep.tar dep");
+    crate::faults::archive_repository(&lab);
+    lab.targets(json!({"it": {"type": "install", "deps": [["@", "dep", "", "it"]]}}));
+    lab.print("it").ok().ran(1);
+    lab.shell(&format!("cp '{0}' same; cp '{0}' other; echo >>other", crate::support::TENON));
+    // Without the action's own result, it runs exactly if its export target is analysed again.
+    for (program, runs) in [("same", 0), ("other", 1)] {
+        lab.shell("cd home/.cache/tenon/*/; rm -rf actions sessions journals");
+        let mut command = std::process::Command::new(lab.outside(program));
+        command.args(["build", "it"]).current_dir(lab.path("")).env_clear().env("HOME", lab.outside("home"));
+        crate::lab::finish(&mut command).ok().ran(runs);
+    }
+}

@@ -2,7 +2,10 @@
 
 mod forgotten;
 mod host;
+mod learning;
 mod modes;
 mod processes;
+mod read_sets;
 mod sight;
+mod signals;
 mod surroundings;
