@@ -3,6 +3,7 @@
 mod extremes;
 mod measure;
 mod monorepo;
+mod projects;
 mod real;
 mod remote;
 mod table;
@@ -14,6 +15,12 @@ use clap::{Parser, ValueEnum};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
+    /// Lua at -O0 with the built-in rules: cold, no-op, and edits of sources and headers
+    C,
+    /// The same for the project that --checkout names, and its last commits one by one
+    Checkout,
+    /// Programs that do nothing but look at the host's files
+    Tracing,
     /// Many small actions: cold, no-op, edits, analysis, memory and the queries
     Monorepo,
     /// Lua at -O2
@@ -44,12 +51,14 @@ pub struct Settings {
     rounds: usize,
     #[arg(short, long, default_value_t = 2)]
     jobs: usize,
-    /// The rule set for the part `rules`, such as the folder `rules` of rules-cc [default: tenon's own]
+    /// The rule set for the part `rules`, and a second one for `c` and `checkout`, such as the folder `rules` of rules-cc [default: tenon's own]
     #[arg(long)]
     rules: Option<PathBuf>,
     /// Leave justbuild out, even if `just` on the path is justbuild
     #[arg(long)]
     no_justbuild: bool,
+    #[command(flatten)]
+    checkout: projects::Checkout,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -63,6 +72,9 @@ fn main() {
         let folder = tempfile::Builder::new().prefix("tenon-bench-").tempdir().expect("a temporary folder");
         let bench = measure::Bench { settings: &settings, tools: &tools, folder: folder.path() };
         match part {
+            Part::C => projects::lua(&bench),
+            Part::Checkout => projects::checkout(&bench),
+            Part::Tracing => projects::tracing(&bench),
             Part::Monorepo => monorepo::compare(&bench),
             Part::Growth => monorepo::growth(&bench),
             Part::Lua => real::lua(&bench),

@@ -54,13 +54,19 @@ pub fn cold(bench: &Bench) -> Row {
     })
 }
 
-pub fn lua(bench: &Bench) {
+/// Copies Lua's files into the workspace, and gives their names in order.
+pub fn copy_lua(bench: &Bench) -> Vec<String> {
     let mut names = Vec::new();
     for entry in lua_sources().read_dir().expect("Lua").flatten() {
         names.push(entry.file_name().to_string_lossy().into_owned());
         bench.write(&names[names.len() - 1], std::fs::read(entry.path()).expect("reading"));
     }
     names.sort();
+    names
+}
+
+pub fn lua(bench: &Bench) {
+    let names = copy_lua(bench);
     let with_ending = |ending: &'static str| names.iter().filter(move |name| name.ends_with(ending)).cloned();
     let (mut script, mut objects) = (Script::default(), Vec::new());
     for source in with_ending(".c") {
