@@ -62,7 +62,8 @@ impl Analyser {
             Some(_) => error,
             None => {
                 let hint = written.as_str().and_then(|name| suggest(name, BUILT_IN.iter().map(|rule| rule.name)));
-                error.at(written.place).note(format!("while looking for the rule {}", quoted(&rule.name))).help(hint)
+                let error = error.at(written.place).note(format!("while looking for the rule {}", quoted(&rule.name)));
+                error.help(hint).help_instead(written.as_str().and_then(super::name::hint_for_rule))
             }
         })
     }

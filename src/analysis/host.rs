@@ -66,8 +66,8 @@ impl Host for RuleHost<'_> {
             Function::DepRunfiles => return Ok(self.offer(m, call)?.runfiles.clone().into()),
             Function::DepProvides => {
                 // justbuild's manual has a `null` count as absent, but its binary does not, and rule sets follow that.
-                let offer = self.offer(m, call)?;
-                return offer.provides.get(m.sym(call, 2)?).cloned().map_or_else(|| m.value(call, 3), Ok);
+                let dependency = self.dependency(m, call)?;
+                return self.analyser.provided(dependency, m.sym(call, 2)?).map_or_else(|| m.value(call, 3), Ok);
             }
             Function::Action => return self.action(m, call),
             Function::Result => {
@@ -148,6 +148,10 @@ fn abstract_node(m: &mut Machine, call: &Call) -> Result<Value> {
 impl RuleHost<'_> {
     /// Of the dependency that the call's `dep` and `transition` name.
     fn offer(&self, m: &mut Machine, call: &Call) -> Result<&'static Offer> {
+        Ok(&self.dependency(m, call)?.analysed.offer)
+    }
+
+    fn dependency(&self, m: &mut Machine, call: &Call) -> Result<&Dependency> {
         let name = match m.value(call, 0)? {
             Value::Name(name) => name.body::<Name>(),
             other => return Err(call.must_be(0, "an entry of a target field", &other)),
@@ -157,7 +161,7 @@ impl RuleHost<'_> {
         let (before, after) = self.dependencies.split_at(name.position.min(self.dependencies.len()));
         let candidates = || after.iter().chain(before).filter(|dependency| dependency.target == name.target);
         if let Some(found) = candidates().find(|dependency| dependency.transition == transition) {
-            return Ok(&found.analysed.offer);
+            return Ok(found);
         }
         let asked = Value::List(candidates().map(|dependency| dependency.transition.clone().into()).collect());
         let message = format!(

@@ -24,6 +24,7 @@ mod rule_test;
 mod select;
 mod snapshot;
 mod source;
+mod surroundings;
 mod user;
 
 pub use builtin::{BUILT_IN, BuiltIn};

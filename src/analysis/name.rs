@@ -123,6 +123,26 @@ pub(super) fn hint_for_label(text: &str) -> Option<String> {
     ))
 }
 
+/// The rule of the library that does what another build tool's rule `name` does.
+pub(super) fn hint_for_rule(name: &str) -> Option<String> {
+    let [module, rule] = match name {
+        "cc_binary" | "cxx_binary" | "c_binary" | "executable" => ["CC", "binary"],
+        "cc_library" | "cxx_library" | "c_library" => ["CC", "library"],
+        "cc_test" | "cxx_test" | "c_test" => ["CC/test", "test"],
+        "cc_import" | "prebuilt_cxx_library" => ["CC/prebuilt", "library"],
+        "rust_binary" => ["rust", "binary"],
+        "rust_library" => ["rust", "library"],
+        "rust_test" => ["rust", "test"],
+        "rust_proc_macro" => ["rust", "proc-macro"],
+        "sh_test" => ["shell/test", "script"],
+        "test_suite" => ["test", "suite"],
+        "genrule" => return Some("the built-in rule for commands is \"generic\"".to_owned()),
+        "filegroup" | "alias" => return Some("the built-in rule \"install\" gathers files".to_owned()),
+        _ => return hint_for_label(name),
+    };
+    Some(format!("write {}, or in Justlang @'rules//{module}:{rule}'", json!(["@", "rules", module, rule])))
+}
+
 impl Analyser {
     /// `//module:name`, with `@repository` in front unless that is the main one.
     pub fn show_label(&self, label: Label) -> String {
