@@ -13,6 +13,7 @@ mod expr;
 mod fetch;
 mod gate;
 mod graph;
+mod import;
 mod inspect;
 mod remote;
 mod repo;

@@ -3,6 +3,7 @@
 //! [`Workspace::open`] finds the repositories, and a [`Driver`] analyses and builds in them. Nothing here prints or
 //! reads the command line: the caller gives plain values, and hears of progress through [`Events`].
 
+mod cargo;
 mod computed;
 mod config_source;
 mod driver;
@@ -21,6 +22,7 @@ mod workspace;
 #[cfg(test)]
 mod tests;
 
+pub use cargo::{CargoSpec, Goal};
 pub use config_source::ConfigSource;
 pub use driver::Driver;
 pub use error::{Error, ErrorKind, Result};

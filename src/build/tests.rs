@@ -46,6 +46,7 @@ impl Events for Warnings {
 fn build(top: &Path, target: &str, define: &str, events: Arc<Warnings>) -> Result<String> {
     let spec = WorkspaceSpec {
         repositories: RepositoriesSpec { folder: Some(top.join("workspace")), ..RepositoriesSpec::default() },
+        cargo: Default::default(),
         overrides: Vec::new(),
         variables_file: None,
         defines: vec![define.to_owned()],

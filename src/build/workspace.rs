@@ -3,10 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::cargo::{CargoSpec, CargoWorkspace};
 use super::input::{self, absolute};
 use super::{Error, Events, RepositoriesSpec, Result};
 use crate::analysis::{self, Module, Selection, Selector};
-use crate::expr::{self, Map};
+use crate::base::sym;
+use crate::expr::{self, Map, Value};
 use crate::repo::{Config, Repositories, Role, RootSpec, Toolchain};
 use crate::store::{IoContext, Store};
 
@@ -18,6 +20,7 @@ pub const SETTINGS_FILE: &str = "tenon.json";
 pub struct WorkspaceSpec {
     pub repositories: RepositoriesSpec,
     pub overrides: Vec<RootOverride>,
+    pub cargo: CargoSpec,
     /// A JSON file of variables.
     pub variables_file: Option<PathBuf>,
     /// JSON maps of variables, which override the file. Later ones win.
@@ -51,6 +54,7 @@ pub struct Workspace {
     pub cores: usize,
     pub toolchain: Arc<Toolchain>,
     pub store: OpenStore,
+    cargo: CargoWorkspace,
 }
 
 /// How many threads of analysis leave most of a limited address space (`ulimit -v`) to the heap.
@@ -78,7 +82,7 @@ impl std::ops::Deref for OpenStore {
 
 impl Workspace {
     /// Fetches what the main repository needs.
-    pub fn open(spec: WorkspaceSpec, store: OpenStore, events: &dyn Events) -> Result<Workspace> {
+    pub fn open(mut spec: WorkspaceSpec, store: OpenStore, events: &dyn Events) -> Result<Workspace> {
         let cores = std::thread::available_parallelism().map_or(1, Into::into);
         let threads = spec.jobs.unwrap_or(cores).min(cores).min(stacks_that_fit());
         // The pool lasts as long as the process, so it is there already when a workspace is opened again.
@@ -107,9 +111,11 @@ impl Workspace {
         };
         let here = sources.as_ref().and_then(working_folder_in).unwrap_or_default();
         let folder = sources.or_else(|| spec.repositories.folder.clone()).unwrap_or_default();
-        let (find_toolchain, asked_in) = (spec.find_toolchain, folder.clone());
-        let toolchain = Arc::new(Toolchain::new(move || find_toolchain(&asked_in)));
-        Ok(Workspace { spec, config, variables, folder, here, cores, toolchain, store })
+        spec.cargo.options.release |= variables.get(sym!("TENON_RELEASE")).is_some_and(Value::is_true);
+        let cargo = CargoWorkspace::open(&spec, &mut config, &here, &store, events)?;
+        let (known, find_toolchain, asked_in) = (cargo.toolchain.clone(), spec.find_toolchain, folder.clone());
+        let toolchain = Arc::new(Toolchain::new(move || known.clone().unwrap_or_else(|| find_toolchain(&asked_in))));
+        Ok(Workspace { spec, config, variables, folder, here, cores, toolchain, store, cargo })
     }
 
     pub fn configuration(&self) -> analysis::Config {
@@ -123,6 +129,10 @@ impl Workspace {
 
     /// Reads justbuild's `[[MODULE] TARGET]`, or any number of labels.
     pub fn selectors(&self, words: &[String]) -> Result<Vec<Selector>> {
+        self.cargo.expand(self.parse_selectors(words)?, self.spec.cargo.goal, &self.folder)
+    }
+
+    fn parse_selectors(&self, words: &[String]) -> Result<Vec<Selector>> {
         let plain = |module, selection| Selector { repository: None, module, selection };
         let here = || Module::Around(self.here.clone());
         let labels: Vec<Option<Selector>> = words.iter().map(|word| Selector::parse(word, &self.here)).collect();

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Mender, StandIn};
+use super::{Mender, StandIn, View};
 use crate::base::text::{quoted, suggest};
-use crate::store::{Hasher, Object};
+use crate::store::{Digest, Hasher, Object};
 use crate::syntax::{Diagnostic, Json, Kind, Place};
 
 /// The global name of the embedded rule library, unless the configuration uses it for something else.
@@ -61,11 +61,27 @@ pub struct RepositorySpec {
     /// What is read in the place of the folder roots with these paths. A repository that has any can be analysed, but
     /// not built.
     pub stand_ins: BTreeMap<PathBuf, Arc<dyn StandIn>>,
+    /// How the roots of the sources and of the targets are shown, if not as they are.
+    pub source_view: Option<Arc<View>>,
+    pub target_view: Option<Arc<View>>,
 }
 
 impl RepositorySpec {
     pub fn root(&self, role: Role) -> Option<&RootSpec> {
         self.roots[..=role as usize].iter().rev().flatten().next()
+    }
+
+    pub fn view(&self, role: Role) -> Option<&Arc<View>> {
+        match role {
+            Role::Sources => self.source_view.as_ref(),
+            Role::Targets => self.target_view.as_ref(),
+            Role::Rules | Role::Expressions => None,
+        }
+    }
+
+    /// Changes whenever one of the views does.
+    pub fn view_digests(&self) -> Vec<Digest> {
+        Role::ALL.iter().filter_map(|role| Some(self.view(*role)?.digest())).collect()
     }
 
     pub fn file_name(&self, role: Role) -> &str {
@@ -118,6 +134,9 @@ impl Config {
         for name in self.repositories.keys() {
             let spec = &self.repositories[name];
             hasher.text(name).text(&format!("{:?}", (&spec.roots, &spec.file_names, &spec.bindings)));
+            for digest in spec.view_digests() {
+                hasher.digest(&digest);
+            }
         }
     }
 }

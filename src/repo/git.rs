@@ -39,8 +39,7 @@ pub fn import_git_object(repository: &Path, hex: &str, kind: Kind, store: &Arc<S
         return store.put(&objects.read(&id, GitKind::Blob)?, kind);
     }
     let content = Content::Fixed(Box::new(GitTree::new(objects, id)?));
-    let (prefix, store) = (format!("{hex}:"), store.clone());
-    Root { content, ignore_special: false, prefix, store, observations: Mutex::default() }.import_tree("", false)
+    Root::new(content, format!("{hex}:"), store.clone()).import_tree("", false)
 }
 
 /// The parts of a git repository, as `gitrepository-layout(5)` describes them.

@@ -10,6 +10,7 @@ mod repositories;
 mod root;
 mod stand_in;
 mod version;
+mod view;
 
 pub use config::{Config, LIBRARY, RepositorySpec, Role, RootSpec};
 pub use embedded::Toolchain;
@@ -21,3 +22,4 @@ pub use repositories::Repositories;
 pub use root::{Entry, EntryKind, Root};
 pub use stand_in::{StandIn, StandInEntry};
 pub use version::{MARKERS, OUTPUT_FOLDER, SETTINGS_FILE, Version};
+pub use view::{Refusal, View};

@@ -9,7 +9,7 @@ use super::embedded::Library;
 use super::root::Content;
 use super::{
     Config, Folder, LIBRARY, MARKERS, Observation, RepositorySpec, Role, Root, RootSpec, SETTINGS_FILE, Toolchain,
-    Version, mend,
+    Version, View, mend,
 };
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, leak, lock};
@@ -27,7 +27,8 @@ pub struct Repositories {
     main: Sym,
     library: Sym,
     by_name: HashMap<Sym, Repository>,
-    opened: Mutex<HashMap<RootSpec, &'static Root>>,
+    /// By the root and the digest of its view.
+    opened: Mutex<HashMap<(RootSpec, Option<Digest>), &'static Root>>,
     store: Arc<Store>,
     toolchain: Arc<Toolchain>,
     /// Where the paths in messages start, if not at the main repository's sources.
@@ -98,7 +99,7 @@ impl Repositories {
         let repository = self.get(name)?;
         let open = || {
             let spec = repository.spec.root(role).ok_or("none is given".to_owned());
-            spec.and_then(|spec| self.open(name, spec)).map_err(|cause| {
+            spec.and_then(|spec| self.open(name, spec, repository.spec.view(role))).map_err(|cause| {
                 let message = format!("cannot open the {} root of repository {}: {cause}", role.word(), quoted(&name));
                 Diagnostic::error(message).at(repository.spec.place)
             })
@@ -129,12 +130,13 @@ impl Repositories {
         let sources = self.workspace().filter(|_| name == self.main)?;
         let top = sources.ancestors().find(|folder| MARKERS.iter().any(|marker| folder.join(marker).exists()))?;
         let spec = RootSpec::Folder { path: top.to_owned(), ignore_special: false };
-        if top == sources { None } else { self.open(name, &spec).ok() }
+        if top == sources { None } else { self.open(name, &spec, None).ok() }
     }
 
-    fn open(&self, name: Sym, spec: &RootSpec) -> Result<&'static Root, String> {
+    fn open(&self, name: Sym, spec: &RootSpec, view: Option<&Arc<View>>) -> Result<&'static Root, String> {
+        let key = (spec.clone(), view.map(|view| view.digest()));
         let mut opened = lock(&self.opened);
-        if let Some(root) = opened.get(spec) {
+        if let Some(root) = opened.get(&key) {
             return Ok(root);
         }
         let mut prefix = format!("@{name}//");
@@ -160,9 +162,8 @@ impl Repositories {
                 return Err("it is computed, and the main repository's bindings do not lead to it".to_owned());
             }
         };
-        let root =
-            leak(Root { content, ignore_special, prefix, store: self.store.clone(), observations: Mutex::default() });
-        opened.insert(spec.clone(), root);
+        let root = leak(Root { ignore_special, view: view.cloned(), ..Root::new(content, prefix, self.store.clone()) });
+        opened.insert(key, root);
         Ok(root)
     }
 
@@ -195,6 +196,9 @@ impl Repositories {
                     return None;
                 }
                 hasher.text(&self.root(current, role).ok()?.identity()?).text(spec.file_name(role));
+            }
+            for digest in spec.view_digests() {
+                hasher.digest(&digest);
             }
             hasher.number(spec.bindings.len() as u64);
             for (local, global) in &spec.bindings {

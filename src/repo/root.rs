@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use rustix::fs::FileType;
 
 use super::folder::check_link;
-use super::{FixedTree, Folder, Observation, StandIn, StandInEntry};
+use super::{FixedTree, Folder, Observation, StandIn, StandInEntry, View};
 use crate::base::{lock, path};
 use crate::store::{Error, Kind, Object, Result, Stat, Store, Tree};
 
@@ -55,9 +55,14 @@ pub struct Root {
     pub(super) prefix: String,
     pub(super) store: Arc<Store>,
     pub(super) observations: Mutex<Vec<Observation>>,
+    pub(super) view: Option<Arc<View>>,
 }
 
 impl Root {
+    pub(super) fn new(content: Content, prefix: String, store: Arc<Store>) -> Root {
+        Root { content, ignore_special: false, prefix, store, observations: Mutex::default(), view: None }
+    }
+
     /// How messages name `path`.
     pub fn display(&self, path: &str) -> String {
         format!("{}{path}", self.prefix)
@@ -80,6 +85,20 @@ impl Root {
 
     /// The content of the description file at `path`, if there is one.
     pub fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
+        let Some(view) = &self.view else { return self.read_own(path) };
+        if let Some(text) = view.files.get(path) {
+            return Ok(Some(text.clone().into_bytes()));
+        }
+        let own = self.read_own(path)?;
+        if let Some(refusal) = view.refusal.as_ref().filter(|it| own.is_none() && it.file_name == path::basename(path))
+            && self.read_own(&path::join(path::parent(path), &refusal.beside))?.is_some()
+        {
+            return Err(Error::Refused(refusal.message.clone()));
+        }
+        Ok(own)
+    }
+
+    fn read_own(&self, path: &str) -> Result<Option<Vec<u8>>> {
         let tree = match &self.content {
             Content::Folder(folder) => return Ok(self.observed(folder.read(path)?)),
             Content::StandIn(stand_in) => return stand_in.read(path),
@@ -101,6 +120,57 @@ impl Root {
 
     /// The sorted entries of the folder at `path`, if there is one.
     pub fn list(&self, path: &str) -> Result<Option<Vec<(String, EntryKind)>>> {
+        let (mut entries, view) = match (self.list_own(path)?, &self.view) {
+            (Some(entries), Some(view)) => (entries, view),
+            (entries, _) => return Ok(entries),
+        };
+        view.amend(path, &mut entries);
+        let mut shown = Vec::new();
+        for (name, kind) in entries {
+            let inner = path::join(path, &name);
+            let kind = match kind {
+                EntryKind::Symlink if self.is_followed(&inner) => self.kind_behind_link(&inner)?,
+                // A pipe or a socket is no source of a package.
+                EntryKind::Special if view.follows_links => None,
+                kind => Some(kind),
+            };
+            shown.extend(kind.map(|kind| (name, kind)));
+        }
+        shown.sort_unstable();
+        Ok(Some(shown))
+    }
+
+    /// The target of `path`, if that is a symlink in a root that can change.
+    fn link_target(&self, path: &str) -> Option<String> {
+        match &self.content {
+            Content::Folder(folder) => Some(folder.path().join(path).read_link().ok()?.to_string_lossy().into_owned()),
+            Content::StandIn(stand_in) => match stand_in.entry(path) {
+                Ok(Some(StandInEntry::Symlink(target))) => Some(target),
+                _ => None,
+            },
+            Content::Fixed(_) => None,
+        }
+    }
+
+    /// Whether `path` is a symlink that the view replaces by what it points to.
+    fn is_followed(&self, path: &str) -> bool {
+        self.view.as_ref().is_some_and(|view| view.follows_links)
+            && self.link_target(path).is_some_and(|target| path::leaves_root(&target))
+    }
+
+    /// `None` for a symlink that points nowhere, or to a folder whose tree might have no end or hold the whole machine.
+    fn kind_behind_link(&self, path: &str) -> Result<Option<EntryKind>> {
+        if self.read_own(path)?.is_some() {
+            return Ok(Some(EntryKind::File));
+        }
+        let target = path::join(path::parent(path), &self.link_target(path).unwrap_or_default());
+        let mut above = std::path::Path::new(path).ancestors().skip(1).filter_map(|folder| folder.to_str());
+        let may_loop = above.any(|folder| path::normalise(folder) == target || self.is_followed(folder));
+        let is_folder = !may_loop && !path::leaves_root(&target) && self.list_own(path)?.is_some();
+        Ok(is_folder.then_some(EntryKind::Folder))
+    }
+
+    fn list_own(&self, path: &str) -> Result<Option<Vec<(String, EntryKind)>>> {
         let mut entries = match &self.content {
             Content::Folder(folder) => self.observed(folder.list(path)?),
             Content::Fixed(tree) if tree.kind(path)? == Some(EntryKind::Folder) => Some(tree.list(path)?),
@@ -135,6 +205,10 @@ impl Root {
 
     /// What `path` holds. A symlink that points upwards, or a special file, is an error unless the root ignores it.
     pub fn source(&self, path: &str) -> Result<Entry> {
+        if self.is_followed(path) {
+            let Some(content) = self.read_own(path)? else { return Ok(Entry::Missing) };
+            return self.store.put(&content, Kind::File).map(Entry::Known);
+        }
         match &self.content {
             Content::Folder(folder) => {
                 let Some(stat) = folder.stat(path)? else { return Ok(Entry::Missing) };

@@ -1,5 +1,6 @@
 //! End-to-end tests, filed by behaviour: each runs the real binary in a temporary workspace.
 
+mod cargo;
 mod faults;
 mod gate;
 mod hermetic;

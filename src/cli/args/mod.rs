@@ -1,5 +1,6 @@
 //! The options that several subcommands share, and the plain values that they stand for.
 
+pub mod cargo;
 pub mod exec;
 pub mod remote;
 pub mod request;

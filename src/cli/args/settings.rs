@@ -11,7 +11,7 @@ use crate::cli::args::values::{marked_folder, read_json};
 use crate::repo::Version;
 use crate::syntax::{Diagnostic, Json, Kind, Member};
 
-const KEYS: [&str; 5] = ["version", "doc", "options", "commands", "configurations"];
+const KEYS: [&str; 6] = ["version", "doc", "options", "commands", "configurations", "cargo"];
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Configuration")]

@@ -19,10 +19,11 @@ pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
     duration.filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds".to_owned())
 }
 
-/// The working folder, or the nearest one above it, that is marked as a workspace.
+/// The working folder, or the nearest one above it, that is marked as a workspace or is the top of one of Cargo.
 pub fn marked_folder() -> Option<PathBuf> {
     let marked = |folder: &&Path| MARKERS.iter().any(|marker| folder.join(marker).exists());
-    std::env::current_dir().ok()?.ancestors().find(marked).map(Path::to_owned)
+    let folder = std::env::current_dir().ok()?;
+    super::cargo::top(&folder, folder.ancestors().find(marked).map(Path::to_owned))
 }
 
 /// The error for a path on the command line that leads nowhere.

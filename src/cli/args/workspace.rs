@@ -3,11 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::cargo::CargoArgs;
 use super::settings::SettingsArgs;
 use super::values::{job_count, marked_folder};
 use crate::build::input::{self, absolute};
 use crate::build::{
-    ConfigSource, Error, OpenStore, RepositoriesSpec, Result, RootOverride, SETTINGS_FILE, Workspace, WorkspaceSpec,
+    CargoSpec, ConfigSource, Error, Goal, OpenStore, RepositoriesSpec, Result, RootOverride, SETTINGS_FILE, Workspace,
+    WorkspaceSpec,
 };
 use crate::cli::events::Terminal;
 use crate::cli::term::log::LogArgs;
@@ -106,6 +108,8 @@ pub struct WorkspaceArgs {
     #[arg(long, value_name = "PATH", hide = true)]
     serve_errors_log: Option<PathBuf>,
     #[command(flatten)]
+    cargo: CargoArgs,
+    #[command(flatten)]
     pub repositories: RepositoryArgs,
 }
 
@@ -171,7 +175,16 @@ impl WorkspaceArgs {
         self.open_from(ConfigSource::Current)
     }
 
+    /// Likewise, for a request with these labels. Cargo unifies features over the packages that they name.
+    pub fn open_for(&self, labels: &[String], goal: Goal) -> Result<Workspace> {
+        self.open_with(ConfigSource::Current, CargoSpec { labels: Some(labels.to_vec()), goal, ..self.cargo.spec() })
+    }
+
     pub fn open_from(&self, source: ConfigSource) -> Result<Workspace> {
+        self.open_with(source, self.cargo.spec())
+    }
+
+    fn open_with(&self, source: ConfigSource, cargo: CargoSpec) -> Result<Workspace> {
         let store = self.repositories.store.open()?;
         if self.remote_serve_address.is_some() {
             return Err(Error::usage("--remote-serve-address cannot apply: tenon leaves `serve` out"));
@@ -190,6 +203,7 @@ impl WorkspaceArgs {
                 root(Role::Rules, &self.rule_root, &self.rule_file_name),
                 root(Role::Expressions, &self.expression_root, &self.expression_file_name),
             ],
+            cargo,
             variables_file: self.config.clone(),
             defines: self.defines.clone(),
             jobs: self.repositories.jobs,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value as Json, json};
 
 use crate::analysis::Analysed;
-use crate::build::{Driver, Error, Exports, Result};
+use crate::build::{Driver, Error, Exports, Goal, Result};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::request::RequestArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
@@ -62,7 +62,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     Profile::around(args.request.profile.as_ref(), "analyse", &args.request.targets, |profile| {
-        let workspace = args.workspace.open()?;
+        let workspace = args.workspace.open_for(&args.request.targets, Goal::Build)?;
         profile.opened(&workspace);
         let driver = args.exec.driver(&workspace)?;
         let result = profile.analysed(analyse(args, &driver, profile));

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::base::path;
 use crate::base::text::{counted, printable, quoted, suggest};
 use crate::build::input::absolute;
-use crate::build::{Built, Driver, Error, ErrorKind, Listener, Request, Result, Targets};
+use crate::build::{Built, Driver, Error, ErrorKind, Goal, Listener, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::request::RequestArgs;
 use crate::cli::args::since::SinceArgs;
@@ -104,7 +104,7 @@ impl BuildArgs {
     ) -> Result<()> {
         self.watch.supervise(&self.workspace)?;
         Profile::around(self.request.profile.as_ref(), subcommand, &self.request.targets, |profile| {
-            let workspace = self.workspace.open()?;
+            let workspace = self.workspace.open_for(&self.request.targets, Goal::Build)?;
             profile.opened(&workspace);
             let mut driver = self.exec.driver(&workspace)?;
             driver.settings.options.rerun = rerun;

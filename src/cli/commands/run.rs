@@ -8,7 +8,7 @@ use std::process::Command;
 use crate::analysis::{Analysed, Analyser};
 use crate::base::text::{counted, quoted, suggest};
 use crate::base::{Sym, path, sym};
-use crate::build::{Built, Error, ErrorKind, Request, Result, Targets};
+use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
@@ -64,7 +64,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Builds the target and lays its files out.
 fn prepare(args: &Args) -> Result<Command> {
-    let workspace = args.workspace.open()?;
+    let workspace = args.workspace.open_for(&args.targets, Goal::Run)?;
     let driver = args.exec.driver(&workspace)?;
     let request = Request {
         selectors: workspace.selectors(&args.targets)?,

@@ -48,12 +48,14 @@ pub fn planned(driver: &Driver, repositories: &Config, prepared: Option<Prepared
         Some(Prepared { build, survey }) => {
             snapshot.add_graph(&build.graph, survey);
             parent.send(match parent.purpose {
-                Purpose::Build => Message::Interests(Interests::of_graph(&build.graph)),
+                Purpose::Build => {
+                    Message::Interests(Interests::of_graph(&build.graph).with(&Interests::of_views(repositories)))
+                }
                 Purpose::Check => Message::OutdatedHostFiles(outdated_host_files(&driver.engine, &build.state)),
             });
         }
         None => {
-            let interests = Interests::of_roots(&driver.workspace.config);
+            let interests = Interests::of_roots(&driver.workspace.config).with(&Interests::of_views(repositories));
             snapshot.add_files(interests.named_paths());
             if parent.purpose == Purpose::Build {
                 parent.send(Message::Interests(interests));

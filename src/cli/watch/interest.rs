@@ -71,6 +71,18 @@ impl Interests {
         all
     }
 
+    /// What the generated targets of `config` were made from.
+    pub fn of_views(config: &Config) -> Interests {
+        let mut all = Interests::default();
+        for view in config.repositories.values().filter_map(|spec| spec.target_view.as_ref()) {
+            all = all.with(&Interests::of_files(&view.origins)).with(&Interests::of_files(&view.origin_folders));
+            for folder in view.origin_folders.iter().filter(|folder| folder.is_dir()) {
+                all.0.entry(folder.clone()).or_default().listing = true;
+            }
+        }
+        all
+    }
+
     /// Every description file in the folders of `config`, and every folder, since a missing file may come.
     pub fn of_roots(config: &Config) -> Interests {
         let specs = || config.repositories.values();

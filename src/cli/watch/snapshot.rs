@@ -78,7 +78,10 @@ impl Snapshot {
     /// A `to_git` root is a tree here, so a commit or an edit that changes the root shows.
     pub fn add_repositories(&mut self, config: &Config) {
         for (name, spec) in &config.repositories {
-            self.add(Subject::Repository(name.clone()), (&spec.roots, &spec.file_names, &spec.bindings));
+            self.add(
+                Subject::Repository(name.clone()),
+                (&spec.roots, &spec.file_names, &spec.bindings, spec.view_digests()),
+            );
         }
     }
 

@@ -29,6 +29,7 @@ pub fn open(driver: &Driver, revision: &Arc<Revision>) -> Result<Workspace> {
     revision.touched().map_err(cannot_compare)?;
     require_same_settings(present, revision)?;
     require_same_detours(present, revision)?;
+    require_same_manifests(present, revision)?;
 
     let mut past_spec = spec.clone();
     past_spec.repositories.source = ConfigSource::Past(revision.clone());
@@ -66,6 +67,21 @@ fn require_same_settings(present: &Workspace, revision: &Revision) -> Result<()>
         return Ok(());
     }
     Err(cannot_compare(revision.failures().pop().unwrap_or(format!("{SETTINGS_FILE} has changed"))))
+}
+
+/// Cargo can only be asked about the working tree, so its answer has to hold for the commit too.
+/// A file that Cargo finds by itself, such as a new test, is among the sources of its package and shows as a change.
+fn require_same_manifests(present: &Workspace, revision: &Revision) -> Result<()> {
+    let views = present.config.repositories.values().filter_map(|spec| spec.target_view.as_ref());
+    let is_description = |file: &&PathBuf| {
+        let name = file.file_name().unwrap_or_default();
+        ["Cargo.toml", "Cargo.lock", "config", "config.toml"].iter().any(|known| name == *known)
+    };
+    let mut files = views.flat_map(|view| &view.origins).filter(is_description);
+    match files.find(|file| revision.file_differs(file) && !revision.ignores(file)) {
+        Some(file) => Err(cannot_compare(format!("{} has changed", shown(file, &present.folder)))),
+        None => Ok(()),
+    }
 }
 
 /// A `..` in a path is resolved through the working tree when the path is read. That gives the wrong folder for the

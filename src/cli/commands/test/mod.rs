@@ -11,7 +11,7 @@ use self::verdict::{Failures, Status, Verdict};
 use crate::analysis::Analysed;
 use crate::base::text::counted;
 use crate::base::{lock, sym};
-use crate::build::{Built, Error, ErrorKind, Request, Result, Targets};
+use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::since::SinceArgs;
 use crate::cli::args::values::seconds;
@@ -70,7 +70,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     args.watch.supervise(&args.workspace)?;
     Profile::around(args.profile.as_ref(), "test", &args.targets, |profile| {
-        let mut workspace = args.workspace.open()?;
+        let mut workspace = args.workspace.open_for(&args.targets, Goal::Test)?;
         if let Some(runs) = args.runs {
             let runs = Map::single(sym!("RUNS_PER_TEST"), Value::Number(runs.into()));
             workspace.variables = Map::union(vec![&workspace.variables, &runs]);

@@ -1,0 +1,60 @@
+//! The options for a Cargo workspace, and finding its top.
+
+use std::path::{Path, PathBuf};
+
+use crate::build::CargoSpec;
+use crate::import::cargo::{self, Options};
+
+#[derive(clap::Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Cargo")]
+pub struct CargoArgs {
+    /// Optimise; in a Cargo workspace, take its release profile
+    #[arg(long, id = "release")]
+    release: bool,
+    /// Take this profile of the Cargo workspace
+    #[arg(long, value_name = "NAME")]
+    cargo_profile: Option<String>,
+    /// Turn on features of the selected packages, with commas between; may be repeated
+    #[arg(long, value_name = "FEATURES")]
+    features: Vec<String>,
+    /// Turn on every feature of the selected packages
+    #[arg(long)]
+    all_features: bool,
+    /// Leave the default features of the selected packages off
+    #[arg(long)]
+    no_default_features: bool,
+    /// Compile the Cargo workspace for this platform
+    #[arg(long = "target", id = "cargo-target", value_name = "TRIPLE")]
+    target: Option<String>,
+    /// Generate no targets from Cargo.toml
+    #[arg(long)]
+    no_cargo: bool,
+}
+
+impl CargoArgs {
+    pub fn spec(&self) -> CargoSpec {
+        let options = Options {
+            features: self.features.clone(),
+            all_features: self.all_features,
+            no_default_features: self.no_default_features,
+            release: self.release,
+            profile: self.cargo_profile.clone(),
+            target: self.target.clone(),
+        };
+        CargoSpec { is_off: self.no_cargo, options, ..CargoSpec::default() }
+    }
+}
+
+/// The top of the workspace that `folder` lies in, where `marked` is the nearest folder with a marker.
+///
+/// A Cargo workspace needs no marker. One below the marked folder is a workspace by itself, unless a targets file
+/// or settings on the way show that it is a part of a larger one.
+pub fn top(folder: &Path, marked: Option<PathBuf>) -> Option<PathBuf> {
+    let Some(marked) = marked else { return cargo::workspace_top(folder) };
+    let mut way = folder.ancestors().take_while(|above| above.starts_with(&marked));
+    let is_described = ["ROOT", "WORKSPACE", "tenon.json", "repos.json"].iter().any(|name| marked.join(name).exists());
+    if is_described || way.any(|above| above.join("TARGETS").exists()) {
+        return Some(marked);
+    }
+    Some(cargo::workspace_top(folder).filter(|top| top.starts_with(&marked)).unwrap_or(marked))
+}

@@ -1,0 +1,128 @@
+//! Cargo's configuration: the `.cargo/config.toml` files, and the variables that override them.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+
+use super::manifest::{read_toml, strings};
+use super::{Reads, Request, Result, unsupported};
+
+pub struct Config<'a> {
+    request: &'a Request<'a>,
+    /// All files as one.
+    pub merged: Value,
+    /// The `[env]` table, with the values that apply.
+    pub variables: BTreeMap<String, String>,
+}
+
+/// Lays `over` on `base` as Cargo does: tables are merged, lists are joined, and anything else is replaced.
+pub fn merge(base: &mut Value, over: &Value) {
+    match (base, over) {
+        (_, Value::Null) => {}
+        (Value::Object(base), Value::Object(over)) => {
+            for (key, value) in over {
+                merge(base.entry(key).or_insert(Value::Null), value);
+            }
+        }
+        (Value::Array(base), Value::Array(over)) => base.extend(over.iter().cloned()),
+        (base, over) => *base = over.clone(),
+    }
+}
+
+/// A list of words, which may be written as one string.
+pub fn words(value: &Value) -> Vec<String> {
+    value.as_str().into_iter().flat_map(str::split_whitespace).chain(strings(value)).map(str::to_owned).collect()
+}
+
+/// `name` as it is written in the name of a variable.
+pub fn upper_case(name: &str) -> String {
+    name.to_uppercase().replace('-', "_")
+}
+
+impl Request<'_> {
+    /// Only for the variables that are in the key of the memo.
+    pub(super) fn variable(&self, name: &str) -> Option<&str> {
+        self.environment.get(OsStr::new(name))?.to_str()
+    }
+
+    /// The folder that the variable `name` gives, or else `usual` in the home folder.
+    pub(super) fn home_of(&self, name: &str, usual: &str) -> Option<PathBuf> {
+        let given = self.variable(name).filter(|folder| !folder.is_empty()).map(|folder| self.top.join(folder));
+        given.or_else(|| Some(Path::new(self.variable("HOME")?).join(usual)))
+    }
+}
+
+impl<'a> Config<'a> {
+    pub fn read(request: &'a Request<'a>, reads: &mut Reads) -> Result<Config<'a>> {
+        let mut folders: Vec<PathBuf> = request.top.ancestors().map(|folder| folder.join(".cargo")).collect();
+        let home = request.home_of("CARGO_HOME", ".cargo").filter(|home| !folders.contains(home));
+        folders.extend(home);
+        let mut config = Config { request, merged: Value::Null, variables: BTreeMap::new() };
+        for folder in folders.iter().rev() {
+            let mut file = read_toml(&folder.join("config"), reads)?;
+            if file.is_null() {
+                file = read_toml(&folder.join("config.toml"), reads)?;
+            }
+            config.add_variables(&file["env"], folder.parent().unwrap_or(folder), reads);
+            merge(&mut config.merged, &file);
+        }
+        config.refuse_unsupported()?;
+        Ok(config)
+    }
+
+    fn add_variables(&mut self, table: &Value, base: &Path, reads: &mut Reads) {
+        for (name, entry) in table.as_object().into_iter().flatten() {
+            let Some(value) = entry.as_str().or(entry["value"].as_str()) else { continue };
+            let path = base.join(value);
+            let value = match path.strip_prefix(self.request.top) {
+                _ if entry["relative"] != true => value.to_owned(),
+                Ok(inside) => format!("{}/{}", super::origin::STAGED_WORKSPACE, inside.display()),
+                Err(_) => path.display().to_string(),
+            };
+            let outer = reads.variable(self.request.environment, name).filter(|_| entry["force"] != true);
+            self.variables.insert(name.clone(), outer.unwrap_or(value));
+        }
+    }
+
+    fn refuse_unsupported(&self) -> Result<()> {
+        if !self.merged["include"].is_null() {
+            return Err(unsupported("`include` in Cargo's configuration"));
+        }
+        for key in ["rustc", "rustdoc", "rustc-wrapper", "rustc-workspace-wrapper"] {
+            let setting = self.get(&["build", key]);
+            // The compiler that $RUSTC names is the toolchain that tenon finds.
+            let variable = self.request.variable(&upper_case(key)).filter(|_| key != "rustc");
+            // sccache only caches, as tenon does.
+            let program = variable.or(setting.as_str()).filter(|it| !it.is_empty() && !it.ends_with("sccache"));
+            if let Some(program) = program {
+                return Err(unsupported(format!("Cargo's setting build.{key}, which is {program:?}")));
+            }
+        }
+        for (platform, table) in self.merged["target"].as_object().into_iter().flatten() {
+            if let Some((links, _)) = table.as_object().into_iter().flatten().find(|(_, value)| value.is_object()) {
+                return Err(unsupported(format!("replacing a build script, as target.{platform}.{links} does")));
+            }
+        }
+        Ok(())
+    }
+
+    /// The variable that overrides the setting at `keys`.
+    pub fn overriding(&self, keys: &[&str]) -> Option<&str> {
+        self.request.variable(&format!("CARGO_{}", upper_case(&keys.join("_")).replace('.', "_")))
+    }
+
+    fn in_files(&self, keys: &[&str]) -> &Value {
+        keys.iter().fold(&self.merged, |table, key| &table[key])
+    }
+
+    pub fn get(&self, keys: &[&str]) -> Value {
+        self.overriding(keys).map_or_else(|| self.in_files(keys).clone(), Value::from)
+    }
+
+    /// A list of flags, to which a variable adds.
+    pub fn flags(&self, keys: &[&str]) -> Vec<String> {
+        [words(self.in_files(keys)), words(&self.overriding(keys).into())].concat()
+    }
+}

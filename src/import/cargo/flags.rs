@@ -1,0 +1,110 @@
+//! The flags that Cargo would give to the compiler and to rustdoc, but for those that name other crates.
+
+use super::manifest::has_harness;
+use super::metadata::Kind;
+use super::profile::Lto;
+use super::project::Project;
+use super::units::{Mode, Unit};
+
+/// The first version of Rust that checks the names in `cfg`.
+const CHECKS_CFG: u32 = 80;
+
+pub fn uses_harness(project: &Project, unit: &Unit) -> bool {
+    let target = unit.target(project);
+    unit.mode == Mode::Test && has_harness(&project.manifests[unit.package], target.kind().word(), &target.name)
+}
+
+/// The types of crate that compiling `unit` gives.
+pub fn crate_types<'a>(project: &'a Project, unit: &Unit) -> Vec<&'a str> {
+    let types = &unit.target(project).crate_types;
+    if unit.mode == Mode::Test { vec!["bin"] } else { types.iter().map(String::as_str).collect() }
+}
+
+fn common(project: &Project, unit: &Unit) -> Vec<String> {
+    let (package, target) = (&project.packages[unit.package], unit.target(project));
+    let platform = project.platform(unit.side);
+    let mut flags = vec![format!("--crate-name={}", target.crate_name()), format!("--edition={}", target.edition)];
+    flags.extend(project.lint_flags[unit.package].iter().cloned());
+    flags.extend(unit.features.iter().map(|feature| format!("--cfg=feature=\"{feature}\"")));
+    if project.toolchain.minor_version >= CHECKS_CFG {
+        let names: Vec<String> = package.features.keys().map(|feature| format!("\"{feature}\"")).collect();
+        flags.push("--check-cfg=cfg(docsrs,test)".to_owned());
+        flags.push(format!("--check-cfg=cfg(feature, values({}))", names.join(", ")));
+    } else {
+        flags.retain(|flag| !flag.starts_with("--check-cfg"));
+    }
+    flags.extend(platform.is_named.then(|| format!("--target={}", platform.triple)));
+    flags.extend(platform.linker.iter().map(|linker| format!("-Clinker={linker}")));
+    flags.extend(target.is_macro().then(|| "--extern=proc_macro".to_owned()));
+    flags
+}
+
+fn of_profile(project: &Project, unit: &Unit) -> Vec<String> {
+    let profile = &unit.profile;
+    let mut flags = Vec::new();
+    let mut add = |name: &str, value: Option<&str>| flags.extend(value.map(|value| format!("-C{name}={value}")));
+    let switch = |is_on: bool, usual: bool| (is_on != usual).then_some(if is_on { "on" } else { "off" });
+    let is_optimised = profile.opt_level != "0";
+    add("opt-level", is_optimised.then_some(&profile.opt_level));
+    add("panic", profile.panic.as_deref());
+    let is_final = crate_types(project, unit).iter().all(|it| matches!(*it, "bin" | "cdylib" | "staticlib"));
+    match &profile.lto {
+        Lto::Across(kind) => add("lto", is_final.then_some(kind)),
+        lto => {
+            add("lto", (*lto == Lto::Off).then_some("off"));
+            add("embed-bitcode", Some("no"));
+        }
+    }
+    add("codegen-units", profile.codegen_units.as_deref());
+    add("debuginfo", profile.debug.as_deref());
+    add("debug-assertions", switch(profile.debug_assertions, !is_optimised));
+    add("overflow-checks", switch(profile.overflow_checks, profile.debug_assertions));
+    add("rpath", switch(profile.rpath, false));
+    let usual_strip = (!unit.has_debug_information).then_some("debuginfo");
+    add("strip", profile.strip.as_deref().or(usual_strip).filter(|level| *level != "none"));
+    flags
+}
+
+pub fn for_rustc(project: &Project, unit: &Unit) -> Vec<String> {
+    let (package, target) = (&project.packages[unit.package], unit.target(project));
+    let mut flags = common(project, unit);
+    match unit.mode {
+        Mode::Test if uses_harness(project, unit) => flags.push("--test".to_owned()),
+        Mode::Test => flags.push("--cfg=test".to_owned()),
+        _ => flags.extend(target.crate_types.iter().map(|it| format!("--crate-type={it}"))),
+    }
+    let is_foreign_dylib = target.has_type(&["dylib"]) && !project.members.contains(&unit.package);
+    flags.extend((target.is_macro() || is_foreign_dylib).then(|| "-Cprefer-dynamic".to_owned()));
+    flags.extend(of_profile(project, unit));
+    flags.extend([format!("-Cmetadata={}", unit.hash), format!("-Cextra-filename=-{}", unit.hash)]);
+    flags.extend((!package.is_local()).then(|| "--cap-lints=allow".to_owned()));
+    flags.extend(project.platform(unit.side).rustflags.iter().cloned());
+    flags
+}
+
+pub fn for_rustdoc(project: &Project, unit: &Unit) -> Vec<String> {
+    let platform = project.platform(unit.side);
+    let mut flags = common(project, unit);
+    flags.extend(unit.target(project).crate_types.iter().map(|it| format!("--crate-type={it}")));
+    flags.extend(platform.runner.first().map(|program| format!("--test-runtool={program}")));
+    flags.extend(platform.runner.iter().skip(1).map(|word| format!("--test-runtool-arg={word}")));
+    flags.extend(platform.rustdocflags.iter().cloned());
+    flags
+}
+
+/// The directives of the package's build script that are meant for some crates only, and apply to `unit`.
+pub fn directives(project: &Project, unit: &Unit) -> Vec<String> {
+    let (package, target) = (&project.packages[unit.package], unit.target(project));
+    let mut directives = match target.kind() {
+        Kind::Bin => vec!["link-arg-bins".to_owned(), format!("link-arg-bin={}", target.name)],
+        Kind::Test => vec!["link-arg-tests".to_owned()],
+        Kind::Bench => vec!["link-arg-benches".to_owned()],
+        Kind::Example => vec!["link-arg-examples".to_owned()],
+        Kind::Lib if unit.mode == Mode::Build && target.has_type(&["cdylib"]) => vec!["link-arg-cdylib".to_owned()],
+        Kind::Lib | Kind::Script => Vec::new(),
+    };
+    // The other targets get the native libraries through the package's library.
+    let links_libraries = target.kind() == Kind::Lib || package.find(Kind::Lib).is_none();
+    directives.extend((links_libraries && unit.mode != Mode::Doctest).then(|| "link-lib".to_owned()));
+    directives
+}

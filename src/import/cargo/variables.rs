@@ -1,0 +1,100 @@
+//! The environment variables that Cargo would set, each as `NAME=VALUE`.
+
+use std::collections::BTreeMap;
+
+use cargo_platform::Cfg;
+
+use super::config::upper_case;
+use super::metadata::Kind;
+use super::project::Project;
+use super::units::{Unit, Units};
+
+/// The first version of Cargo that tells build scripts whether the profile has debug assertions.
+const TELLS_DEBUG_ASSERTIONS: u32 = 93;
+
+fn assignments<N: AsRef<str>, V: AsRef<str>>(pairs: impl IntoIterator<Item = (N, V)>) -> Vec<String> {
+    pairs.into_iter().map(|(name, value)| format!("{}={}", name.as_ref(), value.as_ref())).collect()
+}
+
+/// For all that is done with a package.
+pub fn of_package(project: &Project, index: usize) -> Vec<String> {
+    let package = &project.packages[index];
+    let without_build = package.version.split('+').next().unwrap_or_default();
+    let (numbers, pre_release) = without_build.split_once('-').unwrap_or((without_build, ""));
+    let number = |at| numbers.split('.').nth(at);
+    let authors = package.authors.join(":");
+    let details = [
+        ("NAME", Some(package.name.as_str())),
+        ("VERSION", Some(&package.version)),
+        ("VERSION_MAJOR", number(0)),
+        ("VERSION_MINOR", number(1)),
+        ("VERSION_PATCH", number(2)),
+        ("VERSION_PRE", Some(pre_release)),
+        ("AUTHORS", Some(&authors)),
+        ("DESCRIPTION", package.description.as_deref()),
+        ("HOMEPAGE", package.homepage.as_deref()),
+        ("REPOSITORY", package.repository.as_deref()),
+        ("LICENSE", package.license.as_deref()),
+        ("LICENSE_FILE", package.license_file.as_deref()),
+        ("README", package.readme.as_deref()),
+        ("RUST_VERSION", package.rust_version.as_deref()),
+    ];
+    let mut variables = assignments(&project.outer_variables[index]);
+    variables.extend(assignments(details.map(|(name, value)| (format!("CARGO_PKG_{name}"), value.unwrap_or("")))));
+    variables
+}
+
+/// The path of a program of the package in the action of an integration test.
+pub fn program_path(project: &Project, program: &Unit) -> String {
+    let name = project.platform(program.side).file_name("bin", &program.target(project).name);
+    format!("{}/{name}", program.output_folder())
+}
+
+pub fn of_programs(project: &Project, units: &Units, unit: &Unit) -> Vec<String> {
+    let programs = unit.programs.iter().map(|program| &units.all[*program]);
+    programs
+        .map(|it| format!("CARGO_BIN_EXE_{}=@ROOT@/{}", it.target(project).name, program_path(project, it)))
+        .collect()
+}
+
+pub fn of_compilation(project: &Project, units: &Units, unit: &Unit) -> Vec<String> {
+    let target = unit.target(project);
+    let is_program = matches!(target.kind(), Kind::Bin | Kind::Example) && target.has_type(&["bin"]);
+    let mut variables = vec![format!("CARGO_CRATE_NAME={}", target.crate_name())];
+    variables.extend(is_program.then(|| format!("CARGO_BIN_NAME={}", target.name)));
+    variables.extend(project.members.contains(&unit.package).then(|| "CARGO_PRIMARY_PACKAGE=1".to_owned()));
+    if matches!(target.kind(), Kind::Test | Kind::Bench) {
+        variables.push("CARGO_TARGET_TMPDIR=@ROOT@/target/tmp".to_owned());
+    }
+    variables.extend(of_programs(project, units, unit));
+    variables
+}
+
+pub fn of_script_run(project: &Project, unit: &Unit) -> Vec<String> {
+    let (platform, profile) = (project.platform(unit.side), &unit.profile);
+    let mut cfgs: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+    for cfg in &platform.cfgs {
+        match cfg {
+            Cfg::Name(name) => cfgs.entry(name.as_str()).or_default().clear(),
+            Cfg::KeyPair(name, value) => cfgs.entry(name.as_str()).or_default().push(value),
+        }
+    }
+    cfgs.insert("feature", unit.features.iter().map(String::as_str).collect());
+    // The compiler was asked without the profile's flags.
+    cfgs.remove("debug_assertions");
+    if profile.debug_assertions && project.toolchain.minor_version >= TELLS_DEBUG_ASSERTIONS {
+        cfgs.insert("debug_assertions", Vec::new());
+    }
+    let mut variables = assignments([
+        ("TARGET", platform.triple.as_str()),
+        ("OPT_LEVEL", &profile.opt_level),
+        ("DEBUG", if profile.debug.is_some() { "true" } else { "false" }),
+        ("PROFILE", if profile.is_release { "release" } else { "debug" }),
+        ("CARGO_ENCODED_RUSTFLAGS", &platform.rustflags.join("\x1f")),
+    ]);
+    variables.extend(cfgs.iter().map(|(name, values)| format!("CARGO_CFG_{}={}", upper_case(name), values.join(","))));
+    variables.extend(unit.features.iter().map(|feature| format!("CARGO_FEATURE_{}=1", upper_case(feature))));
+    variables.extend(platform.linker.iter().map(|linker| format!("RUSTC_LINKER={linker}")));
+    variables.extend(project.packages[unit.package].links.iter().map(|links| format!("CARGO_MANIFEST_LINKS={links}")));
+    variables
+}

@@ -1,0 +1,3 @@
+//! Projects of other build tools, turned into targets.
+
+pub mod cargo;

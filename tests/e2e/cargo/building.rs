@@ -1,0 +1,123 @@
+//! What `build`, `run`, `test` and the other subcommands do in a Cargo workspace.
+
+use serde_json::json;
+
+use super::{full_workspace, lock, manifest, program, tenon, tenon_command, workspace};
+use crate::lab::files;
+use crate::programs::{bash, has};
+use crate::support::Run;
+
+#[test]
+fn an_untouched_workspace_is_run_and_tested_and_a_second_checkout_runs_nothing() {
+    let space = full_workspace();
+    let before = files(&space.path(""));
+    tenon(&space, &["run"]).ok().prints("(42, 42) false true false 6 my-app hello there\n");
+    tenon(&space, &["test", "//..."]).ok().says("PASS //crates/shared:shared-doctest").says("5 passed");
+    assert_eq!(files(&space.path("")), before);
+
+    bash(&space, "cp -r . ../second", &[]).ok();
+    Run::from(tenon_command(&space, &["test"]).current_dir(space.outside("second")).output().unwrap()).ok().ran(0);
+
+    space.write("crates/extra/data.txt", "other\n");
+    tenon(&space, &["test"]).exits(2).says("FAIL //crates/extra:extra-test").says("PASS //crates/app:plain (cached)");
+}
+
+#[test]
+fn a_changed_manifest_a_new_target_and_changed_flags_are_noticed() {
+    let space = program("[features]\non = []", r#"fn main() { print!("{}", cfg!(any(feature = "on", flag))) }"#);
+    tenon(&space, &["run"]).ok().prints("false");
+    let flagged = tenon_command(&space, &["run"]).env("RUSTFLAGS", "--cfg flag").output().unwrap();
+    Run::from(flagged).ok().prints("true");
+    space.write("Cargo.toml", manifest("app", "[features]\non = []\ndefault = [\"on\"]"));
+    tenon(&space, &["run"]).ok().prints("true");
+    space.write("src/bin/other.rs", "fn main() {}");
+    tenon(&space, &["run"]).exits(32).says("name one of //:app, //:other");
+}
+
+#[test]
+fn hand_written_targets_use_crates_and_crates_get_c_libraries_and_generated_files() {
+    let library = r#"extern "C" { pub fn seven() -> i32; } pub const MADE: &str = include_str!("made.txt");"#;
+    let space = workspace([
+        ("Cargo.toml", "[workspace]\nmembers = [\"core\"]\nresolver = \"2\""),
+        ("core/Cargo.toml", &manifest("engine", "")),
+        ("core/src/lib.rs", library),
+        ("tools/seven.c", "int seven(void) { return 7; }"),
+        ("tools/main.rs", r#"fn main() { print!("{} {}", unsafe { engine::seven() }, engine::MADE) }"#),
+    ]);
+    let grant = json!({"deps": ["//tools:seven"], "generated": {"src/made.txt": "//tools:made"}});
+    space.json("tenon.json", json!({"cargo": {"engine": grant}}));
+    space.json(
+        "tools/TARGETS",
+        json!({
+            "seven": {"type": ["@", "rules", "CC", "library"], "name": ["seven"], "srcs": ["seven.c"], "pure C": ["y"]},
+            "made": {"type": "file_gen", "name": "made", "data": "made"},
+            "tool": {
+                "type": ["@", "rules", "rust", "binary"],
+                "name": ["tool"],
+                "edition": ["2021"],
+                "crate_root": ["main.rs"],
+                "deps": [["core", "engine"]],
+            },
+        }),
+    );
+    tenon(&space, &["run", "//tools:tool"]).ok().prints("7 made");
+    tenon(&space, &["test", "//core:engine-test"]).ok();
+}
+
+#[test]
+fn a_build_script_gets_a_file_and_a_variable_from_outside_only_when_they_are_granted() {
+    let script = r#"fn main() {
+        let text = std::fs::read_to_string("../shared/text").unwrap();
+        println!("cargo::rustc-env=BOTH={} {}", text.trim(), std::env::var("OUTER").unwrap());
+    }"#;
+    let space = workspace([
+        ("Cargo.toml", "[workspace]\nmembers = [\"app\"]\nresolver = \"2\""),
+        ("app/Cargo.toml", &manifest("app", "")),
+        ("app/build.rs", script),
+        ("app/src/main.rs", r#"fn main() { print!("{}", env!("BOTH")) }"#),
+        ("shared/text", "text"),
+    ]);
+    let run = |value| Run::from(tenon_command(&space, &["run"]).env("OUTER", value).output().unwrap());
+    run("one").exits(1).says("name the package in tenon.json");
+    space.json("tenon.json", json!({"cargo": {"app": {"files": ["shared"], "env": ["OUTER"]}}}));
+    run("one").ok().prints("text one");
+    run("two").ok().prints("text two");
+}
+
+#[test]
+fn clippy_checks_each_crate_and_its_answer_is_cached() {
+    if !has("clippy-driver") {
+        return;
+    }
+    let space = program("[lints.clippy]\nneedless_return = \"deny\"", "fn main() { return; }");
+    tenon(&space, &["build", "@cargo//:clippy"]).exits(1).says("unneeded `return`").says("src/main.rs:1:");
+    space.write("src/main.rs", "fn main() {}");
+    tenon(&space, &["build", "@cargo//:clippy"]).ok();
+    tenon(&space, &["build", "@cargo//:clippy"]).ok().ran(0);
+}
+
+#[test]
+fn affected_follows_the_dependencies_of_packages() {
+    if !has("git") {
+        return;
+    }
+    let space = full_workspace();
+    bash(&space, "git init -q && git add . && git commit -qm one", &[]).ok();
+    let affected = || tenon(&space, &["affected", "--since", "HEAD"]).ok();
+    affected().prints("");
+    space.write("crates/native-sys/native.c", "");
+    let listed = affected().stdout;
+    assert!(listed.contains("//crates/app:plain\n") && !listed.contains("//crates/shared"), "{listed}");
+    space.write("crates/extra/Cargo.toml", manifest("extra", "[features]\nloud = []"));
+    lock(&space);
+    assert!(affected().says("crates/extra/Cargo.toml has changed").stdout.contains("//crates/shared:shared\n"));
+}
+
+#[test]
+fn a_workspace_with_targets_of_its_own_takes_none_from_cargo_unless_it_asks() {
+    let space = program("", "fn main() {}");
+    space.write("ROOT", "").json("TARGETS", json!({"own": {"type": "file_gen", "name": "own", "data": ""}}));
+    tenon(&space, &["analyse", "@cargo//:app"]).exits(8).says("there is no repository \"cargo\"");
+    space.json("tenon.json", json!({"cargo": {}}));
+    tenon(&space, &["analyse", "@cargo//:app", "//:own"]).ok();
+}
