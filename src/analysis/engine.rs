@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock};
 
+use super::editing::Editing;
 use super::export::Exports;
 use super::files::File;
 use super::probe::Probe;
@@ -30,6 +31,7 @@ pub struct Analyser {
     /// For the analyser of a target that is expected to fail: the one of the test, which reads all files for it.
     pub(super) outer: Option<&'static Analyser>,
     pub(super) probe: OnceLock<Probe>,
+    pub(super) editing: OnceLock<Editing>,
     pub(super) files: Memo<(Role, Sym, Sym), Result<Option<&'static File>>>,
     /// The files that Justlang imports, by the role of their root, their repository and their path.
     pub(super) imported_files: Memo<(Role, Sym, Sym), Result<Option<&'static Module>>>,
@@ -113,6 +115,7 @@ impl Analyser {
             repositories,
             outer,
             probe: OnceLock::new(),
+            editing: OnceLock::new(),
             files: Memo::default(),
             imported_files: Memo::default(),
             rules: Memo::default(),

@@ -1,10 +1,10 @@
 //! Targets, rules and expressions files, each read once.
 
-use super::{Analyser, Label, Result, rule_test};
+use super::{Analyser, Label, Result, RootPath, rule_test};
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, leak, lock, path};
 use crate::expr::justlang::{self, Description, FileKind, ImportRoot, Importer, Location};
-use crate::repo::{EntryKind, Role, Root};
+use crate::repo::{EntryKind, Role};
 use crate::syntax::justlang::Module;
 use crate::syntax::{self, Diagnostic, Json, Member, Source};
 
@@ -57,7 +57,7 @@ impl Importer for Imports<'_> {
     fn module(&self, Location { root, path }: Location) -> Result<Option<&'static Module>> {
         let role = if root == ImportRoot::Workspace { Role::Sources } else { self.role };
         let load = || {
-            let source = self.analyser.text(self.analyser.repositories.root(self.repository, role)?, &path)?;
+            let source = self.analyser.text(RootPath { repository: self.repository, role, path })?;
             source.map(|source| syntax::justlang::parse(source).map(leak)).transpose()
         };
         self.analyser.imported_files.get((role, self.repository, path), load).clone()
@@ -69,10 +69,14 @@ impl Analyser {
         Imports { analyser: self, role, repository }
     }
 
-    /// The text of the file at `path`, if there is one.
-    fn text(&self, root: &Root, path: &str) -> Result<Option<&'static Source>> {
-        let bytes = root.read(path).map_err(unreadable)?;
-        bytes.map(|bytes| syntax::decode(root.display(path), bytes)).transpose()
+    /// The text of `file`, if there is one.
+    fn text(&self, file: RootPath) -> Result<Option<&'static Source>> {
+        let root = self.repositories.root(file.repository, file.role)?;
+        let bytes = match self.editing.get().and_then(|editing| editing.read(root, file)) {
+            Some(unsaved) => Some(unsaved),
+            None => root.read(&file.path).map_err(unreadable)?,
+        };
+        bytes.map(|bytes| syntax::decode(root.display(&file.path), bytes)).transpose()
     }
 
     fn file_path(&self, role: Role, repository: Sym, module: Sym) -> Result<String> {
@@ -85,8 +89,8 @@ impl Analyser {
             return outer.find_file(role, repository, module);
         }
         let load = || {
-            let (root, path) = (self.repositories.root(repository, role)?, self.file_path(role, repository, module)?);
-            let Some(source) = self.text(root, &path)? else { return Ok(None) };
+            let path = Sym::new(&self.file_path(role, repository, module)?);
+            let Some(source) = self.text(RootPath { repository, role, path })? else { return Ok(None) };
             let kind = match role {
                 Role::Rules => FileKind::Rules,
                 Role::Expressions => FileKind::Expressions,

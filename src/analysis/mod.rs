@@ -6,6 +6,7 @@
 mod builtin;
 mod config;
 mod definer;
+mod editing;
 mod engine;
 mod export;
 mod fields;
@@ -29,6 +30,7 @@ mod user;
 
 pub use builtin::{BUILT_IN, BuiltIn};
 pub use config::Config;
+pub use editing::{RootPath, real_path};
 pub use engine::{Analyser, MAX_ERRORS};
 pub use export::{ExportCache, PendingExport};
 pub use fields::TargetType;

@@ -8,6 +8,7 @@ mod commands;
 mod events;
 mod exit;
 mod imports;
+mod lsp;
 mod profile;
 mod stack;
 mod term;
@@ -74,6 +75,10 @@ enum Command {
     Fmt(fmt::Args),
     /// Evaluate an expression
     Eval(Box<eval::Args>),
+    /// Serve an editor, by the Language Server Protocol
+    Lsp(lsp::Args),
+    #[command(hide = true)]
+    LspWorker(Box<args::workspace::WorkspaceArgs>),
     /// Print JSON Schemas of the description files, for editors
     Schema(Box<schema::Args>),
     /// Run every action again, and name those that are not reproducible
@@ -159,6 +164,8 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Check(args) => check::run(&args),
         Command::Fmt(args) => fmt::run(&args),
         Command::Eval(args) => eval::run(&args),
+        Command::Lsp(args) => lsp::run(&args),
+        Command::LspWorker(args) => lsp::worker::run(&args),
         Command::Schema(args) => schema::run(&args),
         Command::Rebuild(args) => rebuild::run(&args),
         Command::Traverse(args) => traverse::run(&args),

@@ -116,9 +116,9 @@ mod tests {
 
     #[test]
     fn every_number_reads_back() {
-        let mut random = fastrand::Rng::with_seed(5);
-        for number in (0..2000).map(|_| f64::from_bits(random.u64(..))).filter(|number| number.is_finite()) {
-            assert_eq!(text(number).parse::<f64>(), Ok(number));
-        }
+        crate::base::property::check(2000, proptest::num::u64::ANY, |bits| {
+            let number = f64::from_bits(bits);
+            assert!(!number.is_finite() || text(number).parse::<f64>() == Ok(number));
+        });
     }
 }

@@ -79,12 +79,10 @@ fn errors_point_at_the_argument_and_suggest() {
 
 #[test]
 fn unions_agree_with_an_ordered_map() {
-    let mut random = fastrand::Rng::with_seed(2);
-    for _ in 0..500 {
-        let entry =
-            |random: &mut fastrand::Rng| (Sym::new(&random.u8(..24).to_string()), Value::Number(random.u8(..2).into()));
-        let maps: Vec<Map> =
-            (0..random.usize(..7)).map(|_| (0..random.usize(..6)).map(|_| entry(&mut random)).collect()).collect();
+    use proptest::collection::vec;
+    crate::base::property::check(500, vec(vec((0..24u8, 0..2u8), 0..6), 0..7), |entries| {
+        let entry = |(key, value): &(u8, u8)| (Sym::new(&key.to_string()), Value::Number((*value).into()));
+        let maps: Vec<Map> = entries.iter().map(|entries| entries.iter().map(entry).collect()).collect();
         let mut model = std::collections::BTreeMap::new();
         let mut clash = false;
         for (key, value) in maps.iter().flat_map(|map| map.iter()) {
@@ -92,7 +90,7 @@ fn unions_agree_with_an_ordered_map() {
         }
         assert!(Map::union(maps.iter().collect()).to_vec() == Vec::from_iter(model));
         assert_eq!(Map::disjoint_union(maps.iter().collect()).is_err(), clash);
-    }
+    });
 }
 
 #[test]

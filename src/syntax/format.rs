@@ -116,6 +116,10 @@ fn push_entries<T>(
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::sample::select;
+
     use super::*;
     use crate::syntax::parse;
 
@@ -134,33 +138,27 @@ mod tests {
         assert_eq!(formatted(&format!("{{\"a\":\"{long}\"}}")), format!("{{ \"a\": \"{long}\"\n}}\n"));
     }
 
-    fn random_text(random: &mut fastrand::Rng, depth: usize) -> String {
-        const ATOMS: [&str; 7] =
-            ["null", "1.50", "-0", "1e3", r#""\u00e9\/""#, r#""é\"""#, "\"some-longer-file-name.c\""];
-        let space = random.choice(["", " ", "\r\n", "\t\n  "]).unwrap();
-        let count = 0..random.usize(..5);
-        match random.u8(..3) {
-            0 if depth > 0 => {
-                format!("[{space}{}]", Vec::from_iter(count.map(|_| random_text(random, depth - 1))).join(","))
-            }
-            1 if depth > 0 => {
-                let member = |_| format!("\"k{}\"{space}:{}", random.u8(..3), random_text(random, depth - 1));
-                format!("{{{}{space}}}", Vec::from_iter(count.map(member)).join(","))
-            }
-            _ => format!("{space}{}", random.choice(ATOMS).unwrap()),
-        }
+    fn texts() -> impl Strategy<Value = String> {
+        let atoms = vec!["null", "1.50", "-0", "1e3", r#""\u00e9\/""#, r#""é\"""#, "\"some-longer-file-name.c\""];
+        let space = || select(vec!["", " ", "\r\n", "\t\n  "]);
+        select(atoms).prop_map(str::to_owned).prop_recursive(6, 60, 5, move |inner| {
+            let member =
+                (0..3, space(), inner.clone()).prop_map(|(key, space, value)| format!("\"k{key}\"{space}:{value}"));
+            prop_oneof![
+                (space(), vec(inner, 0..5)).prop_map(|(space, items)| format!("[{space}{}]", items.join(","))),
+                (space(), vec(member, 0..5)).prop_map(|(space, members)| format!("{{{}{space}}}", members.join(","))),
+            ]
+        })
     }
 
     #[test]
     fn only_white_space_changes_and_only_once() {
-        let mut random = fastrand::Rng::with_seed(11);
         let dense = |text: &str| text.split_whitespace().collect::<String>();
-        for _ in 0..crate::base::fuzz_rounds(2_000) {
-            let text = random_text(&mut random, 6);
+        crate::base::property::check(1_000, texts(), |text| {
             let once = formatted(&text);
             assert_eq!(dense(&once), dense(&text));
             assert_eq!(formatted(&once), once);
             assert!(once.lines().all(|line| line.chars().count() <= WIDTH && !line.ends_with(' ')), "{once}");
-        }
+        });
     }
 }

@@ -308,6 +308,7 @@ impl Parser {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::property;
 
     fn problem(text: &[u8]) -> String {
         let error = parse("F", text.to_vec()).err().unwrap();
@@ -335,9 +336,7 @@ mod tests {
     #[test]
     fn mutated_texts_are_judged_as_serde_json_judges_them() {
         let sample = r#"{"a": [1, -2.5e3, true, null], "é\n\u00e9\ud83d\ude00": {"": "x\\"}, "b": 0.5}"#.as_bytes();
-        let mut random = fastrand::Rng::with_seed(7);
-        for _ in 0..crate::base::fuzz_rounds(20_000) {
-            let text = crate::base::mutate(&mut random, sample);
+        property::check(10_000, property::mutated(sample), |text| {
             match (parse("F", text.clone()), serde_json::from_slice::<serde_json::Value>(&text)) {
                 (Ok(ours), Ok(theirs)) => {
                     let strings =
@@ -347,6 +346,6 @@ mod tests {
                 (Err(ours), Err(_)) => assert!(ours.to_string().contains("F:")),
                 _ => panic!("disagreement on {}", String::from_utf8_lossy(&text)),
             }
-        }
+        });
     }
 }

@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::expression::{Need, Site, Walker};
+use super::expression::{Need, Site, Stray, Walker};
 use super::types::{MAPS, NAMES, STRINGS, Sort};
 use super::{Code, Finding};
 use crate::analysis::builtin::BuiltIn;
@@ -34,15 +34,22 @@ pub fn is_plain(definition: &Member) -> bool {
     !definition.value.as_object().unwrap_or_default().iter().any(|field| has_object(&field.value))
 }
 
-/// Without `thorough`, what takes reading other rules and expressions is left out.
-pub fn check(analyser: &Analyser, role: Role, label: Label, definition: &'static Member, thorough: bool) -> Checked {
+/// How far a check looks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// It leaves out what takes reading other rules and expressions.
+    OwnText,
+    WithImports,
+}
+
+pub fn check(analyser: &Analyser, role: Role, label: Label, definition: &'static Member, reach: Reach) -> Checked {
     let declared_in = match role {
         Role::Rules => "config_vars",
         Role::Expressions => "vars",
         _ => "arguments_config",
     };
     let walker = Walker::new(Site::Rule, declared_in);
-    let mut checker = Checker { analyser, label, definition, thorough, walker, checked: Checked::default() };
+    let mut checker = Checker { analyser, label, definition, reach, walker, checked: Checked::default() };
     checker.walker.is_justlang = analyser.file(role, label.repository, label.module).is_ok_and(|file| file.is_justlang);
     checker.walker.declare(&definition.value);
     match role {
@@ -64,7 +71,7 @@ struct Checker<'a> {
     analyser: &'a Analyser,
     label: Label,
     definition: &'static Member,
-    thorough: bool,
+    reach: Reach,
     walker: Walker,
     checked: Checked,
 }
@@ -139,7 +146,7 @@ impl Checker<'_> {
         required: Option<&'static str>,
     ) {
         let (json, owner) = (&self.definition.value, (rule, self.definition.key_place));
-        self.walker.keys(json, owner, fields.chain(RESERVED), required.into_iter(), (Code::UnknownField, false));
+        self.walker.keys(json, owner, fields.chain(RESERVED), required.into_iter(), Stray::Field);
     }
 
     fn field(&mut self, name: &'static str, sort: Sort, site: Site) {
@@ -171,17 +178,17 @@ impl Checker<'_> {
         }
     }
 
-    fn own_keys(&mut self, noun: &str, known: &[&'static str], silent: bool) {
+    fn own_keys(&mut self, noun: &str, known: &[&'static str], stray: Stray) {
         let Member { key, key_place, value } = self.definition;
         let owner = || format!("the {noun} {}", quoted(key));
         let required = ["expression"].into_iter();
-        self.walker.keys(value, (&owner, *key_place), known.iter().copied(), required, (Code::UnknownKey, silent));
+        self.walker.keys(value, (&owner, *key_place), known.iter().copied(), required, stray);
     }
 
     fn expression(&mut self) {
-        self.own_keys("expression", &EXPRESSION_KEYS, true);
+        self.own_keys("expression", &EXPRESSION_KEYS, Stray::UnnoticedKey);
         self.field("expression", Sort::Any, Site::Rule);
-        if self.thorough {
+        if self.reach == Reach::WithImports {
             self.imports();
             self.load(self.analyser.import(self.label).err());
         }
@@ -189,14 +196,14 @@ impl Checker<'_> {
 
     fn rule(&mut self) {
         let json = &self.definition.value;
-        self.own_keys("rule", &Rule::KEYS, false);
+        self.own_keys("rule", &Rule::KEYS, Stray::RuleKey);
         self.walker.site = Site::Transition;
         for transition in members_at(json, "config_transitions") {
             self.walker.expression(&transition.value, Need::of(transition.key.as_str(), MAPS));
         }
         let early = (std::mem::take(&mut self.walker.fields), self.walker.calls.clone());
         self.field("expression", Sort::Result, Site::Rule);
-        if !self.thorough {
+        if self.reach == Reach::OwnText {
             return;
         }
         let late = (std::mem::take(&mut self.walker.fields), self.walker.calls[early.1.len()..].to_vec());

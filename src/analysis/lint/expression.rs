@@ -20,6 +20,15 @@ pub enum Site {
     Rule,
 }
 
+/// What an unknown key is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stray {
+    Field,
+    RuleKey,
+    /// A key of a construct or an expression. Unlike the other two, analysis has no warning of its own for it.
+    UnnoticedKey,
+}
+
 /// What a place in an expression needs, and how messages name that place.
 #[derive(Clone, Copy)]
 pub struct Need {
@@ -116,9 +125,10 @@ impl Walker {
         (owner, place): (&dyn Fn() -> String, Place),
         known: impl Iterator<Item = &'static str> + Clone,
         required: impl Iterator<Item = &'static str>,
-        (code, silent): (Code, bool),
+        stray: Stray,
     ) {
-        let noun = if code == Code::UnknownField { "field" } else { "key" };
+        let (noun, code) =
+            if stray == Stray::Field { ("field", Code::UnknownField) } else { ("key", Code::UnknownKey) };
         let mut missing: Vec<&str> = required.filter(|key| json.get(key).is_none()).collect();
         for member in json.as_object().unwrap_or_default() {
             if matches!(&*member.key, "doc") || known.clone().any(|key| key == &*member.key) {
@@ -135,7 +145,10 @@ impl Walker {
             let (diagnostic, silent) = match missing.iter().position(|key| Some(*key) == meant) {
                 Some(at) => (Diagnostic::error(format!("{message}, and needs {}", quoted(missing.remove(at)))), false),
                 // A message only ever words an error, so no result depends on one.
-                None => (Diagnostic::warning(message + ", so it is ignored"), silent && &*member.key != "msg"),
+                None => (
+                    Diagnostic::warning(message + ", so it is ignored"),
+                    stray == Stray::UnnoticedKey && &*member.key != "msg",
+                ),
             };
             self.findings.push(Finding { code, diagnostic: diagnostic.at(member.key_place).help(help), silent });
         }
@@ -320,7 +333,7 @@ impl Walker {
             (&|| quoted(signature.name), json.place),
             signature.keys.iter().map(|key| key.name).chain(["type"]),
             required.map(|key| key.name),
-            (Code::UnknownKey, true),
+            Stray::UnnoticedKey,
         );
         self.expect(json, Sort::of_result(function), need, Some(signature.name));
         self.syntax(json, function, need);

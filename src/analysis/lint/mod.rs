@@ -93,7 +93,7 @@ impl Analyser {
         if label.repository != self.repositories.main() || role == Role::Targets && definition::is_plain(definition) {
             return;
         }
-        let findings = definition::check(self, role, label, definition, false).findings;
+        let findings = definition::check(self, role, label, definition, definition::Reach::OwnText).findings;
         lock(&self.warnings).extend(findings.into_iter().filter(|found| found.silent).map(|found| found.diagnostic));
     }
 }

@@ -22,4 +22,4 @@ mod tests;
 
 pub use convert::{Notation, convert};
 pub use file::{Description, FileKind, ImportRoot, Importer, Location, read, unknown_names};
-pub use library::{describe_key, is_operator};
+pub use library::{BUILTINS, Builtin, builtin_named, describe_key, is_operator};

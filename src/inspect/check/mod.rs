@@ -7,13 +7,14 @@ mod providers;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use foldhash::HashSet;
 use rayon::prelude::*;
 
 use crate::analysis::lint::definition::{self, Checked};
 use crate::analysis::lint::{Code, Finding};
-use crate::analysis::{Analyser, Label, Result, Selection, Selector};
+use crate::analysis::{Analyser, Label, Result, Selection, Selector, real_path};
 use crate::base::text::{quoted, suggest};
 use crate::base::{Sym, sym};
 use crate::expr::justlang::unknown_names;
@@ -33,13 +34,13 @@ pub struct Verdict {
 
 /// A description file as one repository sees it.
 #[derive(Clone, Copy)]
-struct View {
-    role: Role,
-    repository: Sym,
-    module: Sym,
+pub struct View {
+    pub role: Role,
+    pub repository: Sym,
+    pub module: Sym,
     /// Whether it lies inside another repository that does not read it. It is then meant for a setup that is not
     /// described, so where its names lead is unknown.
-    stray: bool,
+    pub stray: bool,
 }
 
 impl Analyser {
@@ -56,10 +57,7 @@ impl Analyser {
                 _ => files.extend(self.files_of(selector)?.into_iter().map(|view| vec![view])),
             }
         }
-        // Where several repositories share a file, a name need only make sense in one of them.
-        let best =
-            |views: &Vec<View>| views.iter().map(|view| self.check_file(*view)).min_by_key(|all| all.findings.len());
-        let mut results: Vec<Checked> = files.par_iter().filter_map(best).collect();
+        let mut results: Vec<Checked> = files.par_iter().map(|views| self.check_shared_file(views)).collect();
         let mut verdict = Verdict { files: files.len(), ..Verdict::default() };
 
         let repositories: Vec<Sym> = selectors.iter().map(|one| Ok(self.locate(one)?.0)).collect::<Result<_>>()?;
@@ -84,16 +82,45 @@ impl Analyser {
             verdict.unavailable.extend(checked.unavailable);
         }
         verdict.findings.extend(self.check_providers(providers));
-        fn key(found: &Finding) -> (Option<(&str, u32)>, &str) {
-            (found.diagnostic.place.map(|place| (&*place.source.name, place.start)), &found.diagnostic.message)
-        }
-        verdict.findings.sort_by(|a, b| key(a).cmp(&key(b)));
-        verdict.findings.dedup_by(|a, b| key(a) == key(b));
+        sort(&mut verdict.findings);
         Ok(verdict)
     }
 
+    /// Where several repositories share a file, a name need only make sense in one of them.
+    fn check_shared_file(&self, views: &[View]) -> Checked {
+        views.iter().map(|view| self.check_file(*view)).min_by_key(|all| all.findings.len()).unwrap_or_default()
+    }
+
+    /// The findings in the one file that `views` are of.
+    pub fn check_views(&self, views: &[View]) -> Vec<Finding> {
+        let Checked { mut findings, providers, .. } = self.check_shared_file(views);
+        findings.extend(self.check_providers(providers));
+        sort(&mut findings);
+        findings
+    }
+
+    /// The views of `file` from the repositories with the nearest root above it, the main one first. Only the roles
+    /// whose file name `is_named` accepts count.
+    pub fn views_of(&self, file: &Path, is_named: impl Fn(&str) -> bool) -> Vec<View> {
+        let (file, mut views) = (real_path(file), Vec::new());
+        for (name, spec) in &self.repositories.config().repositories {
+            for role in ROLES.into_iter().filter(|role| is_named(spec.file_name(*role))) {
+                if let Some(RootSpec::Folder { path: root, .. }) = spec.root(role)
+                    && let Ok(root) = root.canonicalize()
+                    && let Some(module) = file.parent().and_then(|folder| folder.strip_prefix(root).ok()?.to_str())
+                {
+                    views.push(View { role, repository: Sym::new(name), module: Sym::new(module), stray: false });
+                }
+            }
+        }
+        let nearest = views.iter().map(|view| view.module.len()).min();
+        views.retain(|view| Some(view.module.len()) == nearest);
+        views.sort_by_key(|view| view.repository != self.repositories.main());
+        views
+    }
+
     fn check_member(&self, role: Role, label: Label, member: &'static Member) -> Checked {
-        let mut checked = definition::check(self, role, label, member, true);
+        let mut checked = definition::check(self, role, label, member, definition::Reach::WithImports);
         self.check_dependencies(role, label, member, &mut checked);
         if role != Role::Targets {
             checked.providers.extend(providers::providers_read(member).into_iter().map(|name| (label, name)));
@@ -173,7 +200,7 @@ impl Analyser {
 
     /// The description files of the main repository, and of those whose folders lie in the workspace. Each comes with
     /// the repositories that have the nearest root above it, the main one first.
-    fn workspace_files(&self) -> Result<Vec<Vec<View>>> {
+    pub fn workspace_files(&self) -> Result<Vec<Vec<View>>> {
         let (repositories, main) = (&self.repositories, self.repositories.main());
         let others = repositories.config().repositories.keys().map(|name| Sym::new(name)).filter(|name| *name != main);
         let tops = || repositories.shown_from.iter().chain(repositories.workspace());
@@ -206,6 +233,15 @@ impl Analyser {
         }
         Ok(files.into_values().map(|file| file.1).collect())
     }
+}
+
+/// Sorts by place, and keeps one of those that say the same there.
+fn sort(findings: &mut Vec<Finding>) {
+    fn key(found: &Finding) -> (Option<(&str, u32)>, &str) {
+        (found.diagnostic.place.map(|place| (&*place.source.name, place.start)), &found.diagnostic.message)
+    }
+    findings.sort_by(|a, b| key(a).cmp(&key(b)));
+    findings.dedup_by(|a, b| key(a) == key(b));
 }
 
 fn repeated(warning: &Diagnostic) -> Finding {

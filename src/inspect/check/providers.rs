@@ -1,6 +1,6 @@
 //! Which providers the rules of a workspace can give, found without evaluating them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashSet;
 
@@ -14,6 +14,22 @@ use crate::syntax::{Diagnostic, Json, Member};
 
 /// Following variables into their values can go round in circles, since scopes are not told apart.
 const MAX_DEPTH: usize = 200;
+
+#[derive(Default)]
+pub struct Providers {
+    /// Each provider that a rule documents or gives by a literal name, with the first such rule.
+    pub givers: BTreeMap<Sym, &'static Member>,
+    /// The strings in rules that compute the names of their providers. Any of them may be one.
+    possible: BTreeSet<Sym>,
+    /// Whether some rules could not be read.
+    is_partial: bool,
+}
+
+impl Providers {
+    fn may_hold(&self, name: Sym) -> bool {
+        self.givers.contains_key(&name) || self.possible.contains(&name)
+    }
+}
 
 fn function_of(json: &Json) -> Option<Function> {
     Function::named(json.get("type")?.as_sym()?)
@@ -44,7 +60,7 @@ pub fn providers_read(definition: &'static Member) -> Vec<&'static Json> {
 struct KeyFinder<'a> {
     /// The expressions of the rule and of all that it imports.
     expressions: &'a [&'static Json],
-    keys: &'a mut BTreeSet<Sym>,
+    keys: Vec<Sym>,
     seen: HashSet<*const Json>,
     /// Whether some keys are computed, so that `keys` may lack them.
     is_incomplete: bool,
@@ -122,11 +138,13 @@ impl Analyser {
 
     /// Adds the providers that the rules of one module can give. Where a rule computes their names, every string in it
     /// counts, apart from those that it asks its dependencies for.
-    fn add_providers(&self, repository: Sym, module: Sym, providers: &mut BTreeSet<Sym>) -> Option<()> {
+    fn add_providers(&self, repository: Sym, module: Sym, providers: &mut Providers) -> Option<()> {
         let Some(file) = self.find_file(Role::Rules, repository, module).ok()? else { return Some(()) };
         let is_library = self.repositories.get(repository).ok()?.spec.root(Role::Rules) == Some(&RootSpec::Library);
         for rule in &file.members {
-            providers.extend(rule.value.members_at("provides_doc").unwrap_or_default().iter().map(|doc| doc.key));
+            for doc in rule.value.members_at("provides_doc").unwrap_or_default() {
+                providers.givers.entry(doc.key).or_insert(rule);
+            }
             // The library documents all its providers.
             if is_library {
                 continue;
@@ -144,46 +162,53 @@ impl Analyser {
             expressions.iter().for_each(|expression| walk(expression, &mut visit));
             let mut finder = KeyFinder {
                 expressions: &expressions,
-                keys: providers,
+                keys: Vec::new(),
                 seen: HashSet::default(),
                 is_incomplete: false,
             };
             given.into_iter().for_each(|provides| finder.add_keys_of(provides, 0));
+            for key in finder.keys {
+                providers.givers.entry(key).or_insert(rule);
+            }
             if finder.is_incomplete {
-                providers.extend(strings);
+                providers.possible.extend(strings);
             }
         }
         Some(())
     }
 
-    /// The providers that any rule of any repository can give, or `None` if some rules cannot be read.
-    pub fn all_providers(&self) -> Option<BTreeSet<Sym>> {
+    /// The providers that the rules of all repositories can give.
+    pub fn known_providers(&self) -> Providers {
         let mut repositories =
             Vec::from_iter(self.repositories.config().repositories.keys().map(|name| Sym::new(name)));
         repositories.extend(self.repositories.bound(self.repositories.main(), "rules"));
-        let mut providers = BTreeSet::new();
+        let mut providers = Providers::default();
         for repository in repositories {
-            for module in self.modules_below(Role::Rules, repository, sym!("")).ok()? {
-                self.add_providers(repository, module, &mut providers)?;
+            let modules = self.modules_below(Role::Rules, repository, sym!(""));
+            providers.is_partial |= modules.is_err();
+            for module in modules.unwrap_or_default() {
+                providers.is_partial |= self.add_providers(repository, module, &mut providers).is_none();
             }
         }
-        Some(providers)
+        providers
     }
 
     /// Reports those of `read` that no rule gives. Each comes with the rule or expression that reads it.
     pub(super) fn check_providers(&self, mut read: Vec<(Label, &'static Json)>) -> Vec<Finding> {
         // Mostly the rules beside the reader give the provider, and the other modules need not be looked at.
-        let mut near = BTreeSet::new();
+        let mut near = Providers::default();
         for (repository, module) in HashSet::from_iter(read.iter().map(|(label, _)| (label.repository, label.module))) {
             self.add_providers(repository, module, &mut near);
         }
-        read.retain(|(_, name)| name.as_sym().is_some_and(|name| !near.contains(&name)));
-        let Some(given) = (!read.is_empty()).then(|| self.all_providers()).flatten() else { return Vec::new() };
+        read.retain(|(_, name)| name.as_sym().is_some_and(|name| !near.may_hold(name)));
+        let Some(given) = (!read.is_empty()).then(|| self.known_providers()).filter(|it| !it.is_partial) else {
+            return Vec::new();
+        };
         let finding = |(_, written): (Label, &Json)| {
-            let name = written.as_sym().filter(|name| !given.contains(name))?;
+            let name = written.as_sym().filter(|name| !given.may_hold(*name))?;
             let warning = Diagnostic::warning(format!("no rule gives the provider {}", quoted(&name)))
                 .at(written.place)
-                .help(suggest(&name, &given))
+                .help(suggest(&name, given.givers.keys().chain(&given.possible)))
                 .help("put it into the \"provides\" of a RESULT, or correct this name".to_owned());
             Some(Finding::new(Code::UnknownProvider, warning))
         };

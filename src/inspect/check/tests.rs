@@ -1,5 +1,7 @@
 use std::sync::Arc;
 
+use proptest::prelude::any;
+use proptest::sample::Index;
 use serde_json::{Value, json};
 
 use crate::analysis::Analyser;
@@ -137,22 +139,26 @@ fn a_cycle_of_imports_is_found_at_each_of_its_links() {
 #[test]
 fn any_json_is_checked_without_a_panic() {
     let sample = include_bytes!("../../../testdata/codegen/RULES");
-    let mut random = fastrand::Rng::with_seed(5);
     let rules: Value = serde_json::from_slice(sample).unwrap();
-    for _ in 0..crate::base::fuzz_rounds(150) {
+    let replacements = vec![json!(null), json!(1), json!("x"), json!([]), json!([[]]), json!({}), var("x")];
+    let strategy = (proptest::collection::vec(any::<Index>(), 0..14), proptest::sample::select(replacements));
+    crate::base::property::check(100, strategy, |(path, replacement)| {
         let mut mutated = rules.clone();
         let mut part = &mut mutated;
-        while random.u8(..8) > 0 && part.as_array().map_or(part.as_object().map_or(0, |map| map.len()), Vec::len) > 0 {
+        for step in path {
+            let count = part.as_array().map_or(part.as_object().map_or(0, |map| map.len()), Vec::len);
+            if count == 0 {
+                break;
+            }
             part = match part {
-                Value::Array(items) => random.choice(items.iter_mut()).unwrap(),
-                other => random.choice(other.as_object_mut().unwrap().values_mut()).unwrap(),
+                Value::Array(items) => &mut items[step.index(count)],
+                other => other.as_object_mut().unwrap().values_mut().nth(step.index(count)).unwrap(),
             };
         }
-        *part =
-            random.choice([json!(null), json!(1), json!("x"), json!([]), json!([[]]), json!({}), var("x")]).unwrap();
+        *part = replacement;
         let files = ["TARGETS", "RULES", "EXPRESSIONS"].map(|name| (name, mutated.clone()));
         assert!(mutated == json!({}) || !findings(&files).is_empty(), "a rule passes for a target: {mutated}");
-    }
+    });
 }
 
 #[test]

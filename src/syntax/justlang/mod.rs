@@ -10,7 +10,7 @@ mod reference;
 mod strings;
 
 pub use ast::*;
-pub use lexer::{TokenKind, is_identifier, tokens};
+pub use lexer::{Token, TokenKind, is_identifier, tokens};
 pub use names::{NameUse, name_uses};
 pub use parser::{MAX_BYTES, parse};
 pub use printer::format;

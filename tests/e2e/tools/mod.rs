@@ -6,6 +6,7 @@ mod docs;
 mod eval;
 mod explain;
 mod fmt;
+mod lsp;
 mod query;
 mod report;
 mod schema;
