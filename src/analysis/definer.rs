@@ -47,6 +47,10 @@ impl Definer {
         Definer { analyser, target, maker, config, origin, defined, pattern }
     }
 
+    fn origin(&self) -> &'static Origin {
+        self.origin.get_or_init(|| self.analyser.origin(self.target, self.maker, self.config.clone()))
+    }
+
     pub fn finish(self) -> &'static Defined {
         self.defined.into_inner().keep()
     }
@@ -73,7 +77,11 @@ impl Definer {
     }
 
     pub fn overlay<'a>(&self, stages: impl Iterator<Item = &'a Map>, disjoint: bool) -> Result<Artifact, String> {
-        let overlay = Artifact::overlay(stages.map(|stage| self.tree(stage)).collect::<Result<_, _>>()?, disjoint);
+        let overlay = Artifact::overlay(
+            stages.map(|stage| self.tree(stage)).collect::<Result<_, _>>()?,
+            disjoint,
+            Some(self.origin()),
+        );
         self.defined.borrow_mut().trees.push(overlay);
         Ok(overlay)
     }
@@ -85,9 +93,8 @@ impl Definer {
             inputs = Map::union(vec![&inputs, &Map::single(recipe.cwd, self.tree(&Map::default())?.into())]);
         }
         let inputs = Inputs::new(&inputs, &mut self.pattern.borrow_mut());
-        let origin = self.origin.get_or_init(|| self.analyser.origin(self.target, self.maker, self.config.clone()));
         let actions = &mut self.defined.borrow_mut().actions;
-        let action = Action::new(recipe, inputs, origin, actions.len());
+        let action = Action::new(recipe, inputs, self.origin(), actions.len());
         actions.push(action);
         Ok(action.output_stage())
     }

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Action, stage};
+use super::{Action, Origin, stage};
 use crate::base::Sym;
 use crate::expr::{Foreign, Handle, Map, Value};
 use crate::repo::Folder;
@@ -39,6 +39,8 @@ pub enum Definition {
         stage: Map,
     },
     Overlay {
+        /// The target that defined it, if one did. It is no part of the id.
+        origin: Option<&'static Origin>,
         id: Digest,
         layers: Vec<Artifact>,
         disjoint: bool,
@@ -67,13 +69,13 @@ impl Artifact {
         Artifact::new(Definition::Tree { id: hasher.finish(), stage })
     }
 
-    pub fn overlay(layers: Vec<Artifact>, disjoint: bool) -> Artifact {
+    pub fn overlay(layers: Vec<Artifact>, disjoint: bool, origin: Option<&'static Origin>) -> Artifact {
         let mut hasher = Hasher::new("overlay");
         hasher.number(disjoint.into());
         for layer in &layers {
             hasher.digest(layer.id());
         }
-        Artifact::new(Definition::Overlay { id: hasher.finish(), layers, disjoint })
+        Artifact::new(Definition::Overlay { id: hasher.finish(), layers, disjoint, origin })
     }
 
     pub fn of(value: &Value) -> Option<Artifact> {

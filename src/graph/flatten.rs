@@ -318,7 +318,10 @@ impl Flattener {
                 }
             }
             Definition::Tree { stage, .. } => Box::new(stage_inputs(stage).into_iter()),
-            Definition::Overlay { layers, .. } => Box::new(layers.iter().map(|layer| (sym!(""), *layer))),
+            Definition::Overlay { layers, origin: definer, .. } => {
+                origin = definer.map_or(Ok(origin), |definer| self.origin(definer))?;
+                Box::new(layers.iter().map(|layer| (sym!(""), *layer)))
+            }
             Definition::Source(_) | Definition::Known { .. } => unreachable!("no step makes these"),
         };
         Ok(PendingStep { artifact, path, inputs, runs, first_edge: self.gathered.len(), origin })
@@ -476,7 +479,7 @@ fn stage_inputs(stage: &Map) -> Vec<Input> {
     match stage.get(sym!(".")).and_then(Artifact::of) {
         Some(top) if stage.len() > 1 => {
             let rest = Map::from_sorted(stage.iter().filter(|entry| entry.0 != sym!(".")).cloned().collect());
-            vec![(sym!("."), Artifact::overlay(vec![top, Artifact::tree(rest)], true))]
+            vec![(sym!("."), Artifact::overlay(vec![top, Artifact::tree(rest)], true, None))]
         }
         _ => stage::entries(stage).collect(),
     }

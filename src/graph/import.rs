@@ -186,7 +186,7 @@ impl Reader<'_> {
                 let layers = layers.ok_or_else(|| json.must_be("an overlay", "a map with the list \"trees\""))?;
                 let layers = layers.iter().map(|layer| self.artifact(layer)).collect::<Result<_>>()?;
                 let disjoint = json.get("disjoint").is_some_and(|flag| Value::from(flag).is_true());
-                Map::single(sym!(""), Artifact::overlay(layers, disjoint).into())
+                Map::single(sym!(""), Artifact::overlay(layers, disjoint, None).into())
             }
         };
         self.depth -= 1;
