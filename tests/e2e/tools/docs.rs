@@ -5,6 +5,7 @@ use crate::gate::docs::run_examples;
 #[test]
 fn every_console_block_prints_what_it_shows() {
     run_examples(include_str!("../../../docs/rule-tools.md"));
+    run_examples(include_str!("../../../docs/justlang.md"));
     run_examples(include_str!("../../../docs/affected-and-watch.md"));
     run_examples(include_str!("../../../docs/understanding-builds.md"));
     run_examples(include_str!("../../../docs/read-sets.md"));

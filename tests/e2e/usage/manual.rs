@@ -7,11 +7,11 @@ use serde_json::Value;
 use crate::programs::{bash, has};
 use crate::support::Space;
 
-/// A `json` or `text` block after a line that ends in `` `NAME`: `` is that file. In a `console` block, a line that
+/// A block after a line that ends in `` `NAME`: `` is that file. In a `console` block, a line that
 /// starts with `$ ` is a command; the lines up to the next are its stdout, or, if it fails, part of its stderr.
 #[test]
 fn the_tutorial_works_as_printed() {
-    if !has("bash") {
+    if !has("bash") || !has("/usr/bin/python3") {
         return;
     }
     let (space, mut commands) = (Space::new(), 0);
@@ -34,6 +34,7 @@ fn the_tutorial_works_as_printed() {
         }
     }
     assert!(commands > 5);
+    assert!(space.read("py/RULES").lines().count() <= 60);
 }
 
 fn prose(lines: &Value) -> String {
@@ -96,6 +97,17 @@ fn the_rule_reference_is_made_from_the_doc_strings() {
         std::fs::write(&path, &page).unwrap();
     }
     assert!(std::fs::read_to_string(path).unwrap() == page, "the page is out of date: run with TENON_BLESS=1");
+}
+
+#[test]
+fn the_justlang_reference_has_every_function() {
+    let page = include_str!("../../../docs/justlang.md");
+    let rows = include_str!("../../../src/expr/justlang/library.rs").split(" row(\"").skip(1);
+    let names: Vec<&str> = rows.filter_map(|row| row.split('"').next()).collect();
+    assert!(names.len() > 50);
+    for name in names {
+        assert!(page.contains(&format!("`{name}(")), "{name}");
+    }
 }
 
 #[test]

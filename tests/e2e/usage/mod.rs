@@ -2,6 +2,7 @@
 
 mod building;
 mod errors;
+mod justlang;
 mod labels;
 mod language;
 mod manual;
