@@ -67,13 +67,16 @@ impl Host for RuleHost<'_> {
             Function::DepProvides => {
                 // justbuild's manual has a `null` count as absent, but its binary does not, and rule sets follow that.
                 let dependency = self.dependency(m, call)?;
-                return self.analyser.provided(dependency, m.sym(call, 2)?).map_or_else(|| m.value(call, 3), Ok);
+                return self
+                    .analyser
+                    .provided(dependency, m.sym(call, 2)?)
+                    .map_or_else(|| m.value(call, 3), |value| Ok(value.unpacked()));
             }
             Function::Action => return self.action(m, call),
             Function::Result => {
-                let offer =
-                    Offer { artifacts: staged(m, call, 0)?, runfiles: staged(m, call, 1)?, provides: m.map(call, 2)? };
-                return Ok(Value::Result(Handle::new(offer)));
+                let (artifacts, runfiles) = (staged(m, call, 0)?, staged(m, call, 1)?);
+                let provides = m.map(call, 2)?.iter().map(|(name, value)| (*name, value.packed())).collect();
+                return Ok(Value::Result(Handle::new(Offer { artifacts, runfiles, provides })));
             }
             Function::ValueNode => {
                 return match m.value(call, 0)? {

@@ -11,6 +11,7 @@ mod limits;
 mod machine;
 mod maps;
 mod number;
+mod packed;
 mod paths;
 pub mod signature;
 mod value;

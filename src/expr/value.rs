@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::Handle;
 use super::limits::allocate;
+use super::packed::{self, Entry, Packed};
 use crate::base::Sym;
 use crate::syntax::{Json, Kind};
 
@@ -47,15 +48,17 @@ pub struct Shape {
     pub has_name: bool,
 }
 
-struct Body<T> {
+struct Body<T: Entry> {
+    /// Empty if the entries are packed.
     items: Box<[T]>,
+    packed: Option<Box<Packed<T>>>,
     shape: Shape,
     /// Zero until it is needed.
     hash: AtomicU64,
     identity: OnceLock<Box<[u8; 32]>>,
 }
 
-impl<T> Body<T> {
+impl<T: Entry> Body<T> {
     /// Empty lists and maps have no body, so that threads do not contend for the count of one shared body.
     fn new(items: Vec<T>, value: impl Fn(&T) -> &Value) -> Option<Arc<Body<T>>> {
         if items.is_empty() {
@@ -67,9 +70,41 @@ impl<T> Body<T> {
             shape.depth = shape.depth.max(inner.depth + 1);
             shape.has_name |= inner.has_name;
         }
-        let body = Body { items: items.into(), shape, hash: AtomicU64::new(0), identity: OnceLock::new() };
+        Some(Body::with(items, None, shape))
+    }
+
+    fn with(items: Vec<T>, packed: Option<Box<Packed<T>>>, shape: Shape) -> Arc<Body<T>> {
+        let body = Body { items: items.into(), packed, shape, hash: AtomicU64::new(0), identity: OnceLock::new() };
         allocate(body.bytes());
-        Some(Arc::new(body))
+        Arc::new(body)
+    }
+
+    #[inline]
+    fn items(&self) -> &[T] {
+        self.packed.as_ref().map_or(&self.items, |packed| packed.whole())
+    }
+
+    /// Unlike [`Body::items`], this leaves packed entries packed.
+    fn entries(&self) -> impl DoubleEndedIterator<Item = &T> {
+        self.items.iter().chain(self.packed.iter().flat_map(|packed| packed.chunks()).flat_map(|chunk| chunk.iter()))
+    }
+
+    fn len(&self) -> usize {
+        self.packed.as_ref().map_or(self.items.len(), |packed| packed.len())
+    }
+
+    fn packed(self: &Arc<Self>) -> Arc<Body<T>> {
+        if self.items.len() < packed::SHORTEST {
+            return self.clone();
+        }
+        Body::with(Vec::new(), Some(Box::new(Packed::new(&self.items))), self.shape)
+    }
+
+    fn unpacked(self: &Arc<Self>) -> Arc<Body<T>> {
+        match &self.packed {
+            Some(packed) => Body::with(packed.chunks().concat(), None, self.shape),
+            None => self.clone(),
+        }
     }
 
     fn bytes(&self) -> isize {
@@ -77,18 +112,18 @@ impl<T> Body<T> {
     }
 }
 
-impl<T: Hash> Body<T> {
+impl<T: Entry + Hash> Body<T> {
     fn content_hash(&self) -> u64 {
         let mut hash = self.hash.load(Ordering::Relaxed);
         if hash == 0 {
-            hash = foldhash::quality::FixedState::default().hash_one(&self.items) | 1;
+            hash = foldhash::quality::FixedState::default().hash_one(self.items()) | 1;
             self.hash.store(hash, Ordering::Relaxed);
         }
         hash
     }
 }
 
-impl<T> Drop for Body<T> {
+impl<T: Entry> Drop for Body<T> {
     fn drop(&mut self) {
         allocate(-self.bytes());
     }
@@ -105,7 +140,7 @@ impl std::ops::Deref for List {
     type Target = [Value];
 
     fn deref(&self) -> &[Value] {
-        self.0.as_ref().map_or(&[], |body| &body.items)
+        self.0.as_ref().map_or(&[], |body| body.items())
     }
 }
 
@@ -113,7 +148,7 @@ impl std::ops::Deref for Map {
     type Target = [(Sym, Value)];
 
     fn deref(&self) -> &[(Sym, Value)] {
-        self.0.as_ref().map_or(&[], |body| &body.items)
+        self.0.as_ref().map_or(&[], |body| body.items())
     }
 }
 
@@ -171,6 +206,16 @@ impl Map {
 
     pub fn shape(&self) -> Shape {
         self.0.as_ref().map_or(Shape::default(), |body| body.shape)
+    }
+
+    /// The same map, in the form for keeping: a long one shares memory with those that are like it.
+    pub fn packed(&self) -> Map {
+        Map(self.0.as_ref().map(Body::packed))
+    }
+
+    /// As `iter`, but a packed map stays packed.
+    pub fn entries(&self) -> impl DoubleEndedIterator<Item = &(Sym, Value)> {
+        self.0.iter().flat_map(|body| body.entries())
     }
 }
 
@@ -234,6 +279,41 @@ impl From<&Json> for Value {
 impl Value {
     pub fn strings(texts: impl IntoIterator<Item = impl Into<Value>>) -> Value {
         Value::List(texts.into_iter().map(Into::into).collect())
+    }
+
+    /// The same value, in the form for keeping. See [`Map::packed`].
+    pub fn packed(&self) -> Value {
+        match self {
+            Value::List(list) => List(list.0.as_ref().map(Body::packed)).into(),
+            Value::Map(map) => map.packed().into(),
+            other => other.clone(),
+        }
+    }
+
+    /// The same value, in the form for working with. Reading a packed value itself would keep a whole copy of it.
+    pub fn unpacked(&self) -> Value {
+        match self {
+            Value::List(list) => List(list.0.as_ref().map(Body::unpacked)).into(),
+            Value::Map(map) => Map(map.0.as_ref().map(Body::unpacked)).into(),
+            other => other.clone(),
+        }
+    }
+
+    /// Its kind, and the bits or the address that it consists of.
+    pub(super) fn representation(&self) -> [u64; 2] {
+        match self {
+            Value::Null => [0, 0],
+            Value::Bool(truth) => [1, u64::from(*truth)],
+            Value::Number(number) => [2, number.to_bits()],
+            Value::Sym(text) => [3, text.address() as u64],
+            Value::Text(text) => [4, Arc::as_ptr(text) as u64],
+            Value::List(list) => [5, list.0.as_ref().map_or(0, |body| Arc::as_ptr(body) as u64)],
+            Value::Map(map) => [6, map.0.as_ref().map_or(0, |body| Arc::as_ptr(body) as u64)],
+            Value::Artifact(handle) => [7, handle.address() as u64],
+            Value::Name(handle) => [8, handle.address() as u64],
+            Value::Result(handle) => [9, handle.address() as u64],
+            Value::Node(handle) => [10, handle.address() as u64],
+        }
     }
 
     pub fn is_true(&self) -> bool {
@@ -304,10 +384,10 @@ impl Value {
     }
 
     fn push_identity(&self, out: &mut Vec<u8>) {
-        fn of_body<T>(body: &Body<T>, push: impl Fn(&T, &mut Vec<u8>)) -> &[u8] {
+        fn of_body<T: Entry>(body: &Body<T>, push: impl Fn(&T, &mut Vec<u8>)) -> &[u8] {
             let compute = || {
                 let mut bytes = Vec::new();
-                body.items.iter().for_each(|item| push(item, &mut bytes));
+                body.entries().for_each(|item| push(item, &mut bytes));
                 Box::new(blake3::hash(&bytes).into())
             };
             &**body.identity.get_or_init(compute)
@@ -340,11 +420,11 @@ impl Value {
 }
 
 /// `None` if the bodies are too heavy to compare entry by entry.
-fn same<T: PartialEq>(left: &Option<Arc<Body<T>>>, right: &Option<Arc<Body<T>>>) -> Option<bool> {
+fn same<T: Entry + PartialEq>(left: &Option<Arc<Body<T>>>, right: &Option<Arc<Body<T>>>) -> Option<bool> {
     match (left, right) {
         (Some(left), Some(right)) if Arc::ptr_eq(left, right) => Some(true),
-        (Some(left), Some(right)) if left.items.len() != right.items.len() => Some(false),
-        (Some(left), Some(right)) => (left.shape.weight < HEAVY).then(|| left.items == right.items),
+        (Some(left), Some(right)) if left.len() != right.len() => Some(false),
+        (Some(left), Some(right)) => (left.shape.weight < HEAVY).then(|| left.entries().eq(right.entries())),
         _ => Some(left.is_none() && right.is_none()),
     }
 }

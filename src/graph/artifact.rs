@@ -66,7 +66,7 @@ impl Artifact {
     pub fn tree(stage: Map) -> Artifact {
         let mut hasher = Hasher::new("tree");
         stage::hash(stage::entries(&stage), &mut hasher);
-        Artifact::new(Definition::Tree { id: hasher.finish(), stage })
+        Artifact::new(Definition::Tree { id: hasher.finish(), stage: stage.packed() })
     }
 
     pub fn overlay(layers: Vec<Artifact>, disjoint: bool, origin: Option<&'static Origin>) -> Artifact {

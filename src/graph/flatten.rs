@@ -476,12 +476,13 @@ impl Maker {
 
 /// The entries of a normalised stage. If it has a tree at `.` and other entries too, they become one overlay.
 fn stage_inputs(stage: &Map) -> Vec<Input> {
-    match stage.get(sym!(".")).and_then(Artifact::of) {
-        Some(top) if stage.len() > 1 => {
+    let inputs = Vec::from_iter(stage::entries(stage));
+    match inputs.iter().find(|input| input.0 == sym!(".")) {
+        Some(&(_, top)) if inputs.len() > 1 => {
             let rest = Map::from_sorted(stage.iter().filter(|entry| entry.0 != sym!(".")).cloned().collect());
             vec![(sym!("."), Artifact::overlay(vec![top, Artifact::tree(rest)], true, None))]
         }
-        _ => stage::entries(stage).collect(),
+        _ => inputs,
     }
 }
 

@@ -17,7 +17,7 @@ pub fn check_size(entries: usize) -> Result<(), String> {
 }
 
 pub fn entries(stage: &Map) -> impl DoubleEndedIterator<Item = (Sym, Artifact)> {
-    stage.iter().filter_map(|(path, value)| Some((*path, Artifact::of(value)?)))
+    stage.entries().filter_map(|(path, value)| Some((*path, Artifact::of(value)?)))
 }
 
 /// Hashing inputs is much of the cost of analysis, so a source is written as briefly as tells it from all others: not
