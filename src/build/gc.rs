@@ -82,6 +82,16 @@ fn scan(store: &Store, area: Area) -> HashMap<Digest, Item> {
     entries(&store.area(area), 2).filter_map(item).collect()
 }
 
+/// The bytes of disk that `folder` takes, at any depth. Symlinks are not followed.
+pub fn disk_usage(folder: &Path) -> u64 {
+    WalkDir::new(folder).into_iter().flatten().filter_map(|entry| Some(entry.metadata().ok()?.blocks() * 512)).sum()
+}
+
+/// The folders of compilation databases. An editor leaves no mark, so one counts as used when it was written.
+fn mirrors(store: &Store) -> impl Iterator<Item = Item> {
+    scan(store, Area::Mirrors).into_values().map(|item| Item { size: disk_usage(&item.path), ..item })
+}
+
 /// The folders that hold the items, with the disk that they take themselves.
 fn shards(store: &Store) -> HashMap<PathBuf, u64> {
     let all = AREAS.iter().flat_map(|area| entries(&store.area(*area), 1));
@@ -138,6 +148,9 @@ pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
     std::thread::sleep(2 * TICK);
     let before = before.min(nanos(in_use.unwrap_or_else(SystemTime::now)));
     let mut items = inventory(store);
+    // An editor may still use a mirror that is old, so one goes only when room is needed.
+    let is_rotation = matches!(policy, Policy::Rotate);
+    items.extend(mirrors(store).map(|item| if is_rotation { Item { used: i64::MAX, ..item } } else { item }));
     items.sort_by_key(|item| item.used);
     let shards = shards(store);
     let mut collected = Collected { freed: 0, left: items.iter().map(|item| &item.size).chain(shards.values()).sum() };
@@ -173,7 +186,10 @@ pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
 pub fn enforce_cap(store: &Store, cap: u64) -> Result<Option<Collected>> {
     // Without a count, the store is either new, and all this process's, or has to be measured.
     let measure = || match store.has_older_content() {
-        true => Some(AREAS.iter().flat_map(|area| scan(store, *area).into_values()).map(|item| item.size).sum()),
+        true => {
+            let items = AREAS.iter().flat_map(|area| scan(store, *area).into_values());
+            Some(items.chain(mirrors(store)).map(|item| item.size).sum())
+        }
         false => Some(store.written()),
     };
     let Usage { bytes, needed } = store.account(measure)?.unwrap_or_default();

@@ -30,7 +30,7 @@ pub enum Area {
     Journals,
     /// Fetched repositories. Only `gc --all` removes them, since `--offline` counts on them.
     Repositories,
-    /// The folders that compilation databases point to. Only `gc --all` removes them.
+    /// The folders that compilation databases point to.
     Mirrors,
 }
 
