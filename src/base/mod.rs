@@ -29,26 +29,3 @@ pub fn leak<T>(value: T) -> &'static T {
 pub fn leak_slice<T: Copy>(items: &[T]) -> &'static [T] {
     ARENA.with(|arena| arena.alloc_slice_copy(items))
 }
-
-/// How often a fuzzing test goes round: `usual`, or what `TENON_FUZZ_ROUNDS` says.
-#[cfg(test)]
-pub fn fuzz_rounds(usual: usize) -> usize {
-    std::env::var("TENON_FUZZ_ROUNDS").map_or(usual, |rounds| rounds.parse().unwrap())
-}
-
-/// `sample` with a few bytes changed, dropped, repeated or cut off.
-#[cfg(test)]
-pub fn mutate(random: &mut fastrand::Rng, sample: &[u8]) -> Vec<u8> {
-    let mut bytes = sample.to_vec();
-    for _ in 0..random.usize(1..4) {
-        let Some(at) = random.choice(0..bytes.len()) else { break };
-        match random.u8(..9) {
-            0 | 1 => bytes[at] = random.u8(..),
-            2 | 3 => bytes[at] ^= 1 << random.u8(..8),
-            4 | 5 => drop(bytes.remove(at)),
-            6 | 7 => bytes.insert(at, sample[random.usize(..sample.len())]),
-            _ => bytes.truncate(at),
-        }
-    }
-    bytes
-}

@@ -3,7 +3,7 @@
 use std::ffi::CString;
 
 use super::protocol::Request;
-use super::view::Wish;
+use super::view::Needs;
 use crate::action::job::Job;
 use crate::base::path;
 
@@ -35,8 +35,8 @@ impl<'a> Command<'a> {
         own.chain(self.launcher.iter().filter_map(|word| word.strip_prefix(name)?.strip_prefix('='))).collect()
     }
 
-    pub fn wish(&self, job: &Job) -> Wish<'a> {
-        Wish { paths: self.values("PATH"), rustup_homes: self.values("RUSTUP_HOME"), network: job.uses_network() }
+    pub fn needs(&self, job: &Job) -> Needs<'a> {
+        Needs { paths: self.values("PATH"), rustup_homes: self.values("RUSTUP_HOME"), network: job.uses_network() }
     }
 
     /// The paths at which to look for the program `name`, in order.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::Sandbox;
 use super::command::Command;
-use super::view::{Sight, Wish};
+use super::view::{Needs, Sight};
 
 impl Sandbox {
     /// Whether an action with the environment `env` could notice a change to the file or symlink at `path`.
@@ -12,8 +12,9 @@ impl Sandbox {
     pub fn shows(&self, env: &[(&str, &str)], path: &Path) -> bool {
         let settings = &self.shared.settings;
         let command = Command::new(&settings.launcher, &[], env);
-        let wish = Wish { paths: command.values("PATH"), rustup_homes: command.values("RUSTUP_HOME"), network: false };
-        let view = self.shared.views.get(settings, &wish);
+        let needs =
+            Needs { paths: command.values("PATH"), rustup_homes: command.values("RUSTUP_HOME"), network: false };
+        let view = self.shared.views.get(settings, &needs);
         // A folder that would be shown may have been deleted together with the file.
         view.sight(path) != Sight::Nothing || path.ancestors().any(|above| view.sight(above) == Sight::Awaited)
     }

@@ -18,7 +18,7 @@ use super::private::{self, Mark, Owned, Time};
 use super::staging::ActionFolder;
 use super::trace::filter::Tracing;
 use super::trace::{Log, Method, Mount, Recorder, Seen, Tracer};
-use super::view::Wish;
+use super::view::Needs;
 use super::workers::{Manner, Workers};
 use super::{Shared, disk};
 use crate::action::isolation::{Isolation, Level, Refusal};
@@ -86,7 +86,7 @@ impl Slot {
 
     /// Starts the worker that most actions need, unless the machine refuses.
     pub fn probe(&mut self, shared: &Shared, isolation: Isolation) -> Result<Option<Refusal>, RunError> {
-        let view = shared.views.get(&shared.settings, &Wish::default());
+        let view = shared.views.get(&shared.settings, &Needs::default());
         let started = self.workers.start(view, manner(isolation.level(), first_method(isolation)))?;
         Ok(started.map(|worker| self.workers.keep(worker)).err())
     }
@@ -109,7 +109,7 @@ impl Slot {
             *self = Slot::create(shared)?;
         }
         let staged = self.action_folder.prepare(job, blobs, self.fence, &shared.cancel)?;
-        let view = shared.views.get(&shared.settings, &command.wish(job));
+        let view = shared.views.get(&shared.settings, &command.needs(job));
         let (mut worker, cleaned) = self.workers.take(&view, manner)?;
         self.fence = private::fence(&self.folder.0, staged.newest.max(cleaned))?;
         worker.fence = self.fence;

@@ -73,7 +73,7 @@ fn picks(names: Names, name: &[u8]) -> bool {
 
 /// What an action asks to see.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Wish<'a> {
+pub struct Needs<'a> {
     /// Values of `PATH`.
     pub paths: Vec<&'a str>,
     pub rustup_homes: Vec<&'a str>,
@@ -118,14 +118,14 @@ pub struct View {
 }
 
 impl View {
-    fn new(settings: &Settings, wish: &Wish) -> View {
+    fn new(settings: &Settings, needs: &Needs) -> View {
         let mut plan = Plan::default();
         let hidden = settings.hidden.iter().filter_map(|path| fs::canonicalize(path).ok());
         plan.hidden = hidden.filter(|path| !NEVER_HIDDEN.iter().any(|vital| path == Path::new(vital))).collect();
         for (folder, names) in SYSTEM {
             plan.show_some(Path::new(folder), names);
         }
-        if wish.network {
+        if needs.network {
             plan.show_some(Path::new("/etc"), NETWORK);
         }
         for path in &settings.expose {
@@ -141,7 +141,7 @@ impl View {
         if let Some(program) = settings.launcher.first() {
             plan.show(Path::new(program));
         }
-        for entry in wish.paths.iter().flat_map(|path| path.split(':')).map(Path::new) {
+        for entry in needs.paths.iter().flat_map(|path| path.split(':')).map(Path::new) {
             let real = plan.show(entry);
             for parent in [entry].into_iter().chain(real.as_deref()).filter_map(Path::parent) {
                 if parent != Path::new("/") {
@@ -149,14 +149,14 @@ impl View {
                 }
             }
         }
-        for home in wish.rustup_homes.iter().map(Path::new) {
+        for home in needs.rustup_homes.iter().map(Path::new) {
             plan.show_some(home, &["toolchains", "settings.toml"]);
             // A toolchain made by `rustup toolchain link` is a symlink to elsewhere.
             for toolchain in fs::read_dir(home.join("toolchains")).into_iter().flatten().flatten() {
                 plan.show(&toolchain.path());
             }
         }
-        plan.finish(wish.network)
+        plan.finish(needs.network)
     }
 
     /// For a path whose folder is a real path that the action can reach.
@@ -297,18 +297,18 @@ impl Plan {
     }
 }
 
-/// The views made so far. Wishes that come to the same share one, and with it their workers.
+/// The views made so far. Needs that come to the same share one, and with it their workers.
 #[derive(Default)]
 pub struct Views(Mutex<foldhash::HashMap<String, Arc<View>>>);
 
 impl Views {
-    pub fn get(&self, settings: &Settings, wish: &Wish) -> Arc<View> {
-        let key = format!("{}\0\0{}\0\0{}", wish.paths.join("\0"), wish.rustup_homes.join("\0"), wish.network);
+    pub fn get(&self, settings: &Settings, needs: &Needs) -> Arc<View> {
+        let key = format!("{}\0\0{}\0\0{}", needs.paths.join("\0"), needs.rustup_homes.join("\0"), needs.network);
         let mut views = lock(&self.0);
         if let Some(view) = views.get(&key) {
             return view.clone();
         }
-        let view = View::new(settings, wish);
+        let view = View::new(settings, needs);
         let view = views.values().find(|known| ***known == view).cloned().unwrap_or_else(|| Arc::new(view));
         views.insert(key, view.clone());
         view
@@ -334,7 +334,7 @@ mod tests {
         std::os::unix::fs::symlink("v1", home.join("tool")).unwrap();
         let settings = Settings { hidden: vec![home.clone(), home.join("v1/bin/ws")], ..Settings::default() };
         let path = format!("{0}/tool/bin:{0}/later/bin:{0}:relative:/", home.display());
-        let view = View::new(&settings, &Wish { paths: vec![&path], ..Wish::default() });
+        let view = View::new(&settings, &Needs { paths: vec![&path], ..Needs::default() });
         let cases = [
             ("tool", Sight::Host),
             ("v1", Sight::Passage),
@@ -355,7 +355,7 @@ mod tests {
     #[test]
     fn system_paths_share_the_default_view() {
         let (views, settings) = (Views::default(), Settings::default());
-        let usual = views.get(&settings, &Wish { paths: vec!["/usr/local/bin:/usr/bin:/bin"], ..Wish::default() });
-        assert!(Arc::ptr_eq(&usual, &views.get(&settings, &Wish::default())));
+        let usual = views.get(&settings, &Needs { paths: vec!["/usr/local/bin:/usr/bin:/bin"], ..Needs::default() });
+        assert!(Arc::ptr_eq(&usual, &views.get(&settings, &Needs::default())));
     }
 }
