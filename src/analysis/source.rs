@@ -58,7 +58,7 @@ impl Analyser {
                     Map::single(label.name, self.source_file(root, label.repository, path)?.into())
                 }
                 SourceKind::Tree => {
-                    Map::single(label.name, self.source_tree(root, label, path, &mut defined.trees)?.into())
+                    Map::single(label.name, self.source_tree(root, label, path, 0, &mut defined.trees)?.into())
                 }
                 SourceKind::Glob => self.glob(root, label)?,
             };
@@ -84,6 +84,7 @@ impl Analyser {
             _ => {
                 let beside = root.list(path::parent(path)).ok().flatten().unwrap_or_default();
                 let hint = suggest(path::basename(path), beside.into_iter().map(|(name, _)| name));
+                let hint = hint_for_submodule(root, path).or(hint);
                 Err(Diagnostic::error(format!("there is no source file {}", root.display(path))).help(hint))
             }
         }
@@ -94,6 +95,7 @@ impl Analyser {
         root: &'static Root,
         label: Label,
         path: &str,
+        depth: usize,
         trees: &mut Vec<Artifact>,
     ) -> Result<Artifact> {
         let entries = self.list_without_outputs(root, label.repository, path)?;
@@ -112,8 +114,11 @@ impl Analyser {
         for (name, kind) in entries.unwrap_or_default() {
             let inner = path::join(path, &name);
             let artifact = match kind {
+                EntryKind::Symlink if let Some(link) = root.upward_link(&inner, depth).map_err(unreadable)? => {
+                    Artifact::known(link)
+                }
                 EntryKind::File | EntryKind::Symlink => self.source_file(root, label.repository, &inner)?,
-                EntryKind::Folder => self.source_tree(root, label, &inner, trees)?,
+                EntryKind::Folder => self.source_tree(root, label, &inner, depth + 1, trees)?,
                 other => return Err(unreadable(root.unusable(&inner, other))),
             };
             stage.push((Sym::new(&name), artifact.into()));
@@ -139,4 +144,13 @@ impl Analyser {
         }
         Ok(Some(entries))
     }
+}
+
+/// How to get the files of the git submodule that `path` lies in, if it lies in one that is not here.
+fn hint_for_submodule(root: &Root, path: &str) -> Option<String> {
+    let remedy = match root.folder() {
+        Some(_) => "run `git submodule update --init`",
+        None => "add \"submodules\": true to the repository in repos.json",
+    };
+    Some(format!("it lies in the git submodule {}; {remedy}", quoted(root.absent_submodule(path)?)))
 }

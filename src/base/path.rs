@@ -44,6 +44,17 @@ pub fn leaves_root(path: &str) -> bool {
     normal.starts_with('/') || normal == ".." || normal.starts_with("../")
 }
 
+/// Whether a symlink to `target` stays inside its tree, if its own folder lies `depth` folders below the tree's top.
+pub fn link_stays_inside(target: &str, depth: usize) -> bool {
+    if !leaves_root(target) {
+        return true;
+    }
+    // A `..` after a name climbs from wherever that name leads, so only those at the start can be counted.
+    let mut parts = target.split('/').filter(|part| !matches!(*part, "" | "."));
+    let climbs = parts.by_ref().take_while(|part| *part == "..").count();
+    !target.starts_with('/') && (1..=depth).contains(&climbs) && parts.all(|part| part != "..")
+}
+
 /// The part after the last `/`.
 pub fn basename(path: &str) -> &str {
     path.rsplit_once('/').map_or(path, |(_, name)| name)
@@ -86,6 +97,16 @@ mod tests {
             assert_eq!(normalise(path), normal);
         }
         assert!(leaves_root("a/../../b") && leaves_root("/a") && !leaves_root("a/../..b"));
+    }
+
+    #[test]
+    fn a_link_may_climb_to_the_top_of_its_tree() {
+        for (target, depth) in [("a", 0), ("a/../b", 0), ("..", 1), ("../a", 1), ("./..//../a/b", 2)] {
+            assert!(link_stays_inside(target, depth), "{target}");
+        }
+        for (target, depth) in [("..", 0), ("../../a", 1), ("/a", 9), ("/../a", 9), ("../a/..", 9), ("a/../../b", 9)] {
+            assert!(!link_stays_inside(target, depth), "{target}");
+        }
     }
 
     #[test]

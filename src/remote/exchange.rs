@@ -34,7 +34,9 @@ impl Remote {
         if kind != Kind::Tree {
             return Ok(server.download_into(&name, &self.store)?.with_kind(kind));
         }
-        let tree = ResultReader::new(server, &self.store).folder(".", name, 0)?.0;
+        let mut reader = ResultReader::new(server, &self.store);
+        let (tree, _) = reader.folder(".", name, 0)?;
+        let tree = reader.self_contained(".", tree)?;
         Ok(self.settle(&[tree], &*self.store)?[0])
     }
 }

@@ -63,7 +63,7 @@ impl<'a> ResultReader<'a> {
         let old_lists = result.output_file_symlinks.iter().chain(&result.output_directory_symlinks);
         for link in result.output_symlinks.iter().chain(old_lists) {
             let path = declared(&link.path)?;
-            found.insert(path, self.symlink(path, &link.target)?);
+            found.insert(path, self.symlink(path, &link.target, 0)?);
         }
         for folder in &result.output_directories {
             let path = declared(&folder.path)?;
@@ -82,12 +82,20 @@ impl<'a> ResultReader<'a> {
             let (outer, inner) = request.output_holding(path);
             match (self.store.descend(&found[outer], inner)?, is_folder) {
                 (None, _) => Err(refuse(path, "was not created")),
-                (Some(object), _) if object.is_tree() == is_folder => Ok(object),
+                (Some(object), _) if object.is_tree() == is_folder => self.self_contained(path, object),
                 (_, true) => Err(refuse(path, "is not a folder, but is declared as one (in out_dirs)")),
                 (_, false) => Err(refuse(path, "is a folder, but is declared as a file (in outs)")),
             }
         };
         files.chain(job.output_folders.iter().map(|path| (*path, true))).map(output).collect()
+    }
+
+    /// `object`, unless a symlink leads out of it. That can be so of a folder that was first met deeper down.
+    pub fn self_contained(&self, path: &str, object: Object) -> Result<Object> {
+        match self.store.link_that_leaves(&[object])? {
+            Some(_) => Err(refuse(path, "is or holds a symlink that points upwards out of its tree")),
+            None => Ok(object),
+        }
     }
 
     fn file(&mut self, path: &str, digest: Option<&proto::Digest>, executable: bool) -> Result<Object> {
@@ -96,14 +104,14 @@ impl<'a> ResultReader<'a> {
         Ok(name.foreign(if executable { Kind::Executable } else { Kind::File }))
     }
 
-    fn symlink(&self, path: &str, target: &str) -> Result<Object> {
+    fn symlink(&self, path: &str, target: &str, depth: usize) -> Result<Object> {
         if target.is_empty() || target.contains('\0') {
             return Err(refuse(path, "is a symlink to no path"));
         }
-        if path::leaves_root(target) {
+        if !path::link_stays_inside(target, depth) {
             return Err(refuse(
                 path,
-                format!("is a symlink to {}, which is absolute or points upwards", printable(target)),
+                format!("is a symlink to {}, which is absolute or points upwards out of its tree", printable(target)),
             ));
         }
         Ok(self.store.put(target.as_bytes(), Kind::Symlink)?)
@@ -146,7 +154,7 @@ impl<'a> ResultReader<'a> {
             entries.push((file.name, object));
         }
         for link in folder.symlinks {
-            let object = self.symlink(&inside(&link.name), &link.target)?;
+            let object = self.symlink(&inside(&link.name), &link.target, depth)?;
             entries.push((link.name, object));
         }
         for inner in folder.directories {

@@ -16,7 +16,6 @@ use super::wire::{OutgoingBlob, Purpose, Server};
 use super::{Remote, proto};
 use crate::action::cache::{Entry, Miss, Run};
 use crate::action::job::Job;
-use crate::base::path;
 use crate::store::record::{Reader, Tag, Writer};
 use crate::store::{self, Blobs, Digest, Kind, Object};
 
@@ -160,11 +159,8 @@ impl Remote {
         let small =
             blobs.iter().map(|blob| blob.object).filter(|object| matches!(object.kind(), Kind::Tree | Kind::Symlink));
         self.fetch(&small.chain([entry.run.stdout, entry.run.stderr]).collect::<Vec<_>>(), store)?;
-        for leaf in self.leaves(&entry.outputs, store, |_| false)? {
-            let harmless = |target: Vec<u8>| str::from_utf8(&target).is_ok_and(|target| !path::leaves_root(target));
-            if leaf.kind() == Kind::Symlink && !harmless(store.read(&leaf)?) {
-                return Err(store::Error::Lost(leaf));
-            }
+        if let Some(link) = store.link_that_leaves(&entry.outputs)? {
+            return Err(store::Error::Lost(link));
         }
         entry.objects().filter(|_| self.is_careful()).try_for_each(|object| self.verify(&object, store))
     }

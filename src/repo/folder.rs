@@ -132,9 +132,15 @@ impl Folder {
         entries.sort_unstable();
         let mut hasher = Hasher::new("listing");
         for (name, kind) in &entries {
-            // A root that ignores special entries sees only the symlinks that are usable.
-            let usable = *kind == EntryKind::Symlink && self.link_target(&path::join(path, name)).is_ok();
-            hasher.text(name).number(*kind as u64).number(usable.into());
+            hasher.text(name).number(*kind as u64);
+            // Analysis itself reads the target of a symlink that points upwards. Any other is read by the build.
+            if *kind == EntryKind::Symlink {
+                let target = std::fs::read_link(self.path.join(path).join(name)).unwrap_or_default();
+                match target.to_str() {
+                    Some(target) if !path::leaves_root(target) => hasher.number(0),
+                    target => hasher.number(1).text(target.unwrap_or_default()),
+                };
+            }
         }
         Ok((Some(entries), self.observation(path, Aspect::Listing, Some((hasher.finish(), stat.lasting())))))
     }

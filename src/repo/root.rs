@@ -242,6 +242,28 @@ impl Root {
         }
     }
 
+    /// The symlink at `path`, if it points upwards and stays inside a tree whose top is `depth` folders above its own.
+    pub fn upward_link(&self, path: &str, depth: usize) -> Result<Option<Object>> {
+        let target = match &self.content {
+            Content::Fixed(tree) => String::from_utf8(tree.read(path)?).ok(),
+            _ => self.link_target(path).filter(|target| !target.contains(char::REPLACEMENT_CHARACTER)),
+        };
+        let target = target.filter(|target| path::leaves_root(target) && path::link_stays_inside(target, depth));
+        target.map(|target| self.store.put(target.as_bytes(), Kind::Symlink)).transpose()
+    }
+
+    /// The git submodule that `path` lies in, if its files are not here.
+    pub fn absent_submodule<'a>(&self, path: &'a str) -> Option<&'a str> {
+        let mut folders = path.match_indices('/').map(|(end, _)| &path[..end]).chain([path]);
+        if let Content::Fixed(tree) = &self.content {
+            return folders.find(|folder| matches!(tree.kind(folder), Ok(Some(EntryKind::Special))));
+        }
+        let declared = String::from_utf8(self.read_own(".gitmodules").ok()??).ok()?;
+        let values = declared.lines().filter_map(|line| line.split_once('='));
+        let paths = Vec::from_iter(values.filter(|(key, _)| key.trim() == "path").map(|(_, value)| value.trim()));
+        folders.find(|folder| paths.contains(folder) && self.list_own(folder).is_ok_and(|all| all == Some(Vec::new())))
+    }
+
     /// Decides what an entry of `kind` is as a source. `take` is called only for a file or a symlink that counts.
     fn source_of_kind(&self, path: &str, kind: EntryKind, take: impl FnOnce() -> Result<Entry>) -> Result<Entry> {
         match kind {
@@ -254,10 +276,12 @@ impl Root {
 
     /// The error for an entry that cannot be an artifact.
     pub fn unusable(&self, path: &str, kind: EntryKind) -> Error {
-        let why = if kind == EntryKind::Unreadable {
-            "has a name that is not UTF-8"
-        } else {
-            "is neither a file, a folder nor a symlink"
+        let why = match (kind, &self.content) {
+            (EntryKind::Unreadable, _) => "has a name that is not UTF-8",
+            (_, Content::Fixed(_)) => {
+                "is neither a file, a folder nor a symlink, but a git submodule, which \"submodules\": true fetches"
+            }
+            _ => "is neither a file, a folder nor a symlink",
         };
         Error::Refused(format!("{} {why}", self.display(path)))
     }
@@ -265,12 +289,17 @@ impl Root {
     /// Copies the folder at `path` of a fixed root into the store. With `hollow`, every file and symlink in it
     /// becomes an empty file.
     pub fn import_tree(&self, path: &str, hollow: bool) -> Result<Object> {
+        self.import_folder(path, hollow, 0)
+    }
+
+    fn import_folder(&self, path: &str, hollow: bool, depth: usize) -> Result<Object> {
         let mut entries = Vec::new();
         for (name, kind) in self.list(path)?.unwrap_or_default() {
             let inner = path::join(path, &name);
             let object = match kind {
-                EntryKind::Folder => self.import_tree(&inner, hollow)?,
+                EntryKind::Folder => self.import_folder(&inner, hollow, depth + 1)?,
                 EntryKind::File | EntryKind::Symlink if hollow => self.store.put(b"", Kind::File)?,
+                EntryKind::Symlink if let Some(link) = self.upward_link(&inner, depth)? => link,
                 _ => match self.source(&inner)? {
                     Entry::Known(object) => object,
                     _ => return Err(self.unusable(&inner, kind)),

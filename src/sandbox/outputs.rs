@@ -102,8 +102,9 @@ impl Collector<'_> {
         } else if found.is_symlink() {
             let target = fs::read_link(&path).cannot("read", &path)?;
             let target = target.to_str().ok_or_else(|| refuse(name, "is a symlink whose target is not UTF-8"))?;
-            if path::leaves_root(target) {
-                return Err(refuse(name, format!("is a symlink to {target}, which is absolute or points upwards")));
+            if !path::link_stays_inside(target, depth.saturating_sub(1)) {
+                let why = format!("is a symlink to {target}, which is absolute or points upwards out of its tree");
+                return Err(refuse(name, why));
             }
             self.store.put(target.as_bytes(), Kind::Symlink)
         } else {

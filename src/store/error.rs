@@ -15,7 +15,7 @@ pub enum Error {
     /// A user's file no longer has the content that it was hashed with.
     #[error("{} keeps changing while it is read", .0.display())]
     Changed(PathBuf),
-    /// Something cannot become an object, such as a socket or a symlink that points upwards. The text names its path.
+    /// Something cannot become an object, such as a socket or a symlink that leaves its tree. The text names its path.
     #[error("{0}")]
     Refused(String),
     #[error("cannot {verb} {}: {}", crate::base::text::printable(&path.to_string_lossy()), describe_cause(cause))]

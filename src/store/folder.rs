@@ -9,7 +9,7 @@ use crate::base::path;
 /// What to do with entries that are neither files nor folders.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Special {
-    /// Keep symlinks that do not point upwards, and refuse the rest.
+    /// Keep symlinks that stay inside the folder, and refuse the rest.
     Keep,
     /// Leave them all out, symlinks included.
     Ignore,
@@ -26,7 +26,7 @@ impl Store {
     pub fn put_path(&self, path: &Path, special: Special) -> Result<Object> {
         let kind = fs::symlink_metadata(path).cannot("read", path)?.file_type();
         if kind.is_symlink() {
-            return self.put_link(path, &link_target(path)?);
+            return self.put_link(path, &link_target(path)?, 0);
         }
         if !kind.is_dir() {
             return self.put_file(path);
@@ -35,9 +35,10 @@ impl Store {
         Import { store: self, root: root.clone(), special, ancestors: Vec::new() }.folder(root)
     }
 
-    fn put_link(&self, link: &Path, target: &str) -> Result<Object> {
-        if path::leaves_root(target) {
-            return Err(refuse(link, &format!("is a symlink to {target}, which is absolute or points upwards")));
+    fn put_link(&self, link: &Path, target: &str, depth: usize) -> Result<Object> {
+        if !path::link_stays_inside(target, depth) {
+            let why = format!("is a symlink to {target}, which is absolute or points upwards out of its tree");
+            return Err(refuse(link, &why));
         }
         self.put(target.as_bytes(), Kind::Symlink)
     }
@@ -100,7 +101,7 @@ impl Import<'_> {
             Special::Ignore | Special::ResolveInside | Special::ResolveAll => false,
         };
         if stays_a_link {
-            return self.store.put_link(&path, &target).map(Some);
+            return self.store.put_link(&path, &target, self.ancestors.len() - 1).map(Some);
         }
         let real = fs::canonicalize(&path).cannot("follow", &path)?;
         if self.special != Special::ResolveAll && (target.starts_with('/') || !real.starts_with(&self.root)) {

@@ -13,6 +13,7 @@ mod error;
 mod folder;
 pub mod install;
 mod layout;
+mod links;
 mod program_folder;
 pub mod record;
 mod remove;

@@ -164,6 +164,18 @@ fn a_damaged_entry_is_a_miss() {
 }
 
 #[test]
+fn a_symlink_that_climbs_within_its_folder_is_shared() {
+    let script = "mkdir -p out/d && echo text > out/f && ln -s ../f out/d/link";
+    let targets = json!({"": {"type": "generic", "out_dirs": ["out"], "cmds": [script]}});
+    let (space, mock) = (space_of(targets), Mock::start());
+    space.on("a").install(&cache(&mock.address)).ok().ran(1);
+    space.on("b").install(&cache(&mock.address)).ok().ran(0);
+    space.assert_as_local("b");
+    space.on("c").install(&["--remote-execution-address", &mock.address]).ok();
+    space.assert_as_local("c");
+}
+
+#[test]
 fn an_entry_that_names_other_bytes_or_an_upward_symlink_is_a_miss() {
     let blake3 = |text: &str| blake3::hash(text.as_bytes()).as_bytes().to_vec();
     let sha256 = |text: &str| <sha2::Sha256 as sha2::Digest>::digest(text).to_vec();
