@@ -6,6 +6,7 @@
 mod cargo;
 mod computed;
 mod config_source;
+pub mod dependencies;
 mod driver;
 mod error;
 mod events;

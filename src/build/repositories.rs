@@ -62,10 +62,7 @@ impl RepositoriesSpec {
         let root = &mut config.repositories.entry(main).or_default().roots[Role::Sources as usize];
         if root.is_none() || overridden {
             let Some(path) = self.folder.clone() else {
-                return Err(Error::usage(
-                    "there is no workspace here: neither this folder nor one above has ROOT, WORKSPACE or .git\n  \
-                     = help: create an empty file ROOT, pass -w, or start a project with `tenon init`",
-                ));
+                return Err(no_workspace());
             };
             *root = Some(RootSpec::Folder { path, ignore_special: false });
         }
@@ -87,7 +84,6 @@ impl RepositoriesSpec {
 
     /// Reads the description in just-mr's format, if there is one. Nothing is fetched yet.
     pub fn setup(&self, coverage: Coverage, store: &Arc<Store>) -> std::result::Result<Option<Setup>, Failure> {
-        let absolute = |path: &Path| std::path::absolute(path).cannot("resolve", path);
         let (json, base) = match (&self.description_file, &self.folder) {
             (Some(path), _) => {
                 let bytes = self.source.read(path).cannot("read", path);
@@ -101,18 +97,30 @@ impl RepositoriesSpec {
             },
             _ => return Ok(None),
         };
+        Setup::new(&json, self.main.as_deref(), coverage == Coverage::All, self.options(base)?, store).map(Some)
+    }
+
+    /// How to fetch for a description whose relative paths start at `base`.
+    pub(super) fn options(&self, base: &Path) -> std::result::Result<Options, Failure> {
+        let absolute = |path: &Path| std::path::absolute(path).cannot("resolve", path);
         let mut distdirs =
             self.distdirs.iter().map(|folder| absolute(folder)).collect::<std::result::Result<Vec<_>, _>>()?;
         distdirs.extend(self.home.as_ref().map(|home| home.join(".distfiles")));
-        let options = Options {
+        Ok(Options {
             base: absolute(base)?,
             offline: self.offline,
             distdirs,
             locations: self.home.as_ref().map(|home| home.join(".just-local.json")),
             environment: self.environment.clone(),
-        };
-        Setup::new(&json, self.main.as_deref(), coverage == Coverage::All, options, store).map(Some)
+        })
     }
+}
+
+pub(super) fn no_workspace() -> Error {
+    Error::usage(
+        "there is no workspace here: neither this folder nor one above has ROOT, WORKSPACE or .git\n  \
+         = help: create an empty file ROOT, pass -w, or start a project with `tenon init`",
+    )
 }
 
 /// The first file in the usual places that is in just-mr's format.

@@ -22,8 +22,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::args::settings;
 use self::commands::{
-    affected, analyse, build, cas, check, compdb, complete, describe, eval, explain, fetch, fmt, gate, gc, init, man,
-    query, rebuild, report, run, schema, shell, test, traverse, version,
+    affected, analyse, build, cas, check, compdb, complete, dependencies, describe, eval, explain, fetch, fmt, gate,
+    gc, init, man, query, rebuild, report, run, schema, shell, test, traverse, version,
 };
 use self::stack::on_deep_stack;
 use self::term::{interrupt, log};
@@ -85,6 +85,10 @@ enum Command {
     Rebuild(Box<rebuild::Args>),
     /// Build artifacts from a dumped action graph
     Traverse(Box<traverse::Args>),
+    /// Pin a dependency from git or an archive, and bind it in repos.json
+    Add(Box<dependencies::AddArgs>),
+    /// Move the pins in repos.json
+    Update(Box<dependencies::UpdateArgs>),
     /// Fetch the repositories of repos.json, to prepare for --offline
     Fetch(Box<fetch::Args>),
     /// Print or install an object of the store, by id
@@ -169,6 +173,8 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Schema(args) => schema::run(&args),
         Command::Rebuild(args) => rebuild::run(&args),
         Command::Traverse(args) => traverse::run(&args),
+        Command::Add(args) => dependencies::add(&args),
+        Command::Update(args) => dependencies::update(&args),
         Command::Fetch(args) => fetch::run(&args),
         Command::InstallCas(args) => cas::install(&args),
         Command::AddToCas(args) => cas::add(&args),

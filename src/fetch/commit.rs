@@ -13,14 +13,14 @@ use crate::base::text::quoted;
 use crate::repo::git::{GitTree, Layout, Objects, first_line, object_id};
 use crate::store::{self, IoContext};
 
-fn git(job: &Job) -> Git {
+pub fn git(job: &Job) -> Git {
     let options = &job.context.options;
     let git = Git::detached(&options.base, &options.environment);
     if options.offline { git.env("GIT_ALLOW_PROTOCOL", "file") } else { git }
 }
 
 /// What git printed: on standard output if it succeeded, and otherwise on standard error.
-fn run(git: Git) -> Result<std::result::Result<String, String>> {
+pub fn run(git: Git) -> Result<std::result::Result<String, String>> {
     match git.line() {
         Ok(printed) => Ok(Ok(printed)),
         Err(GitError::Failed(complaint)) => Ok(Err(last_lines(complaint.as_bytes()))),
@@ -29,7 +29,7 @@ fn run(git: Git) -> Result<std::result::Result<String, String>> {
     }
 }
 
-fn is_local(url: &str) -> bool {
+pub fn is_local(url: &str) -> bool {
     ["/", "./", "../", "file://"].iter().any(|start| url.starts_with(start))
 }
 
@@ -100,7 +100,7 @@ fn fetch_into(job: &Job, fresh: &Path, url: &str, commit: &Commit) -> Result<std
     Ok(fetch(&["--update-shallow"], commit.branch)?.map(drop))
 }
 
-fn top(repository: &Path, commit: &ObjectId) -> store::Result<GitTree> {
+pub fn top(repository: &Path, commit: &ObjectId) -> store::Result<GitTree> {
     let objects = Objects::open(repository, commit)?;
     let content = objects.read(commit, Kind::Commit)?;
     let tree = String::from_utf8_lossy(&content).lines().next().and_then(|line| object_id(line.strip_prefix("tree ")?));

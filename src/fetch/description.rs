@@ -40,9 +40,17 @@ pub enum Special {
     ResolveAll,
 }
 
-/// A file that is known by its git blob id.
+/// Which hash a file is known by.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KnownBy {
+    GitBlobId,
+    Sha256,
+}
+
+/// A file that is known by a hash of its content.
 pub struct Distfile {
     pub content: Placed<ObjectId>,
+    pub known_by: KnownBy,
     /// Its name in a distdir.
     pub name: Text,
     /// The main one, then the mirrors.
@@ -75,6 +83,8 @@ pub enum Source {
     /// A folder whose content is to be fixed.
     Folder(PathBuf),
     Commit(Commit, Subdir),
+    /// A commit, with the trees of its submodules in their places.
+    WithSubmodules(Commit, Subdir),
     Archive(Distfile, Subdir),
     File {
         file: Distfile,
@@ -213,6 +223,7 @@ impl<'a> Known<'a> {
     fn wanted(&self, owner: &Member, root: &Json, pending: &mut Vec<&'a Member>) -> Result<Wanted> {
         // As for just-mr, a pragma that it does not know, or that does not apply, is ignored.
         let pragma = |key| root.get("pragma").and_then(|pragma| pragma.get(key));
+        let is_set = |key| pragma(key).is_some_and(|value| matches!(value.kind, Kind::Bool(true)));
         let kind = text(root, "type")?;
         let resolves = matches!(kind.value, "file" | "archive" | "zip");
         let special = match pragma("special").and_then(Json::as_str) {
@@ -229,8 +240,7 @@ impl<'a> Known<'a> {
         let source = match kind.value {
             "file" => {
                 let path = self.folder(text(root, "path")?.value);
-                let to_git = pragma("to_git").is_some_and(|value| matches!(value.kind, Kind::Bool(true)));
-                if to_git || matches!(special, Special::ResolveUpwards | Special::ResolveAll) {
+                if is_set("to_git") || matches!(special, Special::ResolveUpwards | Special::ResolveAll) {
                     Source::Folder(path)
                 } else {
                     Source::Given(RootSpec::Folder { path, ignore_special: special == Special::Ignore })
@@ -239,7 +249,12 @@ impl<'a> Known<'a> {
             "git" => {
                 let (id, branch) = (id(root, "commit")?, text(root, "branch")?.value);
                 texts(root, "inherit env")?;
-                Source::Commit(Commit { id, branch, urls: urls(root, "repository")? }, subdir(root)?)
+                let commit = Commit { id, branch, urls: urls(root, "repository")? };
+                if is_set("submodules") {
+                    Source::WithSubmodules(commit, subdir(root)?)
+                } else {
+                    Source::Commit(commit, subdir(root)?)
+                }
             }
             "archive" | "zip" => Source::Archive(distfile(root)?, subdir(root)?),
             "foreign file" => {
@@ -358,9 +373,24 @@ fn subdir(json: &Json) -> Result<Subdir> {
 }
 
 fn distfile(json: &Json) -> Result<Distfile> {
-    let (content, urls) = (id(json, "content")?, urls(json, "fetch")?);
+    let (content, known_by) = match present(json, "sha256").filter(|_| present(json, "content").is_none()) {
+        None => (id(json, "content")?, KnownBy::GitBlobId),
+        Some(sum) => {
+            let value = sum.as_str().filter(|text| text.len() == 64).and_then(object_id);
+            let value = value.ok_or_else(|| sum.must_be("\"sha256\"", "64 hexadecimal digits"))?;
+            (Placed { value, place: sum.place }, KnownBy::Sha256)
+        }
+    };
+    let urls = urls(json, "fetch")?;
     let name = optional_text(json, "distfile")?.map_or(path::basename(urls[0]), |name| name.value);
-    Ok(Distfile { content, name, urls, sha256: optional_text(json, "sha256")?, sha512: optional_text(json, "sha512")? })
+    Ok(Distfile {
+        content,
+        known_by,
+        name,
+        urls,
+        sha256: optional_text(json, "sha256")?,
+        sha512: optional_text(json, "sha512")?,
+    })
 }
 
 fn promise(json: &Json) -> Result<Promise> {

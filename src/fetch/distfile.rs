@@ -11,12 +11,13 @@ use gix_hash::ObjectId;
 use sha2::{Digest as _, Sha256, Sha512};
 use url::Url;
 
-use super::description::Distfile;
+use super::description::{Distfile, KnownBy};
 use super::http::{Download, DownloadError, Retry};
 use super::locations::shown;
+use super::pin::PinnedFile;
 use super::{Failure, Fault, Job, Result, http};
 use crate::base::text::{counted, quoted, size};
-use crate::store::{Area, Blobs, Hasher, IoContext, Kind, Object};
+use crate::store::{Area, Blobs, Digest, Hasher, IoContext, Kind, Object};
 
 const MAX_BYTES: u64 = 8 << 30;
 const REPORT_EVERY: Duration = Duration::from_secs(3);
@@ -30,7 +31,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// The file as a blob of the store of fetched content, where it has just been checked.
 pub fn obtain(job: &Job, file: &Distfile) -> Result<Object> {
     let (cache, options, id) = (&job.context.cache, &job.context.options, file.content.value);
-    let key = Hasher::new("distfile 1").bytes(id.as_slice()).finish();
+    let key = key(&id, file.known_by);
     let _lock = cache.lock(&id, job);
     if let Some(object) = cache.object(&key)
         && cache.fetched.copy(&object, &mut io::sink(), Path::new("")).is_ok()
@@ -66,6 +67,36 @@ pub fn obtain(job: &Job, file: &Distfile) -> Result<Object> {
         }
     }
     Err(failure.with(|error| error.at(file.content.place)))
+}
+
+fn key(id: &ObjectId, known_by: KnownBy) -> Digest {
+    let purpose = if known_by == KnownBy::GitBlobId { "distfile 1" } else { "distfile by SHA-256 1" };
+    Hasher::new(purpose).bytes(id.as_slice()).finish()
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// Downloads whatever `url` gives now, and keeps it under its git blob id.
+pub fn pin(job: &Job, url: &str) -> Result<PinnedFile> {
+    let (cache, origin) = (&job.context.cache, Origin::Url(crate::base::Sym::new(url).as_str()));
+    if job.context.options.offline && !url.starts_with("file:") {
+        return Err(job.not_fetched(&origin.to_string()));
+    }
+    let scratch = cache.scratch_folder()?;
+    let copy = scratch.path().join("download");
+    receive_with_retries(job, &origin, &copy)?
+        .map_err(|why| Failure::environment(format!("cannot fetch {origin}: {why}")))?;
+    let (mut own, mut sha256) = (blake3::Hasher::new(), Sha256::new());
+    let id = blob_id(&copy, &ObjectId::null(gix_hash::Kind::Sha1), &mut |bytes| {
+        own.update(bytes);
+        sha256.update(bytes);
+    })?;
+    let object = Object::new(own.finalize().into(), own.count(), Kind::File);
+    cache.main.publish(&copy, &cache.fetched.path(Area::Blobs, &object.digest), object.size())?;
+    cache.remember_object(&key(&id, KnownBy::GitBlobId), &object)?;
+    Ok(PinnedFile { git_blob: id.to_string(), sha256: hex(&sha256.finalize()) })
 }
 
 /// Puts a copy of the file into `distdir`.
@@ -172,20 +203,21 @@ fn receive(job: &Job, origin: &Origin, path: &Path) -> Result<std::result::Resul
     }
 }
 
-/// Compares the file at `path` with its description. As for just-mr, the checksums apply only to a download.
+/// Compares the file at `path` with its description. As for just-mr, further checksums apply only to a
+/// download.
 fn check(path: &Path, file: &Distfile, origin: &Origin) -> Result<Result<Object>> {
     let downloaded = matches!(origin, Origin::Url(_));
     let mut own = blake3::Hasher::new();
-    let mut sha256 = file.sha256.filter(|_| downloaded).map(|_| Sha256::new());
+    let mut sha256 = file.sha256.filter(|_| downloaded || file.known_by == KnownBy::Sha256).map(|_| Sha256::new());
     let mut sha512 = file.sha512.filter(|_| downloaded).map(|_| Sha512::new());
     let id = blob_id(path, &file.content.value, &mut |bytes| {
         own.update(bytes);
         sha256.iter_mut().for_each(|hasher| hasher.update(bytes));
         sha512.iter_mut().for_each(|hasher| hasher.update(bytes));
     })?;
-    let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    let blob = (file.known_by == KnownBy::GitBlobId).then(|| id.to_string());
     let sums = [
-        ("content", Some((file.content.value.to_string(), file.content.place)), Some(id.to_string())),
+        ("content", Some((file.content.value.to_string(), file.content.place)), blob),
         ("sha256", file.sha256.map(|sum| (sum.value.to_owned(), sum.place)), sha256.map(|sum| hex(&sum.finalize()))),
         ("sha512", file.sha512.map(|sum| (sum.value.to_owned(), sum.place)), sha512.map(|sum| hex(&sum.finalize()))),
     ];
@@ -201,7 +233,9 @@ fn check(path: &Path, file: &Distfile, origin: &Origin) -> Result<Result<Object>
         return Ok(Ok(Object::new(own.finalize().into(), own.count(), Kind::File)));
     };
     let message = differences.iter().map(|(text, _)| text.as_str()).collect::<Vec<_>>().join("; ");
-    Ok(Err(match id == file.content.value {
+    let naming_field = if file.known_by == KnownBy::GitBlobId { "content" } else { "sha256" };
+    let is_the_right_file = !differences.iter().any(|(text, _)| text.starts_with(naming_field));
+    Ok(Err(match is_the_right_file {
         true => Failure::bad(format!("{}: {message}", file.name)).with(|error| error.at(*place)),
         false => Failure::environment(message),
     }))

@@ -207,12 +207,16 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// Makes the draft a copy of a git tree.
-    pub fn add_tree(&mut self, tree: &crate::repo::git::GitTree) -> Result<()> {
-        self.top = self.copy("", &|path| tree.list(path), &|draft, path, kind| match kind {
+    /// Puts a copy of a git tree at the path `folder`, which is empty for the top.
+    pub fn add_tree_at(&mut self, folder: &str, tree: &crate::repo::git::GitTree) -> Result<()> {
+        let copy = self.copy("", &|path| tree.list(path), &|draft, path, kind| match kind {
             EntryKind::Symlink => tree.read(path).map(Node::link),
             _ => draft.file(&mut &tree.read(path)?[..], Path::new(path), tree.is_executable(path)?),
         })?;
+        if !folder.is_empty() {
+            return self.add(folder, copy);
+        }
+        self.top = copy;
         Ok(())
     }
 

@@ -16,7 +16,9 @@ mod git;
 mod http;
 mod local;
 mod locations;
+mod pin;
 mod roots;
+mod submodules;
 mod zstd;
 
 use std::collections::BTreeMap;
@@ -31,6 +33,7 @@ use description::{Plan, Source, Wanted};
 pub use git::{Git, GitError};
 use locations::Locations;
 pub use locations::parse_remote;
+pub use pin::{Pinner, Reference};
 pub use zstd::ZstdReader;
 
 use crate::base::text::{hide_credentials, printable, quoted, shorten};

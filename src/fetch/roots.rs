@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use gix_hash::ObjectId;
 
-use super::description::{Placed, Source, Special, Subdir, Wanted};
+use super::description::{KnownBy, Placed, Source, Special, Subdir, Wanted};
 use super::draft::Draft;
-use super::{Context, Failure, Job, Result, StoredCopy, archive, command, commit, distfile};
+use super::{Context, Failure, Job, Result, StoredCopy, archive, command, commit, distfile, submodules};
 use crate::base::path;
 use crate::repo::git::{GitTree, Layout, Objects};
 use crate::repo::{EntryKind, RootSpec, mend};
@@ -52,6 +52,12 @@ pub fn make(job: &Job, wanted: &Wanted) -> Result<RootSpec> {
             let tree = commit::tree(&repository, &commit.id.value, subdir)?.to_string();
             cache.remember_git_tree(&commit_key(&commit.id.value, &subdir.value), &tree)?;
             return Ok(git_root(tree, repository, wanted));
+        }
+        Source::WithSubmodules(commit, subdir) => {
+            let mut draft = Draft::new(cache, &cache.fetched);
+            submodules::add_commit(job, &mut draft, commit, "", 0)?;
+            draft.enter(subdir)?;
+            draft.finish(wanted.special)?
         }
         Source::Archive(file, subdir) => {
             let packed = cache.fetched.path(crate::store::Area::Blobs, &distfile::obtain(job, file)?.digest);
@@ -118,7 +124,7 @@ fn fix_folder(job: &Job, folder: &Path, wanted: &Wanted) -> Result<RootSpec> {
         return Ok(git_root(tree.to_string(), layout.top, wanted));
     }
     let mut draft = Draft::new(cache, &cache.fetched);
-    draft.add_tree(&GitTree::new(Objects::open(&layout.top, &tree)?, tree)?)?;
+    draft.add_tree_at("", &GitTree::new(Objects::open(&layout.top, &tree)?, tree)?)?;
     let resolved = draft.finish(wanted.special)?;
     cache.remember_object(&resolved_key(&key, wanted), &resolved)?;
     Ok(stored_root(resolved, &cache.fetched))
@@ -160,12 +166,18 @@ fn key(wanted: &Wanted) -> Digest {
     match &wanted.source {
         Source::Archive(_, Placed { value: subdir, .. }) => hasher.text("archive").text(subdir),
         Source::File { name, executable, .. } => hasher.text("file").text(name).number(u64::from(*executable)),
+        Source::WithSubmodules(commit, subdir) => {
+            hasher.text("submodules").digest(&commit_key(&commit.id.value, &subdir.value))
+        }
         Source::Promise(promise) => hasher.text("git tree").bytes(promise.id.value.as_slice()),
         Source::Distdir(files) => hasher.text("distdir").texts(files.iter().map(|file| file.name)),
         Source::Given(_) | Source::Folder(_) | Source::Commit(..) => unreachable!("these roots have other keys"),
     };
     for file in wanted.source.distfiles() {
         hasher.bytes(file.content.value.as_slice());
+        if file.known_by == KnownBy::Sha256 {
+            hasher.text("sha256");
+        }
     }
     hasher.finish()
 }

@@ -7,6 +7,7 @@ pub mod cas;
 pub mod check;
 pub mod compdb;
 pub mod complete;
+pub mod dependencies;
 pub mod describe;
 pub mod eval;
 pub mod explain;

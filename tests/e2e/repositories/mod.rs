@@ -3,6 +3,7 @@
 mod archives;
 mod downloads;
 mod fetching;
+mod pins;
 mod roots;
 mod server;
 

@@ -1,0 +1,103 @@
+//! `tenon add` and `tenon update`.
+
+use crate::base::text::{printable, quoted};
+use crate::build::Result;
+use crate::build::dependencies::{Addition, Dependencies, Moved, Origin};
+use crate::cli::args::workspace::RepositoryArgs;
+use crate::cli::term::{log, output};
+use crate::fetch::Reference;
+
+#[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("origin").required(true)), after_help = "Examples:
+  tenon add fmt --git https://github.com/fmtlib/fmt --tag 11.0.2
+  tenon add zlib --archive https://zlib.net/zlib-1.3.1.tar.gz")]
+pub struct AddArgs {
+    /// The name that targets will know it by
+    name: String,
+    /// Take it from this git repository
+    #[arg(long, value_name = "URL", group = "origin")]
+    git: Option<String>,
+    /// Take it from this archive
+    #[arg(long, value_name = "URL", group = "origin")]
+    archive: Option<String>,
+    /// Pin the commit of this tag
+    #[arg(long, conflicts_with_all = ["archive", "branch"])]
+    tag: Option<String>,
+    /// Pin the newest commit of this branch [default: the repository's default branch]
+    #[arg(long, conflicts_with = "archive")]
+    branch: Option<String>,
+    /// Take only this folder of it [default: the top, or an archive's only folder]
+    #[arg(long, value_name = "FOLDER")]
+    subdir: Option<String>,
+    /// Fetch its submodules too
+    #[arg(long, conflicts_with = "archive")]
+    submodules: bool,
+    #[command(flatten)]
+    repositories: RepositoryArgs,
+}
+
+#[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("destination").requires("name")), after_help = "Examples:
+  tenon update
+  tenon update fmt --tag 11.1.0")]
+pub struct UpdateArgs {
+    /// The repository whose pin to move [default: every one that comes from git]
+    name: Option<String>,
+    /// Move it to this tag
+    #[arg(long, group = "destination")]
+    tag: Option<String>,
+    /// Move it to the newest commit of this branch [default: the branch or tag that it has]
+    #[arg(long, group = "destination")]
+    branch: Option<String>,
+    /// Move it to this archive
+    #[arg(long, value_name = "URL", group = "destination")]
+    archive: Option<String>,
+    #[command(flatten)]
+    repositories: RepositoryArgs,
+}
+
+fn reference<'a>(tag: Option<&'a str>, branch: Option<&'a str>) -> Option<Reference<'a>> {
+    tag.map(Reference::Tag).or(branch.map(Reference::Branch))
+}
+
+pub fn add(args: &AddArgs) -> Result<()> {
+    let (store, spec) = (args.repositories.store.open()?, args.repositories.spec()?);
+    let origin = match &args.archive {
+        Some(url) => Origin::Archive { url },
+        None => Origin::Git {
+            url: args.git.as_deref().unwrap_or_default(),
+            reference: reference(args.tag.as_deref(), args.branch.as_deref()).unwrap_or(Reference::DefaultBranch),
+        },
+    };
+    let dependencies = Dependencies::open(&spec, &store, &log::progress)?;
+    let file = dependencies.file.display().to_string();
+    let added = dependencies.add(Addition {
+        name: &args.name,
+        origin,
+        subdir: args.subdir.as_deref(),
+        submodules: args.submodules,
+    })?;
+    log::info(&format!("Added {} to {file}, at {}", quoted(&args.name), printable(&added.pin)));
+    if let Some(name) = added.targets_file {
+        log::info(&format!("It has no TARGETS file of its own, so describe its targets in {name}"));
+    }
+    Ok(())
+}
+
+pub fn update(args: &UpdateArgs) -> Result<()> {
+    let (store, spec) = (args.repositories.store.open()?, args.repositories.spec()?);
+    let reference = reference(args.tag.as_deref(), args.branch.as_deref());
+    let all = Dependencies::open(&spec, &store, &log::progress)?.update(
+        args.name.as_deref(),
+        reference,
+        args.archive.as_deref(),
+    )?;
+    if all.is_empty() {
+        log::info("No repository comes from git, so there is no pin to move");
+    }
+    let line = |Moved { name, before, after }: &Moved| {
+        let change = if before == after { format!("stays at {before}") } else { format!("{before} -> {after}") };
+        format!("{}\n", printable(&format!("{name}: {change}")))
+    };
+    output::print(&all.iter().map(line).collect::<String>())
+}
