@@ -26,6 +26,7 @@ mod select;
 mod snapshot;
 mod source;
 mod surroundings;
+mod unread;
 mod user;
 
 pub use builtin::{BUILT_IN, BuiltIn};

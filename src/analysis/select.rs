@@ -58,6 +58,14 @@ impl Selector {
         Some(Selector { repository, module: Module::Exact(module.to_owned()), selection })
     }
 
+    pub fn of(label: Label) -> Selector {
+        Selector {
+            repository: Some(label.repository.to_string()),
+            module: Module::Exact(label.module.to_string()),
+            selection: Selection::Named(label.name.to_string()),
+        }
+    }
+
     /// `//...`.
     pub fn everything() -> Selector {
         Selector { repository: None, module: Module::Exact(String::new()), selection: Selection::Below }
@@ -67,47 +75,57 @@ impl Selector {
 impl Analyser {
     /// The targets that `selectors` stand for, each once.
     pub fn select(&self, selectors: &[Selector]) -> Result<Vec<Label>> {
-        let mut labels = Vec::new();
+        let (labels, errors) = self.select_each(selectors);
+        errors.into_iter().next().map_or(Ok(labels), Err)
+    }
+
+    /// Likewise, but going on past a selector or a targets file that is wrong.
+    pub fn select_each(&self, selectors: &[Selector]) -> (Vec<Label>, Vec<Diagnostic>) {
+        let (mut labels, mut errors) = (Vec::new(), Vec::new());
         for selector in selectors {
-            let (repository, module) = self.locate(selector)?;
-            match &selector.selection {
-                // A target or a file that is called "all" comes first.
-                Selection::Named(name) if name == "all" && !self.has_name(repository, module, name)? => {
-                    let names = self.file(Role::Targets, repository, module)?.names();
-                    labels.extend(names.map(|name| Label { repository, module, name }));
-                }
-                Selection::Named(name) => labels.push(Label { repository, module, name: Sym::new(name) }),
-                Selection::Default => {
-                    let file = self.file(Role::Targets, repository, module)?;
-                    let empty = || {
-                        Diagnostic::error("this file defines no target, so there is no default one").at(file.json.place)
-                    };
-                    labels.push(Label { repository, module, name: file.names().next().ok_or_else(empty)? });
-                }
-                Selection::Below => {
-                    let before = labels.len();
-                    for module in self.modules_below(Role::Targets, repository, module)? {
-                        labels.extend(self.file(Role::Targets, repository, module)?.names().map(|name| Label {
-                            repository,
-                            module,
-                            name,
-                        }));
-                    }
-                    if labels.len() == before {
-                        let hint =
-                            self.file(Role::Targets, repository, module).err().and_then(|error| error.help.clone());
-                        return Err(Diagnostic::error(format!(
-                            "there is no target in or below the module {}",
-                            quoted(&module)
-                        ))
-                        .help(hint));
-                    }
-                }
+            match self.select_one(selector, &mut errors) {
+                Ok(found) => labels.extend(found),
+                Err(error) => errors.push(error),
             }
         }
         let mut seen = foldhash::HashSet::default();
         labels.retain(|label| seen.insert(*label));
-        Ok(labels)
+        (labels, errors)
+    }
+
+    /// The errors of single modules below a pattern go to `errors`.
+    fn select_one(&self, selector: &Selector, errors: &mut Vec<Diagnostic>) -> Result<Vec<Label>> {
+        let (repository, module) = self.locate(selector)?;
+        let defined_in = |module| -> Result<Vec<Label>> {
+            let names = self.file(Role::Targets, repository, module)?.names();
+            Ok(names.map(|name| Label { repository, module, name }).collect())
+        };
+        match &selector.selection {
+            // A target or a file that is called "all" comes first.
+            Selection::Named(name) if name == "all" && !self.has_name(repository, module, name)? => defined_in(module),
+            Selection::Named(name) => Ok(vec![Label { repository, module, name: Sym::new(name) }]),
+            Selection::Default => {
+                let file = self.file(Role::Targets, repository, module)?;
+                let empty =
+                    || Diagnostic::error("this file defines no target, so there is no default one").at(file.json.place);
+                Ok(vec![Label { repository, module, name: file.names().next().ok_or_else(empty)? }])
+            }
+            Selection::Below => {
+                let (mut labels, earlier_errors) = (Vec::new(), errors.len());
+                for module in self.modules_below(Role::Targets, repository, module)? {
+                    match defined_in(module) {
+                        Ok(found) => labels.extend(found),
+                        Err(error) => errors.push(error),
+                    }
+                }
+                if labels.is_empty() && errors.len() == earlier_errors {
+                    let hint = defined_in(module).err().and_then(|error| error.help.clone());
+                    let message = format!("there is no target in or below the module {}", quoted(&module));
+                    return Err(Diagnostic::error(message).help(hint));
+                }
+                Ok(labels)
+            }
+        }
     }
 
     /// Whether the module has a target or a source file called `name`.

@@ -6,8 +6,11 @@ use std::time::{Instant, SystemTime};
 use super::plan::Planned;
 use super::request::{Purpose, Subject};
 use super::tally::Counter;
-use super::{Built, Events, Follower, Listener, Prepared, Request, Result, Settings, Tally, Workspace, gc};
-use crate::analysis::PendingExport;
+use super::{
+    Built, Error, ErrorKind, Events, Exports, Follower, Listener, Prepared, Request, Result, Settings, Tally,
+    Workspace, gc,
+};
+use crate::analysis::{PendingExport, Selector, Target};
 use crate::base::lock;
 use crate::base::text::size;
 use crate::exec::exports::{Export, TargetCache};
@@ -65,8 +68,60 @@ impl<'a> Driver<'a> {
             let config = self.resolve_roots(verify)?;
             let subject =
                 Subject { config: &config, variables: self.workspace.configuration(), purpose: Purpose::User };
-            self.attempt(subject, request, verify, &mut finish)
+            let mut has_graph = false;
+            let result = self.attempt(subject, request, verify, &mut |built| {
+                has_graph = true;
+                finish(built)
+            });
+            match result {
+                Err(error) if request.past_analysis_errors && error.kind == ErrorKind::Analysis && !has_graph => {
+                    Err(self.build_sound_part(subject, request, verify, &mut finish)?.unwrap_or(error))
+                }
+                other => other,
+            }
         })
+    }
+
+    /// Builds those targets of `request` that can be analysed, and gives the errors of the others, if there are any.
+    fn build_sound_part<T>(
+        &self,
+        subject: Subject,
+        request: &Request,
+        verify: Verify,
+        finish: &mut dyn FnMut(&Built) -> Result<T>,
+    ) -> Result<Option<Error>> {
+        let analyser = self.analyser(Exports::FromCache)?;
+        let (labels, mut errors) = analyser.select_each(&request.selectors);
+        let mut unanalysed: Vec<String> = errors.iter().map(|error| error.file().unwrap_or("?").to_owned()).collect();
+        let targets: Vec<Target> = labels.iter().copied().map(Target::Named).collect();
+        let (results, more_errors) = analyser.analyse_each(&targets, subject.variables);
+        errors.extend(more_errors);
+        let mut selectors = Vec::new();
+        for (label, result) in labels.into_iter().zip(results) {
+            match result {
+                Some(_) => selectors.push(Selector::of(label)),
+                None => unanalysed.push(analyser.show_label(label)),
+            }
+        }
+        if errors.is_empty() || selectors.is_empty() {
+            return Ok(None);
+        }
+        let subject = Subject { purpose: Purpose::SoundPart, ..subject };
+        let built = self.attempt(subject, &Request { selectors, ..request.clone() }, verify, &mut |built| {
+            finish(&Built {
+                materials: built.build.materials(&self.workspace.store),
+                unanalysed: &unanalysed,
+                ..*built
+            })
+        });
+        match built {
+            Err(error)
+                if !matches!(error.kind, ErrorKind::ActionFailed | ErrorKind::Tolerated | ErrorKind::Analysis) =>
+            {
+                Err(error)
+            }
+            _ => Ok(Some(errors.into())),
+        }
     }
 
     /// Like [`Driver::build`], for a graph that does not come from analysis and is not stored.
@@ -80,7 +135,7 @@ impl<'a> Driver<'a> {
             let (graph, survey) = make_graph(&self.workspace.repositories(self.resolve_roots(verify)?))?;
             let mut build = Build::new(graph, State::empty(&graph));
             self.execute(&mut build, &survey, verify, &mut *self.follow(graph, None))?;
-            finish(&Built { build: &build, materials: build.materials(&self.workspace.store) })
+            finish(&Built { build: &build, materials: build.materials(&self.workspace.store), unanalysed: &[] })
         })
     }
 
@@ -109,10 +164,10 @@ impl<'a> Driver<'a> {
         let key = self.session_key(subject, request);
         let session = Session::new(store, &key);
         let journal = Journal::new(store, &self.workspace.folder);
-        let for_user = subject.purpose == Purpose::User;
+        let for_user = subject.purpose != Purpose::ComputedRoot;
 
         let planned = self.plan(subject, request, verify, &session, &journal);
-        if for_user {
+        if subject.purpose == Purpose::User {
             let prepared = planned.as_ref().ok().map(|Planned { build, survey, .. }| Prepared { build, survey });
             self.events.planned(self, subject.config, prepared);
         }
@@ -144,7 +199,10 @@ impl<'a> Driver<'a> {
         self.phase_ended("saved");
         stored_new_exports?;
         saved?;
-        finish(&Built { build: &build, materials: build.materials(store) })
+        if for_user {
+            self.events.executed(self);
+        }
+        finish(&Built { build: &build, materials: build.materials(store), unanalysed: &[] })
     }
 
     fn follow<'f>(&'f self, graph: Graph, listener: Option<Listener<'f>>) -> Box<dyn Follower + 'f> {

@@ -35,6 +35,9 @@ pub trait Events: Send + Sync {
     /// `prepared` if that failed.
     fn planned(&self, driver: &Driver, repositories: &Config, prepared: Option<Prepared>);
 
+    /// The actions of the user's request have run, and their results are saved.
+    fn executed(&self, _driver: &Driver) {}
+
     /// The actions of `graph` are about to run. `workspace` is the folder that paths are shown from.
     fn follow<'a>(
         &'a self,

@@ -3,7 +3,9 @@
 use std::path::{Component, Path, PathBuf};
 
 use super::{ConfigSource, Error, Events, Result};
-use crate::expr::{Map, Value};
+use crate::base::Sym;
+use crate::base::text::shell_word;
+use crate::expr::{List, Map, Value};
 use crate::store::IoContext;
 use crate::syntax::{self, Json};
 
@@ -28,15 +30,114 @@ pub fn parse_json(name: &str, bytes: Vec<u8>, events: &dyn Events) -> Result<Jso
     Ok(document.root)
 }
 
-/// The variables in `file`, overridden by each of `defines` in turn. All are JSON maps.
+/// The variables in the JSON map `file`, changed by each of `defines` in turn.
 pub fn variables(source: &ConfigSource, file: Option<&Path>, defines: &[String], events: &dyn Events) -> Result<Map> {
-    let file = file.map(|path| read_json(source, path, events));
-    let defines = defines.iter().map(|text| parse_json("-D", text.clone().into_bytes(), events));
-    let as_map = |json: Result<Json>| {
-        let json = json?;
-        let refuse = || Error::usage(json.must_be("a configuration", "a map").body());
-        Value::from(&json).as_map().cloned().ok_or_else(refuse)
-    };
-    let layers: Vec<Map> = file.into_iter().chain(defines).map(as_map).collect::<Result<_>>()?;
-    Ok(Map::union(layers.iter().collect()))
+    let in_file = file.map(|path| as_map(&read_json(source, path, events)?));
+    let mut variables = in_file.transpose()?.unwrap_or_default();
+    for text in defines {
+        let changed = match Define::parse(text, &|warning| events.warning(warning))? {
+            Define::Set(new) => {
+                new.keys().filter(|name| drops_flags(*name, &variables, &new)).for_each(|name| {
+                    events.warning(&format!(
+                        "{name} is set again, which drops {}\n  \
+                         = help: -D {name}+=... adds to it, and with \"version\": 2 in tenon.json every setting does",
+                        variables.value(name)
+                    ));
+                });
+                new
+            }
+            Define::Append(name, items) => {
+                let earlier = variables.value(name);
+                if !earlier.is_null() && earlier.as_list().is_none() {
+                    return Err(Error::usage(format!(
+                        "nothing can be added to {name}, which is {earlier} and no list"
+                    )));
+                }
+                let earlier = earlier.as_list().cloned().unwrap_or_default();
+                Map::single(name, Value::List(earlier.iter().chain(items.iter()).cloned().collect()))
+            }
+        };
+        variables = Map::union(vec![&variables, &changed]);
+    }
+    Ok(variables)
+}
+
+fn as_map(json: &Json) -> Result<Map> {
+    Value::from(json).as_map().cloned().ok_or_else(|| Error::usage(json.must_be("a configuration", "a map").body()))
+}
+
+/// Whether the variable's purpose is to add to what is there, so that its lists may accumulate.
+fn is_additive(name: &str) -> bool {
+    name.starts_with("ADD_") || name == "TENON_SANITIZERS"
+}
+
+fn drops_flags(name: Sym, old: &Map, new: &Map) -> bool {
+    let list = |map: &Map| map.get(name).and_then(Value::as_list).filter(|list| !list.is_empty()).cloned();
+    is_additive(&name) && list(old).zip(list(new)).is_some_and(|(old, new)| old.iter().any(|flag| !new.contains(flag)))
+}
+
+/// One use of `-D`.
+enum Define {
+    /// A JSON map, or `NAME=VALUE`.
+    Set(Map),
+    /// `NAME+=VALUE`.
+    Append(Sym, List),
+}
+
+impl Define {
+    fn parse(text: &str, warn: &dyn Fn(&str)) -> Result<Define> {
+        let json = |text: &str| {
+            let document = syntax::parse("-D", text.as_bytes().to_vec()).map_err(|error| Error::usage(error.body()))?;
+            document.warnings.iter().for_each(|warning| warn(&warning.body()));
+            Ok::<Json, Error>(document.root)
+        };
+        let is_name = |name: &str| name.starts_with(|c: char| c.is_alphabetic() || c == '_');
+        let Some((name, written)) = text.split_once('=').filter(|(name, _)| is_name(name)) else {
+            if is_name(text) && serde_json::from_str::<serde_json::Value>(text).is_err() {
+                let help = format!("write -D {}", shell_word(&format!("{text}=true")));
+                return Err(Error::usage(format!("-D takes NAME=VALUE or a JSON map\n  = help: {help}")));
+            }
+            return as_map(&json(text)?).map(Define::Set);
+        };
+        let appended = name.strip_suffix('+');
+        let takes_words = appended.is_some() || is_additive(name) || name.ends_with("FLAGS");
+        // A version such as 1.10 would lose a digit as a number.
+        let number = written.parse::<f64>().ok().filter(|number| number.is_finite() && number.to_string() == written);
+        let value = match written {
+            _ if written.starts_with(['[', '{', '"']) || written == "null" => Value::from(&json(written)?),
+            _ if takes_words => Value::List(written.split_whitespace().map(Value::from).collect()),
+            "true" | "ON" => Value::Bool(true),
+            "false" | "OFF" => Value::Bool(false),
+            _ => number.map_or_else(|| written.into(), Value::Number),
+        };
+        match (appended, value.as_list()) {
+            (None, _) => Ok(Define::Set(Map::single(Sym::new(name), value))),
+            (Some(name), Some(items)) => Ok(Define::Append(Sym::new(name), items.clone())),
+            (Some(name), None) => {
+                Err(Error::usage(format!("only words or a list can be added to {name}, not {value}")))
+            }
+        }
+    }
+}
+
+/// `define` as several that add to the lists of `ADD_*` variables rather than replace them.
+pub fn accumulating(define: &str) -> Vec<String> {
+    // A mistake is reported when the variables are read.
+    let Ok(Define::Set(map)) = Define::parse(define, &|_| ()) else { return vec![define.to_owned()] };
+    let (added, set): (Vec<_>, Vec<_>) =
+        map.iter().cloned().partition(|(name, value)| is_additive(name) && value.as_list().is_some());
+    if added.is_empty() {
+        return vec![define.to_owned()];
+    }
+    let added = added.into_iter().map(|(name, list)| format!("{name}+={}", list.to_serde()));
+    added.chain([Value::from(Map::from_sorted(set)).to_serde().to_string()]).collect()
+}
+
+/// The variables to which `define` gives a value.
+pub fn defined_names(define: &str) -> Vec<Sym> {
+    match Define::parse(define, &|_| ()) {
+        Ok(Define::Set(map)) => map.iter().filter(|entry| !entry.1.is_null()).map(|entry| entry.0).collect(),
+        Ok(Define::Append(name, _)) => vec![name],
+        Err(_) => Vec::new(),
+    }
 }

@@ -19,6 +19,8 @@ pub struct Request<'a> {
     pub afresh: bool,
     /// Analyse export targets even if the target-level cache has them.
     pub behind_exports: bool,
+    /// If some targets cannot be analysed, build the others before failing.
+    pub past_analysis_errors: bool,
     pub listener: Option<Listener<'a>>,
 }
 
@@ -34,6 +36,8 @@ pub(super) struct Subject<'a> {
 pub(super) enum Purpose {
     /// The user asked for it, so it is recorded as the workspace's last build.
     User,
+    /// The part of such a request that could be analysed.
+    SoundPart,
     ComputedRoot,
 }
 
@@ -41,6 +45,8 @@ pub(super) enum Purpose {
 pub struct Built<'a> {
     pub build: &'a Build,
     pub materials: Materials,
+    /// The labels that were left out since they cannot be analysed, or the files if no label could be read.
+    pub unanalysed: &'a [String],
 }
 
 impl Built<'_> {

@@ -7,9 +7,11 @@ use std::time::Duration;
 use super::term::log::{self, Level};
 use super::term::progress::{Progress, Told};
 use super::watch;
+use crate::base::lock;
 use crate::build::{Driver, Events, Follower, Listener, Prepared};
 use crate::exec::Engine;
 use crate::graph::Graph;
+use crate::inspect::owners::owners;
 use crate::repo::Config;
 
 #[derive(Default)]
@@ -38,6 +40,13 @@ impl Events for Terminal {
 
     fn planned(&self, driver: &Driver, repositories: &Config, prepared: Option<Prepared>) {
         watch::child::planned(driver, repositories, prepared);
+    }
+
+    fn executed(&self, driver: &Driver) {
+        let lacks = std::mem::take(&mut lock(&self.told).lacks);
+        if !lacks.is_empty() {
+            owners(driver, &lacks).iter().for_each(|hint| log::write(Level::Result, &format!("help: {hint}")));
+        }
     }
 
     fn follow<'a>(

@@ -22,8 +22,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::args::settings;
 use self::commands::{
-    affected, analyse, build, cas, check, compdb, complete, dependencies, describe, eval, explain, fetch, fmt, gate,
-    gc, init, man, query, rebuild, report, run, schema, shell, test, traverse, version,
+    affected, analyse, build, cas, check, compdb, complete, coverage, dependencies, describe, eval, explain, fetch,
+    fmt, gate, gc, init, man, outputs, query, rebuild, report, run, schema, shell, test, traverse, version,
 };
 use self::stack::on_deep_stack;
 use self::term::{interrupt, log};
@@ -50,6 +50,8 @@ enum Command {
     Install(Box<build::InstallArgs>),
     /// Run tests, in parallel and cached
     Test(Box<test::Args>),
+    /// Run tests, and show which lines they reach
+    Coverage(Box<coverage::Args>),
     /// Build a program and run it
     Run(Box<run::Args>),
     /// Write compile_commands.json, for clangd and other tools
@@ -95,6 +97,8 @@ enum Command {
     InstallCas(Box<cas::InstallArgs>),
     /// Add a file or folder to the store, and print its id
     AddToCas(Box<cas::AddArgs>),
+    /// Remove tenon-out, where `build` leaves its files
+    Clean(Box<outputs::CleanArgs>),
     /// Free disk space in the store
     Gc(Box<gc::Args>),
     /// Decide whether a change may build and merge
@@ -153,6 +157,8 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Install(args) => build::install(&args),
         Command::Init(args) => init::run(&args),
         Command::Test(args) => test::run(&args),
+        Command::Coverage(args) => coverage::run(&args),
+        Command::Clean(args) => outputs::clean(&args),
         Command::Run(args) => run::run(&args),
         Command::Compdb(args) => compdb::run(&args),
         Command::Completions(args) => complete::script(&args),

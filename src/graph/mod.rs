@@ -13,7 +13,7 @@ mod validate;
 
 pub use action::{Action, Origin, Recipe};
 pub use artifact::{Artifact, Definition, SourceFile};
-pub use flat::{ArtifactId, Edge, ExportHit, Graph, OriginRow, Producer, Requested, Step, StepId, StepKind};
+pub use flat::{ArtifactId, Edge, ExportHit, Graph, OriginRow, Producer, Requested, SourceRow, Step, StepId, StepKind};
 pub use flatten::Flattener;
 pub use import::import;
 pub use inputs::{Inputs, Pattern};

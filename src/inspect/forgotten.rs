@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
+use super::staged::staged_sources;
 use crate::action::isolation::Isolation;
-use crate::base::path;
 use crate::exec::Report;
-use crate::graph::{Graph, Producer, Step};
+use crate::graph::{Graph, Step};
+use crate::sandbox::Sandbox;
 
 const MOST: usize = 3;
 
@@ -16,24 +17,12 @@ pub fn forgotten_inputs(graph: &Graph, step: &Step, missed: &[String]) -> Vec<Pa
     let root = Path::new(graph.text(origin.folder));
     // Rules stage sources anywhere, so each declared source tells which folder of the action stands for which real one.
     let (mut declared, mut folders) = (BTreeSet::new(), BTreeSet::new());
-    let mut pending: Vec<(String, &Step)> = vec![(String::new(), step)];
-    while let Some((prefix, holder)) = pending.pop().filter(|_| declared.len() < 100_000) {
-        for edge in graph.inputs(holder) {
-            let staged = path::join(&prefix, graph.text(edge.path));
-            match graph.producer(edge.artifact) {
-                Producer::Source(source) => {
-                    let real = graph.source_path(source);
-                    for (staged, real) in Path::new(&staged).ancestors().zip(real.ancestors()).skip(1) {
-                        folders.extend(
-                            real.starts_with(graph.folder(source.folder)).then(|| (staged.to_owned(), real.to_owned())),
-                        );
-                    }
-                    declared.insert(real);
-                }
-                Producer::Step(tree) if !graph.step(tree).is_action() => pending.push((staged, graph.step(tree))),
-                _ => {}
-            }
-        }
+    for (staged, source) in staged_sources(graph, step) {
+        let real = graph.source_path(source);
+        let pairs = Path::new(&staged).ancestors().zip(real.ancestors()).skip(1);
+        let inside = pairs.filter(|(_, real)| real.starts_with(graph.folder(source.folder)));
+        folders.extend(inside.map(|(staged, real)| (staged.to_owned(), real.to_owned())));
+        declared.insert(real);
     }
     if root.is_absolute() {
         folders.extend([root.join(graph.text(origin.module)), root.to_owned()].map(|real| (PathBuf::new(), real)));
@@ -65,7 +54,16 @@ pub fn forgotten_inputs(graph: &Graph, step: &Step, missed: &[String]) -> Vec<Pa
 }
 
 /// The last file that a failed action looked for, and that the host has but the sandbox did not show.
-pub fn hidden_host_file(report: &Report) -> Option<&str> {
-    let missed = report.missed.iter().rev().filter(|_| Isolation(report.record.run.isolation).hides_files());
-    missed.map(String::as_str).find(|file| file.starts_with('/') && Path::new(file).is_file())
+pub fn hidden_host_file<'a>(graph: &Graph, report: &'a Report, sandbox: &Sandbox) -> Option<&'a str> {
+    if !Isolation(report.record.run.isolation).hides_files() {
+        return None;
+    }
+    let env: Vec<_> = graph.pairs(graph.step(report.visit.step).env).collect();
+    let is_hidden = |file: &Path| {
+        // These tell of the process that asks, so tenon's own are not what the action missed.
+        let is_special = ["/proc", "/dev", "/sys"].iter().any(|folder| file.starts_with(folder));
+        let is_candidate = file.is_absolute() && !is_special && file.is_file();
+        is_candidate && file.canonicalize().is_ok_and(|real| !sandbox.shows(&env, &real))
+    };
+    report.missed.iter().rev().map(String::as_str).find(|file| is_hidden(Path::new(file)))
 }

@@ -2,8 +2,9 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::os::fd::BorrowedFd;
-use std::path::PathBuf;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
@@ -40,6 +41,16 @@ impl<'a> Capture<'a> {
             Err(Errno::AGAIN) => Ok(false),
             read => Ok(read.cannot("read", "an action's output")? > 0),
         }
+    }
+
+    /// Adds what the regular file at `path` holds, if there is one.
+    pub fn append_file(&mut self, path: &Path) -> Result<()> {
+        let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+        let Ok(file) = File::options().read(true).custom_flags(flags).open(path) else { return Ok(()) };
+        if file.metadata().is_ok_and(|found| found.is_file()) {
+            while self.take(file.as_fd())? {}
+        }
+        Ok(())
     }
 
     /// Adds a line of tenon's own.

@@ -202,7 +202,7 @@ impl Slot {
         job: &Job,
         blobs: &dyn Blobs,
     ) -> Result<Outcome, RunError> {
-        let Ran { mut end, elapsed, captures: [stdout, mut stderr], mut seen, folder, .. } =
+        let Ran { mut end, elapsed, captures: [mut stdout, mut stderr], mut seen, folder, .. } =
             self.execute_reliably(shared, isolation, job, blobs)?;
         disk::check_room(&self.folder.0, shared.store.build_root(), end, &stderr)?;
         if disk::is_mentioned(&stderr) {
@@ -220,6 +220,14 @@ impl Slot {
         };
         if killed && shared.oom_kills.get().is_some_and(OomKills::claim) {
             end = End::OutOfMemory;
+        }
+        if end == End::TimedOut {
+            // A test's runner writes the log to these outputs, and an action that timed out has no outputs.
+            for (name, capture) in [("stdout", &mut stdout), ("stderr", &mut stderr)] {
+                if job.output_files.contains(&name) {
+                    capture.append_file(&self.action_folder.path.join(name))?;
+                }
+            }
         }
         let outputs = collect_outputs(job, &self.action_folder.path, &shared.store, &shared.cancel)?;
         let mut missed = if end == End::Exit(0) && outputs.is_ok() { Vec::new() } else { seen.missed(&folder) };

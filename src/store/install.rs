@@ -3,6 +3,8 @@
 //! A file is written without a name, verified, and only then given its place. So a symlink or hard link in the way is
 //! replaced and never written through, a failure leaves the old file as it was, and a kill leaves no part of a file.
 
+pub mod kept;
+
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io;

@@ -1,5 +1,6 @@
 //! `tenon.json`: a team's usual options and named configurations, as words for the command line.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -7,16 +8,18 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use crate::base::text::{quoted, suggest};
 use crate::build::{Error, Result, SETTINGS_FILE as FILE};
-use crate::cli::args::values::{marked_folder, read_json};
+use crate::cli::args::values::{marked_folder, parse_json, read_json};
 use crate::repo::Version;
-use crate::syntax::{Diagnostic, Json, Kind, Member};
+use crate::syntax::{self, Diagnostic, Json, Kind, Member};
 
+/// The configurations that every workspace has, unless it has its own of the same name.
+const BUILT_IN: &str = include_str!("configurations.json");
 const KEYS: [&str; 6] = ["version", "doc", "options", "commands", "configurations", "cargo"];
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Configuration")]
 pub struct SettingsArgs {
-    /// Apply a named configuration of tenon.json; may be repeated
+    /// Apply a configuration: debug, release, asan, ubsan, tsan, or one of tenon.json; may be repeated
     #[arg(long = "use", id = "use", value_name = "NAME")]
     _names: Vec<String>,
     /// Do not read tenon.json
@@ -51,18 +54,19 @@ pub fn amend(top: &Command, matches: &ArgMatches, words: &[OsString]) -> Result<
     let levels = levels(top, matches, words);
     // A gate that is given its facts consults nothing else.
     let has_facts = values::<PathBuf>(&levels, "facts").is_some();
-    if values::<bool>(&levels, "no-settings").is_none_or(|skip| *skip[0]) || has_facts {
-        return Ok(None);
-    }
+    let Some(skip) = values::<bool>(&levels, "no-settings").filter(|_| !has_facts) else { return Ok(None) };
     let given = values::<PathBuf>(&levels, "workspace_root").and_then(|roots| roots.last().map(|root| (*root).clone()));
-    let names = values::<String>(&levels, "use").unwrap_or_default();
-    let Some(folder) = given.or_else(marked_folder).filter(|folder| folder.join(FILE).exists()) else {
-        let missing =
-            |name: &&String| Error::usage(format!("--use names {}, but the workspace has no {FILE}", quoted(name)));
-        return names.first().map(missing).map_or(Ok(None), Err);
+    let mut names: Vec<&str> = values::<String>(&levels, "use").into_iter().flatten().map(String::as_str).collect();
+    if values::<bool>(&levels, "release").is_some_and(|release| *release[0]) && !names.contains(&"release") {
+        names.insert(0, "release");
+    }
+    let folder = given.or_else(marked_folder).filter(|folder| !*skip[0] && folder.join(FILE).exists());
+    let json = match &folder {
+        Some(folder) => read_json(&folder.join(FILE))?,
+        None if names.is_empty() => return Ok(None),
+        None => parse_json(FILE, b"{}".to_vec())?,
     };
-    let json = read_json(&folder.join(FILE))?;
-    let added = Settings { top, levels: &levels, folder: &folder }.read(&json, &names);
+    let added = Settings { top, levels: &levels, folder: &folder.unwrap_or_default() }.read(&json, &names);
     let mut added = added.map_err(|error| Error::usage(error.body()))?;
     added.sort_by_key(|(at, _)| *at);
     let mut words = words.to_vec();
@@ -98,9 +102,9 @@ fn all_options(command: &Command) -> Vec<String> {
 }
 
 impl Settings<'_> {
-    fn read(&self, json: &Json, names: &[&String]) -> Added {
+    fn read(&self, json: &Json, names: &[&str]) -> Added {
         let members = json.as_object().ok_or_else(|| json.must_be("the settings", "a map"))?;
-        Version::of(json)?;
+        let version = Version::of(json)?;
         if let Some(stray) = members.iter().find(|member| !KEYS.contains(&&*member.key)) {
             return Err(unknown("key", stray, KEYS));
         }
@@ -112,17 +116,35 @@ impl Settings<'_> {
             added.extend(words.into_iter().filter(|_| command.get_name() == self.levels[0].0.get_name()));
         }
         let named = json.members_at("configurations")?;
+        let built_in = syntax::parse("the built-in configurations", BUILT_IN.into())?.root;
+        let built_in = built_in.as_object().unwrap_or_default();
+        let is_built_in = |name: &&str| names.contains(name) && named.iter().all(|member| *member.key != **name);
         for name in names {
+            let known = || named.iter().copied().chain(built_in);
             let missing = || {
-                let known: Vec<String> = named.iter().map(|member| quoted(&member.key)).collect();
-                Diagnostic::error(format!("{FILE} has no configuration {}", quoted(name)))
-                    .note(format!("it has [{}]", known.join(", ")))
-                    .help(suggest(name, named.iter().map(|member| member.key)))
+                let all: BTreeSet<String> = known().map(|member| quoted(&member.key)).collect();
+                Diagnostic::error(format!("there is no configuration {}, built in or in {FILE}", quoted(name)))
+                    .note(format!("there are [{}]", Vec::from_iter(all).join(", ")))
+                    .help(suggest(name, known().map(|member| member.key)))
             };
-            let member = named.iter().find(|member| *member.key == ***name).ok_or_else(missing)?;
+            let member = known().find(|member| *member.key == **name).ok_or_else(missing)?;
             added.extend(self.options(&member.value, self.top)?);
         }
+        if ["asan", "tsan"].iter().all(is_built_in) {
+            return Err(Diagnostic::error("asan and tsan cannot be combined: no compiler has both in one program"));
+        }
+        // The built-in configurations exist to be combined, and no build of version 1 relies on them.
+        if version >= Version::Two || names.iter().any(is_built_in) {
+            added.extend(self.taken("accumulate-flags").map(|(_, at)| (at, "--accumulate-flags".into())));
+        }
         Ok(added)
+    }
+
+    /// The chosen subcommand's option with the long name `name`, and the index at which it goes.
+    fn taken(&self, name: &str) -> Option<(&Arg, usize)> {
+        self.levels.iter().find_map(|(command, _, at)| {
+            Some((command.get_arguments().find(|option| option.get_long() == Some(name))?, *at))
+        })
     }
 
     /// The words for those of `options` that the chosen subcommand takes. All must be known somewhere in `scope`.
@@ -132,9 +154,7 @@ impl Settings<'_> {
             if &*member.key == "doc" {
                 continue;
             }
-            let taken = self.levels.iter().find_map(|(command, _, at)| {
-                Some((command.get_arguments().find(|option| option.get_long() == Some(&member.key))?, *at))
-            });
+            let taken = self.taken(&member.key);
             let in_scope = [self.top, self.levels[0].0].iter().any(|command| command.get_name() == scope.get_name());
             let is_known = taken.is_some() && in_scope || known.iter().any(|option| *option == *member.key);
             if !is_known || matches!(&*member.key, "use" | "no-settings" | "workspace-root") {
@@ -169,10 +189,11 @@ impl Settings<'_> {
                 Kind::List(_) | Kind::Object(_) if takes("JSON") => value.place.text().into(),
                 _ => return Err(value.must_be(&quoted(key), "a string or a number")),
             };
-            let mut word = OsString::from(format!("--{key}="));
+            let name = if key.as_str() == "defines" { "settings-defines" } else { key.as_str() };
+            let mut word = OsString::from(format!("--{name}="));
             word.push(text);
             // Checked alone, so that a wrong value is blamed on its place and not on the command line.
-            let alone = Arg::new("value").long(option.get_long().unwrap_or_default().to_owned());
+            let alone = Arg::new("value").long(name);
             let check =
                 Command::new("tenon").no_binary_name(true).arg(alone.value_parser(option.get_value_parser().clone()));
             let refuse = |error: clap::Error| {

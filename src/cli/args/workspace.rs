@@ -1,18 +1,20 @@
 //! From the command line and the working folder to repositories, a configuration and a store.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::cargo::CargoArgs;
 use super::settings::SettingsArgs;
 use super::values::{job_count, marked_folder};
+use crate::analysis::{Analysed, Analyser};
 use crate::build::input::{self, absolute};
 use crate::build::{
     CargoSpec, ConfigSource, Error, Goal, OpenStore, RepositoriesSpec, Result, RootOverride, SETTINGS_FILE, Workspace,
     WorkspaceSpec,
 };
 use crate::cli::events::Terminal;
-use crate::cli::term::log::LogArgs;
+use crate::cli::term::log::{self, LogArgs};
 use crate::cli::term::output;
 use crate::cli::toolchain;
 use crate::expr::{self, Map};
@@ -75,9 +77,15 @@ pub struct SetupArgs {
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Configuration")]
 pub struct WorkspaceArgs {
-    /// Set variables, as a JSON map; may be repeated, and later ones win
+    /// Set variables: a JSON map, NAME=VALUE or NAME+=WORDS; may be repeated, and later ones win
     #[arg(short = 'D', long, value_name = "JSON")]
-    pub defines: Vec<String>,
+    defines: Vec<String>,
+    /// The `defines` of the settings, which come before the user's.
+    #[arg(long, value_name = "JSON", hide = true)]
+    settings_defines: Vec<String>,
+    /// The settings pass this where added flags accumulate.
+    #[arg(long, hide = true)]
+    accumulate_flags: bool,
     /// A JSON file of variables, which -D overrides
     #[arg(short = 'c', long, value_name = "PATH")]
     config: Option<PathBuf>,
@@ -205,7 +213,7 @@ impl WorkspaceArgs {
             ],
             cargo,
             variables_file: self.config.clone(),
-            defines: self.defines.clone(),
+            defines: self.all_defines(),
             jobs: self.repositories.jobs,
             working_folder: std::env::current_dir().ok(),
             find_toolchain: toolchain::find,
@@ -213,8 +221,24 @@ impl WorkspaceArgs {
         Workspace::open(spec, store, &Terminal::default())
     }
 
+    fn all_defines(&self) -> Vec<String> {
+        let all = self.settings_defines.iter().chain(&self.defines);
+        if self.accumulate_flags {
+            all.flat_map(|define| input::accumulating(define)).collect()
+        } else {
+            all.cloned().collect()
+        }
+    }
+
+    /// Warns of the variables on the command line that `targets` do not read. A team's settings serve many targets,
+    /// so those may well go unread.
+    pub fn warn_of_unread(&self, analyser: &Analyser, targets: &[&Analysed]) {
+        let names: BTreeSet<_> = self.defines.iter().flat_map(|define| input::defined_names(define)).collect();
+        analyser.warn_of_unread(&Vec::from_iter(names), targets).iter().for_each(|warning| log::warn(warning));
+    }
+
     /// The variables that `-c` and `-D` give.
     pub fn variables(&self) -> Result<Map> {
-        input::variables(&ConfigSource::Current, self.config.as_deref(), &self.defines, &Terminal::default())
+        input::variables(&ConfigSource::Current, self.config.as_deref(), &self.all_defines(), &Terminal::default())
     }
 }

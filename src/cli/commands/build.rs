@@ -5,7 +5,7 @@ use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
 
 use crate::base::path;
-use crate::base::text::{counted, printable, quoted, suggest};
+use crate::base::text::{counted, printable, quoted, shell_word, suggest};
 use crate::build::input::absolute;
 use crate::build::{Built, Driver, Error, ErrorKind, Goal, Listener, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
@@ -13,6 +13,7 @@ use crate::cli::args::request::RequestArgs;
 use crate::cli::args::since::SinceArgs;
 use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
+use crate::cli::commands::outputs::{self, Folders};
 use crate::cli::commands::report::TraceArgs;
 use crate::cli::profile::Profile;
 use crate::cli::term::log::{self, Level};
@@ -79,7 +80,20 @@ pub struct InstallArgs {
 }
 
 pub fn build(args: &BuildArgs) -> Result<()> {
-    args.run("build", Rerun::None, None, |built, driver| args.deliver(built, driver, None))
+    args.run("build", Rerun::None, None, |built, driver| {
+        let wants_inputs = args.request.request_action_input.is_some();
+        let folders = if wants_inputs { Folders::new() } else { outputs::update(built, driver.workspace)? };
+        args.show.deliver_from(built, driver, None, &folders)?;
+        if folders.is_empty()
+            && !wants_inputs
+            && !args.show.gives_files()
+            && built.build.graph.results().next().is_some()
+        {
+            let labels = args.request.targets.iter().map(|word| format!(" {}", shell_word(word)));
+            log::info(&format!("To get the files: tenon install{} -o DIR", String::from_iter(labels)));
+        }
+        Ok(())
+    })
 }
 
 pub fn install(args: &InstallArgs) -> Result<()> {
@@ -109,7 +123,10 @@ impl BuildArgs {
             let mut driver = self.exec.driver(&workspace)?;
             driver.settings.options.rerun = rerun;
             profile.set("remote", || self.exec.remote.profile(driver.engine.remote.as_deref()));
-            let refine = |_, targets: Targets| self.request.apply(targets);
+            let refine = |analyser, targets: Targets| {
+                self.workspace.warn_of_unread(analyser, &targets);
+                self.request.apply(targets)
+            };
             let request = Request {
                 selectors: match self.since.narrow(&driver, &self.request.targets)? {
                     Some(change) => change.selectors(),
@@ -118,6 +135,8 @@ impl BuildArgs {
                 refine: Some(&refine),
                 refinement: self.request.request_action_input.iter().map(|action| format!("input {action}")).collect(),
                 afresh: self.request.dumps(),
+                // An install is whole or not made.
+                past_analysis_errors: self.exec.keep_going && subcommand != "install",
                 listener,
                 ..Request::default()
             };
@@ -174,6 +193,21 @@ fn merged(build: &Build, runfiles: bool) -> Result<Vec<(&'static str, Object)>> 
 impl ShowArgs {
     /// Installs, lists and prints the artifacts of a build, and judges it.
     pub fn deliver(&self, built: &Built, driver: &Driver, destination: Option<&Destination>) -> Result<()> {
+        self.deliver_from(built, driver, destination, &Folders::new())
+    }
+
+    fn gives_files(&self) -> bool {
+        self.print_to_stdout.is_some() || self.print_unique_artifact || !self.dump_artifacts.is_empty()
+    }
+
+    /// Likewise, where `kept` tells which folders hold the files already.
+    fn deliver_from(
+        &self,
+        built: &Built,
+        driver: &Driver,
+        destination: Option<&Destination>,
+        kept: &Folders,
+    ) -> Result<()> {
         let (build, blobs) = (built.build, &built.materials);
         built.check()?;
         let mut folder = None;
@@ -188,7 +222,7 @@ impl ShowArgs {
         }
         let printed = self.chosen(build, blobs)?;
         printed.iter().try_for_each(|object| blobs.verify(object))?;
-        self.list(build, folder.as_deref());
+        self.list(build, folder.as_deref(), kept);
         for path in &self.dump_artifacts {
             let stage = merged(build, self.show_runfiles)?.into_iter();
             output::write(path, &output::pretty(&stage.map(|(path, object)| (path, object.describe())).collect()))?;
@@ -227,7 +261,7 @@ impl ShowArgs {
         Ok(found)
     }
 
-    fn list(&self, build: &Build, folder: Option<&Path>) {
+    fn list(&self, build: &Build, folder: Option<&Path>, kept: &Folders) {
         /// On a terminal, where a long list would push the warnings out of sight.
         const MOST_LINES: usize = 20;
         if !log::enabled(Level::Info) {
@@ -235,8 +269,9 @@ impl ShowArgs {
         }
         let (graph, mut text) = (&build.graph, String::new());
         let (most, mut count) = (if log::is_live() { MOST_LINES } else { usize::MAX }, 0);
-        let prefix = folder.map(|folder| folder.join("").display().to_string()).unwrap_or_default();
         for target in graph.requested {
+            let place = folder.or(kept.get(graph.text(target.label)).map(PathBuf::as_path));
+            let prefix = place.map(|folder| folder.join("").display().to_string()).unwrap_or_default();
             let stage = stage_of(build, target, self.show_runfiles);
             if count < most {
                 let verb = if folder.is_some() { "Installed" } else { "Built" };

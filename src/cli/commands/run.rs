@@ -6,13 +6,15 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::analysis::{Analysed, Analyser};
-use crate::base::text::{counted, quoted, suggest};
+use crate::base::text::{counted, quoted, shell_word, suggest};
 use crate::base::{Sym, path, sym};
+use crate::build::input::absolute;
 use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::build::stage_of;
+use crate::cli::commands::by_hand::{self, TestCommand};
 use crate::cli::term::interrupt;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
@@ -24,10 +26,12 @@ use crate::store::{Blobs, Kind, Object};
 #[derive(clap::Args, Clone)]
 #[command(after_help = "\
 The program starts in the working folder. It lies among its runfiles, in the folder that $TENON_RUNFILES names.
+A test starts among its data, as under `tenon test`.
 
 Examples:
   tenon run
-  tenon run //tools:convert -- --input data.csv")]
+  tenon run //tools:convert -- --input data.csv
+  tenon run --under 'gdb --args' //lib:net_test -- --gtest_filter=Socket.*")]
 pub struct Args {
     /// The target [default: the module's default target]
     #[arg(value_name = "LABEL")]
@@ -35,6 +39,9 @@ pub struct Args {
     /// The program's arguments
     #[arg(last = true, value_name = "ARGS")]
     arguments: Vec<OsString>,
+    /// Start the program under this command, such as 'gdb --args' or valgrind
+    #[arg(long, value_name = "COMMAND", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    under: Option<String>,
     /// Which file to run, if the target has several programs
     #[arg(long, value_name = "LOGICAL_PATH")]
     program: Option<String>,
@@ -66,9 +73,13 @@ pub fn run(args: &Args) -> Result<()> {
 fn prepare(args: &Args) -> Result<Command> {
     let workspace = args.workspace.open_for(&args.targets, Goal::Run)?;
     let driver = args.exec.driver(&workspace)?;
+    let refine = |analyser, targets: Targets| {
+        args.workspace.warn_of_unread(analyser, &targets);
+        with_libraries(analyser, targets)
+    };
     let request = Request {
         selectors: workspace.selectors(&args.targets)?,
-        refine: Some(&with_libraries),
+        refine: Some(&refine),
         refinement: "program".to_owned(),
         ..Request::default()
     };
@@ -83,9 +94,23 @@ fn prepare(args: &Args) -> Result<Command> {
         }
         let stage: Vec<_> =
             stage_of(build, target, true).into_iter().map(|(path, it)| (path, build.object(it))).collect();
-        let (program, folder) = (choose(built, &stage, args.program.as_deref())?, workspace.store.program_folder()?);
+        let under = args.under.as_ref().map(|line| wrapper(line, &workspace.folder)).unwrap_or_default();
+        let folder = workspace.store.program_folder()?;
+        let mut command = match stage.iter().find(|(path, _)| *path == by_hand::COMMAND_FILE) {
+            Some((_, file)) => {
+                let test = serde_json::from_slice::<TestCommand>(&built.materials.read(file)?);
+                test.map_err(|cause| Error::environment(format!("cannot read the test's command: {cause}")))?
+                    .start(&folder, &under)
+            }
+            None => {
+                let program = folder.join(choose(built, &stage, args.program.as_deref())?).into_os_string();
+                let words = [under, vec![program]].concat();
+                let mut command = Command::new(&words[0]);
+                command.args(&words[1..]);
+                command
+            }
+        };
         install_stage(&stage, &[], &folder, &built.materials)?;
-        let mut command = Command::new(folder.join(program));
         command.args(&args.arguments).env("TENON_RUNFILES", &folder);
         if args.in_runfiles {
             command.current_dir(folder);
@@ -95,18 +120,39 @@ fn prepare(args: &Args) -> Result<Command> {
     conclude(&driver, result)
 }
 
+/// The words that start a program under the shell command `line`, in whichever folder the program starts.
+fn wrapper(line: &str, workspace: &Path) -> Vec<OsString> {
+    let (tool, options) = line.trim().split_once(' ').unwrap_or((line.trim(), ""));
+    let mut words = vec![tool.to_owned()];
+    if let Some(found) = Some(tool)
+        .filter(|tool| tool.contains('/'))
+        .and_then(|tool| absolute(Path::new(tool)).ok())
+        .filter(|it| it.is_file())
+    {
+        words[0] = shell_word(&found.to_string_lossy()).into_owned();
+    }
+    if path::basename(tool).split('-').any(|part| part == "gdb") {
+        // Debug information names sources from the top of the workspace.
+        words.push(format!("-d {}", shell_word(&workspace.to_string_lossy())));
+    }
+    ["sh", "-c", &format!("exec {} {options} \"$@\"", words.join(" ")), "--under"].map(OsString::from).into()
+}
+
 /// The one target, with the shared libraries that C rules say it needs among its runfiles, beside the program.
+/// For a test, all that it needs to run.
 fn with_libraries(analyser: &'static Analyser, targets: Targets) -> Result<Targets> {
     let [target] = targets[..] else {
         let message = format!("`run` needs one target, but got {}", targets.len());
         return Err(Error::usage(message + "\n  = help: the program's arguments go after --"));
     };
-    if !Analysed::tests(&targets).is_empty() {
-        let label = analyser.show(target.target);
-        return Err(Error::new(
-            ErrorKind::Analysis,
-            format!("{label} is a test, not a program\n  = help: use `tenon test`"),
-        ));
+    match Analysed::tests(&targets)[..] {
+        [] => {}
+        [test] => return Ok(vec![by_hand::unrun(analyser, test)?]),
+        ref tests => {
+            let (label, count) = (analyser.show(target.target), tests.len());
+            let message = format!("{label} stands for {count} tests\n  = help: name one of them, or use `tenon test`");
+            return Err(Error::new(ErrorKind::Analysis, message));
+        }
     }
     let offer = &target.offer;
     let libraries = offer.provides.get(sym!("run-libs")).and_then(Value::as_map).cloned().unwrap_or_default();

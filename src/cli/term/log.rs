@@ -5,6 +5,7 @@ use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex};
 
+use super::colours::without_colours;
 use crate::base::lock;
 use crate::build::Result;
 use crate::store::IoContext;
@@ -96,8 +97,7 @@ impl Log {
 
 /// `text` in `colour`, where a message can have colours.
 pub fn paint(colour: &str, text: &str) -> String {
-    let log = lock(&LOG);
-    if log.files.is_empty() { log.paint(colour, text) } else { text.to_owned() }
+    lock(&LOG).paint(colour, text)
 }
 
 pub fn enabled(level: Level) -> bool {
@@ -119,12 +119,13 @@ pub fn write(level: Level, text: &str) {
             Level::Warning => log.paint(YELLOW, "warning") + ": ",
             _ => String::new(),
         };
-        let out = [if log.status.is_empty() { "" } else { WIPE }, &heading, text, "\n", &log.status].concat();
+        let text = if log.colour { text.into() } else { without_colours(text) };
+        let out = [if log.status.is_empty() { "" } else { WIPE }, &heading, &text, "\n", &log.status].concat();
         let _ = std::io::stderr().write_all(out.as_bytes());
     }
     if log.file_limit >= level.number() && !log.files.is_empty() {
         let word = ["ERROR", "WARN", "INFO", "PROG", "PERF", "DEBUG"][level.number() as usize];
-        let line = format!("[{:.3}] {word}: {text}\n", jiff::Timestamp::now());
+        let line = format!("[{:.3}] {word}: {}\n", jiff::Timestamp::now(), without_colours(text));
         log.files.iter_mut().for_each(|file| drop(file.write_all(line.as_bytes())));
     }
 }

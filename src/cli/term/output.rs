@@ -32,6 +32,23 @@ pub fn write(path: &Path, text: &str) -> Result<()> {
     if path.as_os_str() == "-" { print(text) } else { write_file(path, text) }
 }
 
+/// Makes the folder for a report that is about to be written, and takes away an earlier one, which must not outlast a
+/// run that ends early.
+pub fn clear(path: &Path) -> Result<()> {
+    if path.as_os_str() == "-" || path.starts_with("/dev") || path.starts_with("/proc") {
+        return Ok(());
+    }
+    path.parent().map_or(Ok(()), |folder| std::fs::create_dir_all(folder).cannot("create", folder))?;
+    if path.is_file() {
+        // Emptying it first serves a symlink, and a file in a folder that cannot be changed.
+        std::fs::write(path, "").cannot("replace", path)?;
+        if !path.is_symlink() {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+    Ok(())
+}
+
 /// Prints a blob as it is, and a tree as a map of its entries. Damage shows before anything is printed.
 pub fn print_object(object: &Object, blobs: &dyn Blobs) -> Result<()> {
     if object.is_tree() {

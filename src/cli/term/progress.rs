@@ -13,6 +13,7 @@ use crate::build::{ByServer, Follower, Listener};
 use crate::exec::journal::Fate;
 use crate::exec::{Engine, Observer, Report};
 use crate::graph::{Graph, StepId};
+use crate::inspect::owners::Lack;
 use crate::store::{self, Digest};
 
 const TERMINAL_TICK: Duration = Duration::from_millis(100);
@@ -27,6 +28,8 @@ pub struct Told {
     failures: foldhash::HashSet<Digest>,
     /// Whether the notice of a weaker sandbox has had its turn.
     sandbox_notice: bool,
+    /// What failed actions lacked, until its owners have been named.
+    pub lacks: Vec<Lack>,
 }
 
 struct Running {
@@ -161,7 +164,7 @@ impl Observer for Progress<'_> {
         if self.listener.is_some_and(|listener| listener(&self.graph, report)) {
             return Ok(());
         }
-        let Some((level, text)) = transcript::tell(&self.graph, report, self.workspace, &*self.engine.store)? else {
+        let Some((level, text)) = transcript::tell(&self.graph, report, self.workspace, self.engine)? else {
             return Ok(());
         };
         let is_news = match report.visit.fate {
@@ -170,6 +173,10 @@ impl Observer for Progress<'_> {
         };
         if is_news {
             log::write(level, &text);
+        }
+        if is_news && report.visit.fate == Fate::Failed {
+            let lack = Lack::of(&self.graph, step, &report.missed, &text);
+            lock(self.told).lacks.extend(lack);
         }
         Ok(())
     }

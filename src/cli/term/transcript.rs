@@ -7,10 +7,12 @@ use std::path::Path;
 use crate::action::job::End;
 use crate::base::text::{printable, shell_word, shorten, size};
 use crate::cli::term::log::Level;
-use crate::exec::Report;
+use crate::cli::term::real_paths::{RealPaths, from_working_folder};
 use crate::exec::journal::Fate;
+use crate::exec::{Engine, Report};
 use crate::graph::{Graph, Step};
 use crate::inspect::forgotten::{forgotten_inputs, hidden_host_file};
+use crate::sandbox::Sandbox;
 use crate::store::{self, Blobs, Object};
 
 /// How much of the start, and of the end, of an output is shown.
@@ -72,12 +74,12 @@ pub fn cause(report: &Report) -> String {
     }
 }
 
-/// The message for `report`, if there is anything to say. Paths are shown relative to `workspace`.
+/// The message for `report`, if there is anything to say. Paths are shown from the working folder.
 pub fn tell(
     graph: &Graph,
     report: &Report,
     workspace: &Path,
-    blobs: &dyn Blobs,
+    engine: &Engine,
 ) -> store::Result<Option<(Level, String)>> {
     let (step, run) = (graph.step(report.visit.step), &report.record.run);
     let cause = cause(report);
@@ -109,30 +111,43 @@ pub fn tell(
         }
     }
     for printed in [&run.stdout, &run.stderr].into_iter().filter(|printed| printed.size() > 0) {
-        text.extend(["\n", &excerpt(printed, blobs)?]);
+        let printed = excerpt(printed, &*engine.store)?;
+        text.extend(["\n", &RealPaths::new(graph, step, workspace).rewrite(&printed)]);
     }
     if matches!(report.visit.fate, Fate::Failed | Fate::Tolerated) {
-        text.push_str(&advice(graph, report, workspace));
+        text.push_str(&advice(graph, report, workspace, &engine.sandbox));
     }
     Ok(Some((level, text)))
 }
 
+/// The package that `step` belongs to, if it is an action of a Cargo workspace.
+fn cargo_package(graph: &Graph, step: &Step) -> Option<&'static str> {
+    let mut words = graph.words(step.command);
+    words.nth(1).filter(|script| script.ends_with("/cargo.sh"))?;
+    words.find_map(|word| word.strip_prefix("CARGO_PKG_NAME="))
+}
+
 /// Next steps after a failure, each on a new line.
-pub fn advice(graph: &Graph, report: &Report, workspace: &Path) -> String {
+pub fn advice(graph: &Graph, report: &Report, workspace: &Path, sandbox: &Sandbox) -> String {
     let (step, mut text) = (graph.step(report.visit.step), String::new());
     let label = graph.text(graph.origin(step).label);
     let forgotten = forgotten_inputs(graph, step, &report.missed);
-    if let Some(file) = hidden_host_file(report).filter(|_| forgotten.is_empty()) {
+    if let Some(file) = hidden_host_file(graph, report, sandbox).filter(|_| forgotten.is_empty()) {
         let file = printable(file);
         let _ = write!(text, "\n  = help: it looked for {file}, which the sandbox hides; --sandbox-expose can show it");
     }
-    for file in forgotten {
-        let file = file.strip_prefix(workspace).unwrap_or(&file).to_string_lossy();
+    for real in forgotten {
+        let file = from_working_folder(&real, workspace);
         let _ = write!(
             text,
             "\n  = help: it looked for {}, which is in the workspace but is not declared as an input of {label}",
-            printable(&file)
+            printable(&file.to_string_lossy())
         );
+        if let Some(package) = cargo_package(graph, step) {
+            let file = real.strip_prefix(workspace).unwrap_or(&real).to_string_lossy();
+            let grant = serde_json::json!({package: {"files": [file]}});
+            let _ = write!(text, "\n  = help: grant it in tenon.json: \"cargo\": {grant}");
+        }
     }
     if report.end == Some(End::OutOfMemory) {
         text.push_str("\n  = help: lower -j, or give the action the execution property \"memory\"");

@@ -1,16 +1,20 @@
 //! The command line and the language, as a user meets them.
 
 mod building;
+mod configurations;
 mod errors;
 mod justlang;
 mod labels;
 mod language;
 mod manual;
 mod options;
+mod outputs;
+mod paths;
 mod running;
 mod scheduling;
 mod settings;
 mod subcommands;
+mod testing;
 mod versions;
 
 use serde_json::{Value, json};

@@ -1,17 +1,20 @@
 //! `tenon test`.
 
+mod cases;
 mod junit;
-mod verdict;
+mod repeat;
+pub mod verdict;
 
 use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use self::verdict::{Failures, Status, Verdict};
-use crate::analysis::Analysed;
-use crate::base::text::counted;
+use self::cases::Outcome;
+use self::verdict::{Failures, Logs, Status, Verdict};
+use crate::analysis::{Analysed, Analyser};
+use crate::base::text::{counted, printable};
 use crate::base::{lock, sym};
-use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets};
+use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets, Workspace};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::since::SinceArgs;
 use crate::cli::args::values::seconds;
@@ -27,19 +30,32 @@ use crate::expr::{Map, Value};
 use crate::graph::Graph;
 
 const USUAL_TIMEOUT: Duration = Duration::from_secs(300);
+/// The variable in which rules get what follows `--`.
+const ARGUMENTS: &str = "TENON_TEST_ARGS";
 
-#[derive(clap::Args, Clone)]
+#[derive(clap::Args)]
 #[command(after_help = "\
 Exits with 2 if a test fails, and with 1 if one cannot be built.
 
 Examples:
   tenon test //...
   tenon test //lib:net_test --runs 20
+  tenon test //lib:net_test -- --gtest_filter=Socket.*
   tenon test //... --junit report.xml")]
 pub struct Args {
+    #[command(flatten)]
+    tests: TestArgs,
+}
+
+// What `test` and `coverage` share.
+#[derive(clap::Args)]
+pub struct TestArgs {
     /// Tests, suites, or patterns such as //lib/... [default: //...]
     #[arg(value_name = "LABEL")]
     targets: Vec<String>,
+    /// Further arguments for each test
+    #[arg(last = true, value_name = "ARGS")]
+    arguments: Vec<String>,
     /// Write a JUnit XML report
     #[arg(long, value_name = "PATH")]
     junit: Option<PathBuf>,
@@ -68,55 +84,103 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    args.watch.supervise(&args.workspace)?;
-    Profile::around(args.profile.as_ref(), "test", &args.targets, |profile| {
-        let mut workspace = args.workspace.open_for(&args.targets, Goal::Test)?;
-        if let Some(runs) = args.runs {
-            let runs = Map::single(sym!("RUNS_PER_TEST"), Value::Number(runs.into()));
-            workspace.variables = Map::union(vec![&workspace.variables, &runs]);
-        }
-        profile.opened(&workspace);
-        let mut driver = args.exec.driver(&workspace)?;
-        profile.set("remote", || args.exec.remote.profile(driver.engine.remote.as_deref()));
-        // A test that times out leaves no report and so fails outright, which must not keep the others from running.
-        driver.settings.options.keep_going = true;
-        driver.settings.options.test_timeout = args.timeout.or(args.exec.action_timeout).or(Some(USUAL_TIMEOUT));
-        let failures = Mutex::new(Failures::default());
-        let listener = |graph: &Graph, report: &Report| lock(&failures).note(graph, report, &workspace.folder);
-        let change = args.since.narrow(&driver, &args.targets)?;
-        let refine = |_, targets: Targets| {
-            if let Some(change) = &change {
-                return Ok(change.tests(&targets));
-            }
-            let none = || {
-                let among = if args.targets.is_empty() { "the workspace".to_owned() } else { args.targets.join(" ") };
-                Error::new(
-                    ErrorKind::Analysis,
-                    format!(
-                        "no test matches {among}\n  = a test is a rule_test, or a target tainted \"test\" with an action that may fail"
-                    ),
-                )
-            };
-            Some(Analysed::tests(&targets)).filter(|tests| !tests.is_empty()).ok_or_else(none)
-        };
-        let request = Request {
-            selectors: change.as_ref().map_or_else(|| workspace.patterns(&args.targets), |it| Ok(it.selectors()))?,
-            afresh: change.is_some(),
-            refine: Some(&refine),
-            refinement: if change.is_some() { "affected tests" } else { "tests" }.to_owned(),
-            listener: Some(&listener),
-            ..Request::default()
-        };
-        let result = driver.build(&request, |built: &Built| {
-            profile.built(built.build);
-            args.trace.write(&built.build.graph, &built.build.visits)?;
-            report(args, &verdict::of_all(built, &lock(&failures), args.show_output)?)
-        });
-        conclude(&driver, profile.analysed(result))
-    })
+    args.tests.run("test", |_| Map::default(), |_, _| Ok(()))
 }
 
-fn report(args: &Args, verdicts: &[Verdict]) -> Result<()> {
+impl TestArgs {
+    /// Runs the tests with further `variables`. `finish` is called after their results are shown, whatever those are.
+    pub fn run(
+        &self,
+        subcommand: &str,
+        variables: impl Fn(&Workspace) -> Map,
+        finish: impl Fn(&Built, &Workspace) -> Result<()>,
+    ) -> Result<()> {
+        self.watch.supervise(&self.workspace)?;
+        self.junit.iter().try_for_each(|path| output::clear(path))?;
+        Profile::around(self.profile.as_ref(), subcommand, &self.targets, |profile| {
+            let mut workspace = self.workspace.open_for(&self.targets, Goal::Test)?;
+            workspace.variables = Map::union(vec![&workspace.variables, &self.variables(), &variables(&workspace)]);
+            profile.opened(&workspace);
+            let mut driver = self.exec.driver(&workspace)?;
+            profile.set("remote", || self.exec.remote.profile(driver.engine.remote.as_deref()));
+            // A test that times out leaves no report and so fails outright, which must not keep the others from running.
+            driver.settings.options.keep_going = true;
+            driver.settings.options.test_timeout = self.timeout.or(self.exec.action_timeout).or(Some(USUAL_TIMEOUT));
+            let failures = Mutex::new(Failures::default());
+            let (folder, sandbox) = (&workspace.folder, &driver.engine.sandbox);
+            let listener = |graph: &Graph, report: &Report| lock(&failures).note(graph, report, folder, sandbox);
+            let change = self.since.narrow(&driver, &self.targets)?;
+            let refine = |analyser, targets: Targets| {
+                self.workspace.warn_of_unread(analyser, &targets);
+                let tests = change.as_ref().map_or_else(|| self.tests_among(&targets), |it| Ok(it.tests(&targets)))?;
+                self.check_arguments(analyser, &tests)?;
+                Ok(tests.into_iter().map(|test| self.runs.map_or(test, |runs| repeat::repeated(test, runs))).collect())
+            };
+            let selection = if change.is_some() { "affected tests" } else { "tests" };
+            let request = Request {
+                selectors: change
+                    .as_ref()
+                    .map_or_else(|| workspace.patterns(&self.targets), |it| Ok(it.selectors()))?,
+                afresh: change.is_some(),
+                refine: Some(&refine),
+                refinement: format!("{selection} {:?}", self.runs),
+                past_analysis_errors: self.exec.keep_going,
+                listener: Some(&listener),
+                ..Request::default()
+            };
+            let result = driver.build(&request, |built: &Built| {
+                profile.built(built.build);
+                self.trace.write(&built.build.graph, &built.build.visits)?;
+                let logs = if self.show_output { Logs::All } else { Logs::OfFailures };
+                let mut verdicts = verdict::of_all(built, &lock(&failures), logs, folder)?;
+                verdicts.extend(built.unanalysed.iter().map(|name| Verdict::unanalysed(name)));
+                let outcome = report(self, &verdicts);
+                finish(built, &workspace).and(outcome)
+            });
+            conclude(&driver, profile.analysed(result))
+        })
+    }
+
+    /// What the options tell the rules.
+    fn variables(&self) -> Map {
+        let runs = self.runs.map(|runs| (sym!("RUNS_PER_TEST"), Value::Number(runs.into())));
+        let arguments = Value::List(self.arguments.iter().map(|word| Value::from(word.as_str())).collect());
+        runs.into_iter().chain((!self.arguments.is_empty()).then_some((sym!(ARGUMENTS), arguments))).collect()
+    }
+
+    fn tests_among(&self, targets: &Targets) -> Result<Targets> {
+        let tests = Analysed::tests(targets);
+        if tests.is_empty() {
+            let among = if self.targets.is_empty() { "the workspace".to_owned() } else { self.targets.join(" ") };
+            let note = "a test is a rule_test, or a target tainted \"test\" with an action that may fail";
+            return Err(Error::new(ErrorKind::Analysis, format!("no test matches {among}\n  = {note}")));
+        }
+        Ok(tests)
+    }
+
+    /// A test that ignored its arguments would pass for the wrong reason.
+    fn check_arguments(&self, analyser: &Analyser, tests: &Targets) -> Result<()> {
+        let is_deaf = |test: &&&Analysed| !test.is_rule_test() && test.config.get(sym!(ARGUMENTS)).is_none();
+        match tests.iter().find(is_deaf).filter(|_| !self.arguments.is_empty()) {
+            None => Ok(()),
+            Some(test) => Err(Error::usage(format!(
+                "{} takes no arguments\n  = help: a rule gets them as the list in the variable {ARGUMENTS}",
+                analyser.show(test.target)
+            ))),
+        }
+    }
+}
+
+/// As in `3 passed, 1 failed, 2 skipped`.
+fn count_cases(verdicts: &[Verdict]) -> Option<String> {
+    let count = |outcome| verdicts.iter().map(|verdict| verdict.count(outcome)).sum::<usize>();
+    let [passed, failed, skipped] = [Outcome::Passed, Outcome::Failed, Outcome::Skipped].map(count);
+    let total = passed + failed + skipped;
+    let skipped = if skipped > 0 { format!(", {skipped} skipped") } else { String::new() };
+    (total > 0).then(|| format!("{}: {passed} passed, {failed} failed{skipped}", counted(total, "case")))
+}
+
+fn report(args: &TestArgs, verdicts: &[Verdict]) -> Result<()> {
     for verdict in verdicts {
         let remark = match verdict.status {
             Status::NotBuilt => String::new(),
@@ -126,8 +190,12 @@ fn report(args: &Args, verdicts: &[Verdict]) -> Result<()> {
         let passed = verdict.status == Status::Pass;
         let word = log::paint(if passed { log::GREEN } else { log::RED }, verdict.status.word());
         let mut text = format!("{word} {}{remark}", verdict.name);
+        text.extend(count_cases(std::slice::from_ref(verdict)).map(|cases| format!(", {cases}")));
         for line in [&verdict.stdout, &verdict.stderr, &verdict.cause].into_iter().flat_map(|log| log.lines()) {
             text.extend(["\n    ", line]);
+        }
+        for case in verdict.cases.iter().filter(|case| case.outcome == Outcome::Failed) {
+            text.extend(["\n    = failed: ", &printable(&case.full_name())]);
         }
         log::write(if passed { Level::Info } else { Level::Result }, &text);
     }
