@@ -1,10 +1,36 @@
 # Fills in the file "template" and writes the file "header". The value of NAME
-# is in values/NAME, if it has one.
+# is in values/NAME, if it has one, or else in a #define in checks/*. The last
+# argument says what a name has to be for a conditional definition to hold.
 #
-# usage: sh fill.sh MAGIC_STRING all|@only
+# usage: sh fill.sh MAGIC_STRING all|@only set|true
 
-set -euf
-magic=$1 mode=$2
+set -eu
+magic=$1 mode=$2 condition=$3
+
+mkdir checked
+for header in checks/*; do
+  [ -f "$header" ] || continue
+  while read -r directive name value; do
+    case $directive:$name in
+      *:*[!A-Za-z0-9_]* | *:) ;;
+      '#define':*) printf %s "$value" >"checked/$name" ;;
+    esac
+  done <"$header"
+done
+set -f
+
+# value NAME: prints the value, and fails if there is none.
+value() {
+  if [ -f "values/$1" ]; then cat "values/$1"; else [ -f "checked/$1" ] && cat "checked/$1"; fi
+}
+
+holds() {
+  text=$(value "$1") || return 1
+  [ "$condition" = true ] || return 0
+  case $(printf %s "$text" | tr a-z A-Z) in
+    '' | 0 | OFF | NO | FALSE | N | IGNORE | NOTFOUND | *-NOTFOUND) return 1 ;;
+  esac
+}
 
 # substitute OPEN CLOSE: in $line, replaces each name between OPEN and CLOSE.
 substitute() {
@@ -16,7 +42,7 @@ substitute() {
     case $name in
       '' | *[!A-Za-z0-9_]*) line=$line$1 ;;
       *)
-        [ ! -f "values/$name" ] || line=$line$(cat "values/$name")
+        line=$line$(value "$name" || :)
         rest=${rest#*"$2"}
         ;;
     esac
@@ -29,7 +55,7 @@ decide() {
   before=${line%%"$magic"*} after=${line#*"$magic"}
   [ "$(printf %s "$before" | tr -d ' \t')" = '#' ] || return 0
   set -- $(printf %s "${after#01}" | tr -c 'A-Za-z0-9_' ' ') ''
-  if [ -f "values/$1" ]; then known=1; else known=0; fi
+  if holds "$1"; then known=1; else known=0; fi
   case $known$after in
     ?01[[:blank:]]*) line="${before}define $1 $known" ;;
     1[[:blank:]]*) line=${before}define$after ;;

@@ -48,8 +48,8 @@ fn the_examples_pass_their_tests_and_come_out_the_same_anywhere() {
 #[test]
 fn a_field_that_the_library_lacks_is_an_error() {
     let space = Space::new();
-    let library = json!({"type": ["@", "rules", "CC", "library"], "name": ["l"], "proto": ["ROOT"]});
-    space.json("TARGETS", json!({"": library})).run(&["build"]).exits(8).says("proto");
+    let defaults = json!({"type": ["@", "rules", "CC", "defaults"], "DWP": ["dwp"]});
+    space.json("TARGETS", json!({"": defaults})).run(&["build"]).exits(8).says("DWP");
 }
 
 #[test]

@@ -1,0 +1,59 @@
+//! Libraries that another build system builds.
+
+use serde_json::{Value, json};
+
+use crate::programs::has;
+use crate::support::Space;
+
+/// A program that uses the foreign library `system` builds, which in turn needs a library of tenon's.
+fn workspace(system: &str, mut fields: Value) -> Space {
+    let space = Space::new();
+    space.write("base.h", "int base(void);").write("base.c", "int base(void) { return 40; }");
+    space.write("p/f.h", "int f(void);").write("p/f.c", "#include <base.h>\nint f(void) { return base() + TWO; }");
+    space.write("m.c", "#include <f.h>\nint main(void) { return f() - 42; }");
+    fields["type"] = json!(["@", "rules", format!("CC/foreign/{system}"), "library"]);
+    fields["project"] = json!([["TREE", null, "p"]]);
+    fields["deps"] = json!(["base"]);
+    fields["out_hdrs"] = json!(["f.h"]);
+    let base = json!({"type": ["@", "rules", "CC", "library"], "name": ["base"], "pure C": ["y"], "hdrs": ["base.h"],
+        "srcs": ["base.c"], "defines": ["TWO=2"], "cflags": ["-fPIC"]});
+    let program = json!({"type": ["@", "rules", "CC", "binary"], "name": ["m"], "pure C": ["y"], "srcs": ["m.c"], "private-deps": ["f"]});
+    space.json("TARGETS", json!({"base": base, "f": fields, "m": program}));
+    space
+}
+
+#[test]
+fn cmake_builds_a_shared_library() {
+    if !has("cmake") || !has("make") {
+        return;
+    }
+    let space = workspace("cmake", json!({"defines": ["NAME=f"], "out_libs": ["libf.so.1"]}));
+    let lists = "cmake_minimum_required(VERSION 3.14)\nproject(f C)\nadd_library(${NAME} SHARED f.c)
+        find_library(BASE base)\ntarget_link_libraries(f ${BASE})
+        set_target_properties(f PROPERTIES VERSION 1.2 SOVERSION 1 PUBLIC_HEADER f.h)\ninstall(TARGETS f)\n";
+    space.write("p/CMakeLists.txt", lists).run(&["run", "m"]).ok();
+}
+
+#[test]
+fn make_installs_below_the_prefix() {
+    if !has("make") {
+        return;
+    }
+    let space = workspace("make", json!({"prefix": ["opt", "f"], "out_libs": ["libf.a"]}));
+    let makefile = "install: f.o\n\t$(AR) cq libf.a f.o\n\tinstall -D -t $(DESTDIR)$(PREFIX)/lib libf.a
+\tinstall -D -t $(DESTDIR)$(PREFIX)/include f.h\n";
+    space.write("p/Makefile", makefile).run(&["run", "m"]).ok();
+}
+
+#[test]
+fn a_script_builds_and_a_missing_output_is_named_with_those_that_exist() {
+    let cmds = json!([
+        "$CC $CFLAGS -c f.c",
+        "mkdir $DESTDIR/lib $DESTDIR/include",
+        "$AR cq $DESTDIR/lib/libf.a f.o",
+        "cp f.h $DESTDIR/include"
+    ]);
+    workspace("shell", json!({"cmds": cmds, "out_libs": ["libf.a"]})).run(&["run", "m"]).ok();
+    let misnamed = workspace("shell", json!({"cmds": cmds, "out_libs": ["libg.a"]}));
+    misnamed.run(&["build", "m"]).exits(1).says("did not install lib/libg.a").says("lib/libf.a");
+}
