@@ -1,23 +1,25 @@
-# Runs the build script .script/program as Cargo would. Its files go to
-# .script/out, and its directives, without "cargo:", to .script/directives.
+# Starts the build script .script/program of a hand-written target, with the
+# variables that describe its features and the platform.
 #
-# usage: sh run.sh FEATURE...
+# usage: sh run.sh FEATURE... -- RUSTC_FLAG...
 
 set -eu
 
 variable_name() {
-  printf %s "$1" | tr a-z A-Z | tr -c 'A-Z0-9_' _
+  printf %s "$1" | tr a-z- A-Z_
 }
 
-export CARGO_MANIFEST_DIR="$PWD" OUT_DIR="$PWD/.script/out" NUM_JOBS=1
-export CARGO_ENCODED_RUSTFLAGS="${CARGO_ENCODED_RUSTFLAGS-}"
-mkdir -p "$OUT_DIR"
-
-for feature; do
-  export "CARGO_FEATURE_$(variable_name "$feature")=1"
+# The shell cannot hold a name such as CARGO_FEATURE_C++, so env sets these.
+features= enabled=
+while [ "$1" != -- ]; do
+  features=${features:+$features,}$1
+  enabled="$enabled CARGO_FEATURE_$(variable_name "$1")=1"
+  # Earlier releases put "_" for every sign, and scripts may count on that.
+  export "CARGO_FEATURE_$(variable_name "$1" | tr -c 'A-Z0-9_' _)=1"
+  shift
 done
-CARGO_CFG_FEATURE=$(IFS=, && echo "$*")
-export CARGO_CFG_FEATURE
+shift
+export CARGO_CFG_FEATURE="$features" CARGO_ENCODED_RUSTFLAGS="${CARGO_ENCODED_RUSTFLAGS-}"
 
 "$RUSTC" -vV >.script/version
 while read -r key value; do
@@ -27,7 +29,7 @@ export TARGET="${TARGET:-$HOST}"
 
 # Each cfg of the target is a variable, unless that is set already. rustc
 # prints a line for each value of a key; the variable lists them with commas.
-"$RUSTC" --print cfg --target "$TARGET" "-Copt-level=$OPT_LEVEL" >.script/cfg
+"$RUSTC" --print cfg --target "$TARGET" "$@" >.script/cfg
 tr -d '"' <.script/cfg >.script/unquoted
 for key in $(cut -d = -f 1 .script/cfg | sort -u); do
   name=CARGO_CFG_$(variable_name "$key")
@@ -38,23 +40,5 @@ for key in $(cut -d = -f 1 .script/cfg | sort -u); do
   printenv "$name" >/dev/null || export "$name=$list"
 done
 
-.script/program >.script/stdout || {
-  status=$?
-  cat .script/stdout >&2
-  exit "$status"
-}
-
-# The crate is compiled in another action, perhaps at another path, so this
-# action's path is replaced by @ROOT@.
-while IFS= read -r line || [ -n "$line" ]; do
-  case $line in
-    *"$PWD"*) line=${line%%"$PWD"*}@ROOT@${line#*"$PWD"} ;;
-  esac
-  directive=${line#cargo:}
-  directive=${directive#:}
-  case $line in
-    cargo::error=*) printf 'error: %s\n' "${line#*=}" >&2 && exit 1 ;;
-    cargo:warning=* | cargo::warning=*) printf 'warning: %s\n' "${line#*=}" >&2 ;;
-    cargo:rustc-* | cargo::rustc-*) printf '%s\n' "$directive" ;;
-  esac
-done <.script/stdout >.script/directives
+set -f
+exec env $enabled .script/program

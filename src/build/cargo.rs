@@ -1,16 +1,17 @@
 //! Giving a Cargo workspace its generated targets, and choosing among them as Cargo would.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{ConfigSource, Error, Events, Result, SETTINGS_FILE, WorkspaceSpec};
+use super::{ConfigSource, Error, Events, Result, SETTINGS_FILE, Workspace, WorkspaceSpec};
 use crate::analysis::{Module, Selection, Selector};
 use crate::base::path;
 use crate::fetch::{self, Setup};
-use crate::import::cargo::{self, Imported, MAIN_BINDING, Member, Modules, Repository, Scope, Source};
-use crate::repo::{Config, Refusal, RepositorySpec, Role, RootSpec, View};
+use crate::import::cargo::{self, Imported, MAIN_BINDING, Member, Modules, OWN_REPOSITORY, Repository, Scope, Source};
+use crate::repo::{Config, Refusal, Role, RootSpec, View};
 use crate::store::Store;
 use crate::syntax::{self, Diagnostic};
 
@@ -47,10 +48,12 @@ pub struct CargoWorkspace {
 }
 
 /// Whether the targets of the workspace at `top` come from Cargo. One with targets of its own has to ask for that.
-fn applies(spec: &WorkspaceSpec, main: &RepositorySpec, top: &Path) -> bool {
+fn applies(spec: &WorkspaceSpec, config: &Config, top: &Path) -> bool {
+    let main = &config.repositories[config.main_name()];
     let has_usual_targets = main.root(Role::Targets) == main.root(Role::Sources)
         && main.file_name(Role::Targets) == TARGETS
-        && spec.repositories.config_file.is_none();
+        && spec.repositories.config_file.is_none()
+        && !config.repositories.contains_key(OWN_REPOSITORY);
     let asks = || {
         let settings = std::fs::read(top.join(SETTINGS_FILE)).ok().and_then(|bytes| syntax::parse("", bytes).ok());
         settings.is_some_and(|settings| settings.root.get("cargo").is_some())
@@ -78,7 +81,7 @@ fn scope(spec: &CargoSpec, here: &str) -> Scope {
 }
 
 /// Asks Cargo about the workspace at `top`, unless the answer is in the store.
-pub fn import(
+fn import(
     spec: &WorkspaceSpec,
     top: &Path,
     here: &str,
@@ -98,6 +101,17 @@ pub fn import(
     cargo::import(&request, store)
 }
 
+impl Workspace {
+    /// The targets of this Cargo workspace as the text of files, by their paths.
+    pub fn cargo_files(&self, events: &dyn Events) -> Result<BTreeMap<String, String>> {
+        let Some(top) = self.folder.canonicalize().ok().filter(|top| top.join(MANIFEST).is_file()) else {
+            return Err(Error::usage(format!("there is no {MANIFEST} in {}", self.folder.display())));
+        };
+        let imported = import(&self.spec, &top, "", &self.store, events).map_err(|failure| failure.diagnostic)?;
+        Ok(cargo::export::files(&imported, &top)?)
+    }
+}
+
 impl CargoWorkspace {
     /// Adds the generated targets to `config`, if its main repository is a Cargo workspace.
     pub(super) fn open(
@@ -110,7 +124,7 @@ impl CargoWorkspace {
         let main_name = config.main_name().to_owned();
         let main = &config.repositories[&main_name];
         let top = match main.root(Role::Sources) {
-            Some(RootSpec::Folder { path, .. }) if applies(spec, main, path) => path.clone(),
+            Some(RootSpec::Folder { path, .. }) if applies(spec, config, path) => path.clone(),
             _ if spec.cargo.options.are_given() => {
                 return Err(Error::usage("the options of Cargo need a workspace whose targets come from Cargo.toml"));
             }
@@ -210,7 +224,7 @@ fn names(member: &Member, goal: Goal) -> &[String] {
 
 /// Takes the `.crate` files that Cargo has downloaded into the store, as for any archive of a `repos.json`.
 fn unpack_archives(
-    repositories: &std::collections::BTreeMap<String, Repository>,
+    repositories: &BTreeMap<String, Repository>,
     store: &Arc<Store>,
     events: &dyn Events,
 ) -> Result<Config> {

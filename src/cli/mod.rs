@@ -23,7 +23,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use self::args::settings;
 use self::commands::{
     affected, analyse, build, cas, check, compdb, complete, coverage, dependencies, describe, eval, explain, fetch,
-    fmt, gate, gc, init, man, outputs, query, rebuild, report, run, schema, shell, test, traverse, version,
+    fmt, gate, gc, import, init, man, outputs, query, rebuild, report, run, rust_project, schema, shell, test,
+    traverse, version,
 };
 use self::stack::on_deep_stack;
 use self::term::{interrupt, log};
@@ -44,6 +45,8 @@ struct Cli {
 enum Command {
     /// Write a small project to start from
     Init(init::Args),
+    /// Write the targets of a project of another build tool
+    Import(Box<import::Args>),
     /// Build targets
     Build(Box<build::BuildArgs>),
     /// Build targets and copy their files to a folder
@@ -56,6 +59,8 @@ enum Command {
     Run(Box<run::Args>),
     /// Write compile_commands.json, for clangd and other tools
     Compdb(Box<compdb::Args>),
+    /// Write rust-project.json, for rust-analyzer
+    RustProject(Box<rust_project::Args>),
     /// Work out the actions of targets, without running any
     #[command(alias = "analyze")]
     Analyse(Box<analyse::Args>),
@@ -156,6 +161,8 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Build(args) => build::build(&args),
         Command::Install(args) => build::install(&args),
         Command::Init(args) => init::run(&args),
+        Command::Import(args) => import::run(&args),
+        Command::RustProject(args) => rust_project::run(&args),
         Command::Test(args) => test::run(&args),
         Command::Coverage(args) => coverage::run(&args),
         Command::Clean(args) => outputs::clean(&args),

@@ -6,6 +6,7 @@
 //! so an unchanged workspace starts no Cargo.
 
 mod config;
+pub mod export;
 mod features;
 mod flags;
 mod grants;

@@ -79,7 +79,8 @@ impl Origin {
         if let Some(path) = inside(top, own).filter(|_| package.is_local()) {
             return Ok(Origin { source: None, folder: WORKSPACE_FOLDER.to_owned(), path });
         }
-        if let Some(file) = archive_of(own) {
+        // If the file goes, Cargo has to be asked again, so that it downloads it.
+        if let Some(file) = archive_of(own).filter(|file| reads.exists(file)) {
             return Ok(Origin { source: Some(checked(package, file, lockfile)?), folder, path: String::new() });
         }
         reads.read(&package.manifest_path);
@@ -97,7 +98,7 @@ fn archive_of(unpacked: &Path) -> Option<PathBuf> {
     let index = unpacked.parent()?;
     let registry = index.parent().filter(|folder| folder.ends_with("registry/src"))?.parent()?;
     let name = format!("{}.crate", unpacked.file_name()?.to_str()?);
-    Some(registry.join("cache").join(index.file_name()?).join(name)).filter(|file| file.is_file())
+    Some(registry.join("cache").join(index.file_name()?).join(name))
 }
 
 fn checked(package: &Package, file: PathBuf, lockfile: &Value) -> Result<Source> {

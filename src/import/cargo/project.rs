@@ -97,13 +97,12 @@ impl<'a> Project<'a> {
     }
 
     fn add(&mut self, package: Package, mut origin: Origin, reads: &mut Reads) -> Result<()> {
-        if origin.source.is_none() || !self.members.contains(&self.packages.len()) {
-            // Two sources may have a package of one name and version.
-            while origin.source.is_some() && self.origins.iter().any(|other| other.folder == origin.folder) {
-                origin.folder.push('+');
-            }
-        } else {
+        if origin.source.is_some() && self.members.contains(&self.packages.len()) {
             return Err(unsupported(format!("a member outside the folder of the workspace, as {} is", package.name)));
+        }
+        // Two sources may have a package of one name and version.
+        while origin.source.is_some() && self.origins.iter().any(|other| other.folder == origin.folder) {
+            origin.folder.push('+');
         }
         let mut manifest = Value::Null;
         if package.is_local() {

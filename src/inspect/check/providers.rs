@@ -195,6 +195,8 @@ impl Analyser {
 
     /// Reports those of `read` that no rule gives. Each comes with the rule or expression that reads it.
     pub(super) fn check_providers(&self, mut read: Vec<(Label, &'static Json)>) -> Vec<Finding> {
+        // tenon itself gives these, for sources.
+        read.retain(|(_, name)| !matches!(name.as_str(), Some("tenon source folder" | "tenon source is outside")));
         // Mostly the rules beside the reader give the provider, and the other modules need not be looked at.
         let mut near = Providers::default();
         for (repository, module) in HashSet::from_iter(read.iter().map(|(label, _)| (label.repository, label.module))) {

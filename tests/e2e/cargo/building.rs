@@ -121,3 +121,12 @@ fn a_workspace_with_targets_of_its_own_takes_none_from_cargo_unless_it_asks() {
     space.json("tenon.json", json!({"cargo": {}}));
     tenon(&space, &["analyse", "@cargo//:app", "//:own"]).ok();
 }
+
+#[test]
+fn targets_that_are_written_out_build_without_cargo() {
+    let space = full_workspace();
+    tenon(&space, &["import", "cargo"]).ok();
+    tenon(&space, &["import", "cargo"]).exits(32).says("overwrites nothing");
+    std::fs::remove_file(space.path("Cargo.lock")).unwrap();
+    tenon(&space, &["test", "//crates/app:plain", "//crates/extra:extra-test"]).ok().says("2 passed");
+}

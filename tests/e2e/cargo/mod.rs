@@ -1,7 +1,9 @@
 //! Cargo workspaces without any description for tenon.
 
 mod building;
+mod hand_written;
 mod mistakes;
+mod parity;
 mod sources;
 
 use std::process::Command;

@@ -8,7 +8,8 @@
 #         "out" and "directives".
 # OTHERS  The same folders of the dependencies, with spaces between.
 # WANTED  Which of the directives for some crates only apply, likewise. For a
-#         script: "warning" to show its warnings, and "links=NAME".
+#         script: "warning" to show its warnings, "links=NAME", and "lenient" to
+#         take directives that Cargo refuses.
 #
 # Paths start at the folder of this file. That can differ from one action to the
 # next, so it is written @ROOT@, in the arguments and in "directives".
@@ -61,6 +62,7 @@ follow_own() {
   case $key in
     cfg | check-cfg) flag "--$key=$value" ;;
     env) variable "$value" ;;
+    flag) flag "$value" ;;
     link-lib) if is_wanted "$key"; then flag "-l$value"; fi ;;
     link-arg) flag "-Clink-arg=$value" ;;
     link-arg-bin) if is_wanted "$key=${value%%=*}"; then flag "-Clink-arg=${value#*=}"; fi ;;
@@ -74,6 +76,7 @@ follow() {
   while IFS= read -r line; do
     replace "${line#*=}" @ROOT@ "$root"
     key=${line%%=*} value=$text
+    key=${key#rustc-}
     "$2"
   done <"$1/directives"
 }
@@ -116,7 +119,7 @@ mkdir -p "$own/out"
 (cd "$folder" && exec env "$@") >"$own/stdout" 2>"$own/stderr" || {
   status=$?
   cat "$own/stdout" "$own/stderr" >&2
-  cat >&2 <<'END'
+  [ "$folder" = . ] || cat >&2 <<'END'
 note: a build script sees the files of its package, no variable of the caller, and no network.
       To grant more, name the package in tenon.json:
       "cargo": {"PACKAGE": {"files": ["PATH"], "env": ["NAME"], "network": true}}
@@ -148,9 +151,9 @@ split_flags() {
     case $kind:$word in
       :-l*) kind=link-lib word=${word#-l} ;;
       :-L*) kind=link-search word=${word#-L} ;;
-      :*) fail "only -l and -L are allowed in a build script's rustc-flags, not $word" ;;
+      :*) is_wanted lenient && kind=flag || fail "only -l and -L are allowed in a build script's rustc-flags, not $word" ;;
     esac
-    [ -z "$word" ] || { printf '%s=%s\n' "$kind" "$word" && kind=; }
+    [ -z "$word" ] || { printf 'rustc-%s=%s\n' "$kind" "$word" && kind=; }
   done
 }
 
@@ -161,20 +164,20 @@ while read -r line || [ -n "$line" ]; do
   directive=${text#cargo:}
   directive=${directive#:}
   key=${directive%%=*} value=${directive#*=}
-  [ "$key" != "$directive" ] || fail "a build script printed a directive without \"=\": $line"
+  [ "$key" != "$directive" ] || is_wanted lenient || fail "a build script printed a directive without \"=\": $line"
   case $key:$line in
-    rustc-cdylib-link-arg:*) printf 'link-arg-cdylib=%s\n' "$value" ;;
+    rustc-cdylib-link-arg:*) printf 'rustc-link-arg-cdylib=%s\n' "$value" ;;
     rustc-cfg:* | rustc-check-cfg:* | rustc-env:* | rustc-link-lib:* | rustc-link-search:* | rustc-link-arg:* | \
       rustc-link-arg-bin:* | rustc-link-arg-bins:* | rustc-link-arg-tests:* | rustc-link-arg-benches:* | \
       rustc-link-arg-examples:* | rustc-link-arg-cdylib:*)
-      printf '%s\n' "${directive#rustc-}"
+      printf '%s\n' "$directive"
       ;;
     rustc-flags:*) split_flags "$value" ;;
     rerun-if-changed:* | rerun-if-env-changed:*) ;;
     warning:*) if is_wanted warning; then printf 'warning: %s\n' "$value" >&2; fi ;;
     error:cargo::*) fail "$value" ;;
     metadata:cargo::*) metadata "$value" ;;
-    *:cargo::*) fail "a build script printed a directive that Cargo does not know: $line" ;;
+    *:cargo::*) is_wanted lenient || fail "a build script printed a directive that Cargo does not know: $line" ;;
     *) metadata "$directive" ;;
   esac
 done <"$own/stdout" >"$own/directives"
