@@ -19,8 +19,8 @@ use crate::expr::{Function, Result, exceeded};
 use crate::syntax::justlang::{Binder, Branch, Entry, Expr, ExprKind, Key, Reference, Statement, StatementKind};
 use crate::syntax::{Diagnostic, MAX_DEPTH, Place};
 
-/// A step is one expression evaluated, one entry copied, one part of the JSON form written, or 32 bytes of text. The
-/// largest file of the rule library takes fewer than 10,000.
+/// A step is one expression evaluated, one entry copied, one part of the JSON form written, or 32 bytes of text. A
+/// runaway meets this limit with less than 200 MB.
 const MAX_STEPS: usize = 3_000_000;
 /// Of expressions that are being evaluated, through all calls and imports.
 const MAX_NESTING: usize = 4_000;
