@@ -3,11 +3,12 @@
 use serde_json::json;
 
 use crate::analysis::Analyser;
-use crate::analysis::lint::Finding;
+use crate::analysis::lint::{Code, Finding};
 use crate::base::text::{counted, quoted};
 use crate::build::{ConfigSource, Error, ErrorKind, Result, Workspace};
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output};
+use crate::repo::Version;
 use crate::syntax::{Place, Severity};
 
 /// Finding a line takes a pass over its file, so a generated file full of mistakes would take quadratic time.
@@ -15,6 +16,7 @@ const MOST_SHOWN: usize = 2000;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exits with 0 if there is no finding, and with 1 if there is one.
+In a workspace of version 1, unknown-target and unknown-provider are shown but do not count.
 
 Examples:
   tenon check
@@ -44,9 +46,15 @@ pub fn run(args: &Args) -> Result<()> {
     let selectors = if args.patterns.is_empty() { Vec::new() } else { workspace.selectors(&args.patterns)? };
     let verdict = analyser.check(&selectors)?;
     let (count, shown) = (verdict.findings.len(), verdict.findings.iter().take(MOST_SHOWN));
+    // Release 0.1.0 did not look for these, and a project that builds can have them. A version that cannot be read
+    // counts as the first.
+    let is_strict = matches!(analyser.repositories.version(analyser.repositories.main()), Ok(Version::Two));
+    let is_tolerated =
+        |found: &Finding| !is_strict && matches!(found.code, Code::UnknownTarget | Code::UnknownProvider);
+    let is_valid = verdict.findings.iter().all(is_tolerated);
     output::print(&if args.json {
         let diagnostics = Vec::from_iter(shown.map(describe));
-        output::pretty(&json!({"valid": count == 0, "diagnostics": diagnostics, "unchecked": verdict.unavailable}))
+        output::pretty(&json!({"valid": is_valid, "diagnostics": diagnostics, "unchecked": verdict.unavailable}))
     } else {
         shown
             .map(|found| format!("{}[{}]: {}\n\n", severity(found), found.code.name(), found.diagnostic.body()))
@@ -58,7 +66,7 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let cut = if count > MOST_SHOWN { format!(", of which the first {MOST_SHOWN} are shown") } else { String::new() };
     log::info(&format!("Checked {}: {}{cut}", counted(verdict.files, "file"), counted(count, "finding")));
-    if count == 0 { Ok(()) } else { Err(Error::silent(ErrorKind::Negative)) }
+    if is_valid { Ok(()) } else { Err(Error::silent(ErrorKind::Negative)) }
 }
 
 fn severity(found: &Finding) -> &'static str {
