@@ -64,11 +64,27 @@ fn targets_that_mean_different_headers_by_one_name_each_open_their_real_one() {
         let text = preprocessed(&space, &format!("{module}/user.c"));
         let real = space.path(&format!("{module}/{header}")).canonicalize().unwrap();
         assert!(text.contains(&format!("\"{}\"", real.display())), "{text}");
+        assert!(!text.contains("/mirrors/"), "{text}");
         assert_eq!(
             ["a", "b", "c"].map(|it| text.contains(&format!("from_{it}"))),
             ["a", "b", "c"].map(|it| it == module)
         );
     }
+}
+
+#[test]
+fn a_stale_file_beside_the_headers_does_not_hide_a_generated_one() {
+    let space = Space::new();
+    space.write("config.h", "int stale;").write("own.h", "int own;");
+    space.write("m.c", "#include <config.h>\n#include <own.h>\n");
+    let config = json!({"type": "file_gen", "name": "config.h", "data": "int fresh;"});
+    let rule = json!(["@", "rules", "CC", "binary"]);
+    let program =
+        json!({"type": rule, "name": ["m"], "pure C": ["y"], "srcs": ["m.c"], "private-hdrs": ["config", "own.h"]});
+    space.json("TARGETS", json!({"config": config, "m": program})).run(&["compdb"]).ok();
+    let text = preprocessed(&space, "m.c");
+    let real = space.path("own.h").canonicalize().unwrap();
+    assert!(text.contains("int fresh;") && text.contains(real.to_str().unwrap()), "{text}");
 }
 
 #[test]

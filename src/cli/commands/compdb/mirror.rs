@@ -12,6 +12,7 @@ use foldhash::HashMap;
 use serde_json::{Value as Json, json};
 
 use super::layer::{Files, Layers};
+use super::real_folders::RealFolders;
 use crate::base::{Sym, path};
 use crate::build::{Built, Result};
 use crate::expr::{Map, Value};
@@ -40,6 +41,8 @@ struct View {
     includes: Vec<(String, String)>,
     /// The folders of the mirror in which a generated header has neighbours.
     beside_generated: BTreeSet<String>,
+    /// For each include folder, the real ones that are searched before its mirror.
+    real: HashMap<String, Vec<PathBuf>>,
 }
 
 impl View {
@@ -128,6 +131,7 @@ pub struct Mirror {
     /// By the inputs other than the source, and the include folders.
     views: HashMap<(Artifact, Vec<String>), View>,
     layers: Layers,
+    real_folders: RealFolders,
     folders: BTreeSet<String>,
     stand_ins: BTreeMap<String, StandIn>,
     generated: BTreeMap<String, Artifact>,
@@ -215,7 +219,16 @@ impl Mirror {
             }
         }
 
-        let mut view = View { top, includes: Vec::new(), beside_generated: BTreeSet::new() };
+        let files_in = |folder: &String| {
+            let holder =
+                outermost.iter().zip(&contents).find_map(|(outer, files)| Some((within(outer, folder)?, files)));
+            let Some((inner, files)) = holder else { return Files::new() };
+            files.iter().filter_map(|(name, file)| Some((Sym::new(within(inner, name.as_str())?), *file))).collect()
+        };
+        let real = self.real_folders.choose(&Vec::from_iter(searched.iter().map(files_in)), &mut self.layers);
+        let real = searched.iter().cloned().zip(real).collect();
+
+        let mut view = View { top, includes: Vec::new(), beside_generated: BTreeSet::new(), real };
         for (at, (folder, files)) in outermost.into_iter().zip(&contents).enumerate() {
             let is_behind_link = Path::new(&path::join(&view.top, folder))
                 .ancestors()
@@ -289,11 +302,18 @@ impl Mirror {
         };
         let mut arguments = Vec::new();
         for (index, word) in words.iter().enumerate() {
-            arguments.push(match include_folder(&words, index) {
-                _ if index == source_at => file.display().to_string(),
-                Some((flag, folder)) => format!("{flag}{}", mirrored(folder)),
-                None => word.clone(),
-            });
+            match include_folder(&words, index) {
+                _ if index == source_at => arguments.push(file.display().to_string()),
+                Some((flag, folder)) => {
+                    for real in view.real.get(&staged(folder)).into_iter().flatten() {
+                        arguments.push(format!("{flag}{}", real.display()));
+                        // A flag that is a word of its own has been written once, and the next folder needs it again.
+                        arguments.extend(flag.is_empty().then(|| words[index - 1].clone()));
+                    }
+                    arguments.push(format!("{flag}{}", mirrored(folder)));
+                }
+                None => arguments.push(word.clone()),
+            }
         }
         // What is staged beside the source, or beside a header, need not lie beside it.
         let beside = Some(path::parent(&words[source_at])).filter(|folder| !folder.is_empty()).unwrap_or(".");

@@ -2,6 +2,7 @@
 
 mod layer;
 mod mirror;
+mod real_folders;
 
 use std::fs;
 use std::path::{Path, PathBuf};
