@@ -113,3 +113,13 @@ fn coverage_is_cached_for_each_test_and_merged() {
         assert!(space.read("out/all.info").contains("DA:2,2\nDA:3,1\nDA:4,1\n"));
     }
 }
+
+#[test]
+fn the_cases_of_a_rust_test_are_shared_among_its_shards() {
+    let space = Space::new();
+    space.fake_rustc(&format!("exec {} \"$@\"", std::path::Path::new(env!("CARGO")).with_file_name("rustc").display()));
+    space.write("t.rs", "#[test] fn a() {}\n#[test] fn ab() { panic!() }\n#[test] #[ignore] fn c() {}\n");
+    let rule = ["@", "rules", "rust", "test"];
+    space.json("TARGETS", json!({"t": {"type": rule, "name": ["t"], "crate_root": ["t.rs"], "shards": ["4"]}}));
+    space.run(&["test"]).exits(2).says("3 cases: 1 passed, 1 failed, 1 skipped").says("3 of 4 shards passed");
+}
