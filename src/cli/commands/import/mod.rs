@@ -1,6 +1,7 @@
 //! `tenon import`.
 
 mod cargo;
+mod cmake;
 
 use crate::build::Result;
 
@@ -13,11 +14,14 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Tool {
     /// Write out the targets of a Cargo workspace, to own and edit them
-    Cargo(cargo::Args),
+    Cargo(Box<cargo::Args>),
+    /// Turn a CMake project into a workspace that builds without CMake
+    Cmake(cmake::Args),
 }
 
 pub fn run(args: &Args) -> Result<()> {
     match &args.tool {
         Tool::Cargo(args) => cargo::run(args),
+        Tool::Cmake(args) => cmake::run(args),
     }
 }
