@@ -1,6 +1,8 @@
 //! tenon beside Ninja and justbuild: `cargo bench --bench speed -- [PART...]`. `docs/performance.md` has the method.
 
+mod cargo;
 mod extremes;
+mod justlang;
 mod measure;
 mod monorepo;
 mod projects;
@@ -21,6 +23,8 @@ enum Part {
     Checkout,
     /// Programs that do nothing but look at the host's files
     Tracing,
+    /// An untouched Cargo workspace beside Cargo
+    Cargo,
     /// Many small actions: cold, no-op, edits, analysis, memory and the queries
     Monorepo,
     /// Lua at -O2
@@ -33,6 +37,8 @@ enum Part {
     Growth,
     /// Very many inputs, a very large tree and a very large output
     Large,
+    /// Justlang beside JSON, and the language server; TENON_BASELINE may name an earlier tenon
+    Justlang,
     /// The gates beside `tenon version`
     Gate,
     /// A tenth of the monorepo on BuildBox, from the folder that TENON_PEERS names
@@ -75,10 +81,12 @@ fn main() {
             Part::C => projects::lua(&bench),
             Part::Checkout => projects::checkout(&bench),
             Part::Tracing => projects::tracing(&bench),
+            Part::Cargo => cargo::compare(&bench),
             Part::Monorepo => monorepo::compare(&bench),
             Part::Growth => monorepo::growth(&bench),
             Part::Lua => real::lua(&bench),
             Part::Rules => real::rules(&bench),
+            Part::Justlang => justlang::run(&bench),
             Part::Gate => real::gate(&bench),
             Part::Remote => remote::run(&bench),
             Part::Chain => extremes::chain(&bench),
