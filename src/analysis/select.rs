@@ -3,8 +3,8 @@
 use super::name::module_path;
 use super::{Analyser, Label, Result};
 use crate::base::text::quoted;
-use crate::base::{Sym, path};
-use crate::repo::{EntryKind, Role};
+use crate::base::{Sym, lock, path};
+use crate::repo::{EntryKind, Role, Version};
 use crate::syntax::Diagnostic;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -174,7 +174,14 @@ impl Analyser {
             pending.extend(folders.map(|(name, _)| path::join(&folder, name)));
         }
         modules.sort_unstable();
-        Ok(modules)
+        // A pattern that matched hand-written targets before Cargo's were generated must not start to fail on those.
+        let own = Vec::from_iter(modules.iter().copied().filter(|module| !root.is_unasked(&path::join(module, file))));
+        if own.is_empty() || own.len() == modules.len() || self.repositories.version(repository)? >= Version::Two {
+            return Ok(modules);
+        }
+        let warning = Diagnostic::warning("the pattern leaves out Cargo's targets, since it matches hand-written ones");
+        lock(&self.warnings).push(warning.help("to have both, put \"cargo\": {} in tenon.json".to_owned()));
+        Ok(own)
     }
 }
 

@@ -54,11 +54,14 @@ fn applies(spec: &WorkspaceSpec, config: &Config, top: &Path) -> bool {
         && main.file_name(Role::Targets) == TARGETS
         && spec.repositories.config_file.is_none()
         && !config.repositories.contains_key(OWN_REPOSITORY);
-    let asks = || {
-        let settings = std::fs::read(top.join(SETTINGS_FILE)).ok().and_then(|bytes| syntax::parse("", bytes).ok());
-        settings.is_some_and(|settings| settings.root.get("cargo").is_some())
-    };
-    !spec.cargo.is_off && has_usual_targets && top.join(MANIFEST).is_file() && (!top.join(TARGETS).exists() || asks())
+    let is_welcome = || !top.join(TARGETS).exists() || asks(top);
+    !spec.cargo.is_off && has_usual_targets && top.join(MANIFEST).is_file() && is_welcome()
+}
+
+/// Whether the settings of the workspace at `top` ask for Cargo's targets.
+fn asks(top: &Path) -> bool {
+    let settings = std::fs::read(top.join(SETTINGS_FILE)).ok().and_then(|bytes| syntax::parse("", bytes).ok());
+    settings.is_some_and(|settings| settings.root.get("cargo").is_some())
 }
 
 fn scope(spec: &CargoSpec, here: &str) -> Scope {
@@ -145,7 +148,7 @@ impl CargoWorkspace {
             Err(failure) => {
                 let message = failure.diagnostic.body();
                 let refusal = Some(Refusal { file_name: TARGETS.to_owned(), beside: MANIFEST.to_owned(), message });
-                let view = View { refusal, origins: failure.files, ..View::default() };
+                let view = View { refusal, is_unasked: !asks(&top), origins: failure.files, ..View::default() };
                 config.repositories.entry(main_name).or_default().target_view = Some(Arc::new(view));
                 return Ok(CargoWorkspace::default());
             }
@@ -171,6 +174,7 @@ impl CargoWorkspace {
         spec.target_view = Some(Arc::new(View {
             files: main.modules.into_iter().map(|(module, text)| (path::join(&module, TARGETS), text)).collect(),
             hidden: main.hidden,
+            is_unasked: !asks(&top),
             origins: reads.paths().cloned().collect(),
             origin_folders: reads.folders().cloned().collect(),
             ..View::default()
