@@ -109,7 +109,7 @@ impl Resolver<'_> {
             built.check()?;
             let (build, graph) = (built.build, &built.build.graph);
             let edges = graph.artifacts(&graph.requested[0]);
-            if edges.iter().any(|edge| build.is_spoilt(edge.artifact)) {
+            if edges.iter().any(|edge| build.depends_on_failure(edge.artifact)) {
                 return Err(Error::new(ErrorKind::Tolerated, "a computed root holds failed artifacts"));
             }
             build.secure(store, edges.iter().map(|edge| edge.artifact))?;

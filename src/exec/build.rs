@@ -97,7 +97,7 @@ impl Build {
     }
 
     /// Whether `artifact` stems from an action that failed, as it may.
-    pub fn is_spoilt(&self, artifact: ArtifactId) -> bool {
+    pub fn depends_on_failure(&self, artifact: ArtifactId) -> bool {
         self.of_producer(&self.from_failure, artifact)
     }
 

@@ -74,6 +74,7 @@ impl<'a> Results<'a> {
 
     /// The declared dependencies of `target` of which its actions read nothing, and which it does not pass on as its own
     /// files. `None` if no recent build has reached one of its actions.
+    #[expect(clippy::mutable_key_type, reason = "an artifact is hashed and compared by what never changes")]
     pub fn unused(&self, target: &Analysed) -> Option<Vec<Target>> {
         if target.defined.actions.is_empty() {
             return Some(Vec::new());
@@ -135,6 +136,7 @@ impl Reads {
 }
 
 /// Adds the artifacts that lie anywhere in `maps` to `found`, with those inside trees.
+#[expect(clippy::mutable_key_type, reason = "an artifact is hashed and compared by what never changes")]
 fn gather(maps: &[&Map], found: &mut HashSet<Artifact>) {
     let mut pending: Vec<Value> = maps.iter().map(|map| (*map).clone().into()).collect();
     // Values share their parts, and each is looked into once.

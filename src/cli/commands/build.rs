@@ -228,7 +228,7 @@ impl ShowArgs {
             output::write(path, &output::pretty(&stage.map(|(path, object)| (path, object.describe())).collect()))?;
         }
         printed.iter().try_for_each(|object| output::print_object(object, blobs))?;
-        if build.graph.results().any(|edge| build.is_spoilt(edge.artifact)) {
+        if build.graph.results().any(|edge| build.depends_on_failure(edge.artifact)) {
             log::warn("some of the artifacts stem from actions that failed");
             return Err(Error::silent(ErrorKind::Tolerated));
         }
@@ -281,7 +281,7 @@ impl ShowArgs {
                 }
             }
             for (path, artifact) in stage.iter().take(most.saturating_sub(count)) {
-                let failed = if build.is_spoilt(*artifact) { " FAILED" } else { "" };
+                let failed = if build.depends_on_failure(*artifact) { " FAILED" } else { "" };
                 let _ = write!(text, "\n  {prefix}{} {}{failed}", printable(path), build.object(*artifact));
             }
             count += stage.len();

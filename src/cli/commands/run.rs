@@ -86,7 +86,7 @@ fn prepare(args: &Args) -> Result<Command> {
     let result = driver.build(&request, |built| {
         built.check()?;
         let (build, target) = (built.build, &built.build.graph.requested[0]);
-        if build.graph.results().any(|edge| build.is_spoilt(edge.artifact)) {
+        if build.graph.results().any(|edge| build.depends_on_failure(edge.artifact)) {
             return Err(Error::new(
                 ErrorKind::Tolerated,
                 "the program stems from an action that failed, so it is not run",

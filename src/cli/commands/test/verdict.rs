@@ -206,7 +206,9 @@ impl Test<'_> {
             Some("FLAKY") => Status::Flaky,
             _ if (1..runs.len()).contains(&passes) => Status::Flaky,
             Some("FAIL") => Status::Fail,
-            _ if !failed.is_empty() || self.stage.values().any(|artifact| build.is_spoilt(*artifact)) => Status::Fail,
+            _ if !failed.is_empty() || self.stage.values().any(|artifact| build.depends_on_failure(*artifact)) => {
+                Status::Fail
+            }
             _ if self.stage.values().all(|artifact| build.is_built(*artifact)) => Status::Pass,
             _ => Status::NotBuilt,
         })
