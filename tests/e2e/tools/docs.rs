@@ -10,3 +10,10 @@ fn every_console_block_prints_what_it_shows() {
     run_examples(include_str!("../../../docs/understanding-builds.md"));
     run_examples(include_str!("../../../docs/read-sets.md"));
 }
+
+#[test]
+fn the_tutorial_works_as_printed() {
+    if crate::programs::has("cc") {
+        run_examples(include_str!("../../../docs/tutorial.md"));
+    }
+}
