@@ -10,7 +10,7 @@ variable_name() {
 }
 
 # The shell cannot hold a name such as CARGO_FEATURE_C++, so env sets these.
-features= enabled=
+features='' enabled=''
 while [ "$1" != -- ]; do
   features=${features:+$features,}$1
   enabled="$enabled CARGO_FEATURE_$(variable_name "$1")=1"

@@ -23,7 +23,7 @@ unset OLDPWD
 
 # Sets $text to $1 with each $2 replaced by $3.
 replace() {
-  text= rest=$1
+  text='' rest=$1
   while :; do
     case $rest in
       *"$2"*) text=$text${rest%%"$2"*}$3 rest=${rest#*"$2"} ;;
@@ -42,7 +42,7 @@ is_wanted() {
 # The variables and flags that directives ask for, each on a line of its own.
 newline='
 '
-variables= flags= libraries=
+variables='' flags='' libraries=''
 variable() { variables=$variables$1$newline; }
 flag() { flags=$flags$1$newline; }
 
@@ -151,7 +151,10 @@ split_flags() {
     case $kind:$word in
       :-l*) kind=link-lib word=${word#-l} ;;
       :-L*) kind=link-search word=${word#-L} ;;
-      :*) is_wanted lenient && kind=flag || fail "only -l and -L are allowed in a build script's rustc-flags, not $word" ;;
+      :*)
+        is_wanted lenient || fail "only -l and -L are allowed in a build script's rustc-flags, not $word"
+        kind=flag
+        ;;
     esac
     [ -z "$word" ] || { printf 'rustc-%s=%s\n' "$kind" "$word" && kind=; }
   done

@@ -8,7 +8,7 @@ CARGO_CRATE_NAME=$(printf %s "$CARGO_CRATE_NAME" | tr -c 'A-Za-z0-9_' _)
 export CARGO_MANIFEST_DIR="$PWD" CARGO_MANIFEST_PATH="$PWD/Cargo.toml"
 
 version=${CARGO_PKG_VERSION%%+*}
-case $version in *-*) CARGO_PKG_VERSION_PRE=${version#*-} ;; esac
+case $version in *-*) export CARGO_PKG_VERSION_PRE="${version#*-}" ;; esac
 CARGO_PKG_VERSION_PATCH=${CARGO_PKG_VERSION_PATCH%%[-+]*}
 for detail in AUTHORS DESCRIPTION HOMEPAGE LICENSE LICENSE_FILE README REPOSITORY RUST_VERSION VERSION_PRE; do
   eval "export CARGO_PKG_$detail=\"\${CARGO_PKG_$detail-}\""
