@@ -6,7 +6,7 @@
 # FOLDER  Where COMMAND starts.
 # OWN     The folder of the run of the package's build script, or "". It holds
 #         "out" and "directives".
-# OTHERS  The same folders of the dependencies, with spaces between.
+# OTHERS  The same folders of the dependencies, one on each line.
 # WANTED  Which of the directives for some crates only apply, likewise. For a
 #         script: "warning" to show its warnings, "links=NAME", and "lenient" to
 #         take directives that Cargo refuses.
@@ -83,9 +83,11 @@ follow() {
 
 [ -z "$own" ] || variable "OUT_DIR=$root/$own/out"
 [ -z "$own" ] || [ "$mode" = script ] || follow "$own" follow_own
-for other in $others; do
-  follow "$other" follow_any
-done
+while IFS= read -r other; do
+  [ -z "$other" ] || follow "$other" follow_any
+done <<END
+$others
+END
 [ "$mode" != test ] || flags=
 [ "$mode" != script ] || variable "NUM_JOBS=$(nproc)"
 
