@@ -38,6 +38,11 @@ pub fn report_to(pipe: &Path, purpose: Purpose, settings: Vec<PathBuf>) {
     PARENT.get_or_init(|| Parent { pipe: pipe.to_owned(), purpose, settings: snapshot });
 }
 
+/// Whether this process is one of the periodic checks, which must leave no trace.
+pub fn is_check() -> bool {
+    PARENT.get().is_some_and(|parent| matches!(parent.purpose, Purpose::Check))
+}
+
 /// In a child, tells what the graph was made from or, if analysis failed, all that could mend it.
 /// A check has nothing more to do then, so in one this ends the process.
 pub fn planned(driver: &Driver, repositories: &Config, prepared: Option<Prepared>) {

@@ -39,8 +39,7 @@ pub struct Args {
 type Coverage = BTreeMap<String, FileCounts>;
 
 pub fn run(args: &Args) -> Result<()> {
-    args.lcov.iter().try_for_each(|path| output::clear(path))?;
-    args.tests.run("coverage", variables, |built, workspace| {
+    args.tests.run("coverage", args.lcov.as_ref(), variables, |built, workspace| {
         let coverage = gather(built, &workspace.folder)?;
         if coverage.is_empty() {
             // A test that was not built has been reported, and is the cause.

@@ -25,6 +25,7 @@ use crate::cli::profile::Profile;
 use crate::cli::term::log::{self, Level};
 use crate::cli::term::output;
 use crate::cli::term::summary::conclude;
+use crate::cli::watch;
 use crate::exec::Report;
 use crate::expr::{Map, Value};
 use crate::graph::Graph;
@@ -84,19 +85,24 @@ pub struct TestArgs {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    args.tests.run("test", |_| Map::default(), |_, _| Ok(()))
+    args.tests.run("test", None, |_| Map::default(), |_, _| Ok(()))
 }
 
 impl TestArgs {
     /// Runs the tests with further `variables`. `finish` is called after their results are shown, whatever those are.
+    /// If it writes `own_report`, the one of an earlier run is removed first.
     pub fn run(
         &self,
         subcommand: &str,
+        own_report: Option<&PathBuf>,
         variables: impl Fn(&Workspace) -> Map,
         finish: impl Fn(&Built, &Workspace) -> Result<()>,
     ) -> Result<()> {
         self.watch.supervise(&self.workspace)?;
-        self.junit.iter().try_for_each(|path| output::clear(path))?;
+        // A periodic check writes no new reports, and so leaves the old ones.
+        if !watch::child::is_check() {
+            self.junit.iter().chain(own_report).try_for_each(|path| output::clear(path))?;
+        }
         Profile::around(self.profile.as_ref(), subcommand, &self.targets, |profile| {
             let mut workspace = self.workspace.open_for(&self.targets, Goal::Test)?;
             workspace.variables = Map::union(vec![&workspace.variables, &self.variables(), &variables(&workspace)]);
