@@ -1,6 +1,7 @@
 //! Real work: compiling Lua, analysing with a full rule set, and the gates.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use serde_json::{Value, json};
 
@@ -10,7 +11,7 @@ use crate::workload;
 
 /// Lua 5.4 in the crate `lua-src`, which Cargo has fetched.
 fn lua_sources() -> PathBuf {
-    let mut cargo = std::process::Command::new(env!("CARGO"));
+    let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["metadata", "--format-version=1", "--offline", "--filter-platform=host-tuple"]);
     let metadata: Value = serde_json::from_slice(&cargo.output().expect("cargo").stdout).expect("metadata");
     let package = metadata["packages"].as_array().into_iter().flatten().find(|package| package["name"] == "lua-src");
@@ -87,8 +88,8 @@ pub fn rules(bench: &Bench) {
     let count = bench.settings.libraries;
     let library = |name: &str, deps| json!({"type": ["@", "rules", "CC", "library"], "stage": [name], "deps": deps});
     workload::libraries(bench, count, library);
-    let own = Path::new(env!("CARGO_MANIFEST_DIR")).join("rules");
-    let rules = bench.settings.rules.as_ref().map_or(own, |rules| rules.canonicalize().expect("the rule set"));
+    let named = bench.settings.rules.as_ref().map(|rules| rules.canonicalize().expect("the rule set"));
+    let rules = named.unwrap_or_else(|| own_rules_as_json(bench));
     let repositories = json!({"main": {"bindings": {"rules": "rules"}}, "rules": {"workspace_root": ["file", rules]}});
     bench.write("config.json", json!({"repositories": repositories}).to_string());
     bench.settle();
@@ -96,6 +97,16 @@ pub fn rules(bench: &Bench) {
     let row = Row::measure(&tools, bench.settings.rounds, |tool, _| bench.run(tool, "analyse", &["-C", "config.json"]));
     table::usual_head("A full rule set");
     row.print_against(&format!("Analysis of {count} C++ libraries"), Tool::Just);
+}
+
+/// A copy of the rule library that justbuild can read.
+fn own_rules_as_json(bench: &Bench) -> PathBuf {
+    let (own, copy) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("rules"), bench.folder.join("rules"));
+    assert!(Command::new("cp").arg("-r").args([&own, &copy]).status().expect("cp").success());
+    std::fs::write(copy.join("ROOT"), "").expect("the copy");
+    let converted = Command::new(env!("CARGO_BIN_EXE_tenon")).args(["fmt", "--to", "json"]).current_dir(&copy).output();
+    assert!(converted.expect("tenon starts").status.success(), "cannot convert the rules");
+    copy
 }
 
 pub fn gate(bench: &Bench) {
