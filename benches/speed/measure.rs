@@ -97,6 +97,11 @@ impl Bench<'_> {
 
     /// Runs a subcommand of tenon or justbuild; for Ninja, `build` is all that there is.
     pub fn run(&self, tool: Tool, subcommand: &str, more: &[&str]) -> Sample {
+        self.attempt(tool, subcommand, more).unwrap_or_else(|failure| panic!("{failure}"))
+    }
+
+    /// Like [`Bench::run`], but a failure is an error with the command and what it printed.
+    pub fn attempt(&self, tool: Tool, subcommand: &str, more: &[&str]) -> Result<Sample, String> {
         let root = |name: &str| format!("--local-build-root={}", self.folder.join(name).display());
         let (program, first): (&Path, Vec<String>) = match tool {
             Tool::Tenon => (Path::new(env!("CARGO_BIN_EXE_tenon")), vec![root("tenon")]),
@@ -118,7 +123,7 @@ impl Bench<'_> {
 
     // `wait4` reaps the child, which the lint cannot see.
     #[allow(clippy::zombie_processes)]
-    fn time(&self, mut command: Command) -> Sample {
+    fn time(&self, mut command: Command) -> Result<Sample, String> {
         let log = File::create(self.folder.join("log")).expect("a log file");
         // A locale or a long environment would slow Ninja's commands down, which inherit it.
         command.env_clear().env("PATH", "/usr/bin:/bin").env("HOME", self.folder).current_dir(self.path(""));
@@ -133,7 +138,9 @@ impl Bench<'_> {
             usage
         };
         let seconds = start.elapsed().as_secs_f64();
-        assert!(status == 0, "{command:?} failed:\n{}", self.printed());
-        Sample { seconds, bytes: usage.ru_maxrss as f64 * 1024.0 }
+        if status != 0 {
+            return Err(format!("{command:?} failed:\n{}", self.printed()));
+        }
+        Ok(Sample { seconds, bytes: usage.ru_maxrss as f64 * 1024.0 })
     }
 }

@@ -50,6 +50,8 @@ struct Project<'a> {
 struct Totals {
     seconds: [f64; 2],
     actions: [usize; 2],
+    /// How many of the builds failed with both tools.
+    broken: usize,
 }
 
 impl Project<'_> {
@@ -105,26 +107,32 @@ impl Project<'_> {
     }
 
     /// Builds with `tool`, and counts the actions that it ran.
-    fn build(&self, tool: Tool) -> (Sample, usize) {
-        let sample = self.bench.run(tool, "build", &[]);
+    fn build(&self, tool: Tool) -> Result<(Sample, usize), String> {
+        let sample = self.bench.attempt(tool, "build", &[])?;
         let printed = self.bench.printed();
         let actions = match tool {
             Tool::Tenon => printed.rsplit("Done: ").next().and_then(|rest| rest.split(' ').next()?.parse().ok()),
             _ => Some(printed.lines().filter(|line| line.starts_with('[')).count()),
         };
-        (sample, actions.expect("a summary"))
+        Ok((sample, actions.expect("a summary")))
     }
 
-    /// The tool that goes first changes with each `round`.
+    /// The tool that goes first changes with each `round`. Sources that neither can build are not counted.
     fn build_both(&self, round: usize, totals: &mut Totals) {
-        for tool in [BOTH[round % 2], BOTH[1 - round % 2]] {
-            let (sample, actions) = self.build(tool);
+        let results = [BOTH[round % 2], BOTH[1 - round % 2]].map(|tool| (tool, self.build(tool)));
+        if results.iter().all(|(_, result)| result.is_err()) {
+            totals.broken += 1;
+            return;
+        }
+        for (tool, result) in results {
+            let (sample, actions) = result.unwrap_or_else(|failure| panic!("{failure}"));
             totals.seconds[tool as usize] += sample.seconds;
             totals.actions[tool as usize] += actions;
         }
     }
 
-    fn print_totals(&self, what: &str, Totals { seconds, actions }: &Totals) {
+    fn print_totals(&self, what: &str, Totals { seconds, actions, broken }: &Totals) {
+        let what = if *broken == 0 { what.to_owned() } else { format!("{what}, less {broken} that cannot be built") };
         let cell = |at: usize| format!("{} actions, {:.2} s", actions[at], seconds[at]);
         let ratios = [actions[0] as f64 / actions[1] as f64, seconds[0] / seconds[1]];
         let ratios = format!("{:.2} × Ninja's actions; {:.2} × its time", ratios[0], ratios[1]);
@@ -150,7 +158,7 @@ impl Project<'_> {
     fn edits(&self) {
         self.build_both(0, &mut Totals::default());
         self.bench.settle();
-        let no_op = Row::measure(&BOTH, 5 * self.bench.settings.rounds, |tool, _| self.build(tool).0);
+        let no_op = Row::measure(&BOTH, 5 * self.bench.settings.rounds, |tool, _| self.bench.run(tool, "build", &[]));
         no_op.print_against(&format!("{}: no-op", self.name), Tool::Ninja);
 
         let (sources, mut totals) = (self.sources(), Totals::default());
