@@ -7,13 +7,13 @@ use std::sync::Arc;
 use serde_json::json;
 
 use super::{ConfigSource, Error, Events, Result, SETTINGS_FILE, Workspace, WorkspaceSpec};
-use crate::analysis::{Module, Selection, Selector};
-use crate::base::path;
-use crate::fetch::{self, Setup};
-use crate::import::cargo::{self, Imported, MAIN_BINDING, Member, Modules, OWN_REPOSITORY, Repository, Scope, Source};
-use crate::repo::{Config, Refusal, Role, RootSpec, View};
-use crate::store::Store;
-use crate::syntax::{self, Diagnostic};
+use tenon_analysis::{Module, Selection, Selector};
+use tenon_base::path;
+use tenon_fetch::Setup;
+use tenon_import::cargo::{self, Imported, MAIN_BINDING, Member, Modules, OWN_REPOSITORY, Repository, Scope, Source};
+use tenon_repo::{Config, Refusal, Role, RootSpec, View};
+use tenon_store::Store;
+use tenon_syntax::Diagnostic;
 
 const MANIFEST: &str = "Cargo.toml";
 const TARGETS: &str = "TARGETS";
@@ -60,7 +60,7 @@ fn applies(spec: &WorkspaceSpec, config: &Config, top: &Path) -> bool {
 
 /// Whether the settings of the workspace at `top` ask for Cargo's targets.
 fn asks(top: &Path) -> bool {
-    let settings = std::fs::read(top.join(SETTINGS_FILE)).ok().and_then(|bytes| syntax::parse("", bytes).ok());
+    let settings = std::fs::read(top.join(SETTINGS_FILE)).ok().and_then(|bytes| tenon_syntax::parse("", bytes).ok());
     settings.is_some_and(|settings| settings.root.get("cargo").is_some())
 }
 
@@ -232,7 +232,7 @@ fn unpack_archives(
     store: &Arc<Store>,
     events: &dyn Events,
 ) -> Result<Config> {
-    let mut options = fetch::Options { base: "/".into(), offline: true, ..fetch::Options::default() };
+    let mut options = tenon_fetch::Options { base: "/".into(), offline: true, ..tenon_fetch::Options::default() };
     let mut described = serde_json::Map::new();
     for (name, repository) in repositories {
         let Some(Source::Archive(archive)) = &repository.source else { continue };
@@ -243,6 +243,6 @@ fn unpack_archives(
     if described.is_empty() {
         return Ok(Config::default());
     }
-    let description = syntax::parse("Cargo.lock", json!({"repositories": described}).to_string().into_bytes())?;
+    let description = tenon_syntax::parse("Cargo.lock", json!({"repositories": described}).to_string().into_bytes())?;
     Ok(Setup::new(&description.root, None, true, options, store)?.config(&|text| events.detail(text))?)
 }

@@ -6,14 +6,14 @@
 use super::input::parse_json;
 use super::request::{Purpose, Subject};
 use super::{Built, Driver, Error, ErrorKind, Request, Result, Targets};
-use crate::analysis::{self, Analyser, Module, Selection, Selector};
-use crate::base::Sym;
-use crate::base::text::{quoted, suggest};
-use crate::exec::Verify;
-use crate::expr::Value;
-use crate::repo::{Config, Role, RootSpec};
-use crate::store::{Blobs, Object};
-use crate::syntax::Diagnostic;
+use tenon_analysis::{Analyser, Module, Selection, Selector};
+use tenon_base::Sym;
+use tenon_base::text::{quoted, suggest};
+use tenon_exec::Verify;
+use tenon_expr::Value;
+use tenon_repo::{Config, Role, RootSpec};
+use tenon_store::{Blobs, Object};
+use tenon_syntax::Diagnostic;
 
 impl Driver<'_> {
     /// The workspace's repositories, with the value of each such root that the main one reaches.
@@ -100,7 +100,7 @@ impl Resolver<'_> {
     /// The tree of the artifacts that `request` gives in `repository`, whole and sound in the store.
     fn build(&self, repository: &str, variables: &str, request: &Request) -> Result<Object> {
         let variables = Value::from(&parse_json("a computed root", variables.into(), &*self.driver.events)?);
-        let variables = analysis::Config::new(&variables.as_map().cloned().unwrap_or_default());
+        let variables = tenon_analysis::Config::new(&variables.as_map().cloned().unwrap_or_default());
         let mut config = Config { main: Some(repository.to_owned()), ..self.config.clone() };
         let reached = self.config.reachable(repository);
         config.repositories.retain(|name, _| reached.contains(name.as_str()));

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Revision;
-use crate::fetch::{Failure, Say, Setup};
-use crate::repo::Config;
+use tenon_fetch::{Failure, Say, Setup};
+use tenon_repo::Config;
 
 #[derive(Clone, Debug, Default)]
 pub enum ConfigSource {

@@ -9,12 +9,12 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::{Error, RepositoriesSpec, Result};
-use crate::base::path;
-use crate::base::text::{hide_credentials, quoted, suggest};
-use crate::fetch::{Pinner, Reference, Say, Setup, is_description};
-use crate::repo::{EntryKind, LIBRARY, Role, mend};
-use crate::store::{IoContext, Store};
-use crate::syntax::{self, Diagnostic, Editor, Json};
+use tenon_base::path;
+use tenon_base::text::{hide_credentials, quoted, suggest};
+use tenon_fetch::{Pinner, Reference, Say, Setup, is_description};
+use tenon_repo::{EntryKind, LIBRARY, Role, mend};
+use tenon_store::{IoContext, Store};
+use tenon_syntax::{Diagnostic, Editor, Json};
 
 const NEW_DESCRIPTION: &str = r#"{
   "main": "main",
@@ -101,7 +101,7 @@ impl<'a> Dependencies<'a> {
             (None, None) => return Err(super::repositories::no_workspace()),
         };
         let bytes = if file.exists() { std::fs::read(&file).cannot("read", &file)? } else { NEW_DESCRIPTION.into() };
-        let root = syntax::parse(file.display().to_string(), bytes)?.root;
+        let root = tenon_syntax::parse(file.display().to_string(), bytes)?.root;
         if !is_description(&root) {
             let error = Diagnostic::error(format!("{} does not describe repositories", file.display()));
             return Err(error.help("name another file with --repos".to_owned()).into());
@@ -132,7 +132,8 @@ impl<'a> Dependencies<'a> {
     /// Fetches the root of `name` as it is described now, and lists its top.
     fn fetch(&self, name: &str) -> Result<Vec<(String, EntryKind)>> {
         let alone = json!({"repositories": {name: {"repository": self.root_of(name).to_serde()}}});
-        let description = syntax::parse(format!("the new entry {}", quoted(name)), format!("{alone:#}").into())?.root;
+        let description =
+            tenon_syntax::parse(format!("the new entry {}", quoted(name)), format!("{alone:#}").into())?.root;
         let setup = Setup::new(&description, Some(name), false, self.spec.options(&self.base)?, self.store)?;
         let config = setup.config(self.progress)?;
         let Some(root) = config.repositories[name].root(Role::Sources) else { return Ok(Vec::new()) };

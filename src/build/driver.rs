@@ -10,16 +10,16 @@ use super::{
     Built, Error, ErrorKind, Events, Exports, Follower, Listener, Prepared, Request, Result, Settings, Tally,
     Workspace, gc,
 };
-use crate::analysis::{PendingExport, Selector, Target};
-use crate::base::lock;
-use crate::base::text::size;
-use crate::exec::exports::{Export, TargetCache};
-use crate::exec::journal::{Journal, Log};
-use crate::exec::{Build, Engine, Options, Session, State, Verify};
-use crate::expr::Value;
-use crate::graph::{Graph, Survey};
-use crate::repo::Repositories;
-use crate::store::{self, Hasher};
+use tenon_analysis::{PendingExport, Selector, Target};
+use tenon_base::lock;
+use tenon_base::text::size;
+use tenon_exec::exports::{Export, TargetCache};
+use tenon_exec::journal::{Journal, Log};
+use tenon_exec::{Build, Engine, Options, Session, State, Verify};
+use tenon_expr::Value;
+use tenon_graph::{Graph, Survey};
+use tenon_repo::Repositories;
+use tenon_store::Hasher;
 
 /// One attempt finds damage, the next clears all of it away, and the third succeeds, unless a source keeps changing.
 const ATTEMPTS: usize = 5;
@@ -220,7 +220,7 @@ impl<'a> Driver<'a> {
     }
 
     /// Writes the export targets that were built to the target-level cache. Returns whether any was new to it.
-    fn cache_exports(&self, build: &Build, exports: &[PendingExport]) -> store::Result<bool> {
+    fn cache_exports(&self, build: &Build, exports: &[PendingExport]) -> tenon_store::Result<bool> {
         let entries = exports.iter().map(|export| {
             let objects: Vec<_> = export.artifacts.iter().map(|artifact| build.object(*artifact)).collect();
             let result = export.encode(&objects);

@@ -1,9 +1,8 @@
 //! Why a build or a subcommand did not succeed.
 
-use crate::action::job::RunError;
-use crate::fetch::{self, Fault};
-use crate::store;
-use crate::syntax::Diagnostic;
+use tenon_action::job::RunError;
+use tenon_fetch::Fault;
+use tenon_syntax::Diagnostic;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -69,9 +68,9 @@ impl From<Diagnostic> for Error {
     }
 }
 
-impl From<store::Error> for Error {
-    fn from(error: store::Error) -> Error {
-        let retryable = matches!(error, store::Error::Lost(_) | store::Error::Changed(_));
+impl From<tenon_store::Error> for Error {
+    fn from(error: tenon_store::Error) -> Error {
+        let retryable = matches!(error, tenon_store::Error::Lost(_) | tenon_store::Error::Changed(_));
         Error { retryable, ..Error::environment(error.to_string()) }
     }
 }
@@ -86,8 +85,8 @@ impl From<RunError> for Error {
     }
 }
 
-impl From<fetch::Failure> for Error {
-    fn from(failure: fetch::Failure) -> Error {
+impl From<tenon_fetch::Failure> for Error {
+    fn from(failure: tenon_fetch::Failure) -> Error {
         let kind = if failure.fault == Fault::Description { ErrorKind::Analysis } else { ErrorKind::Environment };
         Error::new(kind, failure.diagnostic.body())
     }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Driver;
-use crate::exec::{Build, Engine, Observer, Report};
-use crate::graph::{Graph, Survey};
-use crate::repo::Config;
+use tenon_exec::{Build, Engine, Observer, Report};
+use tenon_graph::{Graph, Survey};
+use tenon_repo::Config;
 
 /// Hears of each step that was looked up or run. It returns true if it has told the user of that step itself.
 pub type Listener<'a> = &'a (dyn Fn(&Graph, &Report) -> bool + Sync);

@@ -15,10 +15,10 @@ use std::time::{Duration, SystemTime};
 use foldhash::HashMap;
 use walkdir::{DirEntry, WalkDir};
 
-use crate::action::cache;
-use crate::exec::session::STATE;
-use crate::exec::{State, exports};
-use crate::store::{Area, Blobs, Digest, IoContext, Object, Result, Store, Usage, remove_all};
+use tenon_action::cache;
+use tenon_exec::session::STATE;
+use tenon_exec::{State, exports};
+use tenon_store::{Area, Blobs, Digest, IoContext, Object, Result, Store, Usage, remove_all};
 
 const AREAS: [Area; 6] = [Area::Blobs, Area::Actions, Area::Exports, Area::Memos, Area::Sessions, Area::Journals];
 /// File times come from a clock that lags by up to a tick, at most 10 ms.

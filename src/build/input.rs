@@ -3,11 +3,11 @@
 use std::path::{Component, Path, PathBuf};
 
 use super::{ConfigSource, Error, Events, Result};
-use crate::base::Sym;
-use crate::base::text::shell_word;
-use crate::expr::{List, Map, Value};
-use crate::store::IoContext;
-use crate::syntax::{self, Json};
+use tenon_base::Sym;
+use tenon_base::text::shell_word;
+use tenon_expr::{List, Map, Value};
+use tenon_store::IoContext;
+use tenon_syntax::Json;
 
 /// `path` from the working folder, with `..` resolved as the file system does. Absolute paths need no working folder.
 pub fn absolute(path: &Path) -> std::io::Result<PathBuf> {
@@ -25,7 +25,7 @@ pub fn read_json(source: &ConfigSource, path: &Path, events: &dyn Events) -> Res
 
 /// Parses JSON that messages call `name`.
 pub fn parse_json(name: &str, bytes: Vec<u8>, events: &dyn Events) -> Result<Json> {
-    let document = syntax::parse(name, bytes).map_err(|error| Error::usage(error.body()))?;
+    let document = tenon_syntax::parse(name, bytes).map_err(|error| Error::usage(error.body()))?;
     document.warnings.iter().for_each(|warning| events.warning(&warning.body()));
     Ok(document.root)
 }
@@ -87,7 +87,8 @@ enum Define {
 impl Define {
     fn parse(text: &str, warn: &dyn Fn(&str)) -> Result<Define> {
         let json = |text: &str| {
-            let document = syntax::parse("-D", text.as_bytes().to_vec()).map_err(|error| Error::usage(error.body()))?;
+            let document =
+                tenon_syntax::parse("-D", text.as_bytes().to_vec()).map_err(|error| Error::usage(error.body()))?;
             document.warnings.iter().for_each(|warning| warn(&warning.body()));
             Ok::<Json, Error>(document.root)
         };

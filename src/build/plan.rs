@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::request::Subject;
 use super::{Driver, Request, Result, Targets};
-use crate::analysis::{self, Analyser, ExportCache, PendingExport, Plan, Selector, Target};
-use crate::base::lock;
-use crate::exec::exports::TargetCache;
-use crate::exec::journal::Journal;
-use crate::exec::{Build, Rerun, Saved, Session, State, Verify};
-use crate::expr::Value;
-use crate::graph::Survey;
-use crate::store::{Digest, Hasher};
+use tenon_analysis::{Analyser, ExportCache, PendingExport, Plan, Selector, Target};
+use tenon_base::lock;
+use tenon_exec::exports::TargetCache;
+use tenon_exec::journal::Journal;
+use tenon_exec::{Build, Rerun, Saved, Session, State, Verify};
+use tenon_expr::Value;
+use tenon_graph::Survey;
+use tenon_store::{Digest, Hasher};
 
 /// What analysis does at an export target.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,7 +62,7 @@ impl Driver<'_> {
         &self,
         analyser: &'static Analyser,
         selectors: &[Selector],
-        config: analysis::Config,
+        config: tenon_analysis::Config,
     ) -> Result<Targets> {
         let targets: Vec<Target> = analyser.select(selectors)?.into_iter().map(Target::Named).collect();
         let analysed = analyser.analyse(&targets, config);

@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use super::input::{absolute, read_json};
 use super::{ConfigSource, Error, Events, Result};
-use crate::base::text::{quoted, suggest};
-use crate::fetch::{Failure, Options, Setup, is_description};
-use crate::repo::{Config, Role, RootSpec};
-use crate::store::{IoContext, Store};
-use crate::syntax::{self, Diagnostic, Json};
+use tenon_base::text::{quoted, suggest};
+use tenon_fetch::{Failure, Options, Setup, is_description};
+use tenon_repo::{Config, Role, RootSpec};
+use tenon_store::{IoContext, Store};
+use tenon_syntax::{Diagnostic, Json};
 
 /// Where the repositories are, and how they may be fetched.
 #[derive(Clone, Default)]
@@ -89,7 +89,7 @@ impl RepositoriesSpec {
                 let bytes = self.source.read(path).cannot("read", path);
                 let bytes = bytes.map_err(|error| Diagnostic::error(error.to_string()))?;
                 // As for just-mr, the paths in a file that the user names start at the working folder.
-                (syntax::parse(path.display().to_string(), bytes)?.root, Path::new("."))
+                (tenon_syntax::parse(path.display().to_string(), bytes)?.root, Path::new("."))
             }
             (None, Some(folder)) if !self.ignore_description => match find(folder, &self.source)? {
                 Some(json) => (json, folder.as_path()),
@@ -131,7 +131,7 @@ fn find(workspace: &Path, source: &ConfigSource) -> std::result::Result<Option<J
             continue;
         }
         let bytes = source.read(&path).cannot("read", &path)?;
-        match syntax::parse(name, bytes.clone()) {
+        match tenon_syntax::parse(name, bytes.clone()) {
             Ok(document) if is_description(&document.root) => return Ok(Some(document.root)),
             // A slip in a description must not turn it off in silence, but a file with another purpose is left alone.
             Err(error) if String::from_utf8_lossy(&bytes).replace('\0', "").contains("\"repository\"") => {

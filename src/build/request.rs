@@ -1,9 +1,9 @@
 //! What is asked of a build, and what it gives.
 
 use super::{Error, ErrorKind, Listener, Result};
-use crate::analysis::{self, Analysed, Analyser, Selector};
-use crate::exec::{Build, Materials};
-use crate::repo::Config;
+use tenon_analysis::{Analysed, Analyser, Selector};
+use tenon_exec::{Build, Materials};
+use tenon_repo::Config;
 
 pub type Targets = Vec<&'static Analysed>;
 
@@ -28,7 +28,7 @@ pub struct Request<'a> {
 #[derive(Clone, Copy)]
 pub(super) struct Subject<'a> {
     pub config: &'a Config,
-    pub variables: analysis::Config,
+    pub variables: tenon_analysis::Config,
     pub purpose: Purpose,
 }
 

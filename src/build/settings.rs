@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Events, Workspace};
-use crate::exec::{Engine, Options, ReadSets, Slots};
-use crate::remote::{self, Remote};
-use crate::repo::RootSpec;
-use crate::sandbox::{self, Sandbox};
+use tenon_exec::{Engine, Options, ReadSets, Slots};
+use tenon_remote::Remote;
+use tenon_repo::RootSpec;
+use tenon_sandbox::Sandbox;
 
 const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
 
@@ -16,12 +16,12 @@ const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
 pub struct Settings {
     pub options: Options,
     /// Its number of slots is the number of actions that run at once.
-    pub sandbox: sandbox::Settings,
+    pub sandbox: tenon_sandbox::Settings,
     /// How many bytes the running actions may claim together.
     pub memory: u64,
     /// The jobserver of a GNU make that started tenon.
     pub jobserver: Option<jobserver::Client>,
-    pub remote: Option<remote::settings::Settings>,
+    pub remote: Option<tenon_remote::settings::Settings>,
     pub read_sets: ReadSets,
     /// For every action but tests, which may have their own.
     pub timeout: Option<Duration>,

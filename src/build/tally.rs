@@ -5,11 +5,11 @@ use std::sync::Mutex;
 
 use foldhash::HashSet;
 
-use crate::base::lock;
-use crate::exec::journal::Fate;
-use crate::exec::{Build, Observer, Report};
-use crate::graph::{Graph, StepId};
-use crate::store::{self, Digest};
+use tenon_base::lock;
+use tenon_exec::journal::Fate;
+use tenon_exec::{Build, Observer, Report};
+use tenon_graph::{Graph, StepId};
+use tenon_store::Digest;
 
 #[derive(Clone, Default)]
 pub struct Tally {
@@ -72,7 +72,7 @@ impl Observer for Counter<'_> {
         self.next.started(step, server);
     }
 
-    fn finished(&self, report: &Report) -> store::Result<()> {
+    fn finished(&self, report: &Report) -> tenon_store::Result<()> {
         let (step, visit) = (self.graph.step(report.visit.step), &report.visit);
         if visit.fate != Fate::Cached && step.is_action() {
             lock(self.tally).ran.insert(step.id);

@@ -5,11 +5,11 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::*;
-use crate::base::lock;
-use crate::exec::{Engine, Observer, Report};
-use crate::graph::{Graph, StepId};
-use crate::repo::Config;
-use crate::store::{self, Blobs, Store};
+use tenon_base::lock;
+use tenon_exec::{Engine, Observer, Report};
+use tenon_graph::{Graph, StepId};
+use tenon_repo::Config;
+use tenon_store::{Blobs, Store};
 
 /// Keeps the warnings, and ignores the rest.
 #[derive(Default)]
@@ -20,7 +20,7 @@ struct Unobserved;
 impl Observer for Unobserved {
     fn planned(&self, _: usize) {}
     fn started(&self, _: StepId, _: Option<&str>) {}
-    fn finished(&self, _: &Report) -> store::Result<()> {
+    fn finished(&self, _: &Report) -> tenon_store::Result<()> {
         Ok(())
     }
 }

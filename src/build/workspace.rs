@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use super::cargo::{CargoSpec, CargoWorkspace};
 use super::input::{self, absolute};
-use super::{Error, Events, RepositoriesSpec, Result};
-use crate::analysis::{self, Module, Selection, Selector};
-use crate::base::sym;
-use crate::expr::{self, Map, Value};
-use crate::repo::{Config, Repositories, Role, RootSpec, Toolchain};
-use crate::store::{IoContext, Store};
+use super::{Error, Events, RepositoriesSpec, Result, library};
+use tenon_analysis::{Module, Selection, Selector};
+use tenon_base::sym;
+use tenon_expr::{Map, Value};
+use tenon_repo::{Config, Repositories, Role, RootSpec, Toolchain};
+use tenon_store::{IoContext, Store};
 
 /// The file at the top of a workspace that holds a team's usual options.
 pub const SETTINGS_FILE: &str = "tenon.json";
@@ -60,7 +60,7 @@ pub struct Workspace {
 /// How many threads of analysis leave most of a limited address space (`ulimit -v`) to the heap.
 fn stacks_that_fit() -> usize {
     let limit = rustix::process::getrlimit(rustix::process::Resource::As).current.unwrap_or(u64::MAX);
-    (limit / (16 * expr::STACK_BYTES as u64)).clamp(1, 1 << 16) as usize
+    (limit / (16 * tenon_expr::STACK_BYTES as u64)).clamp(1, 1 << 16) as usize
 }
 
 /// A store whose scratch folder goes when this is dropped, although analysis holds on to the store for good.
@@ -86,7 +86,7 @@ impl Workspace {
         let cores = std::thread::available_parallelism().map_or(1, Into::into);
         let threads = spec.jobs.unwrap_or(cores).min(cores).min(stacks_that_fit());
         // The pool lasts as long as the process, so it is there already when a workspace is opened again.
-        let _ = rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(expr::STACK_BYTES).build_global();
+        let _ = rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(tenon_expr::STACK_BYTES).build_global();
 
         let source = &spec.repositories.source;
         let variables = input::variables(source, spec.variables_file.as_deref(), &spec.defines, events)?;
@@ -118,13 +118,13 @@ impl Workspace {
         Ok(Workspace { spec, config, variables, folder, here, cores, toolchain, store, cargo })
     }
 
-    pub fn configuration(&self) -> analysis::Config {
-        analysis::Config::new(&self.variables)
+    pub fn configuration(&self) -> tenon_analysis::Config {
+        tenon_analysis::Config::new(&self.variables)
     }
 
     /// The repositories of `config`, none of whose roots has been read yet.
     pub fn repositories(&self, config: Config) -> Repositories {
-        Repositories::new(config, self.store.clone(), self.toolchain.clone())
+        Repositories::new(config, self.store.clone(), library(self.toolchain.clone()))
     }
 
     /// Reads justbuild's `[[MODULE] TARGET]`, or any number of labels.

@@ -7,12 +7,12 @@ use std::time::Duration;
 use super::term::log::{self, Level};
 use super::term::progress::{Progress, Told};
 use super::watch;
-use crate::base::lock;
 use crate::build::{Driver, Events, Follower, Listener, Prepared};
-use crate::exec::Engine;
-use crate::graph::Graph;
 use crate::inspect::owners::owners;
-use crate::repo::Config;
+use tenon_base::lock;
+use tenon_exec::Engine;
+use tenon_graph::Graph;
+use tenon_repo::Config;
 
 #[derive(Default)]
 pub struct Terminal {

@@ -3,10 +3,10 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use crate::base::leak;
-use crate::expr::justlang::{Importer, Location};
-use crate::syntax::justlang::{self, Module};
-use crate::syntax::{self, Diagnostic};
+use tenon_base::leak;
+use tenon_expr::justlang::{Importer, Location};
+use tenon_syntax::Diagnostic;
+use tenon_syntax::justlang::{self, Module};
 
 pub struct FolderImports {
     /// The nearest folder above the file that is marked as a workspace, or else the working folder or the file's own.
@@ -40,6 +40,6 @@ impl Importer for FolderImports {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(None),
             Err(error) => return Err(Diagnostic::error(format!("cannot read {}: {error}", file.display()))),
         };
-        Ok(Some(leak(justlang::parse(syntax::decode(path.to_string(), bytes)?)?)))
+        Ok(Some(leak(justlang::parse(tenon_syntax::decode(path.to_string(), bytes)?)?)))
     }
 }

@@ -130,7 +130,7 @@ struct LeftOut {
 }
 
 pub fn main() -> ExitCode {
-    if let Some(code) = crate::sandbox::worker_main() {
+    if let Some(code) = tenon_sandbox::worker_main() {
         return code;
     }
     args::exec::jobserver();

@@ -6,14 +6,14 @@ use std::time::SystemTime;
 
 use serde_json::{Value as Json, json};
 
-use crate::base::lock;
 use crate::build::{ErrorKind, Result, Workspace};
 use crate::cli::exit;
 use crate::cli::term::output;
-use crate::exec::Build;
-use crate::exec::journal::{Fate, Log};
-use crate::expr::Value;
-use crate::graph::ArtifactId;
+use tenon_base::lock;
+use tenon_exec::Build;
+use tenon_exec::journal::{Fate, Log};
+use tenon_expr::Value;
+use tenon_graph::ArtifactId;
 
 /// Gathers nothing unless a file was asked for.
 pub struct Profile(Option<(PathBuf, Mutex<Json>)>);

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value as Json, json};
 
-use crate::analysis::{Analysed, Node, Relation, Target, unfold};
-use crate::expr::{Map, Value};
-use crate::graph::{Action, Definition};
-use crate::store::Digest;
+use tenon_analysis::{Analysed, Node, Relation, Target, unfold};
+use tenon_expr::{Map, Value};
+use tenon_graph::{Action, Definition};
+use tenon_store::Digest;
 
 fn map(map: &Map) -> Json {
     Value::from(map.clone()).to_serde()

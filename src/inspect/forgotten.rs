@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::staged::staged_sources;
-use crate::action::isolation::Isolation;
-use crate::exec::Report;
-use crate::graph::{Graph, Step};
-use crate::sandbox::Sandbox;
+use tenon_action::isolation::Isolation;
+use tenon_exec::Report;
+use tenon_graph::{Graph, Step};
+use tenon_sandbox::Sandbox;
 
 const MOST: usize = 3;
 

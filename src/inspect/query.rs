@@ -6,10 +6,10 @@ use foldhash::HashMap;
 use petgraph::csr::Csr;
 use petgraph::visit::{Bfs, IntoNeighbors, VisitMap, Visitable};
 
-use crate::analysis::{Analysed, Analyser, Label, SourceKind, Target};
-use crate::expr::Map;
-use crate::graph::{Artifact, Definition};
-use crate::repo::Role;
+use tenon_analysis::{Analysed, Analyser, Label, SourceKind, Target};
+use tenon_expr::Map;
+use tenon_graph::{Artifact, Definition};
+use tenon_repo::Role;
 
 /// Directed edges between targets, which are named by their indices. Indexing gives the sorted ends of one target's
 /// edges.
@@ -191,7 +191,7 @@ mod tests {
     #[test]
     fn reach_and_path_agree_with_shortest_distances() {
         // Cycles are possible, since the configurations of a target are taken together.
-        crate::base::property::check(200, (vec((0..9usize, 0..9usize), 0..16), 0..5usize), |(pairs, depth)| {
+        tenon_testing::property::check(200, (vec((0..9usize, 0..9usize), 0..16), 0..5usize), |(pairs, depth)| {
             let edges = Edges::new(10, pairs);
             let distances = dijkstra(&edges.0, 0, None, |_| 1usize);
             let reached = reach(&edges, &[0], depth);

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::action::cache;
-use crate::action::reads::{ReadSet, Use};
-use crate::analysis::{Analysed, Relation, Target};
-use crate::base::path;
-use crate::exec::Saved;
-use crate::exec::state::Trust;
-use crate::expr::{Map, Value};
-use crate::graph::{Action, Artifact, Definition, StepId, stage};
-use crate::store::{Area, Digest, Store};
+use tenon_action::cache;
+use tenon_action::reads::{ReadSet, Use};
+use tenon_analysis::{Analysed, Relation, Target};
+use tenon_base::path;
+use tenon_exec::Saved;
+use tenon_exec::state::Trust;
+use tenon_expr::{Map, Value};
+use tenon_graph::{Action, Artifact, Definition, StepId, stage};
+use tenon_store::{Area, Digest, Store};
 
 /// The read set of the result that `saved` has for `step`, if there is one and the cache still has it.
 pub fn read_set(store: &Store, saved: &Saved, step: StepId) -> Option<ReadSet> {

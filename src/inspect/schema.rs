@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use serde_json::{Map, Value, json};
 
-use crate::analysis::lint::EXPRESSION_KEYS;
-use crate::analysis::{Analyser, BUILT_IN, Label, Result, Rule};
-use crate::base::{Sym, sym};
-use crate::expr::Function;
-use crate::expr::signature::{Absent, Key, SIGNATURES, Type};
-use crate::repo::{LIBRARY, Role};
-use crate::syntax::Json;
+use tenon_analysis::lint::EXPRESSION_KEYS;
+use tenon_analysis::{Analyser, BUILT_IN, Label, Result, Rule};
+use tenon_base::{Sym, sym};
+use tenon_expr::Function;
+use tenon_expr::signature::{Absent, Key, SIGNATURES, Type};
+use tenon_repo::{LIBRARY, Role};
+use tenon_syntax::Json;
 
 fn refer(name: &str) -> Value {
     json!({"$ref": format!("#/definitions/{name}")})
@@ -70,7 +70,7 @@ fn key_schema(function: Function, key: &Key) -> Value {
 
 /// A file that maps names to `definition`s, which hold expressions.
 fn description_file(title: &str, definition: Value) -> Value {
-    let call = |signature: &crate::expr::signature::Signature| {
+    let call = |signature: &tenon_expr::signature::Signature| {
         let keys = signature.keys.iter().map(|key| (key.name.to_owned(), key_schema(signature.function, key)));
         let required = signature.keys.iter().filter(|key| key.absent == Absent::Required).map(|key| key.name);
         when_type(
@@ -212,53 +212,48 @@ fn target_of_rule(rule: &Json) -> Value {
     target(&doc_text(rule.get("doc")), fields)
 }
 
-impl Analyser {
-    /// The schema of targets files, with the rules of the main repository and of those that it binds. A file of
-    /// rules that cannot be read is left out: this is for use while editing.
-    pub fn targets_schema(&self) -> Result<Value> {
-        let main = self.repositories.main();
-        let mut kinds: Vec<(Vec<Value>, Value)> = Vec::new();
-        for rule in &BUILT_IN {
-            let field = |(name, doc): &(&str, &str)| {
-                let schema = match *name {
-                    _ if rule.name == "export" => json!({}),
-                    "files" => map_of(refer("expression")),
-                    _ => refer("expression"),
-                };
-                ((*name).to_owned(), described(schema, doc))
+/// The schema of targets files, with the rules of the main repository and of those that it binds. A file of
+/// rules that cannot be read is left out: this is for use while editing.
+pub fn targets_schema(analyser: &Analyser) -> Result<Value> {
+    let main = analyser.repositories.main();
+    let mut kinds: Vec<(Vec<Value>, Value)> = Vec::new();
+    for rule in &BUILT_IN {
+        let field = |(name, doc): &(&str, &str)| {
+            let schema = match *name {
+                _ if rule.name == "export" => json!({}),
+                "files" => map_of(refer("expression")),
+                _ => refer("expression"),
             };
-            kinds.push((vec![rule.name.into()], target(rule.doc, rule.fields.iter().map(field))));
-        }
-        let mut locals: BTreeMap<Option<&str>, Sym> = BTreeMap::from([(None, main)]);
-        for local in self.repositories.get(main)?.spec.bindings.keys().map(String::as_str).chain([LIBRARY]) {
-            locals.extend(self.repositories.bound(main, local).ok().map(|global| (Some(local), global)));
-        }
-        let mut rules: Vec<(Option<&str>, Label, &Json)> = Vec::new();
-        for (local, repository) in locals {
-            for module in self.modules_below(Role::Rules, repository, sym!("")).unwrap_or_default() {
-                let members = self.file(Role::Rules, repository, module).map_or(&[][..], |file| &file.members);
-                rules.extend(
-                    members.iter().map(|rule| (local, Label { repository, module, name: rule.key }, &rule.value)),
-                );
-            }
-        }
-        for (local, Label { module, name, .. }, rule) in &rules {
-            let mut names =
-                vec![local.map_or_else(|| json!([module, name]), |local| json!(["@", local, module, name]))];
-            // A bare name means the rule beside the targets file, which a schema cannot know unless there is only one.
-            let namesakes = rules.iter().filter(|other| other.0.is_none() && other.1.name == *name).count();
-            if local.is_none() && namesakes == 1 && BUILT_IN.iter().all(|rule| rule.name != &**name) {
-                names.push(json!(name));
-            }
-            kinds.push((names, target_of_rule(rule)));
-        }
-        let known = Value::from_iter(kinds.iter().flat_map(|kind| kind.0.clone()));
-        let definition = json!({
-            "type": "object",
-            "required": ["type"],
-            "properties": {"type": {"description": "The rule.", "anyOf": [{"enum": known}, refer("name")]}},
-            "allOf": Value::from_iter(kinds.into_iter().map(|(names, fields)| when_type(names.into(), fields))),
-        });
-        Ok(description_file("TARGETS", definition))
+            ((*name).to_owned(), described(schema, doc))
+        };
+        kinds.push((vec![rule.name.into()], target(rule.doc, rule.fields.iter().map(field))));
     }
+    let mut locals: BTreeMap<Option<&str>, Sym> = BTreeMap::from([(None, main)]);
+    for local in analyser.repositories.get(main)?.spec.bindings.keys().map(String::as_str).chain([LIBRARY]) {
+        locals.extend(analyser.repositories.bound(main, local).ok().map(|global| (Some(local), global)));
+    }
+    let mut rules: Vec<(Option<&str>, Label, &Json)> = Vec::new();
+    for (local, repository) in locals {
+        for module in analyser.modules_below(Role::Rules, repository, sym!("")).unwrap_or_default() {
+            let members = analyser.file(Role::Rules, repository, module).map_or(&[][..], |file| &file.members);
+            rules.extend(members.iter().map(|rule| (local, Label { repository, module, name: rule.key }, &rule.value)));
+        }
+    }
+    for (local, Label { module, name, .. }, rule) in &rules {
+        let mut names = vec![local.map_or_else(|| json!([module, name]), |local| json!(["@", local, module, name]))];
+        // A bare name means the rule beside the targets file, which a schema cannot know unless there is only one.
+        let namesakes = rules.iter().filter(|other| other.0.is_none() && other.1.name == *name).count();
+        if local.is_none() && namesakes == 1 && BUILT_IN.iter().all(|rule| rule.name != &**name) {
+            names.push(json!(name));
+        }
+        kinds.push((names, target_of_rule(rule)));
+    }
+    let known = Value::from_iter(kinds.iter().flat_map(|kind| kind.0.clone()));
+    let definition = json!({
+        "type": "object",
+        "required": ["type"],
+        "properties": {"type": {"description": "The rule.", "anyOf": [{"enum": known}, refer("name")]}},
+        "allOf": Value::from_iter(kinds.into_iter().map(|(names, fields)| when_type(names.into(), fields))),
+    });
+    Ok(description_file("TARGETS", definition))
 }

@@ -1,7 +1,7 @@
 //! Where an action finds its sources.
 
-use crate::base::path;
-use crate::graph::{Graph, Producer, SourceRow, Step};
+use tenon_base::path;
+use tenon_graph::{Graph, Producer, SourceRow, Step};
 
 /// Trees share their parts, so a small graph can stage more paths than are worth listing.
 const MAX_PATHS: usize = 200_000;

@@ -1,37 +1,7 @@
 //! Where the time of a build went.
 
-use crate::action::cache::Miss;
-use crate::exec::Saved;
-use crate::exec::journal::{Fate, Log, Visit};
-use crate::exec::state::Trust;
-use crate::graph::{Graph, StepId};
-
-impl Visit {
-    pub fn ran(&self) -> bool {
-        self.fate != Fate::Cached
-    }
-
-    /// Whether it was a cache hit thanks to its read set.
-    pub fn is_spared(&self) -> bool {
-        !self.ran() && self.miss == Miss::Spared
-    }
-
-    /// How long its command ran.
-    pub fn seconds(&self) -> f32 {
-        if self.ran() { self.end - self.start } else { 0.0 }
-    }
-}
-
-impl Log {
-    /// By step: whether it is an action that the build stopped short of.
-    pub fn skipped(&self, saved: &Saved) -> Vec<bool> {
-        let steps = saved.graph.steps.iter().zip(&saved.state.records);
-        let mut skipped =
-            Vec::from_iter(steps.map(|(step, record)| step.is_action() && record.trust != Trust::CURRENT));
-        self.visits.iter().for_each(|visit| skipped[visit.step.index()] = false);
-        skipped
-    }
-}
+use tenon_exec::journal::Log;
+use tenon_graph::{Graph, StepId};
 
 /// The chain of actions, each needing the one before it, that ran longest: no number of job slots makes the build
 /// shorter than this.

@@ -9,9 +9,6 @@ mod lab;
 mod library;
 mod old_store;
 mod programs;
-#[path = "../../src/base/property.rs"]
-#[allow(dead_code, reason = "the unit tests use the rest of it")]
-mod property;
 mod remote;
 mod repositories;
 mod support;

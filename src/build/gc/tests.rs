@@ -1,6 +1,6 @@
 use super::*;
-use crate::action::cache::{Entry, Run};
-use crate::store::{Kind, Tree};
+use tenon_action::cache::{Entry, Run};
+use tenon_store::{Kind, Tree};
 
 struct Fixture {
     build_root: tempfile::TempDir,

@@ -9,11 +9,11 @@ use std::sync::OnceLock;
 
 use gix_hash::ObjectId;
 
-use crate::base::sharded::Sharded;
-use crate::fetch::Git;
-use crate::repo::git::{Objects, object_id};
-use crate::repo::git_blob_ids;
-use crate::store::{Kind, Object};
+use tenon_base::sharded::Sharded;
+use tenon_fetch::Git;
+use tenon_repo::git::{Objects, object_id};
+use tenon_repo::git_blob_ids;
+use tenon_store::{Kind, Object};
 
 /// Whether git may fetch the objects that a partial clone lacks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

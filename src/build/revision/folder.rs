@@ -9,8 +9,8 @@ use rustix::fs::{CWD, FileType};
 
 use super::checkout::{Found, Node};
 use super::{Ignored, LastLink, Resolved, Revision};
-use crate::repo::{EntryKind, Folder, StandIn, StandInEntry};
-use crate::store::{Error, Kind, Result, Stat, StatCache};
+use tenon_repo::{EntryKind, Folder, StandIn, StandInEntry};
+use tenon_store::{Error, Kind, Result, Stat, StatCache};
 
 struct PastFolder {
     revision: Arc<Revision>,

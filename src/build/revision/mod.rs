@@ -18,12 +18,12 @@ use gix_hash::ObjectId;
 
 use self::checkout::{Checkout, Found, Network};
 use super::{Error, Result};
-use crate::base::lock;
-use crate::base::text::{printable, quoted, suggest};
-use crate::fetch::{Git, GitError};
-use crate::repo::RootSpec;
-use crate::repo::git::object_id;
-use crate::store::{Kind, Object};
+use tenon_base::lock;
+use tenon_base::text::{printable, quoted, suggest};
+use tenon_fetch::{Git, GitError};
+use tenon_repo::RootSpec;
+use tenon_repo::git::object_id;
+use tenon_store::{Kind, Object};
 
 /// The kernel's limit on the symlinks in one lookup.
 const MAX_LINKS: usize = 40;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::build::CargoSpec;
-use crate::import::cargo::{self, Options};
+use tenon_import::cargo::{self, Options};
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Cargo")]

@@ -6,14 +6,13 @@ use std::time::Duration;
 
 use super::remote::RemoteArgs;
 use super::values::{job_count, seconds};
-use crate::action::isolation::Mode;
-use crate::base::text::{parse_size, shell_word};
 use crate::build::input::absolute;
 use crate::build::{Driver, Result, Settings, Workspace};
 use crate::cli::events::Terminal;
-use crate::exec::{Options, ReadSets};
-use crate::sandbox;
-use crate::store::IoContext;
+use tenon_action::isolation::Mode;
+use tenon_base::text::{parse_size, shell_word};
+use tenon_exec::{Options, ReadSets};
+use tenon_store::IoContext;
 
 #[derive(Clone, Debug)]
 struct Launcher(Vec<String>);
@@ -80,11 +79,11 @@ impl ExecArgs {
         let jobserver = jobserver();
         // Under make its tokens are the limit, and they may be more than the cores.
         let usual_jobs = || workspace.cores.max(jobserver.and_then(|_| make_jobs()).unwrap_or(1));
-        let mut sandbox = sandbox::Settings {
+        let mut sandbox = tenon_sandbox::Settings {
             mode: self.sandbox.unwrap_or_default(),
             slots: self.build_jobs.or(workspace.spec.jobs).unwrap_or_else(usual_jobs),
             hidden: Vec::from_iter(std::env::home_dir()),
-            ..sandbox::Settings::default()
+            ..tenon_sandbox::Settings::default()
         };
         if let Some(launcher) = &self.local_launcher {
             sandbox.launcher.clone_from(&launcher.0);

@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::action::job::RunError;
-use crate::base::text::{quoted, shell_word};
 use crate::build::{Error, Result};
 use crate::cli::args::values::{job_count, read_json, seconds};
 use crate::cli::term::log;
-use crate::remote::Remote;
-use crate::remote::settings::{Address, Header, Retry, Route, Settings, Tls, Versus};
-use crate::store::{IoContext, Object, Store};
-use crate::syntax::{Diagnostic, Json};
+use tenon_action::job::RunError;
+use tenon_base::text::{quoted, shell_word};
+use tenon_remote::Remote;
+use tenon_remote::settings::{Address, Header, Retry, Route, Settings, Tls, Versus};
+use tenon_store::{IoContext, Object, Store};
+use tenon_syntax::{Diagnostic, Json};
 
 /// With 20 ms to a server this allows 25,000 look-ups a second, which is more than either side can make.
 const DEFAULT_JOBS: usize = 512;
@@ -232,7 +232,7 @@ impl RemoteArgs {
     pub fn exchange(
         &self,
         store: &Arc<Store>,
-        exchange: impl FnOnce(&Remote) -> crate::remote::Result<Object>,
+        exchange: impl FnOnce(&Remote) -> tenon_remote::Result<Object>,
     ) -> Result<Option<Object>> {
         let Some(settings) = self.settings()? else { return Ok(None) };
         let remote = Remote::new(settings, store.clone(), Box::new(log::warn));

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use serde_json::Value as Json;
 
-use crate::analysis::Analysed;
 use crate::build::{Error, Result, Targets};
 use crate::cli::term::output;
-use crate::expr::{Map, Value};
 use crate::inspect::describe;
+use tenon_analysis::Analysed;
+use tenon_expr::{Map, Value};
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Analysis")]

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
-use crate::base::text::{quoted, suggest};
 use crate::build::{Error, Result, SETTINGS_FILE as FILE};
 use crate::cli::args::values::{marked_folder, parse_json, read_json};
-use crate::repo::Version;
-use crate::syntax::{self, Diagnostic, Json, Kind, Member};
+use tenon_base::text::{quoted, suggest};
+use tenon_repo::Version;
+use tenon_syntax::{Diagnostic, Json, Kind, Member};
 
 /// The configurations that every workspace has, unless it has its own of the same name.
 const BUILT_IN: &str = include_str!("configurations.json");
@@ -116,7 +116,7 @@ impl Settings<'_> {
             added.extend(words.into_iter().filter(|_| command.get_name() == self.levels[0].0.get_name()));
         }
         let named = json.members_at("configurations")?;
-        let built_in = syntax::parse("the built-in configurations", BUILT_IN.into())?.root;
+        let built_in = tenon_syntax::parse("the built-in configurations", BUILT_IN.into())?.root;
         let built_in = built_in.as_object().unwrap_or_default();
         let is_built_in = |name: &&str| names.contains(name) && named.iter().all(|member| *member.key != **name);
         for name in names {

@@ -1,9 +1,9 @@
 //! `--since`.
 
-use crate::base::text::counted;
 use crate::build::{Driver, Result, Revision};
 use crate::cli::term::log;
 use crate::inspect::affected::Change;
+use tenon_base::text::counted;
 
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct SinceArgs {

@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::base::text::{nearest, quoted};
 use crate::build::{ConfigSource, Error, Result, input};
 use crate::cli::events::Terminal;
-use crate::repo::MARKERS;
-use crate::syntax::Json;
+use tenon_base::text::{nearest, quoted};
+use tenon_repo::MARKERS;
+use tenon_syntax::Json;
 
 pub fn job_count(text: &str) -> std::result::Result<usize, String> {
     const MOST: usize = 4096;

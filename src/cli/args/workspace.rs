@@ -7,7 +7,6 @@ use std::sync::Arc;
 use super::cargo::CargoArgs;
 use super::settings::SettingsArgs;
 use super::values::{job_count, marked_folder};
-use crate::analysis::{Analysed, Analyser};
 use crate::build::input::{self, absolute};
 use crate::build::{
     CargoSpec, ConfigSource, Error, Goal, OpenStore, RepositoriesSpec, Result, RootOverride, SETTINGS_FILE, Workspace,
@@ -17,9 +16,10 @@ use crate::cli::events::Terminal;
 use crate::cli::term::log::{self, LogArgs};
 use crate::cli::term::output;
 use crate::cli::toolchain;
-use crate::expr::{self, Map};
-use crate::repo::Role;
-use crate::store::{IoContext, Store};
+use tenon_analysis::{Analysed, Analyser};
+use tenon_expr::Map;
+use tenon_repo::Role;
+use tenon_store::{IoContext, Store};
 
 // What every subcommand that uses the store takes.
 #[derive(clap::Args, Clone, Debug, Default)]
@@ -198,7 +198,7 @@ impl WorkspaceArgs {
             return Err(Error::usage("--remote-serve-address cannot apply: tenon leaves `serve` out"));
         }
         self.serve_errors_log.iter().try_for_each(|path| output::write_file(path, "[]\n"))?;
-        self.expression_log_limit.into_iter().for_each(expr::set_shown_length);
+        self.expression_log_limit.into_iter().for_each(tenon_expr::set_shown_length);
         let root = |role, folder: &Option<PathBuf>, file_name: &Option<String>| RootOverride {
             role,
             folder: folder.clone(),

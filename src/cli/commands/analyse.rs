@@ -4,7 +4,6 @@ use std::path::PathBuf;
 
 use serde_json::{Value as Json, json};
 
-use crate::analysis::Analysed;
 use crate::build::{Driver, Error, Exports, Goal, Result};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::request::RequestArgs;
@@ -12,8 +11,9 @@ use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::profile::Profile;
 use crate::cli::term::log::{self, Level};
 use crate::cli::term::output::{self, pretty, shallow};
-use crate::expr::Value;
 use crate::inspect::describe;
+use tenon_analysis::Analysed;
+use tenon_expr::Value;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Dumps (- is stdout)")]
@@ -80,7 +80,7 @@ fn analyse(args: &Args, driver: &Driver, profile: &Profile) -> Result<()> {
     const MOST: u64 = 1 << 22;
     if let Some(target) = targets.iter().find(|target| target.offer.provides.shape().weight > MOST) {
         let what = format!("the data that {} provides, to be shown,", analyser.show(target.target));
-        return Err(crate::expr::exceeded(&what, format_args!("{MOST} entries")).into());
+        return Err(tenon_expr::exceeded(&what, format_args!("{MOST} entries")).into());
     }
     for target in targets.iter().filter(|_| log::enabled(Level::Info)) {
         let result = shallow(&describe::result(target), 2);

@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
 
-use crate::base::path;
-use crate::base::text::{counted, printable, quoted, shell_word, suggest};
 use crate::build::input::absolute;
 use crate::build::{Built, Driver, Error, ErrorKind, Goal, Listener, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
@@ -19,10 +17,12 @@ use crate::cli::profile::Profile;
 use crate::cli::term::log::{self, Level};
 use crate::cli::term::output;
 use crate::cli::term::summary::conclude;
-use crate::exec::{Build, Rerun};
-use crate::graph::{ArtifactId, Edge, Requested};
-use crate::store::install::install_stage;
-use crate::store::{Blobs, IoContext, Object};
+use tenon_base::path;
+use tenon_base::text::{counted, printable, quoted, shell_word, suggest};
+use tenon_exec::{Build, Rerun};
+use tenon_graph::{ArtifactId, Edge, Requested};
+use tenon_store::install::install_stage;
+use tenon_store::{Blobs, IoContext, Object};
 
 // What to show of a build's artifacts.
 #[derive(clap::Args, Clone, Debug, Default)]

@@ -8,12 +8,12 @@ use std::process::Command;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::analysis::{Analysed, Analyser};
-use crate::base::sym;
 use crate::build::{Error, ErrorKind, Result};
-use crate::expr::{Map, Value};
-use crate::graph::Artifact;
-use crate::store::Kind;
+use tenon_analysis::{Analysed, Analyser};
+use tenon_base::sym;
+use tenon_expr::{Map, Value};
+use tenon_graph::Artifact;
+use tenon_store::Kind;
 
 /// The stored graph has only the files of a target, so the command goes among them, as JSON under this name.
 pub const COMMAND_FILE: &str = ".tenon-test-command";

@@ -4,15 +4,15 @@ use std::io::{Read, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use crate::base::path;
-use crate::base::text::quoted;
 use crate::build::input::absolute;
 use crate::build::{Error, Result};
 use crate::cli::args::remote::RemoteArgs;
 use crate::cli::args::workspace::StoreArgs;
 use crate::cli::term::{log, output};
-use crate::store::install::install_object;
-use crate::store::{self, Blobs, Digest, IoContext, Kind, Object, Special};
+use tenon_base::path;
+use tenon_base::text::quoted;
+use tenon_store::install::install_object;
+use tenon_store::{Blobs, Digest, IoContext, Kind, Object, Special};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tenon install-cas '[af13...:512:t]' -P include/config.h")]
@@ -100,7 +100,7 @@ pub fn install(args: &InstallArgs) -> Result<()> {
         store.put_written(|file, temporary| {
             archive(&object, blobs, &mut std::io::BufWriter::new(file), temporary)?;
             let mut written = std::fs::File::open(temporary).cannot("read", temporary)?;
-            store::copy_hashing(&mut written, temporary, &mut std::io::sink(), temporary)
+            tenon_store::copy_hashing(&mut written, temporary, &mut std::io::sink(), temporary)
         })?
     } else {
         object
@@ -111,7 +111,7 @@ pub fn install(args: &InstallArgs) -> Result<()> {
 }
 
 /// Writes the tree as a tar archive whose bytes depend on nothing else.
-fn archive(tree: &Object, blobs: &dyn Blobs, out: &mut dyn Write, destination: &Path) -> store::Result<()> {
+fn archive(tree: &Object, blobs: &dyn Blobs, out: &mut dyn Write, destination: &Path) -> tenon_store::Result<()> {
     let mut archive = tar::Builder::new(out);
     let mut pending = vec![(PathBuf::new(), *tree)];
     while let Some((path, object)) = pending.pop() {

@@ -2,14 +2,15 @@
 
 use serde_json::json;
 
-use crate::analysis::Analyser;
-use crate::analysis::lint::{Code, Finding};
-use crate::base::text::{counted, quoted};
 use crate::build::{ConfigSource, Error, ErrorKind, Result, Workspace};
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output};
-use crate::repo::Version;
-use crate::syntax::{Place, Severity};
+use crate::inspect::check::Checker;
+use tenon_analysis::Analyser;
+use tenon_analysis::lint::{Code, Finding};
+use tenon_base::text::{counted, quoted};
+use tenon_repo::Version;
+use tenon_syntax::{Place, Severity};
 
 /// Finding a line takes a pass over its file, so a generated file full of mistakes would take quadratic time.
 const MOST_SHOWN: usize = 2000;
@@ -44,7 +45,7 @@ pub fn reader(args: &WorkspaceArgs) -> Result<(Workspace, &'static Analyser)> {
 pub fn run(args: &Args) -> Result<()> {
     let (workspace, analyser) = reader(&args.workspace)?;
     let selectors = if args.patterns.is_empty() { Vec::new() } else { workspace.selectors(&args.patterns)? };
-    let verdict = analyser.check(&selectors)?;
+    let verdict = Checker::new(analyser).check(&selectors)?;
     let (count, shown) = (verdict.findings.len(), verdict.findings.iter().take(MOST_SHOWN));
     // Release 0.1.0 did not look for these, and a project that builds can have them. A version that cannot be read
     // counts as the first.

@@ -2,12 +2,12 @@
 
 use clap::{Arg, Command};
 
-use crate::analysis::{Analyser, Module, Selection, Selector};
-use crate::base::{Sym, path};
 use crate::build::Result;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::output;
-use crate::repo::{EntryKind, Role};
+use tenon_analysis::{Analyser, Module, Selection, Selector};
+use tenon_base::{Sym, path};
+use tenon_repo::{EntryKind, Role};
 
 /// Bash splits words at `:` and `=`, so the line is split again here, and what Bash keeps is cut off each answer.
 const BASH: &str = r#"_tenon() {

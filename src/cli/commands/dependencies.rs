@@ -1,11 +1,11 @@
 //! `tenon add` and `tenon update`.
 
-use crate::base::text::{printable, quoted};
 use crate::build::Result;
 use crate::build::dependencies::{Addition, Dependencies, Moved, Origin};
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::{log, output};
-use crate::fetch::Reference;
+use tenon_base::text::{printable, quoted};
+use tenon_fetch::Reference;
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("origin").required(true)), after_help = "Examples:

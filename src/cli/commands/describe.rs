@@ -5,17 +5,17 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use crate::analysis::{Analyser, BUILT_IN, BuiltIn, Label, Rule, Selection, Target, TargetType};
-use crate::base::Sym;
-use crate::base::text::{printable, quoted};
 use crate::build::{Error, Exports, Result, Workspace};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::profile::Profile;
 use crate::cli::term::output;
-use crate::expr::Value;
-use crate::repo::Role;
-use crate::syntax::Json;
+use tenon_analysis::{Analyser, BUILT_IN, BuiltIn, Label, Rule, Selection, Target, TargetType};
+use tenon_base::Sym;
+use tenon_base::text::{printable, quoted};
+use tenon_expr::Value;
+use tenon_repo::Role;
+use tenon_syntax::Json;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  tenon describe //lib:net\n  tenon describe --rule @rules//CC:library")]

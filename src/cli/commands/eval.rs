@@ -5,9 +5,6 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use crate::analysis::{Analyser, Label, Module, Selection, Selector, Surroundings};
-use crate::base::text::{quoted, shorten};
-use crate::base::{Sym, leak};
 use crate::build::{Error, Exports, Result, Workspace};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::values::missing_file;
@@ -15,11 +12,14 @@ use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::exit;
 use crate::cli::imports::FolderImports;
 use crate::cli::term::{log, output};
-use crate::expr::justlang::{self, Description, FileKind};
-use crate::expr::{Host, Import, Machine, Map, NoHost, Program, Value};
-use crate::store::IoContext;
-use crate::syntax::justlang::Reference;
-use crate::syntax::{self, Diagnostic, Json, Place};
+use tenon_analysis::{Analyser, Label, Module, Selection, Selector, Surroundings};
+use tenon_base::text::{quoted, shorten};
+use tenon_base::{Sym, leak};
+use tenon_expr::justlang::{self, Description, FileKind};
+use tenon_expr::{Host, Import, Machine, Map, NoHost, Program, Value};
+use tenon_store::IoContext;
+use tenon_syntax::justlang::Reference;
+use tenon_syntax::{Diagnostic, Json, Place};
 
 const MOST_BYTES: usize = 64 << 20;
 const MOST_STEPS_SHOWN: usize = 10_000;
@@ -151,7 +151,7 @@ impl Session<'_> {
         let is_rule = self.surroundings.as_ref().is_some_and(|surroundings| surroundings.rule.is_some());
         let kind = if is_rule { FileKind::RuleExpression } else { FileKind::FieldExpression };
         let imports = FolderImports::around(self.args.file.as_deref().unwrap_or(Path::new("expression")));
-        justlang::read(syntax::decode(name, bytes)?, kind, &imports.path, &imports)
+        justlang::read(tenon_syntax::decode(name, bytes)?, kind, &imports.path, &imports)
     }
 
     fn import(&mut self, name: Sym, place: Place) -> Result<&'static Import> {
@@ -228,17 +228,15 @@ impl Session<'_> {
     fn print(&self, value: &Value) -> Result<()> {
         let mut text = value.encode(false, MOST_BYTES);
         if text.len() > MOST_BYTES {
-            return Err(
-                crate::expr::exceeded("the text of this value", format_args!("{} MiB", MOST_BYTES >> 20)).into()
-            );
+            return Err(tenon_expr::exceeded("the text of this value", format_args!("{} MiB", MOST_BYTES >> 20)).into());
         }
         // Only a target has artifacts, names and results, and there they are what one wants to see.
         if self.surroundings.is_some() {
             text = value.to_serde().to_string();
         }
         // A value may nest deeper than the parser allows; it then stays on one line.
-        let parsed = (!self.args.json).then(|| syntax::parse("", text.clone().into_bytes()).ok()).flatten();
-        output::print(&parsed.map_or(text + "\n", |document| syntax::format(&document.root)))
+        let parsed = (!self.args.json).then(|| tenon_syntax::parse("", text.clone().into_bytes()).ok()).flatten();
+        output::print(&parsed.map_or(text + "\n", |document| tenon_syntax::format(&document.root)))
     }
 
     /// An error is shown, and the next expression is read.
@@ -275,9 +273,9 @@ impl Session<'_> {
 
 /// Whether `text` can only become an expression by going on.
 fn is_unfinished(text: &[u8]) -> bool {
-    let Ok(source) = syntax::decode(String::new(), text.to_vec()) else { return false };
+    let Ok(source) = tenon_syntax::decode(String::new(), text.to_vec()) else { return false };
     let is_at_end = |place: Place| place.end as usize == source.text.len();
-    syntax::justlang::parse(source).is_err_and(|error| error.place.is_some_and(is_at_end))
+    tenon_syntax::justlang::parse(source).is_err_and(|error| error.place.is_some_and(is_at_end))
 }
 
 /// Splits `NAME = EXPR`. An expression has no single `=` before its first bracket or quote, unless it has a `local`.

@@ -6,13 +6,13 @@ use std::path::Path;
 
 use serde_json::{Value as Json, json};
 
-use crate::base::text::{counted, printable, shorten};
 use crate::build::{Error, ErrorKind, Result, Workspace};
 use crate::cli::args::workspace::{RepositoryArgs, WorkspaceArgs};
 use crate::cli::term::{output, transcript};
-use crate::exec::Saved;
-use crate::exec::journal::{Fate, Journal, Log};
 use crate::inspect::explain::{Cause, Diff, Group, explain};
+use tenon_base::text::{counted, printable, shorten};
+use tenon_exec::Saved;
+use tenon_exec::journal::{Fate, Journal, Log};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  tenon build && tenon explain\n  tenon explain --all\n  tenon explain --json")]

@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
-use crate::base::text::counted;
 use crate::build::input::absolute;
 use crate::build::{Coverage, Error, Result};
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::log;
-use crate::store::IoContext;
+use tenon_base::text::counted;
+use tenon_store::IoContext;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tenon fetch && tenon build --offline")]

@@ -7,16 +7,16 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 use serde_json::json;
 
-use crate::base::text::{counted, printable};
 use crate::build::{Error, ErrorKind, Result};
 use crate::cli::args::values::missing_file;
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::imports::FolderImports;
 use crate::cli::term::{log, output};
-use crate::expr::justlang::{FileKind, Notation, convert};
-use crate::store::{self, IoContext};
-use crate::syntax::justlang::{self, TokenKind};
-use crate::syntax::{self, Diagnostic, Parsed};
+use tenon_base::text::{counted, printable};
+use tenon_expr::justlang::{FileKind, Notation, convert};
+use tenon_store::IoContext;
+use tenon_syntax::justlang::{self, TokenKind};
+use tenon_syntax::{Diagnostic, Parsed};
 
 /// What editors, `patch` and merges leave behind.
 const LEFTOVERS: [&str; 6] = ["~", ".orig", ".rej", ".bak", ".old", ".swp"];
@@ -85,7 +85,7 @@ pub fn run(args: &Args) -> Result<()> {
     files.sort_by(|a, b| (&a.path, a.doubtful).cmp(&(&b.path, b.doubtful)));
     files.dedup_by(|a, b| a.path == b.path);
     // The pool's threads need room for the deepest JSON that the parser takes.
-    let _ = rayon::ThreadPoolBuilder::new().stack_size(crate::expr::STACK_BYTES).build_global();
+    let _ = rayon::ThreadPoolBuilder::new().stack_size(tenon_expr::STACK_BYTES).build_global();
     // All files are read before any is written, since one may import another.
     let rewritten: Vec<_> = files.par_iter().map(|file| rewrite_file(file, args.to)).collect();
     let lost_comments: usize = rewritten.iter().flatten().flatten().map(|file| file.lost_comments).sum();
@@ -132,7 +132,7 @@ fn filter(args: &Args) -> Result<()> {
 }
 
 /// Adds the description files below `top`, but not those of another workspace, of a cache, or behind a symlink.
-fn search(top: &Path, files: &mut Vec<Candidate>) -> store::Result<()> {
+fn search(top: &Path, files: &mut Vec<Candidate>) -> tenon_store::Result<()> {
     let mut pending = vec![top.to_owned()];
     while let Some(folder) = pending.pop() {
         let entries = fs::read_dir(Path::new(".").join(&folder)).and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
@@ -144,7 +144,7 @@ fn search(top: &Path, files: &mut Vec<Candidate>) -> store::Result<()> {
         for entry in entries {
             let (name, path) = (entry.file_name().to_string_lossy().into_owned(), folder.join(entry.file_name()));
             let kind = entry.file_type().cannot("read", &path)?;
-            if kind.is_dir() && name != ".git" && name != store::FOLDER {
+            if kind.is_dir() && name != ".git" && name != tenon_store::FOLDER {
                 pending.push(path);
             } else if kind.is_file()
                 && (FileKind::of_name(&name).is_some() || name.ends_with(".jst"))
@@ -158,7 +158,7 @@ fn search(top: &Path, files: &mut Vec<Candidate>) -> store::Result<()> {
     Ok(())
 }
 
-fn failed(error: store::Error) -> Diagnostic {
+fn failed(error: tenon_store::Error) -> Diagnostic {
     Diagnostic::error(error.to_string()).environment()
 }
 
@@ -190,16 +190,19 @@ fn rewrite(path: &Path, bytes: Vec<u8>, wanted: Option<Wanted>) -> std::result::
                 "{shown} is not a TARGETS, RULES or EXPRESSIONS file, so it stays JSON"
             )));
         }
-        return Ok(Rewritten { text: syntax::format(&syntax::parse(shown, bytes)?.root), lost_comments: 0 });
+        return Ok(Rewritten {
+            text: tenon_syntax::format(&tenon_syntax::parse(shown, bytes)?.root),
+            lost_comments: 0,
+        });
     }
-    let source = syntax::decode(shown, bytes)?;
+    let source = tenon_syntax::decode(shown, bytes)?;
     // A file that is imported has no JSON form of its own: it is written out where it is used.
     if ending == "jst" {
         return Ok(Rewritten { text: justlang::format(&justlang::parse(source)?), lost_comments: 0 });
     }
-    let (parsed, imports) = (syntax::parse_either(source)?, FolderImports::around(path));
+    let (parsed, imports) = (tenon_syntax::parse_either(source)?, FolderImports::around(path));
     let text = match (&parsed, wanted) {
-        (Parsed::Json(document), None) => syntax::format(&document.root),
+        (Parsed::Json(document), None) => tenon_syntax::format(&document.root),
         (Parsed::Justlang(module), None) => justlang::format(module),
         (_, Some(Wanted::Json)) => convert(&parsed, Notation::Json, kind, &imports.path, &imports)?,
         (_, Some(Wanted::Justlang)) => convert(&parsed, Notation::Justlang, kind, &imports.path, &imports)?,

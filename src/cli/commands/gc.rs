@@ -1,10 +1,10 @@
 //! `tenon gc`.
 
-use crate::base::text::{parse_size, size};
 use crate::build::Result;
 use crate::build::gc::{Policy, collect};
 use crate::cli::args::workspace::StoreArgs;
 use crate::cli::term::log;
+use tenon_base::text::{parse_size, size};
 
 #[derive(clap::Args)]
 #[command(after_help = "\

@@ -4,10 +4,10 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;
 
-use crate::base::path;
 use crate::build::{Error, Result};
 use crate::cli::term::log;
-use crate::store::IoContext;
+use tenon_base::path;
+use tenon_store::IoContext;
 
 /// Each path starts with the folder of its language.
 static TEMPLATES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/templates.rs"));

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::build::Result;
 use crate::cli::term::{log, output};
-use crate::store::IoContext;
+use tenon_store::IoContext;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  tenon man | man -l -\n  tenon man -o ~/.local/share/man/man1")]

@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use super::build::stage_of;
-use crate::base::path;
 use crate::build::{Built, Error, Result, Workspace};
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::log;
 use crate::cli::term::real_paths::from_working_folder;
-use crate::exec::Build;
-use crate::repo::{OUTPUT_FOLDER, Version};
-use crate::store::install::kept::{self, Outputs};
-use crate::store::{self, Object};
+use tenon_base::path;
+use tenon_exec::Build;
+use tenon_repo::{OUTPUT_FOLDER, Version};
+use tenon_store::Object;
+use tenon_store::install::kept::{self, Outputs};
 
 /// By label, the folder that a target's files are in, from the working folder.
 pub type Folders = BTreeMap<&'static str, PathBuf>;
@@ -47,7 +47,7 @@ pub fn update(built: &Built, workspace: &Workspace) -> Result<Folders> {
     let unanalysed = built.unanalysed.iter().map(|label| Outputs { label, stage: Vec::new() });
     match kept::update(&folder, &Vec::from_iter(outputs.chain(unanalysed)), &built.materials) {
         // The build itself is right, in a checkout that cannot be written too.
-        Err(error @ (store::Error::Io { .. } | store::Error::Refused(_))) => {
+        Err(error @ (tenon_store::Error::Io { .. } | tenon_store::Error::Refused(_))) => {
             log::warn(&format!("{OUTPUT_FOLDER} is not up to date: {error}"));
             return Ok(Folders::new());
         }

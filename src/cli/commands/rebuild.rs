@@ -6,14 +6,14 @@ use std::sync::Mutex;
 
 use serde_json::{Value as Json, json};
 
-use crate::base::lock;
-use crate::base::text::{counted, printable};
 use crate::build::Result;
 use crate::cli::commands::build::BuildArgs;
 use crate::cli::term::{log, output, transcript};
-use crate::exec::journal::Fate;
-use crate::exec::{Report, Rerun};
-use crate::graph::Graph;
+use tenon_base::lock;
+use tenon_base::text::{counted, printable};
+use tenon_exec::journal::Fate;
+use tenon_exec::{Report, Rerun};
+use tenon_graph::Graph;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tenon build && tenon rebuild --dump-flaky flaky.json")]

@@ -5,9 +5,6 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use crate::analysis::{Analysed, Analyser};
-use crate::base::text::{counted, quoted, shell_word, suggest};
-use crate::base::{Sym, path, sym};
 use crate::build::input::absolute;
 use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
@@ -18,10 +15,13 @@ use crate::cli::commands::by_hand::{self, TestCommand};
 use crate::cli::term::interrupt;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
-use crate::expr::{Map, Value};
-use crate::graph::Artifact;
-use crate::store::install::install_stage;
-use crate::store::{Blobs, Kind, Object};
+use tenon_analysis::{Analysed, Analyser};
+use tenon_base::text::{counted, quoted, shell_word, suggest};
+use tenon_base::{Sym, path, sym};
+use tenon_expr::{Map, Value};
+use tenon_graph::Artifact;
+use tenon_store::install::install_stage;
+use tenon_store::{Blobs, Kind, Object};
 
 #[derive(clap::Args, Clone)]
 #[command(after_help = "\

@@ -5,15 +5,15 @@ use std::path::PathBuf;
 
 use serde_json::{Value as Json, json};
 
-use crate::analysis::Analysed;
-use crate::base::text::counted;
-use crate::base::{path, sym};
 use crate::build::{Error, ErrorKind, Exports, Result};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output};
-use crate::expr::Value;
-use crate::graph::{Artifact, Definition};
+use tenon_analysis::Analysed;
+use tenon_base::text::counted;
+use tenon_base::{path, sym};
+use tenon_expr::Value;
+use tenon_graph::{Artifact, Definition};
 
 #[derive(clap::Args)]
 #[command(after_help = "\

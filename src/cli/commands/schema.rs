@@ -9,7 +9,7 @@ use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::check;
 use crate::cli::term::{log, output};
 use crate::inspect::schema;
-use crate::store::IoContext;
+use tenon_store::IoContext;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Kind {
@@ -41,7 +41,7 @@ pub fn run(args: &Args) -> Result<()> {
     let mut all = serde_json::Map::new();
     for kind in args.kind.as_ref().map_or(Kind::value_variants(), std::slice::from_ref) {
         let (name, schema) = match kind {
-            Kind::Targets => ("targets", check::reader(&args.workspace)?.1.targets_schema()?),
+            Kind::Targets => ("targets", schema::targets_schema(check::reader(&args.workspace)?.1)?),
             Kind::Rules => ("rules", schema::rules()),
             Kind::Expressions => ("expressions", schema::expressions()),
             Kind::Repos => ("repos", schema::repos()),

@@ -2,15 +2,15 @@
 
 use serde_json::json;
 
-use crate::action::job::Job;
-use crate::base::text::{counted, printable, quoted, suggest};
 use crate::build::{Built, Driver, Error, ErrorKind, Request, Result};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output, transcript};
-use crate::exec::Build;
-use crate::exec::journal::Fate;
-use crate::graph::StepId;
+use tenon_action::job::Job;
+use tenon_base::text::{counted, printable, quoted, suggest};
+use tenon_exec::Build;
+use tenon_exec::journal::Fate;
+use tenon_graph::StepId;
 
 /// Holds the action's command, as a line for a shell.
 const COMMAND_VARIABLE: &str = "TENON_COMMAND";

@@ -8,7 +8,6 @@ use crate::cli::args::values::{parse_json, read_json};
 use crate::cli::args::workspace::{RepositoryArgs, WorkspaceArgs};
 use crate::cli::commands::build::{Destination, ShowArgs};
 use crate::cli::term::summary::conclude;
-use crate::graph;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -40,7 +39,9 @@ pub fn run(args: &Args) -> Result<()> {
     let (file, wanted) = (read_json(&args.graph_file)?, parse_json("--artifacts", args.artifacts.clone().into())?);
     let driver = args.exec.driver(&workspace)?;
     let result = driver.build_graph(
-        |repositories| Ok(graph::import(&file, &wanted, repositories, &workspace.store, args.git_cas.as_deref())?),
+        |repositories| {
+            Ok(tenon_graph::import(&file, &wanted, repositories, &workspace.store, args.git_cas.as_deref())?)
+        },
         |built| args.show.deliver(built, &driver, Some(&args.destination)),
     );
     conclude(&driver, result)

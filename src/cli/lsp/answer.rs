@@ -13,15 +13,15 @@ use super::complete::complete;
 use super::cursor::Cursor;
 use super::document::{Document, looks_like_json, offset_at, position_at, range_of};
 use super::worker::Question;
-use crate::analysis::lint::{Code, Finding};
-use crate::base::{Sym, sym};
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::check;
-use crate::expr::justlang::{FileKind, unknown_names};
-use crate::inspect::check::View;
-use crate::repo::Role;
-use crate::syntax::justlang::{self, TokenKind};
-use crate::syntax::{self, Parsed, Place, Severity};
+use crate::inspect::check::{Checker, View};
+use tenon_analysis::lint::{Code, Finding};
+use tenon_base::{Sym, sym};
+use tenon_expr::justlang::{FileKind, unknown_names};
+use tenon_repo::Role;
+use tenon_syntax::justlang::{self, TokenKind};
+use tenon_syntax::{Parsed, Place, Severity};
 
 /// Finding a line takes a pass over its file, and no editor shows more.
 const MOST_SHOWN: usize = 500;
@@ -63,14 +63,15 @@ pub(super) fn answer(args: &WorkspaceArgs, question: Question) -> Result<Value, 
     };
     let open = documents.iter().find(|(other, _)| *other == path).map(|(_, text)| text.clone().into_bytes());
     let bytes = open.or_else(|| path.is_file().then(|| std::fs::read(&path).ok())?).unwrap_or_default();
-    let source = syntax::decode(path.display().to_string(), bytes).map_err(|error| error.body())?;
+    let source = tenon_syntax::decode(path.display().to_string(), bytes).map_err(|error| error.body())?;
     let (workspace, analyser) = check::reader(args).map_err(|error| error.messages.join("\n"))?;
     analyser.edit(documents);
 
     let mut tokens = justlang::tokens(&source.text);
     let is_json = looks_like_json(&source.text, &tokens);
     let comments = Vec::from_iter(tokens.extract_if(.., |token| token.kind == TokenKind::Comment));
-    let described = analyser.views_of(&path, |role_name| path.file_name().is_some_and(|name| name == role_name));
+    let described =
+        Checker::new(analyser).views_of(&path, |role_name| path.file_name().is_some_and(|name| name == role_name));
     let is_imported = described.is_empty();
     let views = if is_imported { vec![view_of_other(analyser, &path)] } else { described };
     let copies = workspace.store.folder().join("shown");
@@ -104,19 +105,19 @@ pub(super) fn answer(args: &WorkspaceArgs, question: Question) -> Result<Value, 
 }
 
 /// How to see a file that no repository reads as a description: by its name, or else as rules in its folder.
-fn view_of_other(analyser: &crate::analysis::Analyser, path: &Path) -> View {
+fn view_of_other(analyser: &tenon_analysis::Analyser, path: &Path) -> View {
     let role = match FileKind::of_name(&path.file_name().unwrap_or_default().to_string_lossy()) {
         Some(FileKind::Targets) => Role::Targets,
         Some(FileKind::Expressions) => Role::Expressions,
         _ => Role::Rules,
     };
     let top = View { role, repository: analyser.repositories.main(), module: sym!(""), stray: true };
-    analyser.views_of(path, |_| true).first().map_or(top, |near| View { role, stray: true, ..*near })
+    Checker::new(analyser).views_of(path, |_| true).first().map_or(top, |near| View { role, stray: true, ..*near })
 }
 
 fn findings(document: &Document) -> Vec<Finding> {
     if !document.is_imported {
-        return document.analyser.check_views(&document.views);
+        return Checker::new(document.analyser).check_views(&document.views);
     }
     match justlang::parse(document.source) {
         Ok(module) => unknown_names(&module).into_iter().map(|error| Finding::new(Code::UnknownName, error)).collect(),
@@ -187,13 +188,17 @@ fn document_symbols(document: &Document) -> Value {
 
 fn workspace_symbols(document: &Document, query: &str) -> Value {
     let (analyser, query) = (document.analyser, query.to_lowercase());
-    let views = analyser.workspace_files().unwrap_or_default().into_iter().filter_map(|views| views.first().copied());
+    let views = Checker::new(analyser)
+        .workspace_files()
+        .unwrap_or_default()
+        .into_iter()
+        .filter_map(|views| views.first().copied());
     let of_file = |view: View| {
         let members = analyser.file(view.role, view.repository, view.module).into_iter().flat_map(|file| &file.members);
         members.map(move |member| (view, *member))
     };
     let matching = views.flat_map(of_file).filter(|(_, member)| member.key.to_lowercase().contains(&query));
-    let symbol = |(view, member): (View, &syntax::Member)| {
+    let symbol = |(view, member): (View, &tenon_syntax::Member)| {
         let (location, module) = (document.location(member.key_place)?, format!("//{}", view.module));
         Some(
             json!({"name": symbol_name(member.key), "kind": symbol_kind(view.role), "location": location, "containerName": module}),
@@ -204,9 +209,9 @@ fn workspace_symbols(document: &Document, query: &str) -> Value {
 
 /// One edit of the whole text, none if it is laid out already, and `None` if it cannot be parsed.
 fn formatting(document: &Document) -> Option<Vec<TextEdit>> {
-    let new_text = match syntax::parse_either(document.source).ok()? {
+    let new_text = match tenon_syntax::parse_either(document.source).ok()? {
         Parsed::Json(json) if document.path.extension().is_none_or(|ending| ending != "jst") => {
-            syntax::format(&json.root)
+            tenon_syntax::format(&json.root)
         }
         _ => justlang::format(&document.parsed()?),
     };

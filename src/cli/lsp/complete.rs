@@ -8,16 +8,17 @@ use super::cursor::Cursor;
 use super::document::range_of;
 use super::navigate::{prose, variable_docs};
 use super::slot::Slot;
-use crate::analysis::lint::EXPRESSION_KEYS;
-use crate::analysis::{BUILT_IN, Label, Rule, TargetType};
-use crate::base::text::quoted;
-use crate::base::{Sym, path, sym};
-use crate::expr::Value;
-use crate::expr::justlang::{BUILTINS, Builtin};
-use crate::expr::signature::SIGNATURES;
-use crate::repo::{EntryKind, LIBRARY, Role};
-use crate::syntax::Place;
-use crate::syntax::justlang::{Reference, TokenKind, is_identifier, quote};
+use crate::inspect::check::Checker;
+use tenon_analysis::lint::EXPRESSION_KEYS;
+use tenon_analysis::{BUILT_IN, Label, Rule, TargetType};
+use tenon_base::text::quoted;
+use tenon_base::{Sym, path, sym};
+use tenon_expr::Value;
+use tenon_expr::justlang::{BUILTINS, Builtin};
+use tenon_expr::signature::SIGNATURES;
+use tenon_repo::{EntryKind, LIBRARY, Role};
+use tenon_syntax::Place;
+use tenon_syntax::justlang::{Reference, TokenKind, is_identifier, quote};
 
 /// How a suggestion is written where the cursor is not in quotes.
 #[derive(Clone, Copy)]
@@ -202,7 +203,7 @@ impl Cursor<'_> {
         let maps = (0..document.tokens.len()).filter(gives).map(|index| index + 2);
         let own = maps.filter(|map| document.kind_at(*map) == TokenKind::Mark(b'{')).flat_map(|map| document.keys(map));
         let own = own.filter_map(|key| document.content_at(key)).filter(|_| !document.is_json);
-        own.chain(document.analyser.known_providers().givers.into_keys()).collect()
+        own.chain(Checker::new(document.analyser).known_providers().givers.into_keys()).collect()
     }
 
     /// The locals that are declared before the cursor, the built-in functions, and the parameters of `callee`.

@@ -1,9 +1,9 @@
 //! The brackets and keys around a position. They are found from tokens alone, so half-written text has them too.
 
 use super::document::Document;
-use crate::base::Sym;
-use crate::expr::Value;
-use crate::syntax::justlang::{Reference, Token, TokenKind, unquote};
+use tenon_base::Sym;
+use tenon_expr::Value;
+use tenon_syntax::justlang::{Reference, Token, TokenKind, unquote};
 
 /// A pair of brackets that the cursor is in.
 #[derive(Clone, Copy)]

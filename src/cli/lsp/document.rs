@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 
 use lsp_types::{Location, Position, Range};
 
-use crate::analysis::{Analyser, Label, RootPath};
-use crate::base::{Sym, path};
 use crate::inspect::check::View;
-use crate::repo::{EntryKind, Role, Root, RootSpec};
-use crate::store::Digest;
-use crate::syntax::justlang::{self, Token, TokenKind};
-use crate::syntax::{Place, Source};
+use tenon_analysis::{Analyser, Label, RootPath};
+use tenon_base::{Sym, path};
+use tenon_repo::{EntryKind, Role, Root, RootSpec};
+use tenon_store::Digest;
+use tenon_syntax::justlang::{self, Token, TokenKind};
+use tenon_syntax::{Place, Source};
 
 pub struct Document {
     pub path: PathBuf,
@@ -127,7 +127,7 @@ impl Document {
             return Some(self.path.clone());
         }
         let file = self.file_of(self.analyser.origin_of(place.source)?)?;
-        Some(if crate::analysis::real_path(&file) == crate::analysis::real_path(&self.path) {
+        Some(if tenon_analysis::real_path(&file) == tenon_analysis::real_path(&self.path) {
             self.path.clone()
         } else {
             file

@@ -5,14 +5,14 @@ use lsp_types::{Location, Range};
 use super::cursor::Cursor;
 use super::document::location_in;
 use super::slot::Slot;
-use crate::analysis::{BUILT_IN, Label, RootPath, SourceKind, Target, TargetType};
-use crate::base::{Sym, path, sym};
-use crate::expr::justlang::{self, Builtin, ImportRoot, Importer, builtin_named};
-use crate::expr::{Function, Value};
-use crate::inspect::check::View;
-use crate::repo::Role;
-use crate::syntax::justlang::{ExprKind, Key, Module, TokenKind, Word, name_uses};
-use crate::syntax::{Json, Place};
+use crate::inspect::check::{Checker, View};
+use tenon_analysis::{BUILT_IN, Label, RootPath, SourceKind, Target, TargetType};
+use tenon_base::{Sym, path, sym};
+use tenon_expr::justlang::{self, Builtin, ImportRoot, Importer, builtin_named};
+use tenon_expr::{Function, Value};
+use tenon_repo::Role;
+use tenon_syntax::justlang::{ExprKind, Key, Module, TokenKind, Word, name_uses};
+use tenon_syntax::{Json, Place};
 
 /// The keys that every target can have.
 pub const COMMON_FIELDS: [(&str, &str); 4] = [
@@ -50,7 +50,7 @@ fn comments_above(place: Place) -> String {
 /// The line on which a local or a field is defined, and the comments above it.
 pub fn written_doc(name: Place) -> String {
     let line = name.source.text[name.start as usize..].lines().next().unwrap_or_default();
-    format!("{}\n\n{}", crate::base::text::shorten(line, 200), comments_above(name)).trim_end().to_owned()
+    format!("{}\n\n{}", tenon_base::text::shorten(line, 200), comments_above(name)).trim_end().to_owned()
 }
 
 /// The maps that document the variables at the cursor.
@@ -182,7 +182,7 @@ impl Cursor<'_> {
 
     /// A provider is defined where a rule documents it, or else by the first rule that gives it.
     fn of_provider(&self, name: Sym) -> Option<Meaning> {
-        let rule = *self.document.analyser.known_providers().givers.get(&name)?;
+        let rule = *Checker::new(self.document.analyser).known_providers().givers.get(&name)?;
         let place = declaration(&rule.value, &["provides_doc"], name).unwrap_or(rule.key_place);
         Some(self.defined_at(Some(place), prose(rule.value.get("provides_doc").and_then(|docs| docs.get(&name)))))
     }
@@ -262,7 +262,7 @@ impl Cursor<'_> {
         }
         if let Some((wanted, label)) = meaning.label {
             for View { role, repository, module, .. } in
-                analyser.workspace_files().unwrap_or_default().into_iter().flatten()
+                Checker::new(analyser).workspace_files().unwrap_or_default().into_iter().flatten()
             {
                 for &definition in analyser.file(role, repository, module).iter().flat_map(|file| &file.members) {
                     let own = Label { repository, module, name: definition.key };
@@ -277,7 +277,7 @@ impl Cursor<'_> {
                             .iter()
                             .map(|it| &it.value)
                             .collect(),
-                        _ => analyser.written_dependencies(role, own, definition),
+                        _ => Checker::new(analyser).written_dependencies(role, own, definition),
                     };
                     let is_it = |name: &&Json| {
                         analyser.parse_target(&Value::from(*name), own).is_ok_and(|it| it.label() == Some(label))

@@ -1,12 +1,12 @@
 //! What kind of thing belongs at the cursor. Completion lists such things, and navigation looks up the one that is there.
 
 use super::cursor::{Cursor, Frame};
-use crate::analysis::{BUILT_IN, TargetType};
-use crate::base::{Sym, sym};
-use crate::expr::justlang::{Builtin, builtin_named};
-use crate::expr::{Function, Value};
-use crate::repo::Role;
-use crate::syntax::justlang::TokenKind;
+use tenon_analysis::{BUILT_IN, TargetType};
+use tenon_base::{Sym, sym};
+use tenon_expr::justlang::{Builtin, builtin_named};
+use tenon_expr::{Function, Value};
+use tenon_repo::Role;
+use tenon_syntax::justlang::TokenKind;
 
 pub enum Slot {
     /// The name of a target, a rule or an expression. If that is written as a list, with the index of its bracket.

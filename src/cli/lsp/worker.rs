@@ -12,7 +12,7 @@ use super::answer::{self, Topic};
 use crate::build::{RepositoriesSpec, Result};
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::output;
-use crate::store::IoContext;
+use tenon_store::IoContext;
 
 /// A worker is replaced once it has grown by this part of its size after its first answer.
 const GROWTH: f64 = 0.3;

@@ -14,8 +14,8 @@ use rustix::fs::Mode;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGKILL, SIGSTOP, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use crate::base::lock;
-use crate::exec::Engine;
+use tenon_base::lock;
+use tenon_exec::Engine;
 
 /// How long a cancelled build has for saving its results.
 const GRACE: Duration = Duration::from_millis(1500);

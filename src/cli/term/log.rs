@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex};
 
 use super::colours::without_colours;
-use crate::base::lock;
 use crate::build::Result;
-use crate::store::IoContext;
+use tenon_base::lock;
+use tenon_store::IoContext;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Level {

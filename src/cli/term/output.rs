@@ -5,15 +5,15 @@ use std::path::Path;
 
 use serde_json::Value as Json;
 
-use crate::base::text::push_quoted;
 use crate::build::Result;
-use crate::store::{self, Blobs, IoContext, Object};
+use tenon_base::text::push_quoted;
+use tenon_store::{Blobs, IoContext, Object};
 
 /// Has `write` fill stdout. A reader that has left, such as `head`, is no error.
-pub fn stream(write: impl FnOnce(&mut dyn Write) -> store::Result<()>) -> Result<()> {
+pub fn stream(write: impl FnOnce(&mut dyn Write) -> tenon_store::Result<()>) -> Result<()> {
     let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
     match write(&mut out).and_then(|()| out.flush().cannot("write", "stdout")) {
-        Err(store::Error::Io { cause, .. }) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        Err(tenon_store::Error::Io { cause, .. }) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         other => Ok(other?),
     }
 }

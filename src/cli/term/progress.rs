@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 
 use super::log::{self, Level};
 use super::{interrupt, transcript};
-use crate::base::lock;
 use crate::build::{ByServer, Follower, Listener};
-use crate::exec::journal::Fate;
-use crate::exec::{Engine, Observer, Report};
-use crate::graph::{Graph, StepId};
 use crate::inspect::owners::Lack;
-use crate::store::{self, Digest};
+use tenon_base::lock;
+use tenon_exec::journal::Fate;
+use tenon_exec::{Engine, Observer, Report};
+use tenon_graph::{Graph, StepId};
+use tenon_store::Digest;
 
 const TERMINAL_TICK: Duration = Duration::from_millis(100);
 const PIPE_TICK: Duration = Duration::from_secs(3);
@@ -154,7 +154,7 @@ impl Observer for Progress<'_> {
         }
     }
 
-    fn finished(&self, report: &Report) -> store::Result<()> {
+    fn finished(&self, report: &Report) -> tenon_store::Result<()> {
         let step = self.graph.step(report.visit.step);
         if step.is_action() && !report.untouched {
             let mut status = lock(&self.line.status);

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use foldhash::{HashMap, HashSet};
 
 use super::colours::{sequence_length, without_colours};
-use crate::base::path;
-use crate::graph::{Graph, SourceRow, Step};
 use crate::inspect::staged::staged_sources;
+use tenon_base::path;
+use tenon_graph::{Graph, SourceRow, Step};
 
 /// How many staged paths of earlier actions are searched for a place that a linker or a test names.
 const MAX_EARLIER_PATHS: usize = 100_000;

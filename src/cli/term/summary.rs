@@ -1,8 +1,8 @@
 //! The last line of a subcommand that builds.
 
 use super::log;
-use crate::base::text::counted;
 use crate::build::{Driver, Error, ErrorKind, Result};
+use tenon_base::text::counted;
 
 /// Tidies up, and prints the errors of `result` and then the counts of actions.
 pub fn conclude<T>(driver: &Driver, result: Result<T>) -> Result<T> {

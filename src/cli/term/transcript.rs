@@ -4,16 +4,16 @@ use std::collections::VecDeque;
 use std::fmt::Write as _;
 use std::path::Path;
 
-use crate::action::job::End;
-use crate::base::text::{printable, shell_word, shorten, size};
 use crate::cli::term::log::Level;
 use crate::cli::term::real_paths::{RealPaths, from_working_folder};
-use crate::exec::journal::Fate;
-use crate::exec::{Engine, Report};
-use crate::graph::{Graph, Step};
 use crate::inspect::forgotten::{forgotten_inputs, hidden_host_file};
-use crate::sandbox::Sandbox;
-use crate::store::{self, Blobs, Object};
+use tenon_action::job::End;
+use tenon_base::text::{printable, shell_word, shorten, size};
+use tenon_exec::journal::Fate;
+use tenon_exec::{Engine, Report};
+use tenon_graph::{Graph, Step};
+use tenon_sandbox::Sandbox;
+use tenon_store::{Blobs, Object};
 
 /// How much of the start, and of the end, of an output is shown.
 const SHOWN: usize = 128 << 10;
@@ -40,7 +40,7 @@ impl std::io::Write for Ends {
 }
 
 /// The blob as text, without a final newline; of a long one, the start, the end and how to get the rest.
-pub fn excerpt(object: &Object, blobs: &dyn Blobs) -> store::Result<String> {
+pub fn excerpt(object: &Object, blobs: &dyn Blobs) -> tenon_store::Result<String> {
     let mut ends = Ends::default();
     blobs.copy(object, &mut ends, Path::new("memory"))?;
     let left_out = object.size().saturating_sub((ends.head.len() + ends.tail.len()) as u64);
@@ -80,7 +80,7 @@ pub fn tell(
     report: &Report,
     workspace: &Path,
     engine: &Engine,
-) -> store::Result<Option<(Level, String)>> {
+) -> tenon_store::Result<Option<(Level, String)>> {
     let (step, run) = (graph.step(report.visit.step), &report.record.run);
     let cause = cause(report);
     let (level, mut text) = match (report.visit.fate, &report.uncached) {

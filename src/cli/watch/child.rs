@@ -9,7 +9,7 @@ use super::message::Message;
 use super::round::Purpose;
 use super::snapshot::{Snapshot, outdated_host_files};
 use crate::build::{Driver, Prepared};
-use crate::repo::Config;
+use tenon_repo::Config;
 
 struct Parent {
     pipe: PathBuf,

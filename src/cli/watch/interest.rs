@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use walkdir::{DirEntry, WalkDir};
 
-use crate::graph::Graph;
-use crate::repo::{Aspect, Config, Role, RootSpec};
+use tenon_graph::Graph;
+use tenon_repo::{Aspect, Config, Role, RootSpec};
 
 /// What matters in one folder.
 #[derive(Clone, Default)]
@@ -159,7 +159,7 @@ pub fn is_noise(name: &OsStr) -> bool {
     let name = name.to_string_lossy();
     let endings = ["~", ".swp", ".swx", ".swo", ".tmp", "-swp", "___jb_tmp___", "___jb_old___"];
     // vim finds out whether it may write in a folder by making the file 4913.
-    matches!(&*name, ".git" | "4913" | crate::store::FOLDER)
+    matches!(&*name, ".git" | "4913" | tenon_store::FOLDER)
         || [".#", "#", ".goutputstream", ".tenon-"].iter().any(|start| name.starts_with(start))
         || endings.iter().any(|ending| name.ends_with(ending))
 }

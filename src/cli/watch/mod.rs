@@ -23,8 +23,8 @@ pub use self::round::Purpose;
 use self::round::Round;
 use self::snapshot::Subject;
 use self::watcher::Watcher;
-use crate::base::text::printable;
 use crate::cli::term::log;
+use tenon_base::text::printable;
 
 /// A save is several events, and a checkout thousands. A round starts once they have paused this long.
 const QUIET: Duration = Duration::from_millis(15);

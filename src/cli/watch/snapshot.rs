@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 use rustix::fs::CWD;
 use serde::{Deserialize, Serialize};
 
-use crate::base::text::quoted;
-use crate::exec::{Engine, State};
-use crate::graph::{Graph, Survey};
-use crate::repo::{Aspect, Config};
-use crate::sandbox::Change;
-use crate::store::{Digest, Stamp, Stat};
+use tenon_base::text::quoted;
+use tenon_exec::{Engine, State};
+use tenon_graph::{Graph, Survey};
+use tenon_repo::{Aspect, Config};
+use tenon_sandbox::Change;
+use tenon_store::{Digest, Stamp, Stat};
 
 /// Something that a request depends on.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

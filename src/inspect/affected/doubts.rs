@@ -7,14 +7,14 @@ use foldhash::HashMap;
 use rayon::prelude::*;
 use walkdir::{DirEntry, WalkDir};
 
-use crate::analysis::{Analyser, HashedSource, Ingredient};
-use crate::base::leak;
-use crate::base::text::printable;
 use crate::build::{Driver, Revision};
-use crate::expr::Value;
-use crate::graph::Action;
-use crate::repo::Aspect;
-use crate::store::Digest;
+use tenon_analysis::{Analyser, HashedSource, Ingredient};
+use tenon_base::leak;
+use tenon_base::text::printable;
+use tenon_expr::Value;
+use tenon_graph::Action;
+use tenon_repo::Aspect;
+use tenon_store::Digest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {

@@ -11,13 +11,13 @@ use std::sync::Arc;
 
 use self::doubts::{Doubt, Doubts};
 use self::side::{Outcome, Print, Side, TestName};
-use crate::analysis::{self, Analysed, Analyser, Label, Module, Selection, Selector, Target};
-use crate::base::Sym;
-use crate::base::text::counted;
 use crate::build::{Driver, ErrorKind, Exports, Result, Revision, Targets, input};
-use crate::expr::Value;
-use crate::repo::{Role, RootSpec};
-use crate::syntax::Diagnostic;
+use tenon_analysis::{Analysed, Analyser, Label, Module, Selection, Selector, Target};
+use tenon_base::Sym;
+use tenon_base::text::counted;
+use tenon_expr::Value;
+use tenon_repo::{Role, RootSpec};
+use tenon_syntax::Diagnostic;
 
 /// More doubts than this are only counted on the terminal.
 const SHOWN_DOUBTS: usize = 10;
@@ -71,7 +71,7 @@ fn present_fingerprints(
     let store = &driver.workspace.store;
     let sources = analyser.hash_sources(store)?;
     let mut doubts = Doubts::new(driver, revision, &sources);
-    Ok(analysis::fingerprints(targets, &sources, store, &mut |ingredient| doubts.about(ingredient))?)
+    Ok(tenon_analysis::fingerprints(targets, &sources, store, &mut |ingredient| doubts.about(ingredient))?)
 }
 
 /// A computed root is built with today's tools on both sides, so a change to such a tool would not show in its value.
@@ -81,7 +81,7 @@ fn require_no_doubt_in_computed_roots(driver: &Driver, revision: &Revision, anal
         for root in config.repositories[name].roots.iter().flatten() {
             let RootSpec::Computed { repository, module, target, config } = root else { continue };
             let variables = Value::from(&input::parse_json("a computed root", config.clone().into(), &*driver.events)?);
-            let variables = analysis::Config::new(&variables.as_map().cloned().unwrap_or_default());
+            let variables = tenon_analysis::Config::new(&variables.as_map().cloned().unwrap_or_default());
             let (repository, name) = (Sym::new(repository), Sym::new(target));
             let module = Sym::new(module).normalised();
             let module = if &*module == "." { Sym::new("") } else { module };
@@ -112,7 +112,7 @@ fn analyse_past(
         let known = labels.iter().filter(|label| is_defined(analyser, label) == is_defined(present, label));
         Side::new(&workspace, analyser, &known.copied().collect::<Vec<_>>(), |targets| {
             let sources = analyser.hash_sources(&workspace.store)?;
-            Ok(analysis::fingerprints(targets, &sources, &workspace.store, &mut |_| None)?)
+            Ok(tenon_analysis::fingerprints(targets, &sources, &workspace.store, &mut |_| None)?)
         })
     });
 

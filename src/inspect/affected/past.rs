@@ -13,10 +13,9 @@ use crate::build::{
     ConfigSource, Driver, Error, ErrorKind, OpenStore, RepositoriesSpec, Result, Revision, SETTINGS_FILE, Workspace,
     input,
 };
-use crate::expr::Map;
-use crate::repo::{Config, RootSpec, Toolchain};
-use crate::store::{StatCache, Store};
-use crate::syntax;
+use tenon_expr::Map;
+use tenon_repo::{Config, RootSpec, Toolchain};
+use tenon_store::{StatCache, Store};
 
 pub fn cannot_compare(why: impl ToString) -> Error {
     Error::new(ErrorKind::Analysis, why.to_string())
@@ -56,7 +55,7 @@ pub fn open(driver: &Driver, revision: &Arc<Revision>) -> Result<Workspace> {
 }
 
 fn json(bytes: io::Result<Vec<u8>>) -> Option<Json> {
-    Some(syntax::parse("", bytes.ok()?).ok()?.root.to_serde())
+    Some(tenon_syntax::parse("", bytes.ok()?).ok()?.root.to_serde())
 }
 
 /// The options from the settings are mixed with the user's own by now, so those of the commit cannot take their place.

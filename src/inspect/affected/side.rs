@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use foldhash::HashMap;
 
 use super::doubts::Doubt;
-use crate::analysis::{Analysed, Analyser, Fingerprint, Label, MAX_ERRORS, Target};
 use crate::build::{Result, Workspace};
-use crate::expr::Value;
-use crate::syntax::Diagnostic;
+use tenon_analysis::{Analysed, Analyser, Fingerprint, Label, MAX_ERRORS, Target};
+use tenon_expr::Value;
+use tenon_syntax::Diagnostic;
 
 pub type Print = Fingerprint<&'static Doubt>;
 
@@ -78,7 +78,7 @@ impl Side {
     fn complaints(&self) -> BTreeSet<Complaint> {
         let complaint = |error: &Diagnostic| Complaint {
             // Messages name a file by its root, and a root in a commit may have another name than its folder.
-            message: error.message.split(' ').map(crate::base::path::basename).collect(),
+            message: error.message.split(' ').map(tenon_base::path::basename).collect(),
             text: error.place.iter().flat_map(|place| place.text().split_whitespace()).collect(),
         };
         self.errors.iter().map(complaint).collect()

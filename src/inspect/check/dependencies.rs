@@ -1,11 +1,12 @@
 //! Finding dependencies that do not exist, among the names that are written out in any branch of a field.
 
-use crate::analysis::lint::definition::Checked;
-use crate::analysis::lint::{Code, Finding};
-use crate::analysis::{Analyser, Label, TargetType};
-use crate::expr::{Function, Value};
-use crate::repo::Role;
-use crate::syntax::{Json, Member};
+use super::Checker;
+use tenon_analysis::lint::definition::Checked;
+use tenon_analysis::lint::{Code, Finding};
+use tenon_analysis::{Label, TargetType};
+use tenon_expr::{Function, Value};
+use tenon_repo::Role;
+use tenon_syntax::{Json, Member};
 
 /// What an expression gives.
 #[derive(Clone, Copy)]
@@ -47,13 +48,13 @@ fn collect(json: &'static Json, shape: Shape, found: &mut Vec<&'static Json>) {
     branches.into_iter().for_each(|branch| collect(branch, shape, found));
 }
 
-impl Analyser {
+impl Checker<'_> {
     /// The literal names of targets in the definition of the target or rule `label`.
     pub fn written_dependencies(&self, role: Role, label: Label, definition: &'static Member) -> Vec<&'static Json> {
         let (json, mut found) = (&definition.value, Vec::new());
         let values_at = |key: &str| json.members_at(key).unwrap_or_default().into_iter().map(|member| &member.value);
         let mut fields: Vec<(&str, Shape)> = Vec::new();
-        match (role, (role == Role::Targets).then(|| self.target_type(label, definition))) {
+        match (role, (role == Role::Targets).then(|| self.analyser.target_type(label, definition))) {
             (Role::Rules, _) => values_at("implicit").for_each(|names| collect(names, NAMES, &mut found)),
             (_, Some(Ok(TargetType::Rule(rule)))) => {
                 fields.extend(rule.target_fields.iter().map(|it| (it.as_str(), NAMES)))
@@ -81,14 +82,16 @@ impl Analyser {
         checked: &mut Checked,
     ) {
         for name in self.written_dependencies(role, label, definition) {
-            let verdict = self.parse_target(&Value::from(name), label).and_then(|target| {
+            let verdict = self.analyser.parse_target(&Value::from(name), label).and_then(|target| {
                 let repository = target.label().map_or(label.repository, |it| it.repository);
-                if [Role::Sources, Role::Targets].iter().any(|role| self.repositories.root(repository, *role).is_err())
+                if [Role::Sources, Role::Targets]
+                    .iter()
+                    .any(|role| self.analyser.repositories.root(repository, *role).is_err())
                 {
                     checked.unavailable.push(repository);
                     return Ok(());
                 }
-                self.exists(target)
+                self.analyser.exists(target)
             });
             match verdict {
                 Ok(()) => {}

@@ -12,14 +12,14 @@ use std::path::Path;
 use foldhash::HashSet;
 use rayon::prelude::*;
 
-use crate::analysis::lint::definition::{self, Checked};
-use crate::analysis::lint::{Code, Finding};
-use crate::analysis::{Analyser, Label, Result, Selection, Selector, real_path};
-use crate::base::text::{quoted, suggest};
-use crate::base::{Sym, sym};
-use crate::expr::justlang::unknown_names;
-use crate::repo::{Role, RootSpec};
-use crate::syntax::{Diagnostic, Member, justlang};
+use tenon_analysis::lint::definition::{self, Checked};
+use tenon_analysis::lint::{Code, Finding};
+use tenon_analysis::{Analyser, Label, Result, Selection, Selector, real_path};
+use tenon_base::text::{quoted, suggest};
+use tenon_base::{Sym, sym};
+use tenon_expr::justlang::unknown_names;
+use tenon_repo::{Role, RootSpec};
+use tenon_syntax::{Diagnostic, Member, justlang};
 
 const ROLES: [Role; 3] = [Role::Targets, Role::Rules, Role::Expressions];
 
@@ -43,7 +43,16 @@ pub struct View {
     pub stray: bool,
 }
 
-impl Analyser {
+/// Asks about description files as they are written, without analysing any target.
+pub struct Checker<'a> {
+    analyser: &'a Analyser,
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(analyser: &'a Analyser) -> Checker<'a> {
+        Checker { analyser }
+    }
+
     /// Checks what `selectors` name, with the rules and expressions of the same repositories that it uses. Without
     /// selectors, checks every description file of the workspace.
     pub fn check(&self, selectors: &[Selector]) -> Result<Verdict> {
@@ -60,7 +69,8 @@ impl Analyser {
         let mut results: Vec<Checked> = files.par_iter().map(|views| self.check_shared_file(views)).collect();
         let mut verdict = Verdict { files: files.len(), ..Verdict::default() };
 
-        let repositories: Vec<Sym> = selectors.iter().map(|one| Ok(self.locate(one)?.0)).collect::<Result<_>>()?;
+        let repositories: Vec<Sym> =
+            selectors.iter().map(|one| Ok(self.analyser.locate(one)?.0)).collect::<Result<_>>()?;
         let covered: HashSet<_> =
             files.iter().flatten().map(|view| (view.role, view.repository, view.module)).collect();
         let (mut seen, mut touched) = (HashSet::default(), HashSet::default());
@@ -103,7 +113,7 @@ impl Analyser {
     /// whose file name `is_named` accepts count.
     pub fn views_of(&self, file: &Path, is_named: impl Fn(&str) -> bool) -> Vec<View> {
         let (file, mut views) = (real_path(file), Vec::new());
-        for (name, spec) in &self.repositories.config().repositories {
+        for (name, spec) in &self.analyser.repositories.config().repositories {
             for role in ROLES.into_iter().filter(|role| is_named(spec.file_name(*role))) {
                 if let Some(RootSpec::Folder { path: root, .. }) = spec.root(role)
                     && let Ok(root) = root.canonicalize()
@@ -115,12 +125,12 @@ impl Analyser {
         }
         let nearest = views.iter().map(|view| view.module.len()).min();
         views.retain(|view| Some(view.module.len()) == nearest);
-        views.sort_by_key(|view| view.repository != self.repositories.main());
+        views.sort_by_key(|view| view.repository != self.analyser.repositories.main());
         views
     }
 
     fn check_member(&self, role: Role, label: Label, member: &'static Member) -> Checked {
-        let mut checked = definition::check(self, role, label, member, definition::Reach::WithImports);
+        let mut checked = definition::check(self.analyser, role, label, member, definition::Reach::WithImports);
         self.check_dependencies(role, label, member, &mut checked);
         if role != Role::Targets {
             checked.providers.extend(providers::providers_read(member).into_iter().map(|name| (label, name)));
@@ -129,7 +139,7 @@ impl Analyser {
     }
 
     fn check_definition(&self, role: Role, label: Label) -> Checked {
-        let Ok(file) = self.file(role, label.repository, label.module) else { return Checked::default() };
+        let Ok(file) = self.analyser.file(role, label.repository, label.module) else { return Checked::default() };
         let Some(member) = file.get(label.name) else { return Checked::default() };
         let mut checked = self.check_member(role, label, member);
         let span = member.key_place.start..member.value.place.end;
@@ -140,7 +150,7 @@ impl Analyser {
 
     fn check_file(&self, View { role, repository, module, stray }: View) -> Checked {
         let mut all = Checked::default();
-        match self.file(role, repository, module) {
+        match self.analyser.file(role, repository, module) {
             Err(error) => all.findings.push(Finding::unreadable(error)),
             Ok(file) => {
                 all.findings.extend(file.repeats.iter().map(repeated));
@@ -166,13 +176,13 @@ impl Analyser {
     fn definitions_named(&self, selector: &Selector, name: Sym) -> Result<Vec<(Role, Label)>> {
         let (mut found, mut others) = (Vec::new(), Vec::new());
         for View { role, repository, module, .. } in self.files_of(selector)? {
-            let file = self.file(role, repository, module)?;
+            let file = self.analyser.file(role, repository, module)?;
             found.extend(file.get(name).map(|_| (role, Label { repository, module, name })));
             others.extend(file.names());
         }
         if found.is_empty() {
-            let (repository, module) = self.locate(selector)?;
-            let label = self.show_label(Label { repository, module, name });
+            let (repository, module) = self.analyser.locate(selector)?;
+            let label = self.analyser.show_label(Label { repository, module, name });
             return Err(Diagnostic::error(format!("there is no target, rule or expression {label}"))
                 .help(suggest(&name, others)));
         }
@@ -180,17 +190,17 @@ impl Analyser {
     }
 
     fn files_of(&self, selector: &Selector) -> Result<Vec<View>> {
-        let (repository, top) = self.locate(selector)?;
+        let (repository, top) = self.analyser.locate(selector)?;
         let mut views = Vec::new();
         for role in ROLES {
             let modules = match selector.selection {
-                Selection::Below => self.modules_below(role, repository, top)?,
-                _ => Vec::from_iter(self.find_file(role, repository, top).transpose().map(|_| top)),
+                Selection::Below => self.analyser.modules_below(role, repository, top)?,
+                _ => Vec::from_iter(self.analyser.find_file(role, repository, top).transpose().map(|_| top)),
             };
             views.extend(modules.into_iter().map(|module| View { role, repository, module, stray: false }));
         }
         if views.is_empty() {
-            let hint = self.file(Role::Targets, repository, top).err().and_then(|error| error.help.clone());
+            let hint = self.analyser.file(Role::Targets, repository, top).err().and_then(|error| error.help.clone());
             return Err(
                 Diagnostic::error(format!("there is no description file in the module {}", quoted(&top))).help(hint)
             );
@@ -201,7 +211,7 @@ impl Analyser {
     /// The description files of the main repository, and of those whose folders lie in the workspace. Each comes with
     /// the repositories that have the nearest root above it, the main one first.
     pub fn workspace_files(&self) -> Result<Vec<Vec<View>>> {
-        let (repositories, main) = (&self.repositories, self.repositories.main());
+        let (repositories, main) = (&self.analyser.repositories, self.analyser.repositories.main());
         let others = repositories.config().repositories.keys().map(|name| Sym::new(name)).filter(|name| *name != main);
         let tops = || repositories.shown_from.iter().chain(repositories.workspace());
         let (mut wanted, mut foreign) = (Vec::new(), Vec::new());
@@ -216,7 +226,8 @@ impl Analyser {
                 }
             }
         }
-        let list = |(repository, role, ..): &(Sym, Role, _, _)| self.modules_below(*role, *repository, sym!(""));
+        let list =
+            |(repository, role, ..): &(Sym, Role, _, _)| self.analyser.modules_below(*role, *repository, sym!(""));
         let modules: Vec<Vec<Sym>> = wanted.par_iter().map(list).collect::<Result<_>>()?;
         let mut files: BTreeMap<_, (usize, Vec<View>)> = BTreeMap::new();
         for ((repository, role, folder, name), modules) in wanted.into_iter().zip(modules) {

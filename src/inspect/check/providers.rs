@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashSet;
 
-use crate::analysis::lint::{Code, Finding};
-use crate::analysis::{Analyser, Label};
-use crate::base::text::{quoted, suggest};
-use crate::base::{Sym, sym};
-use crate::expr::Function;
-use crate::repo::{Role, RootSpec};
-use crate::syntax::{Diagnostic, Json, Member};
+use super::Checker;
+use tenon_analysis::Label;
+use tenon_analysis::lint::{Code, Finding};
+use tenon_base::text::{quoted, suggest};
+use tenon_base::{Sym, sym};
+use tenon_expr::Function;
+use tenon_repo::{Role, RootSpec};
+use tenon_syntax::{Diagnostic, Json, Member};
 
 /// Following variables into their values can go round in circles, since scopes are not told apart.
 const MAX_DEPTH: usize = 200;
@@ -122,16 +123,19 @@ impl KeyFinder<'_> {
     }
 }
 
-impl Analyser {
+impl Checker<'_> {
     /// The expression of the rule `label`, and those that it imports directly or not.
     fn expressions_of(&self, label: Label, rule: &'static Member) -> Vec<&'static Json> {
         let (mut found, mut seen, mut pending) = (Vec::new(), HashSet::default(), vec![(label, rule)]);
         while let Some((label, definition)) = pending.pop() {
             found.extend(definition.value.get("expression"));
             let imports = definition.value.members_at("imports").unwrap_or_default();
-            let labels = imports.into_iter().filter_map(|import| self.written_label(&import.value, label).ok());
+            let labels =
+                imports.into_iter().filter_map(|import| self.analyser.written_label(&import.value, label).ok());
             let new = labels.filter(|label| seen.insert(*label));
-            pending.extend(new.filter_map(|label| Some((label, self.definition(Role::Expressions, label).ok()?))));
+            pending.extend(
+                new.filter_map(|label| Some((label, self.analyser.definition(Role::Expressions, label).ok()?))),
+            );
         }
         found
     }
@@ -139,8 +143,9 @@ impl Analyser {
     /// Adds the providers that the rules of one module can give. Where a rule computes their names, every string in it
     /// counts, apart from those that it asks its dependencies for.
     fn add_providers(&self, repository: Sym, module: Sym, providers: &mut Providers) -> Option<()> {
-        let Some(file) = self.find_file(Role::Rules, repository, module).ok()? else { return Some(()) };
-        let is_library = self.repositories.get(repository).ok()?.spec.root(Role::Rules) == Some(&RootSpec::Library);
+        let Some(file) = self.analyser.find_file(Role::Rules, repository, module).ok()? else { return Some(()) };
+        let is_library =
+            self.analyser.repositories.get(repository).ok()?.spec.root(Role::Rules) == Some(&RootSpec::Library);
         for rule in &file.members {
             for doc in rule.value.members_at("provides_doc").unwrap_or_default() {
                 providers.givers.entry(doc.key).or_insert(rule);
@@ -180,11 +185,11 @@ impl Analyser {
     /// The providers that the rules of all repositories can give.
     pub fn known_providers(&self) -> Providers {
         let mut repositories =
-            Vec::from_iter(self.repositories.config().repositories.keys().map(|name| Sym::new(name)));
-        repositories.extend(self.repositories.bound(self.repositories.main(), "rules"));
+            Vec::from_iter(self.analyser.repositories.config().repositories.keys().map(|name| Sym::new(name)));
+        repositories.extend(self.analyser.repositories.bound(self.analyser.repositories.main(), "rules"));
         let mut providers = Providers::default();
         for repository in repositories {
-            let modules = self.modules_below(Role::Rules, repository, sym!(""));
+            let modules = self.analyser.modules_below(Role::Rules, repository, sym!(""));
             providers.is_partial |= modules.is_err();
             for module in modules.unwrap_or_default() {
                 providers.is_partial |= self.add_providers(repository, module, &mut providers).is_none();

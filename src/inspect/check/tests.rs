@@ -4,9 +4,9 @@ use proptest::prelude::any;
 use proptest::sample::Index;
 use serde_json::{Value, json};
 
-use crate::analysis::Analyser;
-use crate::repo::{Config, Repositories, RepositorySpec, RootSpec, Toolchain};
-use crate::store::Store;
+use tenon_analysis::Analyser;
+use tenon_repo::{Config, Repositories, RepositorySpec, RootSpec, Toolchain};
+use tenon_store::Store;
 
 /// The findings in a workspace of `files`, each as its code and the text that it points at.
 fn findings(files: &[(&str, Value)]) -> Vec<String> {
@@ -18,9 +18,11 @@ fn findings(files: &[(&str, Value)]) -> Vec<String> {
     let spec = RepositorySpec { roots: [Some(root), None, None, None], ..RepositorySpec::default() };
     let config = Config { main: None, repositories: [(String::new(), spec)].into() };
     let store = Arc::new(Store::new(&folder.path().join("store")));
-    let verdict = Analyser::new(Repositories::new(config, store, Arc::new(Toolchain::new(|| Value::Null))), None)
-        .check(&[])
-        .unwrap();
+    let analyser = Analyser::new(
+        Repositories::new(config, store, crate::build::library(Arc::new(Toolchain::new(|| Value::Null)))),
+        None,
+    );
+    let verdict = super::Checker::new(analyser).check(&[]).unwrap();
     let show = |found: &super::Finding| {
         assert!(found.diagnostic.help.is_some(), "no suggestion: {}", found.diagnostic);
         format!("{} {}", found.code.name(), found.diagnostic.place.unwrap().text())
@@ -142,7 +144,7 @@ fn any_json_is_checked_without_a_panic() {
     let rules: Value = serde_json::from_slice(sample).unwrap();
     let replacements = vec![json!(null), json!(1), json!("x"), json!([]), json!([[]]), json!({}), var("x")];
     let strategy = (proptest::collection::vec(any::<Index>(), 0..14), proptest::sample::select(replacements));
-    crate::base::property::check(100, strategy, |(path, replacement)| {
+    tenon_testing::property::check(100, strategy, |(path, replacement)| {
         let mut mutated = rules.clone();
         let mut part = &mut mutated;
         for step in path {

@@ -8,15 +8,15 @@ use foldhash::{HashMap, HashSet};
 
 use super::cause::{Cause, Groups};
 use super::diff::Diff;
-use crate::action::job::Job;
-use crate::action::reads::{self, Use};
-use crate::base::path;
-use crate::exec::Saved;
-use crate::exec::journal::Log;
-use crate::exec::state::{Trust, role};
-use crate::graph::{ArtifactId, Edge, Graph, Producer, Step, StepId};
 use crate::inspect::reads::read_set;
-use crate::store::{Digest, Object, Store};
+use tenon_action::job::Job;
+use tenon_action::reads::{self, Use};
+use tenon_base::path;
+use tenon_exec::Saved;
+use tenon_exec::journal::Log;
+use tenon_exec::state::{Trust, role};
+use tenon_graph::{ArtifactId, Edge, Graph, Producer, Step, StepId};
+use tenon_store::{Digest, Object, Store};
 
 /// Which changes of an action's inputs count.
 #[derive(Clone, Copy, PartialEq, Eq)]

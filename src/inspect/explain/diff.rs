@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::graph::{Graph, Step};
+use tenon_graph::{Graph, Step};
 
 /// Words or entries that went, and those that came.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -13,11 +13,11 @@ use self::cause::Groups;
 pub use self::cause::{Cause, Group};
 use self::comparison::{Changes, Comparison};
 pub use self::diff::Diff;
-use crate::action::cache::Miss;
-use crate::exec::Saved;
-use crate::exec::journal::{Earlier, Log, Visit};
-use crate::graph::StepId;
-use crate::store::Store;
+use tenon_action::cache::Miss;
+use tenon_exec::Saved;
+use tenon_exec::journal::{Earlier, Log, Visit};
+use tenon_graph::StepId;
+use tenon_store::Store;
 
 /// The actions that ran in the build of `log`, by cause. The causes of most actions come first.
 pub fn explain(store: &Store, log: &Log, now: &Saved, earlier: &Earlier) -> Vec<Group> {

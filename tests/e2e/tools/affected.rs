@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::{bash, cat, commit, has, project};
 use crate::lab::{action, and};
-use crate::property;
 use crate::support::{Run, Space};
+use tenon_testing::property;
 
 fn committed() -> Option<Space> {
     has("git").then(project).inspect(commit)

@@ -238,8 +238,9 @@ fn no_position_in_any_half_written_text_ends_the_worker() {
     let editor = std::cell::RefCell::new(Editor::start(&space));
     let sample =
         r#"local f = import 'flags.jst'; {a: {type: 'pack', srcs: [@'//lib:é', ["lib", "x"], f.debug($'V')]}}"#;
-    let strategy = (crate::property::mutated(sample.as_bytes()), proptest::prelude::any::<proptest::sample::Index>());
-    crate::property::check(40, strategy, |(bytes, position)| {
+    let strategy =
+        (tenon_testing::property::mutated(sample.as_bytes()), proptest::prelude::any::<proptest::sample::Index>());
+    tenon_testing::property::check(40, strategy, |(bytes, position)| {
         let mut text = String::from_utf8_lossy(&bytes).replace('\0', "");
         text.insert(text.floor_char_boundary(position.index(text.len() + 1)), CURSOR);
         for (method, file) in

@@ -8,8 +8,8 @@ use serde_json::json;
 
 use super::{bash, cat, commit, has, project};
 use crate::lab::and;
-use crate::property;
 use crate::support::Space;
+use tenon_testing::property;
 
 /// tenon under `--watch`, with the lines of its stdout and stderr.
 struct Watch(Child, Receiver<String>);

@@ -102,7 +102,7 @@ fn the_rule_reference_is_made_from_the_doc_strings() {
 #[test]
 fn the_justlang_reference_has_every_function() {
     let page = include_str!("../../../docs/justlang.md");
-    let rows = include_str!("../../../src/expr/justlang/library.rs").split(" row(\"").skip(1);
+    let rows = include_str!("../../../crates/expr/src/justlang/library.rs").split(" row(\"").skip(1);
     let names: Vec<&str> = rows.filter_map(|row| row.split('"').next()).collect();
     assert!(names.len() > 50);
     for name in names {
@@ -112,7 +112,8 @@ fn the_justlang_reference_has_every_function() {
 
 #[test]
 fn the_language_reference_has_every_function() {
-    let (page, table) = (include_str!("../../../docs/language.md"), include_str!("../../../src/expr/signature.rs"));
+    let (page, table) =
+        (include_str!("../../../docs/language.md"), include_str!("../../../crates/expr/src/signature.rs"));
     let rows = table.lines().filter(|line| line.starts_with("        ") && line.contains("\" ("));
     let names: Vec<&str> = rows.filter_map(|row| row.split('"').nth(1)).collect();
     assert!(names.len() > 60);

@@ -13,12 +13,12 @@ use serde_json::{Value as Json, json};
 
 use super::layer::{Files, Layers};
 use super::real_folders::RealFolders;
-use crate::base::{Sym, path};
 use crate::build::{Built, Result};
-use crate::expr::{Map, Value};
-use crate::graph::{Action, Artifact, Definition, stage};
-use crate::store::install::install_stage;
-use crate::store::{IoContext, remove_all};
+use tenon_base::{Sym, path};
+use tenon_expr::{Map, Value};
+use tenon_graph::{Action, Artifact, Definition, stage};
+use tenon_store::install::install_stage;
+use tenon_store::{IoContext, remove_all};
 
 const SOURCE_ENDINGS: [&str; 12] = ["c", "cc", "cpp", "cxx", "c++", "cp", "C", "CPP", "m", "mm", "cu", "S"];
 const HEADER_ENDINGS: [&str; 12] = ["h", "hh", "hpp", "hxx", "h++", "H", "cuh", "inc", "inl", "ipp", "tcc", "def"];

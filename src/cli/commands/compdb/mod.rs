@@ -9,17 +9,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use self::mirror::Mirror;
-use crate::analysis::Analysed;
-use crate::base::lock;
-use crate::base::text::counted;
 use crate::build::input::absolute;
 use crate::build::{Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::summary::conclude;
 use crate::cli::term::{log, output};
-use crate::expr::Map;
-use crate::store::{Area, Hasher, IoContext};
+use tenon_analysis::Analysed;
+use tenon_base::lock;
+use tenon_base::text::counted;
+use tenon_expr::Map;
+use tenon_store::{Area, Hasher, IoContext};
 
 #[derive(clap::Args)]
 #[command(after_help = "\

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use foldhash::{HashMap, HashSet};
 
 use super::layer::{Files, Layers};
-use crate::base::Sym;
-use crate::graph::{Artifact, Definition};
+use tenon_base::Sym;
+use tenon_graph::{Artifact, Definition};
 
 /// Of one include folder. More would make the database grow with the square of the libraries.
 const MOST_FOLDERS: usize = 16;

@@ -11,14 +11,14 @@ use std::process::{Command, Stdio};
 
 use self::counts::{FileCounts, Records, Share};
 use super::test::{self, verdict};
-use crate::base::text::printable;
-use crate::base::{path, sym};
 use crate::build::input::absolute;
 use crate::build::{Built, Error, ErrorKind, Result, Workspace};
 use crate::cli::term::real_paths::{from_working_folder, within_action};
 use crate::cli::term::{log, output};
-use crate::expr::{Map, Value};
-use crate::store::{Blobs, IoContext};
+use tenon_base::text::printable;
+use tenon_base::{path, sym};
+use tenon_expr::{Map, Value};
+use tenon_store::{Blobs, IoContext};
 
 #[derive(clap::Args)]
 #[command(

@@ -1,17 +1,17 @@
 //! The fact `affected`: the targets that a change touches, and what the cache says of each.
 
-use crate::analysis::Selector;
-use crate::base::sym;
 use crate::build::{Driver, Exports, Result, Revision};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::stack::on_deep_stack;
-use crate::exec::cache_status::{CacheStatus, failed_keys};
-use crate::exec::journal::Journal;
-use crate::exec::{Build, State};
-use crate::gate::facts::{Affected, AffectedTarget, TargetStatus};
 use crate::inspect::affected::{self, Change};
-use crate::repo::Role;
+use tenon_analysis::Selector;
+use tenon_base::sym;
+use tenon_exec::cache_status::{CacheStatus, failed_keys};
+use tenon_exec::journal::Journal;
+use tenon_exec::{Build, State};
+use tenon_gate::facts::{Affected, AffectedTarget, TargetStatus};
+use tenon_repo::Role;
 
 // The flags that the builds were given, so that the cache is asked about the same actions.
 #[derive(clap::Args)]

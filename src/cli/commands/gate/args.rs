@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::{Subcommand, ValueEnum};
 
 use super::affected::BuildFlags;
-use crate::gate::Explain;
-use crate::gate::workflows::LocalCopy;
+use tenon_gate::Explain;
+use tenon_gate::workflows::LocalCopy;
 
 #[derive(clap::Args)]
 #[command(after_help = "\

@@ -10,13 +10,13 @@ use std::process::ExitCode;
 pub use args::Args;
 use args::{Command, CondCommand, FactsFrom, FiltersCommand, Format, WorkflowsCommand};
 
-use crate::gate::cond::{self, Condition};
-use crate::gate::facts::{Facts, ci};
-use crate::gate::filters::Filters;
-use crate::gate::submit::Rules;
-use crate::gate::workflows::Workflows;
-use crate::gate::{Change, Diagnostics, LoggingCommands, Report, input};
-use crate::syntax::Diagnostic;
+use tenon_gate::cond::{self, Condition};
+use tenon_gate::facts::{Facts, ci};
+use tenon_gate::filters::Filters;
+use tenon_gate::submit::Rules;
+use tenon_gate::workflows::Workflows;
+use tenon_gate::{Change, Diagnostics, LoggingCommands, Report, input};
+use tenon_syntax::Diagnostic;
 
 /// The exit code for invalid input, a wrong command line included.
 pub const INVALID: u8 = 2;

@@ -3,13 +3,13 @@
 use std::fs::{self, File};
 use std::io::Write;
 
-use crate::base::text::counted;
 use crate::build::{Error, Result};
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::events::Terminal;
 use crate::cli::term::log;
-use crate::repo::{MARKERS, SETTINGS_FILE};
-use crate::store::IoContext;
+use tenon_base::text::counted;
+use tenon_repo::{MARKERS, SETTINGS_FILE};
+use tenon_store::IoContext;
 
 #[derive(clap::Args)]
 #[command(after_help = "\

@@ -6,11 +6,11 @@ use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use crate::base::text::{counted, printable};
 use crate::build::{Error, Result};
 use crate::cli::term::log;
-use crate::import::cmake::{self, NewFile};
-use crate::store::IoContext;
+use tenon_base::text::{counted, printable};
+use tenon_import::cmake::{self, NewFile};
+use tenon_store::IoContext;
 
 #[derive(clap::Args)]
 #[command(after_help = "\

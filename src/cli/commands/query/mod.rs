@@ -9,21 +9,21 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value as Json, json};
 
-use crate::analysis::{Analysed, Analyser, BUILT_IN, Label, Target};
-use crate::base::text::{printable, quoted, shell_word};
 use crate::build::input::absolute;
 use crate::build::{Error, ErrorKind, Exports, Result, Targets, Workspace};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::values::missing_file;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::output;
-use crate::expr::{Map, Value};
-use crate::graph::{Action, Artifact, Definition};
 use crate::inspect::query::{self, TargetGraph};
 use crate::inspect::schema::doc_text;
-use crate::repo::Role;
-use crate::store::IoContext;
-use crate::syntax::Diagnostic;
+use tenon_analysis::{Analysed, Analyser, BUILT_IN, Label, Target};
+use tenon_base::text::{printable, quoted, shell_word};
+use tenon_expr::{Map, Value};
+use tenon_graph::{Action, Artifact, Definition};
+use tenon_repo::Role;
+use tenon_store::IoContext;
+use tenon_syntax::Diagnostic;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -329,7 +329,7 @@ impl Query<'_> {
         Ok(found)
     }
 
-    fn definition(&self, label: Label) -> Result<Option<&'static crate::syntax::Json>> {
+    fn definition(&self, label: Label) -> Result<Option<&'static tenon_syntax::Json>> {
         let file = self.analyser.file(Role::Targets, label.repository, label.module)?;
         Ok(file.get(label.name).map(|member| &member.value))
     }
@@ -338,7 +338,7 @@ impl Query<'_> {
     fn add(&self, answer: &mut Answer, target: Target, rule: Option<String>, more: Json) {
         let (label, name) = (self.analyser.show(target), target.label().filter(|_| matches!(target, Target::Named(_))));
         let definition = name.and_then(|name| self.definition(name).ok()?);
-        let written = |(name, kind): (Label, &crate::syntax::Json)| match kind.as_str() {
+        let written = |(name, kind): (Label, &tenon_syntax::Json)| match kind.as_str() {
             Some(kind) if BUILT_IN.iter().any(|rule| rule.name == kind) => Some(kind.to_owned()),
             _ => Some(self.analyser.show_label(self.analyser.written_label(kind, name).ok()?)),
         };

@@ -6,15 +6,15 @@ use std::fmt::Write as _;
 use serde_json::{Value as Json, json};
 
 use super::{Answer, Query, action_name};
-use crate::action::reads::Use;
-use crate::analysis::Analysed;
-use crate::base::text::{counted, printable};
 use crate::build::{Error, Result};
 use crate::cli::term::log;
-use crate::exec::Saved;
-use crate::exec::journal::Journal;
-use crate::graph::Definition;
 use crate::inspect::reads::{Read, Results};
+use tenon_action::reads::Use;
+use tenon_analysis::Analysed;
+use tenon_base::text::{counted, printable};
+use tenon_exec::Saved;
+use tenon_exec::journal::Journal;
+use tenon_graph::Definition;
 
 const BUILD_FIRST: &str = "build first, with the same variables and --local-build-root";
 

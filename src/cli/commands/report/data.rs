@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use foldhash::HashMap;
 use serde_json::{Value as Json, json};
 
-use crate::base::text::shorten;
 use crate::cli::commands::explain::Last;
 use crate::cli::term::transcript;
-use crate::exec::journal::{Fate, Visit};
-use crate::graph::{Graph, StepId};
 use crate::inspect::timeline::critical_path;
+use tenon_base::text::shorten;
+use tenon_exec::journal::{Fate, Visit};
+use tenon_graph::{Graph, StepId};
 
 const LONGEST_COMMAND: usize = 2000;
 /// Of one output, and of all outputs of actions that did not fail.

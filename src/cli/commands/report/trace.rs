@@ -7,8 +7,8 @@ use serde_json::json;
 
 use crate::build::Result;
 use crate::cli::term::{output, transcript};
-use crate::exec::journal::Visit;
-use crate::graph::Graph;
+use tenon_exec::journal::Visit;
+use tenon_graph::Graph;
 
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct TraceArgs {

@@ -11,9 +11,6 @@ use std::time::Duration;
 
 use self::cases::Outcome;
 use self::verdict::{Failures, Logs, Status, Verdict};
-use crate::analysis::{Analysed, Analyser};
-use crate::base::text::{counted, printable};
-use crate::base::{lock, sym};
 use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets, Workspace};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::since::SinceArgs;
@@ -26,9 +23,12 @@ use crate::cli::term::log::{self, Level};
 use crate::cli::term::output;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
-use crate::exec::Report;
-use crate::expr::{Map, Value};
-use crate::graph::Graph;
+use tenon_analysis::{Analysed, Analyser};
+use tenon_base::text::{counted, printable};
+use tenon_base::{lock, sym};
+use tenon_exec::Report;
+use tenon_expr::{Map, Value};
+use tenon_graph::Graph;
 
 const USUAL_TIMEOUT: Duration = Duration::from_secs(300);
 /// The variable in which rules get what follows `--`.

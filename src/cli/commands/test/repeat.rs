@@ -1,9 +1,9 @@
 //! `--runs` for a test whose rule does not repeat it.
 
-use crate::analysis::Analysed;
-use crate::base::{Sym, sym};
-use crate::expr::Map;
-use crate::graph::{Action, Inputs, Pattern, Recipe};
+use tenon_analysis::Analysed;
+use tenon_base::{Sym, sym};
+use tenon_expr::Map;
+use tenon_graph::{Action, Inputs, Pattern, Recipe};
 
 /// The variable that tells the runs of a test apart, counting from 0.
 pub const RUN_NUMBER: &str = "TEST_RUN_NUMBER";

@@ -7,17 +7,17 @@ use serde_json::Value as Json;
 
 use super::cases::{self, Case, Outcome};
 use super::repeat::RUN_NUMBER;
-use crate::action::job::End;
 use crate::build::{Built, Result};
 use crate::cli::commands::build::stage_of;
 use crate::cli::term::real_paths::RealPaths;
 use crate::cli::term::{log, transcript};
-use crate::exec::journal::Fate;
-use crate::exec::state::Record;
-use crate::exec::{Build, Report};
-use crate::graph::{ArtifactId, Graph, Producer, Requested, StepId};
-use crate::sandbox::Sandbox;
-use crate::store::{self, Blobs, Digest, Object};
+use tenon_action::job::End;
+use tenon_exec::journal::Fate;
+use tenon_exec::state::Record;
+use tenon_exec::{Build, Report};
+use tenon_graph::{ArtifactId, Graph, Producer, Requested, StepId};
+use tenon_sandbox::Sandbox;
+use tenon_store::{Blobs, Digest, Object};
 
 /// A larger report or log is not searched for cases.
 const MAX_REPORT_BYTES: u64 = 64 << 20;
@@ -230,7 +230,7 @@ impl Test<'_> {
         let mut parts: Vec<_> = self.file(name).into_iter().chain(printed).filter(|log| log.size() > 0).collect();
         parts.dedup();
         let texts = parts.iter().take(MAX_PARTS).map(|part| transcript::excerpt(part, &self.built.materials));
-        Ok(self.with_real_paths(&texts.collect::<store::Result<Vec<_>>>()?.join("\n")))
+        Ok(self.with_real_paths(&texts.collect::<tenon_store::Result<Vec<_>>>()?.join("\n")))
     }
 
     /// The cases of all shards. Of repeated runs it takes one, which has failed if any has.

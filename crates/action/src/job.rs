@@ -1,0 +1,138 @@
+//! One action with its inputs known, and what came of running it: the terms that the scheduler and the executors share.
+
+use std::time::Duration;
+
+use super::reads::Uses;
+use tenon_graph::{Graph, Step};
+use tenon_store::{Hasher, Object};
+
+/// The execution property that, when `"true"`, lets an action use the network.
+pub const NETWORK: &str = "network";
+/// The execution property that, when `"true"`, lets the result of an action that uses the network be cached.
+const CACHEABLE: &str = "cacheable";
+
+#[derive(Clone, Debug, Default)]
+pub struct Job<'a> {
+    /// The label of the target that defined the action. It is no part of the declared key.
+    pub label: &'a str,
+    /// Never empty. Without the launcher.
+    pub command: Vec<&'a str>,
+    /// Sorted by name.
+    pub env: Vec<(&'a str, &'a str)>,
+    /// A plain relative path, or empty for the action's folder itself.
+    pub cwd: &'a str,
+    /// Sorted plain relative paths, none inside another; or a single tree at `.`.
+    pub inputs: Vec<(&'a str, Object)>,
+    /// The files or symlinks to produce, sorted, relative to the action's folder. One may lie in an output folder,
+    /// or be an input too.
+    pub output_files: Vec<&'a str>,
+    /// The folders to produce, likewise. They may hold inputs, and one may be `.`.
+    pub output_folders: Vec<&'a str>,
+    /// Sorted by name.
+    pub properties: Vec<(&'a str, &'a str)>,
+    pub timeout: Option<Duration>,
+    /// Whether the rule has asked for it to run every time.
+    pub no_cache: bool,
+}
+
+/// The words of `command`, and the pieces that a shell or an option parser would cut them into.
+pub fn pieces<'a>(command: &[&'a str]) -> impl Iterator<Item = &'a str> {
+    let is_separator = |letter: char| letter.is_whitespace() || "\"'`;&|()<>{}=,".contains(letter);
+    let of_word = move |word: &&'a str| word.split(is_separator).chain(word.contains(is_separator).then_some(*word));
+    command.iter().flat_map(of_word).filter(|piece| !piece.is_empty())
+}
+
+impl<'a> Job<'a> {
+    /// The action `step` of `graph`, given the objects of its inputs.
+    pub fn new(graph: &Graph, step: &Step, inputs: Vec<(&'a str, Object)>, timeout: Option<Duration>) -> Job<'a> {
+        Job {
+            label: graph.text(graph.origin(step).label),
+            command: graph.words(step.command).collect(),
+            env: graph.pairs(step.env).collect(),
+            cwd: graph.text(step.cwd),
+            inputs,
+            output_files: graph.words(step.files).collect(),
+            output_folders: graph.words(step.folders).collect(),
+            properties: graph.pairs(step.properties).collect(),
+            timeout,
+            no_cache: step.no_cache(),
+        }
+    }
+
+    pub fn is_cacheable(&self) -> bool {
+        !self.no_cache && (!self.uses_network() || self.property(CACHEABLE) == Some("true"))
+    }
+
+    /// The timeout is left out too: it cannot change what a success produces.
+    pub(super) fn hash_without_inputs(&self, hasher: &mut Hasher) {
+        hasher.texts(&self.command).text(self.cwd).texts(&self.output_files).texts(&self.output_folders);
+        for pairs in [&self.env, &self.properties] {
+            hasher.texts(pairs.iter().map(|(name, _)| name)).texts(pairs.iter().map(|(_, value)| value));
+        }
+    }
+
+    pub fn property(&self, name: &str) -> Option<&str> {
+        self.properties.iter().find(|(key, _)| *key == name).map(|(_, value)| *value)
+    }
+
+    pub fn uses_network(&self) -> bool {
+        self.property(NETWORK) == Some("true")
+    }
+}
+
+/// How an action's command ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Exit(i32),
+    Signal(i32),
+    TimedOut,
+    /// Killed by the kernel for lack of memory.
+    OutOfMemory,
+}
+
+impl End {
+    /// As a shell reports it: the exit code, or 128 plus the signal.
+    pub fn status(self) -> i32 {
+        match self {
+            End::Exit(code) => code,
+            End::Signal(signal) => 128 + signal,
+            End::TimedOut | End::OutOfMemory => 128 + libc::SIGKILL,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    pub end: End,
+    /// How long the command ran, as a timeout counts it, if the executor knows.
+    pub elapsed: Option<Duration>,
+    /// What it used of its folder. `None` counts as having read everything.
+    pub uses: Option<Uses>,
+    /// One for each of `output_files`, then of `output_folders`; gathered whatever `end` is, since an action may
+    /// be allowed to fail. The error names the output that is missing or unacceptable.
+    pub outputs: Result<Vec<Object>, String>,
+    pub stdout: Object,
+    pub stderr: Object,
+    /// The stored set of facts about what the action saw of the host, or the reason why that is not known, in which case the
+    /// result must not be cached. The empty blob always holds.
+    pub observations: Result<Object, String>,
+    /// For an action that failed: what it looked for and did not find, either relative to its folder, or absolute.
+    /// The latest come last.
+    pub missed: Vec<String>,
+}
+
+/// Why an action could not be run at all.
+#[derive(Debug, thiserror::Error)]
+pub enum RunError {
+    /// As it came from the store or from the blobs: the scheduler recovers from `Lost` and `Changed`.
+    #[error(transparent)]
+    Store(#[from] tenon_store::Error),
+    #[error("interrupted")]
+    Cancelled,
+    /// The machine or a server is at fault, not the action.
+    #[error("{0}")]
+    Environment(String),
+    /// A thread of the build has panicked, with this message.
+    #[error("tenon has met a fault of its own, and has stopped the build: {0}")]
+    Bug(String),
+}

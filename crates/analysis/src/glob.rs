@@ -1,0 +1,91 @@
+//! `GLOB` targets: the files of a module that match a pattern.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::CString;
+
+use super::files::unreadable;
+use super::{Analyser, Label, Result};
+use tenon_base::text::quoted;
+use tenon_base::{Sym, lock, path};
+use tenon_expr::Map;
+use tenon_repo::{EntryKind, Role, Root, Version};
+use tenon_syntax::Diagnostic;
+
+/// As a part of a pattern, this stands for any number of folders.
+const ANY_FOLDERS: &str = "**";
+
+impl Analyser {
+    /// The stage of the files that the pattern `label.name` matches.
+    pub(super) fn glob(&self, root: &'static Root, label: Label) -> Result<Map> {
+        let parts = self.parts_of_pattern(label)?;
+        let mut stage = BTreeMap::new();
+        // Each entry is a folder within the module, and the index of the part that applies in it.
+        let mut pending = vec![(String::new(), 0)];
+        let mut visited = BTreeSet::new();
+        while let Some((folder, index)) = pending.pop() {
+            if !visited.insert((folder.clone(), index)) {
+                continue;
+            }
+            let in_root = if folder.is_empty() { label.module.to_string() } else { label.beside(&folder) };
+            let entries = self.list_without_outputs(root, label.repository, &in_root)?.unwrap_or_default();
+            if !folder.is_empty() && entries.iter().any(|(name, _)| name == "ROOT") {
+                continue;
+            }
+            let (part, is_last) = (&parts[index], index + 1 == parts.len());
+            let descends = part == ANY_FOLDERS && !is_last;
+            if descends {
+                pending.push((folder.clone(), index + 1));
+            }
+            for (name, kind) in entries.into_iter().filter(|(name, _)| matches(part, name)) {
+                let staged = path::join(&folder, &name);
+                match kind {
+                    EntryKind::Folder if !is_last && name != ".git" => {
+                        pending.push((staged, if descends { index } else { index + 1 }));
+                    }
+                    EntryKind::File | EntryKind::Symlink if is_last => {
+                        let file = self.source_file(root, label.repository, &label.beside(&staged))?;
+                        stage.insert(staged, file);
+                    }
+                    EntryKind::Unreadable if is_last => {
+                        return Err(unreadable(root.unusable(&label.beside(&staged), kind)));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(Map::from_sorted(stage.into_iter().map(|(staged, file)| (Sym::new(&staged), file.into())).collect()))
+    }
+
+    /// A pattern for each level of folders. There is at least one, and the last is for the files.
+    fn parts_of_pattern(&self, label: Label) -> Result<Vec<String>> {
+        let pattern = label.name.as_str();
+        if !pattern.contains('/') && !pattern.contains(ANY_FOLDERS) {
+            return Ok(vec![pattern.to_owned()]);
+        }
+        if self.repositories.version(label.repository)? == Version::One {
+            let effect = if pattern.contains('/') { "matches nothing" } else { "does not look into folders" };
+            let file = self.file(Role::Targets, label.repository, label.module)?.json.place.source.name.to_string();
+            let warning = Diagnostic::warning(format!("the GLOB {} in {file} {effect}", quoted(pattern)));
+            let help = "/ and ** work in a workspace whose tenon.json has \"version\": 2";
+            lock(&self.warnings).push(warning.help(help.to_owned()));
+            return Ok(vec![pattern.to_owned()]);
+        }
+        if path::leaves_root(pattern) {
+            return Err(Diagnostic::error(format!("the GLOB {} leads out of its module", quoted(pattern))));
+        }
+        let mut parts: Vec<String> = path::normalise(pattern).split('/').map(str::to_owned).collect();
+        // At the end, `**` is short for `**/*`, and `**.c` for `**/*.c`.
+        if parts.last().is_some_and(|last| last.starts_with(ANY_FOLDERS)) {
+            let files = parts.pop().unwrap_or_default().split_off(1);
+            parts.extend([ANY_FOLDERS.to_owned(), files.replace(ANY_FOLDERS, "*")]);
+        }
+        Ok(parts)
+    }
+}
+
+/// Shell patterns are what `fnmatch` says they are; a `*` also matches a leading dot.
+fn matches(pattern: &str, name: &str) -> bool {
+    let (Ok(pattern), Ok(name)) = (CString::new(pattern), CString::new(name)) else { return false };
+    // SAFETY: both pointers are to NUL-terminated strings that outlive the call.
+    unsafe { libc::fnmatch(pattern.as_ptr(), name.as_ptr(), 0) == 0 }
+}

@@ -1,0 +1,350 @@
+//! One build of a graph: finding the steps that a change has reached, and having them worked through.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rayon::prelude::*;
+
+use super::dispatch::Dispatched;
+use super::journal::{Fate, Visit};
+use super::lookup::{Keys, LastResult};
+use super::queue::Lane;
+use super::runner::{StepRunner, Task};
+use super::state::Trust;
+use super::{Engine, Materials, Observer, Report, State, scheduler};
+use tenon_action::cache::Entry;
+use tenon_action::job::RunError;
+use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId, Survey};
+use tenon_remote::Remote;
+use tenon_repo::Folder;
+use tenon_store::{Blobs, Digest, Kind, Object, Stamp, StatCache, Store};
+
+/// Which actions run although the cache has their result.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Rerun {
+    #[default]
+    None,
+    /// All, to compare: the cached result is still the one that is used.
+    Compare,
+}
+
+/// How far a build trusts what earlier builds have stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verify {
+    /// A source with an unchanged stamp is unchanged, and a blob is checked when it is used.
+    #[default]
+    Stamps,
+    /// Every source is hashed and every cached output read. This follows a lost blob or a source that changed.
+    Contents,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub keep_going: bool,
+    /// Replaces the engine's timeout for tests, which are the actions that may fail.
+    pub test_timeout: Option<Duration>,
+    pub rerun: Rerun,
+    pub verify: Verify,
+}
+
+impl Options {
+    pub(super) fn timeout_of(&self, step: &Step, engine: &Engine) -> Option<Duration> {
+        let unscaled = step.may_fail().and(self.test_timeout).or(engine.timeout)?;
+        Duration::try_from_secs_f64(unscaled.as_secs_f64() * step.timeout_scaling.max(0.0)).ok()
+    }
+}
+
+pub struct Build {
+    pub graph: Graph,
+    pub state: State,
+    /// Whether `state` differs from what it was made from.
+    pub changed: bool,
+    pub visits: Vec<Visit>,
+    /// By step: whether its outputs stem from a failure that was tolerated.
+    from_failure: Vec<bool>,
+    /// By step: whether this build has not got its outputs.
+    unfinished: Vec<bool>,
+    remote: Option<Arc<Remote>>,
+    /// Whether a shared cache is new to the state, and is offered the results of unchanged actions too.
+    offering: bool,
+    /// The results that came from a server, as they are named now that they are here.
+    downloaded: foldhash::HashMap<ArtifactId, Object>,
+}
+
+impl Build {
+    /// `state` must be of `graph`.
+    pub fn new(graph: Graph, state: State) -> Build {
+        let count = graph.steps.len();
+        Build {
+            graph,
+            state,
+            changed: false,
+            visits: Vec::new(),
+            from_failure: vec![false; count],
+            unfinished: vec![true; count],
+            remote: None,
+            offering: false,
+            downloaded: Default::default(),
+        }
+    }
+
+    pub fn object(&self, artifact: ArtifactId) -> Object {
+        self.downloaded.get(&artifact).copied().unwrap_or(self.state.objects[artifact.index()])
+    }
+
+    fn of_producer(&self, flags: &[bool], artifact: ArtifactId) -> bool {
+        matches!(self.graph.producer(artifact), Producer::Step(step) if flags[step.index()])
+    }
+
+    /// Whether `artifact` stems from an action that failed, as it may.
+    pub fn depends_on_failure(&self, artifact: ArtifactId) -> bool {
+        self.of_producer(&self.from_failure, artifact)
+    }
+
+    pub fn is_built(&self, artifact: ArtifactId) -> bool {
+        !self.of_producer(&self.unfinished, artifact)
+    }
+
+    /// Whether `step` has its outputs, from this build or an earlier one.
+    pub fn is_finished(&self, step: StepId) -> bool {
+        !self.unfinished[step.index()]
+    }
+
+    pub fn succeeded(&self) -> bool {
+        !self.unfinished.contains(&true)
+    }
+
+    pub fn materials(&self, store: &Arc<Store>) -> Materials {
+        Materials::new(&self.graph, store.clone(), self.remote.clone(), &self.state.objects)
+    }
+
+    /// Brings every step up to date. A failed action is no error: it is reported, and leaves steps unfinished.
+    /// After an error too, the state is right as far as it goes, and worth saving.
+    pub fn run(
+        &mut self,
+        engine: &Engine,
+        survey: &Survey,
+        options: &Options,
+        observer: &dyn Observer,
+    ) -> Result<(), RunError> {
+        self.remote.clone_from(&engine.remote);
+        self.downloaded.clear();
+        let Some(remote) = &engine.remote else { return self.work(engine, survey, options, observer) };
+        remote.begin(options.verify == Verify::Contents);
+        let worked = self
+            .work(engine, survey, options, observer)
+            .and_then(|()| Ok(self.download_results(remote, &engine.store)?));
+        if remote.has_lost_shared() || !self.succeeded() && self.offering {
+            (self.state.shared, self.changed) = (Digest::default(), true);
+        }
+        // After Ctrl-C, a server's errors only say that the calls were ended.
+        worked.map_err(|error| match error {
+            RunError::Bug(_) => error,
+            _ if engine.is_cancelled() => RunError::Cancelled,
+            _ => error,
+        })
+    }
+
+    /// Downloads what was asked for, if all of it is built.
+    fn download_results(&mut self, remote: &Remote, store: &Arc<Store>) -> tenon_store::Result<()> {
+        if !self.succeeded() {
+            return Ok(());
+        }
+        let results: Vec<ArtifactId> = self.graph.results().map(|edge| edge.artifact).collect();
+        let objects: Vec<Object> = results.iter().map(|artifact| self.object(*artifact)).collect();
+        self.downloaded = results.into_iter().zip(remote.settle(&objects, &self.materials(store))?).collect();
+        Ok(())
+    }
+
+    fn work(
+        &mut self,
+        engine: &Engine,
+        survey: &Survey,
+        options: &Options,
+        observer: &dyn Observer,
+    ) -> Result<(), RunError> {
+        let began = Instant::now();
+        let due = self.find_due(engine, survey, options)?;
+        let graph = self.graph;
+        for step in graph.step_ids().filter(|step| self.is_finished(*step) && graph.step(*step).is_action()) {
+            let record = &self.state.records[step.index()];
+            if record.run.stdout.size() + record.run.stderr.size() > 0 {
+                observer.finished(&Report::untouched(step, record))?;
+            }
+        }
+        if due.is_empty() {
+            return Ok(());
+        }
+        observer.planned(due.iter().filter(|step| graph.step(**step).is_action()).count());
+        let materials = self.materials(&engine.store);
+        if options.verify == Verify::Contents {
+            // Reading removes a damaged blob. All are read before the first loss is reported, so one retry mends all.
+            graph.known.iter().map(|known| materials.verify(&known.object)).fold(Ok(()), tenon_store::Result::and)?;
+        }
+        let runner = StepRunner {
+            engine,
+            graph: &graph,
+            materials: &materials,
+            options,
+            observer,
+            salt: engine.sandbox.salt(),
+            offering: self.offering,
+            began,
+        };
+        let work = |lane, task: Task, lookup| {
+            let dispatched = match lane {
+                Lane::Local => Dispatched::Done(runner.run_here(task, lookup)?),
+                Lane::Remote => runner.dispatch(task)?,
+            };
+            if let Dispatched::Done(report) = &dispatched {
+                observer.finished(report)?;
+            }
+            Ok(dispatched)
+        };
+        scheduler::run(self, &due, engine, options, &work)
+    }
+
+    /// The task for the step `id`, all of whose inputs are there.
+    pub(super) fn task(&self, id: StepId, thread: usize) -> Task<'static> {
+        let (step, record) = (self.graph.step(id), &self.state.records[id.index()]);
+        let last = (record.trust != Trust::NONE).then(|| LastResult {
+            keys: Keys { declared: record.key, weak: self.state.weak_keys[id.index()] },
+            entry: Entry { run: record.run, outputs: self.state.objects[step.outputs()].to_vec(), reads: None },
+        });
+        Task { id, inputs: self.state.inputs(&self.graph, step), last, thread }
+    }
+
+    /// Whether an input of `step` stems from a failure that was tolerated.
+    fn has_input_from_failure(&self, step: StepId) -> bool {
+        self.graph.dependencies(self.graph.step(step)).any(|needed| self.from_failure[needed.index()])
+    }
+
+    /// Takes in what became of a step.
+    pub(super) fn accept(&mut self, report: Report) {
+        let (id, fate) = (report.visit.step, report.visit.fate);
+        let step = self.graph.step(id);
+        self.state.records[id.index()] = report.record;
+        self.state.weak_keys[id.index()] = report.weak_key;
+        if fate != Fate::Failed {
+            self.state.objects[step.outputs()].copy_from_slice(&report.outputs);
+            self.from_failure[id.index()] = fate == Fate::Tolerated || self.has_input_from_failure(id);
+            self.unfinished[id.index()] = false;
+        }
+        self.visits.extend(step.is_action().then_some(report.visit));
+    }
+
+    /// The steps whose stored outputs cannot be taken as they are, and all downstream of them.
+    fn find_due(&mut self, engine: &Engine, survey: &Survey, options: &Options) -> tenon_store::Result<Vec<StepId>> {
+        let mut dirty = self.hash_sources(&engine.store, survey, options.verify)?;
+        let (graph, state) = (&self.graph, &mut self.state);
+        let (salt, shared_cache) = (engine.salt(), engine.shared_cache());
+        let has_new_salt = state.salt != salt;
+        self.offering = state.shared != shared_cache && shared_cache != Digest::default();
+        self.changed |= has_new_salt || state.shared != shared_cache || state.observation_stamps != survey.observations;
+        (state.salt, state.shared) = (salt, shared_cache);
+        state.observation_stamps.clone_from(&survey.observations);
+
+        let all_are_due =
+            has_new_salt || self.offering || options.verify == Verify::Contents || options.rerun != Rerun::None;
+        if !all_are_due {
+            engine.sandbox.check_together(&state.distinct_observations());
+        }
+        let mut any_dirty = dirty.contains(&true);
+        let mut due = Vec::new();
+        let mut checked = foldhash::HashMap::default();
+        for ((id, record), weak_key) in graph.step_ids().zip(&mut state.records).zip(&state.weak_keys) {
+            let (step, run) = (graph.step(id), record.run);
+            let mut result_holds = || {
+                let check = || engine.check_conditions(run.isolation, &run.observations).is_ok();
+                engine.read_sets.allows(weak_key)
+                    && !run.exceeds(options.timeout_of(step, engine))
+                    && *checked.entry((run.isolation, run.observations)).or_insert_with(check)
+            };
+            let has_dirty_input = any_dirty && graph.inputs(step).any(|edge| dirty[edge.artifact.index()]);
+            if all_are_due || has_dirty_input || record.trust != Trust::CURRENT || step.is_action() && !result_holds() {
+                record.doubt();
+                dirty[step.outputs()].fill(true);
+                any_dirty = true;
+                due.push(id);
+            } else {
+                self.unfinished[id.index()] = false;
+            }
+        }
+        self.changed |= !due.is_empty();
+        Ok(due)
+    }
+
+    /// Hashes the sources whose stamps have changed, and tells by artifact which have other content now.
+    pub(super) fn hash_sources(
+        &mut self,
+        store: &Store,
+        survey: &Survey,
+        verify: Verify,
+    ) -> tenon_store::Result<Vec<bool>> {
+        let trusts_stamps = verify == Verify::Stamps;
+        let (graph, state) = (&self.graph, &mut self.state);
+        let cache = StatCache::new(store, graph.folders.first().map_or("", |folder| graph.text(*folder)).as_bytes());
+        let doubtful = (0..graph.sources.len())
+            .filter(|at| !trusts_stamps || survey.sources[*at].stamp != state.source_stamps[*at]);
+        let doubtful: Vec<(usize, ArtifactId)> =
+            doubtful.filter_map(|at| Some((at, graph.sources[at].artifact()?))).collect();
+        let hash = |&(at, _): &(usize, ArtifactId)| -> tenon_store::Result<(Object, Stamp)> {
+            let (source, stat) = (&graph.sources[at], &survey.sources[at]);
+            let path = graph.source_path(source);
+            let hashed = if source.symlink != 0 {
+                let target = Folder::open(graph.folder(source.folder)).link_target(graph.text(source.path));
+                target.map(|target| (Object::of(target.as_bytes(), Kind::Symlink), stat.lasting()))
+            } else if trusts_stamps {
+                cache.hash(&path, stat)
+            } else {
+                cache.hash_afresh(&path)
+            };
+            // An editor that saves by rename leaves a moment in which the file is not there.
+            hashed.map_err(
+                |error| if path.symlink_metadata().is_err() { tenon_store::Error::Changed(path) } else { error },
+            )
+        };
+        let hashed: Vec<(Object, Stamp)> = doubtful.par_iter().map(hash).collect::<tenon_store::Result<_>>()?;
+        cache.save(store)?;
+        let mut dirty = vec![false; graph.artifact_count()];
+        for ((at, artifact), (object, stamp)) in doubtful.into_iter().zip(hashed) {
+            dirty[artifact.index()] = state.objects[artifact.index()] != object;
+            self.changed |= dirty[artifact.index()] || state.source_stamps[at] != stamp;
+            state.objects[artifact.index()] = object;
+            state.source_stamps[at] = stamp;
+        }
+        Ok(dirty)
+    }
+
+    /// Makes sure that `artifacts` are in the store, with all inside them, so that they can be had by id later.
+    pub fn secure(
+        &self,
+        store: &Arc<Store>,
+        artifacts: impl IntoIterator<Item = ArtifactId>,
+    ) -> tenon_store::Result<()> {
+        let mut seen = vec![false; self.graph.artifact_count()];
+        let (mut pending, mut objects) = (Vec::from_iter(artifacts), Vec::new());
+        while let Some(artifact) = pending.pop() {
+            if std::mem::replace(&mut seen[artifact.index()], true) || !self.is_built(artifact) {
+                continue;
+            }
+            let Producer::Step(step) = self.graph.producer(artifact) else {
+                objects.push(self.object(artifact));
+                continue;
+            };
+            if self.graph.step(step).is_action() {
+                store.list_within(self.object(artifact), &mut objects);
+            } else {
+                objects.push(self.object(artifact));
+                pending.extend(self.graph.inputs(self.graph.step(step)).map(|edge| edge.artifact));
+            }
+        }
+        let missing: Vec<Object> =
+            objects.into_par_iter().with_min_len(256).filter(|object| !store.has(object)).collect();
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let materials = self.materials(store);
+        missing.par_iter().try_for_each(|object| materials.secure(object))
+    }
+}

@@ -1,0 +1,166 @@
+//! The one way to ask the local cache for the result of an action.
+//!
+//! It asks the last build, then the declared key, then the weak keys. An entry under a weak key counts only if its read
+//! set matches the inputs.
+
+use super::{Engine, ReadSets, Verify};
+use tenon_action::cache::{self, Entry, Miss, Run};
+use tenon_action::job::Job;
+use tenon_action::reads::{Inputs, Matcher, WeakKeys};
+use tenon_store::{Area, Blobs, Digest};
+
+/// The keys of one result.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Keys {
+    pub declared: Digest,
+    /// The weak key that it stands under too, or zero.
+    pub weak: Digest,
+}
+
+/// Why a result counts for an action.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Basis {
+    /// The action had it in the last build, with the same inputs.
+    LastBuild,
+    /// It was made from the same inputs.
+    DeclaredKey,
+    /// It was made from inputs that differ only where the action did not look.
+    ReadSet,
+    /// It is from another executor, and is only there to be compared with (`rebuild --vs`).
+    OtherExecutor,
+}
+
+pub struct Found {
+    pub entry: Entry,
+    pub basis: Basis,
+    pub weak_key: Digest,
+    /// The server that had it, unless the local cache did.
+    pub server: Option<String>,
+}
+
+/// What the caches have for an action.
+pub struct Lookup {
+    /// Of the executor whose results are asked for.
+    pub salt: Digest,
+    pub declared_key: Digest,
+    /// Whether a new result is kept.
+    pub cacheable: bool,
+    pub found: Result<Found, Miss>,
+}
+
+/// The result that an action had in the last build.
+pub struct LastResult {
+    pub keys: Keys,
+    pub entry: Entry,
+}
+
+#[derive(Clone, Copy)]
+pub struct Cache<'a> {
+    pub engine: &'a Engine,
+    pub blobs: &'a dyn Blobs,
+    pub verify: Verify,
+}
+
+impl Cache<'_> {
+    /// Looks for a result of `job` that was made as `salt` says.
+    pub fn look_up(&self, job: &Job, salt: &Digest, last: Option<LastResult>) -> Lookup {
+        let declared_key = cache::declared_key(salt, job);
+        let cacheable = job.is_cacheable();
+        let found = if cacheable { self.find(job, salt, &declared_key, last) } else { Err(Miss::Uncacheable) };
+        Lookup { salt: *salt, declared_key, cacheable, found }
+    }
+
+    fn find(&self, job: &Job, salt: &Digest, key: &Digest, last: Option<LastResult>) -> Result<Found, Miss> {
+        // The first reason for a miss is the one about the latest result.
+        let mut first_miss = None;
+        let mut is_good =
+            |entry: &Entry| self.judge(entry, job).map_err(|miss| _ = first_miss.get_or_insert(miss)).is_ok();
+
+        // This is the early cut-off: what was rebuilt upstream came out the same.
+        if let Some(LastResult { keys, entry }) = last
+            && keys.declared == *key
+            && self.engine.read_sets.allows(&keys.weak)
+            && is_good(&entry)
+        {
+            return Ok(Found { entry, basis: Basis::LastBuild, weak_key: keys.weak, server: None });
+        }
+        if let Some(entry) = self.first_entry(key, &mut is_good) {
+            let weak_key = self.keys(job, salt, key, &entry).weak;
+            return Ok(Found { entry, basis: Basis::DeclaredKey, weak_key, server: None });
+        }
+        let mut matches = self.matcher(job);
+        for weak_key in self.weak_keys(job, salt) {
+            if let Some(entry) = self.first_entry(&weak_key, |entry| matches(entry) && is_good(entry)) {
+                return Ok(Found { entry, basis: Basis::ReadSet, weak_key, server: None });
+            }
+        }
+        Err(first_miss.unwrap_or_default())
+    }
+
+    /// The newest entry under `key` that is `wanted`. It is marked as used.
+    fn first_entry(&self, key: &Digest, wanted: impl FnMut(&Entry) -> bool) -> Option<Entry> {
+        let path = self.engine.store.path(Area::Actions, key);
+        cache::read(&path).into_iter().find(wanted).inspect(|_| self.engine.store.touch(&path))
+    }
+
+    /// The weak keys to ask for `job`, in order.
+    pub fn weak_keys(&self, job: &Job, salt: &Digest) -> Vec<Digest> {
+        match self.engine.read_sets {
+            ReadSets::Used => WeakKeys::new(salt, job).all(),
+            ReadSets::Ignored => Vec::new(),
+        }
+    }
+
+    /// Tells whether an entry has a read set that the inputs of `job` match.
+    pub fn matcher<'a>(&'a self, job: &'a Job) -> impl FnMut(&Entry) -> bool + use<'a> {
+        let mut matcher = Matcher::new(Inputs::new(job, self.blobs));
+        move |entry| entry.reads.as_ref().is_some_and(|reads| matcher.matches(reads))
+    }
+
+    /// Whether a run is good here and now: under this sandbox, on this host, and within the timeout.
+    pub fn conditions_hold(&self, run: &Run, job: &Job) -> Result<(), Miss> {
+        self.engine.check_conditions(run.isolation, &run.observations)?;
+        if run.exceeds(job.timeout) { Err(Miss::TooSlow) } else { Ok(()) }
+    }
+
+    fn judge(&self, entry: &Entry, job: &Job) -> Result<(), Miss> {
+        if entry.outputs.len() != job.output_files.len() + job.output_folders.len() {
+            return Err(Miss::Unknown);
+        }
+        self.conditions_hold(&entry.run, job)?;
+        // Otherwise blobs are checked when they are used, and a loss starts the build again.
+        if self.verify == Verify::Contents && entry.objects().any(|object| self.blobs.verify(&object).is_err()) {
+            return Err(Miss::Lost);
+        }
+        Ok(())
+    }
+
+    /// The keys for `entry`, which was made from exactly the inputs of `job`.
+    pub fn keys(&self, job: &Job, salt: &Digest, declared: &Digest, entry: &Entry) -> Keys {
+        let reads = entry.reads.as_ref().filter(|_| self.engine.read_sets == ReadSets::Used);
+        Keys {
+            declared: *declared,
+            weak: reads.map(|reads| WeakKeys::new(salt, job).for_result(reads)).unwrap_or_default(),
+        }
+    }
+
+    /// Keeps `entry` under each of `keys` that is not zero.
+    pub fn insert(&self, keys: Keys, entry: &Entry) -> tenon_store::Result<()> {
+        keys.each().try_for_each(|key| cache::insert(&self.engine.store, &key, entry))
+    }
+}
+
+impl Keys {
+    /// Those that are not zero.
+    pub fn each(self) -> impl Iterator<Item = Digest> {
+        [self.declared, self.weak].into_iter().filter(|key| *key != Digest::default())
+    }
+}
+
+impl Found {
+    /// The keys that it may be kept under. A declared key gets only results of its very inputs, so that
+    /// `--no-read-sets` finds no other.
+    pub fn keys(&self, declared: Digest) -> Keys {
+        Keys { declared: if self.basis == Basis::ReadSet { Digest::default() } else { declared }, weak: self.weak_key }
+    }
+}

@@ -1,0 +1,121 @@
+//! Which step comes next: the one with the longest path still ahead of it, by recorded durations.
+
+use std::collections::BTreeSet;
+
+use super::State;
+use tenon_graph::{Graph, StepId};
+
+/// What an action that has never run is taken to last, in milliseconds.
+const GUESS: u32 = 100;
+/// Paths that differ by less than this count as equal, so that noise in the timings does not scatter a slot's work.
+const TOLERANCE: u32 = 25;
+
+/// Who is to take a step next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// A thread with a job slot.
+    Local,
+    /// One of the many threads that wait for servers.
+    Remote,
+}
+
+/// The steps that are ready for one lane, twice.
+#[derive(Default)]
+struct Ready {
+    by_path: BTreeSet<(std::cmp::Reverse<u32>, StepId)>,
+    by_position: BTreeSet<StepId>,
+}
+
+pub struct Queue {
+    /// By step: the inputs still to be made, and the milliseconds from its start to the end of the build.
+    waiting: Vec<u32>,
+    path: Vec<u32>,
+    /// The steps that take each step's outputs, once for each input: `users[starts[step]..starts[step + 1]]`.
+    starts: Vec<u32>,
+    users: Vec<StepId>,
+    /// By lane.
+    ready: [Ready; 2],
+    /// Where a step goes when its inputs are there.
+    first: Lane,
+}
+
+impl Queue {
+    /// A queue of the steps in `due`, which is sorted and holds every user of each of them.
+    pub fn new(graph: &Graph, state: &State, due: &[StepId], first: Lane) -> Queue {
+        let count = graph.steps.len();
+        let mut is_due = vec![false; count];
+        due.iter().for_each(|step| is_due[step.index()] = true);
+        let mut links: Vec<(StepId, StepId)> = Vec::new();
+        for step in due {
+            links.extend(
+                graph
+                    .dependencies(graph.step(*step))
+                    .filter(|needed| is_due[needed.index()])
+                    .map(|needed| (needed, *step)),
+            );
+        }
+        let (mut waiting, mut starts) = (vec![0; count], vec![0u32; count + 1]);
+        for (needed, user) in &links {
+            waiting[user.index()] += 1;
+            starts[needed.index()] += 1;
+        }
+        // From counts to ends; filling from the back then leaves the starts.
+        (1..=count).for_each(|at| starts[at] += starts[at - 1]);
+        let mut users = vec![StepId::default(); links.len()];
+        for (needed, user) in links {
+            starts[needed.index()] -= 1;
+            users[starts[needed.index()] as usize] = user;
+        }
+        let mut queue = Queue { waiting, path: vec![0; count], starts, users, ready: Default::default(), first };
+        for &step in due.iter().rev() {
+            let own = match state.records[step.index()].run.seconds {
+                _ if !graph.step(step).is_action() => 0,
+                0.0 => GUESS,
+                seconds => (seconds * 1000.0).ceil() as u32,
+            };
+            let ahead = queue.users_of(step).map(|at| queue.path[queue.users[at].index()]).max();
+            queue.path[step.index()] = own.saturating_add(ahead.unwrap_or(0));
+            if queue.waiting[step.index()] == 0 {
+                queue.push(first, step);
+            }
+        }
+        queue
+    }
+
+    fn users_of(&self, step: StepId) -> std::ops::Range<usize> {
+        self.starts[step.index()] as usize..self.starts[step.index() + 1] as usize
+    }
+
+    pub fn push(&mut self, lane: Lane, step: StepId) {
+        let ready = &mut self.ready[lane as usize];
+        ready.by_path.insert((std::cmp::Reverse(self.path[step.index()]), step));
+        ready.by_position.insert(step);
+    }
+
+    pub fn ready(&self, lane: Lane) -> usize {
+        self.ready[lane as usize].by_position.len()
+    }
+
+    /// Takes a ready step. Neighbours in the graph share most inputs, and a slot only stages the difference, so the
+    /// first one from `near` on is preferred if its path is about as long as any.
+    pub fn pop(&mut self, lane: Lane, near: StepId) -> Option<StepId> {
+        let ready = &mut self.ready[lane as usize];
+        let &(longest, urgent) = ready.by_path.first()?;
+        let neighbour = ready.by_position.range(near..).next().copied();
+        let step = neighbour.filter(|step| longest.0 - self.path[step.index()] <= TOLERANCE).unwrap_or(urgent);
+        ready.by_path.remove(&(std::cmp::Reverse(self.path[step.index()]), step));
+        ready.by_position.remove(&step);
+        Some(step)
+    }
+
+    /// Notes that the outputs of `step` are there.
+    pub fn complete(&mut self, step: StepId) {
+        for at in self.users_of(step) {
+            let user = self.users[at];
+            self.waiting[user.index()] -= 1;
+            if self.waiting[user.index()] == 0 {
+                self.push(self.first, user);
+            }
+        }
+    }
+}

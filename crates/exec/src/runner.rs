@@ -1,0 +1,196 @@
+//! Getting the outputs of one step: from the last build, from the cache, or by running it here.
+
+use std::time::{Duration, Instant};
+
+use super::journal::{Fate, Visit};
+use super::lookup::{Basis, Cache, Keys, LastResult, Lookup};
+use super::slots::Needs;
+use super::state::{Record, Trust};
+use super::trees::make_tree;
+use super::{Engine, Materials, Observer, Options, Report, Rerun};
+use tenon_action::cache::{Entry, Miss, Run};
+use tenon_action::job::{End, Job, Outcome, RunError};
+use tenon_action::reads::{Inputs, ReadSet};
+use tenon_graph::{Graph, StepId};
+use tenon_remote::Offered;
+use tenon_store::{Digest, Object};
+
+pub(super) struct StepRunner<'a> {
+    pub engine: &'a Engine,
+    pub graph: &'a Graph,
+    pub materials: &'a Materials,
+    pub options: &'a Options,
+    pub observer: &'a dyn Observer,
+    /// Of the keys of actions that run here.
+    pub salt: Digest,
+    /// Whether the shared cache is offered the results of unchanged actions too.
+    pub offering: bool,
+    pub began: Instant,
+}
+
+/// A step whose inputs are there.
+pub(super) struct Task<'a> {
+    pub id: StepId,
+    pub inputs: Vec<(&'a str, Object)>,
+    /// Its result in the last build, if that could be cached.
+    pub last: Option<LastResult>,
+    /// The number of the thread that has it, in its lane.
+    pub thread: usize,
+}
+
+/// Where an action ran.
+#[derive(Clone, Copy)]
+pub(super) enum Location<'a> {
+    Local { slot: usize, isolation: u32 },
+    Server { address: &'a str, thread: usize },
+}
+
+impl StepRunner<'_> {
+    pub fn cache(&self) -> Cache<'_> {
+        Cache { engine: self.engine, blobs: self.materials, verify: self.options.verify }
+    }
+
+    /// The action of `task`, which gives up its inputs.
+    pub fn job<'a>(&self, task: &mut Task<'a>) -> Job<'a> {
+        let step = self.graph.step(task.id);
+        Job::new(self.graph, step, std::mem::take(&mut task.inputs), self.options.timeout_of(step, self.engine))
+    }
+
+    /// Asks the last build and the local cache for a result made as `salt` says.
+    pub fn look_up(&self, task: &mut Task, job: &Job, salt: &Digest) -> Lookup {
+        // What is offered to a shared cache needs its read set, which only the cache has.
+        self.cache().look_up(job, salt, task.last.take().filter(|_| !self.offering))
+    }
+
+    /// Does all of `task` on this machine, going on from `lookup` if the caches have been asked.
+    pub fn run_here(&self, mut task: Task, lookup: Option<Lookup>) -> Result<Report, RunError> {
+        if !self.graph.step(task.id).is_action() {
+            return self.tree(&task);
+        }
+        let start = self.began.elapsed();
+        let job = self.job(&mut task);
+        let lookup = lookup.unwrap_or_else(|| self.look_up(&mut task, &job, &self.salt));
+        if let Some(report) = self.hit(task.id, &lookup, start) {
+            return Ok(report);
+        }
+        let mut report = self.execute(task.id, &job, lookup.declared_key, task.thread)?;
+        if let Some((keys, entry)) = self.keep(&job, &lookup, &mut report)?
+            && let Some(remote) = &self.engine.remote
+        {
+            keys.each().for_each(|key| remote.share(key, entry.clone(), Offered::Fresh));
+        }
+        Ok(report)
+    }
+
+    fn tree(&self, Task { id, inputs, .. }: &Task) -> Result<Report, RunError> {
+        match make_tree(self.graph.step(*id).kind(), inputs, self.engine, self.materials) {
+            Ok(tree) => Ok(Report::new(*id, Record { trust: Trust::CURRENT, ..Record::default() }, vec![tree])),
+            Err(tenon_store::Error::Refused(problem)) => Ok(Report::refused(*id, Digest::default(), problem)),
+            Err(other) => Err(other.into()),
+        }
+    }
+
+    /// The report of an action that need not run, if it is one. The look-up began at `start`.
+    pub fn hit(&self, id: StepId, lookup: &Lookup, start: Duration) -> Option<Report> {
+        let found = lookup.found.as_ref().ok().filter(|_| self.options.rerun == Rerun::None)?;
+        let record = Record { key: lookup.declared_key, run: found.entry.run, trust: Trust::CURRENT };
+        let mut report = Report::new(id, record, found.entry.outputs.clone());
+        report.weak_key = found.weak_key;
+        report.visit.start = start.as_secs_f32();
+        report.visit.end = self.began.elapsed().as_secs_f32();
+        report.visit.server.clone_from(&found.server);
+        if found.basis == Basis::ReadSet {
+            report.visit.miss = Miss::Spared;
+        }
+        Some(report)
+    }
+
+    /// Keeps the result of a run in the cache, or compares it with the one that was found.
+    /// Returns the new entry with its keys, if there is one.
+    pub fn keep(&self, job: &Job, lookup: &Lookup, report: &mut Report) -> tenon_store::Result<Option<(Keys, Entry)>> {
+        report.visit.miss = lookup.found.as_ref().err().cloned().unwrap_or(Miss::Forced);
+        match &lookup.found {
+            _ if matches!(report.visit.fate, Fate::Failed | Fate::Tolerated) => {}
+            Ok(found) => {
+                let trust = if found.basis == Basis::OtherExecutor { Trust::NONE } else { Trust::CURRENT };
+                report.record = Record { key: lookup.declared_key, run: found.entry.run, trust };
+                report.weak_key = found.weak_key;
+                report.rebuilt = Some(std::mem::replace(&mut report.outputs, found.entry.outputs.clone()));
+                self.align_names(report)?;
+            }
+            Err(_) if !lookup.cacheable => report.uncached = None,
+            Err(_) if report.uncached.is_some() => {}
+            Err(_) => {
+                let reads = report.uses.take().and_then(|uses| ReadSet::new(&uses, &Inputs::new(job, self.materials)));
+                let entry = Entry { run: report.record.run, outputs: report.outputs.clone(), reads };
+                let keys = self.cache().keys(job, &lookup.salt, &lookup.declared_key, &entry);
+                self.cache().insert(keys, &entry)?;
+                report.record.trust = Trust::CURRENT;
+                report.weak_key = keys.weak;
+                return Ok(Some((keys, entry)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Gives the outputs of a rebuild that have the same content the same name, whether tenon or a server named them.
+    fn align_names(&self, report: &mut Report) -> tenon_store::Result<()> {
+        let Some((remote, rebuilt)) = self.engine.remote.as_ref().zip(report.rebuilt.as_mut()) else { return Ok(()) };
+        for (cached, rebuilt) in report.outputs.iter_mut().zip(rebuilt) {
+            if remote.same(cached, rebuilt, self.materials)? {
+                *rebuilt = *cached;
+            } else if let [old, new] = remote.settle(&[*cached, *rebuilt], self.materials)?[..] {
+                // Both are about to be shown, to be looked at with `install-cas`.
+                (*cached, *rebuilt) = (old, new);
+            }
+        }
+        Ok(())
+    }
+
+    fn execute(&self, id: StepId, job: &Job, key: Digest, thread: usize) -> Result<Report, RunError> {
+        let needs = match Needs::of(job) {
+            Ok(needs) => needs,
+            Err(problem) => return Ok(Report::refused(id, key, problem)),
+        };
+        let sandbox = &self.engine.sandbox;
+        let isolation = sandbox.isolation()?.0;
+        let lease = self.engine.slots.acquire(needs, thread).ok_or(RunError::Cancelled)?;
+        self.observer.started(id, None);
+        let start = self.began.elapsed();
+        match sandbox.run(lease.slot, job, self.materials) {
+            Err(RunError::Store(tenon_store::Error::Refused(problem))) => Ok(Report::refused(id, key, problem)),
+            outcome => Ok(self.report(id, key, outcome?, Location::Local { slot: lease.slot, isolation }, start)),
+        }
+    }
+
+    /// The report of a run that has just ended. `start` counts from the beginning of the build.
+    pub fn report(&self, id: StepId, key: Digest, outcome: Outcome, location: Location, start: Duration) -> Report {
+        let end = self.began.elapsed();
+        let fate = match (outcome.end, &outcome.outputs) {
+            (End::Exit(0), Ok(_)) => Fate::Succeeded,
+            (_, Ok(_)) if self.graph.step(id).may_fail().is_some() => Fate::Tolerated,
+            _ => Fate::Failed,
+        };
+        let (server, slot, isolation) = match location {
+            Location::Local { slot, isolation } => (None, slot, isolation),
+            Location::Server { address, thread } => (Some(address.to_owned()), thread, Run::ON_SERVER),
+        };
+        let run = Run {
+            observations: outcome.observations.clone().unwrap_or_default(),
+            stdout: outcome.stdout,
+            stderr: outcome.stderr,
+            seconds: outcome.elapsed.unwrap_or(end - start).as_secs_f32(),
+            isolation,
+        };
+        let (start, end, exit) = (start.as_secs_f32(), end.as_secs_f32(), outcome.end.status());
+        Report {
+            visit: Visit { step: id, fate, miss: Miss::Unknown, server, slot: slot as u32, start, end, exit },
+            end: Some(outcome.end),
+            problem: outcome.outputs.as_ref().err().cloned(),
+            uncached: outcome.observations.err(),
+            missed: outcome.missed,
+            uses: outcome.uses,
+            ..Report::new(id, Record { key, run, trust: Trust::NONE }, outcome.outputs.unwrap_or_default())
+        }
+    }
+}

@@ -1,0 +1,491 @@
+//! Values: small, immutable and shared.
+
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use super::Handle;
+use super::limits::allocate;
+use super::packed::{self, Entry, Packed};
+use tenon_base::Sym;
+use tenon_syntax::{Json, Kind};
+
+#[derive(Clone, Default)]
+pub enum Value {
+    #[default]
+    Null,
+    Bool(bool),
+    Number(f64),
+    Sym(Sym),
+    /// A long computed string. Interning those would keep every intermediate one for ever.
+    Text(Arc<Text>),
+    List(List),
+    Map(Map),
+    Artifact(Handle),
+    Name(Handle),
+    Result(Handle),
+    Node(Handle),
+}
+
+const LONGEST_INTERNED: usize = 200;
+/// Above this weight, values are compared by identity, which takes time in their size in memory and not their weight.
+const HEAVY: u64 = 1 << 16;
+
+pub struct Text(Box<str>);
+
+impl Drop for Text {
+    fn drop(&mut self) {
+        allocate(-(self.0.len() as isize));
+    }
+}
+
+/// What is known of a value without walking it.
+#[derive(Clone, Copy, Default)]
+pub struct Shape {
+    /// Its entries, were everything shared inside it written out; sixteen bytes of a long string count as one.
+    pub weight: u64,
+    pub depth: u32,
+    pub has_name: bool,
+}
+
+struct Body<T: Entry> {
+    /// Empty if the entries are packed.
+    items: Box<[T]>,
+    packed: Option<Box<Packed<T>>>,
+    shape: Shape,
+    /// Zero until it is needed.
+    hash: AtomicU64,
+    identity: OnceLock<Box<[u8; 32]>>,
+}
+
+impl<T: Entry> Body<T> {
+    /// Empty lists and maps have no body, so that threads do not contend for the count of one shared body.
+    fn new(items: Vec<T>, value: impl Fn(&T) -> &Value) -> Option<Arc<Body<T>>> {
+        if items.is_empty() {
+            return None;
+        }
+        let mut shape = Shape { weight: items.len() as u64, depth: 1, has_name: false };
+        for inner in items.iter().map(|item| value(item).shape()) {
+            shape.weight = shape.weight.saturating_add(inner.weight);
+            shape.depth = shape.depth.max(inner.depth + 1);
+            shape.has_name |= inner.has_name;
+        }
+        Some(Body::with(items, None, shape))
+    }
+
+    fn with(items: Vec<T>, packed: Option<Box<Packed<T>>>, shape: Shape) -> Arc<Body<T>> {
+        let body = Body { items: items.into(), packed, shape, hash: AtomicU64::new(0), identity: OnceLock::new() };
+        allocate(body.bytes());
+        Arc::new(body)
+    }
+
+    #[inline]
+    fn items(&self) -> &[T] {
+        self.packed.as_ref().map_or(&self.items, |packed| packed.whole())
+    }
+
+    /// Unlike [`Body::items`], this leaves packed entries packed.
+    fn entries(&self) -> impl DoubleEndedIterator<Item = &T> {
+        self.items.iter().chain(self.packed.iter().flat_map(|packed| packed.chunks()).flat_map(|chunk| chunk.iter()))
+    }
+
+    fn len(&self) -> usize {
+        self.packed.as_ref().map_or(self.items.len(), |packed| packed.len())
+    }
+
+    fn packed(self: &Arc<Self>) -> Arc<Body<T>> {
+        if self.items.len() < packed::SHORTEST {
+            return self.clone();
+        }
+        Body::with(Vec::new(), Some(Box::new(Packed::new(&self.items))), self.shape)
+    }
+
+    fn unpacked(self: &Arc<Self>) -> Arc<Body<T>> {
+        match &self.packed {
+            Some(packed) => Body::with(packed.chunks().concat(), None, self.shape),
+            None => self.clone(),
+        }
+    }
+
+    fn bytes(&self) -> isize {
+        (size_of::<Self>() + 48 + size_of_val(&*self.items)) as isize
+    }
+}
+
+impl<T: Entry + Hash> Body<T> {
+    fn content_hash(&self) -> u64 {
+        let mut hash = self.hash.load(Ordering::Relaxed);
+        if hash == 0 {
+            hash = foldhash::quality::FixedState::default().hash_one(self.items()) | 1;
+            self.hash.store(hash, Ordering::Relaxed);
+        }
+        hash
+    }
+}
+
+impl<T: Entry> Drop for Body<T> {
+    fn drop(&mut self) {
+        allocate(-self.bytes());
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct List(Option<Arc<Body<Value>>>);
+
+/// Sorted by key.
+#[derive(Clone, Default)]
+pub struct Map(Option<Arc<Body<(Sym, Value)>>>);
+
+impl std::ops::Deref for List {
+    type Target = [Value];
+
+    fn deref(&self) -> &[Value] {
+        self.0.as_ref().map_or(&[], |body| body.items())
+    }
+}
+
+impl std::ops::Deref for Map {
+    type Target = [(Sym, Value)];
+
+    fn deref(&self) -> &[(Sym, Value)] {
+        self.0.as_ref().map_or(&[], |body| body.items())
+    }
+}
+
+impl From<Vec<Value>> for List {
+    fn from(items: Vec<Value>) -> List {
+        List(Body::new(items, |item| item))
+    }
+}
+
+impl FromIterator<Value> for List {
+    fn from_iter<I: IntoIterator<Item = Value>>(items: I) -> List {
+        Vec::from_iter(items).into()
+    }
+}
+
+/// Of entries with the same key, the last counts.
+impl FromIterator<(Sym, Value)> for Map {
+    fn from_iter<I: IntoIterator<Item = (Sym, Value)>>(entries: I) -> Map {
+        let mut entries = Vec::from_iter(entries);
+        if !entries.is_sorted_by(|a, b| a.0 < b.0) {
+            entries.reverse();
+            entries.sort_by_key(|entry| entry.0);
+            entries.dedup_by_key(|entry| entry.0);
+        }
+        Map::from_sorted(entries)
+    }
+}
+
+impl Map {
+    /// The keys must be strictly increasing.
+    pub fn from_sorted(entries: Vec<(Sym, Value)>) -> Map {
+        Map(Body::new(entries, |entry| &entry.1))
+    }
+
+    pub fn single(key: Sym, value: Value) -> Map {
+        Map::from_sorted(vec![(key, value)])
+    }
+
+    pub fn get(&self, key: Sym) -> Option<&Value> {
+        // Comparing a few pointers is quicker than following one.
+        if self.len() <= 48 {
+            return self.iter().find(|entry| entry.0 == key).map(|entry| &entry.1);
+        }
+        self.binary_search_by_key(&key, |entry| entry.0).ok().map(|at| &self[at].1)
+    }
+
+    /// The value at `key`, or `null`.
+    pub fn value(&self, key: Sym) -> Value {
+        self.get(key).cloned().unwrap_or_default()
+    }
+
+    pub fn keys(&self) -> impl ExactSizeIterator<Item = Sym> + Clone {
+        self.iter().map(|entry| entry.0)
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.0.as_ref().map_or(Shape::default(), |body| body.shape)
+    }
+
+    /// The same map, in the form for keeping: a long one shares memory with those that are like it.
+    pub fn packed(&self) -> Map {
+        Map(self.0.as_ref().map(Body::packed))
+    }
+
+    /// As `iter`, but a packed map stays packed.
+    pub fn entries(&self) -> impl DoubleEndedIterator<Item = &(Sym, Value)> {
+        self.0.iter().flat_map(|body| body.entries())
+    }
+}
+
+impl From<Sym> for Value {
+    fn from(text: Sym) -> Value {
+        Value::Sym(text)
+    }
+}
+
+impl From<&str> for Value {
+    fn from(text: &str) -> Value {
+        if text.len() > LONGEST_INTERNED { text.to_owned().into() } else { Value::Sym(intern(text)) }
+    }
+}
+
+impl From<String> for Value {
+    fn from(text: String) -> Value {
+        if text.len() <= LONGEST_INTERNED {
+            return text.as_str().into();
+        }
+        allocate(text.len() as isize);
+        Value::Text(Arc::new(Text(text.into())))
+    }
+}
+
+/// Interns a computed string, counting a new one against the evaluation's memory.
+pub(super) fn intern(text: &str) -> Sym {
+    let (sym, new) = Sym::intern(text);
+    if new {
+        allocate(text.len() as isize + 96);
+    }
+    sym
+}
+
+impl From<List> for Value {
+    fn from(list: List) -> Value {
+        Value::List(list)
+    }
+}
+
+impl From<Map> for Value {
+    fn from(map: Map) -> Value {
+        Value::Map(map)
+    }
+}
+
+/// The data as it is written, not evaluated.
+impl From<&Json> for Value {
+    fn from(json: &Json) -> Value {
+        match &json.kind {
+            Kind::Null => Value::Null,
+            Kind::Bool(truth) => Value::Bool(*truth),
+            Kind::Number(number) => Value::Number(*number),
+            Kind::String(text) => Value::Sym(*text),
+            Kind::List(items) => Value::List(items.iter().map(Value::from).collect()),
+            Kind::Object(members) => Value::Map(members.iter().map(|m| (m.key, Value::from(&m.value))).collect()),
+        }
+    }
+}
+
+impl Value {
+    pub fn strings(texts: impl IntoIterator<Item = impl Into<Value>>) -> Value {
+        Value::List(texts.into_iter().map(Into::into).collect())
+    }
+
+    /// The same value, in the form for keeping. See [`Map::packed`].
+    pub fn packed(&self) -> Value {
+        match self {
+            Value::List(list) => List(list.0.as_ref().map(Body::packed)).into(),
+            Value::Map(map) => map.packed().into(),
+            other => other.clone(),
+        }
+    }
+
+    /// The same value, in the form for working with. Reading a packed value itself would keep a whole copy of it.
+    pub fn unpacked(&self) -> Value {
+        match self {
+            Value::List(list) => List(list.0.as_ref().map(Body::unpacked)).into(),
+            Value::Map(map) => Map(map.0.as_ref().map(Body::unpacked)).into(),
+            other => other.clone(),
+        }
+    }
+
+    /// Its kind, and the bits or the address that it consists of.
+    pub(super) fn representation(&self) -> [u64; 2] {
+        match self {
+            Value::Null => [0, 0],
+            Value::Bool(truth) => [1, u64::from(*truth)],
+            Value::Number(number) => [2, number.to_bits()],
+            Value::Sym(text) => [3, text.address() as u64],
+            Value::Text(text) => [4, Arc::as_ptr(text) as u64],
+            Value::List(list) => [5, list.0.as_ref().map_or(0, |body| Arc::as_ptr(body) as u64)],
+            Value::Map(map) => [6, map.0.as_ref().map_or(0, |body| Arc::as_ptr(body) as u64)],
+            Value::Artifact(handle) => [7, handle.address() as u64],
+            Value::Name(handle) => [8, handle.address() as u64],
+            Value::Result(handle) => [9, handle.address() as u64],
+            Value::Node(handle) => [10, handle.address() as u64],
+        }
+    }
+
+    pub fn is_true(&self) -> bool {
+        match self {
+            Value::Null => false,
+            Value::Bool(truth) => *truth,
+            Value::Number(number) => *number != 0.0,
+            Value::Sym(text) => !text.is_empty(),
+            Value::List(list) => !list.is_empty(),
+            Value::Map(map) => !map.is_empty(),
+            _ => true,
+        }
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self, Value::Null)
+    }
+
+    pub fn as_str(&self) -> Option<&str> {
+        match self {
+            Value::Sym(text) => Some(text),
+            Value::Text(text) => Some(&text.0),
+            _ => None,
+        }
+    }
+
+    pub fn as_sym(&self) -> Option<Sym> {
+        match self {
+            Value::Sym(text) => Some(*text),
+            Value::Text(text) => Some(intern(&text.0)),
+            _ => None,
+        }
+    }
+
+    pub fn as_list(&self) -> Option<&List> {
+        if let Value::List(list) = self { Some(list) } else { None }
+    }
+
+    pub fn as_map(&self) -> Option<&Map> {
+        if let Value::Map(map) = self { Some(map) } else { None }
+    }
+
+    /// The list, if this is one that holds only strings.
+    pub fn as_strings(&self) -> Option<&List> {
+        self.as_list().filter(|list| list.iter().all(Value::is_string))
+    }
+
+    pub fn is_string(&self) -> bool {
+        matches!(self, Value::Sym(_) | Value::Text(_))
+    }
+
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        match self {
+            Value::List(List(Some(body))) => body.shape,
+            Value::Map(Map(Some(body))) => body.shape,
+            Value::Text(text) => Shape { weight: text.0.len() as u64 / 16, ..Shape::default() },
+            Value::Name(_) => Shape { has_name: true, ..Shape::default() },
+            _ => Shape::default(),
+        }
+    }
+
+    /// A hash of the value that is the same in every process.
+    pub fn identity(&self) -> [u8; 32] {
+        let mut bytes = Vec::new();
+        self.push_identity(&mut bytes);
+        blake3::hash(&bytes).into()
+    }
+
+    fn push_identity(&self, out: &mut Vec<u8>) {
+        fn of_body<T: Entry>(body: &Body<T>, push: impl Fn(&T, &mut Vec<u8>)) -> &[u8] {
+            let compute = || {
+                let mut bytes = Vec::new();
+                body.entries().for_each(|item| push(item, &mut bytes));
+                Box::new(blake3::hash(&bytes).into())
+            };
+            &**body.identity.get_or_init(compute)
+        }
+        fn push(out: &mut Vec<u8>, tag: u8, bytes: &[u8]) {
+            out.push(tag);
+            out.extend_from_slice(&(bytes.len() as u32).to_le_bytes());
+            out.extend_from_slice(bytes);
+        }
+        let push_entry = |(key, value): &(Sym, Value), out: &mut Vec<u8>| {
+            push(out, b's', key.as_bytes());
+            value.push_identity(out);
+        };
+        match self {
+            Value::Null => push(out, b'0', &[]),
+            Value::Bool(truth) => push(out, b'b', &[u8::from(*truth)]),
+            Value::Number(number) => push(out, b'n', &number.to_le_bytes()),
+            Value::Sym(text) => push(out, b's', text.as_bytes()),
+            Value::Text(text) => push(out, b's', text.0.as_bytes()),
+            Value::List(list) => {
+                push(out, b'l', list.0.as_ref().map_or(&[], |body| of_body(body, Value::push_identity)))
+            }
+            Value::Map(map) => push(out, b'm', map.0.as_ref().map_or(&[], |body| of_body(body, push_entry))),
+            Value::Artifact(handle) => push(out, b'A', handle.identity()),
+            Value::Name(handle) => push(out, b'T', handle.identity()),
+            Value::Result(handle) => push(out, b'R', handle.identity()),
+            Value::Node(handle) => push(out, b'N', handle.identity()),
+        }
+    }
+}
+
+/// `None` if the bodies are too heavy to compare entry by entry.
+fn same<T: Entry + PartialEq>(left: &Option<Arc<Body<T>>>, right: &Option<Arc<Body<T>>>) -> Option<bool> {
+    match (left, right) {
+        (Some(left), Some(right)) if Arc::ptr_eq(left, right) => Some(true),
+        (Some(left), Some(right)) if left.len() != right.len() => Some(false),
+        (Some(left), Some(right)) => (left.shape.weight < HEAVY).then(|| left.entries().eq(right.entries())),
+        _ => Some(left.is_none() && right.is_none()),
+    }
+}
+
+impl PartialEq for List {
+    fn eq(&self, other: &List) -> bool {
+        same(&self.0, &other.0)
+            .unwrap_or_else(|| Value::from(self.clone()).identity() == Value::from(other.clone()).identity())
+    }
+}
+
+impl PartialEq for Map {
+    fn eq(&self, other: &Map) -> bool {
+        same(&self.0, &other.0)
+            .unwrap_or_else(|| Value::from(self.clone()).identity() == Value::from(other.clone()).identity())
+    }
+}
+
+impl Eq for Map {}
+
+impl Hash for Map {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.0.as_ref().map_or(0, |body| body.content_hash()));
+    }
+}
+
+impl PartialEq for Value {
+    fn eq(&self, other: &Value) -> bool {
+        match (self, other) {
+            (Value::Null, Value::Null) => true,
+            (Value::Bool(left), Value::Bool(right)) => left == right,
+            // As in justbuild, 0 and -0 differ.
+            (Value::Number(left), Value::Number(right)) => left.to_bits() == right.to_bits(),
+            (Value::Sym(left), Value::Sym(right)) => left == right,
+            (Value::Text(_), _) | (_, Value::Text(_)) => self.as_str() == other.as_str(),
+            (Value::List(left), Value::List(right)) => left == right,
+            (Value::Map(left), Value::Map(right)) => left == right,
+            (Value::Artifact(left), Value::Artifact(right))
+            | (Value::Name(left), Value::Name(right))
+            | (Value::Result(left), Value::Result(right))
+            | (Value::Node(left), Value::Node(right)) => left == right,
+            _ => false,
+        }
+    }
+}
+
+impl Eq for Value {}
+
+impl Hash for Value {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match self {
+            Value::Null => state.write_u64(0),
+            Value::Bool(truth) => state.write_u64(1 + u64::from(*truth)),
+            Value::Number(number) => state.write_u64(number.to_bits()),
+            Value::Sym(text) => text.hash(state),
+            Value::Text(text) => state.write_u64(Sym::hash_of(&text.0)),
+            Value::List(list) => state.write_u64(list.0.as_ref().map_or(3, |body| body.content_hash())),
+            Value::Map(map) => map.hash(state),
+            Value::Artifact(handle) | Value::Name(handle) | Value::Result(handle) | Value::Node(handle) => {
+                handle.hash(state)
+            }
+        }
+    }
+}

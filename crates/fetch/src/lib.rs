@@ -1,0 +1,260 @@
+//! Setup: from a description in the format of `just-mr-repository-config(5)` to a [`Config`], fetching what it lacks.
+//!
+//! Nothing is kept before it has been checked against the hash in the description, and everything appears by one
+//! rename, so a kill leaves either all or nothing. Setup runs before every build: a root that is present costs one
+//! small read and one `stat`.
+
+mod archive;
+mod cache;
+mod command;
+mod commit;
+mod credentials;
+mod description;
+mod distfile;
+mod draft;
+mod git;
+mod http;
+mod local;
+mod locations;
+mod pin;
+mod roots;
+mod submodules;
+mod zstd;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use cache::Cache;
+pub use description::is_description;
+use description::{Plan, Source, Wanted};
+pub use git::{Git, GitError};
+use locations::Locations;
+pub use locations::parse_remote;
+pub use pin::{Pinner, Reference};
+pub use zstd::ZstdReader;
+
+use tenon_base::text::{hide_credentials, printable, quoted, shorten};
+use tenon_repo::{Config, Mender, RootSpec};
+use tenon_store::{IoContext, Store};
+use tenon_syntax::{Diagnostic, Json};
+
+/// Fetching mostly waits, so this does not depend on the number of cores.
+const FETCHES_AT_ONCE: usize = 8;
+/// Enough for [`draft::MAX_DEPTH`] levels of recursion in a debug build.
+const STACK_BYTES: usize = 32 << 20;
+
+/// The variables of a process, by name.
+type Environment = BTreeMap<OsString, OsString>;
+
+#[derive(Default)]
+pub struct Options {
+    /// What relative paths in the description start from. Absolute, like the other paths here.
+    pub base: PathBuf,
+    /// Use no network and run no command of a `git tree` repository.
+    pub offline: bool,
+    /// Where to look for archives before downloading them.
+    pub distdirs: Vec<PathBuf>,
+    /// The user's `.just-local.json`, which need not exist.
+    pub locations: Option<PathBuf>,
+    /// For `git`, for the proxies and for `"inherit env"`.
+    pub environment: Environment,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The description, or the content that it asks for, is wrong.
+    Description,
+    /// The network, a server, a program or the disk failed.
+    Environment,
+}
+
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub fault: Fault,
+    pub diagnostic: Diagnostic,
+}
+
+type Result<T> = std::result::Result<T, Failure>;
+
+impl Failure {
+    fn bad(message: impl Into<String>) -> Failure {
+        Diagnostic::error(message).into()
+    }
+
+    fn environment(message: impl Into<String>) -> Failure {
+        Failure { fault: Fault::Environment, diagnostic: Diagnostic::error(message) }
+    }
+
+    fn with(self, add: impl FnOnce(Diagnostic) -> Diagnostic) -> Failure {
+        Failure { diagnostic: add(self.diagnostic), ..self }
+    }
+}
+
+impl From<Diagnostic> for Failure {
+    fn from(diagnostic: Diagnostic) -> Failure {
+        Failure { fault: Fault::Description, diagnostic }
+    }
+}
+
+impl From<tenon_store::Error> for Failure {
+    fn from(error: tenon_store::Error) -> Failure {
+        match error {
+            tenon_store::Error::Refused(why) => Failure::bad(why),
+            other => Failure::environment(other.to_string()),
+        }
+    }
+}
+
+/// Shows one line of progress.
+pub type Say<'a> = &'a (dyn Fn(&str) + Sync);
+
+/// What all the work of one setup shares.
+struct Context {
+    options: Options,
+    cache: Cache,
+    locations: OnceLock<Result<Locations>>,
+}
+
+impl Context {
+    fn locations(&self) -> Result<&Locations> {
+        let read = || Locations::read(self.options.locations.as_deref());
+        self.locations.get_or_init(read).as_ref().map_err(Failure::clone)
+    }
+}
+
+/// The making of one root.
+struct Job<'a> {
+    context: &'a Context,
+    /// The repository, for messages.
+    name: &'a str,
+    progress: Say<'a>,
+    stored: StoredCopy,
+}
+
+/// What to do with a copy of a root that was fetched before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum StoredCopy {
+    Use,
+    /// It is damaged.
+    Replace,
+}
+
+impl Job<'_> {
+    fn report(&self, what: &str) {
+        (self.progress)(&format!("repository {}: {}", quoted(self.name), printable(&hide_credentials(what))));
+    }
+
+    fn not_fetched(&self, what: &str) -> Failure {
+        Failure::environment(format!("{what} has not been fetched, and --offline forbids that"))
+            .with(|error| error.help("run `tenon fetch` while the network is there".to_owned()))
+    }
+}
+
+/// A description whose roots are yet to be made.
+pub struct Setup {
+    plan: Plan,
+    context: Arc<Context>,
+}
+
+impl Setup {
+    /// Reads what the main repository reaches; with `all`, every repository.
+    pub fn new(json: &Json, main: Option<&str>, all: bool, options: Options, store: &Arc<Store>) -> Result<Setup> {
+        let plan = Plan::read(json, main, all, &options.base)?;
+        let context = Context { options, cache: Cache::new(store.clone()), locations: OnceLock::new() };
+        Ok(Setup { plan, context: Arc::new(context) })
+    }
+
+    /// Fetches what is missing, and gives the configuration to build with.
+    pub fn config(self, progress: Say) -> Result<Config> {
+        let Setup { plan: Plan { mut config, wanted, uses }, context } = self;
+        let mut roots: Vec<_> = wanted.iter().map(|root| roots::present(&context, root)).collect();
+        let missing: Vec<_> = wanted.iter().zip(&roots).filter(|(_, root)| root.is_none()).map(|pair| pair.0).collect();
+        let mut made = for_each_root(&context, &missing, progress, StoredCopy::Use, roots::make)?.into_iter();
+        let roots: Vec<_> = roots.drain(..).filter_map(|root| root.or_else(|| made.next())).collect();
+        let mender = mender(context, roots.iter().cloned().zip(wanted).collect());
+        for (name, role, root) in uses {
+            let spec = config.repositories.entry(name).or_default();
+            spec.roots[role as usize] = Some(roots[root].clone());
+            spec.mender = Some(mender.clone());
+        }
+        Ok(config)
+    }
+
+    /// Fetches what is missing and reads all that is there, replacing what is damaged. Copies the archives and
+    /// foreign files to `distdir`, if given. Tells how many roots are now ready.
+    pub fn fetch(&self, distdir: Option<&Path>, progress: Say) -> Result<usize> {
+        let remote: Vec<_> = self.plan.wanted.iter().filter(|root| root.source.is_fetched()).collect();
+        if let Some(distdir) = distdir {
+            std::fs::create_dir_all(distdir).cannot("create", distdir)?;
+            description::distinct_names(remote.iter().flat_map(|root| root.source.distfiles()))?;
+        }
+        for_each_root(&self.context, &remote, progress, StoredCopy::Use, |job, root| {
+            if !roots::is_whole(&roots::make(job, root)?) {
+                job.report("the fetched copy is damaged");
+                roots::make(&Job { stored: StoredCopy::Replace, ..*job }, root)?;
+            }
+            let Some(distdir) = distdir else { return Ok(()) };
+            root.source.distfiles().iter().try_for_each(|file| distfile::export(job, file, distdir))
+        })?;
+        Ok(remote.len())
+    }
+}
+
+fn mender(context: Arc<Context>, made: Vec<(RootSpec, Wanted)>) -> Mender {
+    Mender(Arc::new(move |spec| {
+        let (_, wanted) = made.iter().find(|(root, _)| root == spec)?;
+        // The git repository of a `file` root is the user's own.
+        if matches!((spec, &wanted.source), (RootSpec::Git { .. }, Source::Folder(_))) {
+            return None;
+        }
+        Some(
+            for_each_root(&context, &[wanted], &|_| {}, StoredCopy::Replace, roots::make)
+                .map(drop)
+                .map_err(|failed| failed.diagnostic.body()),
+        )
+    }))
+}
+
+/// Does `work` for each root, several at a time, and starts no more once one has failed.
+///
+/// The threads are not rayon's: they block, and a [`Mender`] is called from rayon's threads while those hold locks.
+fn for_each_root<T: Send + Sync>(
+    context: &Context,
+    roots: &[&Wanted],
+    progress: Say,
+    stored: StoredCopy,
+    work: impl Fn(&Job, &Wanted) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let results: Vec<OnceLock<Result<T>>> = roots.iter().map(|_| OnceLock::new()).collect();
+    let (next, failed) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let worker = || {
+        while !failed.load(Ordering::Relaxed) {
+            let index = next.fetch_add(1, Ordering::Relaxed);
+            let Some(root) = roots.get(index) else { break };
+            let result = results[index].get_or_init(|| {
+                let note = format!("while setting up repository {}", quoted(root.name));
+                work(&Job { context, name: root.name, progress, stored }, root)
+                    .map_err(|failure| failure.with(|error| error.at(root.place).note(note)))
+            });
+            failed.fetch_or(result.is_err(), Ordering::Relaxed);
+        }
+    };
+    std::thread::scope(|scope| {
+        (0..roots.len().min(FETCHES_AT_ONCE))
+            .try_for_each(|_| std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, worker).map(drop))
+    })
+    .map_err(|cause| Failure::environment(format!("cannot start a thread: {cause}")))?;
+    results.into_iter().filter_map(OnceLock::into_inner).collect()
+}
+
+/// The end of what a program printed, to be shown in a note.
+fn last_lines(output: &[u8]) -> String {
+    let output = hide_credentials(&String::from_utf8_lossy(output));
+    let mut lines: Vec<_> = output.lines().rev().filter(|line| !line.trim().is_empty()).take(10).collect();
+    lines.reverse();
+    let tidy = |line| printable(&shorten(line, 500)).into_owned();
+    lines.into_iter().map(tidy).collect::<Vec<_>>().join("\n      ")
+}

@@ -1,0 +1,158 @@
+//! A Cargo workspace as targets of the rule library.
+//!
+//! Cargo stays the authority on manifests, versions, registries and downloads: `cargo metadata` gives the packages.
+//! What it does not tell is worked out here, by Cargo's reference: the features of each crate, its profile, and the
+//! flags and variables of each call of the compiler. The result is remembered together with all that was read for it,
+//! so an unchanged workspace starts no Cargo.
+
+mod config;
+pub mod export;
+mod features;
+mod flags;
+mod grants;
+mod manifest;
+mod memo;
+mod metadata;
+mod names;
+mod origin;
+mod platform;
+mod profile;
+mod project;
+mod reads;
+mod targets;
+mod units;
+mod variables;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+pub use self::manifest::workspace_top;
+pub use self::origin::Source;
+use self::project::Project;
+pub use self::reads::Reads;
+use tenon_store::Store;
+use tenon_syntax::Diagnostic;
+
+type Result<T> = std::result::Result<T, Diagnostic>;
+
+/// The repository with the workspace's sources and those of its targets that `//...` leaves out.
+pub const OWN_REPOSITORY: &str = "cargo";
+/// What the generated repositories call the main one.
+pub const MAIN_BINDING: &str = "workspace";
+
+/// What Cargo would be told on its command line.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub features: Vec<String>,
+    pub all_features: bool,
+    pub no_default_features: bool,
+    pub release: bool,
+    /// It wins over `release`.
+    pub profile: Option<String>,
+    pub target: Option<String>,
+}
+
+impl Options {
+    /// Whether any is set that means nothing outside a Cargo workspace.
+    pub fn are_given(&self) -> bool {
+        let has_features = !self.features.is_empty() || self.all_features || self.no_default_features;
+        has_features || self.profile.is_some() || self.target.is_some()
+    }
+}
+
+/// The packages that the user asked for. Cargo unifies features over exactly these.
+#[derive(Clone, Debug, Default)]
+pub enum Scope {
+    #[default]
+    Workspace,
+    /// Those that Cargo takes in this folder when it is given none.
+    Around(String),
+    Modules(Vec<Modules>),
+}
+
+#[derive(Clone, Debug)]
+pub enum Modules {
+    Exact(String),
+    /// The package that this folder lies in.
+    Around(String),
+    Below(String),
+}
+
+pub struct Request<'a> {
+    /// The folder of the workspace's manifest.
+    pub top: &'a Path,
+    pub options: &'a Options,
+    pub scope: &'a Scope,
+    pub offline: bool,
+    pub environment: &'a BTreeMap<OsString, OsString>,
+    /// Gives the `sysroot` and `host` of the Rust toolchain that applies in a folder.
+    pub find_toolchain: fn(&Path) -> serde_json::Value,
+    /// Hears of slow work.
+    pub progress: &'a dyn Fn(&str),
+}
+
+/// The targets of a workspace and of all its dependencies.
+#[derive(Serialize, Deserialize)]
+pub struct Imported {
+    pub reads: Reads,
+    pub toolchain: serde_json::Value,
+    pub members: Vec<Member>,
+    /// What is added to the main repository.
+    pub main: Repository,
+    pub others: BTreeMap<String, Repository>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Repository {
+    /// `None` for the folder of the workspace.
+    pub source: Option<Source>,
+    /// The text of each module's targets file.
+    pub modules: BTreeMap<String, String>,
+    /// The paths that are no part of the folder that they lie in.
+    pub hidden: BTreeSet<String>,
+    pub bindings: BTreeSet<String>,
+}
+
+/// A package of the workspace whose module has generated targets.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Member {
+    pub module: String,
+    pub is_selected: bool,
+    /// The targets that `cargo build` takes.
+    pub built: Vec<String>,
+    /// The programs that `cargo run` chooses from.
+    pub programs: Vec<String>,
+    pub tests: Vec<String>,
+}
+
+/// Why a workspace has no targets, and the files whose change may mend that.
+pub struct Failure {
+    pub diagnostic: Diagnostic,
+    pub files: Vec<PathBuf>,
+}
+
+pub fn import(request: &Request, store: &Store) -> std::result::Result<Imported, Box<Failure>> {
+    let memo = memo::Memo::new(request, store);
+    if let Some(imported) = memo.load() {
+        return Ok(imported);
+    }
+    let began = std::time::SystemTime::now();
+    let mut reads = Reads::default();
+    match Project::load(request, &mut reads).and_then(|project| targets::generate(&project, &mut reads)) {
+        Ok(imported) => {
+            let imported = Imported { reads, ..imported };
+            if !imported.reads.any_changed_since(began) {
+                memo.save(&imported);
+            }
+            Ok(imported)
+        }
+        Err(diagnostic) => Err(Box::new(Failure { diagnostic, files: reads.paths().cloned().collect() })),
+    }
+}
+
+fn unsupported(what: impl std::fmt::Display) -> Diagnostic {
+    Diagnostic::error(format!("tenon does not support {what}"))
+}

@@ -1,0 +1,286 @@
+//! Writing units as targets of the rules in the library's module `cargo`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use serde_json::{Map, Value, json};
+
+use super::metadata::Kind;
+use super::names::{Home, Label, Names};
+use super::origin::{Source, inside};
+use super::project::Project;
+use super::units::{Mode, Unit};
+use super::{Imported, MAIN_BINDING, OWN_REPOSITORY, Reads, Repository, Result, flags, grants, unsupported, variables};
+use tenon_base::path;
+use tenon_repo::OUTPUT_FOLDER;
+use tenon_syntax::Diagnostic;
+
+/// The files at the top of a workspace that tools read for any of its packages.
+const SHARED_FILES: [&str; 3] = ["Cargo.toml", "clippy.toml", ".clippy.toml"];
+
+struct Writer<'a> {
+    project: &'a Project<'a>,
+    names: &'a Names,
+    /// By repository and module.
+    definitions: BTreeMap<Home, BTreeMap<String, Map<String, Value>>>,
+}
+
+pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
+    let mut names = Names::of(project, reads)?;
+    let own = Label { home: Home::Other(OWN_REPOSITORY.to_owned()), module: String::new(), name: "clippy".to_owned() };
+    let mut linted = vec![(names.claim(own, None), project.members.clone())];
+    for &member in project.members.iter().filter(|member| !project.origins[**member].path.is_empty()) {
+        linted.push((names.claim(Label::internal(project, member, "clippy"), None), vec![member]));
+    }
+
+    let mut writer = Writer { project, names: &names, definitions: BTreeMap::new() };
+    let used: BTreeSet<usize> = names.units.all.iter().map(|unit| unit.package).collect();
+    for &package in &used {
+        writer.add_package(package, reads)?;
+    }
+    for (index, label) in &names.labels {
+        writer.add_unit(&names.units.all[*index], label)?;
+    }
+    for (label, unit) in &names.tests {
+        writer.add_test(label, *unit);
+    }
+    for (label, members) in linted {
+        let crates = members.iter().flat_map(|member| &names.offered[member]).copied();
+        let crates = crates.filter(|unit| names.units.all[*unit].target(project).kind() != Kind::Bench);
+        writer.define(&label, "clippy", json!({"crates": writer.references(&label, crates)}));
+    }
+
+    let mut repositories: BTreeMap<Home, Repository> =
+        writer.definitions.into_iter().map(|(home, modules)| (home, repository(modules))).collect();
+    let mut main = repositories.remove(&Home::Main).unwrap_or_default();
+    main.bindings.insert(OWN_REPOSITORY.to_owned());
+    main.hidden = not_sources(project).collect();
+    let mut others = BTreeMap::new();
+    for (home, mut repository) in repositories {
+        let Home::Other(name) = home else { continue };
+        let origin = project.origins.iter().find(|origin| origin.folder == name);
+        repository.source = origin.and_then(|origin| origin.source.clone());
+        repository.hidden = match repository.source {
+            Some(Source::Archive(_)) => BTreeSet::new(),
+            Some(Source::Folder(_)) => [".git", ".cargo-ok", "target"].map(str::to_owned).into(),
+            None => not_sources(project).chain(package_folders(project)).collect(),
+        };
+        others.insert(name, repository);
+    }
+    let toolchain = project.toolchain.description.clone();
+    Ok(Imported { reads: Reads::default(), toolchain, members: names.members, main, others })
+}
+
+/// The folders of the workspace that belong to git, to Cargo and to tenon.
+fn not_sources<'a>(project: &'a Project) -> impl Iterator<Item = String> + 'a {
+    let target_directory = inside(project.request.top, &project.target_directory);
+    let members = project.members.iter().map(|member| project.origins[*member].path.as_str());
+    let each = members.chain([""]).flat_map(|folder| [".git", "target"].map(|name| path::join(folder, name)));
+    each.chain(target_directory).chain([OUTPUT_FOLDER.to_owned()])
+}
+
+/// The folders of the packages below the top of the workspace, vendored ones included.
+fn package_folders<'a>(project: &'a Project) -> impl Iterator<Item = String> + 'a {
+    let folders = project.packages.iter().filter_map(|package| inside(project.request.top, package.folder()));
+    folders.filter(|folder| !folder.is_empty())
+}
+
+fn repository(modules: BTreeMap<String, Map<String, Value>>) -> Repository {
+    let mut repository = Repository::default();
+    for (module, definitions) in modules {
+        let mut pending: Vec<&Value> = definitions.values().collect();
+        while let Some(value) = pending.pop() {
+            match value {
+                Value::Array(items) if items.len() == 4 && items[0] == "@" && items[1] != "rules" => {
+                    repository.bindings.extend(items[1].as_str().map(str::to_owned));
+                }
+                Value::Array(items) => pending.extend(items),
+                Value::Object(fields) => pending.extend(fields.values()),
+                _ => {}
+            }
+        }
+        // Each target has a line of its own, so that a message about one shows only that.
+        let lines: Vec<String> = definitions.iter().map(|(name, it)| format!("{}: {it}", json!(name))).collect();
+        repository.modules.insert(module, format!("{{\n{}\n}}\n", lines.join(",\n")));
+    }
+    repository
+}
+
+/// What a target at `from` calls the one at `to`.
+fn reference(from: &Label, to: &Label) -> Value {
+    match &to.home {
+        home if *home == from.home && to.module == from.module => json!(to.name),
+        home if *home == from.home => json!([to.module, to.name]),
+        Home::Main => json!(["@", MAIN_BINDING, to.module, to.name]),
+        Home::Other(repository) => json!(["@", repository, to.module, to.name]),
+    }
+}
+
+fn tree(path: &str) -> Value {
+    json!(["TREE", null, if path.is_empty() { "." } else { path }])
+}
+
+impl Writer<'_> {
+    fn insert(&mut self, label: &Label, definition: Value) {
+        let module = self.definitions.entry(label.home.clone()).or_default().entry(label.module.clone()).or_default();
+        module.insert(label.name.clone(), definition);
+    }
+
+    fn define(&mut self, label: &Label, rule: &str, mut fields: Value) {
+        if let Some(fields) = fields.as_object_mut() {
+            fields.retain(|_, value| value.as_array().is_none_or(|list| !list.is_empty()));
+        }
+        fields["type"] = json!(["@", "rules", "cargo", rule]);
+        self.insert(label, fields);
+    }
+
+    fn references(&self, from: &Label, units: impl IntoIterator<Item = usize>) -> Vec<Value> {
+        units.into_iter().map(|unit| reference(from, &self.names.labels[&unit])).collect()
+    }
+
+    /// Sources can be named only from a module above them, so each package is defined in the top one.
+    fn package_label(&self, package: usize) -> Label {
+        let described = &self.project.packages[package];
+        let name = format!("package {} {}", described.name, described.version);
+        Label { module: String::new(), ..Label::internal(self.project, package, &name) }
+    }
+
+    /// The files outside the folder of a package of the workspace that its manifest names.
+    fn named_sources(&self, index: usize, reads: &mut Reads) -> Result<Vec<Value>> {
+        let (project, package) = (self.project, &self.project.packages[index]);
+        let own = &project.origins[index].path;
+        let mut folders = BTreeSet::from([own.clone()]);
+        for target in &package.targets {
+            // The modules of a crate lie beside its root.
+            folders.insert(path::parent(&project.path_in_source(index, &target.src_path)?).to_owned());
+        }
+        let covers = |folder: &String, path: &String| Path::new(path).starts_with(folder);
+        let outermost = folders.iter().filter(|it| !folders.iter().any(|other| other != *it && covers(other, it)));
+        let mut sources: Vec<Value> = outermost.map(|folder| tree(folder)).collect();
+        let documents = package.readme.iter().chain(&package.license_file).map(|file| path::join(own, file));
+        for file in documents.chain(SHARED_FILES.map(str::to_owned)).collect::<BTreeSet<_>>() {
+            let is_apart = !path::leaves_root(&file) && !folders.iter().any(|folder| covers(folder, &file));
+            if is_apart && reads.exists(&project.request.top.join(&file)) {
+                sources.push(json!(["FILE", null, file]));
+            }
+        }
+        Ok(sources)
+    }
+
+    /// The sources that a grant of `granted` stands for.
+    fn granted_sources(&self, granted: &str, reads: &mut Reads) -> Result<Vec<Value>> {
+        let (granted, top) = (path::normalise(granted), self.project.request.top);
+        let granted = if granted == "." { "" } else { &granted };
+        if !reads.exists(&top.join(granted)) {
+            return Err(Diagnostic::error(format!("tenon.json grants {granted}, which the workspace does not have")));
+        }
+        if !top.join(granted).is_dir() {
+            return Ok(vec![json!(["FILE", null, granted])]);
+        }
+        // A tree leaves out the packages inside it.
+        let inner = package_folders(self.project).filter(|it| it != granted && Path::new(it).starts_with(granted));
+        Ok([granted.to_owned()].into_iter().chain(inner).map(|folder| tree(&folder)).collect())
+    }
+
+    fn add_package(&mut self, index: usize, reads: &mut Reads) -> Result<()> {
+        let project = self.project;
+        let (package, origin, label) = (&project.packages[index], &project.origins[index], self.package_label(index));
+        let sources = if origin.source.is_some() { vec![tree("")] } else { self.named_sources(index, reads)? };
+        let (mut data, mut libraries, mut generated) = (Vec::new(), Vec::new(), Map::new());
+        for grant in project.grants.of(package) {
+            for granted in grant.files.iter().filter(|_| origin.source.is_none()) {
+                data.extend(self.granted_sources(granted, reads)?);
+            }
+            libraries.extend(grant.deps.iter().filter_map(|label| grants::reference(label)));
+            for (file, label) in &grant.generated {
+                generated.extend(grants::reference(label).map(|target| (path::join(&origin.path, file), target)));
+            }
+        }
+        if !generated.is_empty() {
+            let files = Label { name: format!("generated files of {}", label.name), ..label.clone() };
+            self.insert(&files, json!({"type": "install", "files": generated}));
+            data.push(reference(&label, &files));
+        }
+        let switch = |is_on: bool| Vec::from_iter(is_on.then_some("yes"));
+        let fields = json!({
+            "name": [package.name],
+            "stage": [format!("src/{}", origin.folder)],
+            "folder": [project.staged_folder(index)],
+            "local": switch(package.is_local()),
+            "links": Vec::from_iter(&package.links),
+            "network": switch(project.grants.of(package).any(|grant| grant.network)),
+            "refusal": Vec::from_iter(project.version_complaint(index)),
+            "variables": variables::of_package(project, index),
+            "srcs": sources,
+            "data": data,
+            "c_deps": libraries,
+        });
+        self.define(&label, "package", fields);
+        Ok(())
+    }
+
+    fn add_unit(&mut self, unit: &Unit, label: &Label) -> Result<()> {
+        let project = self.project;
+        let (package, target) = (&project.packages[unit.package], unit.target(project));
+        let mut fields = json!({
+            "package": [reference(label, &self.package_label(unit.package))],
+            "script": self.references(label, unit.script),
+            "deps": self.references(label, unit.dependencies.values().copied()),
+        });
+        if unit.mode == Mode::RunScript {
+            fields["folder"] = json!([format!("{}/build/{}-{}", unit.output_folder(), package.name, unit.hash)]);
+            fields["variables"] = json!(variables::of_script_run(project, unit));
+            self.define(label, "script_run", fields);
+            return Ok(());
+        }
+        fields["dep_names"] = json!(Vec::from_iter(unit.dependencies.keys()));
+        fields["crate_root"] = json!([project.path_in_source(unit.package, &target.src_path)?]);
+        fields["folder"] = json!([unit.output_folder()]);
+        fields["directives"] = json!(flags::directives(project, unit));
+        fields["variables"] = json!(variables::of_compilation(project, &self.names.units, unit));
+        if unit.mode == Mode::Doctest {
+            fields["name"] = json!([label.name]);
+            fields["flags"] = json!(flags::for_rustdoc(project, unit));
+            self.define(label, "doctest", fields);
+            return Ok(());
+        }
+
+        let platform = project.platform(unit.side);
+        let mut types = flags::crate_types(project, unit);
+        if platform.triple.ends_with("emscripten") {
+            return Err(unsupported(format!("the target {}", platform.triple)));
+        }
+        // The file that other crates use comes first.
+        types.sort_by_key(|it| !matches!(*it, "lib" | "rlib"));
+        let kind = match types.first().copied() {
+            _ if target.kind() == Kind::Script => "script",
+            Some("proc-macro") => "macro",
+            Some("bin") => "program",
+            _ if types.iter().all(|it| matches!(*it, "lib" | "rlib")) => "library",
+            _ => "linked library",
+        };
+        let (name, hashed) = (target.crate_name(), format!("{}-{}", target.crate_name(), unit.hash));
+        let plain = |it: &&str| platform.file_name(it, if *it == "bin" { &target.name } else { &name });
+        fields["name"] = json!([name]);
+        fields["kind"] = json!([kind]);
+        fields["outs"] = json!(Vec::from_iter(types.iter().map(|it| platform.file_name(it, &hashed))));
+        fields["out_names"] = json!(Vec::from_iter(types.iter().map(plain)));
+        fields["flags"] = json!(flags::for_rustc(project, unit));
+        self.define(label, "crate", fields);
+        Ok(())
+    }
+
+    fn add_test(&mut self, label: &Label, index: usize) {
+        let (project, units) = (self.project, &self.names.units);
+        let unit = &units.all[index];
+        let fields = json!({
+            "name": [label.name],
+            "harness": Vec::from_iter(flags::uses_harness(project, unit).then_some("libtest")),
+            "launcher": project.platform(unit.side).runner,
+            "variables": variables::of_programs(project, units, unit),
+            "program": self.references(label, [index]),
+            "programs": self.references(label, unit.programs.iter().copied()),
+        });
+        self.define(label, "test", fields);
+    }
+}

@@ -1,0 +1,25 @@
+//! Where files come from: repositories, their roots and bindings, and the record of what was read from them.
+
+mod config;
+mod embedded;
+mod fixed;
+mod folder;
+pub mod git;
+pub mod mend;
+mod repositories;
+mod root;
+mod stand_in;
+mod version;
+mod view;
+
+pub use config::{Config, LIBRARY, RepositorySpec, Role, RootSpec};
+pub use embedded::{Library, Toolchain};
+pub use fixed::{FixedTree, StoredTree};
+pub use folder::{Aspect, Folder, Observation};
+pub use git::{git_blob_ids, import_git_object};
+pub use mend::Mender;
+pub use repositories::Repositories;
+pub use root::{Entry, EntryKind, Root};
+pub use stand_in::{StandIn, StandInEntry};
+pub use version::{MARKERS, OUTPUT_FOLDER, SETTINGS_FILE, Version};
+pub use view::{Refusal, View};

@@ -1,0 +1,106 @@
+//! Facts about the host: finding them out once per build, storing the set that an action relied on, and checking
+//! such a set later.
+
+mod changes;
+mod examine;
+mod fact;
+mod loader_cache;
+mod sets;
+
+use std::ffi::OsString;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use foldhash::HashMap;
+
+pub use self::changes::Moment;
+use self::examine::Examiner;
+use self::fact::Fact;
+pub use self::fact::{Query, Shape};
+use tenon_base::lock;
+use tenon_store::{Object, Stat, Store};
+
+pub const LOADER_CACHE: &str = "/etc/ld.so.cache";
+
+/// Why a set of facts no longer holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// The first host path that differs, and how, in words that follow it.
+    Path { path: PathBuf, how: &'static str },
+    /// The set itself is missing or damaged.
+    Lost,
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Change::Path { path, how } => write!(f, "{} {how}", path.display()),
+            Change::Lost => f.write_str("the record of the host files that it used is lost"),
+        }
+    }
+}
+
+/// A fact as this process found it.
+pub struct Finding {
+    /// Unique in the process, and higher than that of any finding that was complete before.
+    pub id: u64,
+    pub fact: Fact,
+    /// Of a symlink.
+    pub target: Option<PathBuf>,
+    /// Taken before the answer, of the file on which it rests.
+    stat: Option<Stat>,
+    /// In seconds since the epoch, just before that `stat`.
+    examined: i64,
+}
+
+/// Filled by the first thread to ask, while others with the same question wait.
+type Inquiry = Arc<OnceLock<Arc<Finding>>>;
+
+pub struct Host {
+    store: Arc<Store>,
+    examiner: Examiner,
+    next_id: AtomicU64,
+    findings: Mutex<HashMap<(OsString, Query), Inquiry>>,
+    /// Of sets and of their parts.
+    verdicts: Mutex<HashMap<Object, Result<(), Change>>>,
+    /// The sets and parts stored so far, by a hash of the ids of their findings.
+    stored: Mutex<HashMap<u128, Object>>,
+}
+
+impl Host {
+    pub fn new(store: Arc<Store>) -> Host {
+        Host {
+            examiner: Examiner::new(&store),
+            store,
+            next_id: AtomicU64::new(0),
+            findings: Mutex::default(),
+            verdicts: Mutex::default(),
+            stored: Mutex::default(),
+        }
+    }
+
+    /// The answer as it was when first asked for.
+    pub fn find(&self, path: &Path, query: Query) -> Arc<Finding> {
+        let inquiry = lock(&self.findings).entry((path.into(), query)).or_default().clone();
+        let examine = || {
+            let examined = changes::seconds_now();
+            let stat = examine::stat(path, query);
+            let (answer, target) = self.examiner.answer(path, query, &stat);
+            let id = self.next_id.fetch_add(1, Ordering::SeqCst);
+            Arc::new(Finding { id, fact: Fact { path: path.into(), query, answer }, target, stat: stat.ok(), examined })
+        };
+        inquiry.get_or_init(examine).clone()
+    }
+
+    /// Has everything examined again. Call it after the host has changed.
+    pub fn forget(&self) {
+        lock(&self.findings).clear();
+        lock(&self.verdicts).clear();
+    }
+
+    pub fn save(&self) {
+        self.examiner.save(&self.store);
+    }
+}

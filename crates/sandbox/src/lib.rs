@@ -1,0 +1,177 @@
+//! The local executor: runs actions in a sandbox, and records what they saw of the host.
+//!
+//! Under the strongest [`Isolation`], an action sees its inputs, a private `/tmp` and a read-only [`view`] of the
+//! host; nothing that it does reaches the workspace, the store or the next action; all its processes have ended
+//! before its outputs are read; and each host file that it ran, opened or looked for is recorded. It guards against
+//! mistakes, not against code written to escape. `docs/sandbox.md` has the weaker modes and the limits.
+//!
+//! Each job [`slot`] has a folder that is changed from one action's inputs to the next's, and a [`worker`] process
+//! that builds the namespaces once and starts each command. The slot's own thread does the rest: it answers the
+//! action's system calls ([`trace`]), takes its output, and moves what it made into the store.
+
+mod cancel;
+mod capture;
+mod clock;
+mod command;
+mod connection;
+mod disk;
+mod host;
+mod memory;
+mod outputs;
+mod private;
+mod protocol;
+mod sight;
+mod slot;
+mod staging;
+mod trace;
+mod view;
+mod worker;
+mod workers;
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use self::cancel::Cancel;
+use self::host::Host;
+use self::memory::OomKills;
+use self::slot::Slot;
+use self::view::Views;
+pub use self::{host::Change, worker::worker_main};
+use tenon_action::isolation::{Isolation, Level, Mode, Probed};
+use tenon_action::job::{Job, Outcome, RunError};
+use tenon_base::lock;
+use tenon_store::{Blobs, Digest, Hasher, Object, Store};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub mode: Mode,
+    /// Put in front of every command.
+    pub launcher: Vec<String>,
+    /// Absolute paths that every action may read.
+    pub expose: Vec<PathBuf>,
+    /// Absolute paths that no action may read: the workspace and other folder roots, home, the build root.
+    pub hidden: Vec<PathBuf>,
+    pub slots: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Settings {
+        let launcher = command::DEFAULT_LAUNCHER.map(String::from).into();
+        Settings { mode: Mode::Auto, launcher, expose: Vec::new(), hidden: Vec::new(), slots: 1 }
+    }
+}
+
+/// What all slots use.
+struct Shared {
+    settings: Settings,
+    store: Arc<Store>,
+    host: Host,
+    views: Views,
+    cancel: Cancel,
+    oom_kills: OnceLock<OomKills>,
+}
+
+pub struct Sandbox {
+    slots: Vec<Mutex<Option<Slot>>>,
+    /// The slot whose start was the probe, until a thread claims it. The lock is held while probing.
+    first: Mutex<Option<Slot>>,
+    probed: OnceLock<Probed>,
+    shared: Shared,
+}
+
+impl Sandbox {
+    /// Starts, probes and creates nothing.
+    pub fn new(settings: Settings, store: Arc<Store>) -> Sandbox {
+        Sandbox {
+            slots: (0..settings.slots.max(1)).map(|_| Mutex::default()).collect(),
+            first: Mutex::default(),
+            probed: OnceLock::new(),
+            shared: Shared {
+                settings,
+                host: Host::new(store.clone()),
+                store,
+                views: Views::default(),
+                cancel: Cancel::default(),
+                oom_kills: OnceLock::new(),
+            },
+        }
+    }
+
+    /// The settings that belong in every declared key. They name no path that differs between users by default.
+    pub fn salt(&self) -> Digest {
+        let settings = &self.shared.settings;
+        let mut hasher = Hasher::new("sandbox 1");
+        hasher.text(std::env::consts::ARCH).number(u64::from(settings.mode == Mode::Off)).texts(&settings.launcher);
+        for path in settings.expose.iter().collect::<std::collections::BTreeSet<_>>() {
+            hasher.bytes(path.as_os_str().as_bytes());
+        }
+        hasher.finish()
+    }
+
+    /// The isolation in force. The first call finds it out by starting a worker.
+    pub fn isolation(&self) -> Result<Isolation, RunError> {
+        if let Some(probed) = self.probed.get() {
+            return probed.verdict();
+        }
+        let mut first = lock(&self.first);
+        if let Some(probed) = self.probed.get() {
+            return probed.verdict();
+        }
+        let mut slot = Slot::create(&self.shared)?;
+        let probed = Probed::find(self.shared.settings.mode, |isolation| slot.probe(&self.shared, isolation))?;
+        *first = Some(slot);
+        self.probed.get_or_init(|| probed).verdict()
+    }
+
+    /// After probing: which weaker mode is in force, why, and how to get more.
+    pub fn notice(&self) -> Option<String> {
+        self.probed.get()?.notice()
+    }
+
+    /// Runs `job` to its end. One thread at a time should use each `slot`.
+    pub fn run(&self, slot: usize, job: &Job, blobs: &dyn Blobs) -> Result<Outcome, RunError> {
+        self.shared.cancel.check()?;
+        let isolation = self.isolation()?;
+        let mut place = lock(&self.slots[slot]);
+        let mut slot = place.take().map_or_else(|| self.new_slot(), Ok)?;
+        // After an error the slot's folder is in doubt, so the slot is dropped.
+        let outcome = slot.run(&self.shared, isolation, job, blobs);
+        self.shared.cancel.check()?;
+        outcome.inspect(|_| *place = Some(slot))
+    }
+
+    /// Runs `command`, or an interactive shell, where `job` would run, on this process's stdin, stdout and stderr.
+    /// Returns the exit code, or 128 plus the signal.
+    pub fn shell(&self, job: &Job, blobs: &dyn Blobs, command: Option<&[String]>) -> Result<i32, RunError> {
+        let level: Level = self.isolation()?.level();
+        self.new_slot()?.shell(&self.shared, level, job, blobs, command)
+    }
+
+    fn new_slot(&self) -> Result<Slot, RunError> {
+        let first = lock(&self.first).take();
+        first.map_or_else(|| Slot::create(&self.shared), Ok)
+    }
+
+    /// Whether the host still is as a set of [`Outcome::observations`] says.
+    pub fn holds(&self, observations: &Object) -> Result<(), Change> {
+        self.shared.host.holds(observations)
+    }
+
+    /// Makes [`Sandbox::holds`] quick for each of `observations`, which are sorted and distinct.
+    pub fn check_together(&self, observations: &[Object]) {
+        self.shared.host.check_together(observations);
+    }
+
+    /// Ends every running action, and refuses further ones.
+    pub fn cancel(&self) {
+        self.shared.cancel.raise();
+    }
+
+    /// Stops the workers and saves the digests of host files.
+    pub fn finish(&self) {
+        let slots: Vec<Slot> = self.slots.iter().chain([&self.first]).filter_map(|slot| lock(slot).take()).collect();
+        slots.iter().for_each(Slot::dismiss);
+        self.shared.host.save();
+    }
+}

@@ -1,0 +1,296 @@
+//! One job slot: its folder, and the course of an action through it.
+
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use rustix::fs::{CWD, StatVfs, StatVfsMountFlags};
+
+use super::capture::Capture;
+use super::command::Command;
+use super::connection::{self, Ending, Run};
+use super::memory::OomKills;
+use super::outputs::collect_outputs;
+use super::private::{self, Mark, Owned, Time};
+use super::staging::ActionFolder;
+use super::trace::filter::Tracing;
+use super::trace::{Log, Method, Mount, Recorder, Seen, Tracer};
+use super::view::Needs;
+use super::workers::{Manner, Workers};
+use super::{Shared, disk};
+use tenon_action::isolation::{Isolation, Level, Refusal};
+use tenon_action::job::{End, Job, Outcome, RunError};
+use tenon_store::{Blobs, IoContext, Object};
+
+/// The exit code with which `env` says that a program cannot be run.
+const CANNOT_RUN: i32 = 126;
+
+/// The fields are dropped in order: processes first, then their folders.
+pub struct Slot {
+    workers: Workers,
+    action_folder: ActionFolder,
+    ignores_case: bool,
+    /// For the tracer's shortcut, where there is one.
+    log: Option<Log>,
+    /// The last action started after this.
+    fence: Time,
+    folder: Owned,
+}
+
+/// What came of a command.
+struct Ran<'a> {
+    end: End,
+    elapsed: Duration,
+    captures: [Capture<'a>; 2],
+    seen: Seen,
+    folder: Mount,
+    /// Whether the worker was killed before it started the command.
+    never_started: bool,
+}
+
+fn manner(level: Level, method: Method) -> Manner {
+    let tracing = match method {
+        Method::Shortcut | Method::Stops => Tracing::Notify,
+        Method::Ptrace => Tracing::Ptrace,
+        Method::Untraced => Tracing::Off,
+    };
+    Manner { level, tracing, interactive: false }
+}
+
+fn first_method(isolation: Isolation) -> Method {
+    if isolation.traced() { Method::Shortcut } else { Method::Untraced }
+}
+
+impl Slot {
+    pub fn create(shared: &Shared) -> Result<Slot, RunError> {
+        shared.oom_kills.get_or_init(OomKills::new);
+        let path = shared.store.temporary()?;
+        private::create_folder(&path, 0o700)?;
+        let folder = Owned(fs::canonicalize(&path).cannot("read", &path)?);
+        // The build root may pass on an access control list or a group, which would show in the modes of files.
+        private::restore_folder(&path, &Mark::at(CWD, &path).cannot("read", &path)?, 0o700).cannot("create", &path)?;
+        let action_folder = ActionFolder::create(&folder.0, shared.settings.slots)?;
+        let workers = Workers::new(&folder.0, &action_folder.path, shared.store.folder());
+        Ok(Slot {
+            workers,
+            ignores_case: action_folder.ignores_case(),
+            action_folder,
+            log: Log::new(),
+            fence: 0,
+            folder,
+        })
+    }
+
+    /// Starts the worker that most actions need, unless the machine refuses.
+    pub fn probe(&mut self, shared: &Shared, isolation: Isolation) -> Result<Option<Refusal>, RunError> {
+        let view = shared.views.get(&shared.settings, &Needs::default());
+        let started = self.workers.start(view, manner(isolation.level(), first_method(isolation)))?;
+        Ok(started.map(|worker| self.workers.keep(worker)).err())
+    }
+
+    pub fn dismiss(&self) {
+        self.workers.dismiss();
+    }
+
+    /// Stages the job's inputs and runs `command` on them.
+    fn execute<'a>(
+        &mut self,
+        shared: &'a Shared,
+        manner: Manner,
+        method: Method,
+        job: &Job,
+        command: &Command,
+        blobs: &dyn Blobs,
+    ) -> Result<Ran<'a>, RunError> {
+        if manner.level != Level::Namespaces && !self.action_folder.is_in_place() {
+            *self = Slot::create(shared)?;
+        }
+        let staged = self.action_folder.prepare(job, blobs, self.fence, &shared.cancel)?;
+        let view = shared.views.get(&shared.settings, &command.needs(job));
+        let (mut worker, cleaned) = self.workers.take(&view, manner)?;
+        self.fence = private::fence(&self.folder.0, staged.newest.max(cleaned))?;
+        worker.fence = self.fence;
+        if staged.wrote_programs {
+            connection::await_starts();
+        }
+
+        let folder = worker.lookups.mounts.action.clone();
+        let mut recorder = Recorder::new(&mut worker.lookups, &shared.host, job.cwd, staged.has_symlinks);
+        if method == Method::Untraced && !manner.interactive {
+            recorder.guess(command);
+        }
+        let tmpdir = worker.tmpdir.as_ref().map(|folder| folder.as_os_str().as_bytes());
+        let renew = worker.used_namespaces && manner.level == Level::Namespaces;
+        let request = command.request(recorder.start().as_os_str().as_bytes(), tmpdir, renew);
+        let mut tracer = Tracer::new(recorder, self.log.as_mut().filter(|_| method == Method::Shortcut));
+        let mut captures = [Capture::new(&shared.store), Capture::new(&shared.store)];
+        let mut elapsed = Duration::ZERO;
+        let ending = match &request {
+            Ok(request) => {
+                let timeout = job.timeout.filter(|_| !manner.interactive);
+                let mut run = Run { request, timeout, cancel: &shared.cancel, captures: &mut captures, elapsed };
+                let ending = worker.connection.run(&mut run, &mut tracer)?;
+                elapsed = run.elapsed;
+                Ok(ending)
+            }
+            Err(why) => Err(why.clone()),
+        };
+
+        let never_started = matches!(ending, Ok(Ending::Lost)) && method != Method::Untraced && !tracer.has_started();
+        let worker_lives = matches!(ending, Ok(Ending::Replied(reply)) if reply.leaving == 0);
+        let mut seen = tracer.finish(job);
+        let mut not_run = |code, why: String| {
+            captures[1].say(&why);
+            if manner.interactive { Err(RunError::Environment(why)) } else { Ok(End::Exit(code)) }
+        };
+        let end = match ending {
+            Err(why) => not_run(CANNOT_RUN, why)?,
+            Ok(Ending::Replied(reply)) if reply.exec_error != 0 => {
+                let (code, why) = command.explain(reply.exec_error);
+                not_run(code, why)?
+            }
+            Ok(Ending::Replied(reply)) => end_of(ExitStatus::from_raw(reply.status)),
+            Ok(Ending::TimedOut) => End::TimedOut,
+            Ok(Ending::Lost | Ending::Abandoned) => End::Signal(libc::SIGKILL),
+            Ok(Ending::NotTraceable) => {
+                seen.retry = Some(Method::Untraced);
+                End::Signal(libc::SIGKILL)
+            }
+        };
+        worker.used_namespaces = seen.used_namespaces;
+        if worker_lives && !manner.interactive && method != Method::Ptrace {
+            self.workers.keep(worker);
+        }
+        Ok(Ran { end, elapsed, captures, seen, folder, never_started })
+    }
+
+    /// Runs `job` with one method after another, until a run can be used.
+    fn execute_reliably<'a>(
+        &mut self,
+        shared: &'a Shared,
+        isolation: Isolation,
+        job: &Job,
+        blobs: &dyn Blobs,
+    ) -> Result<Ran<'a>, RunError> {
+        let command = Command::new(&shared.settings.launcher, &job.command, &job.env);
+        let mut method = first_method(isolation);
+        let mut replaced_worker = false;
+        loop {
+            let mut ran = self.execute(shared, manner(isolation.level(), method), method, job, &command, blobs)?;
+            match ran.seen.retry.filter(|next| *next > method && ran.end != End::TimedOut) {
+                Some(next) => method = next,
+                None if ran.never_started && !replaced_worker => replaced_worker = true,
+                None => {
+                    if method == Method::Untraced && isolation.traced() {
+                        let why = "its signals interrupt traced system calls and it cannot run under ptrace, \
+                                   so it ran again without tracing";
+                        ran.seen.doubt = Some(why.into());
+                    }
+                    return Ok(ran);
+                }
+            }
+        }
+    }
+
+    pub fn run(
+        &mut self,
+        shared: &Shared,
+        isolation: Isolation,
+        job: &Job,
+        blobs: &dyn Blobs,
+    ) -> Result<Outcome, RunError> {
+        let Ran { mut end, elapsed, captures: [mut stdout, mut stderr], mut seen, folder, .. } =
+            self.execute_reliably(shared, isolation, job, blobs)?;
+        disk::check_room(&self.folder.0, shared.store.build_root(), end, &stderr)?;
+        if disk::is_mentioned(&stderr) {
+            seen.doubt = Some("it may have met a full disk".into());
+        }
+        let runs_nothing = |disk: StatVfs| disk.f_flag.contains(StatVfsMountFlags::NOEXEC);
+        if end == End::Exit(CANNOT_RUN) && rustix::fs::statvfs(&self.folder.0).is_ok_and(runs_nothing) {
+            stderr.say("the build root is mounted noexec, so no input can be run; choose another --local-build-root");
+        }
+        // A shell passes the kill on as 137, and a compiler's driver says "Killed".
+        let killed = match end {
+            End::Signal(signal) => signal == libc::SIGKILL,
+            End::Exit(code) => code == 128 + libc::SIGKILL || code != 0 && stderr.ends_with_mention("Killed"),
+            _ => false,
+        };
+        if killed && shared.oom_kills.get().is_some_and(OomKills::claim) {
+            end = End::OutOfMemory;
+        }
+        if end == End::TimedOut {
+            // A test's runner writes the log to these outputs, and an action that timed out has no outputs.
+            for (name, capture) in [("stdout", &mut stdout), ("stderr", &mut stderr)] {
+                if job.output_files.contains(&name) {
+                    capture.append_file(&self.action_folder.path.join(name))?;
+                }
+            }
+        }
+        let outputs = collect_outputs(job, &self.action_folder.path, &shared.store, &shared.cancel)?;
+        let mut missed = if end == End::Exit(0) && outputs.is_ok() { Vec::new() } else { seen.missed(&folder) };
+        missed.retain(|path| !job.output_files.contains(&path.as_str()));
+        Ok(Outcome {
+            end,
+            elapsed: Some(elapsed),
+            observations: host_facts(shared, &seen)?,
+            uses: (isolation.traced() && !self.ignores_case).then_some(seen.uses),
+            outputs,
+            stdout: stdout.finish()?,
+            stderr: stderr.finish()?,
+            missed,
+        })
+    }
+
+    pub fn shell(
+        &mut self,
+        shared: &Shared,
+        level: Level,
+        job: &Job,
+        blobs: &dyn Blobs,
+        words: Option<&[String]>,
+    ) -> Result<i32, RunError> {
+        let words: Vec<&str> = match words.filter(|words| !words.is_empty()) {
+            Some(words) => words.iter().map(String::as_str).collect(),
+            None if Path::new("/bin/bash").exists() => vec!["/bin/bash", "--norc"],
+            None => vec!["/bin/sh"],
+        };
+        let command = Command::new(&shared.settings.launcher, &words, &job.env);
+        let foreground = rustix::termios::tcgetpgrp(rustix::stdio::stdin()).ok();
+        let manner = Manner { level, tracing: Tracing::Off, interactive: true };
+        let ran = self.execute(shared, manner, Method::Untraced, job, &command, blobs);
+        if let Some(group) = foreground {
+            return_terminal(group);
+        }
+        Ok(ran?.end.status())
+    }
+}
+
+fn end_of(status: ExitStatus) -> End {
+    status.code().map_or_else(|| End::Signal(status.signal().unwrap_or(libc::SIGKILL)), End::Exit)
+}
+
+/// Makes `group` the terminal's foreground again.
+fn return_terminal(group: rustix::process::Pid) {
+    // SAFETY: no handler is involved. From the background, the change would stop us with SIGTTOU.
+    let before = unsafe { libc::signal(libc::SIGTTOU, libc::SIG_IGN) };
+    // If this fails, the terminal is gone.
+    let _ = rustix::termios::tcsetpgrp(rustix::stdio::stdin(), group);
+    // SAFETY: this is the disposition that was there.
+    unsafe { libc::signal(libc::SIGTTOU, before) };
+}
+
+/// The stored set of what the action saw of the host, or why that is not known.
+fn host_facts(shared: &Shared, seen: &Seen) -> tenon_store::Result<Result<Object, String>> {
+    if let Some(path) = seen.outdated.as_deref().or_else(|| shared.host.first_changed(seen.findings.values())) {
+        shared.host.forget();
+        shared.views.forget();
+        return Ok(Err(format!("{} changed during the build", path.display())));
+    }
+    match &seen.doubt {
+        Some(doubt) => Ok(Err(doubt.clone())),
+        None => shared.host.record(seen.findings.values()).map(Ok),
+    }
+}

@@ -1,0 +1,436 @@
+//! The action's folder of a slot, changed from what the last action left to the inputs of the next.
+//!
+//! Inputs are private copies, so an action can harm only this folder. Staging costs more than anything else that the
+//! sandbox does, so what the next action needs too is kept, if its [`Mark`] shows that it was not touched.
+
+mod cache;
+#[cfg(test)]
+mod tests;
+mod wanted;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use rustix::fs::{AtFlags, Mode, OFlags, Timespec, Timestamps};
+use rustix::io::Errno;
+
+use self::cache::{KeptFile, KeptFolder, StagingCache};
+use self::wanted::{Want, Wanted};
+use super::cancel::Cancel;
+use super::private::{self, Mark, Time};
+use tenon_action::job::{Job, RunError};
+use tenon_store::{Blobs, Error, IoContext, Kind, Object, Tree, copy_hashing, remove_all};
+
+const FOLDER_MODE: u32 = 0o755;
+/// The time of every input. It is justbuild's, so that archives come out the same.
+const INPUT_TIME: Timespec = Timespec { tv_sec: 0, tv_nsec: 0 };
+const INPUT_TIMES: Timestamps = Timestamps { last_access: INPUT_TIME, last_modification: INPUT_TIME };
+
+type Result<T> = std::result::Result<T, RunError>;
+
+/// What a folder held when the last action started.
+#[derive(Default)]
+struct Held {
+    mark: Mark,
+    /// About how much disk the inputs in it take.
+    bytes: u64,
+    entries: HashMap<Box<str>, Entry>,
+    /// The tree that was wanted here, to spare reading it again.
+    tree: Option<(Object, Arc<Tree>)>,
+}
+
+impl Held {
+    fn tree_object(&self) -> Option<Object> {
+        self.tree.as_ref().map(|(object, _)| *object)
+    }
+
+    fn is_large_tree(&self) -> bool {
+        self.tree.is_some() && self.bytes >= cache::LARGE_TREE
+    }
+
+    /// False for a large tree of which most would be lost in making this folder hold `tree`.
+    fn is_worth_changing_into(&self, tree: Option<Object>, blobs: &dyn Blobs) -> bool {
+        !self.is_large_tree() || tree.is_some_and(|tree| 2 * self.bytes_shared_with(&tree, blobs) >= self.bytes)
+    }
+
+    fn bytes_shared_with(&self, tree: &Object, blobs: &dyn Blobs) -> u64 {
+        if self.tree_object() == Some(*tree) {
+            return self.bytes;
+        }
+        let shared = |(name, object): &(String, Object)| match self.entries.get(name.as_str()) {
+            Some(entry @ Entry::Leaf(held, _)) if held == object => entry.bytes(),
+            Some(Entry::Folder(held)) if object.is_tree() => held.bytes_shared_with(object, blobs),
+            _ => 0,
+        };
+        // A tree that cannot be read is reported when it is staged.
+        blobs.tree(tree).map_or(0, |tree| tree.entries().iter().map(shared).sum())
+    }
+}
+
+enum Entry {
+    Leaf(Object, Mark),
+    Folder(Box<Held>),
+}
+
+impl Entry {
+    fn bytes(&self) -> u64 {
+        match self {
+            Entry::Leaf(object, _) => object.size().max(4096),
+            Entry::Folder(held) => held.bytes,
+        }
+    }
+}
+
+pub struct ActionFolder {
+    pub path: PathBuf,
+    folder: OwnedFd,
+    held: Held,
+    cache: StagingCache,
+}
+
+/// What came of staging.
+#[derive(Default)]
+pub struct Staged {
+    /// The latest ctime in the folder.
+    pub newest: Time,
+    pub has_symlinks: bool,
+    pub wrote_programs: bool,
+}
+
+impl ActionFolder {
+    /// In the empty folder of one of `slots` slots.
+    pub fn create(slot: &Path, slots: usize) -> Result<ActionFolder> {
+        let path = slot.join("action");
+        private::create_folder(&slot.join(cache::NAME), FOLDER_MODE)?;
+        private::create_folder(&path, FOLDER_MODE)?;
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let folder = rustix::fs::open(&path, flags, Mode::empty()).cannot("open", &path)?;
+        let free_bytes = rustix::fs::statvfs(slot).map_or(0, |disk| disk.f_bavail * disk.f_frsize);
+        Ok(ActionFolder { path, folder, held: Held::default(), cache: StagingCache::new(free_bytes, slots) })
+    }
+
+    /// Whether its file system takes names that differ in case for the same. A path that an action used then does not
+    /// tell which input it reached.
+    pub fn ignores_case(&self) -> bool {
+        self.path.with_file_name("ACTION").exists()
+    }
+
+    /// Whether the folder is still at its path. Without namespaces, an action can remove or replace it.
+    pub fn is_in_place(&self) -> bool {
+        let (ours, there) = (rustix::fs::fstat(&self.folder), rustix::fs::lstat(&self.path));
+        ours.is_ok_and(|ours| there.is_ok_and(|there| (ours.st_dev, ours.st_ino) == (there.st_dev, there.st_ino)))
+    }
+
+    /// Makes the folder hold the job's inputs, the folders for its outputs, and nothing else.
+    /// The last action started after `fence`. After an error the folder must not be used again.
+    pub fn prepare(&mut self, job: &Job, blobs: &dyn Blobs, fence: Time, cancel: &Cancel) -> Result<Staged> {
+        let now = Mark::from(rustix::fs::fstat(&self.folder).cannot("read", &self.path)?);
+        let mut update = Update {
+            root: &self.path,
+            folder: &self.folder,
+            cache: &mut self.cache,
+            blobs,
+            cancel,
+            fence,
+            is_root: rustix::process::geteuid().is_root(),
+            at: ".".into(),
+            staged: Staged::default(),
+        };
+        update.folder(&mut self.held, Wanted::of(job), Some(now))?;
+        while let Some(excess) = update.cache.take_excess() {
+            let path = self.path.join(excess);
+            remove_all(&path).cannot("remove", path)?;
+        }
+        Ok(update.staged)
+    }
+}
+
+struct Update<'a> {
+    root: &'a Path,
+    folder: &'a OwnedFd,
+    cache: &'a mut StagingCache,
+    blobs: &'a dyn Blobs,
+    cancel: &'a Cancel,
+    fence: Time,
+    /// Root can write to a read-only file.
+    is_root: bool,
+    /// The entry being worked on, relative to the root. The folders above it are known to be real ones.
+    at: String,
+    staged: Staged,
+}
+
+impl Update<'_> {
+    fn absolute(&self) -> PathBuf {
+        self.root.join(self.at.strip_prefix("./").unwrap_or_default())
+    }
+
+    fn or_fail<T>(&self, verb: &'static str, result: std::result::Result<T, impl Into<io::Error>>) -> Result<T> {
+        result.map_err(|cause| Error::Io { verb, path: self.absolute(), cause: cause.into() }.into())
+    }
+
+    fn mark(&self) -> rustix::io::Result<Mark> {
+        Mark::at(self.folder, &self.at)
+    }
+
+    fn inside<T>(&mut self, name: &str, work: impl FnOnce(&mut Self) -> T) -> T {
+        let length = self.at.len();
+        self.at.extend(["/", name]);
+        let result = work(self);
+        self.at.truncate(length);
+        result
+    }
+
+    /// `now` is the folder's mark, unless we have just made it.
+    fn folder(&mut self, held: &mut Held, wanted: Wanted, now: Option<Mark>) -> Result<()> {
+        held.tree = match (wanted.tree, held.tree.take()) {
+            (Some(object), Some(known)) if known.0 == object => Some(known),
+            (Some(object), _) => Some((object, Arc::new(self.blobs.tree(&object)?))),
+            (None, _) => None,
+        };
+        let tree = held.tree.as_ref().map(|(_, tree)| tree.clone());
+        let mut entries = wanted.entries;
+        for (name, object) in tree.iter().flat_map(|tree| tree.entries()) {
+            match entries.entry(name).or_insert_with(|| Want::Folder(Wanted::default())) {
+                Want::Folder(inner) if object.is_tree() => inner.tree = Some(*object),
+                other => *other = Want::Leaf(*object),
+            }
+        }
+
+        let mut altered = now.is_none_or(|now| !held.mark.is_untouched(&now, self.fence));
+        if let Some(now) = now.filter(|_| altered) {
+            self.clear_strays(held, &now)?;
+        }
+        // Spares stay here while this folder's new files are made, which often takes them all.
+        let mut spares = Vec::new();
+        for (name, entry) in held.entries.extract_if(|name, _| !entries.contains_key(&**name)) {
+            spares.extend(self.inside(&name, |update| update.discard(entry))?);
+            altered = true;
+        }
+        held.bytes = 0;
+        for (name, want) in entries {
+            self.cancel.check()?;
+            if self.should_swap(held.entries.get(name), &want)
+                && let Some(entry) = held.entries.remove(name)
+            {
+                spares.extend(self.inside(name, |update| update.discard(entry))?);
+            }
+            let made = self.inside(name, |update| update.entry(held.entries.get_mut(name), want, &mut spares))?;
+            if let Some(made) = made {
+                held.entries.insert(name.into(), made);
+                altered = true;
+            }
+            held.bytes += held.entries.get(name).map_or(0, Entry::bytes);
+        }
+        spares.into_iter().try_for_each(|spare| self.keep_spare(spare))?;
+        if altered {
+            held.mark = self.or_fail("read", self.mark())?;
+        }
+        self.staged.newest = self.staged.newest.max(held.mark.changed);
+        Ok(())
+    }
+
+    /// Whether to set `held` aside whole, rather than change it into what is wanted in its place. Two large trees may
+    /// take turns at one path, and each should be copied only once.
+    fn should_swap(&self, held: Option<&Entry>, want: &Want) -> bool {
+        match (held, want) {
+            (Some(Entry::Folder(held)), Want::Folder(wanted)) => {
+                held.tree_object() != wanted.tree
+                    && (self.cache.has_tree(wanted.tree) || !held.is_worth_changing_into(wanted.tree, self.blobs))
+            }
+            (Some(Entry::Folder(held)), Want::Leaf(_)) => held.is_large_tree(),
+            _ => false,
+        }
+    }
+
+    /// Returns the new entry if the old one could not be kept.
+    fn entry(&mut self, held: Option<&mut Entry>, want: Want, spares: &mut Vec<KeptFile>) -> Result<Option<Entry>> {
+        self.staged.has_symlinks |= matches!(want, Want::Leaf(object) if object.kind() == Kind::Symlink);
+        let now = held.as_ref().and_then(|_| self.mark().ok());
+        match (held, want, now) {
+            (Some(Entry::Folder(held)), Want::Folder(wanted), Some(now)) if now.is_folder() => {
+                self.folder(held, wanted, Some(now)).map(|()| None)
+            }
+            (Some(Entry::Leaf(held, mark)), Want::Leaf(object), Some(now))
+                if *held == object && self.is_intact(mark, &now, Some(&object)) =>
+            {
+                self.staged.newest = self.staged.newest.max(now.changed);
+                Ok(None)
+            }
+            (_, want, now) => {
+                if now.is_some() {
+                    self.remove()?;
+                }
+                self.create(want, spares).map(Some)
+            }
+        }
+    }
+
+    /// Whether the last action left this file alone. If it was staged so shortly before that a change might not show
+    /// in its mark, the rest is looked at too, with the `content` if that matters.
+    fn is_intact(&self, mark: &Mark, now: &Mark, content: Option<&Object>) -> bool {
+        mark.is_untouched(now, self.fence)
+            || mark == now
+                && private::attributes(&self.absolute()).is_empty()
+                && content.is_none_or(|object| self.has_content(object))
+    }
+
+    fn has_content(&self, object: &Object) -> bool {
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW;
+        let Ok(file) = rustix::fs::openat(self.folder, &self.at, flags, Mode::empty()) else { return false };
+        let (path, mut sink) = (Path::new(&self.at), self.cancel.guard(io::sink()));
+        copy_hashing(&mut File::from(file), path, &mut sink, path).is_ok_and(|found| found.digest == object.digest)
+    }
+
+    fn remove(&mut self) -> Result<()> {
+        match rustix::fs::unlinkat(self.folder, &self.at, AtFlags::empty()) {
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
+            Err(_) => self.or_fail("remove", remove_all(&self.absolute())),
+        }
+    }
+
+    fn rename(&self, from: &str, to: &str) -> rustix::io::Result<()> {
+        rustix::fs::renameat(self.folder, from, self.folder, to)
+    }
+
+    /// Moves the current entry into the cache's folder, and gives its new path.
+    fn move_aside(&mut self) -> Option<String> {
+        let path = self.cache.new_path();
+        self.rename(&self.at, &path).ok().map(|()| path)
+    }
+
+    /// Takes an entry that is no longer wanted out of the way, unless it can serve as a spare.
+    fn discard(&mut self, entry: Entry) -> Result<Option<KeptFile>> {
+        let Ok(now) = self.mark() else { return Ok(None) };
+        match entry {
+            Entry::Leaf(object, mark)
+                if object.kind() == Kind::File
+                    && object.size() <= cache::MAX_SPARE_SIZE
+                    && self.is_intact(&mark, &now, None) =>
+            {
+                return Ok(Some(KeptFile { path: self.at.clone(), object }));
+            }
+            Entry::Leaf(object, mark) if self.cache.wants_file(&object) && mark.is_untouched(&now, self.fence) => {
+                if let Some(path) = self.move_aside() {
+                    self.cache.keep_file(KeptFile { path, object });
+                    return Ok(None);
+                }
+            }
+            Entry::Folder(held) if self.cache.wants_folder(&held, &now) => {
+                if held.mark != now {
+                    self.clear_strays(&held, &now)?;
+                }
+                if let Some(path) = self.move_aside() {
+                    self.cache.keep_folder(KeptFolder { origin: self.at.clone(), path, held, fence: self.fence });
+                    return Ok(None);
+                }
+            }
+            _ => {}
+        }
+        self.remove().map(|()| None)
+    }
+
+    /// Removes what an action has added to the current folder, which has the mark `now`.
+    fn clear_strays(&self, held: &Held, now: &Mark) -> Result<()> {
+        let path = self.absolute();
+        self.or_fail("restore", private::restore_folder(&path, now, FOLDER_MODE))?;
+        Ok(private::remove_strays(&path, |name| name.to_str().is_some_and(|name| held.entries.contains_key(name)))?)
+    }
+
+    /// Moves a spare that found no use in its folder to the cache, or removes it.
+    fn keep_spare(&mut self, KeptFile { path, object }: KeptFile) -> Result<()> {
+        let aside = self.cache.new_path();
+        if self.cache.spares.len() < cache::MAX_SPARES && self.rename(&path, &aside).is_ok() {
+            self.cache.spares.push(KeptFile { path: aside, object });
+            return Ok(());
+        }
+        self.or_fail("clear", rustix::fs::unlinkat(self.folder, path, AtFlags::empty()))
+    }
+
+    fn create(&mut self, want: Want, spares: &mut Vec<KeptFile>) -> Result<Entry> {
+        match want {
+            Want::Folder(wanted) => {
+                let kept = self.cache.take_folder(&self.at, wanted.tree, self.blobs);
+                if let Some(KeptFolder { mut held, fence, .. }) =
+                    kept.filter(|kept| self.rename(&kept.path, &self.at).is_ok())
+                {
+                    // What is inside is checked as if the action that last had it had just ended.
+                    let now = self.or_fail("read", self.mark())?;
+                    let latest = std::mem::replace(&mut self.fence, fence);
+                    self.folder(&mut held, wanted, Some(now))?;
+                    self.fence = latest;
+                    return Ok(Entry::Folder(held));
+                }
+                let mode = Mode::from_raw_mode(FOLDER_MODE);
+                self.or_fail("create", rustix::fs::mkdirat(self.folder, &self.at, mode))?;
+                // The caller's umask must not show.
+                self.or_fail("create", rustix::fs::chmodat(self.folder, &self.at, mode, AtFlags::empty()))?;
+                let mut held = Box::default();
+                self.folder(&mut held, wanted, None)?;
+                Ok(Entry::Folder(held))
+            }
+            Want::Leaf(object) => {
+                let mark = match self.cache.take_file(&object) {
+                    Some(kept) if self.rename(&kept, &self.at).is_ok() => self.or_fail("read", self.mark())?,
+                    _ if object.kind() == Kind::Symlink => self.link(&object)?,
+                    _ => self.file(&object, spares)?,
+                };
+                self.staged.newest = self.staged.newest.max(mark.changed);
+                Ok(Entry::Leaf(object, mark))
+            }
+        }
+    }
+
+    fn link(&self, object: &Object) -> Result<Mark> {
+        self.or_fail("create", rustix::fs::symlinkat(self.blobs.read(object)?, self.folder, &self.at))?;
+        self.or_fail("create", rustix::fs::utimensat(self.folder, &self.at, &INPUT_TIMES, AtFlags::SYMLINK_NOFOLLOW))?;
+        self.or_fail("read", self.mark())
+    }
+
+    /// Moves the spare here, and opens it for writing.
+    fn reuse(&self, spare: &KeptFile) -> rustix::io::Result<OwnedFd> {
+        let flags = OFlags::WRONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW;
+        let open = || rustix::fs::openat(self.folder, &self.at, flags, Mode::empty());
+        self.rename(&spare.path, &self.at)?;
+        if self.is_root {
+            return open();
+        }
+        rustix::fs::chmodat(self.folder, &self.at, Mode::RUSR | Mode::WUSR, AtFlags::empty()).and_then(|()| open())
+    }
+
+    fn file(&mut self, object: &Object, spares: &mut Vec<KeptFile>) -> Result<Mark> {
+        let is_program = object.kind() == Kind::Executable;
+        self.staged.wrote_programs |= is_program;
+        let mode = Mode::from_raw_mode(if is_program { 0o555 } else { 0o444 });
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let spare = spares.pop().or_else(|| self.cache.spares.pop());
+        let file = match spare.as_ref().map(|spare| self.reuse(spare)) {
+            Some(Ok(file)) => Ok(file),
+            failed => {
+                if let Some(KeptFile { path, .. }) = failed.and(spare.as_ref()) {
+                    // The spare is either still at its old path, or here.
+                    let _ = [path, &self.at].map(|path| rustix::fs::unlinkat(self.folder, path, AtFlags::empty()));
+                }
+                rustix::fs::openat(self.folder, &self.at, flags, mode)
+            }
+        };
+        let file = File::from(self.or_fail("create", file)?);
+        self.blobs.copy(object, &mut self.cancel.guard(&file), &self.absolute())?;
+        let finish = || {
+            if spare.is_some_and(|spare| spare.object.size() > object.size()) {
+                rustix::fs::ftruncate(&file, object.size())?;
+            }
+            rustix::fs::futimens(&file, &INPUT_TIMES)?;
+            let mark = Mark::from(rustix::fs::fstat(&file)?);
+            if mark.mode & 0o7777 == mode.bits() {
+                return Ok(mark);
+            }
+            rustix::fs::fchmod(&file, mode)?;
+            rustix::fs::fstat(&file).map(Mark::from)
+        };
+        self.or_fail("write", finish())
+    }
+}

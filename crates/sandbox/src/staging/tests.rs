@@ -1,0 +1,98 @@
+//! Whatever actions do to their folder, the next one finds exactly its inputs.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+
+use fastrand::Rng;
+
+use super::*;
+use tenon_store::{Special, Store};
+
+fn random_object(random: &mut Rng, store: &Store, depth: usize) -> Object {
+    let content = ["a", "b", "longer"][random.usize(..3)].as_bytes();
+    // Large files and trees are kept in other ways than small ones.
+    match random.u8(..40) {
+        0 => return store.put(&vec![content[0]; cache::LARGE_TREE as usize], Kind::File).unwrap(),
+        1..4 => return store.put(&vec![content[0]; 1 + cache::MAX_SPARE_SIZE as usize], Kind::File).unwrap(),
+        _ => {}
+    }
+    match random.u8(..8) {
+        0 => store.put(content, Kind::Executable),
+        1 => store.put(content, Kind::Symlink),
+        2..5 if depth > 0 => {
+            let names: Vec<&str> = ["a", "b", "c"].into_iter().filter(|_| random.u8(..4) > 0).collect();
+            let entries = names.iter().map(|name| (name.to_string(), random_object(random, store, depth - 1)));
+            store.put_tree(&Tree::new(entries.collect()).unwrap())
+        }
+        _ => store.put(content, Kind::File),
+    }
+    .unwrap()
+}
+
+fn everything(path: &Path) -> Vec<PathBuf> {
+    let inside = fs::read_dir(path).into_iter().flatten().filter(|_| !path.is_symlink());
+    let mut paths: Vec<PathBuf> = inside.flat_map(|entry| everything(&entry.unwrap().path())).collect();
+    paths.push(path.to_owned());
+    paths.sort();
+    paths
+}
+
+fn tamper(random: &mut Rng, root: &Path) -> io::Result<()> {
+    let path = random.choice(everything(root)).unwrap();
+    let mode = fs::symlink_metadata(&path)?.mode();
+    match random.u8(..6) {
+        _ if path.is_symlink() => fs::remove_file(&path),
+        0 => fs::set_permissions(&path, Permissions::from_mode(0o700)),
+        1 => fs::write(path.join("stray"), "x"),
+        2 if path != root => remove_all(&path).and_then(|()| symlink(".", &path)),
+        3 => fs::hard_link(&path, root.join("link")),
+        4 => Ok(rustix::fs::setxattr(&path, "user.x", b"x", rustix::fs::XattrFlags::empty())?),
+        _ => {
+            fs::set_permissions(&path, Permissions::from_mode(0o700))?;
+            fs::write(&path, "x".repeat(fs::metadata(&path)?.len() as usize))?;
+            fs::set_permissions(&path, Permissions::from_mode(mode))?;
+            Ok(rustix::fs::utimensat(rustix::fs::CWD, &path, &INPUT_TIMES, AtFlags::empty())?)
+        }
+    }
+}
+
+#[test]
+fn each_action_finds_exactly_its_inputs() {
+    tenon_testing::property::check(3, proptest::num::u64::ANY, |seed| take_turns(Rng::with_seed(seed)));
+}
+
+fn take_turns(mut random: Rng) {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::new(&folder.path().join("store"));
+    let mut stage = ActionFolder::create(folder.path(), 1).unwrap();
+    let mut fence = 0;
+    let mut pool = ["p/q", "p/r", "s", "t"].map(|path| (path, random_object(&mut random, &store, 2)));
+    for round in 0..100 {
+        pool[random.usize(..4)].1 = random_object(&mut random, &store, 2);
+        let inputs: Vec<_> = pool.into_iter().filter(|_| random.u8(..3) > 0).collect();
+        let expected = store.put_stage(&inputs).unwrap();
+        let job = Job {
+            command: vec!["true"],
+            inputs: if random.bool() { inputs } else { vec![(".", expected)] },
+            ..Job::default()
+        };
+        let staged = stage.prepare(&job, &store, fence, &Cancel::default()).unwrap();
+        assert_eq!(store.put_path(&stage.path, Special::Keep).unwrap(), expected, "round {round}");
+        for path in everything(&stage.path).iter().filter(|path| !path.is_symlink()) {
+            let found = fs::metadata(path).unwrap();
+            match found.is_dir() {
+                true => assert_eq!(found.mode() & 0o7777, 0o755),
+                false => {
+                    assert!(matches!((found.mode() & 0o7777, found.mtime(), found.nlink()), (0o444 | 0o555, 0, 1)))
+                }
+            }
+            assert!(private::attributes(path).is_empty());
+        }
+        // A fence of 0 is what a clock too coarse to show anything untouched comes to.
+        fence = if random.bool() { private::fence(folder.path(), staged.newest).unwrap() } else { 0 };
+        for _ in 0..random.usize(..3) {
+            // Not every kind of tampering applies to every kind of entry.
+            let _ = tamper(&mut random, &stage.path);
+        }
+    }
+}

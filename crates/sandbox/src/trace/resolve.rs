@@ -1,0 +1,422 @@
+//! Following a path as the kernel does for an action, and collecting all that the outcome rests on: facts about the
+//! host, and uses of paths in the action's own folder.
+
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::calls::{Access, LastLink};
+use super::interpreter::{self, Interpreter};
+use super::mount_map::{MountMap, Reach};
+use super::process::Process;
+use crate::host::{Finding, Host, Query, Shape};
+use crate::view::{DEVICE_LINKS, MAX_LINKS, PROCESSORS, Sight, push_names};
+use tenon_action::reads::Use;
+
+/// The kernel follows no longer chain of interpreters.
+const MAX_INTERPRETERS: usize = 6;
+/// Stands for the calling thread in `/proc/self/task`, whose id there is not known.
+const OWN_THREAD: &str = "own thread";
+
+#[derive(Clone, Default)]
+pub struct Resolution {
+    pub findings: Vec<Arc<Finding>>,
+    /// By path within the action's folder.
+    pub uses: Vec<(PathBuf, Use)>,
+    /// The path within the action's folder, if the way ends at a folder there.
+    pub own_folder: Option<PathBuf>,
+    /// Whether the way led through something that the action can change, so that it cannot be remembered.
+    pub changeable: bool,
+    /// The path at which the view ends, with the names that were still to come.
+    pub unseen: Option<PathBuf>,
+    /// The path at which the host no longer matches the worker's mounts.
+    pub outdated: Option<PathBuf>,
+    /// A program that could not be read.
+    pub unreadable: Option<PathBuf>,
+    /// Whether the way leads through a link in `/proc`, and the process is no longer there to ask.
+    pub needs_process: bool,
+    /// Whether the program is a shell, or a script for one.
+    pub shell: bool,
+}
+
+/// A host folder that has been reached before, so that the way to it need not be walked again for each entry.
+pub struct KnownFolder {
+    real: PathBuf,
+    links: usize,
+    findings: Vec<Arc<Finding>>,
+}
+
+enum Step {
+    Folder,
+    /// A regular file, with its path on the host.
+    File(PathBuf),
+    Link(PathBuf),
+    DeadEnd,
+}
+
+/// One name of a path.
+#[derive(Clone, Copy)]
+struct Position<'a> {
+    /// The path up to and with this name. No folder above it is a symlink.
+    at: &'a Path,
+    /// The names still to come, the next one last.
+    rest: &'a [OsString],
+    access: Access,
+}
+
+impl Position<'_> {
+    fn is_last(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    /// Whether the way ends here or turns back. Otherwise what is found further down shows that this is a folder.
+    fn is_deepest(&self) -> bool {
+        self.rest.last().is_none_or(|next| next == "..")
+    }
+
+    fn whole(&self) -> PathBuf {
+        self.rest.iter().rev().fold(self.at.to_owned(), |path, name| path.join(name))
+    }
+
+    /// Whether this is the last name, and a folder here is opened so that it can be listed.
+    fn lists(&self) -> bool {
+        self.is_last() && matches!(self.access, Access::Read | Access::Load)
+    }
+}
+
+pub struct Resolver<'a> {
+    pub mounts: &'a MountMap,
+    pub host: &'a Host,
+    /// By the path as it was written.
+    pub folders: &'a mut HashMap<OsString, KnownFolder>,
+    /// What the action has made outside its own folders, where the sandbox lets it.
+    pub created: &'a mut HashSet<PathBuf>,
+    /// The calling thread, while it waits in the call.
+    pub process: Option<Process>,
+    pub found: Resolution,
+}
+
+/// How an access to a path in the action's folder counts in its read set.
+pub fn use_of(access: Access) -> Use {
+    match access {
+        Access::Probe | Access::Create => Use::Kind,
+        Access::Stat => Use::Size,
+        Access::Hold | Access::Read | Access::Load | Access::Run | Access::Write | Access::Update => Use::Open,
+        Access::MoveFrom | Access::MoveTo => Use::Whole,
+    }
+}
+
+/// What is recorded of a regular file of the host.
+fn query_of(access: Access) -> Query {
+    match access {
+        Access::Probe | Access::Create | Access::Write | Access::MoveTo => Query::Shape,
+        Access::Stat | Access::Hold => Query::Status,
+        Access::Read | Access::Load | Access::Run | Access::Update | Access::MoveFrom => Query::Content,
+    }
+}
+
+impl Resolver<'_> {
+    /// `path` is absolute. `cwd` is asked for only if an interpreter's path is not.
+    pub fn resolve(mut self, path: &Path, access: Access, last: LastLink, cwd: impl Fn() -> PathBuf) -> Resolution {
+        let bytes = path.as_os_str().as_bytes();
+        let last = if bytes.ends_with(b"/") || bytes.ends_with(b"/.") { LastLink::Followed } else { last };
+        let mut file = self.walk(path, access, last);
+        // The loader opens either the path that its cache gives for a name, or that name in the default folders.
+        if access == Access::Load
+            && !self.found.findings.is_empty()
+            && let Some(name) = path.file_name().filter(|name| name.as_bytes().windows(3).any(|part| part == b".so"))
+        {
+            self.note(Path::new(name), Query::Library);
+        }
+        for _ in 0..MAX_INTERPRETERS {
+            let Some(program) = file.take().filter(|_| access == Access::Run) else { break };
+            let name = program.file_name().unwrap_or_default().as_bytes();
+            self.found.shell |=
+                matches!(name, b"sh" | b"bash" | b"dash" | b"ash" | b"busybox" | b"ksh" | b"mksh" | b"zsh");
+            match interpreter::of(&program) {
+                Ok(Some(Interpreter::Script(next) | Interpreter::Loader(next))) => {
+                    self.found.changeable |= next.is_relative();
+                    let next = if next.is_relative() { cwd().join(next) } else { next };
+                    file = self.walk(&next, access, LastLink::Followed);
+                }
+                Ok(None) => {}
+                Err(_) => self.found.unreadable = Some(program),
+            }
+        }
+        self.found
+    }
+
+    fn note(&mut self, path: &Path, query: Query) {
+        self.found.findings.push(self.host.find(path, query));
+    }
+
+    /// Returns the host's path for the regular file at the end, if there is one.
+    fn walk(&mut self, path: &Path, access: Access, last: LastLink) -> Option<PathBuf> {
+        let (mut at, mut rest, mut links) = (PathBuf::from("/"), Vec::new(), 0);
+        let mut parent_to_remember = None;
+        match path.parent().zip(path.file_name()) {
+            Some((parent, name)) if let Some(known) = self.folders.get(parent.as_os_str()) => {
+                (at, rest, links) = (known.real.clone(), vec![name.to_owned()], known.links);
+                self.found.findings.extend(known.findings.iter().cloned());
+            }
+            parts => {
+                push_names(&mut rest, path);
+                parent_to_remember = parts.map(|(parent, _)| parent).filter(|_| self.found.findings.is_empty());
+            }
+        }
+        while let Some(name) = rest.pop() {
+            // Links push their names on top, so the stack first runs empty at the path's own last name.
+            if rest.is_empty()
+                && let Some(parent) = parent_to_remember.take()
+                && !self.found.changeable
+                && self.found.outdated.is_none()
+            {
+                let known = KnownFolder { real: at.clone(), links, findings: self.found.findings.clone() };
+                self.folders.insert(parent.into(), known);
+            }
+            if name == ".." {
+                at.pop();
+                continue;
+            }
+            at.push(name);
+            match self.step(Position { at: &at, rest: &rest, access }) {
+                Step::Folder if !rest.is_empty() => {}
+                Step::Link(target) if (last == LastLink::Followed || !rest.is_empty()) && links < MAX_LINKS => {
+                    links += 1;
+                    at = at.parent().filter(|_| target.is_relative()).unwrap_or(Path::new("/")).to_owned();
+                    push_names(&mut rest, &target);
+                }
+                Step::File(file) if rest.is_empty() => return Some(file),
+                _ => return None,
+            }
+        }
+        // The path has ended in `..`, or at the root, or in a link to either.
+        self.step(Position { at: &at, rest: &[], access });
+        None
+    }
+
+    fn step(&mut self, position: Position) -> Step {
+        let (mounts, at) = (self.mounts, position.at);
+        if let Ok(inner) = at.strip_prefix(&mounts.action.inside) {
+            return self.action_step(inner, position);
+        }
+        if let Ok(inner) = at.strip_prefix("/proc") {
+            return self.proc_step(inner, position);
+        }
+        let private = mounts.private.iter().find_map(|mount| mount.on_host(at));
+        let is_mounted = mounts.reach == Reach::View;
+        match (mounts.view.sight(at), private) {
+            (Sight::Nothing, Some(on_host)) => {
+                let step = self.unrecorded_step(on_host);
+                match step {
+                    Step::DeadEnd => self.found.unseen = Some(position.whole()),
+                    // The ways to toolchains under /tmp show in its listing.
+                    Step::Folder if position.lists() => self.list_partly_shown(at),
+                    _ => {}
+                }
+                step
+            }
+            (Sight::Awaited, Some(on_host)) if on_host.symlink_metadata().is_ok() => self.unrecorded_step(on_host),
+            (Sight::Awaited, private) => {
+                self.found.changeable |= private.is_some();
+                self.host_step(position, Sight::Awaited)
+            }
+            (Sight::Host, _) => self.host_step(position, Sight::Host),
+            (Sight::Passage, _) if is_mounted => self.passage_step(position),
+            (Sight::Nothing, None) if is_mounted => self.supplied_step(position),
+            (sight, _) => {
+                self.found.unseen = (sight == Sight::Nothing).then(|| position.whole());
+                self.outside_step(position)
+            }
+        }
+    }
+
+    /// A step in the action's folder, at `inner`.
+    fn action_step(&mut self, inner: &Path, position: Position) -> Step {
+        let step = self.unrecorded_step(self.mounts.action.host.join(inner));
+        let only_goes_down = !position.rest.iter().any(|name| name == "..");
+        let end = match step {
+            _ if position.is_last() => inner.to_owned(),
+            Step::Folder if !position.is_deepest() => return step,
+            // The whole path is recorded, since a new folder on the way would change nothing.
+            Step::DeadEnd if only_goes_down => {
+                position.rest.iter().rev().fold(inner.to_owned(), |at, name| at.join(name))
+            }
+            _ => {
+                self.found.uses.push((inner.to_owned(), Use::Kind));
+                return step;
+            }
+        };
+        if position.access.may_create() {
+            self.found.uses.extend(end.parent().map(|parent| (parent.to_owned(), Use::Kind)));
+        }
+        self.found.own_folder = matches!(step, Step::Folder).then(|| end.clone());
+        self.found.uses.push((end, use_of(position.access)));
+        step
+    }
+
+    /// A step in `/proc`, at `inner`. Nothing there is recorded but the processor, yet its links lead everywhere.
+    fn proc_step(&mut self, inner: &Path, position: Position) -> Step {
+        let is_number = |name: &OsStr| name.as_bytes().iter().all(u8::is_ascii_digit);
+        let names: Vec<&OsStr> = inner.iter().collect();
+        let (whose, within) = match &names[..] {
+            [name] if *name == "cpuinfo" => {
+                self.note(position.at, Query::Processor);
+                return Step::DeadEnd;
+            }
+            [name] if *name == "thread-self" => return Step::Link(Path::new("self/task").join(OWN_THREAD)),
+            [name] if *name == "net" => return Step::Link("self/net".into()),
+            [_, task, thread, within @ ..] if *task == "task" => (*thread, within),
+            [process, within @ ..] if *process == "self" || is_number(process) => (*process, within),
+            // Taking a file for a folder can only record too much.
+            _ => return Step::Folder,
+        };
+        let is_link = match within {
+            [name] => ["cwd", "root", "exe"].iter().any(|link| name == link),
+            [folder, _] => *folder == "fd" || *folder == "map_files",
+            _ => false,
+        };
+        if !is_link {
+            return Step::Folder;
+        }
+        self.found.changeable = true;
+        let Some(process) = self.process else {
+            self.found.needs_process = true;
+            return Step::DeadEnd;
+        };
+        // A number is one of the action's own namespace.
+        let folder = if is_number(whose) { process.folder().join("root/proc").join(whose) } else { process.folder() };
+        let target = fs::read_link(within.iter().fold(folder, |path, name| path.join(name)));
+        // A pipe or a socket has no path, and a link that is closed to tenon is closed to the action too.
+        target.ok().filter(|target| target.is_absolute()).map_or(Step::DeadEnd, Step::Link)
+    }
+
+    /// A step where the mounted view has nothing of the host: in what the sandbox supplies, or to nowhere.
+    fn supplied_step(&mut self, position: Position) -> Step {
+        let at = position.at;
+        if let Some((_, target)) = DEVICE_LINKS.iter().find(|(link, _)| at == Path::new(link)) {
+            return Step::Link(target.into());
+        }
+        if at.starts_with(PROCESSORS) {
+            return self.unrecorded_step(at.to_owned());
+        }
+        if at == "/dev" || at == "/dev/pts" || Path::new(PROCESSORS).starts_with(at) {
+            if position.lists() {
+                self.list_partly_shown(at);
+            }
+            return Step::Folder;
+        }
+        self.found.unseen = Some(position.whole());
+        Step::DeadEnd
+    }
+
+    /// A step to a folder of which the view shows only some entries. It is there because the host has it.
+    fn passage_step(&mut self, position: Position) -> Step {
+        if position.is_deepest() {
+            self.note(position.at, Query::Shape);
+        }
+        if position.lists() {
+            self.list_partly_shown(position.at);
+        }
+        Step::Folder
+    }
+
+    fn list_partly_shown(&mut self, folder: &Path) {
+        let view = &self.mounts.view;
+        for path in view.paths_behind_listing(folder) {
+            let query = if path.as_os_str().as_bytes().ends_with(b"*") { Query::Matching } else { Query::Shape };
+            self.note(&path, query);
+        }
+        if let Some(path) = view.lacking_entry(folder) {
+            self.found.outdated = Some(path);
+        }
+    }
+
+    /// A step beyond the view, which only a sandbox without namespaces lets an action take.
+    fn outside_step(&mut self, position: Position) -> Step {
+        let at = position.at;
+        let is_device = at.starts_with("/sys") || at.starts_with("/dev") && !at.starts_with("/dev/shm");
+        let is_own = at.starts_with(&self.mounts.store) || self.created.iter().any(|made| at.starts_with(made));
+        if is_device || is_own || self.mounts.reach == Reach::Untraced {
+            return self.unrecorded_step(at.to_owned());
+        }
+        let is_readable = match &self.mounts.reach {
+            Reach::Landlock(readable) => readable.iter().any(|folder| at.starts_with(folder)),
+            _ => true,
+        };
+        // The action can make things here, so each call is looked at anew.
+        self.found.changeable |= is_readable && !self.mounts.view.rules.contains_key(at) && at.parent().is_some();
+        if is_readable && position.is_last() && position.access.may_create() {
+            match at.symlink_metadata() {
+                Err(_) => _ = self.created.insert(at.to_owned()),
+                Ok(_) if position.access == Access::MoveTo => _ = self.created.insert(at.to_owned()),
+                // Writing tells the action nothing of what was there.
+                Ok(found) if found.is_file() && position.access == Access::Write => {}
+                Ok(_) => return self.host_step(position, Sight::Nothing),
+            }
+            return Step::DeadEnd;
+        }
+        let access = if is_readable || position.access == Access::Stat { position.access } else { Access::Probe };
+        self.host_step(Position { access, ..position }, Sight::Nothing)
+    }
+
+    /// A step to what the host has.
+    fn host_step(&mut self, position: Position, sight: Sight) -> Step {
+        let at = position.at;
+        // For anything but a regular file, all questions about the last name have the same answer.
+        let is_stat = position.is_last() && query_of(position.access) == Query::Status;
+        let finding = self.host.find(at, if is_stat { Query::Status } else { Query::Shape });
+        let shape = finding.fact.answer.shape();
+        // What lies in a folder that the user may not enter is not there for the action either.
+        let exists = !matches!(shape, Shape::Absent | Shape::Unreadable);
+        if self.mounts.view.is_outdated_at(at) || sight == Sight::Awaited && exists {
+            self.found.outdated = Some(at.to_owned());
+        }
+        match shape {
+            Shape::Folder if position.lists() => {
+                self.note(at, Query::Listing);
+                Step::Folder
+            }
+            Shape::Folder => {
+                self.found.findings.extend(position.is_deepest().then_some(finding));
+                Step::Folder
+            }
+            Shape::File | Shape::Executable if position.is_last() => {
+                match query_of(position.access) {
+                    Query::Content => self.note(at, Query::Content),
+                    _ => self.found.findings.push(finding),
+                }
+                Step::File(at.to_owned())
+            }
+            // The whole path is recorded, since a new folder on the way is no reason to run again.
+            Shape::Absent if !position.is_last() => {
+                let whole = self.host.find(&position.whole(), Query::Shape);
+                if whole.fact.answer.shape() != Shape::Absent {
+                    self.found.outdated = Some(at.to_owned());
+                }
+                self.found.findings.push(whole);
+                Step::DeadEnd
+            }
+            _ => {
+                let step = finding.target.clone().map_or(Step::DeadEnd, Step::Link);
+                self.found.findings.push(finding);
+                step
+            }
+        }
+    }
+
+    /// A step that says nothing of the host, though it may lead back there.
+    fn unrecorded_step(&mut self, on_host: PathBuf) -> Step {
+        self.found.changeable = true;
+        match fs::symlink_metadata(&on_host).map(|found| found.file_type()) {
+            Ok(kind) if kind.is_dir() => Step::Folder,
+            Ok(kind) if kind.is_file() => Step::File(on_host),
+            Ok(kind) if kind.is_symlink() => fs::read_link(on_host).map_or(Step::DeadEnd, Step::Link),
+            _ => Step::DeadEnd,
+        }
+    }
+}

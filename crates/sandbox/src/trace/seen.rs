@@ -1,0 +1,124 @@
+//! What one action has been seen to do.
+
+use std::collections::VecDeque;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::mount_map::Mount;
+use super::resolve::Resolution;
+use crate::host::{Finding, Shape};
+use tenon_action::reads::Uses;
+use tenon_base::path;
+
+/// How many of the latest lookups are kept, to name a forgotten input.
+const RECENT: usize = 4096;
+
+/// The ways to follow an action, from the quickest to the most cautious.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Method {
+    /// Calls stop for tenon, except that busy programs write theirs to a log.
+    Shortcut,
+    /// Every call stops.
+    Stops,
+    /// Every call stops under `ptrace`.
+    Ptrace,
+    Untraced,
+}
+
+/// When tenon learns of a call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Timing {
+    /// While the caller waits.
+    Before,
+    /// From the log.
+    After,
+}
+
+#[derive(Default)]
+pub struct Seen {
+    /// By [`Finding::id`].
+    pub findings: HashMap<u64, Arc<Finding>>,
+    /// Those of the findings whose first use was read from the log.
+    pub logged: Vec<Arc<Finding>>,
+    /// Of paths in the action's folder.
+    pub uses: Uses,
+    /// Why the findings and the uses may be incomplete.
+    pub doubt: Option<String>,
+    /// The method with which the action has to run again, if this run cannot be used.
+    pub retry: Option<Method>,
+    /// A path at which the worker's mounts no longer match the host.
+    pub outdated: Option<PathBuf>,
+    /// Whether the network or IPC namespace was used.
+    pub used_namespaces: bool,
+    /// Absolute paths in the action's folder or beyond the view.
+    recent: VecDeque<PathBuf>,
+}
+
+impl Seen {
+    pub(super) fn retry_with(&mut self, method: Method) {
+        self.retry = self.retry.max(Some(method));
+    }
+
+    pub(super) fn remember(&mut self, path: PathBuf) {
+        if self.recent.len() == RECENT {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(path);
+    }
+
+    pub(super) fn forget_lookups(&mut self) {
+        self.recent.clear();
+    }
+
+    pub(super) fn add_finding(&mut self, finding: &Arc<Finding>, timing: Timing) {
+        self.findings.entry(finding.id).or_insert_with(|| {
+            self.logged.extend((timing == Timing::After).then(|| finding.clone()));
+            finding.clone()
+        });
+    }
+
+    pub(super) fn add(&mut self, resolution: &Resolution, timing: Timing) {
+        resolution.findings.iter().for_each(|finding| self.add_finding(finding, timing));
+        for (path, how) in &resolution.uses {
+            self.uses.add(&path.to_string_lossy(), *how);
+        }
+        if let Some(path) = &resolution.unseen {
+            self.remember(path.clone());
+        }
+        if let Some(path) = &resolution.unreadable {
+            self.doubt = Some(format!("it ran {}, which cannot be read", path.display()));
+        }
+        if resolution.outdated.is_some() {
+            self.outdated.clone_from(&resolution.outdated);
+        }
+        if resolution.needs_process {
+            self.retry_with(Method::Stops);
+        }
+    }
+
+    /// What the action looked for in vain: on the host, in its `folder`, or where the view does not show what is there.
+    /// The latest come last.
+    pub fn missed(&self, folder: &Mount) -> Vec<String> {
+        let mut unique = HashSet::default();
+        let latest_first = self.recent.iter().rev().filter_map(|path| {
+            let text = path::normalise(path.to_str()?).into_owned();
+            let path = Path::new(&text);
+            if !unique.insert(text.clone()) {
+                return None;
+            }
+            if let Ok(inner) = path.strip_prefix(&folder.inside) {
+                return folder.host.join(inner).symlink_metadata().is_err().then(|| inner.to_string_lossy().into());
+            }
+            let is_supplied = ["/dev", "/sys", "/etc"].iter().any(|supplied| path.starts_with(supplied));
+            (!is_supplied && path.exists() && !folder.inside.starts_with(path)).then_some(text)
+        });
+        let mut missed: Vec<String> = latest_first.collect();
+        let mut absent: Vec<_> = self.findings.values().filter(|it| it.fact.answer.shape() == Shape::Absent).collect();
+        absent.sort_unstable_by_key(|finding| std::cmp::Reverse(finding.id));
+        missed.extend(absent.iter().take(RECENT).filter_map(|finding| Some(finding.fact.path.to_str()?.to_owned())));
+        missed.reverse();
+        missed
+    }
+}

@@ -1,0 +1,238 @@
+//! Looking at each call of one action.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::calls::{self, Access, Call, LastLink, Lookup, StatResult};
+use super::listener::{Answer, Listener, Stop};
+use super::process::Process;
+use super::recorder::{Recorder, Target};
+use super::seen::{Method, Seen};
+use super::shortcut::{Log, Sites};
+use super::signals::Signals;
+use super::{folder_stat, processor};
+use crate::host::LOADER_CACHE;
+use tenon_action::job::Job;
+
+pub struct Tracer<'a> {
+    recorder: Recorder<'a>,
+    signals: Signals,
+    /// There is one if the action may take the shortcut.
+    log: Option<&'a mut Log>,
+    sites: Sites,
+    /// Calls before the first `execve` are the worker's.
+    started: bool,
+    /// Until a process changes its folder, the kernel need not be asked where it is.
+    changed_folder: bool,
+}
+
+impl<'a> Tracer<'a> {
+    pub fn new(recorder: Recorder<'a>, log: Option<&'a mut Log>) -> Tracer<'a> {
+        log.iter().for_each(|log| log.take_relative_paths(true));
+        Tracer {
+            recorder,
+            signals: Signals::default(),
+            log,
+            sites: Sites::default(),
+            started: false,
+            changed_folder: false,
+        }
+    }
+
+    /// Whether the action has made any call.
+    pub fn has_started(&self) -> bool {
+        self.started
+    }
+
+    /// Whether this run is known to be of no use, so that it may as well end now.
+    pub fn is_in_vain(&self) -> bool {
+        self.recorder.seen.retry.is_some()
+    }
+
+    /// Looks at the next call, and lets it go on.
+    pub fn answer(&mut self, listener: &Listener) -> io::Result<()> {
+        let Some(stop @ Stop { notification: Some(notification), .. }) = listener.receive()? else { return Ok(()) };
+        // A gap lies before this call, so it is judged by what was known before it.
+        let signals_can_fail_calls = self.signals.can_fail_calls();
+        // The logged calls came earlier, and this one may change what their paths mean.
+        self.read_log();
+        let answer = self.look(&stop);
+        match self.log.as_deref_mut() {
+            Some(log) if answer == Answer::Continue && self.sites.is_busy(&stop) => log.divert(&stop, notification)?,
+            _ => notification.answer(answer)?,
+        }
+        if listener.take_interruption() && signals_can_fail_calls {
+            self.recorder.seen.retry_with(Method::Ptrace);
+        }
+        Ok(())
+    }
+
+    pub fn look(&mut self, stop: &Stop) -> Answer {
+        let call = stop.call();
+        self.started |= matches!(call, Call::Run { .. });
+        if !self.started {
+            return Answer::Continue;
+        }
+        self.look_at(stop, call).unwrap_or_else(|error| {
+            // With these the process is gone, or the kernel will refuse the call for the same reason.
+            if !matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT | libc::EFAULT | libc::ENAMETOOLONG)) {
+                self.recorder.seen.doubt = Some(format!("a path that it used could not be read: {error}"));
+            }
+            Answer::Continue
+        })
+    }
+
+    fn look_at(&mut self, stop: &Stop, call: Call) -> io::Result<Answer> {
+        let process = stop.process;
+        match call {
+            Call::Lookup(lookup) => _ = self.look_up(stop, lookup)?,
+            Call::Stat(lookup, result) => return self.look_at_stat(stop, lookup, result),
+            Call::Pair(old, new) => {
+                self.look_up(stop, old)?;
+                self.look_up(stop, new)?;
+                // The folder that the action started in may be what is renamed.
+                if self.recorder.start != self.recorder.mounts().action.inside {
+                    self.lose_track_of_folder();
+                }
+            }
+            Call::Run { program, arguments } => {
+                match self.look_up(stop, program)?.is_shell {
+                    true => self.signals.runs_shell(process),
+                    false => self.signals.runs_other_program(process),
+                }
+                if processor::is_requested(process, arguments)? {
+                    self.recorder.depends_on_processor();
+                }
+            }
+            Call::OpenHow { folder, path, how } => {
+                // The kernel's `open_how` holds the flags, the mode, and how to resolve the path.
+                if process.read_number(how.wrapping_add(16))? & libc::RESOLVE_IN_ROOT != 0 {
+                    self.recorder.seen.doubt = Some("it opened a file under another root folder".into());
+                }
+                return self.look_at(stop, calls::open(folder, path, process.read_number(how)?));
+            }
+            Call::ChangeFolder(lookup) => {
+                lookup.map(|lookup| self.look_up(stop, lookup)).transpose()?;
+                self.lose_track_of_folder();
+            }
+            Call::Symlink(lookup) => {
+                self.look_up(stop, lookup)?;
+                self.recorder.has_symlinks = true;
+            }
+            Call::Socket { address, length, access } => self.look_at_socket(process, address, length, access)?,
+            Call::Share => self.recorder.seen.used_namespaces = true,
+            Call::Signal(call) if stop.notification.is_some() => self.signals.look(stop, call)?,
+            Call::Debug if stop.notification.is_none() => self.recorder.seen.retry_with(Method::Untraced),
+            Call::Signal(_) | Call::Debug => {}
+            Call::Opaque(why) => {
+                self.recorder.seen.doubt = Some(why.into());
+                self.recorder.seen.used_namespaces = true;
+            }
+        }
+        Ok(Answer::Continue)
+    }
+
+    fn lose_track_of_folder(&mut self) {
+        self.changed_folder = true;
+        self.log.iter().for_each(|log| log.take_relative_paths(false));
+    }
+
+    fn look_at_stat(&mut self, stop: &Stop, lookup: Lookup, result: StatResult) -> io::Result<Answer> {
+        let path = if lookup.path == 0 { Vec::new() } else { stop.process.read_path(lookup.path)? };
+        // This is `fstat`, of a file that was recorded when it was opened.
+        if path.is_empty() && lookup.folder != libc::AT_FDCWD {
+            return Ok(Answer::Continue);
+        }
+        let Some(folder) = self.record(stop.process, lookup, &path)?.own_folder else { return Ok(Answer::Continue) };
+        let can_answer = stop.notification.is_some() && !path.is_empty();
+        if can_answer && folder_stat::answer(stop, self.recorder.mounts(), &folder, result).is_ok() {
+            return Ok(Answer::Succeed);
+        }
+        self.recorder.saw_folder_size(&folder);
+        Ok(Answer::Continue)
+    }
+
+    fn look_at_socket(&mut self, process: Process, address: u64, length: u64, access: Access) -> io::Result<()> {
+        let mut bytes = vec![0; (length as u32 as usize).min(size_of::<libc::sockaddr_un>())];
+        process.read(address, &mut bytes)?;
+        let Some(name) = bytes.strip_prefix(&(libc::AF_UNIX as u16).to_ne_bytes()) else { return Ok(()) };
+        // An abstract name starts with NUL, and is no path.
+        let path = name.split(|byte| *byte == 0).next().unwrap_or_default();
+        if !path.is_empty() {
+            self.record(
+                process,
+                Lookup { folder: libc::AT_FDCWD, path: address, access, last_link: LastLink::Followed },
+                path,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn look_up(&mut self, stop: &Stop, lookup: Lookup) -> io::Result<Target> {
+        let path = stop.process.read_path(lookup.path)?;
+        // Of the loader's cache, only the entries that it uses are recorded: see `Query::Library`. Otherwise
+        // installing any library would rerun everything.
+        if lookup.access == Access::Load
+            && path == LOADER_CACHE.as_bytes()
+            && stop.process.is_in_loader(stop.data.instruction_pointer)
+        {
+            return Ok(Target::default());
+        }
+        self.record(stop.process, lookup, &path)
+    }
+
+    fn record(&mut self, process: Process, lookup: Lookup, path: &[u8]) -> io::Result<Target> {
+        let path = Path::new(OsStr::from_bytes(path));
+        let base = match lookup.folder {
+            _ if path.is_absolute() => PathBuf::new(),
+            libc::AT_FDCWD if self.changed_folder => process.link("cwd")?,
+            libc::AT_FDCWD => self.recorder.start.clone(),
+            folder => process.link(&format!("fd/{folder}"))?,
+        };
+        let path = if path.as_os_str().is_empty() { base } else { base.join(path) };
+        // A pipe or a socket has no path.
+        if !path.is_absolute() {
+            return Ok(Target::default());
+        }
+        Ok(self.recorder.record(&path, lookup.access, lookup.last_link, Some(process)))
+    }
+
+    fn read_log(&mut self) {
+        let recorder = &mut self.recorder;
+        let Some(log) = &mut self.log else { return };
+        log.read(|call, path| {
+            let (Call::Lookup(lookup) | Call::Stat(lookup, _)) = call else {
+                return recorder.seen.retry_with(Method::Stops);
+            };
+            let path = Path::new(OsStr::from_bytes(path));
+            let target = match path.is_absolute() {
+                true => recorder.record(path, lookup.access, lookup.last_link, None),
+                false => recorder.record(&recorder.start.join(path), lookup.access, lookup.last_link, None),
+            };
+            if let Some(folder) = target.own_folder {
+                recorder.saw_folder_size(&folder);
+            }
+        });
+    }
+
+    /// Call it once no process of the action is left.
+    pub fn finish(mut self, job: &Job) -> Seen {
+        self.read_log();
+        self.log.iter_mut().for_each(|log| log.clear());
+        self.recorder.finish(job)
+    }
+}
+
+/// Answers the call that a new worker makes for the purpose, to learn whether the machine lets tenon do so.
+pub fn try_out(listener: &Listener) -> io::Result<()> {
+    let no_call = || io::Error::other("the worker made no call");
+    let stop = listener.receive()?.ok_or_else(no_call)?;
+    let readable = match stop.call() {
+        Call::Lookup(lookup) => stop.process.read_path(lookup.path).and_then(|_| stop.process.link("cwd")).map(drop),
+        _ => Err(no_call()),
+    };
+    stop.notification.map_or(Ok(()), |notification| notification.answer(Answer::Continue))?;
+    readable
+}

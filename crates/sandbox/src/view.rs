@@ -1,0 +1,361 @@
+//! Which part of the host an action sees.
+//!
+//! A view is a subset of the host in which every path means what it means outside: folders are shown at their real
+//! paths, and the symlinks on the way to them are made again. So a path that an action used can be resolved on the
+//! host, by the tracer now and by a later build that has no sandbox running.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use super::Settings;
+use tenon_base::lock;
+
+/// Where an action's folder appears under namespaces.
+pub const ACTION: &str = "/action";
+/// The user and group id of every action under namespaces. It is not 0, so `execve` drops the worker's capabilities.
+pub const USER: u32 = 1000;
+/// Allocators and thread pools count the processors here.
+pub const PROCESSORS: &str = "/sys/devices/system/cpu";
+/// The symlinks that the sandbox supplies in `/dev`, and their targets.
+pub const DEVICE_LINKS: [(&str, &str); 5] = [
+    ("/dev/fd", "/proc/self/fd"),
+    ("/dev/stdin", "/proc/self/fd/0"),
+    ("/dev/stdout", "/proc/self/fd/1"),
+    ("/dev/stderr", "/proc/self/fd/2"),
+    ("/dev/ptmx", "pts/ptmx"),
+];
+/// What Landlock lets an action read beside its view, where namespaces would supply something of their own.
+pub const ALSO_READ: [&str; 7] =
+    ["/proc", PROCESSORS, "/etc/passwd", "/etc/group", "/etc/hosts", "/etc/nsswitch.conf", "/etc/localtime"];
+/// The host's temporary folders, which actions share under Landlock.
+pub const SHARED_TEMPORARIES: [&str; 2] = ["/tmp", "/dev/shm"];
+/// The kernel's limit on the symlinks in one lookup.
+pub const MAX_LINKS: usize = 40;
+
+/// Paths that are the sandbox's own, so that the host's cannot be shown there.
+const RESERVED: [&str; 6] = ["/", "/tmp", "/dev", "/dev/shm", "/proc", ACTION];
+/// Nothing runs without these, even if one is the caller's home folder, as it is for some service accounts.
+const NEVER_HIDDEN: [&str; 7] = ["/usr", "/bin", "/sbin", "/lib", "/usr/bin", "/usr/sbin", "/usr/lib"];
+
+/// Names to show in a folder. One that ends in `*` stands for all that start that way.
+type Names = &'static [&'static str];
+
+/// The last is how Python knows that it is in a virtual environment.
+const TOOLCHAIN: Names = &["lib*", "include", "share", "pyvenv.cfg"];
+const NETWORK: Names = &["resolv.conf", "hosts", "host.conf", "gai.conf", "nsswitch.conf"];
+#[rustfmt::skip]
+const SYSTEM: [(&str, Names); 6] = [
+    ("/", &["usr", "bin", "sbin", "lib*", "opt"]),
+    ("/nix", &["store"]),
+    // What tools need in order to run; nothing that names the machine or its users, or may hold a secret.
+    ("/etc", &[
+        "alternatives", "ld.so.*", "ld-musl-*", "os-release", "debian_version", "locale.alias", "terminfo", "mime.types",
+        "magic", "protocols", "services", "fonts", "crypto-policies", "ca-certificates", "clang*", "java*", "python*",
+        "perl", "php*", "R", "mono", "ghc*", "ocamlfind.conf*", "fpc*", "texmf", "groff", "xml", "sgml", "asciidoc",
+        "ImageMagick*", "papersize",
+    ]),
+    ("/etc/ssl", &["certs", "cert.pem", "openssl.cnf"]),
+    ("/etc/pki", &["ca-trust", "java"]),
+    ("/etc/pki/tls", &["certs", "cert.pem", "openssl.cnf"]),
+];
+
+fn picks(names: Names, name: &[u8]) -> bool {
+    names.iter().any(|pattern| match pattern.strip_suffix('*') {
+        Some(start) => name.starts_with(start.as_bytes()),
+        None => name == pattern.as_bytes(),
+    })
+}
+
+/// What an action asks to see.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Needs<'a> {
+    /// Values of `PATH`.
+    pub paths: Vec<&'a str>,
+    pub rustup_homes: Vec<&'a str>,
+    pub network: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Rule {
+    /// Visible with all below it. Holds the device and inode.
+    Show(u64, u64),
+    /// Inside something shown, and covered up.
+    Hide,
+    /// A folder that holds only the way to other rules.
+    Passage,
+    Link(PathBuf),
+    /// It would lead to something shown, but does not exist.
+    Awaited,
+}
+
+/// What an action finds at a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sight {
+    /// What the host has there.
+    Host,
+    /// A folder, without most of the host's entries.
+    Passage,
+    /// Nothing, and a new view would show whatever the host has there.
+    Awaited,
+    Nothing,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct View {
+    /// By real path, so a folder comes before what is in it.
+    pub rules: BTreeMap<PathBuf, Rule>,
+    /// The same rules, for quick look-ups.
+    index: foldhash::HashMap<OsString, Rule>,
+    /// The real paths to keep from the action, whether or not a rule is needed for that.
+    pub hidden: BTreeSet<PathBuf>,
+    pub network: bool,
+    partly_shown: BTreeSet<(PathBuf, Names)>,
+}
+
+impl View {
+    fn new(settings: &Settings, needs: &Needs) -> View {
+        let mut plan = Plan::default();
+        let hidden = settings.hidden.iter().filter_map(|path| fs::canonicalize(path).ok());
+        plan.hidden = hidden.filter(|path| !NEVER_HIDDEN.iter().any(|vital| path == Path::new(vital))).collect();
+        for (folder, names) in SYSTEM {
+            plan.show_some(Path::new(folder), names);
+        }
+        if needs.network {
+            plan.show_some(Path::new("/etc"), NETWORK);
+        }
+        for path in &settings.expose {
+            match plan.follow(path) {
+                Some(real) if is_reserved(&real) => plan.show_some(&real, &["*"]),
+                Some(real) => {
+                    plan.hidden.remove(&real);
+                    plan.shown.insert(real);
+                }
+                None => {}
+            }
+        }
+        if let Some(program) = settings.launcher.first() {
+            plan.show(Path::new(program));
+        }
+        for entry in needs.paths.iter().flat_map(|path| path.split(':')).map(Path::new) {
+            let real = plan.show(entry);
+            for parent in [entry].into_iter().chain(real.as_deref()).filter_map(Path::parent) {
+                if parent != Path::new("/") {
+                    plan.show_some(parent, TOOLCHAIN);
+                }
+            }
+        }
+        for home in needs.rustup_homes.iter().map(Path::new) {
+            plan.show_some(home, &["toolchains", "settings.toml"]);
+            // A toolchain made by `rustup toolchain link` is a symlink to elsewhere.
+            for toolchain in fs::read_dir(home.join("toolchains")).into_iter().flatten().flatten() {
+                plan.show(&toolchain.path());
+            }
+        }
+        plan.finish(needs.network)
+    }
+
+    /// For a path whose folder is a real path that the action can reach.
+    pub fn sight(&self, path: &Path) -> Sight {
+        match path.ancestors().find_map(|above| Some((above, self.index.get(above.as_os_str())?))) {
+            Some((_, Rule::Show(..) | Rule::Link(_))) => Sight::Host,
+            Some((_, Rule::Awaited)) => Sight::Awaited,
+            Some((above, Rule::Passage | Rule::Hide)) if above == path => Sight::Passage,
+            _ => {
+                let name = path.file_name().unwrap_or_default().as_bytes();
+                let picked = |(folder, names): &(PathBuf, Names)| path.parent() == Some(folder) && picks(names, name);
+                let awaited = self.partly_shown.iter().any(picked) && !self.hidden.contains(path);
+                if awaited { Sight::Awaited } else { Sight::Nothing }
+            }
+        }
+    }
+
+    /// The names that a partly shown `folder` may show.
+    fn names_shown_in<'a>(&'a self, folder: &'a Path) -> impl Iterator<Item = Names> {
+        self.partly_shown.iter().filter(move |(shown, _)| shown == folder).map(|(_, names)| *names)
+    }
+
+    /// The host's paths that decide what an action lists in `folder`, of which the view shows only a part.
+    /// A path that ends in `*` stands for all that start that way.
+    pub fn paths_behind_listing(&self, folder: &Path) -> Vec<PathBuf> {
+        // Any symlink on the way to something shown could come to lead through this folder.
+        let matters = |(path, rule): &(&PathBuf, &Rule)| {
+            path.parent() == Some(folder) || matches!(rule, Rule::Link(_) | Rule::Awaited)
+        };
+        let named = self.names_shown_in(folder).flatten().map(|name| folder.join(name));
+        self.rules.iter().filter(matters).map(|(path, _)| path.clone()).chain(named).collect()
+    }
+
+    /// An entry that the host's `folder` has gained, and that a new view would show.
+    pub fn lacking_entry(&self, folder: &Path) -> Option<PathBuf> {
+        let mut entries = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        entries.find(|entry| self.sight(entry) == Sight::Awaited)
+    }
+
+    /// Whether the host has replaced what a rule for exactly this path shows. A mount would still show the old one.
+    pub fn is_outdated_at(&self, path: &Path) -> bool {
+        match self.index.get(path.as_os_str()) {
+            Some(rule @ Rule::Show(..)) => show_rule(path).as_ref() != Some(rule),
+            Some(Rule::Link(target)) => fs::read_link(path).ok().as_ref() != Some(target),
+            _ => false,
+        }
+    }
+}
+
+fn is_reserved(path: &Path) -> bool {
+    RESERVED.iter().any(|own| path == Path::new(own)) || path.starts_with("/proc") || path.starts_with(ACTION)
+}
+
+fn show_rule(path: &Path) -> Option<Rule> {
+    fs::symlink_metadata(path).ok().map(|found| Rule::Show(found.dev(), found.ino()))
+}
+
+/// Puts the names of `path` on the stack of those still to be walked, the first on top.
+pub fn push_names(stack: &mut Vec<OsString>, path: &Path) {
+    let names = path.components().filter(|name| matches!(name, Component::Normal(_) | Component::ParentDir));
+    stack.extend(names.rev().map(|name| name.as_os_str().to_owned()));
+}
+
+#[derive(Default)]
+struct Plan {
+    shown: BTreeSet<PathBuf>,
+    hidden: BTreeSet<PathBuf>,
+    partly_shown: BTreeSet<(PathBuf, Names)>,
+    /// What lies on the way to things shown.
+    steps: BTreeMap<PathBuf, Rule>,
+}
+
+impl Plan {
+    /// The real path of an absolute path that exists. Notes each step on the way.
+    fn follow(&mut self, path: &Path) -> Option<PathBuf> {
+        if !path.is_absolute() || path.starts_with("/proc") || path.starts_with(ACTION) {
+            return None;
+        }
+        let (mut at, mut rest, mut links) = (PathBuf::from("/"), Vec::new(), 0);
+        push_names(&mut rest, path);
+        while let Some(name) = rest.pop() {
+            if name == ".." {
+                at.pop();
+                continue;
+            }
+            at.push(name);
+            let step = self.steps.entry(at.clone()).or_insert_with(|| match rustix::fs::readlink(&at, Vec::new()) {
+                Ok(target) => Rule::Link(std::ffi::OsStr::from_bytes(target.as_bytes()).into()),
+                Err(rustix::io::Errno::INVAL) => Rule::Passage,
+                Err(_) => Rule::Awaited,
+            });
+            match step {
+                Rule::Passage => {}
+                Rule::Link(target) if links < MAX_LINKS => {
+                    links += 1;
+                    push_names(&mut rest, target);
+                    at = at.parent().filter(|_| target.is_relative()).unwrap_or(Path::new("/")).to_owned();
+                }
+                _ => return None,
+            }
+        }
+        Some(at)
+    }
+
+    fn show(&mut self, path: &Path) -> Option<PathBuf> {
+        let real = self.follow(path).filter(|real| !is_reserved(real) && !self.hidden.contains(real))?;
+        self.shown.insert(real.clone());
+        Some(real)
+    }
+
+    fn show_some(&mut self, folder: &Path, names: Names) {
+        let Some(real) = self.follow(folder) else { return };
+        if self.is_visible(&real) || !self.partly_shown.insert((real.clone(), names)) {
+            return;
+        }
+        for entry in fs::read_dir(&real).into_iter().flatten().flatten() {
+            if picks(names, entry.file_name().as_bytes()) {
+                self.show(&entry.path());
+            }
+        }
+    }
+
+    /// The nearest of the shown and hidden paths above `path` decides.
+    fn is_visible(&self, path: &Path) -> bool {
+        let nearest = path.ancestors().find(|above| self.shown.contains(*above) || self.hidden.contains(*above));
+        nearest.is_some_and(|above| self.shown.contains(above))
+    }
+
+    fn finish(self, network: bool) -> View {
+        let in_visible = |path: &Path| path.parent().is_some_and(|parent| self.is_visible(parent));
+        let steps = self.steps.iter().filter(|(path, _)| !self.is_visible(path) && !is_reserved(path));
+        let mut rules: BTreeMap<PathBuf, Rule> = steps.map(|(path, step)| (path.clone(), step.clone())).collect();
+        rules.extend(self.hidden.iter().filter(|path| in_visible(path)).map(|path| (path.clone(), Rule::Hide)));
+        let shown = self.shown.iter().filter(|path| !in_visible(path));
+        rules.extend(shown.map(|path| (path.clone(), show_rule(path).unwrap_or(Rule::Awaited))));
+        let index = rules.iter().map(|(path, rule)| (path.clone().into(), rule.clone())).collect();
+        View { rules, index, hidden: self.hidden, network, partly_shown: self.partly_shown }
+    }
+}
+
+/// The views made so far. Needs that come to the same share one, and with it their workers.
+#[derive(Default)]
+pub struct Views(Mutex<foldhash::HashMap<String, Arc<View>>>);
+
+impl Views {
+    pub fn get(&self, settings: &Settings, needs: &Needs) -> Arc<View> {
+        let key = format!("{}\0\0{}\0\0{}", needs.paths.join("\0"), needs.rustup_homes.join("\0"), needs.network);
+        let mut views = lock(&self.0);
+        if let Some(view) = views.get(&key) {
+            return view.clone();
+        }
+        let view = View::new(settings, needs);
+        let view = views.values().find(|known| ***known == view).cloned().unwrap_or_else(|| Arc::new(view));
+        views.insert(key, view.clone());
+        view
+    }
+
+    /// After the host has changed. Workers follow, since a slot looks for a worker by the identity of its view.
+    pub fn forget(&self) {
+        lock(&self.0).clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_entry_shows_its_toolchain_and_never_its_parent() {
+        let folder = tempfile::tempdir().unwrap();
+        let home = folder.path().canonicalize().unwrap();
+        for name in ["v1/bin/ws", "v1/lib64", "v1/registry"] {
+            fs::create_dir_all(home.join(name)).unwrap();
+        }
+        std::os::unix::fs::symlink("v1", home.join("tool")).unwrap();
+        let settings = Settings { hidden: vec![home.clone(), home.join("v1/bin/ws")], ..Settings::default() };
+        let path = format!("{0}/tool/bin:{0}/later/bin:{0}:relative:/", home.display());
+        let view = View::new(&settings, &Needs { paths: vec![&path], ..Needs::default() });
+        let cases = [
+            ("tool", Sight::Host),
+            ("v1", Sight::Passage),
+            ("v1/bin/cc", Sight::Host),
+            ("v1/lib64/libc.so", Sight::Host),
+            ("v1/include", Sight::Awaited),
+            ("later", Sight::Awaited),
+            ("v1/registry", Sight::Nothing),
+            ("v1/bin/ws/secret", Sight::Nothing),
+            (".ssh", Sight::Nothing),
+        ];
+        for (name, sight) in cases {
+            assert_eq!(view.sight(&home.join(name)), sight, "{name}");
+        }
+        assert_eq!(view.sight(Path::new("/etc/shadow")), Sight::Nothing);
+    }
+
+    #[test]
+    fn system_paths_share_the_default_view() {
+        let (views, settings) = (Views::default(), Settings::default());
+        let usual = views.get(&settings, &Needs { paths: vec!["/usr/local/bin:/usr/bin:/bin"], ..Needs::default() });
+        assert!(Arc::ptr_eq(&usual, &views.get(&settings, &Needs::default())));
+    }
+}
