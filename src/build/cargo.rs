@@ -110,6 +110,9 @@ impl Workspace {
         let Some(top) = self.folder.canonicalize().ok().filter(|top| top.join(MANIFEST).is_file()) else {
             return Err(Error::usage(format!("there is no {MANIFEST} in {}", self.folder.display())));
         };
+        if self.spec.cargo.options.incremental {
+            return Err(Error::usage("--incremental belongs to one checkout, so it cannot be written into targets"));
+        }
         let imported = import(&self.spec, &top, "", &self.store, events).map_err(|failure| failure.diagnostic)?;
         Ok(cargo::export::files(&imported, &top)?)
     }

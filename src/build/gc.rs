@@ -18,7 +18,7 @@ use walkdir::{DirEntry, WalkDir};
 use tenon_action::cache;
 use tenon_exec::session::STATE;
 use tenon_exec::{State, exports};
-use tenon_store::{Area, Blobs, Digest, IoContext, Object, Result, Store, Usage, remove_all};
+use tenon_store::{Area, Blobs, Digest, IoContext, Object, Result, Store, Usage, disk_usage, remove_all};
 
 const AREAS: [Area; 6] = [Area::Blobs, Area::Actions, Area::Exports, Area::Memos, Area::Sessions, Area::Journals];
 /// File times come from a clock that lags by up to a tick, at most 10 ms.
@@ -82,14 +82,9 @@ fn scan(store: &Store, area: Area) -> HashMap<Digest, Item> {
     entries(&store.area(area), 2).filter_map(item).collect()
 }
 
-/// The bytes of disk that `folder` takes, at any depth. Symlinks are not followed.
-pub fn disk_usage(folder: &Path) -> u64 {
-    WalkDir::new(folder).into_iter().flatten().filter_map(|entry| Some(entry.metadata().ok()?.blocks() * 512)).sum()
-}
-
-/// The folders of compilation databases. An editor leaves no mark, so one counts as used when it was written.
-fn mirrors(store: &Store) -> impl Iterator<Item = Item> {
-    scan(store, Area::Mirrors).into_values().map(|item| Item { size: disk_usage(&item.path), ..item })
+/// The folders of `area`, with all that lies in them. One counts as used when it was last written.
+fn deep_folders(store: &Store, area: Area) -> impl Iterator<Item = Item> {
+    scan(store, area).into_values().map(|item| Item { size: disk_usage(&item.path), ..item })
 }
 
 /// The folders that hold the items, with the disk that they take themselves.
@@ -150,7 +145,9 @@ pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
     let mut items = inventory(store);
     // An editor may still use a mirror that is old, so one goes only when room is needed.
     let is_rotation = matches!(policy, Policy::Rotate);
-    items.extend(mirrors(store).map(|item| if is_rotation { Item { used: i64::MAX, ..item } } else { item }));
+    let mirrors = deep_folders(store, Area::Mirrors);
+    items.extend(mirrors.map(|item| if is_rotation { Item { used: i64::MAX, ..item } } else { item }));
+    items.extend(deep_folders(store, Area::Lasting));
     items.sort_by_key(|item| item.used);
     let shards = shards(store);
     let mut collected = Collected { freed: 0, left: items.iter().map(|item| &item.size).chain(shards.values()).sum() };
@@ -188,7 +185,8 @@ pub fn enforce_cap(store: &Store, cap: u64) -> Result<Option<Collected>> {
     let measure = || match store.has_older_content() {
         true => {
             let items = AREAS.iter().flat_map(|area| scan(store, *area).into_values());
-            Some(items.chain(mirrors(store)).map(|item| item.size).sum())
+            let folders = [Area::Mirrors, Area::Lasting].into_iter().flat_map(|area| deep_folders(store, area));
+            Some(items.chain(folders).map(|item| item.size).sum())
         }
         false => Some(store.written()),
     };

@@ -10,6 +10,8 @@ use tenon_store::{Hasher, Object};
 pub const NETWORK: &str = "network";
 /// The execution property that, when `"true"`, lets the result of an action that uses the network be cached.
 const CACHEABLE: &str = "cacheable";
+/// The execution property that names a folder which lasts from one run of an action to the next.
+const LASTING_FOLDER: &str = "lasting folder";
 
 #[derive(Clone, Debug, Default)]
 pub struct Job<'a> {
@@ -73,6 +75,11 @@ impl<'a> Job<'a> {
 
     pub fn property(&self, name: &str) -> Option<&str> {
         self.properties.iter().find(|(key, _)| *key == name).map(|(_, value)| *value)
+    }
+
+    /// The result of a job with a lasting folder depends on its earlier runs, so no server ever sees the job.
+    pub fn lasting_folder(&self) -> Option<&str> {
+        self.property(LASTING_FOLDER)
     }
 
     pub fn uses_network(&self) -> bool {

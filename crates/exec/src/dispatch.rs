@@ -44,7 +44,7 @@ impl StepRunner<'_> {
         let mut lookup = self.look_up(&mut task, &job, &self.salt);
         if remote.settings().versus.is_some() {
             self.look_up_versus(remote, &job, &mut lookup)?;
-        } else if lookup.cacheable {
+        } else if lookup.cacheable && job.lasting_folder().is_none() {
             self.exchange_with_shared(remote, &job, &mut lookup)?;
         }
         if let Some(report) = self.hit(task.id, &lookup, start) {

@@ -76,6 +76,7 @@ impl StepRunner<'_> {
         let mut report = self.execute(task.id, &job, lookup.declared_key, task.thread)?;
         if let Some((keys, entry)) = self.keep(&job, &lookup, &mut report)?
             && let Some(remote) = &self.engine.remote
+            && job.lasting_folder().is_none()
         {
             keys.each().for_each(|key| remote.share(key, entry.clone(), Offered::Fresh));
         }

@@ -185,6 +185,9 @@ impl Remote {
 
     /// Where `job` is to run, unless that is here.
     pub fn executor(&self, job: &Job) -> Option<&Endpoint> {
+        if job.lasting_folder().is_some() {
+            return None;
+        }
         let properties = self.properties(job);
         let agrees = |(name, value): (&String, &String)| properties.get(name.as_str()) == Some(&value.as_str());
         let route = self.settings.routes.iter().find(|route| route.condition.iter().all(agrees));

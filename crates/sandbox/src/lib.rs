@@ -16,6 +16,7 @@ mod command;
 mod connection;
 mod disk;
 mod host;
+mod lasting;
 mod memory;
 mod outputs;
 mod private;

@@ -12,6 +12,7 @@ use rustix::fs::{CWD, StatVfs, StatVfsMountFlags};
 use super::capture::Capture;
 use super::command::Command;
 use super::connection::{self, Ending, Run};
+use super::lasting::{self, Loan};
 use super::memory::OomKills;
 use super::outputs::collect_outputs;
 use super::private::{self, Mark, Owned, Time};
@@ -23,6 +24,7 @@ use super::workers::{Manner, Workers};
 use super::{Shared, disk};
 use tenon_action::isolation::{Isolation, Level, Refusal};
 use tenon_action::job::{End, Job, Outcome, RunError};
+use tenon_action::reads::Use;
 use tenon_store::{Blobs, IoContext, Object};
 
 /// The exit code with which `env` says that a program cannot be run.
@@ -109,6 +111,9 @@ impl Slot {
             *self = Slot::create(shared)?;
         }
         let staged = self.action_folder.prepare(job, blobs, self.fence, &shared.cancel)?;
+        // It is declared before the worker, so that it is dropped after it.
+        let lasting_name = job.lasting_folder().filter(|_| !manner.interactive);
+        let loan = lasting_name.and_then(|name| Loan::new(&shared.store, name, &self.action_folder.path));
         let view = shared.views.get(&shared.settings, &command.needs(job));
         let (mut worker, cleaned) = self.workers.take(&view, manner)?;
         self.fence = private::fence(&self.folder.0, staged.newest.max(cleaned))?;
@@ -142,6 +147,10 @@ impl Slot {
         let never_started = matches!(ending, Ok(Ending::Lost)) && method != Method::Untraced && !tracer.has_started();
         let worker_lives = matches!(ending, Ok(Ending::Replied(reply)) if reply.leaving == 0);
         let mut seen = tracer.finish(job);
+        if loan.is_some() {
+            // This stands for every path in the folder, and keeps them all out of the read set.
+            seen.uses.add(lasting::NAME, Use::Kind);
+        }
         let mut not_run = |code, why: String| {
             captures[1].say(&why);
             if manner.interactive { Err(RunError::Environment(why)) } else { Ok(End::Exit(code)) }

@@ -32,11 +32,23 @@ pub enum Area {
     Repositories,
     /// The folders that compilation databases point to.
     Mirrors,
+    /// The folders that last from one run of an action to the next, as for an incremental compiler.
+    Lasting,
 }
 
 impl Area {
     fn name(self) -> &'static str {
-        ["blobs", "actions", "exports", "memos", "sessions", "journals", "repositories", "mirrors"][self as usize]
+        match self {
+            Area::Blobs => "blobs",
+            Area::Actions => "actions",
+            Area::Exports => "exports",
+            Area::Memos => "memos",
+            Area::Sessions => "sessions",
+            Area::Journals => "journals",
+            Area::Repositories => "repositories",
+            Area::Mirrors => "mirrors",
+            Area::Lasting => "lasting",
+        }
     }
 }
 

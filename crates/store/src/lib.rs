@@ -32,4 +32,4 @@ pub use remove::remove_all;
 pub use stamp::{Stamp, Stat};
 pub use stat_cache::StatCache;
 pub use tree::Tree;
-pub use usage::Usage;
+pub use usage::{Usage, disk_usage};

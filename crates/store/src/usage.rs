@@ -1,10 +1,11 @@
 //! A running count of the store's size, so that the cap is checked without a walk through the store.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 use bytemuck::{Pod, Zeroable};
+use walkdir::WalkDir;
 
 use super::record::{Reader, Tag, Writer};
 use super::{IoContext, Result, remove_all};
@@ -20,6 +21,11 @@ pub struct Usage {
     pub bytes: u64,
     /// If the last collection could not get below the cap, the size that it left. Otherwise this is zero.
     pub needed: u64,
+}
+
+/// The bytes of disk that `folder` takes, at any depth. Symlinks are not followed.
+pub fn disk_usage(folder: &Path) -> u64 {
+    WalkDir::new(folder).into_iter().flatten().filter_map(|entry| Some(entry.metadata().ok()?.blocks() * 512)).sum()
 }
 
 /// Passes the count in the store's `folder` to `change`, and stores the result unless that is `None`.

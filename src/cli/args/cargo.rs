@@ -26,6 +26,9 @@ pub struct CargoArgs {
     /// Compile the Cargo workspace for this platform
     #[arg(long = "target", id = "cargo-target", value_name = "TRIPLE")]
     target: Option<String>,
+    /// Compile the workspace's own crates incrementally; their results stay with this checkout
+    #[arg(long)]
+    incremental: bool,
     /// Generate no targets from Cargo.toml
     #[arg(long)]
     no_cargo: bool,
@@ -40,6 +43,7 @@ impl CargoArgs {
             release: self.release,
             profile: self.cargo_profile.clone(),
             target: self.target.clone(),
+            incremental: self.incremental,
         };
         CargoSpec { is_off: self.no_cargo, options, ..CargoSpec::default() }
     }

@@ -53,13 +53,15 @@ pub struct Options {
     /// It wins over `release`.
     pub profile: Option<String>,
     pub target: Option<String>,
+    /// Whether the crates of local packages use the incremental compiler.
+    pub incremental: bool,
 }
 
 impl Options {
     /// Whether any is set that means nothing outside a Cargo workspace.
     pub fn are_given(&self) -> bool {
         let has_features = !self.features.is_empty() || self.all_features || self.no_default_features;
-        has_features || self.profile.is_some() || self.target.is_some()
+        has_features || self.profile.is_some() || self.target.is_some() || self.incremental
     }
 }
 

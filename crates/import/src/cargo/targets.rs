@@ -266,6 +266,10 @@ impl Writer<'_> {
         fields["outs"] = json!(Vec::from_iter(types.iter().map(|it| platform.file_name(it, &hashed))));
         fields["out_names"] = json!(Vec::from_iter(types.iter().map(plain)));
         fields["flags"] = json!(flags::for_rustc(project, unit));
+        if project.request.options.incremental && package.is_local() {
+            // The checkout's path is in the key of the action too, so no other checkout takes its result.
+            fields["incremental"] = json!([format!("{hashed} in {}", project.request.top.display())]);
+        }
         self.define(label, "crate", fields);
         Ok(())
     }
