@@ -17,6 +17,7 @@ mod connection;
 mod disk;
 mod host;
 mod lasting;
+mod linked;
 mod memory;
 mod outputs;
 mod private;

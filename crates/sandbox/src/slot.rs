@@ -19,7 +19,7 @@ use super::private::{self, Mark, Owned, Time};
 use super::staging::ActionFolder;
 use super::trace::filter::Tracing;
 use super::trace::{Log, Method, Mount, Recorder, Seen, Tracer};
-use super::view::Needs;
+use super::view::{Chosen, Needs};
 use super::workers::{Manner, Workers};
 use super::{Shared, disk};
 use tenon_action::isolation::{Isolation, Level, Refusal};
@@ -88,7 +88,7 @@ impl Slot {
 
     /// Starts the worker that most actions need, unless the machine refuses.
     pub fn probe(&mut self, shared: &Shared, isolation: Isolation) -> Result<Option<Refusal>, RunError> {
-        let view = shared.views.get(&shared.settings, &Needs::default());
+        let view = shared.views.get(&shared.settings, &Needs::default()).view;
         let started = self.workers.start(view, manner(isolation.level(), first_method(isolation)))?;
         Ok(started.map(|worker| self.workers.keep(worker)).err())
     }
@@ -114,7 +114,7 @@ impl Slot {
         // It is declared before the worker, so that it is dropped after it.
         let lasting_name = job.lasting_folder().filter(|_| !manner.interactive);
         let loan = lasting_name.and_then(|name| Loan::new(&shared.store, name, &self.action_folder.path));
-        let view = shared.views.get(&shared.settings, &command.needs(job));
+        let Chosen { view, linked } = shared.views.get(&shared.settings, &command.needs(job));
         let (mut worker, cleaned) = self.workers.take(&view, manner)?;
         self.fence = private::fence(&self.folder.0, staged.newest.max(cleaned))?;
         worker.fence = self.fence;
@@ -124,6 +124,7 @@ impl Slot {
 
         let folder = worker.lookups.mounts.action.clone();
         let mut recorder = Recorder::new(&mut worker.lookups, &shared.host, job.cwd, staged.has_symlinks);
+        linked.iter().for_each(|linked| recorder.depends_on_links(linked));
         if method == Method::Untraced && !manner.interactive {
             recorder.guess(command);
         }

@@ -13,6 +13,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use super::Settings;
+use super::linked::LinkedPrograms;
 use tenon_base::lock;
 
 /// Where an action's folder appears under namespaces.
@@ -118,7 +119,8 @@ pub struct View {
 }
 
 impl View {
-    fn new(settings: &Settings, needs: &Needs) -> View {
+    /// Also gives what it found of symlinks in the folders on `PATH`.
+    fn new(settings: &Settings, needs: &Needs) -> (View, Vec<LinkedPrograms>) {
         let mut plan = Plan::default();
         let hidden = settings.hidden.iter().filter_map(|path| fs::canonicalize(path).ok());
         plan.hidden = hidden.filter(|path| !NEVER_HIDDEN.iter().any(|vital| path == Path::new(vital))).collect();
@@ -141,12 +143,18 @@ impl View {
         if let Some(program) = settings.launcher.first() {
             plan.show(Path::new(program));
         }
+        let mut linked = Vec::new();
         for entry in needs.paths.iter().flat_map(|path| path.split(':')).map(Path::new) {
             let real = plan.show(entry);
             for parent in [entry].into_iter().chain(real.as_deref()).filter_map(Path::parent) {
                 if parent != Path::new("/") {
                     plan.show_some(parent, TOOLCHAIN);
                 }
+            }
+            if let Some(folder) = real.filter(|folder| LinkedPrograms::are_followed_in(folder)) {
+                let found = LinkedPrograms::of(&folder);
+                plan.show_linked(&found);
+                linked.push(found);
             }
         }
         for home in needs.rustup_homes.iter().map(Path::new) {
@@ -156,7 +164,7 @@ impl View {
                 plan.show(&toolchain.path());
             }
         }
-        plan.finish(needs.network)
+        (plan.finish(needs.network), linked)
     }
 
     /// For a path whose folder is a real path that the action can reach.
@@ -279,6 +287,19 @@ impl Plan {
         }
     }
 
+    /// A program in a folder `bin` comes with its toolchain. Any other comes alone, since its folder could be anything.
+    fn show_linked(&mut self, linked: &LinkedPrograms) {
+        for bin in linked.programs.iter().filter_map(|program| program.parent()).filter(|it| it.ends_with("bin")) {
+            self.show(bin);
+            if let Some(toolchain) = bin.parent().filter(|folder| *folder != Path::new("/")) {
+                self.show_some(toolchain, TOOLCHAIN);
+            }
+        }
+        for link in &linked.links {
+            self.show(link);
+        }
+    }
+
     /// The nearest of the shown and hidden paths above `path` decides.
     fn is_visible(&self, path: &Path) -> bool {
         let nearest = path.ancestors().find(|above| self.shown.contains(*above) || self.hidden.contains(*above));
@@ -297,21 +318,29 @@ impl Plan {
     }
 }
 
+/// The view for some needs, and what it rests on besides them.
+#[derive(Clone)]
+pub struct Chosen {
+    pub view: Arc<View>,
+    pub linked: Arc<[LinkedPrograms]>,
+}
+
 /// The views made so far. Needs that come to the same share one, and with it their workers.
 #[derive(Default)]
-pub struct Views(Mutex<foldhash::HashMap<String, Arc<View>>>);
+pub struct Views(Mutex<foldhash::HashMap<String, Chosen>>);
 
 impl Views {
-    pub fn get(&self, settings: &Settings, needs: &Needs) -> Arc<View> {
+    pub fn get(&self, settings: &Settings, needs: &Needs) -> Chosen {
         let key = format!("{}\0\0{}\0\0{}", needs.paths.join("\0"), needs.rustup_homes.join("\0"), needs.network);
         let mut views = lock(&self.0);
-        if let Some(view) = views.get(&key) {
-            return view.clone();
+        if let Some(chosen) = views.get(&key) {
+            return chosen.clone();
         }
-        let view = View::new(settings, needs);
-        let view = views.values().find(|known| ***known == view).cloned().unwrap_or_else(|| Arc::new(view));
-        views.insert(key, view.clone());
-        view
+        let (view, linked) = View::new(settings, needs);
+        let same = views.values().map(|known| &known.view).find(|known| ***known == view).cloned();
+        let chosen = Chosen { view: same.unwrap_or_else(|| Arc::new(view)), linked: linked.into() };
+        views.insert(key, chosen.clone());
+        chosen
     }
 
     /// After the host has changed. Workers follow, since a slot looks for a worker by the identity of its view.
@@ -334,7 +363,7 @@ mod tests {
         std::os::unix::fs::symlink("v1", home.join("tool")).unwrap();
         let settings = Settings { hidden: vec![home.clone(), home.join("v1/bin/ws")], ..Settings::default() };
         let path = format!("{0}/tool/bin:{0}/later/bin:{0}:relative:/", home.display());
-        let view = View::new(&settings, &Needs { paths: vec![&path], ..Needs::default() });
+        let (view, _) = View::new(&settings, &Needs { paths: vec![&path], ..Needs::default() });
         let cases = [
             ("tool", Sight::Host),
             ("v1", Sight::Passage),
@@ -356,6 +385,6 @@ mod tests {
     fn system_paths_share_the_default_view() {
         let (views, settings) = (Views::default(), Settings::default());
         let usual = views.get(&settings, &Needs { paths: vec!["/usr/local/bin:/usr/bin:/bin"], ..Needs::default() });
-        assert!(Arc::ptr_eq(&usual, &views.get(&settings, &Needs::default())));
+        assert!(Arc::ptr_eq(&usual.view, &views.get(&settings, &Needs::default()).view));
     }
 }

@@ -10,6 +10,7 @@ use rustix::io::Errno;
 
 use super::fact::{Answer, Query, Shape};
 use super::{LOADER_CACHE, loader_cache};
+use crate::linked::LinkedPrograms;
 use tenon_base::lock;
 use tenon_store::{Digest, Hasher, Stamp, Stat, StatCache, Store};
 
@@ -54,6 +55,7 @@ impl Examiner {
         let answer = match query {
             Query::Library => summary(Shape::File, self.library(path, stat)),
             Query::Processor => summary(Shape::File, fs::read_to_string(path).ok().map(|text| processor(&text))),
+            Query::Links => summary(Shape::Folder, Some(LinkedPrograms::of(path).digest())),
             Query::Matching => summary(Shape::Folder, matching(path)),
             _ if is_symlink => summary(Shape::Symlink, target.as_ref().map(|to| Digest::of(to.as_os_str().as_bytes()))),
             _ => self.entry(path, query, stat).map(|answer| answer.with_mode(stat.mode)),

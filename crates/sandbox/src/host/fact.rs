@@ -33,10 +33,20 @@ pub enum Query {
     Matching,
     /// The kind of processor.
     Processor,
+    /// The programs in hidden places that the symlinks in a folder lead to.
+    Links,
 }
 
-const QUERIES: [Query; 7] =
-    [Query::Shape, Query::Content, Query::Listing, Query::Library, Query::Status, Query::Matching, Query::Processor];
+const QUERIES: [Query; 8] = [
+    Query::Shape,
+    Query::Content,
+    Query::Listing,
+    Query::Library,
+    Query::Status,
+    Query::Matching,
+    Query::Processor,
+    Query::Links,
+];
 
 impl Query {
     /// Whether the fact's path is that of the file on which the answer rests.
@@ -106,6 +116,7 @@ impl Fact {
             (_, Shape::Absent) => "is gone",
             (_, Shape::Unreadable) => "can no longer be read",
             _ if self.query == Query::Matching => "matches other names",
+            _ if self.query == Query::Links => "has symlinks to other programs",
             (Shape::Symlink, Shape::Symlink) => "points elsewhere",
             (Shape::Folder, Shape::Folder) => "has other entries",
             (Shape::File, Shape::Executable) => "has become executable",

@@ -18,7 +18,7 @@ use foldhash::HashMap;
 pub use self::changes::Moment;
 use self::examine::Examiner;
 use self::fact::Fact;
-pub use self::fact::{Query, Shape};
+pub use self::fact::{Answer, Query, Shape};
 use tenon_base::lock;
 use tenon_store::{Object, Stat, Store};
 

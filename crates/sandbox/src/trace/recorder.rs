@@ -14,7 +14,8 @@ use super::processor;
 use super::resolve::{KnownFolder, Resolution, Resolver, use_of};
 use super::seen::{Method, Seen, Timing};
 use crate::command::Command;
-use crate::host::{Finding, Host, Moment, Query};
+use crate::host::{Answer, Finding, Host, Moment, Query, Shape};
+use crate::linked::LinkedPrograms;
 use crate::view::Sight;
 use tenon_action::job::Job;
 use tenon_action::reads::Use;
@@ -136,6 +137,15 @@ impl<'a> Recorder<'a> {
 
     pub(super) fn depends_on_processor(&mut self) {
         self.seen.add_finding(&self.host.find(Path::new("/proc/cpuinfo"), Query::Processor), Timing::Before);
+    }
+
+    /// Records the symlinks in a folder on `PATH`, since they have decided what the action can see.
+    pub fn depends_on_links(&mut self, linked: &LinkedPrograms) {
+        let finding = self.host.find(&linked.folder, Query::Links);
+        if finding.fact.answer != Answer::new(Shape::Folder, 0, linked.digest()) {
+            self.seen.outdated = Some(linked.folder.clone());
+        }
+        self.seen.add_finding(&finding, Timing::Before);
     }
 
     /// Where calls cannot be traced: takes every word of the command that could name a program for one that is run.
