@@ -14,7 +14,7 @@ impl Sandbox {
         let command = Command::new(&settings.launcher, &[], env);
         let needs =
             Needs { paths: command.values("PATH"), rustup_homes: command.values("RUSTUP_HOME"), network: false };
-        let view = self.shared.views.get(settings, &needs);
+        let view = self.shared.views.get(settings, &needs).view;
         // A folder that would be shown may have been deleted together with the file.
         view.sight(path) != Sight::Nothing || path.ancestors().any(|above| view.sight(above) == Sight::Awaited)
     }

@@ -353,7 +353,7 @@ impl Mirror {
         for (folder, _) in stage.iter().filter(|entry| entry.1.is_tree()) {
             create(&self.folder.join(folder))?;
         }
-        Ok(crate::build::tenon_store::disk_usage(&self.folder))
+        Ok(tenon_store::disk_usage(&self.folder))
     }
 }
 
