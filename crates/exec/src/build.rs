@@ -164,7 +164,25 @@ impl Build {
         observer: &dyn Observer,
     ) -> Result<(), RunError> {
         let began = Instant::now();
-        let due = self.find_due(engine, survey, options)?;
+        let dirty = self.hash_sources(&engine.store, survey, options.verify)?;
+        std::thread::scope(|scope| {
+            // After an edit something nearly always runs. A worker starts while the host and the cache are asked.
+            if dirty.contains(&true) {
+                let _ = std::thread::Builder::new().spawn_scoped(scope, || engine.warm_up());
+            }
+            let due = self.find_due(dirty, engine, survey, options);
+            self.work_through(&due, engine, options, observer, began)
+        })
+    }
+
+    fn work_through(
+        &mut self,
+        due: &[StepId],
+        engine: &Engine,
+        options: &Options,
+        observer: &dyn Observer,
+        began: Instant,
+    ) -> Result<(), RunError> {
         let graph = self.graph;
         for step in graph.step_ids().filter(|step| self.is_finished(*step) && graph.step(*step).is_action()) {
             let record = &self.state.records[step.index()];
@@ -201,7 +219,7 @@ impl Build {
             }
             Ok(dispatched)
         };
-        scheduler::run(self, &due, engine, options, &work)
+        scheduler::run(self, due, engine, options, &work)
     }
 
     /// The task for the step `id`, all of whose inputs are there.
@@ -234,8 +252,8 @@ impl Build {
     }
 
     /// The steps whose stored outputs cannot be taken as they are, and all downstream of them.
-    fn find_due(&mut self, engine: &Engine, survey: &Survey, options: &Options) -> tenon_store::Result<Vec<StepId>> {
-        let mut dirty = self.hash_sources(&engine.store, survey, options.verify)?;
+    /// `dirty` tells by artifact which sources have changed.
+    fn find_due(&mut self, mut dirty: Vec<bool>, engine: &Engine, survey: &Survey, options: &Options) -> Vec<StepId> {
         let (graph, state) = (&self.graph, &mut self.state);
         let (salt, shared_cache) = (engine.salt(), engine.shared_cache());
         let has_new_salt = state.salt != salt;
@@ -271,7 +289,7 @@ impl Build {
             }
         }
         self.changed |= !due.is_empty();
-        Ok(due)
+        due
     }
 
     /// Hashes the sources whose stamps have changed, and tells by artifact which have other content now.

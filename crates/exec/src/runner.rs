@@ -154,6 +154,7 @@ impl StepRunner<'_> {
             Err(problem) => return Ok(Report::refused(id, key, problem)),
         };
         let sandbox = &self.engine.sandbox;
+        sandbox.stage_while_probing(job, self.materials);
         let isolation = sandbox.isolation()?.0;
         let lease = self.engine.slots.acquire(needs, thread).ok_or(RunError::Cancelled)?;
         self.observer.started(id, None);

@@ -44,7 +44,10 @@ impl Example {
         config.repositories.insert(String::new(), spec);
         let store = Arc::new(Store::new(&folder.path().join(".store")));
         let toolchain = Arc::new(Toolchain::new(|| serde_json::Value::Null));
-        let analyser = Analyser::new(Repositories::new(config, store.clone(), Library { files: &[], toolchain }), None);
+        let analyser = Analyser::new(
+            Repositories::new(config, store.clone(), Library { files: &[], images: &[], toolchain }),
+            None,
+        );
         let targets =
             Vec::from_iter(analyser.select(&[Selector::everything()]).unwrap().into_iter().map(Target::Named));
         let analysed = analyser.analyse(&targets, tenon_analysis::Config::new(&Default::default())).unwrap();

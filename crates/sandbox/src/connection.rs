@@ -78,8 +78,8 @@ impl Connection {
     }
 
     fn try_start(setup: &Setup) -> io::Result<Result<Connection, Refusal>> {
-        // A worker is this same program. That of the unit tests would run them all again instead, without end.
-        if cfg!(test) {
+        // A worker is this same program. Another, such as that of the unit tests, would start itself without end.
+        if !super::worker::is_part_of_this_program() {
             return Err(io::ErrorKind::Unsupported.into());
         }
         let _starting = STARTING.read().unwrap_or_else(PoisonError::into_inner);

@@ -76,8 +76,10 @@ struct Shared {
 
 pub struct Sandbox {
     slots: Vec<Mutex<Option<Slot>>>,
-    /// The slot whose start was the probe, until a thread claims it. The lock is held while probing.
+    /// The slot whose start is the probe, until a thread claims it.
     first: Mutex<Option<Slot>>,
+    /// Held while probing. The first slot is then without its workers.
+    probing: Mutex<()>,
     probed: OnceLock<Probed>,
     shared: Shared,
 }
@@ -88,6 +90,7 @@ impl Sandbox {
         Sandbox {
             slots: (0..settings.slots.max(1)).map(|_| Mutex::default()).collect(),
             first: Mutex::default(),
+            probing: Mutex::default(),
             probed: OnceLock::new(),
             shared: Shared {
                 settings,
@@ -116,14 +119,33 @@ impl Sandbox {
         if let Some(probed) = self.probed.get() {
             return probed.verdict();
         }
-        let mut first = lock(&self.first);
+        let _probing = lock(&self.probing);
         if let Some(probed) = self.probed.get() {
             return probed.verdict();
         }
-        let mut slot = Slot::create(&self.shared)?;
-        let probed = Probed::find(self.shared.settings.mode, |isolation| slot.probe(&self.shared, isolation))?;
-        *first = Some(slot);
+        let mut workers = lock(&self.first).insert(Slot::create(&self.shared)?).take_workers();
+        let probe = |isolation| slot::probe(&mut workers, &self.shared, isolation);
+        let probed = Probed::find(self.shared.settings.mode, probe)?;
+        if let Some(slot) = &mut *lock(&self.first) {
+            slot.return_workers(workers);
+        }
         self.probed.get_or_init(|| probed).verdict()
+    }
+
+    /// Stages the inputs of `job` in the first slot, if another thread is still starting that slot's worker.
+    pub fn stage_while_probing(&self, job: &Job, blobs: &dyn Blobs) {
+        // The other slots wait for this, so it is done only where it is quick.
+        const MOST_INPUTS: usize = 256;
+        const MOST_BYTES: u64 = 1 << 20;
+        let is_small = |(_, object): &(&str, Object)| !object.is_tree() && object.size() <= MOST_BYTES;
+        if self.probed.get().is_none()
+            && job.inputs.len() <= MOST_INPUTS
+            && job.inputs.iter().all(is_small)
+            && let Ok(mut first) = self.first.try_lock()
+            && let Some(slot) = &mut *first
+        {
+            slot.stage_early(&self.shared, job, blobs);
+        }
     }
 
     /// After probing: which weaker mode is in force, why, and how to get more.
@@ -151,7 +173,7 @@ impl Sandbox {
     }
 
     fn new_slot(&self) -> Result<Slot, RunError> {
-        let first = lock(&self.first).take();
+        let first = lock(&self.first).take().filter(Slot::is_usable);
         first.map_or_else(|| Slot::create(&self.shared), Ok)
     }
 
@@ -170,10 +192,17 @@ impl Sandbox {
         self.shared.cancel.raise();
     }
 
-    /// Stops the workers and saves the digests of host files.
-    pub fn finish(&self) {
+    /// Stops the workers and removes their folders. A later job starts a new one.
+    pub fn close_slots(&self) {
+        let _probing = lock(&self.probing);
         let slots: Vec<Slot> = self.slots.iter().chain([&self.first]).filter_map(|slot| lock(slot).take()).collect();
         slots.iter().for_each(Slot::dismiss);
+        slots.into_iter().for_each(Slot::close);
+    }
+
+    /// Stops the workers and saves the digests of host files.
+    pub fn finish(&self) {
+        self.close_slots();
         self.shared.host.save();
     }
 }

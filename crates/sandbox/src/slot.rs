@@ -39,7 +39,16 @@ pub struct Slot {
     log: Option<Log>,
     /// The last action started after this.
     fence: Time,
+    early_staging: EarlyStaging,
     folder: Owned,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum EarlyStaging {
+    None,
+    Done,
+    /// The action's folder is in doubt.
+    Failed,
 }
 
 /// What came of a command.
@@ -66,6 +75,13 @@ fn first_method(isolation: Isolation) -> Method {
     if isolation.traced() { Method::Shortcut } else { Method::Untraced }
 }
 
+/// Starts the worker that most actions need, unless the machine refuses.
+pub fn probe(workers: &mut Workers, shared: &Shared, isolation: Isolation) -> Result<Option<Refusal>, RunError> {
+    let view = shared.views.get(&shared.settings, &Needs::default()).view;
+    let started = workers.start(view, manner(isolation.level(), first_method(isolation)))?;
+    Ok(started.map(|worker| workers.keep(worker)).err())
+}
+
 impl Slot {
     pub fn create(shared: &Shared) -> Result<Slot, RunError> {
         shared.oom_kills.get_or_init(OomKills::new);
@@ -82,15 +98,43 @@ impl Slot {
             action_folder,
             log: Log::new(),
             fence: 0,
+            early_staging: EarlyStaging::None,
             folder,
         })
     }
 
-    /// Starts the worker that most actions need, unless the machine refuses.
-    pub fn probe(&mut self, shared: &Shared, isolation: Isolation) -> Result<Option<Refusal>, RunError> {
-        let view = shared.views.get(&shared.settings, &Needs::default()).view;
-        let started = self.workers.start(view, manner(isolation.level(), first_method(isolation)))?;
-        Ok(started.map(|worker| self.workers.keep(worker)).err())
+    /// Takes the workers out, so that another thread can stage while one of them starts.
+    pub fn take_workers(&mut self) -> Workers {
+        let none = self.workers.without_any();
+        std::mem::replace(&mut self.workers, none)
+    }
+
+    pub fn return_workers(&mut self, workers: Workers) {
+        self.workers = workers;
+    }
+
+    /// Stages the inputs of `job` before the slot has run anything. Only the first call has an effect.
+    pub fn stage_early(&mut self, shared: &Shared, job: &Job, blobs: &dyn Blobs) {
+        if self.early_staging != EarlyStaging::None {
+            return;
+        }
+        let staged = self.action_folder.prepare(job, blobs, self.fence, &shared.cancel);
+        let fence = staged.and_then(|staged| Ok(private::fence(&self.folder.0, staged.newest)?));
+        // An error will show again when the job is staged in another slot.
+        self.early_staging = if fence.is_ok() { EarlyStaging::Done } else { EarlyStaging::Failed };
+        self.fence = fence.unwrap_or_default();
+    }
+
+    pub fn is_usable(&self) -> bool {
+        self.early_staging != EarlyStaging::Failed
+    }
+
+    /// Removes the inputs while the dismissed workers end, and then the rest.
+    pub fn close(self) {
+        if self.action_folder.is_in_place() {
+            // What remains goes with the slot's folder.
+            let _ = private::remove_strays(&self.action_folder.path, |_| false);
+        }
     }
 
     pub fn dismiss(&self) {

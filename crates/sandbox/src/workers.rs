@@ -57,6 +57,18 @@ impl Workers {
         Workers { idle: Vec::new(), started: 0, slot: slot.to_owned(), action: action.to_owned(), store }
     }
 
+    /// For the same slot.
+    pub fn without_any(&self) -> Workers {
+        let Workers { started, slot, action, store, .. } = self;
+        Workers {
+            idle: Vec::new(),
+            started: *started,
+            slot: slot.clone(),
+            action: action.clone(),
+            store: store.clone(),
+        }
+    }
+
     pub fn dismiss(&self) {
         self.idle.iter().for_each(|worker| worker.connection.dismiss());
     }

@@ -16,6 +16,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{Mode, OFlags};
 
@@ -25,8 +26,16 @@ use super::protocol::{self, Ready, Reply, Request, Setup};
 use super::trace::filter::{self, Tracing};
 use tenon_action::isolation::{Level, Refusal};
 
+static MAIN_WAS_CALLED: AtomicBool = AtomicBool::new(false);
+
+/// Whether this program calls [`worker_main`], so that starting it again gives a worker.
+pub fn is_part_of_this_program() -> bool {
+    MAIN_WAS_CALLED.load(Ordering::Relaxed)
+}
+
 /// Takes over if this process was started as a worker.
 pub fn worker_main() -> Option<ExitCode> {
+    MAIN_WAS_CALLED.store(true, Ordering::Relaxed);
     if std::env::args_os().next()? != protocol::WORKER {
         return None;
     }
