@@ -15,8 +15,11 @@ const TYPES: usize = 40;
 enum Builder {
     Tenon,
     Cargo,
+    IncrementalTenon,
     IncrementalCargo,
 }
+
+const BUILDERS: [Builder; 4] = [Builder::Tenon, Builder::Cargo, Builder::IncrementalTenon, Builder::IncrementalCargo];
 
 /// Half of the members form a chain, and the others stand alone. The crates from the registry are tenon's own.
 fn write_workspace(bench: &Bench) {
@@ -53,17 +56,19 @@ fn write_workspace(bench: &Bench) {
 }
 
 fn state_folder(bench: &Bench, builder: Builder) -> std::path::PathBuf {
-    bench.folder.join(["tenon", "target", "incremental"][builder as usize])
+    bench.folder.join(["tenon", "target", "incremental-tenon", "incremental-target"][builder as usize])
 }
 
 /// The seconds that `subcommand` takes in `folder`, and what it printed.
 fn run(bench: &Bench, builder: Builder, subcommand: &str, folder: &Path) -> (f64, String) {
-    let mut command = Command::new(if builder == Builder::Tenon { env!("CARGO_BIN_EXE_tenon") } else { "cargo" });
+    let is_tenon = matches!(builder, Builder::Tenon | Builder::IncrementalTenon);
+    let mut command = Command::new(if is_tenon { env!("CARGO_BIN_EXE_tenon") } else { "cargo" });
     command.args([subcommand, "--offline", &format!("-j{}", bench.settings.jobs)]).current_dir(folder);
     // What `cargo bench` has set must not reach either tool.
     let kept = ["PATH", "HOME", "CARGO_HOME", "RUSTUP_HOME"].map(|name| Some(name).zip(std::env::var_os(name)));
     command.env_clear().envs(kept.into_iter().flatten());
-    command.arg(if builder == Builder::Tenon { "--local-build-root" } else { "--target-dir" });
+    command.args((builder == Builder::IncrementalTenon).then_some("--incremental"));
+    command.arg(if is_tenon { "--local-build-root" } else { "--target-dir" });
     command.arg(state_folder(bench, builder));
     command.env("CARGO_INCREMENTAL", if builder == Builder::IncrementalCargo { "1" } else { "0" });
     let start = Instant::now();
@@ -75,28 +80,33 @@ fn run(bench: &Bench, builder: Builder, subcommand: &str, folder: &Path) -> (f64
 
 /// Prints the median times of `subcommand`. The builders take turns, and `prepare` runs before each.
 fn row(bench: &Bench, name: &str, subcommand: &str, rounds: usize, prepare: impl Fn(usize)) {
-    let builders = [Builder::Tenon, Builder::Cargo, Builder::IncrementalCargo];
-    let mut times = builders.map(|_| Vec::new());
+    let mut times = BUILDERS.map(|_| Vec::new());
     for round in 0..rounds {
         prepare(round);
-        for builder in builders {
+        for builder in BUILDERS {
             times[builder as usize].push(run(bench, builder, subcommand, &bench.path("")).0);
         }
     }
-    let [tenon, cargo, incremental] = times.map(|mut times| {
+    let medians = times.map(|mut times| {
         times.sort_by(f64::total_cmp);
         times[times.len() / 2]
     });
-    let seconds = [tenon, cargo, incremental].map(|time| format!("{time:.3} s"));
-    let ratios = format!("{:.2} ×, {:.2} ×", tenon / cargo, tenon / incremental);
-    table::line(&[name, &seconds[0], &seconds[1], &seconds[2], &ratios]);
+    let [tenon, cargo, incremental_tenon, incremental_cargo] = medians;
+    let ratios = format!(
+        "{:.2} ×; both incremental {:.2} ×; only Cargo incremental {:.2} ×",
+        tenon / cargo,
+        incremental_tenon / incremental_cargo,
+        tenon / incremental_cargo
+    );
+    let seconds = medians.map(|time| format!("{time:.3} s"));
+    table::line(&[name, &seconds[0], &seconds[1], &seconds[2], &seconds[3], &ratios]);
 }
 
 pub fn compare(bench: &Bench) {
     write_workspace(bench);
     let rounds = bench.settings.rounds;
     let forget = |_| {
-        for builder in [Builder::Tenon, Builder::Cargo, Builder::IncrementalCargo] {
+        for builder in BUILDERS {
             // In the first round there is nothing to remove.
             let _ = std::fs::remove_dir_all(state_folder(bench, builder));
         }
@@ -104,7 +114,7 @@ pub fn compare(bench: &Bench) {
     let edit = |name: &'static str| {
         move |round| bench.append("crates/part2/src/lib.rs", &format!("pub fn {name}{round}() {{}}\n"))
     };
-    table::head(&["A Cargo workspace", "tenon", "Cargo, not incremental", "Cargo, incremental", "Ratios"]);
+    table::head(&["A Cargo workspace", "tenon", "Cargo", "tenon, incremental", "Cargo, incremental", "Ratios"]);
     row(bench, "Cold build", "build", rounds, forget);
     row(bench, "No-op", "build", 5 * rounds, |_| {});
     row(bench, "One edit", "build", rounds, edit("built"));
@@ -115,5 +125,5 @@ pub fn compare(bench: &Bench) {
     assert!(Command::new("cp").arg("-r").args([&bench.path(""), &second]).status().expect("cp").success());
     let (seconds, printed) = run(bench, Builder::Tenon, "test", &second);
     assert!(printed.contains(" 0 actions run"), "a second checkout ran actions:\n{printed}");
-    table::line(&["Tests in a second checkout", &format!("{seconds:.3} s"), "", "", "no action runs"]);
+    table::line(&["Tests in a second checkout", &format!("{seconds:.3} s"), "", "", "", "no action runs"]);
 }

@@ -140,3 +140,22 @@ fn targets_that_are_written_out_build_without_cargo() {
     std::fs::remove_file(space.path("Cargo.lock")).unwrap();
     tenon(&space, &["test", "//crates/app:plain", "//crates/extra:extra-test"]).ok().says("2 passed");
 }
+
+#[test]
+fn an_incremental_result_is_never_taken_for_a_clean_one() {
+    let main = |text: &str| format!("fn main() {{ println!(\"{text}\") }}");
+    let space = program("", &main("one"));
+    tenon(&space, &["run", "--incremental"]).ok().prints("one\n");
+    space.write("src/main.rs", main("two"));
+    tenon(&space, &["run", "--incremental"]).ok().prints("two\n");
+    tenon(&space, &["build", "--incremental"]).ok().ran(0);
+    let lasting = walkdir::WalkDir::new(space.outside("home/.cache/tenon/tenon-store-1/lasting"));
+    assert!(lasting.into_iter().any(|entry| entry.unwrap().file_name() == "dep-graph.bin"));
+    tenon(&space, &["build"]).ok().ran(1);
+
+    crate::programs::copy(&space, space.path(""), "../other");
+    let elsewhere = |args: &[&str]| tenon_command(&space, args).current_dir(space.outside("other")).output().unwrap();
+    Run::from(elsewhere(&["build"])).ok().ran(0);
+    Run::from(elsewhere(&["build", "--incremental"])).ok().ran(1);
+    tenon(&space, &["import", "cargo", "--incremental"]).exits(32).says("belongs to one checkout");
+}

@@ -2,6 +2,7 @@
 
 mod forgotten;
 mod host;
+mod lasting;
 mod learning;
 mod modes;
 mod processes;

@@ -230,3 +230,39 @@ fn the_network_is_a_private_loopback_unless_asked_for() {
         lab.print("cached").ok().prints("call 3\n").ran(0);
     });
 }
+
+#[test]
+fn a_program_behind_a_symlink_on_the_path_comes_with_its_toolchain() {
+    sandboxed(|lab| {
+        let files = ["home/versions/3/lib/a", "home/versions/3/secret", "home/scripts/secret"];
+        files.iter().for_each(|path| _ = lab.put(path, "seen\n"));
+        lab.tool("home/versions/3/bin/interpreter", "echo interpreter").tool("home/scripts/lone", "echo lone");
+        let links = "ln -s ../../versions/3/bin/interpreter ../../scripts/lone ../../scripts/secret home/venv/bin";
+        lab.shell(&format!("mkdir -p home/venv/bin; {links}"));
+        with_path(
+            &lab,
+            &lab.place("home/venv/bin"),
+            &format!("interpreter; lone\n{}", pry(&files.map(|it| lab.place(it)))),
+        );
+        lab.print("it").ok().prints("interpreter\nlone\nseen\nhidden\nhidden\n");
+        lab.print("it").ok().ran(0);
+
+        // The links decide what is seen, so they count for an action that never uses them.
+        with_path(&lab, &lab.place("home/venv/bin"), &pry(&[lab.place(files[0])]));
+        lab.print("it").ok().prints("seen\n");
+        lab.shell("rm home/venv/bin/interpreter");
+        lab.print("it").ok().prints("hidden\n");
+        lab.tool("home/venv/bin/unrelated", "true").shell("ln -s /usr/bin/env home/venv/bin/system");
+        lab.print("it").ok().ran(0);
+    });
+}
+
+#[test]
+fn a_shim_fails_with_the_name_of_what_it_cannot_see() {
+    sandboxed(|lab| {
+        lab.tool("home/.pyenv/manager/pyenv", "echo managed");
+        lab.tool("home/.pyenv/shims/python", &format!("exec {}", lab.place("home/.pyenv/manager/pyenv")));
+        with_path(&lab, &lab.place("home/.pyenv/shims"), "python || exit");
+        lab.print("it").exits(1).says("--sandbox-expose").says("manager/pyenv");
+    });
+}

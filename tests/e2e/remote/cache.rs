@@ -281,3 +281,17 @@ fn the_merge_of_two_branches_runs_only_what_both_touch() {
     // The read sets came with the hits, and work without the server.
     space.write("y.h", "newer").on("c").install(&[]).ok().ran(2);
 }
+
+#[test]
+fn no_server_hears_of_an_action_with_a_lasting_folder() {
+    let mut lasting = action("out", &[], "echo made >out");
+    lasting["execution properties"] = json!({"type": "'", "$1": {"lasting folder": "one"}});
+    let (space, mock) = (space_of(json!({"": lasting})), Mock::start());
+    space.on("a").install(&[]).ok().ran(1);
+    space.on("a").install(&cache(&mock.address)).ok().ran(0);
+    space.on("b").install(&cache(&mock.address)).ok().ran(1);
+    space.on("c").install(&["-r", &mock.address]).ok().ran(1);
+    let state = mock.state();
+    assert!(state.results.is_empty());
+    assert_eq!((state.count("GetActionResult"), state.count("Execute")), (0, 0));
+}

@@ -170,3 +170,12 @@ fn an_action_gives_its_outputs_under_the_names_as_written() {
         json!({"keys": ["./b", "a/../b", "install/."]})
     );
 }
+
+#[test]
+fn a_comment_ends_with_any_kind_of_line_ending() {
+    let space = Space::new();
+    for ending in ["\n", "\r\n", "\r"] {
+        space.write("TARGETS", ["// A file.", "{it: {type: 'file_gen', name: 'a', data: 'text'}}", ""].join(ending));
+        space.run(&["build", "-p"]).ok().prints("text");
+    }
+}
