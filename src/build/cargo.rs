@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{ConfigSource, Error, Events, Result, SETTINGS_FILE, Workspace, WorkspaceSpec};
 use tenon_analysis::{Module, Selection, Selector};
 use tenon_base::path;
-use tenon_fetch::Setup;
+use tenon_fetch::{Coverage, Setup};
 use tenon_import::cargo::{self, Imported, MAIN_BINDING, Member, Modules, OWN_REPOSITORY, Repository, Scope, Source};
 use tenon_repo::{Config, Refusal, Role, RootSpec, View};
 use tenon_store::Store;
@@ -247,5 +247,5 @@ fn unpack_archives(
         return Ok(Config::default());
     }
     let description = tenon_syntax::parse("Cargo.lock", json!({"repositories": described}).to_string().into_bytes())?;
-    Ok(Setup::new(&description.root, None, true, options, store)?.config(&|text| events.detail(text))?)
+    Ok(Setup::new(&description.root, None, Coverage::All, options, store)?.config(&|text| events.detail(text))?)
 }

@@ -134,7 +134,13 @@ impl<'a> Dependencies<'a> {
         let alone = json!({"repositories": {name: {"repository": self.root_of(name).to_serde()}}});
         let description =
             tenon_syntax::parse(format!("the new entry {}", quoted(name)), format!("{alone:#}").into())?.root;
-        let setup = Setup::new(&description, Some(name), false, self.spec.options(&self.base)?, self.store)?;
+        let setup = Setup::new(
+            &description,
+            Some(name),
+            tenon_fetch::Coverage::ReachedFromMain,
+            self.spec.options(&self.base)?,
+            self.store,
+        )?;
         let config = setup.config(self.progress)?;
         let Some(root) = config.repositories[name].root(Role::Sources) else { return Ok(Vec::new()) };
         Ok(mend::open(root, None)?.list("")?)

@@ -7,5 +7,6 @@ use tenon_repo::{Library, Toolchain};
 /// The files of `rules/`, with `toolchain` as the host's Rust toolchain.
 pub fn library(toolchain: Arc<Toolchain>) -> Library {
     static FILES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/rules.rs"));
-    Library { files: FILES, toolchain }
+    static IMAGES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/images.rs"));
+    Library { files: FILES, images: IMAGES, toolchain }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::input::{absolute, read_json};
 use super::{ConfigSource, Error, Events, Result};
 use tenon_base::text::{quoted, suggest};
-use tenon_fetch::{Failure, Options, Setup, is_description};
+use tenon_fetch::{Coverage, Failure, Options, Setup, is_description};
 use tenon_repo::{Config, Role, RootSpec};
 use tenon_store::{IoContext, Store};
 use tenon_syntax::{Diagnostic, Json};
@@ -35,13 +35,6 @@ pub struct RepositoriesSpec {
     /// The variables that git and downloads go by.
     pub environment: BTreeMap<OsString, OsString>,
     pub source: ConfigSource,
-}
-
-/// Which repositories of a description are set up.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Coverage {
-    ReachedFromMain,
-    All,
 }
 
 impl RepositoriesSpec {
@@ -97,7 +90,7 @@ impl RepositoriesSpec {
             },
             _ => return Ok(None),
         };
-        Setup::new(&json, self.main.as_deref(), coverage == Coverage::All, self.options(base)?, store).map(Some)
+        Setup::new(&json, self.main.as_deref(), coverage, self.options(base)?, store).map(Some)
     }
 
     /// How to fetch for a description whose relative paths start at `base`.

@@ -16,7 +16,7 @@ use tenon_expr::{Host, Machine, Map, Program, Value, exceeded};
 use tenon_graph::Artifact;
 use tenon_repo::{Repositories, Role};
 use tenon_syntax::justlang::Module;
-use tenon_syntax::{Diagnostic, Place};
+use tenon_syntax::{Diagnostic, Place, Source};
 
 /// Transitions can go on for ever without a cycle. These stop them: the length of a chain of dependencies, and for
 /// one target the number of its configurations and their total size.
@@ -35,6 +35,8 @@ pub struct Analyser {
     pub(super) files: Memo<(Role, Sym, Sym), Result<Option<&'static File>>>,
     /// The files that Justlang imports, by the role of their root, their repository and their path.
     pub(super) imported_files: Memo<(Role, Sym, Sym), Result<Option<&'static Module>>>,
+    /// The files that the embedded library imports, by their paths.
+    pub(super) library_texts: Memo<Sym, Result<&'static Source>>,
     pub(super) rules: Memo<Label, Result<&'static Rule>>,
     pub(super) imports: Mutex<Imports>,
     pub(super) sources: Memo<(SourceKind, Label), Result<&'static Analysed>>,
@@ -118,6 +120,7 @@ impl Analyser {
             editing: OnceLock::new(),
             files: Memo::default(),
             imported_files: Memo::default(),
+            library_texts: Memo::default(),
             rules: Memo::default(),
             imports: Mutex::default(),
             sources: Memo::default(),

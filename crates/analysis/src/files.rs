@@ -79,6 +79,26 @@ impl Analyser {
         bytes.map(|bytes| tenon_syntax::decode(root.display(&file.path), bytes)).transpose()
     }
 
+    /// The JSON form of `source`, which is the text of `file`.
+    fn description(&self, source: &'static Source, file: RootPath) -> Result<Description> {
+        let RootPath { repository, role, path } = file;
+        let Some(image) = self.repositories.image(repository, role, &path) else {
+            let kind = match role {
+                Role::Rules => FileKind::Rules,
+                Role::Expressions => FileKind::Expressions,
+                Role::Targets | Role::Sources => FileKind::Targets,
+            };
+            return justlang::read(source, kind, &path, &self.importer(role, repository));
+        };
+        let source_named = |name: &str| {
+            let path = Sym::new(name);
+            let load = || Ok(self.text(RootPath { path, ..file })?.expect("an image names files of the library"));
+            if path == file.path { Ok(source) } else { self.library_texts.get(path, load).clone() }
+        };
+        let root = tenon_syntax::image::read(image, source_named)?;
+        Ok(Description { root, is_justlang: true, repeats: Vec::new(), lookalikes: Vec::new() })
+    }
+
     fn file_path(&self, role: Role, repository: Sym, module: Sym) -> Result<String> {
         Ok(path::join(&module, self.repositories.get(repository)?.spec.file_name(role)))
     }
@@ -91,13 +111,8 @@ impl Analyser {
         let load = || {
             let path = Sym::new(&self.file_path(role, repository, module)?);
             let Some(source) = self.text(RootPath { repository, role, path })? else { return Ok(None) };
-            let kind = match role {
-                Role::Rules => FileKind::Rules,
-                Role::Expressions => FileKind::Expressions,
-                Role::Targets | Role::Sources => FileKind::Targets,
-            };
             let Description { root, is_justlang, repeats, lookalikes } =
-                justlang::read(source, kind, &path, &self.importer(role, repository))?;
+                self.description(source, RootPath { repository, role, path })?;
             lock(&self.warnings).extend(repeats.iter().chain(&lookalikes).cloned());
             let json: &'static Json = leak(root);
             json.as_object().ok_or_else(|| {

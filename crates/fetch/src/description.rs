@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use foldhash::HashMap;
 use gix_hash::ObjectId;
 
+use super::Coverage;
 use tenon_base::path;
 use tenon_base::text::{quoted, suggest};
 use tenon_repo::git::object_id;
@@ -128,7 +129,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn read(json: &Json, main: Option<&str>, all: bool, base: &Path) -> Result<Plan> {
+    pub fn read(json: &Json, main: Option<&str>, coverage: Coverage, base: &Path) -> Result<Plan> {
         json.as_object().ok_or_else(|| json.must_be("a description of repositories", "a map"))?;
         let members = json.members_at("repositories")?;
         let known = Known { members: members.iter().map(|member| (member.key.as_str(), *member)).collect(), base };
@@ -141,7 +142,7 @@ impl Plan {
         };
         let mut plan = Plan::default();
         plan.config.main = Some(main.key.to_string());
-        let mut pending = if all { members.clone() } else { vec![main] };
+        let mut pending = if coverage == Coverage::All { members.clone() } else { vec![main] };
         let mut numbers = HashMap::default();
         while let Some(member) = pending.pop() {
             if !plan.config.repositories.contains_key(member.key.as_str()) {

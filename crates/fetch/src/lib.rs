@@ -159,10 +159,22 @@ pub struct Setup {
     context: Arc<Context>,
 }
 
+/// Which repositories of a description are set up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Coverage {
+    ReachedFromMain,
+    All,
+}
+
 impl Setup {
-    /// Reads what the main repository reaches; with `all`, every repository.
-    pub fn new(json: &Json, main: Option<&str>, all: bool, options: Options, store: &Arc<Store>) -> Result<Setup> {
-        let plan = Plan::read(json, main, all, &options.base)?;
+    pub fn new(
+        json: &Json,
+        main: Option<&str>,
+        coverage: Coverage,
+        options: Options,
+        store: &Arc<Store>,
+    ) -> Result<Setup> {
+        let plan = Plan::read(json, main, coverage, &options.base)?;
         let context = Context { options, cache: Cache::new(store.clone()), locations: OnceLock::new() };
         Ok(Setup { plan, context: Arc::new(context) })
     }

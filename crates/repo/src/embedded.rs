@@ -37,10 +37,16 @@ impl Toolchain {
 pub struct Library {
     /// Paths and contents, sorted by path.
     pub files: &'static [(&'static str, &'static [u8])],
+    /// Likewise, the JSON form of each description file, as an [image](tenon_syntax::image).
+    pub images: &'static [(&'static str, &'static [u8])],
     pub toolchain: Arc<Toolchain>,
 }
 
 impl Library {
+    pub(super) fn image(&self, path: &str) -> Option<&'static [u8]> {
+        self.images.iter().find(|(file, _)| *file == path && path != HOST_FILE).map(|(_, image)| *image)
+    }
+
     /// Tells one build of tenon's library from another.
     pub(super) fn digest(&self) -> tenon_store::Digest {
         let mut hasher = Hasher::new("library");

@@ -70,6 +70,12 @@ impl Repositories {
         &self.embedded.toolchain
     }
 
+    /// The JSON form of the description file at `path`, if that is one of the embedded library.
+    pub fn image(&self, name: Sym, role: Role, path: &str) -> Option<&'static [u8]> {
+        let is_embedded = self.by_name.get(&name)?.spec.root(role) == Some(&RootSpec::Library);
+        self.embedded.image(path).filter(|_| is_embedded)
+    }
+
     /// The repository with the global name `name`.
     pub fn get(&self, name: Sym) -> Result<&Repository, Diagnostic> {
         self.by_name.get(&name).ok_or_else(|| {

@@ -3,6 +3,7 @@
 mod diagnostic;
 mod edit;
 mod format;
+pub mod image;
 mod json;
 pub mod justlang;
 mod parse;

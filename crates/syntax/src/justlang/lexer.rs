@@ -101,7 +101,9 @@ fn token(rest: &str) -> (TokenKind, usize) {
             let length = bytes.iter().take_while(|byte| is_word_byte(byte)).count();
             (if is_keyword(&bytes[..length]) { TokenKind::Keyword } else { TokenKind::Identifier }, length)
         }
-        [b'/', b'/', ..] => (TokenKind::Comment, rest[..rest.find('\n').unwrap_or(rest.len())].trim_end().len()),
+        [b'/', b'/', ..] => {
+            (TokenKind::Comment, rest[..rest.find(['\n', '\r']).unwrap_or(rest.len())].trim_end().len())
+        }
         [b'/', b'*', ..] => match rest[2..].find("*/") {
             Some(end) => (TokenKind::Comment, end + 4),
             None => (TokenKind::OpenComment, rest.len()),
