@@ -53,13 +53,18 @@ fn applies(spec: &WorkspaceSpec, config: &Config, top: &Path) -> bool {
     let has_usual_targets = main.root(Role::Targets) == main.root(Role::Sources)
         && main.file_name(Role::Targets) == TARGETS
         && spec.repositories.config_file.is_none()
-        && !config.repositories.contains_key(OWN_REPOSITORY);
-    let is_welcome = || !top.join(TARGETS).exists() || asks(top);
+        && !config.repositories.contains_key(OWN_REPOSITORY)
+        && !main.bindings.contains_key(OWN_REPOSITORY);
+    let is_welcome = || !top.join(TARGETS).exists() || asks(spec, top);
     !spec.cargo.is_off && has_usual_targets && top.join(MANIFEST).is_file() && is_welcome()
 }
 
-/// Whether the settings of the workspace at `top` ask for Cargo's targets.
-fn asks(top: &Path) -> bool {
+/// Whether a label of the request, or the settings of the workspace at `top`, ask for Cargo's targets.
+fn asks(spec: &WorkspaceSpec, top: &Path) -> bool {
+    let own_labels = format!("@{OWN_REPOSITORY}//");
+    if spec.cargo.labels.iter().flatten().any(|label| label.starts_with(&own_labels)) {
+        return true;
+    }
     let settings = std::fs::read(top.join(SETTINGS_FILE)).ok().and_then(|bytes| tenon_syntax::parse("", bytes).ok());
     settings.is_some_and(|settings| settings.root.get("cargo").is_some())
 }
@@ -136,6 +141,7 @@ impl CargoWorkspace {
             }
             _ => return Ok(CargoWorkspace::default()),
         };
+        let is_unasked = !asks(spec, &top);
         // The generated repositories may come before the main one in the order of names.
         config.main = Some(main_name.clone());
         let imported = import(spec, &top, here, store, events).and_then(|imported| {
@@ -151,7 +157,7 @@ impl CargoWorkspace {
             Err(failure) => {
                 let message = failure.diagnostic.body();
                 let refusal = Some(Refusal { file_name: TARGETS.to_owned(), beside: MANIFEST.to_owned(), message });
-                let view = View { refusal, is_unasked: !asks(&top), origins: failure.files, ..View::default() };
+                let view = View { refusal, is_unasked, origins: failure.files, ..View::default() };
                 config.repositories.entry(main_name).or_default().target_view = Some(Arc::new(view));
                 return Ok(CargoWorkspace::default());
             }
@@ -177,7 +183,7 @@ impl CargoWorkspace {
         spec.target_view = Some(Arc::new(View {
             files: main.modules.into_iter().map(|(module, text)| (path::join(&module, TARGETS), text)).collect(),
             hidden: main.hidden,
-            is_unasked: !asks(&top),
+            is_unasked,
             origins: reads.paths().cloned().collect(),
             origin_folders: reads.folders().cloned().collect(),
             ..View::default()

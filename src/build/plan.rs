@@ -86,7 +86,7 @@ impl Driver<'_> {
         hasher.text(env!("CARGO_PKG_VERSION")).text(&format!("{:?}", (program.ok(), &request.selectors)));
         hasher.text(&request.refinement).number(self.settings.caches_exports.into());
         hasher.digest(&Digest(Value::from(subject.variables.map().clone()).identity()));
-        subject.config.hash(&mut hasher);
+        subject.config.add_to(&mut hasher);
         hasher.finish()
     }
 

@@ -104,6 +104,7 @@ impl PartialEq for Sym {
 impl Eq for Sym {}
 
 impl Ord for Sym {
+    #[inline]
     fn cmp(&self, other: &Sym) -> Ordering {
         if self == other {
             return Ordering::Equal;
@@ -113,6 +114,7 @@ impl Ord for Sym {
 }
 
 impl PartialOrd for Sym {
+    #[inline]
     fn partial_cmp(&self, other: &Sym) -> Option<Ordering> {
         Some(self.cmp(other))
     }

@@ -73,6 +73,7 @@ impl<T: Entry> Body<T> {
         Some(Body::with(items, None, shape))
     }
 
+    #[inline]
     fn with(items: Vec<T>, packed: Option<Box<Packed<T>>>, shape: Shape) -> Arc<Body<T>> {
         let body = Body { items: items.into(), packed, shape, hash: AtomicU64::new(0), identity: OnceLock::new() };
         allocate(body.bytes());
@@ -139,6 +140,7 @@ pub struct Map(Option<Arc<Body<(Sym, Value)>>>);
 impl std::ops::Deref for List {
     type Target = [Value];
 
+    #[inline]
     fn deref(&self) -> &[Value] {
         self.0.as_ref().map_or(&[], |body| body.items())
     }
@@ -147,6 +149,7 @@ impl std::ops::Deref for List {
 impl std::ops::Deref for Map {
     type Target = [(Sym, Value)];
 
+    #[inline]
     fn deref(&self) -> &[(Sym, Value)] {
         self.0.as_ref().map_or(&[], |body| body.items())
     }

@@ -129,7 +129,7 @@ impl Config {
     }
 
     /// Adds all that a request in the main repository can depend on.
-    pub fn hash(&self, hasher: &mut Hasher) {
+    pub fn add_to(&self, hasher: &mut Hasher) {
         hasher.text(self.main_name());
         for name in self.repositories.keys() {
             let spec = &self.repositories[name];

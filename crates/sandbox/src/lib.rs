@@ -133,14 +133,10 @@ impl Sandbox {
     }
 
     /// Stages the inputs of `job` in the first slot, if another thread is still starting that slot's worker.
+    /// The other slots wait for this, so it is done only where it is quick.
     pub fn stage_while_probing(&self, job: &Job, blobs: &dyn Blobs) {
-        // The other slots wait for this, so it is done only where it is quick.
-        const MOST_INPUTS: usize = 256;
-        const MOST_BYTES: u64 = 1 << 20;
-        let is_small = |(_, object): &(&str, Object)| !object.is_tree() && object.size() <= MOST_BYTES;
         if self.probed.get().is_none()
-            && job.inputs.len() <= MOST_INPUTS
-            && job.inputs.iter().all(is_small)
+            && staging::is_quick(job, blobs)
             && let Ok(mut first) = self.first.try_lock()
             && let Some(slot) = &mut *first
         {

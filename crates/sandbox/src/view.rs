@@ -355,7 +355,8 @@ mod tests {
 
     #[test]
     fn a_path_entry_shows_its_toolchain_and_never_its_parent() {
-        let folder = tempfile::tempdir().unwrap();
+        // Under `tenon test` the usual temporary folder lies in /action, where no view shows anything.
+        let folder = tempfile::tempdir_in("/tmp").unwrap();
         let home = folder.path().canonicalize().unwrap();
         for name in ["v1/bin/ws", "v1/lib64", "v1/registry"] {
             fs::create_dir_all(home.join(name)).unwrap();

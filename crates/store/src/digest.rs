@@ -64,6 +64,7 @@ impl Hasher {
     }
 
     /// Adds the number in groups of seven bits, lowest first. The top bit of a byte says that another follows.
+    #[inline]
     pub fn number(&mut self, mut number: u64) -> &mut Hasher {
         while number >= 0x80 {
             self.0.push(number as u8 | 0x80);
@@ -74,11 +75,13 @@ impl Hasher {
     }
 
     /// Adds the length, and then the bytes.
+    #[inline]
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Hasher {
         self.number(bytes.len() as u64).0.extend_from_slice(bytes);
         self
     }
 
+    #[inline]
     pub fn text(&mut self, text: &str) -> &mut Hasher {
         self.bytes(text.as_bytes())
     }
@@ -96,11 +99,13 @@ impl Hasher {
         self
     }
 
+    #[inline]
     pub fn digest(&mut self, digest: &Digest) -> &mut Hasher {
         self.0.extend_from_slice(&digest.0);
         self
     }
 
+    #[inline]
     pub fn object(&mut self, object: &Object) -> &mut Hasher {
         self.digest(&object.digest).number(object.kind() as u64)
     }

@@ -159,3 +159,42 @@ fn an_incremental_result_is_never_taken_for_a_clean_one() {
     Run::from(elsewhere(&["build", "--incremental"])).ok().ran(1);
     tenon(&space, &["import", "cargo", "--incremental"]).exits(32).says("belongs to one checkout");
 }
+
+#[test]
+fn a_label_of_cargos_repository_asks_for_its_targets() {
+    let space = program("", r#"fn main() { print!("built") }"#);
+    space.write("ROOT", "").write("TARGETS", "{}");
+    tenon(&space, &["run", "@cargo//:app"]).ok().prints("built");
+}
+
+#[test]
+fn every_type_of_library_is_built_under_cargos_name() {
+    let types = "[lib]\ncrate-type = [\"rlib\", \"cdylib\", \"staticlib\"]";
+    let space = workspace([
+        ("Cargo.toml", "[workspace]\nmembers = [\"all\", \"shared\"]\nresolver = \"2\""),
+        ("all/Cargo.toml", &manifest("all", types)),
+        ("shared/Cargo.toml", &manifest("shared", "[lib]\ncrate-type = [\"dylib\"]")),
+        ("all/src/lib.rs", ""),
+        ("shared/src/lib.rs", ""),
+    ]);
+    tenon(&space, &["install", "//all:all", "//shared:shared", "-o", "../out"]).ok();
+    for file in ["liball.rlib", "liball.so", "liball.a", "libshared.so"] {
+        assert!(space.outside("out").join(file).is_file(), "{file}");
+    }
+}
+
+#[test]
+fn a_build_script_reaches_a_server_only_when_the_network_is_granted() {
+    let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let space = program("", "fn main() {}");
+    let address = server.local_addr().unwrap();
+    space.write("build.rs", format!("fn main() {{ std::net::TcpStream::connect(\"{address}\").unwrap(); }}"));
+    let refused = tenon(&space, &["build", "--sandbox=strict"]);
+    if refused.stderr.contains("--sandbox") {
+        return crate::support::skip("this machine has no namespaces");
+    }
+    refused.exits(1).says("\"network\": true");
+    space.json("tenon.json", json!({"cargo": {"app": {"network": true}}}));
+    tenon(&space, &["build"]).ok();
+    tenon(&space, &["build"]).ok().ran(0);
+}

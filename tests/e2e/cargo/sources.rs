@@ -76,3 +76,13 @@ fn symlinks_that_leave_a_package_are_followed_and_cargos_own_output_is_no_source
     space.write("shared/text", "two");
     tenon(&space, &["run"]).ok().prints("twotwo");
 }
+
+#[test]
+fn a_vendored_crate_is_read_from_its_folder() {
+    let space = with_registry();
+    crate::support::Run::from(super::cargo_command(&space, &["vendor", "--respect-source-config"]).output().unwrap())
+        .ok();
+    std::fs::remove_dir_all(space.outside("registry")).unwrap();
+    let sources = "[source.crates-io]\nreplace-with = \"own\"\n[source.own]\ndirectory = \"vendor\"";
+    tenon(space.write(".cargo/config.toml", sources), &["run", "--offline"]).ok().prints("42");
+}

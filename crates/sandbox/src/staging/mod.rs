@@ -32,6 +32,26 @@ const INPUT_TIMES: Timestamps = Timestamps { last_access: INPUT_TIME, last_modif
 
 type Result<T> = std::result::Result<T, RunError>;
 
+/// Whether the inputs of `job` are so few and small that staging them takes only milliseconds.
+pub fn is_quick(job: &Job, blobs: &dyn Blobs) -> bool {
+    const MOST_OBJECTS: usize = 256;
+    const MOST_BYTES: u64 = 8 << 20;
+    let mut objects = Vec::from_iter(job.inputs.iter().take(MOST_OBJECTS + 1).map(|(_, object)| *object));
+    let (mut next, mut bytes) = (0, 0);
+    while let Some(&object) = objects.get(next) {
+        bytes += object.size();
+        if objects.len() > MOST_OBJECTS || bytes > MOST_BYTES {
+            return false;
+        }
+        if object.is_tree() {
+            // A tree that cannot be read is reported when it is staged.
+            objects.extend(blobs.tree(&object).unwrap_or_default().objects());
+        }
+        next += 1;
+    }
+    true
+}
+
 /// What a folder held when the last action started.
 #[derive(Default)]
 struct Held {
