@@ -19,6 +19,7 @@ mod host;
 mod lasting;
 mod linked;
 mod memory;
+mod names;
 mod outputs;
 mod private;
 mod protocol;

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use super::names::{TOOLCHAIN, picks};
 use tenon_store::{Digest, Hasher};
 
 /// Every action sees these.
@@ -23,6 +24,14 @@ pub struct LinkedPrograms {
     pub programs: BTreeSet<PathBuf>,
 }
 
+/// Whether an action that has `folder` on its `PATH` sees the real path `program` without any link.
+fn is_shown_anyway(program: &Path, folder: &Path) -> bool {
+    let sibling = folder.parent().and_then(|toolchain| program.strip_prefix(toolchain).ok()?.iter().next());
+    program.starts_with(folder)
+        || sibling.is_some_and(|name| picks(TOOLCHAIN, name.as_bytes()))
+        || ALWAYS_SHOWN.iter().any(|shown| program.starts_with(shown))
+}
+
 impl LinkedPrograms {
     /// Whether the links in the real path `folder` are followed at all.
     pub fn are_followed_in(folder: &Path) -> bool {
@@ -34,8 +43,9 @@ impl LinkedPrograms {
         let entries = fs::read_dir(folder).into_iter().flatten().flatten();
         for entry in entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_symlink())) {
             let Ok(real) = fs::canonicalize(entry.path()) else { continue };
-            let is_shown = real.starts_with(folder) || ALWAYS_SHOWN.iter().any(|shown| real.starts_with(shown));
-            if !is_shown && fs::metadata(&real).is_ok_and(|file| file.is_file() && file.mode() & 0o111 != 0) {
+            if !is_shown_anyway(&real, folder)
+                && fs::metadata(&real).is_ok_and(|file| file.is_file() && file.mode() & 0o111 != 0)
+            {
                 found.links.push(entry.path());
                 found.programs.insert(real);
             }

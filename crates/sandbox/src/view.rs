@@ -14,6 +14,7 @@ use std::sync::{Arc, Mutex};
 
 use super::Settings;
 use super::linked::LinkedPrograms;
+use super::names::{NETWORK, Names, SYSTEM, TOOLCHAIN, picks};
 use tenon_base::lock;
 
 /// Where an action's folder appears under namespaces.
@@ -42,35 +43,6 @@ pub const MAX_LINKS: usize = 40;
 const RESERVED: [&str; 6] = ["/", "/tmp", "/dev", "/dev/shm", "/proc", ACTION];
 /// Nothing runs without these, even if one is the caller's home folder, as it is for some service accounts.
 const NEVER_HIDDEN: [&str; 7] = ["/usr", "/bin", "/sbin", "/lib", "/usr/bin", "/usr/sbin", "/usr/lib"];
-
-/// Names to show in a folder. One that ends in `*` stands for all that start that way.
-type Names = &'static [&'static str];
-
-/// The last is how Python knows that it is in a virtual environment.
-const TOOLCHAIN: Names = &["lib*", "include", "share", "pyvenv.cfg"];
-const NETWORK: Names = &["resolv.conf", "hosts", "host.conf", "gai.conf", "nsswitch.conf"];
-#[rustfmt::skip]
-const SYSTEM: [(&str, Names); 6] = [
-    ("/", &["usr", "bin", "sbin", "lib*", "opt"]),
-    ("/nix", &["store"]),
-    // What tools need in order to run; nothing that names the machine or its users, or may hold a secret.
-    ("/etc", &[
-        "alternatives", "ld.so.*", "ld-musl-*", "os-release", "debian_version", "locale.alias", "terminfo", "mime.types",
-        "magic", "protocols", "services", "fonts", "crypto-policies", "ca-certificates", "clang*", "java*", "python*",
-        "perl", "php*", "R", "mono", "ghc*", "ocamlfind.conf*", "fpc*", "texmf", "groff", "xml", "sgml", "asciidoc",
-        "ImageMagick*", "papersize",
-    ]),
-    ("/etc/ssl", &["certs", "cert.pem", "openssl.cnf"]),
-    ("/etc/pki", &["ca-trust", "java"]),
-    ("/etc/pki/tls", &["certs", "cert.pem", "openssl.cnf"]),
-];
-
-fn picks(names: Names, name: &[u8]) -> bool {
-    names.iter().any(|pattern| match pattern.strip_suffix('*') {
-        Some(start) => name.starts_with(start.as_bytes()),
-        None => name == pattern.as_bytes(),
-    })
-}
 
 /// What an action asks to see.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

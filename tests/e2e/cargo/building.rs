@@ -126,10 +126,11 @@ fn a_pattern_that_matches_hand_written_targets_takes_cargos_only_on_request() {
 #[test]
 fn a_workspace_with_targets_of_its_own_takes_none_from_cargo_unless_it_asks() {
     let space = program("", "fn main() {}");
-    space.write("ROOT", "").json("TARGETS", json!({"own": {"type": "file_gen", "name": "own", "data": ""}}));
-    tenon(&space, &["analyse", "@cargo//:app"]).exits(8).says("there is no repository \"cargo\"");
+    space.write("ROOT", "").json("TARGETS", json!({"own": {"type": "install", "deps": [["@", "cargo", "", "app"]]}}));
+    tenon(&space, &["analyse", "//:own"]).exits(8).says("there is no repository \"cargo\"");
+    tenon(&space, &["run", "@cargo//:app"]).ok();
     space.json("tenon.json", json!({"cargo": {}}));
-    tenon(&space, &["analyse", "@cargo//:app", "//:own"]).ok();
+    tenon(&space, &["analyse", "//:own"]).ok();
 }
 
 #[test]
@@ -158,13 +159,6 @@ fn an_incremental_result_is_never_taken_for_a_clean_one() {
     Run::from(elsewhere(&["build"])).ok().ran(0);
     Run::from(elsewhere(&["build", "--incremental"])).ok().ran(1);
     tenon(&space, &["import", "cargo", "--incremental"]).exits(32).says("belongs to one checkout");
-}
-
-#[test]
-fn a_label_of_cargos_repository_asks_for_its_targets() {
-    let space = program("", r#"fn main() { print!("built") }"#);
-    space.write("ROOT", "").write("TARGETS", "{}");
-    tenon(&space, &["run", "@cargo//:app"]).ok().prints("built");
 }
 
 #[test]

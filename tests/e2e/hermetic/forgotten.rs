@@ -56,8 +56,8 @@ fn nothing_is_blamed_that_is_not_in_the_workspace_or_was_declared() {
 #[test]
 fn a_tool_that_the_sandbox_hides_is_named() {
     sandboxed(|lab| {
-        let tool =
-            lab.tool("home/tools/real", "echo tool").shell("mkdir home/bin; ln -s ../tools/real home/bin/mytool");
+        // This is how a shim of pyenv works.
+        let tool = lab.tool("home/tools/real", "echo tool").tool("home/bin/mytool", &lab.place("home/tools/real"));
         let path = format!("{}:{SYSTEM_PATH}", tool.place("home/bin"));
         lab.targets(json!({"it": and(action("out", &[], "mytool"), "env", json!({"PATH": path}))}));
         lab.print("it").exits(1).says("home/tools/real, which the sandbox hides");

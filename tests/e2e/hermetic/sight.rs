@@ -256,13 +256,3 @@ fn a_program_behind_a_symlink_on_the_path_comes_with_its_toolchain() {
         lab.print("it").ok().ran(0);
     });
 }
-
-#[test]
-fn a_shim_fails_with_the_name_of_what_it_cannot_see() {
-    sandboxed(|lab| {
-        lab.tool("home/.pyenv/manager/pyenv", "echo managed");
-        lab.tool("home/.pyenv/shims/python", &format!("exec {}", lab.place("home/.pyenv/manager/pyenv")));
-        with_path(&lab, &lab.place("home/.pyenv/shims"), "python || exit");
-        lab.print("it").exits(1).says("--sandbox-expose").says("manager/pyenv");
-    });
-}
