@@ -127,7 +127,7 @@ fn a_pattern_that_matches_hand_written_targets_takes_cargos_only_on_request() {
 fn a_workspace_with_targets_of_its_own_takes_none_from_cargo_unless_it_asks() {
     let space = program("", "fn main() {}");
     space.write("ROOT", "").json("TARGETS", json!({"own": {"type": "install", "deps": [["@", "cargo", "", "app"]]}}));
-    tenon(&space, &["analyse", "//:own"]).exits(8).says("there is no repository \"cargo\"");
+    tenon(&space, &["analyse", "//:own"]).exits(8).says("has no binding for \"cargo\"");
     tenon(&space, &["run", "@cargo//:app"]).ok();
     space.json("tenon.json", json!({"cargo": {}}));
     tenon(&space, &["analyse", "//:own"]).ok();
