@@ -195,6 +195,7 @@ impl<'a> Driver<'a> {
             if for_user { journal.finish(destination, &self.log(&build, subject, began)) } else { Ok(()) }
         };
         // After an error too, what was built is worth saving.
+        // Nothing runs after the build that the user asked for, so its slots are closed while the state is saved.
         let is_last_build = subject.purpose == Purpose::User && !build.visits.is_empty();
         let saved = if is_last_build { rayon::join(save, || self.engine.sandbox.close_slots()).0 } else { save() };
         self.phase_ended("saved");

@@ -77,7 +77,7 @@ impl<'a> Job<'a> {
         self.properties.iter().find(|(key, _)| *key == name).map(|(_, value)| *value)
     }
 
-    /// The result of a job with a lasting folder depends on its earlier runs, so no server ever sees the job.
+    /// The result of a job with a lasting folder depends on its earlier runs, so it runs here and is never shared.
     pub fn lasting_folder(&self) -> Option<&str> {
         self.property(LASTING_FOLDER)
     }

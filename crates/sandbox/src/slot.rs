@@ -131,6 +131,7 @@ impl Slot {
 
     /// Removes the inputs while the dismissed workers end, and then the rest.
     pub fn close(self) {
+        // Without namespaces, an action may have put a symlink in the folder's place.
         if self.action_folder.is_in_place() {
             // What remains goes with the slot's folder.
             let _ = private::remove_strays(&self.action_folder.path, |_| false);
@@ -155,8 +156,8 @@ impl Slot {
             *self = Slot::create(shared)?;
         }
         let staged = self.action_folder.prepare(job, blobs, self.fence, &shared.cancel)?;
-        // It is declared before the worker, so that it is dropped after it.
         let lasting_name = job.lasting_folder().filter(|_| !manner.interactive);
+        // The loan is declared before the worker, so that it ends after the action's processes have.
         let loan = lasting_name.and_then(|name| Loan::new(&shared.store, name, &self.action_folder.path));
         let Chosen { view, linked } = shared.views.get(&shared.settings, &command.needs(job));
         let (mut worker, cleaned) = self.workers.take(&view, manner)?;

@@ -57,7 +57,7 @@ impl Workers {
         Workers { idle: Vec::new(), started: 0, slot: slot.to_owned(), action: action.to_owned(), store }
     }
 
-    /// For the same slot.
+    /// An empty set of workers for the same slot.
     pub fn without_any(&self) -> Workers {
         let Workers { started, slot, action, store, .. } = self;
         Workers {

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use foldhash::HashMap;
-use rayon::prelude::*;
 use rustix::fs::{CWD, FileType};
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 
-use super::{Finding, Host, MANY_FACTS, Query, Shape, examine};
+use super::{Finding, Host, Query, Shape, examine};
 use tenon_store::Stat;
 
 /// A file counts as unchanged since some time only if its ctime is more than this much older. It is the coarsest tick
@@ -89,17 +88,7 @@ impl Host {
     }
 
     /// The path of one of `findings` that has not stayed true from when it was examined until now.
-    pub fn first_changed<'a>(&self, findings: impl Iterator<Item = &'a Arc<Finding>>) -> Option<&'a Path> {
-        let mut findings = Vec::from_iter(findings);
-        if findings.len() <= MANY_FACTS {
-            return self.first_changed_among(&findings);
-        }
-        // In the order of use, neighbours mostly share their folders, which the kernel then has at hand.
-        findings.sort_unstable_by_key(|finding| finding.id);
-        findings.par_chunks(MANY_FACTS).find_map_first(|some| self.first_changed_among(some))
-    }
-
-    fn first_changed_among<'a>(&self, findings: &[&'a Arc<Finding>]) -> Option<&'a Path> {
+    pub fn first_changed<'a>(&self, mut findings: impl Iterator<Item = &'a Arc<Finding>>) -> Option<&'a Path> {
         // Most findings are of absent paths, which share a few folders.
         let mut folders = Folders::new(|_| true);
         let mut has_lasted = |finding: &&'a Arc<Finding>| {
@@ -107,7 +96,7 @@ impl Host {
             is_absent && folders.last_change_above(&finding.fact.path) < finding.examined - MARGIN_SECONDS
                 || self.has_lasted(finding)
         };
-        findings.iter().copied().find(|finding| !has_lasted(finding)).map(|finding| &*finding.fact.path)
+        findings.find(|finding| !has_lasted(finding)).map(|finding| &*finding.fact.path)
     }
 
     fn has_lasted(&self, Finding { fact, stat, .. }: &Finding) -> bool {

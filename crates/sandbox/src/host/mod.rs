@@ -24,9 +24,6 @@ use tenon_store::{Object, Stat, Store};
 
 pub const LOADER_CACHE: &str = "/etc/ld.so.cache";
 
-/// With more facts than this, one action's share of the work is worth spreading over the cores.
-const MANY_FACTS: usize = 4096;
-
 /// Why a set of facts no longer holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {

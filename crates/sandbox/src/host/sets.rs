@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::fact::{self, Fact};
-use super::{Change, Finding, Host, MANY_FACTS, Query, Shape};
+use super::{Change, Finding, Host, Query, Shape};
 use tenon_base::lock;
 use tenon_store::{Area, Blobs, Hasher, Kind, Object, Tree};
 
@@ -30,13 +30,9 @@ fn essential<'a>(findings: impl Iterator<Item = &'a Arc<Finding>>) -> Vec<&'a Fi
         _ => Some(2),
     };
     let mut sorted: Vec<&Finding> = findings.map(Arc::as_ref).collect();
-    let key =
-        |found: &&'a Finding| (found.fact.path.as_os_str(), std::cmp::Reverse(rank(&found.fact)), found.fact.query);
-    if sorted.len() > MANY_FACTS {
-        sorted.par_sort_unstable_by_key(key)
-    } else {
-        sorted.sort_unstable_by_key(key)
-    }
+    sorted.sort_unstable_by_key(|found| {
+        (found.fact.path.as_os_str(), std::cmp::Reverse(rank(&found.fact)), found.fact.query)
+    });
     sorted.dedup_by(|later, kept| {
         let (later, kept) = (&later.fact, &kept.fact);
         let is_implied = rank(later).is_some() && rank(later) < rank(kept);
@@ -57,8 +53,7 @@ impl Host {
         }
         self.store_once(&findings, || {
             let ends_part = |found: &&Finding| xxh3_64(found.fact.path.as_os_str().as_bytes()).is_multiple_of(PART);
-            let parts = Vec::from_iter(findings.split_inclusive(ends_part));
-            let parts = parts.into_par_iter().with_min_len(MANY_FACTS / PART as usize).enumerate();
+            let parts = findings.split_inclusive(ends_part).enumerate();
             let entries = parts.map(|(at, part)| Ok((format!("{at:06}"), store_part(part)?)));
             self.store
                 .put_tree(&Tree::new(entries.collect::<tenon_store::Result<_>>()?).expect("the names are distinct"))
