@@ -23,8 +23,9 @@ pub fn chain(bench: &Bench) {
     script.write(bench);
     let chain = LINKS as f64 * link;
     let best = chain.max((chain + SHORT as f64 * short) / bench.settings.jobs as f64);
-    let first = cold(bench);
-    let again = Row::measure(&[Tool::Tenon, Tool::Ninja], bench.settings.rounds, |tool, _| {
+    let tools = bench.among(&[Tool::Tenon, Tool::Baseline, Tool::Ninja]);
+    let first = cold(bench, &tools);
+    let again = Row::measure(&tools, bench.settings.rounds, |tool, _| {
         bench.append("input", "edit\n");
         bench.run(tool, "build", &[])
     });

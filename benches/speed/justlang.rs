@@ -1,6 +1,4 @@
 //! What Justlang costs beside JSON, and how quickly the language server answers.
-//!
-//! `TENON_BASELINE` may name an earlier tenon, which is then measured on what it can read.
 
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
@@ -42,18 +40,13 @@ impl Case<'_> {
     }
 }
 
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
-}
-
 /// Measures `cases` in turns, and prints each beside the first.
 fn compare(title: &str, cases: &[Case], rounds: usize, measure: impl Fn(&Case) -> f64) {
     let mut samples = vec![Vec::new(); cases.len()];
     for _ in 0..rounds {
         samples.iter_mut().zip(cases).for_each(|(samples, case)| samples.push(measure(case)));
     }
-    let medians = Vec::from_iter(samples.into_iter().map(median));
+    let medians = Vec::from_iter(samples.into_iter().filter_map(table::median));
     for (case, time) in cases.iter().zip(&medians) {
         let beside = format!("{:.2} ×, {:+.1} ms", time / medians[0], time - medians[0]);
         table::line(&[&format!("{title}: {}", case.name), &format!("{time:.1} ms"), &beside]);
@@ -95,7 +88,7 @@ pub fn run(bench: &Bench) {
     let other_folder = bench.folder.join("justlang");
     let converted = Bench { folder: &other_folder, ..*bench };
     [bench, &converted].into_iter().for_each(|bench| workload::monorepo(bench, libraries));
-    let baseline = std::env::var_os("TENON_BASELINE").map(PathBuf::from);
+    let baseline = &bench.tools.baseline;
     let case = |name, program, workspace: PathBuf| Case { name, program, workspace: workspace.components().collect() };
     let mut cases =
         vec![case("JSON", Path::new(TENON), bench.path("")), case("Justlang", Path::new(TENON), converted.path(""))];
@@ -107,7 +100,8 @@ pub fn run(bench: &Bench) {
     compare("Analysis from nothing", &cases, rounds, |case| case.time(&[&["analyse", &jobs]]));
     let times = edits(&cases[1], &format!("lib{}", libraries - 1), 1000);
     let slowest = format!("slowest {:.1} ms", times.iter().copied().fold(0.0, f64::max));
-    table::line(&["Language server: an edit to its diagnostics", &format!("{:.1} ms", median(times)), &slowest]);
+    let median = format!("{:.1} ms", table::median(times).expect("some edits"));
+    table::line(&["Language server: an edit to its diagnostics", &median, &slowest]);
 
     let programs =
         baseline.as_deref().map(|program| ("baseline", program)).into_iter().chain([("tenon", Path::new(TENON))]);

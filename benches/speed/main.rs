@@ -37,7 +37,7 @@ enum Part {
     Growth,
     /// Very many inputs, a very large tree and a very large output
     Large,
-    /// Justlang beside JSON, and the language server; TENON_BASELINE may name an earlier tenon
+    /// Justlang beside JSON, and the language server
     Justlang,
     /// The gates beside `tenon version`
     Gate,
@@ -45,6 +45,7 @@ enum Part {
     Remote,
 }
 
+/// TENON_BASELINE may name an earlier tenon, which then takes turns with this one in the parts that 0.1.0 can run
 #[derive(Parser)]
 pub struct Settings {
     /// What to measure [default: all]

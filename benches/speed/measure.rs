@@ -13,11 +13,20 @@ pub enum Tool {
     Tenon,
     Ninja,
     Just,
+    /// An earlier tenon, which `TENON_BASELINE` names.
+    Baseline,
+}
+
+impl Tool {
+    pub fn is_tenon(self) -> bool {
+        matches!(self, Tool::Tenon | Tool::Baseline)
+    }
 }
 
 pub struct Tools {
     ninja: PathBuf,
     just: Option<PathBuf>,
+    pub baseline: Option<PathBuf>,
 }
 
 impl Tools {
@@ -32,7 +41,8 @@ impl Tools {
             output.is_ok_and(|output| String::from_utf8_lossy(&output.stdout).contains("--graph-file"))
         };
         let just = all("just").chain(all("justbuild")).find(is_justbuild).filter(|_| !settings.no_justbuild);
-        Tools { ninja: all("ninja").next().expect("the benchmark needs ninja on the path"), just }
+        let baseline = std::env::var_os("TENON_BASELINE").map(|path| fs::canonicalize(path).expect("the baseline"));
+        Tools { ninja: all("ninja").next().expect("the benchmark needs ninja on the path"), just, baseline }
     }
 }
 
@@ -54,7 +64,12 @@ pub struct Bench<'a> {
 impl Bench<'_> {
     /// Those of `tools` that are installed.
     pub fn among(&self, tools: &[Tool]) -> Vec<Tool> {
-        tools.iter().copied().filter(|tool| *tool != Tool::Just || self.tools.just.is_some()).collect()
+        let is_installed = |tool: &Tool| match tool {
+            Tool::Just => self.tools.just.is_some(),
+            Tool::Baseline => self.tools.baseline.is_some(),
+            Tool::Tenon | Tool::Ninja => true,
+        };
+        tools.iter().copied().filter(is_installed).collect()
     }
 
     pub fn path(&self, path: &str) -> PathBuf {
@@ -88,7 +103,7 @@ impl Bench<'_> {
 
     /// Removes all that `tool` has built or cached. Ninja's files are in `out`.
     pub fn forget(&self, tool: Tool) {
-        let state = self.path(["../tenon", "out", "../just"][tool as usize]);
+        let state = self.path(["../tenon", "out", "../just", "../baseline"][tool as usize]);
         if state.exists() {
             fs::remove_dir_all(state).expect("removing");
         }
@@ -106,6 +121,7 @@ impl Bench<'_> {
         let (program, first): (&Path, Vec<String>) = match tool {
             Tool::Tenon => (Path::new(env!("CARGO_BIN_EXE_tenon")), vec![root("tenon")]),
             Tool::Just => (self.tools.just.as_deref().expect("justbuild"), vec![root("just")]),
+            Tool::Baseline => (self.tools.baseline.as_deref().expect("a baseline"), vec![root("baseline")]),
             Tool::Ninja => (&self.tools.ninja, Vec::new()),
         };
         let mut command = Command::new(program);

@@ -1,15 +1,15 @@
 //! The everyday cases on the generated monorepo, and how they grow with it.
 
 use crate::measure::{Bench, Sample, Tool};
-use crate::table::{self, Row, Unit};
+use crate::table::{self, Row, Unit, in_turn};
 use crate::workload;
 
 const NAMES: [&str; 5] =
     ["Cold build", "No-op", "One source edited", "One TARGETS file edited", "Analysis from nothing"];
 
-/// Builds with tenon, which must run `count` actions.
-fn build_running(bench: &Bench, count: usize, more: &[&str]) -> Sample {
-    let sample = bench.run(Tool::Tenon, "build", more);
+/// Builds with a tenon, which must run `count` actions.
+fn build_running(bench: &Bench, tool: Tool, count: usize, more: &[&str]) -> Sample {
+    let sample = bench.run(tool, "build", more);
     assert!(bench.printed().contains(&format!(": {count} action")), "expected {count} to run:\n{}", bench.printed());
     sample
 }
@@ -23,7 +23,7 @@ struct Project<'a> {
 
 impl Project<'_> {
     fn build(&self, tool: Tool, count: usize) -> Sample {
-        if tool == Tool::Tenon { build_running(&self.bench, count, &[]) } else { self.bench.run(tool, "build", &[]) }
+        if tool.is_tenon() { build_running(&self.bench, tool, count, &[]) } else { self.bench.run(tool, "build", &[]) }
     }
 
     fn analyse_afresh(&self, tool: Tool) -> Sample {
@@ -81,20 +81,21 @@ fn rows<const N: usize>(projects: [Project; N], tools: &[Tool], rounds: usize) -
     let without = |left_out| tools.iter().copied().filter(move |tool| *tool != left_out);
     projects.iter().for_each(|project| workload::monorepo(&project.bench, project.libraries));
     projects[0].bench.settle();
-    let analysis = in_turns(&projects, 3 * rounds, |project, row, _| {
-        without(Tool::Ninja).for_each(|tool| row.add(tool, project.analyse_afresh(tool)));
+    let analysis = in_turns(&projects, 3 * rounds, |project, row, round| {
+        let due = in_turn(tools, round).filter(|tool| *tool != Tool::Ninja);
+        due.for_each(|tool| row.add(tool, project.analyse_afresh(tool)));
     });
     let cold = in_turns(&projects, rounds, |project, row, round| {
         // justbuild takes minutes, so it gets one round.
-        let due = tools.iter().filter(|tool| **tool != Tool::Just || round + 1 == rounds);
-        due.for_each(|tool| row.add(*tool, project.build_afresh(*tool)));
+        let due = in_turn(tools, round).filter(|tool| *tool != Tool::Just || round + 1 == rounds);
+        due.for_each(|tool| row.add(tool, project.build_afresh(tool)));
     });
     projects[0].bench.settle();
     let quick = |tools: &[Tool], count: usize, edit: &dyn Fn(&Project, usize)| {
         let rows = in_turns(&projects, 5 * rounds, |project, row, round| {
             edit(project, round);
-            let due = tools.iter().filter(|tool| **tool != Tool::Just || round % 5 == 0);
-            due.for_each(|tool| row.add(*tool, project.build(*tool, count)));
+            let due = in_turn(tools, round).filter(|tool| *tool != Tool::Just || round % 5 == 0);
+            due.for_each(|tool| row.add(tool, project.build(tool, count)));
         });
         projects.iter().for_each(|project| tools.iter().for_each(|tool| _ = project.build(*tool, 0)));
         rows
@@ -110,8 +111,9 @@ fn rows<const N: usize>(projects: [Project; N], tools: &[Tool], rounds: usize) -
 
 pub fn compare(bench: &Bench) {
     let (libraries, rounds) = (bench.settings.libraries, bench.settings.rounds);
+    let tools = bench.among(&[Tool::Tenon, Tool::Baseline, Tool::Ninja, Tool::Just]);
     let [[cold], [no_op], [source], [targets], [analysis]] =
-        rows([Project { bench: *bench, libraries }], &bench.among(&[Tool::Tenon, Tool::Ninja, Tool::Just]), rounds);
+        rows([Project { bench: *bench, libraries }], &tools, rounds);
     table::usual_head(&format!("{} actions", 11 * libraries));
     [&cold, &no_op, &source].into_iter().zip(NAMES).for_each(|(row, name)| row.print_against(name, Tool::Ninja));
     let against =
@@ -120,12 +122,15 @@ pub fn compare(bench: &Bench) {
     analysis.print_against(NAMES[4], Tool::Just);
     cold.print("Peak memory, cold", Unit::Memory, &[]);
 
-    let repeat = |sample: &dyn Fn(usize) -> Sample| Row::measure(&[Tool::Tenon], 5 * rounds, |_, round| sample(round));
+    let tenons = bench.among(&[Tool::Tenon, Tool::Baseline]);
+    let repeat = |sample: &dyn Fn(Tool, usize) -> Sample| Row::measure(&tenons, 5 * rounds, sample);
     let requests: [&[&str]; 3] = [&["-D", r#"{"DEBUG": true}"#], &["//lib0:lib0"], &[]];
-    requests.iter().for_each(|request| _ = build_running(bench, 0, request));
-    let alternating = repeat(&|round| {
-        build_running(bench, 0, requests[1]);
-        build_running(bench, 0, requests[round % 2 * 2])
+    for request in requests {
+        tenons.iter().for_each(|tool| _ = build_running(bench, *tool, 0, request));
+    }
+    let alternating = repeat(&|tool, round| {
+        build_running(bench, tool, 0, requests[1]);
+        build_running(bench, tool, 0, requests[round % 2 * 2])
     });
     alternating.print(
         "Back to another configuration",
@@ -135,15 +140,15 @@ pub fn compare(bench: &Bench) {
     let versions = [bench.read("lib0/h0.h"), b"int another_branch;\n".to_vec()];
     for version in versions.iter().rev() {
         bench.write("lib0/h0.h", version);
-        bench.run(Tool::Tenon, "build", &[]);
+        tenons.iter().for_each(|tool| _ = bench.run(*tool, "build", &[]));
     }
-    let branch = repeat(&|round| {
+    let branch = repeat(&|tool, round| {
         bench.write("lib0/h0.h", &versions[1 - round % 2]);
-        build_running(bench, 0, &[])
+        build_running(bench, tool, 0, &[])
     });
     branch.print("Back to another branch", Unit::Time, &[branch.ratio(&no_op, Tool::Ninja, "Ninja's no-op")]);
     for command in ["explain", "query rdeps //lib0:lib0", "check"] {
-        let row = repeat(&|_| bench.run(Tool::Tenon, command, &[]));
+        let row = repeat(&|tool, _| bench.run(tool, command, &[]));
         row.print(&format!("`{command}`"), Unit::Time, &[row.ratio(&analysis, Tool::Just, "justbuild's analysis")]);
     }
 }

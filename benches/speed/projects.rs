@@ -143,7 +143,7 @@ impl Project<'_> {
         self.describe();
         self.bench.settle();
         let name = format!("{}, {} sources, cold", self.name, self.sources().len());
-        real::cold(self.bench).print_against(&name, Tool::Ninja);
+        real::cold(self.bench, &BOTH).print_against(&name, Tool::Ninja);
         let Some(rules) = &self.bench.settings.rules else { return };
         let root = |path: &Path| json!(["file", path.canonicalize().expect("the rule set")]);
         let repositories = json!({"": {"bindings": {"rules": "rules"}}, "rules": {"workspace_root": root(rules)}});
@@ -248,7 +248,7 @@ pub fn tracing(bench: &Bench) {
         let mut script = real::Script::default();
         script.add("out/result", inputs, command);
         script.write(bench);
-        let row = real::cold(bench);
+        let row = real::cold(bench, &BOTH);
         row.print(name, Unit::Time, &[row.ratio(&row, Tool::Ninja, "no sandbox")]);
     };
     for folder in ["/usr/include", "/usr"] {

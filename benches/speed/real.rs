@@ -48,8 +48,9 @@ impl Script {
     }
 }
 
-pub fn cold(bench: &Bench) -> Row {
-    Row::measure(&[Tool::Tenon, Tool::Ninja], bench.settings.rounds, |tool, _| {
+/// Builds from nothing with those of `tools` that are installed.
+pub fn cold(bench: &Bench, tools: &[Tool]) -> Row {
+    Row::measure(&bench.among(tools), bench.settings.rounds, |tool, _| {
         bench.forget(tool);
         bench.run(tool, "build", &[])
     })
@@ -79,7 +80,7 @@ pub fn lua(bench: &Bench) {
     script.add("out/liblua.so", &objects, &format!("cc -shared -o out/liblua.so {} -lm -ldl", objects.join(" ")));
     script.write(bench);
     table::usual_head("Real work");
-    cold(bench).print_against("Lua 5.4 at `-O2`, cold", Tool::Ninja);
+    cold(bench, &[Tool::Tenon, Tool::Baseline, Tool::Ninja]).print_against("Lua 5.4 at `-O2`, cold", Tool::Ninja);
     bench.run(Tool::Tenon, "install", &["-o", "../installed"]);
     assert!(bench.read("../installed/out/liblua.so") == bench.read("out/liblua.so"), "the libraries differ");
 }
@@ -93,7 +94,7 @@ pub fn rules(bench: &Bench) {
     let repositories = json!({"main": {"bindings": {"rules": "rules"}}, "rules": {"workspace_root": ["file", rules]}});
     bench.write("config.json", json!({"repositories": repositories}).to_string());
     bench.settle();
-    let tools = bench.among(&[Tool::Tenon, Tool::Just]);
+    let tools = bench.among(&[Tool::Tenon, Tool::Baseline, Tool::Just]);
     let row = Row::measure(&tools, bench.settings.rounds, |tool, _| bench.run(tool, "analyse", &["-C", "config.json"]));
     table::usual_head("A full rule set");
     row.print_against(&format!("Analysis of {count} C++ libraries"), Tool::Just);
@@ -115,8 +116,9 @@ pub fn gate(bench: &Bench) {
     let workflow = "workflows:\n  - name: w\n    if:\n      - rule: r\n    then:\n      - $addLabel(\"fix\")\n";
     bench.write("reviewpad.yml", format!("rules:\n  - name: r\n    spec: $contains($title(), \"Fix\")\n{workflow}"));
     bench.write("rules.pl", "submit_rule(submit(label('Any', ok(user(1))))).\n");
+    let tools = bench.among(&[Tool::Tenon, Tool::Baseline]);
     let repeat = |command: &str, more: &[&str]| {
-        Row::measure(&[Tool::Tenon], 50 * bench.settings.rounds, |tool, _| bench.run(tool, command, more))
+        Row::measure(&tools, 50 * bench.settings.rounds, |tool, _| bench.run(tool, command, more))
     };
     table::usual_head("Gates");
     let version = repeat("version", &[]);

@@ -3,7 +3,7 @@
 use crate::measure::{Sample, Tool};
 
 #[derive(Clone, Default)]
-pub struct Row([Vec<Sample>; 3]);
+pub struct Row([Vec<Sample>; 4]);
 
 #[derive(Clone, Copy)]
 pub enum Unit {
@@ -11,12 +11,37 @@ pub enum Unit {
     Memory,
 }
 
+impl Unit {
+    fn of(self, sample: &Sample) -> f64 {
+        match self {
+            Unit::Time => sample.seconds,
+            Unit::Memory => sample.bytes,
+        }
+    }
+}
+
+pub fn median(mut values: Vec<f64>) -> Option<f64> {
+    values.sort_by(f64::total_cmp);
+    Some((values.get(values.len() / 2)? + values[(values.len() - 1) / 2]) / 2.0)
+}
+
+/// The order of `tools` in a round. tenon and its baseline swap places, since whichever comes second finds the
+/// processor's caches warm.
+pub fn in_turn(tools: &[Tool], round: usize) -> impl Iterator<Item = Tool> {
+    let swaps = round % 2 == 1 && tools.contains(&Tool::Baseline);
+    tools.iter().map(move |tool| match tool {
+        Tool::Tenon if swaps => Tool::Baseline,
+        Tool::Baseline if swaps => Tool::Tenon,
+        other => *other,
+    })
+}
+
 impl Row {
     /// The tools take turns, so that a drift of the machine meets them all.
     pub fn measure(tools: &[Tool], rounds: usize, mut sample: impl FnMut(Tool, usize) -> Sample) -> Row {
         let mut row = Row::default();
         for round in 0..rounds {
-            tools.iter().for_each(|tool| row.add(*tool, sample(*tool, round)));
+            in_turn(tools, round).for_each(|tool| row.add(tool, sample(tool, round)));
         }
         row
     }
@@ -26,15 +51,13 @@ impl Row {
     }
 
     fn sorted(&self, tool: Tool, unit: Unit) -> Vec<f64> {
-        let value = |sample: &Sample| if matches!(unit, Unit::Time) { sample.seconds } else { sample.bytes };
-        let mut values: Vec<f64> = self.0[tool as usize].iter().map(value).collect();
+        let mut values: Vec<f64> = self.0[tool as usize].iter().map(|sample| unit.of(sample)).collect();
         values.sort_by(f64::total_cmp);
         values
     }
 
     pub fn median(&self, tool: Tool, unit: Unit) -> Option<f64> {
-        let values = self.sorted(tool, unit);
-        Some((values.get(values.len() / 2)? + values[(values.len() - 1) / 2]) / 2.0)
+        median(self.sorted(tool, unit))
     }
 
     /// The median, with the lowest and the highest.
@@ -64,8 +87,19 @@ impl Row {
         }
     }
 
+    /// tenon's figure by the baseline's, if that was measured. It is the median of the rounds' own ratios.
+    fn beside_baseline(&self, unit: Unit) -> String {
+        let rounds = self.0[Tool::Tenon as usize].iter().zip(&self.0[Tool::Baseline as usize]);
+        let Some(ratio) = median(rounds.map(|(ours, theirs)| unit.of(ours) / unit.of(theirs)).collect()) else {
+            return String::new();
+        };
+        format!("{ratio:.2} × the baseline's {}", self.cell(Tool::Baseline, unit))
+    }
+
     pub fn print(&self, name: &str, unit: Unit, remarks: &[String]) {
-        let remarks: Vec<&str> = remarks.iter().map(String::as_str).filter(|remark| !remark.is_empty()).collect();
+        let baseline = self.beside_baseline(unit);
+        let remarks = remarks.iter().chain([&baseline]).map(String::as_str);
+        let remarks: Vec<&str> = remarks.filter(|remark| !remark.is_empty()).collect();
         let [tenon, ninja, just] = [Tool::Tenon, Tool::Ninja, Tool::Just].map(|tool| self.cell(tool, unit));
         line(&[name, &tenon, &ninja, &just, &remarks.join("; ")]);
     }
