@@ -7,6 +7,7 @@ mod args;
 mod commands;
 mod events;
 mod exit;
+mod heap;
 mod imports;
 mod lsp;
 mod profile;
@@ -133,6 +134,7 @@ pub fn main() -> ExitCode {
     if let Some(code) = tenon_sandbox::worker_main() {
         return code;
     }
+    heap::reserve();
     args::exec::jobserver();
     interrupt::settle_in();
     let command = match parse(&Vec::from_iter(std::env::args_os())) {
