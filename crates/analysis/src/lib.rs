@@ -15,6 +15,7 @@ mod fingerprint;
 mod glob;
 mod host;
 pub mod lint;
+mod modules;
 mod name;
 mod node;
 mod plan;

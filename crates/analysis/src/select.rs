@@ -3,8 +3,8 @@
 use super::name::module_path;
 use super::{Analyser, Label, Result};
 use tenon_base::text::quoted;
-use tenon_base::{Sym, lock, path};
-use tenon_repo::{EntryKind, Role, Version};
+use tenon_base::{Sym, path};
+use tenon_repo::{EntryKind, Role};
 use tenon_syntax::Diagnostic;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -156,32 +156,6 @@ impl Analyser {
             folder = path::parent(folder);
         }
         Ok((repository, Sym::new(folder)))
-    }
-
-    /// The modules at and below `top` that have a file for `role`, sorted.
-    pub fn modules_below(&self, role: Role, repository: Sym, top: Sym) -> Result<Vec<Sym>> {
-        let (root, file) =
-            (self.repositories.root(repository, role)?, self.repositories.get(repository)?.spec.file_name(role));
-        let (mut modules, mut pending) = (Vec::new(), vec![top.to_string()]);
-        while let Some(folder) = pending.pop() {
-            let entries = self.list_without_outputs(root, repository, &folder)?.unwrap_or_default();
-            let has = |wanted: &str| entries.iter().any(|(name, kind)| name == wanted && *kind != EntryKind::Folder);
-            if folder != *top && has("ROOT") {
-                continue;
-            }
-            modules.extend(has(file).then(|| Sym::new(&folder)));
-            let folders = entries.iter().filter(|(name, kind)| *kind == EntryKind::Folder && name != ".git");
-            pending.extend(folders.map(|(name, _)| path::join(&folder, name)));
-        }
-        modules.sort_unstable();
-        // A pattern that matched hand-written targets before Cargo's were generated must not start to fail on those.
-        let own = Vec::from_iter(modules.iter().copied().filter(|module| !root.is_unasked(&path::join(module, file))));
-        if own.is_empty() || own.len() == modules.len() || self.repositories.version(repository)? >= Version::Two {
-            return Ok(modules);
-        }
-        let warning = Diagnostic::warning("the pattern leaves out Cargo's targets, since it matches hand-written ones");
-        lock(&self.warnings).push(warning.help("to have both, put \"cargo\": {} in tenon.json".to_owned()));
-        Ok(own)
     }
 }
 

@@ -17,6 +17,7 @@ impl Analyser {
         match target {
             Target::Named(label) => match self.file(Role::Targets, label.repository, label.module)?.get(label.name) {
                 Some(_) => Ok(()),
+                None if self.is_local_file(label) => Ok(()),
                 None => self.implicit_source(label).map(drop),
             },
             Target::Source(kind @ (SourceKind::File | SourceKind::Symlink), label) => {
@@ -25,6 +26,16 @@ impl Analyser {
             // A folder that is missing is an empty tree, and a pattern may match nothing.
             Target::Source(..) | Target::Anonymous(..) => Ok(()),
         }
+    }
+
+    /// Whether `label` plainly names a file in a folder. Unlike analysing it, this keeps nothing in memory.
+    fn is_local_file(&self, label: Label) -> bool {
+        let is_there = |root: &Root| matches!(root.source(&label.beside(&label.name)), Ok(Entry::Local(_)));
+        label.name.is_plain_path()
+            && self
+                .repositories
+                .root(label.repository, Role::Sources)
+                .is_ok_and(|root| root.folder().is_some() && is_there(root))
     }
 
     /// The source file `label`, which its module's targets file does not define.

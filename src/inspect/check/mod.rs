@@ -220,17 +220,20 @@ impl<'a> Checker<'a> {
             let folder =
                 |role| if let Some(RootSpec::Folder { path, .. }) = spec.root(role) { Some(path) } else { None };
             foreign.extend(folder(Role::Sources).filter(|_| repository != main));
-            for role in ROLES {
-                if repository == main || folder(role).is_some_and(|own| tops().any(|top| own.starts_with(top))) {
-                    wanted.push((repository, role, folder(role).cloned().unwrap_or_default(), spec.file_name(role)));
-                }
+            let is_in_workspace = |role: &Role| folder(*role).is_some_and(|own| tops().any(|top| own.starts_with(top)));
+            let roles = Vec::from_iter(ROLES.into_iter().filter(|role| repository == main || is_in_workspace(role)));
+            for (role, modules) in roles.iter().zip(self.analyser.modules_by_role(&roles, repository, sym!(""))?) {
+                wanted.push((
+                    repository,
+                    *role,
+                    folder(*role).cloned().unwrap_or_default(),
+                    spec.file_name(*role),
+                    modules,
+                ));
             }
         }
-        let list =
-            |(repository, role, ..): &(Sym, Role, _, _)| self.analyser.modules_below(*role, *repository, sym!(""));
-        let modules: Vec<Vec<Sym>> = wanted.par_iter().map(list).collect::<Result<_>>()?;
         let mut files: BTreeMap<_, (usize, Vec<View>)> = BTreeMap::new();
-        for ((repository, role, folder, name), modules) in wanted.into_iter().zip(modules) {
+        for (repository, role, folder, name, modules) in wanted {
             let depth = folder.as_os_str().len();
             for module in modules {
                 let path = folder.join(&*module).join(name);
