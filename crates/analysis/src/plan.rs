@@ -21,6 +21,7 @@ impl Analyser {
     /// The graph that builds `targets`. With `cache_exports` it also builds all that export targets need to be cached.
     pub fn plan(&self, targets: &[&'static Analysed], cache_exports: bool) -> Result<Plan> {
         let mut flattener = Flattener::new();
+        flattener.reserve(lock(&self.source_files).len());
         let origin = |target: &Analysed| self.origin(target.target, target.maker, target.config.clone());
         for target in targets {
             let name =

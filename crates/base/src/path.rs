@@ -57,12 +57,17 @@ pub fn link_stays_inside(target: &str, depth: usize) -> bool {
 
 /// The part after the last `/`.
 pub fn basename(path: &str) -> &str {
-    path.rsplit_once('/').map_or(path, |(_, name)| name)
+    last_slash(path).map_or(path, |at| &path[at + 1..])
 }
 
 /// The part before the last `/`; empty if there is none.
 pub fn parent(path: &str) -> &str {
-    path.rsplit_once('/').map_or("", |(folder, _)| folder)
+    last_slash(path).map_or("", |at| &path[..at])
+}
+
+/// Names are short, and for those this is several times quicker than a search for a character.
+fn last_slash(path: &str) -> Option<usize> {
+    path.bytes().rposition(|byte| byte == b'/')
 }
 
 /// What follows `folder/` in `path`, if `path` starts that way.
@@ -75,7 +80,9 @@ pub fn first_nested<'a>(sorted: impl IntoIterator<Item = &'a str>) -> Option<(&'
     // `a.c` sorts between `a` and `a/b`, so every earlier path that is still a prefix has to be remembered.
     let mut prefixes: Vec<&str> = Vec::new();
     for path in sorted {
-        while prefixes.last().is_some_and(|prefix| !path.starts_with(prefix)) {
+        // Once the byte after a prefix sorts after `/`, no later path lies inside that prefix.
+        let may_hold = |prefix: &str| path.as_bytes().get(prefix.len()).is_some_and(|next| *next <= b'/');
+        while prefixes.last().is_some_and(|prefix| !may_hold(prefix) || !path.starts_with(prefix)) {
             prefixes.pop();
         }
         match prefixes.last() {
@@ -113,5 +120,15 @@ mod tests {
     fn nesting_is_found_past_neighbours() {
         assert_eq!(first_nested(["a", "a.c", "a.c.o", "a/b"]), Some(("a", "a/b")));
         assert_eq!(first_nested(["a", "a.c", "ab/c"]), None);
+    }
+
+    #[test]
+    fn nesting_is_found_wherever_a_comparison_of_all_pairs_finds_it() {
+        let paths = proptest::collection::btree_set("[a+]{1,2}(/[a+]{1,2}){0,2}", 0..6);
+        tenon_testing::property::check(2000, paths, |paths| {
+            let is_nested = paths.iter().any(|outer| paths.iter().any(|inner| below(outer, inner).is_some()));
+            let found = first_nested(paths.iter().map(String::as_str));
+            assert_eq!(found.map(|(outer, inner)| below(outer, inner).is_some()), is_nested.then_some(true));
+        });
     }
 }

@@ -1,5 +1,6 @@
 //! Interned strings.
 
+use std::cell::Cell;
 use std::cmp::Ordering;
 use std::fmt;
 use std::hash::{Hash, Hasher};
@@ -24,6 +25,13 @@ struct Entry {
 const SHARDS: usize = 64;
 static TABLE: [Mutex<HashTable<Sym>>; SHARDS] = [const { Mutex::new(HashTable::new()) }; SHARDS];
 
+const RECENT_SYMBOLS: usize = 512;
+
+thread_local! {
+    /// Symbols with their hashes. Most names recur soon, and finding them here takes no lock that another core holds.
+    static RECENT: [Cell<Option<(u64, Sym)>>; RECENT_SYMBOLS] = const { [const { Cell::new(None) }; RECENT_SYMBOLS] };
+}
+
 impl Sym {
     pub fn new(text: &str) -> Sym {
         Sym::intern(text).0
@@ -32,6 +40,20 @@ impl Sym {
     /// The symbol, and whether it is new.
     pub fn intern(text: &str) -> (Sym, bool) {
         let hash = Sym::hash_of(text);
+        RECENT.with(|recent| {
+            let place = &recent[hash as usize % RECENT_SYMBOLS];
+            match place.get() {
+                Some((known_hash, known)) if known_hash == hash && known.0.text == text => (known, false),
+                _ => {
+                    let (sym, is_new) = Sym::intern_in_table(text, hash);
+                    place.set(Some((hash, sym)));
+                    (sym, is_new)
+                }
+            }
+        })
+    }
+
+    fn intern_in_table(text: &str, hash: u64) -> (Sym, bool) {
         // The table itself uses the lowest and the highest bits.
         let mut shard = lock(&TABLE[(hash >> 32) as usize % SHARDS]);
         if let Some(known) = shard.find(hash, |sym| sym.0.text == text) {

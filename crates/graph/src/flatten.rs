@@ -124,6 +124,15 @@ impl Flattener {
         flattener
     }
 
+    /// Makes room for a graph with that many sources. Most graphs have about as many steps.
+    pub fn reserve(&mut self, sources: usize) {
+        self.by_source.reserve(sources);
+        self.by_id.reserve(sources);
+        self.symbols.reserve(sources);
+        self.sources.reserve(sources);
+        self.survey.sources.reserve(sources);
+    }
+
     fn push_text(&mut self, text: &str) -> Text {
         self.text.push_str(text);
         self.offsets.push(self.text.len() as u32);

@@ -2,10 +2,10 @@
 
 use foldhash::HashMap;
 
+use super::Artifact;
 use super::flat::Span;
-use super::{Artifact, stage};
 use tenon_base::{Sym, leak_slice};
-use tenon_expr::{Map, allocate};
+use tenon_expr::{Map, Value, allocate};
 
 pub type Input = (Sym, Artifact);
 
@@ -20,14 +20,17 @@ pub struct Pattern(&'static [Input]);
 
 impl Inputs {
     pub fn new(stage: &Map, Pattern(pattern): &mut Pattern) -> Inputs {
+        let entries: &[(Sym, Value)] = stage;
         // By address, since equality of definitions would need their hashes.
-        let same = |(ours, theirs): &(Input, &Input)| ours.0 == theirs.0 && ours.1.address() == theirs.1.address();
-        let head = stage::entries(stage).zip(*pattern).take_while(same).count();
-        let ends = stage::entries(stage).rev().zip(pattern[head..].iter().rev());
-        let tail = ends.take(stage.len() - head).take_while(same).count();
+        let same = |((path, value), theirs): &(&(Sym, Value), &Input)| {
+            *path == theirs.0 && Artifact::of(value).is_some_and(|ours| ours.address() == theirs.1.address())
+        };
+        let head = entries.iter().zip(*pattern).take_while(same).count();
+        let tail = entries[head..].iter().rev().zip(pattern[head..].iter().rev()).take_while(same).count();
         let own = |from: usize, count: usize| {
             allocate((count * size_of::<Input>()) as isize);
-            leak_slice(&Vec::from_iter(stage::entries(stage).skip(from).take(count)))
+            let input = |(path, value): &(Sym, Value)| Some((*path, Artifact::of(value)?));
+            leak_slice(&Vec::from_iter(entries[from..][..count].iter().filter_map(input)))
         };
         if 2 * (head + tail) <= stage.len() {
             *pattern = own(0, stage.len());

@@ -33,7 +33,7 @@ static BOOT_ID: LazyLock<u64> = LazyLock::new(|| {
 });
 
 /// What tenon needs of the result of `stat`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Stat {
     pub stamp: Stamp,
     pub size: u64,
