@@ -7,13 +7,13 @@ use rayon::prelude::*;
 
 use super::dispatch::Dispatched;
 use super::journal::{Fate, Visit};
-use super::lookup::{Keys, LastResult};
+use super::lookup::{Cache, Keys, LastResult};
 use super::queue::Lane;
 use super::runner::{StepRunner, Task};
 use super::state::Trust;
 use super::{Engine, Materials, Observer, Report, State, scheduler};
 use tenon_action::cache::Entry;
-use tenon_action::job::RunError;
+use tenon_action::job::{Job, RunError};
 use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId, Survey};
 use tenon_remote::Remote;
 use tenon_repo::Folder;
@@ -165,14 +165,32 @@ impl Build {
     ) -> Result<(), RunError> {
         let began = Instant::now();
         let dirty = self.hash_sources(&engine.store, survey, options.verify)?;
+        let first_affected = self.first_affected(&dirty);
         std::thread::scope(|scope| {
-            // After an edit something nearly always runs. A worker starts while the host and the cache are asked.
-            if dirty.contains(&true) {
+            // After an edit something nearly always runs, so a worker starts while the host is checked.
+            // After a change of branch, the first result is mostly known, and so are the others.
+            if first_affected.is_some_and(|step| !self.seems_cached(step, engine, options)) {
                 let _ = std::thread::Builder::new().spawn_scoped(scope, || engine.warm_up());
             }
-            let due = self.find_due(dirty, engine, survey, options);
+            let due = self.find_due(dirty, first_affected, engine, survey, options);
             self.work_through(&due, engine, options, observer, began)
         })
+    }
+
+    /// The first step that has one of the `dirty` artifacts as an input.
+    fn first_affected(&self, dirty: &[bool]) -> Option<StepId> {
+        let graph = &self.graph;
+        let is_affected = |id: &StepId| graph.inputs(graph.step(*id)).any(|edge| dirty[edge.artifact.index()]);
+        dirty.contains(&true).then(|| graph.step_ids().find(is_affected)).flatten()
+    }
+
+    /// Whether the cache has a result for the step `id` with the inputs as they stand, on whatever host.
+    fn seems_cached(&self, id: StepId, engine: &Engine, options: &Options) -> bool {
+        let step = self.graph.step(id);
+        let job =
+            || Job::new(&self.graph, step, self.state.inputs(&self.graph, step), options.timeout_of(step, engine));
+        let cache = Cache { engine, blobs: &*engine.store, verify: options.verify };
+        step.is_action() && cache.knows(&job(), &engine.sandbox.salt())
     }
 
     fn work_through(
@@ -252,8 +270,15 @@ impl Build {
     }
 
     /// The steps whose stored outputs cannot be taken as they are, and all downstream of them.
-    /// `dirty` tells by artifact which sources have changed.
-    fn find_due(&mut self, mut dirty: Vec<bool>, engine: &Engine, survey: &Survey, options: &Options) -> Vec<StepId> {
+    /// `dirty` tells by artifact which sources have changed. No step before `first_affected` uses one of those.
+    fn find_due(
+        &mut self,
+        mut dirty: Vec<bool>,
+        first_affected: Option<StepId>,
+        engine: &Engine,
+        survey: &Survey,
+        options: &Options,
+    ) -> Vec<StepId> {
         let (graph, state) = (&self.graph, &mut self.state);
         let (salt, shared_cache) = (engine.salt(), engine.shared_cache());
         let has_new_salt = state.salt != salt;
@@ -267,7 +292,7 @@ impl Build {
         if !all_are_due {
             engine.sandbox.check_together(&state.distinct_observations());
         }
-        let mut any_dirty = dirty.contains(&true);
+        let mut any_dirty = false;
         let mut due = Vec::new();
         let mut checked = foldhash::HashMap::default();
         for ((id, record), weak_key) in graph.step_ids().zip(&mut state.records).zip(&state.weak_keys) {
@@ -278,6 +303,7 @@ impl Build {
                     && !run.exceeds(options.timeout_of(step, engine))
                     && *checked.entry((run.isolation, run.observations)).or_insert_with(check)
             };
+            any_dirty |= first_affected == Some(id);
             let has_dirty_input = any_dirty && graph.inputs(step).any(|edge| dirty[edge.artifact.index()]);
             if all_are_due || has_dirty_input || record.trust != Trust::CURRENT || step.is_action() && !result_holds() {
                 record.doubt();

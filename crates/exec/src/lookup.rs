@@ -97,6 +97,14 @@ impl Cache<'_> {
         Err(first_miss.unwrap_or_default())
     }
 
+    /// Whether some result of `job` fits its inputs. The host is not asked, so this only says that a hit is likely.
+    pub fn knows(&self, job: &Job, salt: &Digest) -> bool {
+        let entries = |key: &Digest| cache::read(&self.engine.store.path(Area::Actions, key));
+        let mut matches = self.matcher(job);
+        !entries(&cache::declared_key(salt, job)).is_empty()
+            || self.weak_keys(job, salt).iter().flat_map(entries).any(|entry| matches(&entry))
+    }
+
     /// The newest entry under `key` that is `wanted`. It is marked as used.
     fn first_entry(&self, key: &Digest, wanted: impl FnMut(&Entry) -> bool) -> Option<Entry> {
         let path = self.engine.store.path(Area::Actions, key);
