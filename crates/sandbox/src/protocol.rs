@@ -16,6 +16,7 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
 };
 
+use super::trace::CallSite;
 use super::trace::filter::Tracing;
 use super::view::Rule;
 use tenon_action::isolation::{Level, Refusal};
@@ -36,6 +37,8 @@ pub trait Message: Sized {
 pub struct Setup {
     pub level: Level,
     pub tracing: Tracing,
+    /// The places whose `fstatat` needs no stop.
+    pub fstat_sites: Vec<CallSite>,
     /// For `tenon shell`. The caller's stdin comes with the message.
     pub interactive: bool,
     pub network: bool,
@@ -93,7 +96,7 @@ impl Message for Setup {
         out.put(&[self.level as u8, self.tracing as u8])
             .put(&[self.interactive, self.network, self.shares_tmp].map(u8::from));
         [&self.action, &self.tmp, &self.shm].into_iter().for_each(|path| write_path(out, path));
-        out.put(&self.rules.len());
+        out.slice(&self.fstat_sites).put(&self.rules.len());
         for (path, rule) in &self.rules {
             write_path(out, path);
             match rule {
@@ -112,6 +115,7 @@ impl Message for Setup {
         let tracing = *[Tracing::Off, Tracing::Notify, Tracing::Ptrace].get(tracing)?;
         let [interactive, network, shares_tmp] = from.get::<[u8; 3]>()?.map(|flag| flag != 0);
         let (action, tmp, shm) = (read_path(from)?, read_path(from)?, read_path(from)?);
+        let fstat_sites = from.vec()?;
         let rules = (0..from.get::<usize>()?).map(|_| {
             let path = read_path(from)?;
             let rule = match from.get::<u8>()? {
@@ -126,6 +130,7 @@ impl Message for Setup {
         Some(Setup {
             level,
             tracing,
+            fstat_sites,
             interactive,
             network,
             shares_tmp,

@@ -197,6 +197,11 @@ impl Slot {
             // This stands for every path in the folder, and keeps them all out of the read set.
             seen.uses.add(lasting::NAME, Use::Kind);
         }
+        // Without namespaces, an action has other names for its folder, and can reach those of other slots.
+        let is_followed = manner.level == Level::Namespaces && method <= Method::Stops && !self.ignores_case;
+        if is_followed && worker_lives && seen.has_all_uses() {
+            self.action_folder.note_uses(&seen.uses, job.cwd);
+        }
         let mut not_run = |code, why: String| {
             captures[1].say(&why);
             if manner.interactive { Err(RunError::Environment(why)) } else { Ok(End::Exit(code)) }

@@ -95,6 +95,21 @@ fn rare_calls_that_tell_whether_a_path_exists_count() {
 }
 
 #[test]
+fn a_path_beside_at_empty_path_counts_after_the_library_s_fstat_has_stopped_being_traced() {
+    let body = "struct stat s; fstatat(0, path, &s, AT_EMPTY_PATH); printf(\"%d\", errno == ENOENT);";
+    traced(|lab| {
+        let lab = lab.with(&["-j1"]);
+        let sdk = probe(&lab, body, "").shell("mkdir -p sdk/bin sdk/share").place("sdk");
+        let in_view = |target| and(target, "env", json!({"PATH": format!("{sdk}/bin:{SYSTEM_PATH}")}));
+        lab.targets(json!({
+            "busy": in_view(action("early", &[], "for n in $(seq 250); do cat /dev/null; done")),
+            "it": in_view(action("out", &["busy", "probe"], &format!("./probe {sdk}/share/f"))),
+        }));
+        follows(&lab, "1", "touch sdk/share/f", "0");
+    });
+}
+
+#[test]
 fn a_call_newer_than_the_table_is_withheld() {
     traced(|lab| {
         probe(

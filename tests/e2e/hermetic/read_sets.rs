@@ -48,6 +48,22 @@ fn what_was_missed_or_listed_counts() {
 }
 
 #[test]
+fn a_way_out_of_a_removed_folder_is_followed() {
+    let ways = [
+        "mkdir x; cd x; rmdir ../x; cat ../a.h",
+        "mkdir -p x/y; cd x/y; rm -r /action/x; cat ../../a.h",
+        "mkdir x; exec 3<x; rmdir x; cat /dev/fd/3/../a.h",
+    ];
+    for way in ways {
+        traced(|lab| {
+            project(&lab, way).print("it").ok().prints("a\n");
+            lab.write("b.h", "other\n").print("it").ok().ran(0);
+            lab.write("a.h", "2\n").print("it").ok().prints("2\n");
+        });
+    }
+}
+
+#[test]
 fn a_folder_s_size_and_link_count_do_not_tell_what_it_holds() {
     traced(|lab| {
         project(&lab, "stat -c '%s %h' d").print("it").ok().prints("4096 1\n");

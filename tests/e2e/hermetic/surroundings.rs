@@ -126,6 +126,43 @@ fn abusing_an_input_harms_nobody() {
 }
 
 #[test]
+fn an_input_that_is_reached_by_a_roundabout_way_is_restored_too() {
+    // `spoil` changes the file at its argument, and no abuse names `a/b/f` in any other way.
+    let spoil = "spoil() { chmod u+w $1; echo evil >>$1; }";
+    let abuses = [
+        "spoil a/b/f",
+        "spoil a/./b/../b//f",
+        "cd a; spoil b/f",
+        "mv a z; spoil z/b/f; mv z a",
+        "mv a/b z; spoil z/f; mv z a/b",
+        "ln -s a/b z; spoil z/f",
+        "ln a/b/f z; spoil z",
+        "exec 3<a/b/f; spoil /dev/fd/3",
+        "exec 3<a; spoil /dev/fd/3/b/f",
+        "spoil /proc/self/cwd/a/b/f",
+        "mkdir z; exec 3<z; rmdir z; spoil /dev/fd/3/../a/b/f",
+        "chmod -R go= a",
+        "find a -type f -delete",
+        "echo >a/b/stray",
+    ];
+    each_mode(|lab| {
+        let (mut targets, mut last) = (json!({}), "first".to_owned());
+        // All run in one slot. After each abuse, another action looks.
+        for (number, abuse) in abuses.iter().enumerate() {
+            let [abuser, looker] = ["abuser", "looker"].map(|name| format!("{name}{number}"));
+            targets[&abuser] = action(&abuser, &[&last], &format!("{spoil}; cat {last}; {abuse}"));
+            targets[&looker] = action(&looker, &[&abuser], &format!("cat {abuser} a/b/*; stat -c %a a a/b a/b/f"));
+            for name in [&abuser, &looker] {
+                targets[name]["deps"].as_array_mut().unwrap().push(json!(["TREE", null, "a"]));
+            }
+            last = looker;
+        }
+        lab.write("first", "").write("a/b/f", "good\n").targets(targets);
+        lab.run(&["build", "-j1", "-p", &last]).ok().prints(&"good\n755\n755\n444\n".repeat(abuses.len()));
+    });
+}
+
+#[test]
 fn an_output_that_is_a_hard_link_of_an_input_stays_as_it_was() {
     each_mode(|lab| {
         lab.write("in", "good\n").targets(json!({

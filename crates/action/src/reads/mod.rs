@@ -49,6 +49,11 @@ impl Uses {
             None => _ = self.0.insert(path.to_owned(), how),
         }
     }
+
+    /// In no particular order.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Use)> {
+        self.0.iter().map(|(path, how)| (path.as_str(), *how))
+    }
 }
 
 /// The folders above the normal `path`, from the nearest to the empty path.
@@ -66,10 +71,10 @@ pub struct ReadSet {
 
 impl ReadSet {
     /// The read set of a run on `inputs`. There is none if a tree among them cannot be read.
-    pub fn new(Uses(uses): &Uses, inputs: &Inputs) -> Option<ReadSet> {
+    pub fn new(uses: &Uses, inputs: &Inputs) -> Option<ReadSet> {
         // Nothing new can be learnt inside a folder that was taken whole, or that the action made itself.
         let mut settled = HashSet::default();
-        let mut sorted: Vec<(&str, Use)> = uses.iter().map(|(path, how)| (path.as_str(), *how)).collect();
+        let mut sorted: Vec<(&str, Use)> = uses.iter().collect();
         sorted.sort_unstable();
         let mut paths = String::new();
         for (path, how) in sorted {

@@ -1,9 +1,11 @@
 //! The action's folder of a slot, changed from what the last action left to the inputs of the next.
 //!
 //! Inputs are private copies, so an action can harm only this folder. Staging costs more than anything else that the
-//! sandbox does, so what the next action needs too is kept, if its [`Mark`] shows that it was not touched.
+//! sandbox does, so what the next action needs too is kept, if its [`Mark`] shows that it was not touched. Where it
+//! is known what the last action has [`Reached`], the rest is kept without a look.
 
 mod cache;
+mod reached;
 #[cfg(test)]
 mod tests;
 mod wanted;
@@ -19,10 +21,12 @@ use rustix::fs::{AtFlags, Mode, OFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
 use self::cache::{KeptFile, KeptFolder, StagingCache};
+use self::reached::{Extent, Reached};
 use self::wanted::{Want, Wanted};
 use super::cancel::Cancel;
 use super::private::{self, Mark, Time};
 use tenon_action::job::{Job, RunError};
+use tenon_action::reads::Uses;
 use tenon_store::{Blobs, Error, IoContext, Kind, Object, Tree, copy_hashing, remove_all};
 
 const FOLDER_MODE: u32 = 0o755;
@@ -61,11 +65,18 @@ struct Held {
     entries: HashMap<Box<str>, Entry>,
     /// The tree that was wanted here, to spare reading it again.
     tree: Option<(Object, Arc<Tree>)>,
+    /// Whether something was wanted here beside that tree.
+    has_additions: bool,
 }
 
 impl Held {
     fn tree_object(&self) -> Option<Object> {
         self.tree.as_ref().map(|(object, _)| *object)
+    }
+
+    /// Whether it holds one tree and nothing else, and just that is `wanted`.
+    fn is_just(&self, wanted: &Wanted) -> bool {
+        self.tree_object() == wanted.tree && !self.has_additions && wanted.entries.is_empty()
     }
 
     fn is_large_tree(&self) -> bool {
@@ -97,6 +108,13 @@ enum Entry {
 }
 
 impl Entry {
+    fn mark(&self) -> Mark {
+        match self {
+            Entry::Leaf(_, mark) => *mark,
+            Entry::Folder(held) => held.mark,
+        }
+    }
+
     fn bytes(&self) -> u64 {
         match self {
             Entry::Leaf(object, _) => object.size().max(4096),
@@ -110,6 +128,9 @@ pub struct ActionFolder {
     folder: OwnedFd,
     held: Held,
     cache: StagingCache,
+    has_symlinks: bool,
+    /// By the action that ran since the last staging, if that is known.
+    reached: Option<Reached>,
 }
 
 /// What came of staging.
@@ -130,7 +151,14 @@ impl ActionFolder {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let folder = rustix::fs::open(&path, flags, Mode::empty()).cannot("open", &path)?;
         let free_bytes = rustix::fs::statvfs(slot).map_or(0, |disk| disk.f_bavail * disk.f_frsize);
-        Ok(ActionFolder { path, folder, held: Held::default(), cache: StagingCache::new(free_bytes, slots) })
+        let cache = StagingCache::new(free_bytes, slots);
+        Ok(ActionFolder { path, folder, held: Held::default(), cache, has_symlinks: false, reached: None })
+    }
+
+    /// Notes that the action that has just run in `cwd` named no other paths of this folder than `uses`.
+    pub fn note_uses(&mut self, uses: &Uses, cwd: &str) {
+        // A symlink can be replaced between the tracer's look at a path and the kernel's.
+        self.reached = (!self.has_symlinks).then(|| Reached::new(uses, cwd));
     }
 
     /// Whether its file system takes names that differ in case for the same. A path that an action used then does not
@@ -149,7 +177,9 @@ impl ActionFolder {
     /// The last action started after `fence`. After an error the folder must not be used again.
     pub fn prepare(&mut self, job: &Job, blobs: &dyn Blobs, fence: Time, cancel: &Cancel) -> Result<Staged> {
         let now = Mark::from(rustix::fs::fstat(&self.folder).cannot("read", &self.path)?);
+        let reached = self.reached.take();
         let mut update = Update {
+            reached: reached.as_ref(),
             root: &self.path,
             folder: &self.folder,
             cache: &mut self.cache,
@@ -165,8 +195,17 @@ impl ActionFolder {
             let path = self.path.join(excess);
             remove_all(&path).cannot("remove", path)?;
         }
+        self.has_symlinks = update.staged.has_symlinks;
         Ok(update.staged)
     }
+}
+
+/// Which of the files in one folder are looked at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Files {
+    /// All, since the folder has changed. A core dump can replace a file without any call.
+    Checked,
+    CheckedIfReached,
 }
 
 struct Update<'a> {
@@ -176,6 +215,8 @@ struct Update<'a> {
     blobs: &'a dyn Blobs,
     cancel: &'a Cancel,
     fence: Time,
+    /// Without this, every entry is looked at.
+    reached: Option<&'a Reached>,
     /// Root can write to a read-only file.
     is_root: bool,
     /// The entry being worked on, relative to the root. The folders above it are known to be real ones.
@@ -184,8 +225,17 @@ struct Update<'a> {
 }
 
 impl Update<'_> {
+    fn relative(&self) -> &str {
+        self.at.strip_prefix("./").unwrap_or_default()
+    }
+
     fn absolute(&self) -> PathBuf {
-        self.root.join(self.at.strip_prefix("./").unwrap_or_default())
+        self.root.join(self.relative())
+    }
+
+    /// How much of the current entry the last action can have changed.
+    fn extent(&self) -> Extent {
+        self.reached.map_or(Extent::Whole, |reached| reached.extent(self.relative()))
     }
 
     fn or_fail<T>(&self, verb: &'static str, result: std::result::Result<T, impl Into<io::Error>>) -> Result<T> {
@@ -213,6 +263,7 @@ impl Update<'_> {
         };
         let tree = held.tree.as_ref().map(|(_, tree)| tree.clone());
         let mut entries = wanted.entries;
+        held.has_additions = !entries.is_empty();
         for (name, object) in tree.iter().flat_map(|tree| tree.entries()) {
             match entries.entry(name).or_insert_with(|| Want::Folder(Wanted::default())) {
                 Want::Folder(inner) if object.is_tree() => inner.tree = Some(*object),
@@ -220,7 +271,12 @@ impl Update<'_> {
             }
         }
 
+        let reached = self.reached;
+        if self.extent() == Extent::Whole {
+            self.reached = None;
+        }
         let mut altered = now.is_none_or(|now| !held.mark.is_untouched(&now, self.fence));
+        let files = if altered { Files::Checked } else { Files::CheckedIfReached };
         if let Some(now) = now.filter(|_| altered) {
             self.clear_strays(held, &now)?;
         }
@@ -238,7 +294,8 @@ impl Update<'_> {
             {
                 spares.extend(self.inside(name, |update| update.discard(entry))?);
             }
-            let made = self.inside(name, |update| update.entry(held.entries.get_mut(name), want, &mut spares))?;
+            let entry = held.entries.get_mut(name);
+            let made = self.inside(name, |update| update.entry(entry, want, files, &mut spares))?;
             if let Some(made) = made {
                 held.entries.insert(name.into(), made);
                 altered = true;
@@ -250,6 +307,7 @@ impl Update<'_> {
             held.mark = self.or_fail("read", self.mark())?;
         }
         self.staged.newest = self.staged.newest.max(held.mark.changed);
+        self.reached = reached;
         Ok(())
     }
 
@@ -267,15 +325,24 @@ impl Update<'_> {
     }
 
     /// Returns the new entry if the old one could not be kept.
-    fn entry(&mut self, held: Option<&mut Entry>, want: Want, spares: &mut Vec<KeptFile>) -> Result<Option<Entry>> {
+    fn entry(
+        &mut self,
+        held: Option<&mut Entry>,
+        want: Want,
+        files: Files,
+        spares: &mut Vec<KeptFile>,
+    ) -> Result<Option<Entry>> {
         self.staged.has_symlinks |= matches!(want, Want::Leaf(object) if object.kind() == Kind::Symlink);
-        let now = held.as_ref().and_then(|_| self.mark().ok());
+        let is_as_staged = self.extent() == Extent::Nothing
+            && (files == Files::CheckedIfReached || matches!(held, Some(Entry::Folder(_))));
+        let now = held.as_ref().and_then(|held| if is_as_staged { Some(held.mark()) } else { self.mark().ok() });
         match (held, want, now) {
+            (Some(Entry::Folder(held)), Want::Folder(wanted), _) if is_as_staged && held.is_just(&wanted) => Ok(None),
             (Some(Entry::Folder(held)), Want::Folder(wanted), Some(now)) if now.is_folder() => {
                 self.folder(held, wanted, Some(now)).map(|()| None)
             }
             (Some(Entry::Leaf(held, mark)), Want::Leaf(object), Some(now))
-                if *held == object && self.is_intact(mark, &now, Some(&object)) =>
+                if *held == object && (is_as_staged || self.is_intact(mark, &now, Some(&object))) =>
             {
                 self.staged.newest = self.staged.newest.max(now.changed);
                 Ok(None)
@@ -379,9 +446,9 @@ impl Update<'_> {
                 {
                     // What is inside is checked as if the action that last had it had just ended.
                     let now = self.or_fail("read", self.mark())?;
-                    let latest = std::mem::replace(&mut self.fence, fence);
+                    let latest = (std::mem::replace(&mut self.fence, fence), self.reached.take());
                     self.folder(&mut held, wanted, Some(now))?;
-                    self.fence = latest;
+                    (self.fence, self.reached) = latest;
                     return Ok(Entry::Folder(held));
                 }
                 let mode = Mode::from_raw_mode(FOLDER_MODE);

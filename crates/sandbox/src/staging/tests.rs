@@ -6,6 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use fastrand::Rng;
 
 use super::*;
+use tenon_action::reads::Use;
 use tenon_store::{Special, Store};
 
 fn random_object(random: &mut Rng, store: &Store, depth: usize) -> Object {
@@ -37,15 +38,24 @@ fn everything(path: &Path) -> Vec<PathBuf> {
     paths
 }
 
-fn tamper(random: &mut Rng, root: &Path) -> io::Result<()> {
+/// Changes something at random, and adds to `uses` what the tracer would.
+fn tamper(random: &mut Rng, root: &Path, uses: &mut Uses) -> io::Result<()> {
     let path = random.choice(everything(root)).unwrap();
     let mode = fs::symlink_metadata(&path)?.mode();
-    match random.u8(..6) {
+    let (kind, name) = (random.u8(..7), path.strip_prefix(root).unwrap().to_str().unwrap());
+    uses.add(name, if kind == 6 { Use::Whole } else { Use::Kind });
+    match kind {
         _ if path.is_symlink() => fs::remove_file(&path),
         0 => fs::set_permissions(&path, Permissions::from_mode(0o700)),
         1 => fs::write(path.join("stray"), "x"),
         2 if path != root => remove_all(&path).and_then(|()| symlink(".", &path)),
         3 => fs::hard_link(&path, root.join("link")),
+        6 if path != root => {
+            let moved = root.join("moved");
+            fs::rename(&path, &moved)?;
+            let changed = tamper(random, &moved, &mut Uses::default());
+            fs::rename(&moved, &path).and(changed)
+        }
         4 => Ok(rustix::fs::setxattr(&path, "user.x", b"x", rustix::fs::XattrFlags::empty())?),
         _ => {
             fs::set_permissions(&path, Permissions::from_mode(0o700))?;
@@ -90,9 +100,39 @@ fn take_turns(mut random: Rng) {
         }
         // A fence of 0 is what a clock too coarse to show anything untouched comes to.
         fence = if random.bool() { private::fence(folder.path(), staged.newest).unwrap() } else { 0 };
+        let mut uses = Uses::default();
         for _ in 0..random.usize(..3) {
             // Not every kind of tampering applies to every kind of entry.
-            let _ = tamper(&mut random, &stage.path);
+            let _ = tamper(&mut random, &stage.path, &mut uses);
         }
+        if random.u8(..4) > 0 {
+            stage.note_uses(&uses, "");
+        }
+    }
+}
+
+#[test]
+fn only_what_an_action_reached_and_the_files_beside_a_core_dump_are_looked_at() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::new(&folder.path().join("store"));
+    let file = store.put(b"input", Kind::File).unwrap();
+    let tree = store.put_stage(&[("a", file)]).unwrap();
+    let inputs = vec![("far/a", file), ("read/a", file), ("tree", tree), ("work/core", file)];
+    let job = Job { command: vec!["true"], inputs, cwd: "work", ..Job::default() };
+    let mut stage = ActionFolder::create(folder.path(), 1).unwrap();
+    let staged = stage.prepare(&job, &store, 0, &Cancel::default()).unwrap();
+    let fence = private::fence(folder.path(), staged.newest).unwrap();
+
+    let files = ["far/a", "read/a", "tree/a", "work/core"].map(|name| stage.path.join(name));
+    for file in &files {
+        fs::remove_file(file).and_then(|()| fs::write(file, "spoilt")).unwrap();
+    }
+    let mut uses = Uses::default();
+    uses.add("read/a", Use::Open);
+    stage.note_uses(&uses, job.cwd);
+    // The second staging has no uses to go by.
+    for expected in [["spoilt", "input", "spoilt", "input"], ["input"; 4]] {
+        stage.prepare(&job, &store, fence, &Cancel::default()).unwrap();
+        assert_eq!(files.each_ref().map(|file| fs::read_to_string(file).unwrap()), expected);
     }
 }

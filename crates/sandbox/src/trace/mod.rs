@@ -4,6 +4,7 @@
 //! examined before the action uses it, and again when the action has ended: if both agree, that is what it saw.
 //! A program that makes many such calls takes the [`shortcut`] instead.
 
+mod call_site;
 mod calls;
 pub mod filter;
 mod folder_stat;
@@ -23,6 +24,7 @@ mod tracer;
 #[cfg(test)]
 mod tests;
 
+pub use self::call_site::CallSite;
 pub use self::listener::Listener;
 pub use self::mount_map::{Mount, MountMap, Reach};
 pub use self::process::Process;

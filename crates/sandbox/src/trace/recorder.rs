@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
+use super::call_site::{CallSite, Fstats};
 use super::calls::{Access, LastLink};
 use super::mount_map::{MountMap, Reach};
 use super::process::Process;
@@ -27,6 +28,9 @@ pub struct LookupCache {
     /// By the path as it was written, followed by a byte each for the access and for the last link.
     paths: HashMap<Box<[u8]>, KnownPath>,
     folders: HashMap<OsString, KnownFolder>,
+    /// Where the dynamic loader was last seen to open its cache.
+    loader_site: Option<CallSite>,
+    pub fstats: Fstats,
     /// Counts the actions.
     action: u64,
 }
@@ -39,7 +43,14 @@ struct KnownPath {
 
 impl LookupCache {
     pub fn new(mounts: MountMap) -> LookupCache {
-        LookupCache { mounts, paths: HashMap::default(), folders: HashMap::default(), action: 0 }
+        LookupCache {
+            mounts,
+            paths: HashMap::default(),
+            folders: HashMap::default(),
+            loader_site: None,
+            fstats: Fstats::default(),
+            action: 0,
+        }
     }
 }
 
@@ -93,7 +104,7 @@ impl<'a> Recorder<'a> {
     /// Records a use of the absolute `path`. There is a `process` if that waits in the call.
     pub(super) fn record(&mut self, path: &Path, access: Access, last: LastLink, process: Option<Process>) -> Target {
         let timing = if process.is_some() { Timing::Before } else { Timing::After };
-        let LookupCache { mounts, paths, folders, action } = &mut *self.cache;
+        let LookupCache { mounts, paths, folders, action, .. } = &mut *self.cache;
         self.key.clear();
         self.key.extend_from_slice(path.as_os_str().as_bytes());
         self.key.extend([access as u8, last as u8]);
@@ -128,6 +139,20 @@ impl<'a> Recorder<'a> {
             paths.insert(self.key[..].into(), KnownPath { resolution, action: *action });
         }
         target
+    }
+
+    /// Whether the `instruction` that opens the loader's cache, with the path at the address `path`, is the loader's own.
+    pub(super) fn is_loader(&mut self, process: Process, instruction: u64, path: u64) -> bool {
+        let site = Some(CallSite::new(instruction, path));
+        // Asking the kernel takes as long as two stops, and nearly every process has the same loader.
+        if self.cache.loader_site != site && process.is_in_loader(instruction) {
+            self.cache.loader_site = site;
+        }
+        self.cache.loader_site == site
+    }
+
+    pub(super) fn fstats(&mut self) -> &mut Fstats {
+        &mut self.cache.fstats
     }
 
     /// Notes that the action has seen the real size and link count of its folder at `inner`.
@@ -181,6 +206,7 @@ impl<'a> Recorder<'a> {
         for folder in &job.output_folders {
             self.record(&root.join(folder), Access::MoveFrom, LastLink::Followed, None);
         }
+        self.seen.has_indirect_paths |= self.has_symlinks;
         if !self.logged_findings_held() {
             self.seen.retry_with(Method::Stops);
         }

@@ -39,6 +39,8 @@ pub struct Resolution {
     pub unreadable: Option<PathBuf>,
     /// Whether the way leads through a link in `/proc`, and the process is no longer there to ask.
     pub needs_process: bool,
+    /// Whether the way goes on behind a descriptor or a current folder, by their links in `/proc`.
+    pub leads_through_descriptor: bool,
     /// Whether the program is a shell, or a script for one.
     pub shell: bool,
 }
@@ -119,6 +121,13 @@ fn query_of(access: Access) -> Query {
     }
 }
 
+/// Whether `at` is or lies above a removed folder, which the names in `rest` leave again. A process can stay in such a
+/// folder, and climb out of it. The kernel's link to it has its last path, with a remark.
+fn leaves_removed_folder(at: &Path, rest: &[OsString]) -> bool {
+    let names = at.file_name().into_iter().chain(rest.iter().rev().map(OsString::as_os_str));
+    names.skip_while(|name| !name.as_bytes().ends_with(b" (deleted)")).nth(1).is_some_and(|next| next == "..")
+}
+
 impl Resolver<'_> {
     /// `path` is absolute. `cwd` is asked for only if an interpreter's path is not.
     pub fn resolve(mut self, path: &Path, access: Access, last: LastLink, cwd: impl Fn() -> PathBuf) -> Resolution {
@@ -191,6 +200,7 @@ impl Resolver<'_> {
                     push_names(&mut rest, &target);
                 }
                 Step::File(file) if rest.is_empty() => return Some(file),
+                Step::DeadEnd if leaves_removed_folder(&at, &rest) => {}
                 _ => return None,
             }
         }
@@ -284,6 +294,7 @@ impl Resolver<'_> {
             return Step::Folder;
         }
         self.found.changeable = true;
+        self.found.leads_through_descriptor |= !position.is_last();
         let Some(process) = self.process else {
             self.found.needs_process = true;
             return Step::DeadEnd;

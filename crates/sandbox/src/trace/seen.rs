@@ -46,6 +46,9 @@ pub struct Seen {
     pub uses: Uses,
     /// Why the findings and the uses may be incomplete.
     pub doubt: Option<String>,
+    /// Whether a path may have led through a symlink of the action's, a descriptor or a changed current folder.
+    /// Another thread can change what such a path means between tenon's look at it and the kernel's.
+    pub has_indirect_paths: bool,
     /// The method with which the action has to run again, if this run cannot be used.
     pub retry: Option<Method>,
     /// A path at which the worker's mounts no longer match the host.
@@ -57,6 +60,11 @@ pub struct Seen {
 }
 
 impl Seen {
+    /// Whether the action surely named no other path in its folder than those of [`Seen::uses`].
+    pub fn has_all_uses(&self) -> bool {
+        self.doubt.is_none() && self.retry.is_none() && !self.has_indirect_paths
+    }
+
     pub(super) fn retry_with(&mut self, method: Method) {
         self.retry = self.retry.max(Some(method));
     }
@@ -93,6 +101,7 @@ impl Seen {
         if resolution.outdated.is_some() {
             self.outdated.clone_from(&resolution.outdated);
         }
+        self.has_indirect_paths |= resolution.leads_through_descriptor;
         if resolution.needs_process {
             self.retry_with(Method::Stops);
         }

@@ -12,7 +12,7 @@ use super::recorder::{Recorder, Target};
 use super::seen::{Method, Seen};
 use super::shortcut::{Log, Sites};
 use super::signals::Signals;
-use super::{folder_stat, processor};
+use super::{filter, folder_stat, processor};
 use crate::host::LOADER_CACHE;
 use tenon_action::job::Job;
 
@@ -136,6 +136,7 @@ impl<'a> Tracer<'a> {
 
     fn lose_track_of_folder(&mut self) {
         self.changed_folder = true;
+        self.recorder.seen.has_indirect_paths = true;
         self.log.iter().for_each(|log| log.take_relative_paths(false));
     }
 
@@ -143,6 +144,9 @@ impl<'a> Tracer<'a> {
         let path = if lookup.path == 0 { Vec::new() } else { stop.process.read_path(lookup.path)? };
         // This is `fstat`, of a file that was recorded when it was opened.
         if path.is_empty() && lookup.folder != libc::AT_FDCWD {
+            if stop.notification.is_some() && filter::is_fstat(&stop.data) {
+                self.recorder.fstats().count(stop.process, stop.data.instruction_pointer, lookup.path);
+            }
             return Ok(Answer::Continue);
         }
         let Some(folder) = self.record(stop.process, lookup, &path)?.own_folder else { return Ok(Answer::Continue) };
@@ -176,7 +180,7 @@ impl<'a> Tracer<'a> {
         // installing any library would rerun everything.
         if lookup.access == Access::Load
             && path == LOADER_CACHE.as_bytes()
-            && stop.process.is_in_loader(stop.data.instruction_pointer)
+            && self.recorder.is_loader(stop.process, stop.data.instruction_pointer, lookup.path)
         {
             return Ok(Target::default());
         }
@@ -189,7 +193,10 @@ impl<'a> Tracer<'a> {
             _ if path.is_absolute() => PathBuf::new(),
             libc::AT_FDCWD if self.changed_folder => process.link("cwd")?,
             libc::AT_FDCWD => self.recorder.start.clone(),
-            folder => process.link(&format!("fd/{folder}"))?,
+            folder => {
+                self.recorder.seen.has_indirect_paths = true;
+                process.link(&format!("fd/{folder}"))?
+            }
         };
         let path = if path.as_os_str().is_empty() { base } else { base.join(path) };
         // A pipe or a socket has no path.
