@@ -1,7 +1,8 @@
 //! Values that the language carries but cannot look into.
 
 use std::any::Any;
-use std::sync::OnceLock;
+
+use once_cell::race::OnceRef;
 
 use tenon_base::leak;
 
@@ -18,14 +19,14 @@ pub struct Handle(&'static Inner);
 
 struct Inner {
     /// Most values are never asked for it.
-    identity: OnceLock<&'static [u8; 32]>,
+    identity: OnceRef<'static, [u8; 32]>,
     body: &'static dyn Foreign,
 }
 
 impl Handle {
     pub fn new(body: impl Foreign) -> Handle {
         super::limits::allocate((size_of::<Inner>() + size_of_val(&body)) as isize);
-        Handle(leak(Inner { identity: OnceLock::new(), body: leak(body) }))
+        Handle(leak(Inner { identity: OnceRef::new(), body: leak(body) }))
     }
 
     pub fn identity(self) -> &'static [u8; 32] {

@@ -1,8 +1,10 @@
 //! Values: small, immutable and shared.
 
 use std::hash::{BuildHasher, Hash, Hasher};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+
+use once_cell::race::OnceBox;
 
 use super::Handle;
 use super::limits::allocate;
@@ -55,7 +57,8 @@ struct Body<T: Entry> {
     shape: Shape,
     /// Zero until it is needed.
     hash: AtomicU64,
-    identity: OnceLock<Box<[u8; 32]>>,
+    /// A `OnceLock` would put every list and map into the allocator's next size.
+    identity: OnceBox<[u8; 32]>,
 }
 
 impl<T: Entry> Body<T> {
@@ -75,7 +78,7 @@ impl<T: Entry> Body<T> {
 
     #[inline]
     fn with(items: Vec<T>, packed: Option<Box<Packed<T>>>, shape: Shape) -> Arc<Body<T>> {
-        let body = Body { items: items.into(), packed, shape, hash: AtomicU64::new(0), identity: OnceLock::new() };
+        let body = Body { items: items.into(), packed, shape, hash: AtomicU64::new(0), identity: OnceBox::new() };
         allocate(body.bytes());
         Arc::new(body)
     }
@@ -393,7 +396,7 @@ impl Value {
                 body.entries().for_each(|item| push(item, &mut bytes));
                 Box::new(blake3::hash(&bytes).into())
             };
-            &**body.identity.get_or_init(compute)
+            body.identity.get_or_init(compute)
         }
         fn push(out: &mut Vec<u8>, tag: u8, bytes: &[u8]) {
             out.push(tag);
