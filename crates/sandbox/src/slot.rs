@@ -176,7 +176,8 @@ impl Slot {
         let tmpdir = worker.tmpdir.as_ref().map(|folder| folder.as_os_str().as_bytes());
         let renew = worker.used_namespaces && manner.level == Level::Namespaces;
         let request = command.request(recorder.start().as_os_str().as_bytes(), tmpdir, renew);
-        let mut tracer = Tracer::new(recorder, self.log.as_mut().filter(|_| method == Method::Shortcut));
+        let log = self.log.as_mut().filter(|_| method == Method::Shortcut);
+        let mut tracer = Tracer::new(recorder, log, request.as_ref().ok().map(|request| &request.arguments[..]));
         let mut captures = [Capture::new(&shared.store), Capture::new(&shared.store)];
         let mut elapsed = Duration::ZERO;
         let ending = match &request {

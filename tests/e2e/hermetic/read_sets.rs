@@ -64,6 +64,20 @@ fn a_way_out_of_a_removed_folder_is_followed() {
 }
 
 #[test]
+fn a_way_out_of_a_folder_too_deep_to_name_is_not_cached() {
+    let down = format!("for n in $(seq 21); do mkdir {0}; cd -P {0} 2>/dev/null || :; done", "x".repeat(200));
+    let up = "../".repeat(21);
+    traced(|lab| {
+        for way in [format!("cat {up}a.h"), format!("cat /proc/self/cwd/{up}a.h")] {
+            project(&lab, &format!("{down}; {way}")).print("it").ok().prints("a\n").says("too deep");
+            lab.write("a.h", "2\n").print("it").ok().prints("2\n");
+        }
+        project(&lab, &format!("{down}; touch inside; cat /action/a.h")).print("it").ok().prints("a\n");
+        lab.print("it").ok().ran(0);
+    });
+}
+
+#[test]
 fn a_folder_s_size_and_link_count_do_not_tell_what_it_holds() {
     traced(|lab| {
         project(&lab, "stat -c '%s %h' d").print("it").ok().prints("4096 1\n");

@@ -67,14 +67,18 @@ pub fn is_requested(process: Process, mut address: u64) -> io::Result<bool> {
         if pointer == 0 {
             break;
         }
-        let argument = texts.text(pointer)?;
-        let file = argument.strip_prefix(b"@").and_then(|name| response_file(process, name));
-        if is_requested_in(&file.unwrap_or(argument)) {
+        if is_requested_by(process, &texts.text(pointer)?) {
             return Ok(true);
         }
         address = address.wrapping_add(8);
     }
     Ok(false)
+}
+
+/// Whether one `argument` of `process`, or the response file that it names, holds such a request.
+pub fn is_requested_by(process: Process, argument: &[u8]) -> bool {
+    let file = argument.strip_prefix(b"@").and_then(|name| response_file(process, name));
+    is_requested_in(file.as_deref().unwrap_or(argument))
 }
 
 fn response_file(process: Process, name: &[u8]) -> Option<Vec<u8>> {

@@ -41,6 +41,8 @@ pub struct Resolution {
     pub needs_process: bool,
     /// Whether the way goes on behind a descriptor or a current folder, by their links in `/proc`.
     pub leads_through_descriptor: bool,
+    /// Whether such a link leads to a folder whose path is too long for the kernel to tell.
+    pub is_too_deep: bool,
     /// Whether the program is a shell, or a script for one.
     pub shell: bool,
 }
@@ -302,6 +304,7 @@ impl Resolver<'_> {
         // A number is one of the action's own namespace.
         let folder = if is_number(whose) { process.folder().join("root/proc").join(whose) } else { process.folder() };
         let target = fs::read_link(within.iter().fold(folder, |path, name| path.join(name)));
+        self.found.is_too_deep |= target.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ENAMETOOLONG));
         // A pipe or a socket has no path, and a link that is closed to tenon is closed to the action too.
         target.ok().filter(|target| target.is_absolute()).map_or(Step::DeadEnd, Step::Link)
     }

@@ -1,6 +1,6 @@
 //! Looking at each call of one action.
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -9,7 +9,7 @@ use super::calls::{self, Access, Call, LastLink, Lookup, StatResult};
 use super::listener::{Answer, Listener, Stop};
 use super::process::Process;
 use super::recorder::{Recorder, Target};
-use super::seen::{Method, Seen};
+use super::seen::{Method, Seen, TOO_DEEP};
 use super::shortcut::{Log, Sites};
 use super::signals::Signals;
 use super::{filter, folder_stat, processor};
@@ -22,6 +22,8 @@ pub struct Tracer<'a> {
     /// There is one if the action may take the shortcut.
     log: Option<&'a mut Log>,
     sites: Sites,
+    /// The arguments of the first `execve`, which thus need not be read from its process.
+    first_arguments: Option<&'a [CString]>,
     /// Calls before the first `execve` are the worker's.
     started: bool,
     /// Until a process changes its folder, the kernel need not be asked where it is.
@@ -29,13 +31,14 @@ pub struct Tracer<'a> {
 }
 
 impl<'a> Tracer<'a> {
-    pub fn new(recorder: Recorder<'a>, log: Option<&'a mut Log>) -> Tracer<'a> {
+    pub fn new(recorder: Recorder<'a>, log: Option<&'a mut Log>, first_arguments: Option<&'a [CString]>) -> Tracer<'a> {
         log.iter().for_each(|log| log.take_relative_paths(true));
         Tracer {
             recorder,
             signals: Signals::default(),
             log,
             sites: Sites::default(),
+            first_arguments,
             started: false,
             changed_folder: false,
         }
@@ -98,11 +101,16 @@ impl<'a> Tracer<'a> {
                 }
             }
             Call::Run { program, arguments } => {
+                let known = self.first_arguments.take();
                 match self.look_up(stop, program)?.is_shell {
                     true => self.signals.runs_shell(process),
                     false => self.signals.runs_other_program(process),
                 }
-                if processor::is_requested(process, arguments)? {
+                let asks_for_processor = match known {
+                    Some(known) => known.iter().any(|word| processor::is_requested_by(process, word.as_bytes())),
+                    None => processor::is_requested(process, arguments)?,
+                };
+                if asks_for_processor {
                     self.recorder.depends_on_processor();
                 }
             }
@@ -190,14 +198,20 @@ impl<'a> Tracer<'a> {
     fn record(&mut self, process: Process, lookup: Lookup, path: &[u8]) -> io::Result<Target> {
         let path = Path::new(OsStr::from_bytes(path));
         let base = match lookup.folder {
-            _ if path.is_absolute() => PathBuf::new(),
-            libc::AT_FDCWD if self.changed_folder => process.link("cwd")?,
-            libc::AT_FDCWD => self.recorder.start.clone(),
+            _ if path.is_absolute() => Ok(PathBuf::new()),
+            libc::AT_FDCWD if self.changed_folder => process.link("cwd"),
+            libc::AT_FDCWD => Ok(self.recorder.start.clone()),
             folder => {
                 self.recorder.seen.has_indirect_paths = true;
-                process.link(&format!("fd/{folder}"))?
+                process.link(&format!("fd/{folder}"))
             }
         };
+        // Many `configure` scripts make such a folder to test `getcwd`, and leave it one step at a time.
+        let is_too_deep = base.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ENAMETOOLONG));
+        if is_too_deep && (self.recorder.has_symlinks || path.iter().filter(|name| *name == "..").count() > 1) {
+            self.recorder.seen.doubt = Some(TOO_DEEP.into());
+        }
+        let base = base?;
         let path = if path.as_os_str().is_empty() { base } else { base.join(path) };
         // A pipe or a socket has no path.
         if !path.is_absolute() {
