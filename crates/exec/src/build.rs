@@ -168,7 +168,7 @@ impl Build {
         let first_affected = self.first_affected(&dirty);
         std::thread::scope(|scope| {
             // After an edit something nearly always runs, so a worker starts while the host is checked.
-            // After a change of branch, the first result is mostly known, and so are the others.
+            // If the first result is known, as after a change of branch, a worker would mostly start in vain.
             if first_affected.is_some_and(|step| !self.seems_cached(step, engine, options)) {
                 let _ = std::thread::Builder::new().spawn_scoped(scope, || engine.warm_up());
             }

@@ -168,7 +168,9 @@ impl Slot {
         }
 
         let folder = worker.lookups.mounts.action.clone();
-        let mut recorder = Recorder::new(&mut worker.lookups, &shared.host, job.cwd, staged.has_symlinks);
+        // An earlier run may have left a symlink in the lasting folder.
+        let has_symlinks = staged.has_symlinks || loan.is_some();
+        let mut recorder = Recorder::new(&mut worker.lookups, &shared.host, job.cwd, has_symlinks);
         linked.iter().for_each(|linked| recorder.depends_on_links(linked));
         if method == Method::Untraced && !manner.interactive {
             recorder.guess(command);

@@ -48,16 +48,17 @@ fn what_was_missed_or_listed_counts() {
 }
 
 #[test]
-fn a_way_out_of_a_removed_folder_is_followed() {
+fn a_way_out_of_a_removed_folder_is_not_cached() {
     let ways = [
         "mkdir x; cd x; rmdir ../x; cat ../a.h",
         "mkdir -p x/y; cd x/y; rm -r /action/x; cat ../../a.h",
+        "mkdir -p x/y; cd x/y; rm -r /action/x; : >/action/x; cat ../../a.h",
+        "mkdir -p x/y; cd x/y; rm -r /action/x; ln -s d/e /action/x; cat ../../a.h",
         "mkdir x; exec 3<x; rmdir x; cat /dev/fd/3/../a.h",
     ];
     for way in ways {
         traced(|lab| {
-            project(&lab, way).print("it").ok().prints("a\n");
-            lab.write("b.h", "other\n").print("it").ok().ran(0);
+            project(&lab, way).print("it").ok().prints("a\n").says("had been removed");
             lab.write("a.h", "2\n").print("it").ok().prints("2\n");
         });
     }
@@ -65,16 +66,20 @@ fn a_way_out_of_a_removed_folder_is_followed() {
 
 #[test]
 fn a_way_out_of_a_folder_too_deep_to_name_is_not_cached() {
-    let down = format!("for n in $(seq 21); do mkdir {0}; cd -P {0} 2>/dev/null || :; done", "x".repeat(200));
     let up = "../".repeat(21);
-    traced(|lab| {
-        for way in [format!("cat {up}a.h"), format!("cat /proc/self/cwd/{up}a.h")] {
-            project(&lab, &format!("{down}; {way}")).print("it").ok().prints("a\n").says("too deep");
-            lab.write("a.h", "2\n").print("it").ok().prints("2\n");
-        }
-        project(&lab, &format!("{down}; touch inside; cat /action/a.h")).print("it").ok().prints("a\n");
-        lab.print("it").ok().ran(0);
-    });
+    // With the shorter last name, only the path outside the sandbox is too long.
+    for last in [55, 200] {
+        let names = format!("{} {}", format!("{} ", "x".repeat(200)).repeat(20), "x".repeat(last));
+        let down = format!("for n in {names}; do mkdir $n; cd -P $n 2>/dev/null || :; done");
+        traced(|lab| {
+            for way in [format!("cat {up}a.h"), format!("cat /proc/self/cwd/{up}a.h")] {
+                project(&lab, &format!("{down}; {way}")).print("it").ok().prints("a\n").says("too deep");
+                lab.write("a.h", "2\n").print("it").ok().prints("2\n");
+            }
+            project(&lab, &format!("{down}; touch inside; cat /action/a.h")).print("it").ok().prints("a\n");
+            lab.print("it").ok().ran(0);
+        });
+    }
 }
 
 #[test]

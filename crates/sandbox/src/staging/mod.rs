@@ -129,7 +129,7 @@ pub struct ActionFolder {
     held: Held,
     cache: StagingCache,
     has_symlinks: bool,
-    /// By the action that ran since the last staging, if that is known.
+    /// The paths that the last action can have changed, if those are known.
     reached: Option<Reached>,
 }
 
@@ -203,7 +203,7 @@ impl ActionFolder {
 /// Which of the files in one folder are looked at.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Files {
-    /// All, since the folder has changed. A core dump can replace a file without any call.
+    /// All of them, in a folder that has changed: a core dump can replace a file that the action never named.
     Checked,
     CheckedIfReached,
 }

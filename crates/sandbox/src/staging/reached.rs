@@ -35,7 +35,8 @@ impl Reached {
         Reached(paths)
     }
 
-    /// `path` is normal, and empty for the action's folder. A folder above it may be reached whole all the same.
+    /// `path` is normal, and empty for the action's folder. The caller has to see for itself whether a folder above
+    /// it is reached whole.
     pub fn extent(&self, path: &str) -> Extent {
         self.0.get(path).copied().unwrap_or(Extent::Nothing)
     }

@@ -38,10 +38,9 @@ pub struct Fstats {
 }
 
 impl Fstats {
-    /// A place is looked into after this many stops.
-    const OFTEN: u32 = 32;
-    /// So many stops take about as long as starting a worker with a new filter, and filling its caches again.
-    const TOO_OFTEN: u32 = 500;
+    const STOPS_BEFORE_READING_MAPS: u32 = 32;
+    /// This many stops take about as long as starting a worker with a new filter, and filling its caches again.
+    const STOPS_BEFORE_NEW_FILTER: u32 = 500;
     /// A path on the stack or the heap makes a new place in each process.
     const MOST_PLACES: usize = 256;
 
@@ -54,7 +53,9 @@ impl Fstats {
         let stops = self.stops.entry(site).or_default();
         *stops = stops.saturating_add(1);
         let maps = || std::fs::read(process.folder().join("maps")).unwrap_or_default();
-        if *stops == Fstats::OFTEN && is_constant(&String::from_utf8_lossy(&maps()), instruction, path) {
+        if *stops == Fstats::STOPS_BEFORE_READING_MAPS
+            && is_constant(&String::from_utf8_lossy(&maps()), instruction, path)
+        {
             self.constant.push(site);
         }
     }
@@ -62,7 +63,7 @@ impl Fstats {
     /// The places that a new filter should let pass, once that pays.
     pub fn worth_sparing(&self) -> Option<&[CallSite]> {
         let needless = self.constant.iter().filter_map(|site| self.stops.get(site)).map(|stops| u64::from(*stops));
-        (needless.sum::<u64>() >= u64::from(Fstats::TOO_OFTEN)).then_some(&self.constant)
+        (needless.sum::<u64>() >= u64::from(Fstats::STOPS_BEFORE_NEW_FILTER)).then_some(&self.constant)
     }
 }
 
@@ -113,9 +114,9 @@ mod tests {
         let own = Process(std::process::id() as i32);
         let (instruction, on_heap) = (is_constant as *const () as u64, String::from("\0"));
         let mut fstats = Fstats::default();
-        (0..2 * Fstats::TOO_OFTEN).for_each(|_| fstats.count(own, instruction, on_heap.as_ptr() as u64));
+        (0..2 * Fstats::STOPS_BEFORE_NEW_FILTER).for_each(|_| fstats.count(own, instruction, on_heap.as_ptr() as u64));
         let constant = c"".as_ptr() as u64;
-        for _ in 0..Fstats::TOO_OFTEN {
+        for _ in 0..Fstats::STOPS_BEFORE_NEW_FILTER {
             assert_eq!(fstats.worth_sparing(), None);
             fstats.count(own, instruction, constant);
         }

@@ -131,7 +131,8 @@ impl<'a> Recorder<'a> {
 
         let (host, created, found) = (self.host, &mut self.created, Resolution::default());
         let cwd = || process.and_then(|process| process.link("cwd").ok()).unwrap_or_else(|| self.start.clone());
-        let resolution = Resolver { mounts, host, folders, created, process, found }.resolve(path, access, last, cwd);
+        let resolver = Resolver { mounts, host, folders, created, process, has_symlinks: self.has_symlinks, found };
+        let resolution = resolver.resolve(path, access, last, cwd);
         self.seen.add(&resolution, timing);
         let own_folder = resolution.own_folder.clone().filter(|_| access == Access::Stat);
         let target = Target { is_shell: resolution.shell, own_folder };

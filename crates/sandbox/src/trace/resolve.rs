@@ -11,6 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::calls::{Access, LastLink};
 use super::interpreter::{self, Interpreter};
+use super::lost_way::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_the_deep};
 use super::mount_map::{MountMap, Reach};
 use super::process::Process;
 use crate::host::{Finding, Host, Query, Shape};
@@ -41,8 +42,8 @@ pub struct Resolution {
     pub needs_process: bool,
     /// Whether the way goes on behind a descriptor or a current folder, by their links in `/proc`.
     pub leads_through_descriptor: bool,
-    /// Whether such a link leads to a folder whose path is too long for the kernel to tell.
-    pub is_too_deep: bool,
+    /// Why the way could not be followed to its end.
+    pub lost: Option<&'static str>,
     /// Whether the program is a shell, or a script for one.
     pub shell: bool,
 }
@@ -60,6 +61,8 @@ enum Step {
     File(PathBuf),
     Link(PathBuf),
     DeadEnd,
+    /// The path is too long for tenon to look at.
+    TooDeep,
 }
 
 /// One name of a path.
@@ -101,6 +104,8 @@ pub struct Resolver<'a> {
     pub created: &'a mut HashSet<PathBuf>,
     /// The calling thread, while it waits in the call.
     pub process: Option<Process>,
+    /// Whether there may be a symlink in the action's own folders.
+    pub has_symlinks: bool,
     pub found: Resolution,
 }
 
@@ -121,13 +126,6 @@ fn query_of(access: Access) -> Query {
         Access::Stat | Access::Hold => Query::Status,
         Access::Read | Access::Load | Access::Run | Access::Update | Access::MoveFrom => Query::Content,
     }
-}
-
-/// Whether `at` is or lies above a removed folder, which the names in `rest` leave again. A process can stay in such a
-/// folder, and climb out of it. The kernel's link to it has its last path, with a remark.
-fn leaves_removed_folder(at: &Path, rest: &[OsString]) -> bool {
-    let names = at.file_name().into_iter().chain(rest.iter().rev().map(OsString::as_os_str));
-    names.skip_while(|name| !name.as_bytes().ends_with(b" (deleted)")).nth(1).is_some_and(|next| next == "..")
 }
 
 impl Resolver<'_> {
@@ -202,7 +200,11 @@ impl Resolver<'_> {
                     push_names(&mut rest, &target);
                 }
                 Step::File(file) if rest.is_empty() => return Some(file),
-                Step::DeadEnd if leaves_removed_folder(&at, &rest) => {}
+                Step::TooDeep => {
+                    let names = rest.iter().map(OsString::as_os_str);
+                    self.found.lost = may_leave_the_deep(names, self.has_symlinks).then_some(TOO_DEEP);
+                    return None;
+                }
                 _ => return None,
             }
         }
@@ -255,7 +257,7 @@ impl Resolver<'_> {
             _ if position.is_last() => inner.to_owned(),
             Step::Folder if !position.is_deepest() => return step,
             // The whole path is recorded, since a new folder on the way would change nothing.
-            Step::DeadEnd if only_goes_down => {
+            Step::DeadEnd | Step::TooDeep if only_goes_down => {
                 position.rest.iter().rev().fold(inner.to_owned(), |at, name| at.join(name))
             }
             _ => {
@@ -304,7 +306,13 @@ impl Resolver<'_> {
         // A number is one of the action's own namespace.
         let folder = if is_number(whose) { process.folder().join("root/proc").join(whose) } else { process.folder() };
         let target = fs::read_link(within.iter().fold(folder, |path, name| path.join(name)));
-        self.found.is_too_deep |= target.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ENAMETOOLONG));
+        match &target {
+            Err(error) if is_too_long(error) => return Step::TooDeep,
+            Ok(target) if leaves_removed_folder(&target.join(position.rest.iter().rev().collect::<PathBuf>())) => {
+                self.found.lost = Some(REMOVED);
+            }
+            _ => {}
+        }
         // A pipe or a socket has no path, and a link that is closed to tenon is closed to the action too.
         target.ok().filter(|target| target.is_absolute()).map_or(Step::DeadEnd, Step::Link)
     }
@@ -430,6 +438,7 @@ impl Resolver<'_> {
             Ok(kind) if kind.is_dir() => Step::Folder,
             Ok(kind) if kind.is_file() => Step::File(on_host),
             Ok(kind) if kind.is_symlink() => fs::read_link(on_host).map_or(Step::DeadEnd, Step::Link),
+            Err(error) if is_too_long(&error) && on_host.as_os_str().len() >= libc::PATH_MAX as usize => Step::TooDeep,
             _ => Step::DeadEnd,
         }
     }

@@ -15,8 +15,6 @@ use tenon_base::path;
 /// How many of the latest lookups are kept, to name a forgotten input.
 const RECENT: usize = 4096;
 
-pub(super) const TOO_DEEP: &str = "it followed a path from a folder that lies too deep for the kernel to name";
-
 /// The ways to follow an action, from the quickest to the most cautious.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Method {
@@ -100,8 +98,8 @@ impl Seen {
         if let Some(path) = &resolution.unreadable {
             self.doubt = Some(format!("it ran {}, which cannot be read", path.display()));
         }
-        if resolution.is_too_deep {
-            self.doubt = Some(TOO_DEEP.into());
+        if let Some(why) = resolution.lost {
+            self.doubt = Some(why.into());
         }
         if resolution.outdated.is_some() {
             self.outdated.clone_from(&resolution.outdated);

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 
 use super::calls::{self, Access, Call, LastLink, Lookup, StatResult};
 use super::listener::{Answer, Listener, Stop};
+use super::lost_way::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_the_deep};
 use super::process::Process;
 use super::recorder::{Recorder, Target};
-use super::seen::{Method, Seen, TOO_DEEP};
+use super::seen::{Method, Seen};
 use super::shortcut::{Log, Sites};
 use super::signals::Signals;
 use super::{filter, folder_stat, processor};
@@ -206,13 +207,13 @@ impl<'a> Tracer<'a> {
                 process.link(&format!("fd/{folder}"))
             }
         };
-        // Many `configure` scripts make such a folder to test `getcwd`, and leave it one step at a time.
-        let is_too_deep = base.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ENAMETOOLONG));
-        if is_too_deep && (self.recorder.has_symlinks || path.iter().filter(|name| *name == "..").count() > 1) {
+        if base.as_ref().is_err_and(is_too_long) && may_leave_the_deep(path.iter(), self.recorder.has_symlinks) {
             self.recorder.seen.doubt = Some(TOO_DEEP.into());
         }
-        let base = base?;
-        let path = if path.as_os_str().is_empty() { base } else { base.join(path) };
+        let path = if path.as_os_str().is_empty() { base? } else { base?.join(path) };
+        if self.recorder.seen.has_indirect_paths && leaves_removed_folder(&path) {
+            self.recorder.seen.doubt = Some(REMOVED.into());
+        }
         // A pipe or a socket has no path.
         if !path.is_absolute() {
             return Ok(Target::default());
