@@ -173,7 +173,13 @@ impl FromIterator<Value> for List {
 /// Of entries with the same key, the last counts.
 impl FromIterator<(Sym, Value)> for Map {
     fn from_iter<I: IntoIterator<Item = (Sym, Value)>>(entries: I) -> Map {
-        let mut entries = Vec::from_iter(entries);
+        Map::from_entries(Vec::from_iter(entries))
+    }
+}
+
+impl Map {
+    /// This is not generic, so that the sort is compiled once and not for each iterator.
+    fn from_entries(mut entries: Vec<(Sym, Value)>) -> Map {
         if !entries.is_sorted_by(|a, b| a.0 < b.0) {
             entries.reverse();
             entries.sort_by_key(|entry| entry.0);
@@ -181,9 +187,7 @@ impl FromIterator<(Sym, Value)> for Map {
         }
         Map::from_sorted(entries)
     }
-}
 
-impl Map {
     /// The keys must be strictly increasing.
     pub fn from_sorted(entries: Vec<(Sym, Value)>) -> Map {
         Map(Body::new(entries, |entry| &entry.1))
