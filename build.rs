@@ -35,7 +35,7 @@ fn main() {
     fs::write(out.join("images.rs"), table("OUT_DIR", &lowered, |file| format!("/{}", image_name(file)))).unwrap();
 }
 
-/// Spares every start of tenon, and of each worker, the relocation of some 50,000 pointers: a quarter of a short run.
+/// Spares every start of tenon, and of each worker, the relocation of its tables of pointers.
 /// Libraries, the heap and the stacks still get random addresses.
 fn link_at_fixed_address() {
     let setting = |name: &str| env::var(name).unwrap_or_default();

@@ -1,7 +1,7 @@
 //! The everyday cases on the generated monorepo, and how they grow with it.
 
 use crate::measure::{Bench, Sample, Tool};
-use crate::table::{self, Row, Unit, in_turn};
+use crate::table::{self, Row, Unit, order_in_round};
 use crate::workload;
 
 const NAMES: [&str; 5] =
@@ -82,19 +82,19 @@ fn rows<const N: usize>(projects: [Project; N], tools: &[Tool], rounds: usize) -
     projects.iter().for_each(|project| workload::monorepo(&project.bench, project.libraries));
     projects[0].bench.settle();
     let analysis = in_turns(&projects, 3 * rounds, |project, row, round| {
-        let due = in_turn(tools, round).filter(|tool| *tool != Tool::Ninja);
+        let due = order_in_round(tools, round).filter(|tool| *tool != Tool::Ninja);
         due.for_each(|tool| row.add(tool, project.analyse_afresh(tool)));
     });
     let cold = in_turns(&projects, rounds, |project, row, round| {
         // justbuild takes minutes, so it gets one round.
-        let due = in_turn(tools, round).filter(|tool| *tool != Tool::Just || round + 1 == rounds);
+        let due = order_in_round(tools, round).filter(|tool| *tool != Tool::Just || round + 1 == rounds);
         due.for_each(|tool| row.add(tool, project.build_afresh(tool)));
     });
     projects[0].bench.settle();
     let quick = |tools: &[Tool], count: usize, edit: &dyn Fn(&Project, usize)| {
         let rows = in_turns(&projects, 5 * rounds, |project, row, round| {
             edit(project, round);
-            let due = in_turn(tools, round).filter(|tool| *tool != Tool::Just || round % 5 == 0);
+            let due = order_in_round(tools, round).filter(|tool| *tool != Tool::Just || round % 5 == 0);
             due.for_each(|tool| row.add(tool, project.build(tool, count)));
         });
         projects.iter().for_each(|project| tools.iter().for_each(|tool| _ = project.build(*tool, 0)));

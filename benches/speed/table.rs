@@ -27,7 +27,7 @@ pub fn median(mut values: Vec<f64>) -> Option<f64> {
 
 /// The order of `tools` in a round. tenon and its baseline swap places, since whichever comes second finds the
 /// processor's caches warm.
-pub fn in_turn(tools: &[Tool], round: usize) -> impl Iterator<Item = Tool> {
+pub fn order_in_round(tools: &[Tool], round: usize) -> impl Iterator<Item = Tool> {
     let swaps = round % 2 == 1 && tools.contains(&Tool::Baseline);
     tools.iter().map(move |tool| match tool {
         Tool::Tenon if swaps => Tool::Baseline,
@@ -41,7 +41,7 @@ impl Row {
     pub fn measure(tools: &[Tool], rounds: usize, mut sample: impl FnMut(Tool, usize) -> Sample) -> Row {
         let mut row = Row::default();
         for round in 0..rounds {
-            in_turn(tools, round).for_each(|tool| row.add(tool, sample(tool, round)));
+            order_in_round(tools, round).for_each(|tool| row.add(tool, sample(tool, round)));
         }
         row
     }

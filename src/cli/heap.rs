@@ -1,7 +1,7 @@
 //! The settings of the C library's allocator.
 
-/// Has the heap of each thread start large. glibc would grow it a page at a time, with a system call for each, which
-/// takes a tenth of the time of analysis. Only the pages in use take memory.
+/// Has the heap of each thread start large. glibc would grow it a page at a time, with a system call for each.
+/// Only the pages in use take memory.
 pub fn reserve() {
     #[cfg(target_env = "gnu")]
     {

@@ -57,17 +57,12 @@ pub fn link_stays_inside(target: &str, depth: usize) -> bool {
 
 /// The part after the last `/`.
 pub fn basename(path: &str) -> &str {
-    last_slash(path).map_or(path, |at| &path[at + 1..])
+    path.rsplit_once('/').map_or(path, |(_, name)| name)
 }
 
 /// The part before the last `/`; empty if there is none.
 pub fn parent(path: &str) -> &str {
-    last_slash(path).map_or("", |at| &path[..at])
-}
-
-/// Names are short, and for those this is several times quicker than a search for a character.
-fn last_slash(path: &str) -> Option<usize> {
-    path.bytes().rposition(|byte| byte == b'/')
+    path.rsplit_once('/').map_or("", |(folder, _)| folder)
 }
 
 /// What follows `folder/` in `path`, if `path` starts that way.

@@ -1,7 +1,5 @@
 //! Checking that a stored graph is still what analysis would give.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use rayon::prelude::*;
 use rustix::fs::FileType;
 
@@ -22,21 +20,13 @@ pub struct Survey {
 const BATCH: usize = 256;
 
 /// Calls `check` with each row and its index, in parallel if there are many. Returns `None` if any call does.
-fn check_all<T: Sync, U: Send + Default>(rows: &[T], check: impl Fn(usize, &T) -> Option<U> + Sync) -> Option<Vec<U>> {
+fn check_all<T: Sync, U: Send>(rows: &[T], check: impl Fn(usize, &T) -> Option<U> + Sync + Send) -> Option<Vec<U>> {
     if rows.len() < 2 * BATCH {
         return rows.iter().enumerate().map(|(at, row)| check(at, row)).collect();
     }
-    let failed = AtomicBool::new(false);
-    let check = |(at, row)| {
-        let checked = if failed.load(Ordering::Relaxed) { None } else { check(at, row) };
-        checked.unwrap_or_else(|| {
-            failed.store(true, Ordering::Relaxed);
-            U::default()
-        })
-    };
-    // Collecting `Option`s would copy all results once more. Short batches keep all cores busy to the end.
-    let checked = rows.par_iter().with_min_len(BATCH).with_max_len(2 * BATCH).enumerate().map(check).collect();
-    (!failed.into_inner()).then_some(checked)
+    let checked: Vec<Option<U>> =
+        rows.par_iter().with_min_len(BATCH).enumerate().map(|(at, row)| check(at, row)).collect();
+    checked.into_iter().collect()
 }
 
 impl Graph {

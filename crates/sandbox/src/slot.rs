@@ -201,8 +201,8 @@ impl Slot {
             seen.uses.add(lasting::NAME, Use::Kind);
         }
         // Without namespaces, an action has other names for its folder, and can reach those of other slots.
-        let is_followed = manner.level == Level::Namespaces && method <= Method::Stops && !self.ignores_case;
-        if is_followed && worker_lives && seen.has_all_uses() {
+        let uses_tell_all = manner.level == Level::Namespaces && method <= Method::Stops && !self.ignores_case;
+        if uses_tell_all && worker_lives && seen.has_all_uses() {
             self.action_folder.note_uses(&seen.uses, job.cwd);
         }
         let mut not_run = |code, why: String| {

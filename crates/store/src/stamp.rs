@@ -33,7 +33,7 @@ static BOOT_ID: LazyLock<u64> = LazyLock::new(|| {
 });
 
 /// What tenon needs of the result of `stat`.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Stat {
     pub stamp: Stamp,
     pub size: u64,

@@ -157,7 +157,7 @@ impl ActionFolder {
 
     /// Notes that the action that has just run in `cwd` named no other paths of this folder than `uses`.
     pub fn note_uses(&mut self, uses: &Uses, cwd: &str) {
-        // A symlink can be replaced between the tracer's look at a path and the kernel's.
+        // Staging would not look into an unreached tree, and so would fail to report a symlink in it.
         self.reached = (!self.has_symlinks).then(|| Reached::new(uses, cwd));
     }
 

@@ -27,7 +27,7 @@ impl CallSite {
 
 /// Finds out which places call `fstatat` with an empty path and nothing else.
 ///
-/// That is how glibc 2.33 to 2.38 do `fstat`, which makes a third of the stops of a short command. The call needs no
+/// That is how glibc 2.36, for one, does `fstat`, which makes a third of the stops of a short command. The call needs no
 /// stop, but a filter cannot read the path, and the kernel takes any path with `AT_EMPTY_PATH`. A filter can, however,
 /// be told the places whose path is an empty constant.
 #[derive(Default)]

@@ -44,6 +44,11 @@ fn load(offset: u32) -> sock_filter {
     instruction(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, offset, 0, 0)
 }
 
+/// Copies the loaded value to the second register, for a later comparison or subtraction.
+fn keep() -> sock_filter {
+    instruction(libc::BPF_MISC | libc::BPF_TAX, 0, 0, 0)
+}
+
 fn verdict(verdict: u32) -> sock_filter {
     instruction(libc::BPF_RET | libc::BPF_K, verdict, 0, 0)
 }
@@ -61,9 +66,8 @@ fn unless_equal(constant: u32, body: &[sock_filter]) -> Vec<sock_filter> {
 /// Allows a call that the [`shortcut`] has written to its log. The unused sixth argument of such a call holds the
 /// call's own address, with [`shortcut::MARK`] in the high half, so a value left in a register cannot pass elsewhere.
 fn allow_if_logged() -> Vec<sock_filter> {
-    let keep = instruction(libc::BPF_MISC | libc::BPF_TAX, 0, 0, 0);
     let same_address = instruction(libc::BPF_JMP | BPF_JEQ | libc::BPF_X, 0, 0, 1);
-    let compare = [load(INSTRUCTION), keep, load(argument(5)), same_address, verdict(libc::SECCOMP_RET_ALLOW)];
+    let compare = [load(INSTRUCTION), keep(), load(argument(5)), same_address, verdict(libc::SECCOMP_RET_ALLOW)];
     [vec![load(argument(5) + HIGH_HALF)], when(BPF_JEQ, shortcut::MARK, &compare)].concat()
 }
 
@@ -78,8 +82,7 @@ pub fn is_fstat(call: &libc::seccomp_data) -> bool {
 
 /// Allows an `fstatat` of a descriptor that comes from one of `sites`, whose paths are known to be empty.
 fn allow_fstats(sites: &[CallSite]) -> Vec<sock_filter> {
-    let keep = instruction(libc::BPF_MISC | libc::BPF_TAX, 0, 0, 0);
-    let mut by_site = vec![load(INSTRUCTION), keep];
+    let mut by_site = vec![load(INSTRUCTION), keep()];
     for site in sites {
         let subtract_kept = instruction(libc::BPF_ALU | libc::BPF_SUB | libc::BPF_X, 0, 0, 0);
         let allow = when(BPF_JEQ, site.distance_to_path, &[verdict(libc::SECCOMP_RET_ALLOW)]);
@@ -88,7 +91,7 @@ fn allow_fstats(sites: &[CallSite]) -> Vec<sock_filter> {
         by_site.extend(when(BPF_JEQ, site.within_page, &[vec![load(argument(1)), subtract_kept], allow].concat()));
     }
     let same_high_half = instruction(libc::BPF_JMP | BPF_JEQ | libc::BPF_X, 0, 0, by_site.len() as u8);
-    let if_near = [vec![load(INSTRUCTION + HIGH_HALF), keep, load(argument(1) + HIGH_HALF), same_high_half], by_site];
+    let if_near = [vec![load(INSTRUCTION + HIGH_HALF), keep(), load(argument(1) + HIGH_HALF), same_high_half], by_site];
     let if_near = if_near.concat();
     let not_negative = instruction(libc::BPF_JMP | BPF_JSET | libc::BPF_K, 1 << 31, if_near.len() as u8, 0);
     let if_descriptor = [vec![load(argument(0)), not_negative], if_near].concat();

@@ -25,6 +25,6 @@ pub fn is_too_long(error: &io::Error) -> bool {
 ///
 /// One `..` leads only to a folder that is nearly as deep. Many `configure` scripts go that deep to test `getcwd`, and
 /// come back one step at a time.
-pub fn may_leave_the_deep<'a>(names: impl Iterator<Item = &'a OsStr>, has_symlinks: bool) -> bool {
+pub fn may_leave_deep_folder<'a>(names: impl Iterator<Item = &'a OsStr>, has_symlinks: bool) -> bool {
     has_symlinks || names.filter(|name| *name == "..").count() > 1
 }

@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::calls::{Access, LastLink};
 use super::interpreter::{self, Interpreter};
-use super::lost_way::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_the_deep};
+use super::lost_way::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
 use super::mount_map::{MountMap, Reach};
 use super::process::Process;
 use crate::host::{Finding, Host, Query, Shape};
@@ -201,8 +201,9 @@ impl Resolver<'_> {
                 }
                 Step::File(file) if rest.is_empty() => return Some(file),
                 Step::TooDeep => {
-                    let names = rest.iter().map(OsString::as_os_str);
-                    self.found.lost = may_leave_the_deep(names, self.has_symlinks).then_some(TOO_DEEP);
+                    if may_leave_deep_folder(rest.iter().map(OsString::as_os_str), self.has_symlinks) {
+                        self.found.lost = Some(TOO_DEEP);
+                    }
                     return None;
                 }
                 _ => return None,

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::calls::{self, Access, Call, LastLink, Lookup, StatResult};
 use super::listener::{Answer, Listener, Stop};
-use super::lost_way::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_the_deep};
+use super::lost_way::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
 use super::process::Process;
 use super::recorder::{Recorder, Target};
 use super::seen::{Method, Seen};
@@ -207,7 +207,7 @@ impl<'a> Tracer<'a> {
                 process.link(&format!("fd/{folder}"))
             }
         };
-        if base.as_ref().is_err_and(is_too_long) && may_leave_the_deep(path.iter(), self.recorder.has_symlinks) {
+        if base.as_ref().is_err_and(is_too_long) && may_leave_deep_folder(path.iter(), self.recorder.has_symlinks) {
             self.recorder.seen.doubt = Some(TOO_DEEP.into());
         }
         let path = if path.as_os_str().is_empty() { base? } else { base?.join(path) };
