@@ -3,8 +3,10 @@
 use std::fs::{self, File};
 use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
+
+use once_cell::sync::OnceCell;
 
 use super::record::Writer;
 use super::scratch::Scratch;
@@ -56,7 +58,7 @@ impl Area {
 pub struct Store {
     build_root: PathBuf,
     folder: PathBuf,
-    scratch: OnceLock<Scratch>,
+    scratch: OnceCell<Scratch>,
     next_temporary: AtomicU64,
     /// The bytes that this process has added, and has not yet entered in the `usage` file.
     written: AtomicU64,
@@ -68,7 +70,7 @@ impl Store {
         Store {
             build_root: build_root.to_owned(),
             folder: build_root.join(FOLDER),
-            scratch: OnceLock::new(),
+            scratch: OnceCell::new(),
             next_temporary: AtomicU64::new(0),
             written: AtomicU64::new(0),
         }
@@ -98,11 +100,7 @@ impl Store {
     /// This process's private folder in the store. While it exists, `gc` keeps whatever was used since it was made.
     /// It is removed when the store is dropped, or by a later process if this one is killed.
     pub fn scratch(&self) -> Result<&Path> {
-        if let Some(scratch) = self.scratch.get() {
-            return Ok(scratch.path());
-        }
-        let made = Scratch::create(&self.running())?;
-        Ok(self.scratch.get_or_init(|| made).path())
+        self.scratch.get_or_try_init(|| Scratch::create(&self.running(), SystemTime::now)).map(Scratch::path)
     }
 
     /// Makes an empty folder for the program that this process is about to become. The folder lasts as long as the
@@ -126,7 +124,7 @@ impl Store {
 
     /// The start time of the oldest running process that has a scratch folder, which may be this one.
     /// The folders of processes that have ended are removed on the way.
-    pub fn in_use_since(&self) -> Option<std::time::SystemTime> {
+    pub fn in_use_since(&self) -> Option<SystemTime> {
         super::scratch::remove_abandoned(&self.running()).into_iter().min()
     }
 

@@ -17,14 +17,18 @@ pub(super) struct Scratch {
 }
 
 impl Scratch {
-    pub fn create(running: &Path) -> Result<Scratch> {
+    pub fn create(running: &Path, mut clock: impl FnMut() -> SystemTime) -> Result<Scratch> {
         let is_first_of_store = !running.exists();
         fs::create_dir_all(running).cannot("create", running)?;
         remove_abandoned(running);
         loop {
-            let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+            let now = clock().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
             let path = running.join(format!("{}-{}", now.as_nanos(), std::process::id()));
-            fs::create_dir(&path).cannot("create", &path)?;
+            match fs::create_dir(&path) {
+                // The clock can give one time twice, and processes in different containers can have one id.
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => continue,
+                created => created.cannot("create", &path)?,
+            }
             // Until it is locked the folder looks abandoned, and another process may remove it.
             let lock = match File::open(&path) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
@@ -75,4 +79,35 @@ pub(super) fn remove_abandoned(running: &Path) -> Vec<SystemTime> {
         }
     }
     start_times
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Store;
+
+    #[test]
+    fn a_name_that_is_taken_is_passed_over() {
+        let running = tempfile::tempdir().unwrap();
+        let mut times =
+            [7, 7, 8].into_iter().map(|nanoseconds| SystemTime::UNIX_EPOCH + Duration::from_nanos(nanoseconds));
+        let made = [(); 2].map(|()| Scratch::create(running.path(), || times.next().unwrap()).unwrap());
+        let expected = [7, 8].map(|time| running.path().join(format!("{time}-{}", std::process::id())));
+        assert_eq!(made.each_ref().map(|scratch| scratch.path().to_owned()), expected);
+    }
+
+    #[test]
+    fn threads_that_ask_at_once_get_one_folder_and_know_the_store_as_new() {
+        for _ in 0..50 {
+            let folder = tempfile::tempdir().unwrap();
+            let (store, start) = (Store::new(folder.path()), std::sync::Barrier::new(4));
+            let ask = || {
+                start.wait();
+                store.scratch().unwrap()
+            };
+            let paths = std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(ask)).map(|it| it.join().unwrap()));
+            assert_eq!(paths, [paths[0]; 4]);
+            assert!(!store.has_older_content());
+        }
+    }
 }
