@@ -53,6 +53,7 @@ pub struct LogArgs {
     plain_log: bool,
 }
 
+#[derive(Default)]
 struct Log {
     files: Vec<File>,
     file_limit: u32,
@@ -62,13 +63,15 @@ struct Log {
     colour: bool,
     /// What stands on the terminal's last line, to be wiped before a message.
     status: String,
+    /// Whether [`silence`] was called, so that the options do not apply.
+    is_silenced: bool,
 }
 
 static LOG: LazyLock<Mutex<Log>> = LazyLock::new(|| {
     let live = std::io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
     let colour = live && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let limit = Level::Progress.number();
-    Mutex::new(Log { files: Vec::new(), file_limit: limit, stderr_limit: limit, live, colour, status: String::new() })
+    Mutex::new(Log { file_limit: limit, stderr_limit: limit, live, colour, ..Log::default() })
 });
 
 const WIPE: &str = "\r\x1b[K";
@@ -76,10 +79,13 @@ const WIPE: &str = "\r\x1b[K";
 impl LogArgs {
     pub fn apply(&self) -> Result<()> {
         let mut log = lock(&LOG);
+        if log.is_silenced {
+            return Ok(());
+        }
         log.file_limit = self.log_limit.unwrap_or(log.file_limit);
         log.stderr_limit = log.file_limit.min(self.restrict_stderr_log_limit.unwrap_or(u32::MAX));
         (log.live, log.colour) = (log.live && !self.plain_log, log.colour && !self.plain_log);
-        // Under `--watch` this is called for each build, and the files stay as they are.
+        // A command may call this more than once, and a file that is open must not be emptied again.
         for path in &self.log_file[log.files.len().min(self.log_file.len())..] {
             let mut options = File::options();
             options.create(true).write(true).append(self.log_append).truncate(!self.log_append);
@@ -93,6 +99,11 @@ impl Log {
     fn paint(&self, colour: &str, text: &str) -> String {
         if self.colour { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.to_owned() }
     }
+}
+
+/// Keeps this process from opening a log file, and from writing anything but errors to stderr.
+pub fn silence() {
+    *lock(&LOG) = Log { is_silenced: true, ..Log::default() };
 }
 
 /// `text` in `colour`, where a message can have colours.

@@ -9,6 +9,7 @@ use super::message::Message;
 use super::round::Purpose;
 use super::snapshot::{Snapshot, outdated_host_files};
 use crate::build::{Driver, Prepared};
+use crate::cli::term::log;
 use tenon_repo::Config;
 
 struct Parent {
@@ -33,6 +34,9 @@ impl Parent {
 pub fn report_to(pipe: &Path, purpose: Purpose, settings: Vec<PathBuf>) {
     // It can fail only for a bad signal.
     let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::TERM));
+    if purpose == Purpose::Check {
+        log::silence();
+    }
     let mut snapshot = Snapshot::default();
     snapshot.add_files(settings);
     PARENT.get_or_init(|| Parent { pipe: pipe.to_owned(), purpose, settings: snapshot });

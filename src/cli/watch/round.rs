@@ -62,10 +62,10 @@ fn command(purpose: Purpose, pipe: &PipeWriter) -> Command {
     match purpose {
         Purpose::Build => interrupt::hand_on_callers_settings(command.args(words)),
         Purpose::Check => {
-            // These come after the user's options, so that they win. A check fetches nothing, and keeps a log file.
+            // These come after the user's options, so that they win. A check fetches nothing.
             let mut words: Vec<_> = words.collect();
             let rest = words.split_off(words.iter().position(|word| word == "--").unwrap_or(words.len()));
-            command.args(words).args(["--check-only", "--offline", "--log-append", "--log-limit=0"]).args(rest);
+            command.args(words).args(["--check-only", "--offline"]).args(rest);
             command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
         }
     }

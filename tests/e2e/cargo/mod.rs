@@ -17,13 +17,13 @@ static PATH: LazyLock<String> = LazyLock::new(|| {
     format!("{}/bin:/usr/local/bin:/usr/bin:/bin", sysroot.trim())
 });
 
-fn tenon_command(space: &Space, args: &[&str]) -> Command {
+pub fn tenon_command(space: &Space, args: &[&str]) -> Command {
     let mut command = space.command(args);
     command.env("PATH", &*PATH);
     command
 }
 
-fn tenon(space: &Space, args: &[&str]) -> Run {
+pub fn tenon(space: &Space, args: &[&str]) -> Run {
     tenon_command(space, args).output().unwrap().into()
 }
 
@@ -50,16 +50,16 @@ fn workspace<'a>(files: impl IntoIterator<Item = (&'a str, &'a str)>) -> Space {
 }
 
 /// A workspace that uses much of what Cargo offers.
-fn full_workspace() -> Space {
+pub fn full_workspace() -> Space {
     let files = include_str!("../../fixtures/cargo-workspace.txt").split("\n=== ").skip(1);
     workspace(files.map(|file| file.split_once('\n').unwrap()))
 }
 
-fn manifest(name: &str, rest: &str) -> String {
+pub fn manifest(name: &str, rest: &str) -> String {
     format!("[package]\nname = \"{name}\"\nversion = \"0.1.0\"\nedition = \"2021\"\n{rest}")
 }
 
 /// A package `app` whose program is `main`.
-fn program(rest_of_manifest: &str, main: &str) -> Space {
+pub fn program(rest_of_manifest: &str, main: &str) -> Space {
     workspace([("Cargo.toml", manifest("app", rest_of_manifest).as_str()), ("src/main.rs", main)])
 }

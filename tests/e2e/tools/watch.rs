@@ -1,5 +1,5 @@
 use std::io::{BufRead, BufReader};
-use std::process::Child;
+use std::process::{Child, Command};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
@@ -7,6 +7,7 @@ use proptest::prelude::*;
 use serde_json::json;
 
 use super::{bash, cat, commit, has, project};
+use crate::cargo;
 use crate::lab::and;
 use crate::support::Space;
 use tenon_testing::property;
@@ -16,8 +17,12 @@ struct Watch(Child, Receiver<String>);
 
 impl Watch {
     fn start(space: &Space, args: &[&str]) -> Watch {
+        Watch::of(space.command(args))
+    }
+
+    fn of(mut command: Command) -> Watch {
         let ((reader, writer), (sender, lines)) = (std::io::pipe().unwrap(), channel());
-        let child = space.command(args).stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
+        let child = command.stdout(writer.try_clone().unwrap()).stderr(writer).spawn().unwrap();
         std::thread::spawn(move || BufReader::new(reader).lines().try_for_each(|line| sender.send(line.unwrap()).ok()));
         Watch(child, lines)
     }
@@ -139,6 +144,31 @@ fn checks_that_find_nothing_leave_no_trace_and_start_no_round() {
     crate::lab::until("three checks have started", || space.read("../asked").len() >= asked + 3);
     assert_eq!(watch.1.try_recv().ok(), None);
     assert_eq!(written(), before);
+}
+
+#[test]
+fn a_check_that_meets_an_error_leaves_it_to_the_round_to_log_it() {
+    let space = project();
+    let repositories = json!({"main": "main", "repositories": {"main": {"repository": {"type": "file", "path": "."}}}});
+    bash(space.json("repos.json", repositories), "ln repos.json ../link", &[]).ok();
+    let watch = Watch::start(&space, &["build", "--watch", "//lib:a", "-p", "-f", "../log", "--log-append"]);
+    watch.settles_on("lib/common.h");
+    // No notification tells of this, so a check is the first to meet it.
+    space.write("../link", r#"{"repository": "#);
+    watch.settles_on("but the file ends");
+    assert_eq!(space.read("../log").matches("but the file ends").count(), 1);
+}
+
+#[test]
+fn a_cargo_workspace_is_followed_through_its_sources_and_its_manifest() {
+    let main = |text: &str| format!(r#"fn main() {{ println!("{text} {{}}", cfg!(feature = "on")) }}"#);
+    let space = cargo::program("[features]\non = []", &main("first"));
+    let watch = Watch::of(cargo::tenon_command(&space, &["run", "--watch"]));
+    watch.settles_on("first false");
+    space.write("src/main.rs", main("second"));
+    watch.settles_on("second false");
+    space.write("Cargo.toml", cargo::manifest("app", "[features]\non = []\ndefault = [\"on\"]"));
+    watch.settles_on("second true");
 }
 
 #[test]
