@@ -11,6 +11,7 @@ use super::mock::{Mock, Trouble, hash};
 use super::proxy::{Mode, Proxy};
 use super::workload::action;
 use super::{chains, finish, oddities, space_of, two_steps, wait_until, warnings};
+use crate::cargo;
 use crate::support::Space;
 
 fn cache(address: &str) -> [&str; 2] {
@@ -291,7 +292,28 @@ fn no_server_hears_of_an_action_with_a_lasting_folder() {
     space.on("a").install(&cache(&mock.address)).ok().ran(0);
     space.on("b").install(&cache(&mock.address)).ok().ran(1);
     space.on("c").install(&["-r", &mock.address]).ok().ran(1);
+    space.on("d").run("rebuild", &["--vs", &mock.address]).ok().says("1 not in the cache");
     let state = mock.state();
     assert!(state.results.is_empty());
     assert_eq!((state.count("GetActionResult"), state.count("Execute")), (0, 0));
+}
+
+#[test]
+fn a_cargo_workspace_is_tested_once_for_all_machines_through_a_cache_or_an_executor() {
+    let space = cargo::full_workspace();
+    for option in ["--remote-cache", "-r"] {
+        let mock = Mock::start();
+        let test_on = |machine: &str| {
+            let root = format!("../{machine}{option}");
+            // A test of `app` needs the folder that it was compiled in, and the mock has a new one for each action.
+            let packages = ["//crates/shared", "//crates/extra"];
+            cargo::tenon(
+                &space,
+                &[&["test", option, &mock.address, "--local-build-root", &root], &packages[..]].concat(),
+            )
+        };
+        test_on("a").ok().says("3 passed");
+        test_on("b").ok().says("3 passed").ran(0);
+        assert_eq!(mock.state().executed.is_empty(), option == "--remote-cache");
+    }
 }
