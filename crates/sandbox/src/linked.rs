@@ -6,11 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::names::{TOOLCHAIN, picks};
+use super::names::{TOOLCHAIN, is_of_system, picks};
 use tenon_store::{Digest, Hasher};
 
-/// Every action sees these.
-const ALWAYS_SHOWN: [&str; 3] = ["/usr", "/opt", "/nix/store"];
 /// Nearly every `PATH` names these, so following their links would tie most results to one machine.
 const SYSTEM_FOLDERS: [&str; 3] = ["/usr", "/bin", "/sbin"];
 
@@ -29,7 +27,7 @@ fn is_shown_anyway(program: &Path, folder: &Path) -> bool {
     let sibling = folder.parent().and_then(|toolchain| program.strip_prefix(toolchain).ok()?.iter().next());
     program.starts_with(folder)
         || sibling.is_some_and(|name| picks(TOOLCHAIN, name.as_bytes()))
-        || ALWAYS_SHOWN.iter().any(|shown| program.starts_with(shown))
+        || is_of_system(program)
 }
 
 impl LinkedPrograms {

@@ -1,5 +1,8 @@
 //! The names that a view shows of the host's folders.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 /// Names to show in a folder. One that ends in `*` stands for all that start that way.
 pub type Names = &'static [&'static str];
 
@@ -21,6 +24,12 @@ pub const SYSTEM: [(&str, Names); 6] = [
     ("/etc/pki", &["ca-trust", "java"]),
     ("/etc/pki/tls", &["certs", "cert.pem", "openssl.cnf"]),
 ];
+
+/// Whether every action sees the real path `path`, because it lies in something that [`SYSTEM`] names.
+pub fn is_of_system(path: &Path) -> bool {
+    let first_name_in = |folder: &str| path.strip_prefix(folder).ok()?.iter().next();
+    SYSTEM.iter().any(|(folder, names)| first_name_in(folder).is_some_and(|name| picks(names, name.as_bytes())))
+}
 
 pub fn picks(names: Names, name: &[u8]) -> bool {
     names.iter().any(|pattern| match pattern.strip_suffix('*') {

@@ -111,6 +111,11 @@ fn coverage_is_cached_for_each_test_and_merged() {
         let both = space.run(&["coverage", "--lcov", "out/all.info"]).ok().ran(1);
         assert!(both.stdout.contains("m.c") && both.stdout.contains("2/2 100.0%"), "{}", both.stdout);
         assert!(space.read("out/all.info").contains("DA:2,2\nDA:3,1\nDA:4,1\n"));
+        if has("genhtml") {
+            space.run(&["coverage", "--html", compiler]).ok().ran(0);
+            let files = crate::lab::files(&space.path(compiler));
+            assert!(files.iter().any(|file| file.ends_with("m.c.gcov.html")), "{files:?}");
+        }
     }
 }
 

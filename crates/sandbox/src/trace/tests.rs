@@ -61,3 +61,53 @@ fn no_call_is_listed_twice() {
     numbers.sort_unstable();
     assert!(numbers.windows(2).all(|pair| pair[0] != pair[1]), "{numbers:?}");
 }
+
+/// Calls `fstatat`, and gives its result and the address that a filter sees for the call.
+#[cfg(target_arch = "x86_64")]
+#[inline(never)]
+fn fstatat(descriptor: i32, path: &std::ffi::CStr, flags: i32) -> (i64, u64) {
+    let mut status = std::mem::MaybeUninit::<libc::stat>::uninit();
+    let (result, instruction);
+    // SAFETY: the kernel reads a string and writes one `stat`, and the instruction changes only these three registers.
+    unsafe {
+        std::arch::asm!(
+            "syscall",
+            inlateout("rax") libc::SYS_newfstatat => result,
+            in("rdi") descriptor, in("rsi") path.as_ptr(), in("rdx") status.as_mut_ptr(), in("r10") flags, in("r9") 0,
+            lateout("rcx") instruction, lateout("r11") _,
+        );
+    }
+    (result, instruction)
+}
+
+#[cfg(target_arch = "x86_64")]
+#[test]
+fn the_filter_lets_only_the_fstat_of_a_known_site_pass() {
+    use std::os::fd::AsRawFd;
+
+    use super::filter::{self, Tracing};
+
+    let folder = std::fs::File::open("/").unwrap();
+    let (descriptor, empty, name) = (folder.as_raw_fd(), c"", c".");
+    let (_, instruction) = fstatat(descriptor, empty, libc::AT_EMPTY_PATH);
+    let site = super::CallSite::new(instruction, empty.as_ptr() as u64);
+    let elsewhere = super::CallSite { within_page: site.within_page ^ 1, ..site };
+    // The filter ends with its thread. With no tracer there, a call that it stops fails with ENOSYS.
+    let results_under = |sites: &[super::CallSite]| {
+        let filtered = || {
+            rustix::thread::set_no_new_privs(true).unwrap();
+            filter::install(Tracing::Ptrace, sites).unwrap();
+            let calls = [
+                (descriptor, empty, libc::AT_EMPTY_PATH),
+                (descriptor, name, libc::AT_EMPTY_PATH),
+                (descriptor, empty, 0),
+                (libc::AT_FDCWD, empty, libc::AT_EMPTY_PATH),
+            ];
+            calls.map(|(descriptor, path, flags)| fstatat(descriptor, path, flags).0)
+        };
+        std::thread::scope(|scope| scope.spawn(filtered).join().unwrap())
+    };
+    let stopped = -i64::from(libc::ENOSYS);
+    assert_eq!(results_under(&[elsewhere]), [stopped; 4]);
+    assert_eq!(results_under(&[elsewhere, site]), [0, stopped, stopped, stopped]);
+}
