@@ -12,6 +12,7 @@ mod programs;
 mod remote;
 mod repositories;
 mod support;
+mod threads;
 mod tools;
 mod usage;
 mod version;

@@ -21,6 +21,20 @@ pub fn tests_all() -> bool {
     std::env::var_os("TENON_TEST_ALL").is_some_and(|value| value == "1")
 }
 
+/// Whether a slow test is left out of this run. If so, it says that it skips.
+#[track_caller]
+pub fn skips_slow_test() -> bool {
+    if !tests_all() {
+        skip("it is slow, and runs with TENON_TEST_ALL=1");
+    }
+    !tests_all()
+}
+
+/// How many cases a test tries: `quick`, or `all` under `TENON_TEST_ALL=1`.
+pub fn case_count<T>(quick: T, all: T) -> T {
+    if tests_all() { all } else { quick }
+}
+
 pub struct Space {
     folder: tempfile::TempDir,
 }

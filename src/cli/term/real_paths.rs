@@ -67,7 +67,8 @@ impl<'a> RealPaths<'a> {
     pub fn rewrite(&self, text: &str) -> String {
         let mut out = String::with_capacity(text.len());
         for line in text.split_inclusive('\n') {
-            if quotes_code(line) { out.push_str(line) } else { self.rewrite_line(line, &mut out) }
+            let may_name_file = line.contains(['/', '.', ':']) && !quotes_code(line);
+            if may_name_file { self.rewrite_line(line, &mut out) } else { out.push_str(line) }
         }
         out
     }

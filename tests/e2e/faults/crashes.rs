@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::{expected, installs_rightly, project};
 use crate::lab::{Lab, Running, action, contents, each_user, files, until};
+use crate::support::case_count;
 
 #[test]
 fn a_kill_at_any_moment_leaves_a_store_and_a_destination_that_heal() {
@@ -14,7 +15,7 @@ fn a_kill_at_any_moment_leaves_a_store_and_a_destination_that_heal() {
         let began = Instant::now();
         installs_rightly(&lab, "out");
         let whole = began.elapsed();
-        for step in 0..30 {
+        for step in (0..30).step_by(case_count(4, 1)) {
             let source = format!("source {step}\n");
             if step % 3 == 0 {
                 lab.shell("rm -r home/.cache out");

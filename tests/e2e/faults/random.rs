@@ -12,6 +12,7 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 use crate::lab::{Damage, Lab, Running, SYSTEM_PATH, as_nobody, contents, files, has_tracing, settle};
+use crate::support::case_count;
 
 const NODES: usize = 7;
 const SOURCES: usize = 3;
@@ -211,7 +212,7 @@ impl World {
 #[test]
 fn incremental_equals_clean() {
     let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse::<u64>().unwrap());
-    let (first, rounds) = (setting("TENON_FUZZ_SEED", 0), setting("TENON_FUZZ_ROUNDS", 4));
+    let (first, rounds) = (setting("TENON_FUZZ_SEED", 0), setting("TENON_FUZZ_ROUNDS", case_count(1, 4)));
     for seed in first..first + rounds {
         let play = || {
             let mut world = World::new(seed);

@@ -10,6 +10,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::{Value, json};
 
 use crate::lab::{Lab, contents, has_tracing, skip};
+use crate::support::case_count;
 
 /// The files that may exist. The first two are declared one by one, and the others as part of a tree.
 const FILES: [&str; 7] = ["a", "b", "d/a", "d/b", "d/e/a", "d/e/b", "d/f/a"];
@@ -170,7 +171,7 @@ fn incremental_equals_clean_whatever_actions_do_with_their_inputs() {
     }
     let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse::<u32>().unwrap());
     let config = Config {
-        cases: setting("TENON_FUZZ_ROUNDS", 8),
+        cases: setting("TENON_FUZZ_ROUNDS", case_count(2, 8)),
         rng_seed: RngSeed::Fixed(setting("TENON_FUZZ_SEED", 1).into()),
         failure_persistence: None,
         max_shrink_iters: 60,

@@ -6,6 +6,7 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 use serde_json::{Map, Value, json};
 
 use crate::lab::{Lab, SYSTEM_PATH, action, and, before_start, contents, each_mode, each_user, files, finish};
+use crate::support::skips_slow_test;
 
 #[test]
 fn unwritable_folders_and_unreadable_outputs_are_dealt_with() {
@@ -49,6 +50,9 @@ fn numbers(count: usize) -> String {
 
 #[test]
 fn two_hundred_fresh_programs_run_in_parallel() {
+    if skips_slow_test() {
+        return;
+    }
     each_user(|lab| {
         let mut targets = Map::new();
         for number in 0..200 {
@@ -65,6 +69,9 @@ fn two_hundred_fresh_programs_run_in_parallel() {
 
 #[test]
 fn sixteen_jobs_fit_in_256_descriptors() {
+    if skips_slow_test() {
+        return;
+    }
     for mode in ["auto", "landlock"] {
         each_user(|lab| {
             let define = |number: usize| {
@@ -93,6 +100,9 @@ fn sixteen_jobs_fit_in_256_descriptors() {
 
 #[test]
 fn one_blob_is_staged_seventy_thousand_times() {
+    if skips_slow_test() {
+        return;
+    }
     let lab = Lab::new();
     let copies = |count, of: &str| json!({"type": "install", "dirs": (0..count).map(|at| json!([of, format!("d{at}")])).collect::<Value>()});
     let staged: Map<_, _> = (0..700).map(|at| (format!("f{at}"), json!("blob"))).collect();

@@ -6,6 +6,7 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 use serde_json::{Map, Value, json};
 
 use crate::lab::{Lab, action, before_start, finish, is_optimised};
+use crate::support::skips_slow_test;
 
 #[track_caller]
 fn refused(lab: &Lab, cause: &str) {
@@ -53,6 +54,9 @@ fn deep_json_is_refused() {
 
 #[test]
 fn huge_values_are_refused() {
+    if skips_slow_test() {
+        return;
+    }
     let (lab, x) = (Lab::new(), var("x"));
     let range = |count: Value| json!({"type": "range", "$1": count});
     let cases = [
@@ -70,6 +74,9 @@ fn huge_values_are_refused() {
 
 #[test]
 fn what_is_small_only_because_it_is_shared_is_refused_where_it_would_be_written_out() {
+    if skips_slow_test() {
+        return;
+    }
     let (lab, x) = (Lab::new(), var("x"));
     let words = json!({"type": "foreach", "range": {"type": "range", "$1": 1000}, "body": x});
     let shell = often(20, json!("ab"), json!({"type": "join", "$1": [x, x]}), words);
@@ -92,6 +99,9 @@ fn what_is_small_only_because_it_is_shared_is_refused_where_it_would_be_written_
 
 #[test]
 fn an_endless_evaluation_is_refused() {
+    if skips_slow_test() {
+        return;
+    }
     let lab = Lab::new();
     let each = |body| json!({"type": "foldl", "range": var("all"), "body": body});
     let all = json!([["all", {"type": "range", "$1": 10_000}]]);
@@ -101,6 +111,9 @@ fn an_endless_evaluation_is_refused() {
 
 #[test]
 fn endless_transitions_are_refused() {
+    if skips_slow_test() {
+        return;
+    }
     let lab = Lab::new();
     let next = |more: Value| json!({"type": "singleton_map", "key": "N", "value": more});
     let count = |by: u32| next(json!({"type": "+", "$1": [by, {"type": "var", "name": "N", "default": 0}]}));

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::programs::{copy, has, with_rust};
-use crate::support::Space;
+use crate::support::{Space, skips_slow_test};
 
 #[test]
 fn a_new_project_tests_and_runs_and_a_broken_library_shows() {
@@ -30,7 +30,7 @@ fn examples() -> Space {
 
 #[test]
 fn the_examples_pass_their_tests_and_come_out_the_same_anywhere() {
-    if !has("c++") {
+    if skips_slow_test() || !has("c++") {
         return;
     }
     let (space, other) = (examples(), examples());

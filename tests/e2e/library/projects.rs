@@ -1,10 +1,13 @@
 //! Real projects, whose sources Cargo has fetched.
 
 use crate::programs::{copy, crate_sources, with_rust};
-use crate::support::Space;
+use crate::support::{Space, skips_slow_test};
 
 #[test]
 fn lua_builds_and_a_comment_costs_one_compile() {
+    if skips_slow_test() {
+        return;
+    }
     let space = Space::new();
     let folders = crate_sources("lua-src").read_dir().unwrap().map(|entry| entry.unwrap().path());
     copy(&space, folders.into_iter().find(|folder| folder.to_string_lossy().contains("/lua-5.4")).unwrap(), ".");
@@ -18,6 +21,9 @@ fn lua_builds_and_a_comment_costs_one_compile() {
 
 #[test]
 fn serde_derives_with_its_build_scripts_and_macro() {
+    if skips_slow_test() {
+        return;
+    }
     let space = Space::new();
     for name in ["serde", "serde_core", "serde_derive", "syn", "quote", "proc-macro2", "unicode-ident"] {
         copy(&space, crate_sources(name), name);
