@@ -49,23 +49,22 @@ pub fn large(bench: &Bench) {
     bench.write("build.ninja", format!("builddir = out\nrule fill\n command = cd out; {fill}\nbuild out/big: fill\n"));
     bench.write("ROOT", "");
     bench.settle();
-    let once = |more: &[&str]| Row::measure(&[Tool::Tenon], 1, |tool, _| bench.run(tool, "build", more));
-    table::head(&["Large cases", "Cold", "No-op", "Peak memory", "For comparison"]);
+    let (tools, rounds) = (bench.among(&[Tool::Tenon, Tool::Baseline]), bench.settings.rounds);
+    table::usual_head("Large cases");
     let show = |name: String, label: &str, count: Option<usize>, comparison: &str| {
-        let cold = once(&[label]);
-        let no_op = once(&[label]).cell(Tool::Tenon, Unit::Time);
+        let cold = Row::measure(&tools, rounds, |tool, _| {
+            bench.forget(tool);
+            bench.run(tool, "build", &[label])
+        });
+        let no_op = Row::measure(&tools, 5 * rounds, |tool, _| bench.run(tool, "build", &[label]));
         if let Some(count) = count {
-            once(&[label, "-p"]);
+            bench.run(Tool::Tenon, "build", &[label, "-p"]);
             assert!(bench.printed().lines().any(|line| line == count.to_string()), "{}", bench.printed());
         }
-        table::line(&[
-            &name,
-            &cold.cell(Tool::Tenon, Unit::Time),
-            &no_op,
-            &cold.cell(Tool::Tenon, Unit::Memory),
-            comparison,
-        ]);
-        bench.forget(Tool::Tenon);
+        cold.print(&format!("{name}, cold"), Unit::Time, &[comparison.to_owned()]);
+        no_op.print("Its no-op", Unit::Time, &[]);
+        cold.print("Its peak memory", Unit::Memory, &[]);
+        tools.iter().for_each(|tool| bench.forget(*tool));
     };
     let copying = |folder: &str| {
         let start = Instant::now();

@@ -45,7 +45,7 @@ enum Part {
     Remote,
 }
 
-/// TENON_BASELINE may name an earlier tenon, which then takes turns with this one in monorepo, lua, rules, chain, justlang and gate
+/// TENON_BASELINE may name an earlier tenon, which then takes turns with this one in monorepo, lua, rules, chain, large, justlang and gate
 #[derive(Parser)]
 pub struct Settings {
     /// What to measure [default: all]
