@@ -72,7 +72,7 @@ impl Server {
     }
 
     pub fn kill(&mut self) {
-        // BuildGrid's script stops its four processes when its input is closed.
+        // BuildGrid's script stops its processes when its input is closed.
         if self.process.stdin.take().is_none() {
             let _ = self.process.kill();
         }
