@@ -11,7 +11,6 @@ use tenon_syntax::justlang::Module;
 use tenon_syntax::{Diagnostic, Source};
 
 fn main() {
-    link_at_fixed_address();
     let package = PathBuf::from(env::var_os("CARGO_MANIFEST_DIR").unwrap());
     let out = PathBuf::from(env::var_os("OUT_DIR").unwrap());
     for folder in ["rules", "templates"] {
@@ -33,16 +32,6 @@ fn main() {
         }
     }
     fs::write(out.join("images.rs"), table("OUT_DIR", &lowered, |file| format!("/{}", image_name(file)))).unwrap();
-}
-
-/// Spares every start of tenon, and of each worker, the relocation of its tables of pointers.
-/// Libraries, the heap and the stacks still get random addresses.
-fn link_at_fixed_address() {
-    let setting = |name: &str| env::var(name).unwrap_or_default();
-    // A static build has other start-up code, which this option does not choose.
-    if setting("CARGO_CFG_TARGET_ENV") == "gnu" && !setting("CARGO_CFG_TARGET_FEATURE").contains("crt-static") {
-        println!("cargo::rustc-link-arg-bins=-no-pie");
-    }
 }
 
 fn image_name(file: &str) -> String {
