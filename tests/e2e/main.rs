@@ -12,7 +12,6 @@ mod programs;
 mod remote;
 mod repositories;
 mod support;
-mod threads;
 mod tools;
 mod usage;
 mod version;

@@ -16,18 +16,9 @@ pub fn skip(why: &str) {
     std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
-/// Whether `TENON_TEST_ALL=1` asks for every test, the slow ones included.
-pub fn tests_all() -> bool {
+/// Whether `TENON_TEST_ALL=1` forbids skipping and asks for more random cases.
+fn tests_all() -> bool {
     std::env::var_os("TENON_TEST_ALL").is_some_and(|value| value == "1")
-}
-
-/// Whether a slow test is left out of this run. If so, it says that it skips.
-#[track_caller]
-pub fn skips_slow_test() -> bool {
-    if !tests_all() {
-        skip("it is slow, and runs with TENON_TEST_ALL=1");
-    }
-    !tests_all()
 }
 
 /// How many cases a test tries: `quick`, or `all` under `TENON_TEST_ALL=1`.

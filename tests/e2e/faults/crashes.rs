@@ -40,7 +40,7 @@ fn a_half_written_output_is_never_used() {
         until("the action runs", || !lab.paused().is_empty());
         running.kill();
         until("the action ends", || lab.paused().is_empty());
-        lab.during(&["build", "-p"], || {}).ok().prints("half\nwhole\n").ran(1);
+        lab.without_pauses(&["build", "-p"]).ok().prints("half\nwhole\n").ran(1);
     });
 }
 
@@ -105,6 +105,6 @@ fn removing_the_build_root_during_a_build_caches_nothing_wrong() {
         lab.write("in", "right\n").targets(json!({"it": action("out", &["in"], &script)}));
         let run = lab.during(&["build", "-p"], || _ = lab.shell("rm -r home/.cache"));
         assert!(run.code != Some(0) || run.stdout == "right\n", "{run:?}");
-        lab.during(&["build", "-p"], || {}).ok().prints("right\n");
+        lab.without_pauses(&["build", "-p"]).ok().prints("right\n");
     });
 }

@@ -68,7 +68,7 @@ fn an_edit_during_the_build_never_puts_a_result_under_the_wrong_key() {
             let raced = lab.during(&build, || _ = lab.write("in", "two\n")).ok().stdout;
             assert!(raced == of("one\n") || raced == of("two\n"), "{raced}");
             for text in ["two\n", "one\n", "two\n"] {
-                lab.write("in", text).during(&build, || {}).ok().prints(&of(text));
+                lab.write("in", text).without_pauses(&build).ok().prints(&of(text));
             }
         });
     }

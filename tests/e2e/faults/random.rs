@@ -224,6 +224,8 @@ fn incremental_equals_clean() {
             }
         };
         play();
-        (seed % 4 == 1).then(|| as_nobody(play));
+        if seed % 4 == 1 && rustix::process::geteuid().is_root() {
+            as_nobody(play);
+        }
     }
 }

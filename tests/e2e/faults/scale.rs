@@ -6,7 +6,6 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 use serde_json::{Map, Value, json};
 
 use crate::lab::{Lab, SYSTEM_PATH, action, and, before_start, contents, each_mode, each_user, files, finish};
-use crate::support::skips_slow_test;
 
 #[test]
 fn unwritable_folders_and_unreadable_outputs_are_dealt_with() {
@@ -49,10 +48,8 @@ fn numbers(count: usize) -> String {
 }
 
 #[test]
+#[ignore = "slow: runs 400 actions for each user"]
 fn two_hundred_fresh_programs_run_in_parallel() {
-    if skips_slow_test() {
-        return;
-    }
     each_user(|lab| {
         let mut targets = Map::new();
         for number in 0..200 {
@@ -68,10 +65,8 @@ fn two_hundred_fresh_programs_run_in_parallel() {
 }
 
 #[test]
+#[ignore = "slow: builds 80 actions in each mode and for each user"]
 fn sixteen_jobs_fit_in_256_descriptors() {
-    if skips_slow_test() {
-        return;
-    }
     for mode in ["auto", "landlock"] {
         each_user(|lab| {
             let define = |number: usize| {
@@ -99,10 +94,8 @@ fn sixteen_jobs_fit_in_256_descriptors() {
 }
 
 #[test]
+#[ignore = "slow: stages 70,000 files"]
 fn one_blob_is_staged_seventy_thousand_times() {
-    if skips_slow_test() {
-        return;
-    }
     let lab = Lab::new();
     let copies = |count, of: &str| json!({"type": "install", "dirs": (0..count).map(|at| json!([of, format!("d{at}")])).collect::<Value>()});
     let staged: Map<_, _> = (0..700).map(|at| (format!("f{at}"), json!("blob"))).collect();

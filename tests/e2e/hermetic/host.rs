@@ -195,8 +195,8 @@ fn a_tool_that_changes_while_it_is_used_leaves_no_cached_result() {
         lab.during(&build, || _ = lab.tool("home/sdk/bin/mytool", "echo 2"))
             .ok()
             .says("mytool changed during the build");
-        lab.during(&build, || {}).ok().prints("2\n2\n");
-        lab.tool("home/sdk/bin/mytool", "echo 1").during(&build, || {}).ok().prints("1\n1\n");
+        lab.without_pauses(&build).ok().prints("2\n2\n");
+        lab.tool("home/sdk/bin/mytool", "echo 1").without_pauses(&build).ok().prints("1\n1\n");
     });
 }
 

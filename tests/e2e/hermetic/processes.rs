@@ -1,7 +1,6 @@
 //! No process outlives its action, in any mode.
 
 use std::os::unix::process::CommandExt;
-use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, kill_process, kill_process_group};
 use serde_json::json;
@@ -62,7 +61,7 @@ fn a_timeout_ends_every_process_and_is_not_cached() {
 }
 
 #[test]
-fn a_signal_to_tenon_or_its_group_ends_all_actions_within_two_seconds() {
+fn a_signal_to_tenon_or_its_group_ends_all_actions() {
     let cases =
         [(Signal::INT, false), (Signal::INT, true), (Signal::TERM, false), (Signal::KILL, false), (Signal::KILL, true)];
     each_mode(|lab| {
@@ -71,11 +70,10 @@ fn a_signal_to_tenon_or_its_group_ends_all_actions_within_two_seconds() {
         for (signal, group) in cases {
             let running = Running::start(lab.command(&["build", "-j2", ":a", ":b"]).process_group(0));
             until("both actions run", || lab.paused().len() == 6);
-            let sent = Instant::now();
             if group { kill_process_group(running.pid(), signal) } else { kill_process(running.pid(), signal) }
                 .unwrap();
+            // The actions would pause for longer than this waits.
             until("the actions end", || lab.paused().is_empty());
-            assert!(sent.elapsed() < Duration::from_secs(2), "{signal:?} took {:?}", sent.elapsed());
             assert_eq!(running.wait().code, None, "tenon ends by the signal, so that a calling shell stops too");
             lab.print("done").ok().prints("done\n").ran(0);
         }

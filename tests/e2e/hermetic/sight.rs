@@ -7,7 +7,10 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::lab::{Lab, Machine, Mount, SYSTEM_PATH, action, and, as_nobody, contents, finish, sandboxed, skip};
+use crate::lab::{
+    Lab, Machine, Mount, SYSTEM_PATH, action, and, as_nobody, contents, finish, has_namespaces, has_tracing, sandboxed,
+    skip,
+};
 
 /// A script that prints each of `paths` that it can read, and tries to write beside it.
 pub fn pry(paths: &[String]) -> String {
@@ -149,16 +152,18 @@ fn useless_path_entries_do_no_harm() {
 
 #[test]
 fn root_builds_in_the_closed_home_folder_of_another_user() {
-    sandboxed(|lab| {
-        let mut theirs = None;
-        as_nobody(|| _ = theirs.insert(Lab::new()).shell("chmod 700 home"));
-        let Some(theirs) = theirs else { return };
-        with_path(&lab, &theirs.place("home/bin"), "id -u");
-        fs::create_dir(theirs.outside("home/bin")).unwrap();
-        let build = || lab.run(&["build", "-p", "--sandbox=strict", "--local-build-root", &theirs.place("home/root")]);
-        build().ok().prints("1000\n");
-        build().ok().ran(0);
-    });
+    let mut theirs = None;
+    as_nobody(|| _ = theirs.insert(Lab::new()).shell("chmod 700 home"));
+    let Some(theirs) = theirs else { return };
+    if !has_namespaces() || !has_tracing() {
+        return skip("the full sandbox is refused");
+    }
+    let lab = Lab::new();
+    with_path(&lab, &theirs.place("home/bin"), "id -u");
+    fs::create_dir(theirs.outside("home/bin")).unwrap();
+    let build = || lab.run(&["build", "-p", "--sandbox=strict", "--local-build-root", &theirs.place("home/root")]);
+    build().ok().prints("1000\n");
+    build().ok().ran(0);
 }
 
 #[test]

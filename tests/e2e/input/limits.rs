@@ -6,7 +6,6 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 use serde_json::{Map, Value, json};
 
 use crate::lab::{Lab, action, before_start, finish, is_optimised};
-use crate::support::skips_slow_test;
 
 #[track_caller]
 fn refused(lab: &Lab, cause: &str) {
@@ -53,10 +52,8 @@ fn deep_json_is_refused() {
 }
 
 #[test]
+#[ignore = "slow: drives evaluation up to its memory limit"]
 fn huge_values_are_refused() {
-    if skips_slow_test() {
-        return;
-    }
     let (lab, x) = (Lab::new(), var("x"));
     let range = |count: Value| json!({"type": "range", "$1": count});
     let cases = [
@@ -73,10 +70,8 @@ fn huge_values_are_refused() {
 }
 
 #[test]
+#[ignore = "slow: drives analysis up to its size limits"]
 fn what_is_small_only_because_it_is_shared_is_refused_where_it_would_be_written_out() {
-    if skips_slow_test() {
-        return;
-    }
     let (lab, x) = (Lab::new(), var("x"));
     let words = json!({"type": "foreach", "range": {"type": "range", "$1": 1000}, "body": x});
     let shell = often(20, json!("ab"), json!({"type": "join", "$1": [x, x]}), words);
@@ -98,10 +93,8 @@ fn what_is_small_only_because_it_is_shared_is_refused_where_it_would_be_written_
 }
 
 #[test]
+#[ignore = "slow: drives evaluation up to its limit on steps"]
 fn an_endless_evaluation_is_refused() {
-    if skips_slow_test() {
-        return;
-    }
     let lab = Lab::new();
     let each = |body| json!({"type": "foldl", "range": var("all"), "body": body});
     let all = json!([["all", {"type": "range", "$1": 10_000}]]);
@@ -110,10 +103,8 @@ fn an_endless_evaluation_is_refused() {
 }
 
 #[test]
+#[ignore = "slow: drives analysis up to its limit on configurations"]
 fn endless_transitions_are_refused() {
-    if skips_slow_test() {
-        return;
-    }
     let lab = Lab::new();
     let next = |more: Value| json!({"type": "singleton_map", "key": "N", "value": more});
     let count = |by: u32| next(json!({"type": "+", "$1": [by, {"type": "var", "name": "N", "default": 0}]}));

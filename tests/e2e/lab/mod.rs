@@ -35,11 +35,11 @@ pub fn is_optimised() -> bool {
     !cfg!(debug_assertions) || std::env::var_os(RELEASE).is_some()
 }
 
-/// Runs `test` on a thread whose user is `nobody`, if this process is root and may do so.
+/// Runs `test` on a thread whose user is `nobody`. It skips unless this process is root and may change its user.
 pub fn as_nobody(test: impl FnOnce() + Send) {
     let runnable = PROGRAM.metadata().unwrap().permissions().mode() & 0o005 == 0o005;
     if !rustix::process::geteuid().is_root() {
-        return;
+        return skip("only root can run a test as another user");
     }
     let name = format!("{} as nobody", std::thread::current().name().unwrap_or_default());
     let body = || {
@@ -48,7 +48,7 @@ pub fn as_nobody(test: impl FnOnce() + Send) {
         let changed = rustix::thread::set_thread_groups(&[])
             .and_then(|()| rustix::thread::set_thread_res_gid(group, group, group))
             .and_then(|()| rustix::thread::set_thread_res_uid(user, user, user));
-        if runnable && changed.is_ok() && tempfile::tempdir().is_ok() { test() } else { skip("cannot be that user") }
+        if runnable && changed.is_ok() && tempfile::tempdir().is_ok() { test() } else { skip("cannot be nobody") }
     };
     let ended =
         std::thread::scope(|scope| std::thread::Builder::new().name(name).spawn_scoped(scope, body).unwrap().join());
@@ -58,15 +58,18 @@ pub fn as_nobody(test: impl FnOnce() + Send) {
 /// Runs `test` as the caller and, if that is root, as an ordinary user too.
 pub fn each_user(test: impl Fn(Lab) + Sync) {
     test(Lab::new());
-    as_nobody(|| test(Lab::new()));
+    // A caller who is not root is an ordinary user already.
+    if rustix::process::geteuid().is_root() {
+        as_nobody(|| test(Lab::new()));
+    }
 }
 
-/// Likewise, for those whom the machine gives the full sandbox.
+/// Runs `test` for each user to whom the machine gives the full sandbox.
 pub fn sandboxed(test: impl Fn(Lab) + Sync) {
     each_user(|lab| if has_namespaces() && has_tracing() { test(lab) } else { skip("the full sandbox is refused") });
 }
 
-/// Likewise, for those whose actions can be traced, in whatever mode.
+/// Runs `test` for each user whose actions can be traced, in whatever mode.
 pub fn traced(test: impl Fn(Lab) + Sync) {
     each_user(|lab| if has_tracing() { test(lab) } else { skip("tracing is refused") });
 }
@@ -207,11 +210,25 @@ impl Lab {
     }
 
     /// Runs tenon, calls `meanwhile` when an action first pauses, and ends that pause and any later one.
+    /// The test fails if no action pauses.
+    #[track_caller]
     pub fn during(&self, args: &[&str], meanwhile: impl FnOnce()) -> Run {
-        let (mut running, mut meanwhile) = (Running::start(&mut self.command(args)), Some(meanwhile));
+        let mut meanwhile = Some(meanwhile);
+        let run = self.end_pauses(args, || meanwhile.take().into_iter().for_each(|call| call()));
+        assert!(meanwhile.is_none(), "no action paused, so nothing happened during the build:\n{}", run.stderr);
+        run
+    }
+
+    /// Runs tenon, and ends at once the pause of any action that runs.
+    pub fn without_pauses(&self, args: &[&str]) -> Run {
+        self.end_pauses(args, || {})
+    }
+
+    fn end_pauses(&self, args: &[&str], mut at_each_pause: impl FnMut()) -> Run {
+        let mut running = Running::start(&mut self.command(args));
         until("tenon ends", || {
             for pid in self.paused() {
-                meanwhile.take().into_iter().for_each(|call| call());
+                at_each_pause();
                 let _ = rustix::process::kill_process(pid, Signal::KILL);
             }
             running.has_ended()
@@ -220,7 +237,14 @@ impl Lab {
     }
 
     /// Runs tenon, and gives also the most memory that it was seen to use, in bytes, and its processor time.
+    ///
+    /// A run that ends before its memory is first sampled has measured nothing, and is made again.
     pub fn measure(&self, args: &[&str]) -> (Run, u64, Duration) {
+        let mut runs = (0..10).map(|_| self.sample(args));
+        runs.find(|(_, memory, _)| *memory > 0).expect("tenon's memory could not be sampled in any of ten runs")
+    }
+
+    fn sample(&self, args: &[&str]) -> (Run, u64, Duration) {
         let (mut running, mut most, mut ticks) = (Running::start(&mut self.command(args)), 0, 0);
         let folder = PathBuf::from(format!("/proc/{}", running.pid().as_raw_pid()));
         until("tenon ends", || {

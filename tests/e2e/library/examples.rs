@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::programs::{copy, has, with_rust};
-use crate::support::{Space, skips_slow_test};
+use crate::support::{Space, skip};
 
 #[test]
 fn a_new_project_tests_and_runs_and_a_broken_library_shows() {
@@ -29,20 +29,30 @@ fn examples() -> Space {
 }
 
 #[test]
+#[ignore = "slow: builds all the examples twice"]
 fn the_examples_pass_their_tests_and_come_out_the_same_anywhere() {
-    if skips_slow_test() || !has("c++") {
+    if !has("c++") {
         return;
     }
     let (space, other) = (examples(), examples());
     let debug = r#"{"DEBUG": true}"#;
     with_rust(&space, &["test", "//:tests"]).ok().says("8 passed, 0 failed");
-    if ["ed", "patch", "pkg-config"].into_iter().all(has) && std::path::Path::new("/usr/include/zlib.h").exists() {
-        with_rust(&space, &["test", "//:more tests"]).ok().says("3 passed, 0 failed");
-    }
     let artifacts = |space, defines| with_rust(space, &["build", "-D", defines, "--dump-artifacts", "-"]).ok().json();
     assert_eq!(artifacts(&space, debug), artifacts(&other, debug));
     assert_ne!(artifacts(&space, debug)["bin/hello"], artifacts(&space, "{}")["bin/hello"]);
     space.run(&["run", "//testdata/shapes:area", "--", "2"]).ok().prints("circle 12.57, square 4.00\n");
+}
+
+#[test]
+#[ignore = "slow: builds the examples that use the host's tools and libraries"]
+fn the_examples_that_need_more_than_a_compiler_pass_their_tests() {
+    if !["c++", "ed", "patch", "pkg-config"].into_iter().all(has) {
+        return;
+    }
+    if !std::path::Path::new("/usr/include/zlib.h").exists() {
+        return skip("zlib's headers are not installed");
+    }
+    with_rust(&examples(), &["test", "//:more tests"]).ok().says("3 passed, 0 failed");
 }
 
 #[test]

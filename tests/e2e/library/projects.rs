@@ -1,13 +1,11 @@
 //! Real projects, whose sources Cargo has fetched.
 
 use crate::programs::{copy, crate_sources, with_rust};
-use crate::support::{Space, skips_slow_test};
+use crate::support::Space;
 
 #[test]
+#[ignore = "slow: compiles all of Lua"]
 fn lua_builds_and_a_comment_costs_one_compile() {
-    if skips_slow_test() {
-        return;
-    }
     let space = Space::new();
     let folders = crate_sources("lua-src").read_dir().unwrap().map(|entry| entry.unwrap().path());
     copy(&space, folders.into_iter().find(|folder| folder.to_string_lossy().contains("/lua-5.4")).unwrap(), ".");
@@ -20,10 +18,8 @@ fn lua_builds_and_a_comment_costs_one_compile() {
 }
 
 #[test]
+#[ignore = "slow: compiles serde and its macro"]
 fn serde_derives_with_its_build_scripts_and_macro() {
-    if skips_slow_test() {
-        return;
-    }
     let space = Space::new();
     for name in ["serde", "serde_core", "serde_derive", "syn", "quote", "proc-macro2", "unicode-ident"] {
         copy(&space, crate_sources(name), name);

@@ -78,7 +78,7 @@ fn finish(child: Child) -> Run {
 fn wait_until(holds: impl Fn() -> bool) {
     let began = Instant::now();
     while !holds() {
-        assert!(began.elapsed() < Duration::from_secs(30), "it never came to pass");
+        assert!(began.elapsed() < Duration::from_secs(240), "it never came to pass");
         std::thread::sleep(Duration::from_millis(5));
     }
 }

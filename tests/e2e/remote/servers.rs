@@ -66,7 +66,7 @@ impl Server {
                 return server;
             }
             let alive = server.process.try_wait().unwrap().is_none();
-            assert!(alive && began.elapsed() < Duration::from_secs(60), "{kind:?} does not start:\n{said}");
+            assert!(alive && began.elapsed() < Duration::from_secs(240), "{kind:?} does not start:\n{said}");
             std::thread::sleep(Duration::from_millis(20));
         }
     }

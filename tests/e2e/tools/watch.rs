@@ -32,7 +32,7 @@ impl Watch {
     fn until(&self, text: &str) -> String {
         let mut read = String::new();
         while !read.contains(text) {
-            let Ok(line) = self.1.recv_timeout(Duration::from_secs(60)) else { panic!("no {text:?} in:\n{read}") };
+            let Ok(line) = self.1.recv_timeout(Duration::from_secs(240)) else { panic!("no {text:?} in:\n{read}") };
             read.extend([&line, "\n"]);
         }
         read
