@@ -110,6 +110,7 @@ pub fn compare(bench: &Bench) {
             // In the first round there is nothing to remove.
             let _ = std::fs::remove_dir_all(state_folder(bench, builder));
         }
+        let _ = std::fs::remove_dir_all(bench.path("tenon-out"));
     };
     let edit = |name: &'static str| {
         move |round| bench.append("crates/part2/src/lib.rs", &format!("pub fn {name}{round}() {{}}\n"))

@@ -104,8 +104,9 @@ impl Bench<'_> {
     /// Removes all that `tool` has built or cached. Ninja's files are in `out`.
     pub fn forget(&self, tool: Tool) {
         let state = self.path(["../tenon", "out", "../just", "../baseline"][tool as usize]);
-        if state.exists() {
-            fs::remove_dir_all(state).expect("removing");
+        let outputs = tool.is_tenon().then(|| self.path("tenon-out"));
+        for folder in outputs.into_iter().chain([state]).filter(|folder| folder.exists()) {
+            fs::remove_dir_all(folder).expect("removing");
         }
         rustix::fs::sync();
     }

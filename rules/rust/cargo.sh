@@ -8,8 +8,7 @@
 #         "out" and "directives".
 # OTHERS  The same folders of the dependencies, one on each line.
 # WANTED  Which of the directives for some crates only apply, likewise. For a
-#         script: "warning" to show its warnings, "links=NAME", and "lenient" to
-#         take directives that Cargo refuses.
+#         script: "warning" to show its warnings, and "links=NAME".
 #
 # Paths start at the folder of this file. That can differ from one action to the
 # next, so it is written @ROOT@, in the arguments and in "directives".
@@ -153,10 +152,7 @@ split_flags() {
     case $kind:$word in
       :-l*) kind=link-lib word=${word#-l} ;;
       :-L*) kind=link-search word=${word#-L} ;;
-      :*)
-        is_wanted lenient || fail "only -l and -L are allowed in a build script's rustc-flags, not $word"
-        kind=flag
-        ;;
+      :*) fail "only -l and -L are allowed in a build script's rustc-flags, not $word" ;;
     esac
     [ -z "$word" ] || { printf 'rustc-%s=%s\n' "$kind" "$word" && kind=; }
   done
@@ -169,7 +165,7 @@ while read -r line || [ -n "$line" ]; do
   directive=${text#cargo:}
   directive=${directive#:}
   key=${directive%%=*} value=${directive#*=}
-  [ "$key" != "$directive" ] || is_wanted lenient || fail "a build script printed a directive without \"=\": $line"
+  [ "$key" != "$directive" ] || fail "a build script printed a directive without \"=\": $line"
   case $key:$line in
     rustc-cdylib-link-arg:*) printf 'rustc-link-arg-cdylib=%s\n' "$value" ;;
     rustc-cfg:* | rustc-check-cfg:* | rustc-env:* | rustc-link-lib:* | rustc-link-search:* | rustc-link-arg:* | \
@@ -182,7 +178,7 @@ while read -r line || [ -n "$line" ]; do
     warning:*) if is_wanted warning; then printf 'warning: %s\n' "$value" >&2; fi ;;
     error:cargo::*) fail "$value" ;;
     metadata:cargo::*) metadata "$value" ;;
-    *:cargo::*) is_wanted lenient || fail "a build script printed a directive that Cargo does not know: $line" ;;
+    *:cargo::*) fail "a build script printed a directive that Cargo does not know: $line" ;;
     *) metadata "$directive" ;;
   esac
 done <"$own/stdout" >"$own/directives"

@@ -141,7 +141,6 @@ impl CargoWorkspace {
             }
             _ => return Ok(CargoWorkspace::default()),
         };
-        let is_unasked = !asks(spec, &top);
         // The generated repositories may come before the main one in the order of names.
         config.main = Some(main_name.clone());
         let imported = import(spec, &top, here, store, events).and_then(|imported| {
@@ -157,7 +156,7 @@ impl CargoWorkspace {
             Err(failure) => {
                 let message = failure.diagnostic.body();
                 let refusal = Some(Refusal { file_name: TARGETS.to_owned(), beside: MANIFEST.to_owned(), message });
-                let view = View { refusal, is_unasked, origins: failure.files, ..View::default() };
+                let view = View { refusal, origins: failure.files, ..View::default() };
                 config.repositories.entry(main_name).or_default().target_view = Some(Arc::new(view));
                 return Ok(CargoWorkspace::default());
             }
@@ -183,7 +182,6 @@ impl CargoWorkspace {
         spec.target_view = Some(Arc::new(View {
             files: main.modules.into_iter().map(|(module, text)| (path::join(&module, TARGETS), text)).collect(),
             hidden: main.hidden,
-            is_unasked,
             origins: reads.paths().cloned().collect(),
             origin_folders: reads.folders().cloned().collect(),
             ..View::default()

@@ -36,16 +36,7 @@ pub fn variables(source: &ConfigSource, file: Option<&Path>, defines: &[String],
     let mut variables = in_file.transpose()?.unwrap_or_default();
     for text in defines {
         let changed = match Define::parse(text, &|warning| events.warning(warning))? {
-            Define::Set(new) => {
-                new.keys().filter(|name| drops_flags(*name, &variables, &new)).for_each(|name| {
-                    events.warning(&format!(
-                        "{name} is set again, which drops {}\n  \
-                         = help: -D {name}+=... adds to it, and with \"version\": 2 in tenon.json every setting does",
-                        variables.value(name)
-                    ));
-                });
-                new
-            }
+            Define::Set(new) => new,
             Define::Append(name, items) => {
                 let earlier = variables.value(name);
                 if !earlier.is_null() && earlier.as_list().is_none() {
@@ -69,11 +60,6 @@ fn as_map(json: &Json) -> Result<Map> {
 /// Whether the variable's purpose is to add to what is there, so that its lists may accumulate.
 fn is_additive(name: &str) -> bool {
     name.starts_with("ADD_") || name == "TENON_SANITIZERS"
-}
-
-fn drops_flags(name: Sym, old: &Map, new: &Map) -> bool {
-    let list = |map: &Map| map.get(name).and_then(Value::as_list).filter(|list| !list.is_empty()).cloned();
-    is_additive(&name) && list(old).zip(list(new)).is_some_and(|(old, new)| old.iter().any(|flag| !new.contains(flag)))
 }
 
 /// One use of `-D`.

@@ -47,6 +47,7 @@ fn build(top: &Path, target: &str, define: &str, events: Arc<Warnings>) -> Resul
     let spec = WorkspaceSpec {
         repositories: RepositoriesSpec { folder: Some(top.join("workspace")), ..RepositoriesSpec::default() },
         cargo: Default::default(),
+        dialect: Default::default(),
         overrides: Vec::new(),
         variables_file: None,
         defines: vec![define.to_owned()],

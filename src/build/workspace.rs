@@ -9,7 +9,7 @@ use super::{Error, Events, RepositoriesSpec, Result, library};
 use tenon_analysis::{Module, Selection, Selector};
 use tenon_base::sym;
 use tenon_expr::{Map, Value};
-use tenon_repo::{Config, Repositories, Role, RootSpec, Toolchain};
+use tenon_repo::{Config, Dialect, Repositories, Role, RootSpec, Toolchain};
 use tenon_store::{IoContext, Store};
 
 /// The file at the top of a workspace that holds a team's usual options.
@@ -21,6 +21,7 @@ pub struct WorkspaceSpec {
     pub repositories: RepositoriesSpec,
     pub overrides: Vec<RootOverride>,
     pub cargo: CargoSpec,
+    pub dialect: Dialect,
     /// A JSON file of variables.
     pub variables_file: Option<PathBuf>,
     /// JSON maps of variables, which override the file. Later ones win.
@@ -91,6 +92,7 @@ impl Workspace {
         let source = &spec.repositories.source;
         let variables = input::variables(source, spec.variables_file.as_deref(), &spec.defines, events)?;
         let mut config = spec.repositories.config(&store, events)?;
+        config.dialect = spec.dialect;
         let main = config.repositories.entry(config.main_name().to_owned()).or_default();
         for RootOverride { role, folder, file_name } in &spec.overrides {
             if let Some(folder) = folder {

@@ -9,10 +9,10 @@ use tenon_base::text::quoted;
 use tenon_base::{Sym, sym};
 use tenon_expr::{Host, Map, NoHost, Value};
 use tenon_graph::{Artifact, Recipe, stage};
-use tenon_repo::Version;
+use tenon_repo::Dialect;
 use tenon_syntax::Diagnostic;
 
-/// The `PATH` of a `generic` target that sets none, from workspace version 2 on.
+/// The `PATH` of a `generic` target that sets none.
 const USUAL_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
 pub struct BuiltIn {
@@ -62,12 +62,12 @@ pub static BUILT_IN: [BuiltIn; 10] = [
         doc: "The outputs of a shell script.",
         fields: &[
             ("deps", "Targets whose runfiles and artifacts are the inputs."),
-            ("cmds", "The lines of the script. In workspace version 2 the first that fails ends it."),
+            ("cmds", "The lines of the script. The first that fails ends it, unless \"sh -c\" is set."),
             ("outs", "The files that it makes."),
             ("out_dirs", "The folders that it makes."),
-            ("env", "Its environment, a map of strings. In workspace version 2, PATH has a default."),
+            ("env", "Its environment, a map of strings. PATH has a default."),
             ("cwd", "The folder that it starts in."),
-            ("sh -c", "The command to which the script is appended; by default [\"sh\", \"-c\"]."),
+            ("sh -c", "The command to which the script is appended; by default [\"sh\", \"-ec\"]."),
             ("timeout scaling", "A factor for the action timeout."),
             ("execution properties", "A map of strings for the executor."),
         ],
@@ -195,9 +195,9 @@ fn recipe(fields: &Fields, host: &dyn Host) -> Result<Recipe> {
     let words = |value: &Value| if value.is_null() { Some(Vec::new()) } else { Some(value.as_strings()?.to_vec()) };
     let shell = fields.get("sh -c", host, "a list of strings or null", words)?.filter(|shell| !shell.is_empty());
     let env = fields.get("env", host, "a map of strings", string_map)?.unwrap_or_default();
-    let (shell_flags, env) = match fields.analyser.repositories.version(fields.label.repository)? {
-        Version::One => ("-c", env),
-        Version::Two => ("-ec", Map::union(vec![&Map::single(sym!("PATH"), USUAL_PATH.into()), &env])),
+    let (shell_flags, env) = match fields.analyser.repositories.config().dialect {
+        Dialect::Justbuild => ("-c", env),
+        Dialect::Tenon => ("-ec", Map::union(vec![&Map::single(sym!("PATH"), USUAL_PATH.into()), &env])),
     };
     let shell = shell.unwrap_or_else(|| vec!["sh".into(), shell_flags.into()]);
     Ok(Recipe {

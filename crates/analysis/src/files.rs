@@ -111,6 +111,9 @@ impl Analyser {
         let load = || {
             let path = Sym::new(&self.file_path(role, repository, module)?);
             let Some(source) = self.text(RootPath { repository, role, path })? else { return Ok(None) };
+            if role == Role::Targets {
+                self.repositories.check_settings(repository)?;
+            }
             let Description { root, is_justlang, repeats, lookalikes } =
                 self.description(source, RootPath { repository, role, path })?;
             lock(&self.warnings).extend(repeats.iter().chain(&lookalikes).cloned());

@@ -8,7 +8,7 @@ use super::{Analyser, Label, Result};
 use tenon_base::text::quoted;
 use tenon_base::{Sym, lock, path};
 use tenon_expr::Map;
-use tenon_repo::{EntryKind, Role, Root, Version};
+use tenon_repo::{Dialect, EntryKind, Role, Root};
 use tenon_syntax::Diagnostic;
 
 /// As a part of a pattern, this stands for any number of folders.
@@ -27,7 +27,7 @@ impl Analyser {
                 continue;
             }
             let in_root = if folder.is_empty() { label.module.to_string() } else { label.beside(&folder) };
-            let entries = self.list_without_outputs(root, label.repository, &in_root)?.unwrap_or_default();
+            let entries = self.list_without_outputs(root, &in_root)?.unwrap_or_default();
             if !folder.is_empty() && entries.iter().any(|(name, _)| name == "ROOT") {
                 continue;
             }
@@ -62,11 +62,11 @@ impl Analyser {
         if !pattern.contains('/') && !pattern.contains(ANY_FOLDERS) {
             return Ok(vec![pattern.to_owned()]);
         }
-        if self.repositories.version(label.repository)? == Version::One {
+        if self.repositories.config().dialect == Dialect::Justbuild {
             let effect = if pattern.contains('/') { "matches nothing" } else { "does not look into folders" };
             let file = self.file(Role::Targets, label.repository, label.module)?.json.place.source.name.to_string();
             let warning = Diagnostic::warning(format!("the GLOB {} in {file} {effect}", quoted(pattern)));
-            let help = "/ and ** work in a workspace whose tenon.json has \"version\": 2";
+            let help = "/ and ** work unless tenon is started under the name `just`";
             lock(&self.warnings).push(warning.help(help.to_owned()));
             return Ok(vec![pattern.to_owned()]);
         }

@@ -3,9 +3,8 @@
 use rayon::prelude::*;
 
 use super::{Analyser, Result};
-use tenon_base::{Sym, lock, path};
-use tenon_repo::{EntryKind, Role, Root, Version};
-use tenon_syntax::Diagnostic;
+use tenon_base::{Sym, path};
+use tenon_repo::{EntryKind, Role, Root};
 
 /// Listing fewer folders takes less time than waking a thread for them.
 const FOLDERS_FOR_A_THREAD: usize = 16;
@@ -34,17 +33,17 @@ impl Analyser {
             let root = self.repositories.root(repository, *role)?;
             let walk = walks.iter().position(|(walked, _)| std::ptr::eq(*walked, root)).unwrap_or(walks.len());
             if walk == walks.len() {
-                walks.push((root, self.folders_with(root, repository, top, &names)?));
+                walks.push((root, self.folders_with(root, top, &names)?));
             }
-            self.without_unasked(std::mem::take(&mut walks[walk].1[at]), root, repository, names[at])
+            Ok(std::mem::take(&mut walks[walk].1[at]))
         };
         roles.iter().enumerate().map(of_role).collect()
     }
 
     /// For each of `names`, the sorted folders at and below `top` that have such a file.
-    fn folders_with(&self, root: &Root, repository: Sym, top: Sym, names: &[&str]) -> Result<Vec<Vec<Sym>>> {
+    fn folders_with(&self, root: &Root, top: Sym, names: &[&str]) -> Result<Vec<Vec<Sym>>> {
         let visit = |folder: &String| -> Result<Visited> {
-            let entries = self.list_without_outputs(root, repository, folder)?.unwrap_or_default();
+            let entries = self.list_without_outputs(root, folder)?.unwrap_or_default();
             let has = |wanted: &str| entries.iter().any(|(name, kind)| name == wanted && *kind != EntryKind::Folder);
             if *folder != *top && has("ROOT") {
                 return Ok(Visited::default());
@@ -68,17 +67,5 @@ impl Analyser {
         }
         found.iter_mut().for_each(|folders| folders.sort_unstable());
         Ok(found)
-    }
-
-    /// Those of `modules` whose `file` a pattern stands for.
-    fn without_unasked(&self, modules: Vec<Sym>, root: &Root, repository: Sym, file: &str) -> Result<Vec<Sym>> {
-        // A pattern that matched hand-written targets before Cargo's were generated must not start to fail on those.
-        let own = Vec::from_iter(modules.iter().copied().filter(|module| !root.is_unasked(&path::join(module, file))));
-        if own.is_empty() || own.len() == modules.len() || self.repositories.version(repository)? >= Version::Two {
-            return Ok(modules);
-        }
-        let warning = Diagnostic::warning("the pattern leaves out Cargo's targets, since it matches hand-written ones");
-        lock(&self.warnings).push(warning.help("to have both, put \"cargo\": {} in tenon.json".to_owned()));
-        Ok(own)
     }
 }

@@ -132,6 +132,7 @@ impl Analyser {
         let json = &definition.value;
         self.warn_of_strays(json, Rule::KEYS.iter(), |key| format!("{key} is not a key of rules, and is ignored"));
         self.warn_of_silent_mistakes(Role::Rules, label, definition);
+        refuse_version_variable(json)?;
         let config_vars = set_at(json, "config_vars")?;
         let imports = self.imports_of(&mut lock(&self.imports), json, label)?;
         let compile = |json| Program::compile(json, &config_vars, &imports);
@@ -238,4 +239,15 @@ impl Analyser {
         imports.done.insert(label, import);
         Ok(import)
     }
+}
+
+/// Nothing sets this variable, so a rule that asks for it would silently take its branch for workspace version 1.
+fn refuse_version_variable(rule: &Json) -> Result<()> {
+    const VARIABLE: &str = "TENON_WORKSPACE_VERSION";
+    let variables = rule.get("config_vars").and_then(Json::as_list).unwrap_or_default();
+    let Some(asked) = variables.iter().find(|name| name.as_str() == Some(VARIABLE)) else { return Ok(()) };
+    let step = "remove the variable, and keep what the rule does for version 2; renew a copy of tenon's rules/";
+    Err(Diagnostic::error(format!("{VARIABLE} no longer exists: every workspace builds as version 2 did"))
+        .at(asked.place)
+        .help(step.to_owned()))
 }

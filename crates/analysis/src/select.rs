@@ -134,7 +134,7 @@ impl Analyser {
             return Ok(true);
         }
         let sources = self.repositories.root(repository, Role::Sources)?;
-        let entries = self.list_without_outputs(sources, repository, &module)?.unwrap_or_default();
+        let entries = self.list_without_outputs(sources, &module)?.unwrap_or_default();
         Ok(entries.iter().any(|(entry, kind)| entry == name && *kind != EntryKind::Folder))
     }
 

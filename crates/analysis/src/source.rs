@@ -8,7 +8,7 @@ use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, leak, lock, path};
 use tenon_expr::Map;
 use tenon_graph::{Artifact, Definition, SourceFile};
-use tenon_repo::{Entry, EntryKind, OUTPUT_FOLDER, Role, Root, Version};
+use tenon_repo::{Dialect, Entry, EntryKind, OUTPUT_FOLDER, Role, Root};
 use tenon_syntax::Diagnostic;
 
 impl Analyser {
@@ -109,7 +109,7 @@ impl Analyser {
         depth: usize,
         trees: &mut Vec<Artifact>,
     ) -> Result<Artifact> {
-        let entries = self.list_without_outputs(root, label.repository, path)?;
+        let entries = self.list_without_outputs(root, path)?;
         if entries.is_some() && root.folder().is_none() && !root.ignores_special() {
             return root.import_tree(path, false).map(Artifact::known).map_err(unreadable);
         }
@@ -140,16 +140,11 @@ impl Analyser {
     }
 
     /// The entries of `folder`, without the folder that builds keep their outputs in.
-    pub(super) fn list_without_outputs(
-        &self,
-        root: &Root,
-        repository: Sym,
-        folder: &str,
-    ) -> Result<Option<Vec<(String, EntryKind)>>> {
+    pub(super) fn list_without_outputs(&self, root: &Root, folder: &str) -> Result<Option<Vec<(String, EntryKind)>>> {
         let Some(mut entries) = root.list(folder).map_err(unreadable)? else { return Ok(None) };
         let is_outputs = |(name, kind): &(String, EntryKind)| name == OUTPUT_FOLDER && *kind == EntryKind::Folder;
         if let Some(index) = entries.iter().position(is_outputs)
-            && self.repositories.version(repository)? >= Version::Two
+            && self.repositories.config().dialect == Dialect::Tenon
         {
             entries.remove(index);
         }

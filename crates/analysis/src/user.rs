@@ -114,7 +114,6 @@ pub(super) fn start(mut subject: Subject, rule: &'static Rule, values: Values) -
     let env = subject.config.restrict(&rule.config_vars);
     subject.maker = Maker::Rule(rule.label);
     subject.used = Map::union(vec![&subject.used, &env]);
-    let env = subject.analyser.with_workspace_version(env, subject.target, &mut subject.used)?;
     subject.tainted.extend(&rule.tainted);
     let fields =
         rule.config_fields.iter().map(|name| Ok((*name, values.strings(*name, None)?))).collect::<Result<_>>()?;

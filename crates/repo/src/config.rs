@@ -94,13 +94,24 @@ pub struct Config {
     pub main: Option<String>,
     /// By global name.
     pub repositories: BTreeMap<String, RepositorySpec>,
+    pub dialect: Dialect,
+}
+
+/// Whose behaviour a run follows where tenon's and justbuild's differ. It holds for all repositories, and no rule can
+/// see it. `docs/from-justbuild.md` lists the differences.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Dialect {
+    #[default]
+    Tenon,
+    /// The program was started under the name `just`.
+    Justbuild,
 }
 
 impl Config {
     /// Reads the format of `just-repository-config(5)`. `absolute` resolves a path that is written in it.
     pub fn parse(json: &Json, absolute: &dyn Fn(&Path) -> std::io::Result<PathBuf>) -> Result<Config, Diagnostic> {
         json.as_object().ok_or_else(|| json.must_be("a repository configuration", "a map"))?;
-        let mut config = Config { main: text_at(json, "main")?, repositories: BTreeMap::new() };
+        let mut config = Config { main: text_at(json, "main")?, ..Config::default() };
         for member in json.members_at("repositories")? {
             let mut spec = RepositorySpec::without_roots(&member.value, member.key_place)?;
             for role in Role::ALL {
@@ -130,7 +141,7 @@ impl Config {
 
     /// Adds all that a request in the main repository can depend on.
     pub fn add_to(&self, hasher: &mut Hasher) {
-        hasher.text(self.main_name());
+        hasher.text(self.main_name()).number(self.dialect as u64);
         for name in self.repositories.keys() {
             let spec = &self.repositories[name];
             hasher.text(name).text(&format!("{:?}", (&spec.roots, &spec.file_names, &spec.bindings)));

@@ -8,8 +8,8 @@ use foldhash::HashMap;
 use super::embedded::Library;
 use super::root::Content;
 use super::{
-    Config, Folder, LIBRARY, MARKERS, Observation, RepositorySpec, Role, Root, RootSpec, SETTINGS_FILE, Toolchain,
-    Version, View, mend,
+    Config, Folder, LIBRARY, Observation, RepositorySpec, Role, Root, RootSpec, SETTINGS_FILE, Toolchain, View,
+    check_settings_version, mend,
 };
 use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, leak, lock};
@@ -19,7 +19,7 @@ use tenon_syntax::Diagnostic;
 pub struct Repository {
     pub spec: RepositorySpec,
     roots: [OnceLock<Result<&'static Root, Diagnostic>>; 4],
-    version: OnceLock<Result<Version, Diagnostic>>,
+    settings_check: OnceLock<Result<(), Diagnostic>>,
 }
 
 pub struct Repositories {
@@ -43,7 +43,10 @@ impl Repositories {
         }
         let spec = RepositorySpec { roots: [Some(RootSpec::Library), None, None, None], ..RepositorySpec::default() };
         let by_name = config.repositories.iter().chain([(&library, &spec)]).map(|(name, spec)| {
-            (Sym::new(name), Repository { spec: spec.clone(), roots: Default::default(), version: OnceLock::new() })
+            (
+                Sym::new(name),
+                Repository { spec: spec.clone(), roots: Default::default(), settings_check: OnceLock::new() },
+            )
         });
         let (main, by_name) = (Sym::new(config.main_name()), by_name.collect());
         Repositories {
@@ -112,30 +115,19 @@ impl Repositories {
         repository.roots[role as usize].get_or_init(open).clone()
     }
 
-    /// The workspace version that the targets of the repository `name` are analysed in.
-    pub fn version(&self, name: Sym) -> Result<Version, Diagnostic> {
-        self.get(name)?.version.get_or_init(|| self.read_version(name)).clone()
-    }
-
-    /// The version belongs to the targets files, so their root is asked first.
-    fn read_version(&self, name: Sym) -> Result<Version, Diagnostic> {
-        let own = [Role::Targets, Role::Sources].into_iter().filter_map(|role| self.root(name, role).ok());
-        let around = std::iter::once_with(|| self.root_around(name)).flatten();
-        for root in own.chain(around) {
-            let Ok(Some(bytes)) = root.read(SETTINGS_FILE) else { continue };
-            // A file that cannot be parsed declares nothing. The command line reports that of its own workspace.
-            let settings = tenon_syntax::parse(root.display(SETTINGS_FILE), bytes);
-            return settings.map_or(Ok(Version::One), |document| Version::of(&document.root));
-        }
-        Ok(Version::One)
-    }
-
-    /// The top of the workspace, if `name` is the main repository and its sources lie in a folder below that.
-    fn root_around(&self, name: Sym) -> Option<&'static Root> {
-        let sources = self.workspace().filter(|_| name == self.main)?;
-        let top = sources.ancestors().find(|folder| MARKERS.iter().any(|marker| folder.join(marker).exists()))?;
-        let spec = RootSpec::Folder { path: top.to_owned(), ignore_special: false };
-        if top == sources { None } else { self.open(name, &spec, None).ok() }
+    /// Refuses a repository whose settings say that its targets files were written for another behaviour.
+    pub fn check_settings(&self, name: Sym) -> Result<(), Diagnostic> {
+        let check = || {
+            // The settings belong to the targets files, so their root is asked first.
+            for root in [Role::Targets, Role::Sources].into_iter().filter_map(|role| self.root(name, role).ok()) {
+                let Ok(Some(bytes)) = root.read(SETTINGS_FILE) else { continue };
+                // A file that cannot be parsed declares nothing. The command line reports that of its own workspace.
+                let settings = tenon_syntax::parse(root.display(SETTINGS_FILE), bytes);
+                return settings.map_or(Ok(()), |document| check_settings_version(&document.root));
+            }
+            Ok(())
+        };
+        self.get(name)?.settings_check.get_or_init(check).clone()
     }
 
     fn open(&self, name: Sym, spec: &RootSpec, view: Option<&Arc<View>>) -> Result<&'static Root, String> {
@@ -187,11 +179,11 @@ impl Repositories {
         all
     }
 
-    /// For a repository whose roots are all fixed, as are those of all that it can reach: a digest of that content,
-    /// which does not depend on global names or on where the content lies.
+    /// For a repository whose roots are all fixed, as are those of all that it can reach: a digest of that content
+    /// and the dialect, which does not depend on global names or on where the content lies.
     pub fn content_key(&self, name: Sym) -> Option<Digest> {
         let mut hasher = Hasher::new("repository 1");
-        hasher.digest(&self.embedded.digest());
+        hasher.digest(&self.embedded.digest()).number(self.config.dialect as u64);
         let mut order = vec![name];
         let mut next = 0;
         while let Some(&current) = order.get(next) {

@@ -98,11 +98,6 @@ impl Root {
         Ok(own)
     }
 
-    /// Whether the listed file at `path` is a generated one that no setting asks for.
-    pub fn is_unasked(&self, path: &str) -> bool {
-        self.view.as_ref().is_some_and(|view| view.is_unasked) && matches!(self.read_own(path), Ok(None))
-    }
-
     fn read_own(&self, path: &str) -> Result<Option<Vec<u8>>> {
         let tree = match &self.content {
             Content::Folder(folder) => return Ok(self.observed(folder.read(path)?)),

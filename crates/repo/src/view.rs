@@ -16,8 +16,6 @@ pub struct View {
     /// Whether a symlink that points upwards stands for what it points to. Otherwise it is an error.
     pub follows_links: bool,
     pub refusal: Option<Refusal>,
-    /// Whether the generated files are there although no setting asks for them.
-    pub is_unasked: bool,
     /// The files that the view was made from.
     pub origins: Vec<PathBuf>,
     /// The folders whose entries it was made from.
@@ -38,7 +36,7 @@ impl View {
     pub fn digest(&self) -> Digest {
         let mut hasher = Hasher::new("view");
         hasher.texts(self.files.keys()).texts(self.files.values()).texts(self.hidden.iter());
-        hasher.number(self.follows_links.into()).number(self.is_unasked.into()).text(&format!("{:?}", self.refusal));
+        hasher.number(self.follows_links.into()).text(&format!("{:?}", self.refusal));
         hasher.finish()
     }
 

@@ -1,11 +1,10 @@
 # Fills in the file "template" and writes the file "header". The value of NAME
-# is in values/NAME, if it has one, or else in a #define in checks/*. The last
-# argument says what a name has to be for a conditional definition to hold.
+# is in values/NAME, if it has one, or else in a #define in checks/*.
 #
-# usage: sh fill.sh MAGIC_STRING all|@only set|true
+# usage: sh fill.sh MAGIC_STRING all|@only
 
 set -eu
-magic=$1 mode=$2 condition=$3
+magic=$1 mode=$2
 
 mkdir checked
 for header in checks/*; do
@@ -26,7 +25,6 @@ value() {
 
 holds() {
   text=$(value "$1") || return 1
-  [ "$condition" = true ] || return 0
   case $(printf %s "$text" | tr a-z A-Z) in
     '' | 0 | OFF | NO | FALSE | N | IGNORE | NOTFOUND | *-NOTFOUND) return 1 ;;
   esac

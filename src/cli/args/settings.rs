@@ -9,7 +9,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 use crate::build::{Error, Result, SETTINGS_FILE as FILE};
 use crate::cli::args::values::{marked_folder, parse_json, read_json};
 use tenon_base::text::{quoted, suggest};
-use tenon_repo::Version;
+use tenon_repo::check_settings_version;
 use tenon_syntax::{Diagnostic, Json, Kind, Member};
 
 /// The configurations that every workspace has, unless it has its own of the same name.
@@ -104,7 +104,7 @@ fn all_options(command: &Command) -> Vec<String> {
 impl Settings<'_> {
     fn read(&self, json: &Json, names: &[&str]) -> Added {
         let members = json.as_object().ok_or_else(|| json.must_be("the settings", "a map"))?;
-        let version = Version::of(json)?;
+        check_settings_version(json)?;
         if let Some(stray) = members.iter().find(|member| !KEYS.contains(&&*member.key)) {
             return Err(unknown("key", stray, KEYS));
         }
@@ -132,10 +132,6 @@ impl Settings<'_> {
         }
         if ["asan", "tsan"].iter().all(is_built_in) {
             return Err(Diagnostic::error("asan and tsan cannot be combined: no compiler has both in one program"));
-        }
-        // The built-in configurations exist to be combined, and no build of version 1 relies on them.
-        if version >= Version::Two || names.iter().any(is_built_in) {
-            added.extend(self.taken("accumulate-flags").map(|(_, at)| (at, "--accumulate-flags".into())));
         }
         Ok(added)
     }

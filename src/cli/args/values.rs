@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::build::{ConfigSource, Error, Result, input};
 use crate::cli::events::Terminal;
 use tenon_base::text::{nearest, quoted};
-use tenon_repo::MARKERS;
+use tenon_repo::{Dialect, MARKERS};
 use tenon_syntax::Json;
 
 pub fn job_count(text: &str) -> std::result::Result<usize, String> {
@@ -17,6 +17,12 @@ pub fn job_count(text: &str) -> std::result::Result<usize, String> {
 pub fn seconds(text: &str) -> std::result::Result<Duration, String> {
     let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     duration.filter(|duration| !duration.is_zero()).ok_or("it must be a positive number of seconds".to_owned())
+}
+
+/// The dialect that the name under which the program was started chooses.
+pub fn dialect() -> Dialect {
+    let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    if program.ends_with("just") { Dialect::Justbuild } else { Dialect::Tenon }
 }
 
 /// The working folder, or the nearest one above it, that is marked as a workspace or is the top of one of Cargo.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::cargo::CargoArgs;
 use super::settings::SettingsArgs;
-use super::values::{job_count, marked_folder};
+use super::values::{dialect, job_count, marked_folder};
 use crate::build::input::{self, absolute};
 use crate::build::{
     CargoSpec, ConfigSource, Error, Goal, OpenStore, RepositoriesSpec, Result, RootOverride, SETTINGS_FILE, Workspace,
@@ -18,7 +18,7 @@ use crate::cli::term::output;
 use crate::cli::toolchain;
 use tenon_analysis::{Analysed, Analyser};
 use tenon_expr::Map;
-use tenon_repo::Role;
+use tenon_repo::{Dialect, Role};
 use tenon_store::{IoContext, Store};
 
 // What every subcommand that uses the store takes.
@@ -83,9 +83,6 @@ pub struct WorkspaceArgs {
     /// The `defines` of the settings, which come before the user's.
     #[arg(long, value_name = "JSON", hide = true)]
     settings_defines: Vec<String>,
-    /// The settings pass this where added flags accumulate.
-    #[arg(long, hide = true)]
-    accumulate_flags: bool,
     /// A JSON file of variables, which -D overrides
     #[arg(short = 'c', long, value_name = "PATH")]
     config: Option<PathBuf>,
@@ -212,6 +209,7 @@ impl WorkspaceArgs {
                 root(Role::Expressions, &self.expression_root, &self.expression_file_name),
             ],
             cargo,
+            dialect: dialect(),
             variables_file: self.config.clone(),
             defines: self.all_defines(),
             jobs: self.repositories.jobs,
@@ -221,13 +219,14 @@ impl WorkspaceArgs {
         Workspace::open(spec, store, &Terminal::default())
     }
 
+    /// The lists of `ADD_*` variables accumulate, except that a `-D` of justbuild's replaces what came before it.
     fn all_defines(&self) -> Vec<String> {
-        let all = self.settings_defines.iter().chain(&self.defines);
-        if self.accumulate_flags {
-            all.flat_map(|define| input::accumulating(define)).collect()
-        } else {
-            all.cloned().collect()
-        }
+        let of_settings = self.settings_defines.iter().flat_map(|define| input::accumulating(define));
+        let of_user = self.defines.iter().flat_map(|define| match dialect() {
+            Dialect::Tenon => input::accumulating(define),
+            Dialect::Justbuild => vec![define.clone()],
+        });
+        of_settings.chain(of_user).collect()
     }
 
     /// Warns of the variables on the command line that `targets` do not read. A team's settings serve many targets,

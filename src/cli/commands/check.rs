@@ -7,9 +7,8 @@ use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output};
 use crate::inspect::check::Checker;
 use tenon_analysis::Analyser;
-use tenon_analysis::lint::{Code, Finding};
+use tenon_analysis::lint::Finding;
 use tenon_base::text::{counted, quoted};
-use tenon_repo::Version;
 use tenon_syntax::{Place, Severity};
 
 /// Finding a line takes a pass over its file, so a generated file full of mistakes would take quadratic time.
@@ -17,7 +16,6 @@ const MOST_SHOWN: usize = 2000;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exits with 0 if there is no finding, and with 1 if there is one.
-In a workspace of version 1, unknown-target and unknown-provider are shown but do not count.
 
 Examples:
   tenon check
@@ -47,12 +45,7 @@ pub fn run(args: &Args) -> Result<()> {
     let selectors = if args.patterns.is_empty() { Vec::new() } else { workspace.selectors(&args.patterns)? };
     let verdict = Checker::new(analyser).check(&selectors)?;
     let (count, shown) = (verdict.findings.len(), verdict.findings.iter().take(MOST_SHOWN));
-    // Release 0.1.0 did not look for these, and a project that builds can have them. A version that cannot be read
-    // counts as the first.
-    let is_strict = matches!(analyser.repositories.version(analyser.repositories.main()), Ok(Version::Two));
-    let is_tolerated =
-        |found: &Finding| !is_strict && matches!(found.code, Code::UnknownTarget | Code::UnknownProvider);
-    let is_valid = verdict.findings.iter().all(is_tolerated);
+    let is_valid = verdict.findings.is_empty();
     output::print(&if args.json {
         let diagnostics = Vec::from_iter(shown.map(describe));
         output::pretty(&json!({"valid": is_valid, "diagnostics": diagnostics, "unchecked": verdict.unavailable}))

@@ -1,4 +1,4 @@
-//! `tenon-out/`: where `build` leaves its files in a workspace of version 2, and `tenon clean`.
+//! `tenon-out/`: where `build` leaves its files, and `tenon clean`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use crate::cli::term::log;
 use crate::cli::term::real_paths::from_working_folder;
 use tenon_base::path;
 use tenon_exec::Build;
-use tenon_repo::{OUTPUT_FOLDER, Version};
+use tenon_repo::{Dialect, OUTPUT_FOLDER};
 use tenon_store::Object;
 use tenon_store::install::kept::{self, Outputs};
 
@@ -37,7 +37,7 @@ pub fn clean(args: &CleanArgs) -> Result<()> {
 /// Brings the output folder up to date, if the workspace has one. A target that was not built loses its old files.
 pub fn update(built: &Built, workspace: &Workspace) -> Result<Folders> {
     let repositories = workspace.repositories(workspace.config.clone());
-    if repositories.workspace().is_none() || repositories.version(repositories.main())? < Version::Two {
+    if repositories.workspace().is_none() || workspace.config.dialect == Dialect::Justbuild {
         return Ok(Folders::new());
     }
     let top = workspace.spec.repositories.folder.as_ref().unwrap_or(&workspace.folder);

@@ -127,6 +127,13 @@ fn cargo_package(graph: &Graph, step: &Step) -> Option<&'static str> {
     words.find_map(|word| word.strip_prefix("CARGO_PKG_NAME="))
 }
 
+/// Whether `step` is a `generic` script of several commands that the shell ends at the first failure.
+fn stops_at_first_failure(graph: &Graph, step: &Step) -> bool {
+    let words = Vec::from_iter(graph.words(step.command));
+    graph.text(graph.origin(step).rule) == "generic"
+        && matches!(words[..], ["sh", "-ec", script] if script.trim().contains(['\n', ';']))
+}
+
 /// Next steps after a failure, each on a new line.
 pub fn advice(graph: &Graph, report: &Report, workspace: &Path, sandbox: &Sandbox) -> String {
     let (step, mut text) = (graph.step(report.visit.step), String::new());
@@ -148,6 +155,11 @@ pub fn advice(graph: &Graph, report: &Report, workspace: &Path, sandbox: &Sandbo
             let grant = serde_json::json!({package: {"files": [file]}});
             let _ = write!(text, "\n  = help: grant it in tenon.json: \"cargo\": {grant}");
         }
+    }
+    if matches!(report.end, Some(End::Exit(1..))) && stops_at_first_failure(graph, step) {
+        text.push_str(
+            "\n  = help: the script stopped at the first line that failed; with \"sh -c\": [\"sh\", \"-c\"] it goes on",
+        );
     }
     if report.end == Some(End::OutOfMemory) {
         text.push_str("\n  = help: lower -j, or give the action the execution property \"memory\"");

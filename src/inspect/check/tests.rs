@@ -16,7 +16,7 @@ fn findings(files: &[(&str, Value)]) -> Vec<String> {
     }
     let root = RootSpec::Folder { path: folder.path().to_owned(), ignore_special: false };
     let spec = RepositorySpec { roots: [Some(root), None, None, None], ..RepositorySpec::default() };
-    let config = Config { main: None, repositories: [(String::new(), spec)].into() };
+    let config = Config { repositories: [(String::new(), spec)].into(), ..Config::default() };
     let store = Arc::new(Store::new(&folder.path().join("store")));
     let analyser = Analyser::new(
         Repositories::new(config, store, crate::build::library(Arc::new(Toolchain::new(|| Value::Null)))),

@@ -35,6 +35,13 @@ def reference():
     return os.path.join(subprocess.check_output([installer], text=True).strip(), "just")
 
 
+def link_as_just(tool: str, folder: str) -> str:
+    """A link to `tool` in `folder`, under the name that makes tenon follow justbuild to the letter."""
+    link = os.path.join(folder, "just")
+    os.symlink(tool, link)
+    return link
+
+
 def scratch():
     return tempfile.TemporaryDirectory(prefix="compare-", ignore_cleanup_errors=True)
 

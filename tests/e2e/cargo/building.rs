@@ -114,13 +114,10 @@ fn affected_follows_the_dependencies_of_packages() {
 }
 
 #[test]
-fn a_pattern_that_matches_hand_written_targets_takes_cargos_only_on_request() {
+fn a_pattern_that_matches_hand_written_targets_takes_cargos_too() {
     let space = program("", "this does not compile");
     space.json("own/TARGETS", json!({"own": {"type": "file_gen", "name": "own", "data": ""}}));
-    tenon(&space, &["build", "//..."]).ok().says("leaves out Cargo's targets");
-    for settings in [json!({"cargo": {}}), json!({"version": 2})] {
-        tenon(space.json("tenon.json", settings), &["build", "//..."]).exits(1).says("this does not compile");
-    }
+    tenon(&space, &["build", "//..."]).exits(1).says("this does not compile");
 }
 
 #[test]

@@ -14,14 +14,12 @@ fn target(module: &str, rule: &str, name: &str, more: Value) -> Value {
 }
 
 #[test]
-fn in_version_2_lints_and_checks_hold_and_in_version_1_they_do_not() {
+fn lints_and_overflow_checks_hold() {
     let space = Space::new();
     space.write("lint.rs", "#![forbid(unsafe_code)] fn main() { unsafe { std::hint::assert_unchecked(true) } }");
     space.write("wraps.rs", "#[test] fn wraps() { assert_eq!(std::hint::black_box(255u8) + 1, 0); }");
     let (lint, wraps) = (target("rust", "binary", "lint", json!({})), target("rust", "test", "wraps", json!({})));
     space.json("TARGETS", json!({"lint": lint, "wraps": wraps}));
-    tenon(&space, &["build", "//..."]).ok();
-    space.json("tenon.json", json!({"version": 2}));
     tenon(&space, &["build", "lint"]).exits(1).says("unsafe");
     tenon(&space, &["test", "wraps"]).exits(2).says("overflow");
     tenon(&space, &["test", "wraps", "-D", r#"{"TENON_RELEASE": true}"#]).ok();

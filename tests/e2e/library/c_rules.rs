@@ -29,12 +29,6 @@ fn program(mut fields: Value) -> Value {
     target("CC", "binary", in_c(fields))
 }
 
-fn version_two() -> Space {
-    let space = Space::new();
-    space.json("tenon.json", json!({"version": 2}));
-    space
-}
-
 #[test]
 fn debug_information_names_the_real_path_of_sources_and_headers() {
     let space = Space::new();
@@ -163,11 +157,11 @@ fn a_precompiled_header_has_the_flags_of_its_target() {
 }
 
 #[test]
-fn version_two_compiles_by_ending_and_fixes_the_date() {
+fn the_ending_picks_the_compiler_and_the_date_is_fixed() {
     if !has("c++") {
         return;
     }
-    let space = version_two();
+    let space = Space::new();
     space.write("c.c", "int class(void) { return ONLY_C; } int from_c(void) { return class(); }");
     space.write("p.cpp", "extern \"C\" int from_cxx() { int *p = new int(ONLY_CXX); return *p; }");
     let main = "#include <stdio.h>\nint from_c(void), from_cxx(void);
@@ -182,9 +176,8 @@ fn version_two_compiles_by_ending_and_fixes_the_date() {
 }
 
 #[test]
-fn version_two_shows_the_warnings_of_its_own_headers_only() {
-    for (space, header, code) in
-        [(Space::new(), "own.h", 0), (version_two(), "own.h", 1), (version_two(), "bought.h", 0)]
+fn only_the_workspaces_own_headers_show_their_warnings() {
+    for (space, header, code) in [(Space::new(), "own.h", 0), (Space::new(), "own.h", 1), (Space::new(), "bought.h", 0)]
     {
         space.write("own.h", "static int unused(void) { return 0; }").write("bought.h", space.read("own.h"));
         space.write("m.c", format!("#include <{header}>\nint main(void) {{ return 0; }}"));
@@ -198,9 +191,9 @@ fn version_two_shows_the_warnings_of_its_own_headers_only() {
 }
 
 #[test]
-fn probes_feed_a_template_in_which_version_two_knows_false() {
+fn probes_feed_a_template_that_knows_false() {
     for (space, off) in
-        [(Space::new(), "#define OFF\n#define ZERO 1\n"), (version_two(), "/* #undef OFF */\n#define ZERO 0\n")]
+        [(Space::new(), "#define OFF\n#define ZERO 1\n"), (Space::new(), "/* #undef OFF */\n#define ZERO 0\n")]
     {
         let template = "#cmakedefine OFF\n#cmakedefine01 ZERO\n#cmakedefine01 M\n#cmakedefine01 NONE\n#cmakedefine01 RUNS\n@CHAR@\n";
         let config = json!({

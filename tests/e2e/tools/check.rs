@@ -96,14 +96,11 @@ fn the_projects_own_files_are_clean_and_formatted() {
 }
 
 #[test]
-fn a_missing_dependency_or_provider_fails_the_check_only_in_version_2() {
+fn a_missing_dependency_or_provider_fails_the_check() {
     let space = Space::new();
     space.write("TARGETS", "{a: {type: 'install', deps: ['absent']}}");
     let reader = "RESULT(provides={all: [DEP_PROVIDES(dep, 'never given') for dep in FIELD('deps')]})";
     space.write("RULES", format!("{{reader: {{target_fields: ['deps'], expression: {reader}}}}}"));
-    for (version, code) in [(1, 0), (2, 1)] {
-        space.json("tenon.json", json!({"version": version}));
-        let shown = space.run(&["check"]).exits(code).stdout;
-        assert!(shown.contains("[unknown-target]") && shown.contains("[unknown-provider]"), "{shown}");
-    }
+    let shown = space.run(&["check"]).exits(1).stdout;
+    assert!(shown.contains("[unknown-target]") && shown.contains("[unknown-provider]"), "{shown}");
 }

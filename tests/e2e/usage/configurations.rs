@@ -45,14 +45,11 @@ fn a_variable_that_nothing_reads_gets_a_warning_unless_the_team_set_it() {
 }
 
 #[test]
-fn added_flags_accumulate_in_version_2_and_their_loss_is_told_in_version_1() {
+fn added_flags_accumulate() {
     let space = space();
     let flags = |flag: &str| json!({"defines": {"ADD_CFLAGS": [flag]}});
-    let settings =
-        |version| json!({"version": version, "options": flags("-Werror"), "configurations": {"asan": flags("-own")}});
-    space.json("tenon.json", settings(1)).run(&["build", "--use", "asan"]).ok().says(r#"which drops ["-Werror"]"#);
-    assert_eq!(variables(&space, &["--use", "asan"])["ADD_CFLAGS"], json!(["-own"]));
-    space.json("tenon.json", settings(2));
+    assert_eq!(variables(&space, &["-DADD_CFLAGS=-a", "-DADD_CFLAGS=-b"])["ADD_CFLAGS"], json!(["-a", "-b"]));
+    space.json("tenon.json", json!({"options": flags("-Werror"), "configurations": {"asan": flags("-own")}}));
     assert_eq!(
         variables(&space, &["--use", "asan", "-DADD_CFLAGS=-x"])["ADD_CFLAGS"],
         json!(["-Werror", "-own", "-x"])

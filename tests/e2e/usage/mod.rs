@@ -2,6 +2,7 @@
 
 mod building;
 mod configurations;
+mod defaults;
 mod errors;
 mod justlang;
 mod labels;
@@ -13,9 +14,10 @@ mod paths;
 mod running;
 mod scheduling;
 mod settings;
+mod stand_in;
 mod subcommands;
 mod testing;
-mod versions;
+mod upgrading;
 
 use serde_json::{Value, json};
 

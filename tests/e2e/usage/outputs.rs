@@ -5,20 +5,12 @@ use std::os::unix::fs::{MetadataExt, symlink};
 
 use serde_json::json;
 
-use super::versions::version_2;
 use super::{file, generic};
 use crate::support::Space;
 
 #[test]
-fn version_1_says_how_to_get_the_files() {
-    let space = Space::new();
-    space.json("TARGETS", json!({"t": file("o", "")})).run(&["build", "t"]).ok().says("tenon install t -o DIR");
-    assert!(!space.path("tenon-out").exists());
-}
-
-#[test]
 fn the_folder_follows_the_build_and_a_no_op_writes_nothing() {
-    let space = version_2();
+    let space = Space::new();
     let targets = |out, script| json!({"t": generic(out, json!([]), script), "other": file("kept", "")});
     space.json("app/TARGETS", targets("o", "echo 1 >o")).run(&["build", "//..."]).ok().says("tenon-out/app/o [");
     assert_eq!(space.read("tenon-out/.gitignore"), "*\n");
@@ -39,7 +31,7 @@ fn the_folder_follows_the_build_and_a_no_op_writes_nothing() {
 
 #[test]
 fn clashing_targets_get_folders_of_their_own_and_outputs_are_no_sources() {
-    let space = version_2();
+    let space = Space::new();
     let all = json!({"type": "install", "dirs": [[["TREE", null, "."], "all"]]});
     space.json("TARGETS", json!({"a": file("TARGETS", "a"), "b": file("TARGETS", "b"), "c": all}));
     for _ in 0..2 {
@@ -51,7 +43,7 @@ fn clashing_targets_get_folders_of_their_own_and_outputs_are_no_sources() {
 
 #[test]
 fn nothing_of_the_users_is_written_or_removed() {
-    let space = version_2();
+    let space = Space::new();
     space.json("app/TARGETS", json!({"t": file("o", "built")})).write("tenon-out/mine", "").write("../far/o", "far");
     space.run(&["build", "//app"]).ok().says("leaves it alone");
     space.run(&["clean"]).exits(16);

@@ -41,7 +41,7 @@ fn mistakes_are_blamed_on_their_place() {
         (r#"{"options": {"keep-going": 1}}"#, "tenon.json:1:28", "true or false"),
         (r#"{"commands": {"gc": {"keep-going": true}}}"#, "tenon.json:1:22", "unknown option"),
         (r#"{"option": {}}"#, "tenon.json:1:2", "did you mean \"options\"?"),
-        (r#"{"version": 3}"#, "tenon.json:1:13", "must be 1 or 2"),
+        (r#"{"version": 3}"#, "tenon.json:1:13", "must be 2 or left out"),
     ];
     let messages = cases.map(|(text, place, cause)| {
         space.write("tenon.json", text).run(&["build", "//sub"]).exits(32).says(place).says(cause).whole(&space)

@@ -216,7 +216,7 @@ impl Importer<'_> {
 
     /// The workspace's settings. They name CMake's compilers, unless those are the usual ones.
     fn settings(&self) -> Result<String> {
-        let mut settings = json!({"version": 2});
+        let mut settings = json!({});
         for toolchain in &self.project.toolchains {
             match (toolchain.language.as_str(), path::basename(&toolchain.compiler.path)) {
                 (_, "" | "cc" | "c++") => {}

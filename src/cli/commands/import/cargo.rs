@@ -8,7 +8,7 @@ use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::events::Terminal;
 use crate::cli::term::log;
 use tenon_base::text::counted;
-use tenon_repo::{MARKERS, SETTINGS_FILE};
+use tenon_repo::MARKERS;
 use tenon_store::IoContext;
 
 #[derive(clap::Args)]
@@ -30,7 +30,6 @@ pub fn run(args: &Args) -> Result<()> {
     if let Some(path) = files.keys().find(|path| exists(path)) {
         return Err(Error::usage(format!("nothing was written, as `import` overwrites nothing and {path} exists")));
     }
-    files.extend((!exists(SETTINGS_FILE)).then(|| (SETTINGS_FILE.to_owned(), "{\"version\": 2}\n".to_owned())));
     files.extend((!MARKERS.into_iter().any(exists)).then(|| ("ROOT".to_owned(), String::new())));
     for (path, content) in &files {
         let path = top.join(path);

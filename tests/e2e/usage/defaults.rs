@@ -1,15 +1,9 @@
-//! Workspace versions, and the habits that people bring from other tools.
+//! The defaults of `GLOB` and `generic`, and the habits that people bring from other tools.
 
 use serde_json::{Value, json};
 
 use super::file;
 use crate::support::Space;
-
-pub fn version_2() -> Space {
-    let space = Space::new();
-    space.json("tenon.json", json!({"version": 2}));
-    space
-}
 
 fn staged(space: &Space, target: &str) -> Vec<String> {
     let stage = space.run(&["build", target, "--dump-artifacts", "-"]).ok().json();
@@ -21,7 +15,7 @@ fn glob(pattern: &str) -> Value {
 }
 
 #[test]
-fn a_glob_with_folders_warns_in_version_1_and_matches_in_version_2() {
+fn a_glob_with_folders_matches_below_its_module() {
     let space = Space::new();
     for name in ["a.c", "src/b.c", "src/b.h", "src/deep/c.c", "other/ROOT", "other/d.c", "tenon-out/e.c"] {
         space.write(name, "");
@@ -30,8 +24,6 @@ fn a_glob_with_folders_warns_in_version_1_and_matches_in_version_2() {
         "TARGETS",
         json!({"one": glob("src/*.c"), "any": glob("**/*.c"), "short": glob("src/**"), "up": glob("../*/x")}),
     );
-    space.run(&["build", "one"]).ok().says(r#"warning: the GLOB "src/*.c" in TARGETS matches nothing"#);
-    space.json("tenon.json", json!({"version": 2}));
     assert_eq!(staged(&space, "one"), ["src/b.c"]);
     assert_eq!(staged(&space, "any"), ["a.c", "src/b.c", "src/deep/c.c"]);
     space.write("src/deep/new.c", "");
@@ -41,39 +33,43 @@ fn a_glob_with_folders_warns_in_version_1_and_matches_in_version_2() {
 }
 
 #[test]
-fn generic_has_a_path_and_stops_at_a_failure_in_version_2() {
+fn generic_has_a_path_and_says_that_it_stopped_at_a_failure() {
     let space = Space::new();
     let script = |lines: Value| json!({"type": "generic", "outs": ["o"], "cmds": lines});
-    space.json("TARGETS", json!({"fails": script(json!(["false", ":>o"])), "path": script(json!(["env >o"]))}));
-    space.run(&["build", "fails"]).ok();
-    space.json("tenon.json", json!({"version": 2}));
-    space.run(&["build", "fails"]).exits(1);
+    let mut targets = json!({
+        "early": script(json!(["false", ":>o"])),
+        "goes on": script(json!(["false", ":>o"])),
+        "single": script(json!(["false"])),
+        "path": script(json!(["env >o"])),
+    });
+    targets["goes on"]["sh -c"] = json!(["sh", "-c"]);
+    space.json("TARGETS", targets);
+    space.run(&["build", "early"]).exits(1).says("stopped at the first line").says(r#""sh -c": ["sh", "-c"]"#);
+    space.run(&["build", "goes on"]).ok();
+    assert!(!space.run(&["build", "single"]).exits(1).stderr.contains("stopped"));
     assert!(space.run(&["build", "path", "-p"]).ok().stdout.contains("PATH=/usr/local/bin:/usr/bin:/bin\n"));
 }
 
 #[test]
-fn a_rule_learns_the_version_of_its_targets_repository_and_where_sources_lie() {
-    let space = version_2();
+fn a_rule_learns_where_sources_lie() {
+    let space = Space::new();
     space.write(
         "RULES",
-        "{tell: {config_vars: ['TENON_WORKSPACE_VERSION'], target_fields: ['srcs'], expression:
-           local folder = DEP_PROVIDES(FIELD('srcs')[0], 'tenon source folder');
-           RESULT(artifacts={o: BLOB(jst.json_encode([$'TENON_WORKSPACE_VERSION', folder]))})}}",
+        "{tell: {target_fields: ['srcs'], expression:
+           RESULT(artifacts={o: BLOB(DEP_PROVIDES(FIELD('srcs')[0], 'tenon source folder'))})}}",
     );
     let target = json!({"t": {"type": ["@", "top", "", "tell"], "srcs": ["f"]}});
-    for module in ["app", "old/lib"] {
+    for module in ["app", "inner/lib"] {
         space.write(&format!("{module}/f"), "").json(&format!("{module}/TARGETS"), target.clone());
     }
     let repository =
-        |path| json!({"repository": {"type": "file", "path": path}, "bindings": {"top": "main", "old": "old"}});
+        |path| json!({"repository": {"type": "file", "path": path}, "bindings": {"top": "main", "inner": "inner"}});
     space.json(
         "repos.json",
-        json!({"main": "main", "repositories": {"main": repository("."), "old": repository("old")}}),
+        json!({"main": "main", "repositories": {"main": repository("."), "inner": repository("inner")}}),
     );
-    space.run(&["build", "-p", "//app:t"]).ok().prints(r#"[2.0,"app/"]"#);
-    let forced = r#"{"TENON_WORKSPACE_VERSION": 2}"#;
-    space.run(&["build", "-p", "@old//lib:t", "-D", forced]).ok().prints(r#"[null,"old/lib/"]"#);
-    space.json("old/tenon.json", json!({"version": 3})).run(&["build", "@old//lib:t"]).exits(8).says("1 or 2");
+    space.run(&["build", "-p", "//app:t"]).ok().prints("app/");
+    space.run(&["build", "-p", "@inner//lib:t"]).ok().prints("inner/lib/");
 }
 
 #[test]
