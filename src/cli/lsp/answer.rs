@@ -2,13 +2,16 @@
 
 use std::path::Path;
 
+use lsp_types::{
+    DiagnosticRelatedInformation, DiagnosticSeverity, Hover, HoverContents, MarkupContent, MarkupKind, NumberOrString,
+    Position, Range, SymbolKind, TextEdit,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::complete::complete;
 use super::cursor::Cursor;
 use super::document::{Document, looks_like_json, offset_at, position_at, range_of};
-use super::protocol::{DiagnosticSeverity, Position, Range, SymbolKind, TextEdit};
 use super::worker::Question;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::check;
@@ -87,8 +90,8 @@ pub(super) fn answer(args: &WorkspaceArgs, question: Question) -> Result<Value, 
         Topic::Completion => json!(cursor.as_ref().map(complete).unwrap_or_default()),
         Topic::Hover => {
             // Doc strings are plain text, and are to be shown as they are written.
-            let hover = |text| json!({"contents": {"kind": "plaintext", "value": text}});
-            json!(meaning().filter(|it| !it.doc.is_empty()).map(|it| hover(it.doc)))
+            let text = |value| HoverContents::Markup(MarkupContent { kind: MarkupKind::PlainText, value });
+            json!(meaning().filter(|it| !it.doc.is_empty()).map(|it| Hover { contents: text(it.doc), range: None }))
         }
         Topic::Definition => json!(meaning().and_then(|it| it.definition)),
         Topic::References => json!(meaning().zip(cursor.as_ref()).map(|(meaning, cursor)| {
@@ -122,7 +125,7 @@ fn findings(document: &Document) -> Vec<Finding> {
     }
 }
 
-fn diagnostic(document: &Document, finding: &Finding) -> Value {
+fn diagnostic(document: &Document, finding: &Finding) -> lsp_types::Diagnostic {
     let found = &finding.diagnostic;
     let is_here = |place: &Place| document.file_at(*place).as_ref() == Some(&document.path);
     // A mistake in another file is shown where this one leads to it.
@@ -133,25 +136,28 @@ fn diagnostic(document: &Document, finding: &Finding) -> Value {
     lines.extend(found.help.iter().map(|help| format!("help: {help}")));
     let own = (found.message.clone(), found.place.filter(|place| !is_here(place)));
     let related = |(message, place): &(String, Option<Place>)| {
-        Some(json!({"location": document.location((*place)?)?, "message": message}))
+        Some(DiagnosticRelatedInformation { location: document.location((*place)?)?, message: message.clone() })
     };
-    let severity =
-        if found.severity == Severity::Error { DiagnosticSeverity::Error } else { DiagnosticSeverity::Warning };
-    json!({
-        "range": places.find(is_here).map(range_of).unwrap_or_default(),
-        "severity": severity as u8,
-        "code": finding.code.name(),
-        "source": "tenon",
-        "message": lines.join("\n"),
-        "relatedInformation": Value::from_iter([&own].into_iter().chain(&found.notes).filter_map(related)),
-    })
+    lsp_types::Diagnostic {
+        range: places.find(is_here).map(range_of).unwrap_or_default(),
+        severity: Some(if found.severity == Severity::Error {
+            DiagnosticSeverity::ERROR
+        } else {
+            DiagnosticSeverity::WARNING
+        }),
+        code: Some(NumberOrString::String(finding.code.name().to_owned())),
+        source: Some("tenon".to_owned()),
+        message: lines.join("\n"),
+        related_information: Some([&own].into_iter().chain(&found.notes).filter_map(related).collect()),
+        ..lsp_types::Diagnostic::default()
+    }
 }
 
 fn symbol_kind(role: Role) -> SymbolKind {
     match role {
-        Role::Rules => SymbolKind::Class,
-        Role::Expressions => SymbolKind::Function,
-        Role::Targets | Role::Sources => SymbolKind::Object,
+        Role::Rules => SymbolKind::CLASS,
+        Role::Expressions => SymbolKind::FUNCTION,
+        Role::Targets | Role::Sources => SymbolKind::OBJECT,
     }
 }
 
@@ -166,11 +172,11 @@ fn document_symbols(document: &Document) -> Value {
         let name = document.place(document.tokens[index]);
         let whole = Place { end: document.tokens[last.max(index)].end, ..name };
         let text = symbol_name(document.content_at(index)?);
-        Some(json!({"name": text, "kind": kind as u8, "range": range_of(whole), "selectionRange": range_of(name)}))
+        Some(json!({"name": text, "kind": kind, "range": range_of(whole), "selectionRange": range_of(name)}))
     };
     let mut symbols =
-        Vec::from_iter(top.locals.iter().filter_map(|index| symbol(*index, *index, SymbolKind::Variable)));
-    let kind = if document.is_imported { SymbolKind::Field } else { symbol_kind(document.role()) };
+        Vec::from_iter(top.locals.iter().filter_map(|index| symbol(*index, *index, SymbolKind::VARIABLE)));
+    let kind = if document.is_imported { SymbolKind::FIELD } else { symbol_kind(document.role()) };
     for opening in top.maps {
         let keys = Vec::from_iter(document.keys(opening));
         // An entry ends before the comma that comes before the next key.
@@ -195,7 +201,7 @@ fn workspace_symbols(document: &Document, query: &str) -> Value {
     let symbol = |(view, member): (View, &tenon_syntax::Member)| {
         let (location, module) = (document.location(member.key_place)?, format!("//{}", view.module));
         Some(
-            json!({"name": symbol_name(member.key), "kind": symbol_kind(view.role) as u8, "location": location, "containerName": module}),
+            json!({"name": symbol_name(member.key), "kind": symbol_kind(view.role), "location": location, "containerName": module}),
         )
     };
     matching.take(MOST_SHOWN).filter_map(symbol).collect()
@@ -209,6 +215,6 @@ fn formatting(document: &Document) -> Option<Vec<TextEdit>> {
         }
         _ => justlang::format(&document.parsed()?),
     };
-    let range = Range { start: Position::default(), end: position_at(document.text(), document.text().len()) };
+    let range = Range::new(Position::default(), position_at(document.text(), document.text().len()));
     Some(Vec::from_iter((new_text != document.text()).then_some(TextEdit { range, new_text })))
 }

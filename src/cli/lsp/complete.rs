@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use lsp_types::{CompletionItem, CompletionItemKind as Kind, Documentation, TextEdit};
+
 use super::cursor::Cursor;
 use super::document::range_of;
 use super::navigate::{prose, variable_docs};
-use super::protocol::{CompletionKind as Kind, TextEdit};
 use super::slot::Slot;
 use crate::inspect::check::Checker;
 use tenon_analysis::lint::EXPRESSION_KEYS;
@@ -40,7 +41,7 @@ fn string(text: &str, kind: Kind, doc: String) -> Suggestion {
 }
 
 fn key(text: &str, doc: String) -> Suggestion {
-    Suggestion { spelling: Spelling::Key, ..string(text, Kind::Field, doc) }
+    Suggestion { spelling: Spelling::Key, ..string(text, Kind::FIELD, doc) }
 }
 
 fn code(text: &str, kind: Kind, doc: String) -> Suggestion {
@@ -48,10 +49,10 @@ fn code(text: &str, kind: Kind, doc: String) -> Suggestion {
 }
 
 fn function(name: &str, builtin: &Builtin) -> Suggestion {
-    code(name, Kind::Function, format!("{}\n\n{}", builtin.usage(), builtin.doc))
+    code(name, Kind::FUNCTION, format!("{}\n\n{}", builtin.usage(), builtin.doc))
 }
 
-pub fn complete(cursor: &Cursor) -> Vec<serde_json::Value> {
+pub fn complete(cursor: &Cursor) -> Vec<CompletionItem> {
     let document = cursor.document;
     let token_start =
         document.tokens.get(cursor.index).filter(|_| cursor.is_on_token).map(|token| token.start as usize);
@@ -71,13 +72,15 @@ pub fn complete(cursor: &Cursor) -> Vec<serde_json::Value> {
             Spelling::Key | Spelling::String => in_quotes(&text),
             Spelling::Verbatim => text.clone(),
         };
-        let mut item = serde_json::json!({"label": text, "kind": kind as u8, "textEdit": TextEdit { range, new_text }});
-        if !doc.is_empty() {
-            item["documentation"] = doc.into();
+        CompletionItem {
+            label: text,
+            kind: Some(kind),
+            documentation: (!doc.is_empty()).then_some(Documentation::String(doc)),
+            text_edit: Some(TextEdit { range, new_text }.into()),
+            ..CompletionItem::default()
         }
-        item
     };
-    // Of two suggestions with one text the first counts.
+    // If two suggestions have the same text, the first one counts.
     let all = cursor.suggestions(&document.text()[start..cursor.offset]);
     let distinct: BTreeMap<String, Suggestion> = all.into_iter().rev().map(|it| (it.text.clone(), it)).collect();
     distinct.into_values().map(item).collect()
@@ -103,14 +106,14 @@ impl Cursor<'_> {
             }
             Slot::FieldName => {
                 let keys = ["string_fields", "target_fields", "config_fields", "implicit", "anonymous"];
-                self.declared(&keys).into_iter().map(plain(Kind::Field)).collect()
+                self.declared(&keys).into_iter().map(plain(Kind::FIELD)).collect()
             }
-            Slot::ImportName => self.declared(&["imports"]).into_iter().map(plain(Kind::Function)).collect(),
+            Slot::ImportName => self.declared(&["imports"]).into_iter().map(plain(Kind::FUNCTION)).collect(),
             Slot::Variable => self.variables(),
-            Slot::Provider => self.providers().into_iter().map(plain(Kind::Property)).collect(),
+            Slot::Provider => self.providers().into_iter().map(plain(Kind::PROPERTY)).collect(),
             Slot::Construct => {
                 let doc = |function| Builtin::of(function).map_or("", |builtin| builtin.doc).to_owned();
-                SIGNATURES.iter().map(|it| string(it.name, Kind::Function, doc(it.function))).collect()
+                SIGNATURES.iter().map(|it| string(it.name, Kind::FUNCTION, doc(it.function))).collect()
             }
             Slot::ImportPath if typed.starts_with('/') => {
                 self.files(Role::Sources, Label { module: sym!(""), ..document.label(sym!("")) }, typed)
@@ -123,7 +126,7 @@ impl Cursor<'_> {
             Slot::Member(owner) => {
                 let members = self.members_of(owner).into_iter().filter(|member| is_identifier(&member.text));
                 members
-                    .map(|member| code(&member.text, Kind::Field, super::navigate::written_doc(member.place)))
+                    .map(|member| code(&member.text, Kind::FIELD, super::navigate::written_doc(member.place)))
                     .collect()
             }
             Slot::Name(callee) => self.names(callee),
@@ -187,7 +190,7 @@ impl Cursor<'_> {
         }
         names
             .iter()
-            .map(|name| string(name, Kind::Variable, prose(docs.iter().find_map(|docs| docs.get(name)))))
+            .map(|name| string(name, Kind::VARIABLE, prose(docs.iter().find_map(|docs| docs.get(name)))))
             .collect()
     }
 
@@ -208,7 +211,7 @@ impl Cursor<'_> {
         let document = self.document;
         let parameters = callee.iter().flat_map(|builtin| builtin.parameters);
         let mut found =
-            Vec::from_iter(parameters.map(|it| code(&format!("{}=", it.name), Kind::Property, String::new())));
+            Vec::from_iter(parameters.map(|it| code(&format!("{}=", it.name), Kind::PROPERTY, String::new())));
         let mut locals = document.top_level().locals;
         let start = self.frames.get(1).map_or(0, |frame| frame.opening);
         locals.extend((start + 1..self.index).filter(|index| document.text_at(index - 1) == "local"));
@@ -225,7 +228,7 @@ impl Cursor<'_> {
         };
         let parameters = Vec::from_iter(last_lists.flat_map(|index| document.children(index + 1)).filter(is_parameter));
         let others = locals.into_iter().chain(parameters).filter(|index| *index != self.index);
-        found.extend(others.map(|index| code(document.text_at(index), Kind::Variable, String::new())));
+        found.extend(others.map(|index| code(document.text_at(index), Kind::VARIABLE, String::new())));
         let is_available = |it: &&Builtin| it.name.starts_with("jst.") || document.role() != Role::Targets;
         found.extend(BUILTINS.iter().filter(is_available).map(|it| function(it.name, it)));
         found
@@ -245,20 +248,20 @@ impl Cursor<'_> {
         let entries =
             root.and_then(|root| root.list(if inside == "." { "" } else { &inside }).ok()?).unwrap_or_default();
         let entry = |(name, kind): (String, EntryKind)| {
-            let kind = if kind == EntryKind::Folder { Kind::Folder } else { Kind::File };
+            let kind = if kind == EntryKind::Folder { Kind::FOLDER } else { Kind::FILE };
             string(&format!("{folder}{name}"), kind, String::new())
         };
         entries.into_iter().filter(|(name, _)| name != ".git").map(entry).collect()
     }
 
     fn modules(&self, role: Role, place: Label, typed: &str) -> Vec<Suggestion> {
-        self.files(role, place, typed).into_iter().filter(|entry| entry.kind == Kind::Folder).collect()
+        self.files(role, place, typed).into_iter().filter(|entry| entry.kind == Kind::FOLDER).collect()
     }
 
     /// What the module of `place` defines; for targets, also its source files.
     fn names_in(&self, role: Role, place: Label, typed: &str) -> Vec<Suggestion> {
         let document = self.document;
-        let kind = if role == Role::Targets { Kind::Reference } else { Kind::Class };
+        let kind = if role == Role::Targets { Kind::REFERENCE } else { Kind::CLASS };
         let file = document.analyser.file(role, place.repository, place.module);
         let members = file.iter().flat_map(|file| &file.members);
         let mut found = Vec::from_iter(members.map(|it| string(&it.key, kind, prose(it.value.get("doc")))));
@@ -298,7 +301,7 @@ impl Cursor<'_> {
         let modules_of = |parts: &[Sym]| self.module_of(parts).map(|place| self.modules(role, place, typed));
         let found = match Vec::from_iter(before.iter().map(|part| part.as_str()))[..] {
             [] => modules_of(&[sym!("")]),
-            ["@"] => Some(self.bindings().iter().map(|name| string(name, Kind::Module, String::new())).collect()),
+            ["@"] => Some(self.bindings().iter().map(|name| string(name, Kind::MODULE, String::new())).collect()),
             ["@", _] | ["./"] => modules_of(&[&before[..], &[sym!("")]].concat()),
             ["FILE" | "TREE" | "SYMLINK", _] => Some(self.files(Role::Sources, own, typed)),
             _ => self.module_of(&before).map(|place| self.names_in(role, place, typed)),
@@ -326,7 +329,7 @@ impl Cursor<'_> {
         let Some((top, rest)) = top.map(|length| typed.split_at(length)) else {
             let starts =
                 self.bindings().into_iter().map(|name| format!("{name}//")).chain(["//", "./"].map(String::from));
-            return starts.map(|start| string(&start, Kind::Module, String::new())).chain(names("", "")).collect();
+            return starts.map(|start| string(&start, Kind::MODULE, String::new())).chain(names("", "")).collect();
         };
         let modules = module_of(top).map_or(Vec::new(), |place| behind(top, self.modules(role, place, rest)));
         modules.into_iter().chain(names(typed, "")).collect()
@@ -353,7 +356,7 @@ impl Cursor<'_> {
                         ),
                         false => format!("@{}", quote(&reference.to_string())),
                     };
-                    found.push(code(&text, Kind::Class, prose(rule.value.get("doc"))));
+                    found.push(code(&text, Kind::CLASS, prose(rule.value.get("doc"))));
                 }
             }
         }

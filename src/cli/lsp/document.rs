@@ -3,7 +3,8 @@
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use super::protocol::{Location, Position, Range};
+use lsp_types::{Location, Position, Range};
+
 use crate::inspect::check::View;
 use tenon_analysis::{Analyser, Label, RootPath};
 use tenon_base::{Sym, path};
@@ -15,7 +16,7 @@ use tenon_syntax::{Place, Source};
 pub struct Document {
     pub path: PathBuf,
     pub source: &'static Source,
-    /// Without comments.
+    /// The tokens of the text, without comments.
     pub tokens: Vec<Token>,
     /// Whether the text looks like JSON, so that what is inserted has to be JSON too.
     pub is_json: bool,
@@ -39,10 +40,11 @@ pub fn looks_like_json(text: &str, tokens: &[Token]) -> bool {
     text.contains('"') && !tokens.windows(2).any(is_justlang)
 }
 
+/// The protocol counts lines from 0, and columns in UTF-16.
 pub fn position_at(text: &str, offset: usize) -> Position {
     let before = &text[..offset];
     let line = before.rsplit('\n').next().unwrap_or_default();
-    Position { line: before.matches('\n').count() as u32, character: line.encode_utf16().count() as u32 }
+    Position::new(before.matches('\n').count() as u32, line.encode_utf16().count() as u32)
 }
 
 /// A position beyond its line or the text stands for the end of that.
@@ -59,11 +61,11 @@ pub fn offset_at(text: &str, position: Position) -> usize {
 
 pub fn range_of(place: Place) -> Range {
     let text = &place.source.text;
-    Range { start: position_at(text, place.start as usize), end: position_at(text, place.end as usize) }
+    Range::new(position_at(text, place.start as usize), position_at(text, place.end as usize))
 }
 
 pub fn location_in(file: &Path, range: Range) -> Option<Location> {
-    Some(Location { uri: url::Url::from_file_path(file).ok()?.into(), range })
+    Some(Location::new(url::Url::from_file_path(file).ok()?.as_str().parse().ok()?, range))
 }
 
 /// Writes the file at `path` below `folder`, or everything below it if it is a folder. The copies are read-only.

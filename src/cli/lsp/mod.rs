@@ -8,7 +8,6 @@ mod complete;
 mod cursor;
 mod document;
 mod navigate;
-mod protocol;
 mod slot;
 pub mod worker;
 
@@ -17,6 +16,10 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use lsp_server::{Connection, ErrorCode, Message, Notification, Request, Response};
+use lsp_types::{
+    CompletionOptions, DidChangeTextDocumentParams, DidOpenTextDocumentParams, HoverProviderCapability, OneOf,
+    ServerCapabilities, TextDocumentSyncKind, TextDocumentSyncOptions,
+};
 use serde_json::{Value, json};
 
 use self::answer::Topic;
@@ -46,20 +49,28 @@ struct Server {
     /// The open files whose diagnostics are out of date.
     stale: BTreeSet<String>,
     /// The version of each open file, as the editor counts them.
-    versions: BTreeMap<String, Value>,
+    versions: BTreeMap<String, i32>,
 }
 
-fn capabilities() -> Value {
-    json!({
-        "textDocumentSync": {"openClose": true, "change": protocol::SYNC_WHOLE_TEXT, "save": true},
-        "completionProvider": {"triggerCharacters": ["'", "\"", ".", "/", ":"]},
-        "hoverProvider": true,
-        "definitionProvider": true,
-        "referencesProvider": true,
-        "documentSymbolProvider": true,
-        "workspaceSymbolProvider": true,
-        "documentFormattingProvider": true,
-    })
+fn capabilities() -> ServerCapabilities {
+    let sync = TextDocumentSyncOptions {
+        open_close: Some(true),
+        change: Some(TextDocumentSyncKind::FULL),
+        save: Some(true.into()),
+        ..TextDocumentSyncOptions::default()
+    };
+    let trigger_characters = Some(["'", "\"", ".", "/", ":"].map(str::to_owned).to_vec());
+    ServerCapabilities {
+        text_document_sync: Some(sync.into()),
+        completion_provider: Some(CompletionOptions { trigger_characters, ..CompletionOptions::default() }),
+        hover_provider: Some(HoverProviderCapability::Simple(true)),
+        definition_provider: Some(OneOf::Left(true)),
+        references_provider: Some(OneOf::Left(true)),
+        document_symbol_provider: Some(OneOf::Left(true)),
+        workspace_symbol_provider: Some(OneOf::Left(true)),
+        document_formatting_provider: Some(OneOf::Left(true)),
+        ..ServerCapabilities::default()
+    }
 }
 
 fn path_of(uri: &str) -> Option<PathBuf> {
@@ -152,22 +163,26 @@ impl Server {
         }
     }
 
-    /// `file` has the `uri` and the `version` that go with `text`.
-    fn set_text(&mut self, file: &Value, text: &Value) {
-        let (Some(uri), Some(text)) = (file["uri"].as_str(), text.as_str()) else { return };
-        self.documents.insert(uri.to_owned(), text.to_owned());
-        self.versions.insert(uri.to_owned(), file["version"].clone());
-        self.stale.insert(uri.to_owned());
+    fn set_text(&mut self, uri: String, version: i32, text: String) {
+        self.documents.insert(uri.clone(), text);
+        self.versions.insert(uri.clone(), version);
+        self.stale.insert(uri);
     }
 
     /// A notification that is malformed cannot be answered, and is passed over.
     fn take_note(&mut self, Notification { method, params }: Notification) -> Result<()> {
         match method.as_str() {
-            "textDocument/didOpen" => self.set_text(&params["textDocument"], &params["textDocument"]["text"]),
+            "textDocument/didOpen" => {
+                if let Ok(DidOpenTextDocumentParams { text_document: file }) = serde_json::from_value(params) {
+                    self.set_text(file.uri.to_string(), file.version, file.text);
+                }
+            }
             "textDocument/didChange" => {
-                let last = params["contentChanges"].as_array().and_then(|changes| changes.last());
-                if let Some(change) = last.filter(|change| change["range"].is_null()) {
-                    self.set_text(&params["textDocument"], &change["text"]);
+                if let Ok(DidChangeTextDocumentParams { text_document: file, mut content_changes }) =
+                    serde_json::from_value(params)
+                    && let Some(change) = content_changes.pop().filter(|change| change.range.is_none())
+                {
+                    self.set_text(file.uri.to_string(), file.version, change.text);
                 }
             }
             "textDocument/didClose" => {

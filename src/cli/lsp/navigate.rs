@@ -1,8 +1,9 @@
 //! What the name under the cursor stands for: its documentation, its definition and its uses.
 
+use lsp_types::{Location, Range};
+
 use super::cursor::Cursor;
 use super::document::location_in;
-use super::protocol::{Location, Range};
 use super::slot::Slot;
 use crate::inspect::check::{Checker, View};
 use tenon_analysis::{BUILT_IN, Label, RootPath, SourceKind, Target, TargetType};
