@@ -6,14 +6,14 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use super::draft::{Draft, MAX_ENTRIES, Node, named};
-use super::{Failure, Result, ZstdReader};
+use super::{Failure, Result};
 use tenon_store::IoContext;
 
-/// Of all files together.
+/// The most bytes that all files of an archive may have together.
 const MAX_BYTES: u64 = 16 << 30;
-/// What a decompressor may ask for.
+/// The most memory that a decompressor may ask for.
 const MAX_MEMORY_KB: u32 = 2 << 20;
-/// Of the long names and other headers before one entry of a tar file, which are read into memory.
+/// The most bytes of long names and other headers before one entry of a tar file. They are read into memory.
 const MAX_HEADER_BYTES: u64 = 16 << 20;
 /// Linux's PATH_MAX.
 const MAX_PATH_BYTES: u64 = 4096;
@@ -37,7 +37,9 @@ pub fn unpack(path: &Path, draft: &mut Draft) -> Result<()> {
             Box::new(lzma_rust2::LzmaReader::new_mem_limit(file, MAX_MEMORY_KB, None).map_err(unreadable)?)
         }
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            Box::new(ZstdReader::new(file, u64::from(MAX_MEMORY_KB) << 10))
+            let mut decoder = zstd::Decoder::with_buffer(file).map_err(unreadable)?;
+            decoder.window_log_max((u64::from(MAX_MEMORY_KB) << 10).ilog2()).map_err(unreadable)?;
+            Box::new(decoder)
         }
         _ => Box::new(file),
     };

@@ -121,7 +121,7 @@ pub struct Wanted {
 
 #[derive(Default)]
 pub struct Plan {
-    /// Without roots.
+    /// The configuration of the repository, which has no roots yet.
     pub config: Config,
     pub wanted: Vec<Wanted>,
     /// Which repository has which of `wanted` in which role.

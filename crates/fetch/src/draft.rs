@@ -20,7 +20,7 @@ use tenon_store::{Area, Digest, IoContext, Kind, Object, StatCache, Store, Tree,
 
 pub const MAX_DEPTH: usize = 256;
 pub const MAX_ENTRIES: u64 = 2_000_000;
-/// As in Linux.
+/// The most symlinks that one path may lead through, as in Linux.
 const MAX_LINKS: usize = 40;
 
 #[derive(Clone)]
@@ -293,7 +293,7 @@ struct Finish<'a> {
     draft: Draft<'a>,
     top: &'a Node,
     special: Special,
-    /// By path; `None` while the folder is being stored.
+    /// The stored folders by path. An entry is `None` while the folder is being stored.
     folders: HashMap<Vec<String>, Option<Counted>>,
     depth: usize,
 }

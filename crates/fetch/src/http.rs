@@ -37,7 +37,7 @@ static TLS: LazyLock<TlsConfig> = LazyLock::new(|| {
 /// A file that is about to be read.
 pub struct Download {
     pub body: Box<dyn Read>,
-    /// In bytes, if it is known beforehand.
+    /// The length in bytes, if it is known beforehand.
     pub length: Option<u64>,
 }
 

@@ -19,7 +19,6 @@ mod locations;
 mod pin;
 mod roots;
 mod submodules;
-mod zstd;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -34,7 +33,6 @@ pub use git::{Git, GitError};
 use locations::Locations;
 pub use locations::parse_remote;
 pub use pin::{Pinner, Reference};
-pub use zstd::ZstdReader;
 
 use tenon_base::text::{hide_credentials, printable, quoted, shorten};
 use tenon_repo::{Config, Mender, RootSpec};
@@ -59,7 +57,7 @@ pub struct Options {
     pub distdirs: Vec<PathBuf>,
     /// The user's `.just-local.json`, which need not exist.
     pub locations: Option<PathBuf>,
-    /// For `git`, for the proxies and for `"inherit env"`.
+    /// The variables that `git`, the choice of a proxy and `"inherit env"` go by.
     pub environment: Environment,
 }
 

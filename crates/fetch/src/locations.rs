@@ -15,7 +15,7 @@ type Text = &'static str;
 
 #[derive(Default)]
 pub struct Locations {
-    /// By main URL: a git checkout, if there is one, and then the local mirrors.
+    /// The places that are tried before each main URL: a git checkout, if there is one, and then the local mirrors.
     nearby: BTreeMap<Text, Vec<Text>>,
     preferred_hosts: Vec<Text>,
     /// Variables that every command inherits.

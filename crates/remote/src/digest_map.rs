@@ -1,10 +1,13 @@
 //! Which SHA-256 hash goes with which BLAKE3 hash, remembered between builds.
 
+use std::marker::PhantomData;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock};
 
+use bytemuck::Pod;
 use foldhash::HashMap;
 
+use super::digest::Sha256Hash;
 use tenon_base::lock;
 use tenon_store::record::{Reader, Tag, Writer};
 use tenon_store::{Area, Digest, Hasher, Store};
@@ -31,16 +34,17 @@ impl Shard {
     }
 }
 
-/// A map of digests. Losing it costs time, and nothing else.
-pub struct DigestMap {
+/// A stored map from hashes of one kind to those of another, each of 32 bytes. Losing it costs time, and nothing else.
+pub struct DigestMap<Key, Value> {
     store: Arc<Store>,
     name: &'static str,
     shards: [OnceLock<Mutex<Shard>>; SHARDS],
+    kinds: PhantomData<fn(Key) -> Value>,
 }
 
-impl DigestMap {
-    fn new(store: &Arc<Store>, name: &'static str) -> DigestMap {
-        DigestMap { store: store.clone(), name, shards: [const { OnceLock::new() }; SHARDS] }
+impl<Key: Pod, Value: Pod> DigestMap<Key, Value> {
+    fn new(store: &Arc<Store>, name: &'static str) -> Self {
+        DigestMap { store: store.clone(), name, shards: [const { OnceLock::new() }; SHARDS], kinds: PhantomData }
     }
 
     fn path(&self, shard: usize) -> PathBuf {
@@ -62,15 +66,17 @@ impl DigestMap {
         })
     }
 
-    pub fn get(&self, key: &Digest) -> Option<Digest> {
+    pub fn get(&self, key: &Key) -> Option<Value> {
+        let key: &Digest = &bytemuck::cast(*key);
         let shard = &mut *lock(self.shard(key));
         let (value, used) = shard.pairs.get_mut(key)?;
         shard.clock += 1;
         *used = shard.clock;
-        Some(*value)
+        Some(bytemuck::cast(*value))
     }
 
-    pub fn insert(&self, key: Digest, value: Digest) {
+    pub fn insert(&self, key: Key, value: Value) {
+        let (key, value): (Digest, Digest) = (bytemuck::cast(key), bytemuck::cast(value));
         let mut shard = lock(self.shard(&key));
         if shard.set(key, value) {
             shard.unsaved.push([key, value]);
@@ -100,22 +106,27 @@ impl DigestMap {
 }
 
 pub struct DigestMaps {
-    /// From BLAKE3 to SHA-256, for bytes that this machine has hashed both ways.
-    pub hashed: DigestMap,
-    /// From SHA-256 to BLAKE3, for the foreign objects that were downloaded.
-    pub downloaded: DigestMap,
-    /// From BLAKE3 to SHA-256 as a shared cache has it. That is good for finding a blob, and for nothing else.
-    pub claimed: DigestMap,
+    /// The SHA-256 hashes of the blobs that this machine has hashed both ways.
+    pub hashed: DigestMap<Digest, Sha256Hash>,
+    /// The store's digests of the foreign objects that were downloaded.
+    pub downloaded: DigestMap<Sha256Hash, Digest>,
+    /// The SHA-256 hashes that a shared cache claims for blobs. They are good for finding a blob, and for nothing else.
+    pub claimed: DigestMap<Digest, Sha256Hash>,
 }
 
 impl DigestMaps {
     pub fn new(store: &Arc<Store>) -> DigestMaps {
-        let table = |name| DigestMap::new(store, name);
-        DigestMaps { hashed: table("hashed"), downloaded: table("downloaded"), claimed: table("claimed") }
+        DigestMaps {
+            hashed: DigestMap::new(store, "hashed"),
+            downloaded: DigestMap::new(store, "downloaded"),
+            claimed: DigestMap::new(store, "claimed"),
+        }
     }
 
     pub fn save(&self) {
-        [&self.hashed, &self.downloaded, &self.claimed].into_iter().for_each(DigestMap::save);
+        self.hashed.save();
+        self.downloaded.save();
+        self.claimed.save();
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use foldhash::{HashMap, HashSet};
 
 use super::Remote;
-use super::digest::RemoteDigest;
+use super::digest::{RemoteDigest, Sha256Hash};
 use super::error::{Error, Fault, Result};
 use super::input_encoder::BlobSource;
 use super::wire::{Role, Server};
@@ -21,14 +21,22 @@ const STREAMS: usize = 8;
 struct MissingBlob {
     object: Object,
     name: RemoteDigest,
-    /// Whether a shared cache told us its SHA-256 hash. If not, the object is foreign or has been lost.
-    claimed: bool,
+    origin: Origin,
+}
+
+/// Where the SHA-256 hash of a missing blob comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    /// An entry of a shared cache gave it beside the object's BLAKE3 hash.
+    SharedCache,
+    /// It is the object's own digest, since the object is foreign. A blob that the store has lost looks the same.
+    Executor,
 }
 
 impl Remote {
     /// The object in the store that has the bytes of the foreign `object`.
     pub fn local_copy(&self, object: &Object) -> Option<Object> {
-        let digest = self.encoder.digests.downloaded.get(&object.digest)?;
+        let digest = self.encoder.digests.downloaded.get(&Sha256Hash::from_foreign(object.digest))?;
         Some(Object::new(digest, object.size(), object.kind())).filter(|local_copy| self.store.has(local_copy))
     }
 
@@ -36,17 +44,17 @@ impl Remote {
         if holder.holds(object) || self.local_copy(object).is_some() {
             return None;
         }
-        let claim = self.encoder.digests.claimed.get(&object.digest);
-        let name = RemoteDigest { hash: claim.unwrap_or(object.digest), size: object.size() };
-        Some(MissingBlob { object: *object, name, claimed: claim.is_some() })
+        let (name, origin) = match self.encoder.digests.claimed.get(&object.digest) {
+            Some(hash) => (RemoteDigest { hash, size: object.size() }, Origin::SharedCache),
+            None => (RemoteDigest::of_foreign(object), Origin::Executor),
+        };
+        Some(MissingBlob { object: *object, name, origin })
     }
 
     /// The servers that may have one of `missing`, those first that are known to.
     fn sources(&self, missing: &[MissingBlob]) -> Vec<&Server> {
-        let (claimed, foreign) = (
-            missing.iter().any(|missing_blob| missing_blob.claimed),
-            missing.iter().any(|missing_blob| !missing_blob.claimed),
-        );
+        let any_from = |origin| missing.iter().any(|missing_blob| missing_blob.origin == origin);
+        let (claimed, foreign) = (any_from(Origin::SharedCache), any_from(Origin::Executor));
         let executors = self.executors.iter().filter(|_| foreign).map(|endpoint| &endpoint.server);
         let others = self.cache.iter().filter(|_| claimed).chain(self.versus.iter().map(|endpoint| &endpoint.server));
         let mut servers: Vec<&Server> = executors.chain(others).collect();
@@ -77,8 +85,8 @@ impl Remote {
 
     /// Downloads, in batches, whatever is not here of `objects` and of all inside them.
     pub fn gather(&self, objects: &[Object], holder: &dyn BlobSource) -> tenon_store::Result<()> {
-        self.fetch(&self.leaves(objects, holder, |tree| lock(&self.gathered).contains(tree))?, holder)?;
-        lock(&self.gathered).extend(objects.iter().filter(|object| object.is_tree()));
+        self.fetch(&self.leaves(objects, holder, |tree| lock(&self.complete_trees).contains(tree))?, holder)?;
+        lock(&self.complete_trees).extend(objects.iter().filter(|object| object.is_tree()));
         Ok(())
     }
 
@@ -155,7 +163,9 @@ impl Remote {
             Ok(stored) if stored.digest == missing_blob.object.digest => {
                 digests.hashed.insert(stored.digest, missing_blob.name.hash)
             }
-            Ok(stored) if !missing_blob.claimed => digests.downloaded.insert(missing_blob.name.hash, stored.digest),
+            Ok(stored) if missing_blob.origin == Origin::Executor => {
+                digests.downloaded.insert(missing_blob.name.hash, stored.digest)
+            }
             Err(Error::Evicted(_)) => server.present().forget([missing_blob.name]),
             Ok(_) | Err(Error::Corrupt(_)) => {
                 let error = Error::Corrupt(missing_blob.name);

@@ -1,7 +1,7 @@
 //! Objects to and from the default server by hand, for `add-to-cas` and `install-cas`.
 
 use super::Remote;
-use super::digest::RemoteDigest;
+use super::digest::{RemoteDigest, Sha256Hash};
 use super::error::{Error, Result};
 use super::result_reader::ResultReader;
 use super::wire::Server;
@@ -23,11 +23,12 @@ impl Remote {
         }
         self.default_server()?.provide(&outgoing, store)?;
         let (kind, name) = self.encoder.identity(object, store)?;
-        Ok(Object::new(name.hash, name.size, kind))
+        Ok(Object::new(name.hash.to_foreign(), name.size, kind))
     }
 
     /// Downloads what the server knows by `hash` and `size`, with all inside it, and returns it as the store has it.
     pub fn receive(&self, hash: Digest, size: Option<u64>, kind: Kind) -> Result<Object> {
+        let hash = Sha256Hash::from_foreign(hash);
         let sizeless =
             || Error::Unusable(format!("{hash} is not in the store, and a server needs its size too: HASH:SIZE:TYPE"));
         let (server, name) = (self.default_server()?, RemoteDigest { hash, size: size.ok_or_else(sizeless)? });

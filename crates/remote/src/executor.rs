@@ -177,7 +177,8 @@ impl Submission<'_> {
             other => other?,
         };
         if *cached
-            && (outcome.outputs.is_err() || self.remote.is_careful() && !self.remote.has_all(server, &reader.files)?)
+            && (outcome.outputs.is_err()
+                || self.remote.distrusts_blobs() && !self.remote.has_all(server, &reader.files)?)
         {
             return Ok(None);
         }

@@ -142,7 +142,7 @@ impl InputEncoder {
         Ok(folder)
     }
 
-    /// What two objects have in common exactly if they have the same content, whichever hash names each.
+    /// A value that two objects share exactly if they have the same content, whichever hash names each.
     pub fn identity(&self, object: &Object, holder: &dyn BlobSource) -> Result<(Kind, RemoteDigest)> {
         let name = if object.is_tree() {
             self.tree(object, holder)?.message.name

@@ -72,10 +72,11 @@ pub struct Remote {
     versus: Option<Endpoint>,
     downloads: OncePerBlob,
     /// The trees that are here with all inside them.
-    gathered: Mutex<HashSet<Object>>,
+    complete_trees: Mutex<HashSet<Object>>,
     /// The blobs for which a server has sent wrong bytes.
     corrupt: Mutex<HashSet<RemoteDigest>>,
-    careful: AtomicBool,
+    /// Whether this pass asks servers again for blobs that they were known to have.
+    distrusts_blobs: AtomicBool,
     /// Whether the executions in flight are no longer wanted.
     halt: watch::Sender<bool>,
     warnings: Arc<Warnings>,
@@ -109,9 +110,9 @@ impl Remote {
             executors,
             publisher,
             downloads: OncePerBlob::default(),
-            gathered: Mutex::default(),
+            complete_trees: Mutex::default(),
             corrupt: Mutex::default(),
-            careful: AtomicBool::new(false),
+            distrusts_blobs: AtomicBool::new(false),
             halt: watch::Sender::new(false),
             warnings,
         }
@@ -121,7 +122,7 @@ impl Remote {
         &self.settings
     }
 
-    /// `local`, the salt of the sandbox, with all that decides where an action runs.
+    /// Mixes all that decides where an action runs into `local`, the hash of the sandbox's settings.
     pub fn salt(&self, local: Digest) -> Digest {
         let settings = &*self.settings;
         if self.executors.is_empty() {
@@ -137,32 +138,32 @@ impl Remote {
         hasher.finish()
     }
 
-    /// Stands for the shared cache that results are uploaded to.
+    /// A hash that identifies the shared cache that results are uploaded to, if there is one.
     pub fn shared(&self) -> Option<Digest> {
         let address = self.publisher.as_ref()?.uploader.server.address();
         Some(Hasher::new("shared cache").text(address.as_str()).text(&self.settings.instance).finish())
     }
 
-    /// Whether that cache has been given up, so that it may lack some of what it was offered.
+    /// Whether the shared cache has been given up, so that it may lack some of what it was offered.
     pub fn has_lost_shared(&self) -> bool {
         self.publisher.as_ref().is_some_and(|publisher| publisher.uploader.server.is_closed())
     }
 
-    /// Call it before each pass over a graph. A `careful` one follows a loss, and takes no blob on trust.
-    pub fn begin(&self, careful: bool) {
+    /// Prepares for a pass over a graph. The pass that follows the loss of a blob is to `distrust_blobs`.
+    pub fn begin(&self, distrust_blobs: bool) {
         self.halt.send_replace(false);
-        self.careful.store(careful, Ordering::Relaxed);
-        if careful {
+        self.distrusts_blobs.store(distrust_blobs, Ordering::Relaxed);
+        if distrust_blobs {
             self.encoder.forget();
             self.downloads.forget_all();
-            lock(&self.gathered).clear();
+            lock(&self.complete_trees).clear();
             self.executors.iter().for_each(Endpoint::forget);
             self.publisher.iter().for_each(|publisher| publisher.uploader.server.present().forget_all());
         }
     }
 
-    fn is_careful(&self) -> bool {
-        self.careful.load(Ordering::Relaxed)
+    fn distrusts_blobs(&self) -> bool {
+        self.distrusts_blobs.load(Ordering::Relaxed)
     }
 
     /// The job's own properties over those of the build.
@@ -171,7 +172,7 @@ impl Remote {
         common.chain(job.properties.iter().copied()).collect()
     }
 
-    /// Those of the properties that are meant for a server, which may refuse any that it does not know.
+    /// The job's properties that are meant for a server, which may refuse any that it does not know.
     /// One that tenon reads itself is sent only if the command line names it too.
     fn platform<'a>(&'a self, job: &Job<'a>) -> BTreeMap<&'a str, &'a str> {
         let mut properties = self.properties(job);

@@ -15,7 +15,7 @@ enum State {
     Done,
 }
 
-/// For which blobs one kind of work, such as uploading, is done or in progress.
+/// Records for which blobs one kind of work, such as uploading, is done or in progress.
 #[derive(Default)]
 pub struct OncePerBlob(Mutex<HashMap<RemoteDigest, State>>);
 

@@ -33,7 +33,7 @@ pub enum Offered {
 }
 
 pub struct Uploader {
-    /// With connections of its own, so that look-ups never queue behind uploads.
+    /// The uploads have connections of their own, so that look-ups never queue behind uploads.
     pub server: Server,
     pub store: Arc<Store>,
     pub encoder: Arc<InputEncoder>,

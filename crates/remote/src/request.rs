@@ -34,8 +34,8 @@ pub struct Request<'a> {
     pub inputs: Arc<Folder>,
     /// The job's outputs that lie in no other, sorted. Servers differ on nested ones, so those are picked out here.
     pub outputs: Vec<&'a str>,
-    /// The folder that the server names outputs from.
-    base: &'a str,
+    /// The folder that the server names outputs from, unless that is the action's top folder.
+    base: Option<&'a str>,
 }
 
 /// What follows `folder` in `path`, if `path` lies below it.
@@ -118,7 +118,7 @@ impl<'a> Request<'a> {
             platform,
             ..Default::default()
         };
-        Ok(Request { action, command, inputs, outputs, base })
+        Ok(Request { action, command, inputs, outputs, base: Some(base).filter(|base| !base.is_empty()) })
     }
 
     /// The `Action`, whose digest depends on the `retention`.
@@ -131,13 +131,13 @@ impl<'a> Request<'a> {
     pub fn output_named(&self, named: &str) -> Option<&'a str> {
         let whole = match (self.base, named) {
             (_, WHOLE) if self.outputs == ["."] => ".".to_owned(),
-            ("", _) => named.to_owned(),
-            (base, _) => format!("{base}/{named}"),
+            (None, _) => named.to_owned(),
+            (Some(base), _) => format!("{base}/{named}"),
         };
         self.outputs.binary_search(&&*whole).ok().map(|at| self.outputs[at])
     }
 
-    /// For an output of the job: the one of `outputs` that is or holds it, and its path in there.
+    /// Finds the one of `outputs` that is or holds the job's output `path`, and gives the rest of the path in there.
     pub fn output_holding<'p>(&self, path: &'p str) -> (&'a str, &'p str) {
         match self.outputs.binary_search(&path) {
             Ok(at) => (self.outputs[at], "."),

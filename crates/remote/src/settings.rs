@@ -69,7 +69,7 @@ impl Address {
         format!("{}://{}", if self.secure { "https" } else { "http" }, self.authority)
     }
 
-    /// As a certificate has it: an IPv6 address without its brackets.
+    /// The host as a certificate names it, so an IPv6 address has no brackets.
     pub(super) fn host(&self) -> &str {
         self.authority.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']'])
     }
@@ -175,7 +175,7 @@ impl Settings {
     /// A server's `text` without the values of the headers, which one that refuses a key may well quote.
     pub(super) fn redact(&self, text: &str) -> String {
         let values = self.headers.iter().filter_map(|header| header.value.to_str().ok());
-        // Of `Bearer TOKEN`, the token may be quoted alone.
+        // A server may quote the token of `Bearer TOKEN` alone.
         let secrets = values.flat_map(|value| [value, value.rsplit(' ').next().unwrap_or(value)]);
         secrets.filter(|secret| !secret.is_empty()).fold(text.to_owned(), |text, secret| text.replace(secret, "***"))
     }

@@ -10,7 +10,7 @@ use bytemuck::{Pod, Zeroable};
 use foldhash::HashSet;
 use prost::Message;
 
-use super::digest::RemoteDigest;
+use super::digest::{RemoteDigest, Sha256Hash};
 use super::error::{Error, Result};
 use super::wire::{OutgoingBlob, Purpose, Server};
 use super::{Remote, proto};
@@ -21,14 +21,12 @@ use tenon_store::{Blobs, Digest, Kind, Object};
 
 /// The list is a run of records, newest first, each an [`Entry`] and a slice of [`Blob`].
 const TAG: &Tag = b"shelf  2";
-/// The same, with entries that have no read set.
-const FIRST_TAG: &Tag = b"shelf  1";
 /// How many kinds of host, or versions of what it reads, one action is kept for.
 const MOST_ENTRIES: usize = 16;
 /// This keeps a result well within gRPC's limit on a message. Blobs that are not listed are only evicted sooner.
 const MOST_LISTED: usize = 10_000;
 
-/// Of all the actions that stand for keys. Its version is that of the way in which keys and lists are used.
+/// The dummy command of every cache-lookup action. Its number is the version of how keys and lists are used.
 pub static COMMAND: LazyLock<OutgoingBlob> = LazyLock::new(|| {
     let arguments = vec!["false".to_owned(), "tenon shared cache 1".to_owned()];
     OutgoingBlob::of(proto::Command { arguments, ..Default::default() }.encode_to_vec())
@@ -50,7 +48,7 @@ pub fn action(key: &Digest) -> OutgoingBlob {
 #[repr(C)]
 pub struct Blob {
     pub object: Object,
-    pub hash: Digest,
+    pub hash: Sha256Hash,
 }
 
 impl Blob {
@@ -77,11 +75,8 @@ pub fn read(server: &Server, result: Option<proto::ActionResult>) -> Result<Vec<
             other => other?,
         },
     };
-    let read_all = |tag: &Tag, read_entry: fn(&mut Reader) -> Option<Entry>| {
-        let read = move |mut record| Some(SharedEntry { entry: read_entry(&mut record)?, blobs: record.vec()? });
-        Reader::all(tag, &bytes).into_iter().filter_map(read)
-    };
-    Ok(read_all(TAG, Entry::read).chain(read_all(FIRST_TAG, Entry::read_first_version)).take(MOST_ENTRIES).collect())
+    let read = |mut record| Some(SharedEntry { entry: Entry::read(&mut record)?, blobs: record.vec()? });
+    Ok(Reader::all(TAG, &bytes).into_iter().filter_map(read).take(MOST_ENTRIES).collect())
 }
 
 /// The first few of `entries` as a result, and the list that has to be uploaded with it.
@@ -162,7 +157,7 @@ impl Remote {
         if let Some(link) = store.link_that_leaves(&entry.outputs)? {
             return Err(tenon_store::Error::Lost(link));
         }
-        entry.objects().filter(|_| self.is_careful()).try_for_each(|object| self.verify(&object, store))
+        entry.objects().filter(|_| self.distrusts_blobs()).try_for_each(|object| self.verify(&object, store))
     }
 }
 

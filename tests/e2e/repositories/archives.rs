@@ -1,6 +1,6 @@
 //! Unpacking archives, and refusing those that cannot be a root.
 
-use std::io::Write;
+use std::io::{Read, Write};
 
 use serde_json::{Value, json};
 
@@ -49,6 +49,19 @@ fn a_zip_keeps_execute_bits() {
     }
     install(&space, "zip", &zip.finish().unwrap().into_inner(), json!({})).ok();
     assert_eq!(line(&space, "'out/d/run é'"), "ran");
+}
+
+#[test]
+fn a_tar_in_several_zstd_frames_is_read_whole_and_a_cut_one_is_refused() {
+    let Some(space) = user() else { return };
+    let mut tar = Vec::new();
+    flate2::read::GzDecoder::new(&*tarball(&[("TARGETS", TARGETS), ("d/f", "text")])).read_to_end(&mut tar).unwrap();
+    let [first, second] = [&tar[..700], &tar[700..]].map(|part| zstd::bulk::compress(part, 1).unwrap());
+    let skippable_frame = [0x50, 0x2a, 0x4d, 0x18, 2, 0, 0, 0, 7, 7];
+    install(&space, "archive", &[&skippable_frame[..], &first, &second].concat(), json!({})).ok();
+    assert_eq!(space.read("out/d/f"), "text");
+    let cut = [&first[..], &second[..second.len() / 2]].concat();
+    install(&space, "archive", &cut, json!({})).exits(8).says("the archive cannot be read");
 }
 
 #[test]

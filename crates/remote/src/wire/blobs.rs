@@ -209,7 +209,7 @@ impl Server {
         Ok(name.size + OVERHEAD <= self.capabilities()?.batch.min(SMALL))
     }
 
-    /// For each of `names`, whether the server says now that it lacks it.
+    /// Asks the server now, and tells for each of `names` whether the server lacks it.
     pub fn lacks(&self, names: impl IntoIterator<Item = RemoteDigest>) -> Result<Vec<bool>> {
         let questions: Vec<Lacks> = names.into_iter().map(Lacks).collect();
         if !questions.is_empty() {

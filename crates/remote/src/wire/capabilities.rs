@@ -22,9 +22,9 @@ pub struct Capabilities {
     pub batch: u64,
     pub largest_blob: u64,
     pub accepts_results: bool,
-    /// For streams in both directions, and for batches that are downloaded.
+    /// The encoding of streams in both directions, and of batches that are downloaded.
     pub(super) encoding: Encoding,
-    /// For batches that are uploaded.
+    /// The encoding of batches that are uploaded.
     pub(super) batch_upload_encoding: Encoding,
 }
 

@@ -1,20 +1,15 @@
 //! Zstandard for blobs on their way to and from a server.
 
-use std::io::{self, BufRead, Read, Write};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, Receiver, SyncSender};
-
-use ruzstd::encoding::{self, CompressionLevel};
+use std::io::{self, BufRead, Read};
 
 use crate::proto::compressor::Value;
-use tenon_fetch::ZstdReader;
 
 /// A smaller blob would save less than its digest takes.
 const SMALLEST_BYTES: usize = 256;
 /// How much of a blob is compressed to learn whether the rest is worth it.
 pub const SAMPLE_BYTES: usize = 64 << 10;
-/// The most that the reference decoder accepts by default.
-const MAX_WINDOW_BYTES: u64 = 128 << 20;
+/// The quickest of the usual levels of compression, since a build waits for its uploads.
+pub const LEVEL: i32 = 1;
 
 /// The form in which the bytes of a blob travel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +19,7 @@ pub enum Encoding {
 }
 
 impl Encoding {
-    /// Zstandard if it is among the `compressors` that a message names.
+    /// Chooses Zstandard if it is among the `compressors` that a message names.
     pub fn best_of(compressors: &[i32]) -> Encoding {
         if compressors.contains(&Encoding::Zstd.number()) { Encoding::Zstd } else { Encoding::Plain }
     }
@@ -46,11 +41,11 @@ impl Encoding {
     }
 
     /// Reads the blob that `data` encodes.
-    pub fn reader<'a>(self, data: impl BufRead + 'a) -> Box<dyn Read + 'a> {
-        match self {
+    pub fn reader<'a>(self, data: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
+        Ok(match self {
             Encoding::Plain => Box::new(data),
-            Encoding::Zstd => Box::new(ZstdReader::new(data, MAX_WINDOW_BYTES)),
-        }
+            Encoding::Zstd => Box::new(zstd::Decoder::with_buffer(data)?),
+        })
     }
 }
 
@@ -78,7 +73,7 @@ impl Encoded {
             return Ok(self.data);
         }
         let mut bytes = Vec::new();
-        self.encoding.reader(&*self.data).take(size + 1).read_to_end(&mut bytes)?;
+        self.encoding.reader(&*self.data)?.take(size + 1).read_to_end(&mut bytes)?;
         Ok(bytes)
     }
 }
@@ -88,75 +83,8 @@ pub fn compressed(bytes: &[u8]) -> Option<Vec<u8>> {
     if bytes.len() < SMALLEST_BYTES {
         return None;
     }
-    let data = encoding::compress_to_vec(bytes, CompressionLevel::Fastest);
+    let data = zstd::bulk::compress(bytes, LEVEL).ok()?;
     (data.len() <= bytes.len() - bytes.len() / 10).then_some(data)
-}
-
-/// Writes to `sink`, as one frame, what `produce` writes. If `sink` fails, so does a later write of `produce`.
-///
-/// The encoder pulls its input and the store pushes it, so the encoder runs on a thread of its own.
-pub fn compress_stream<T>(sink: &mut (impl Write + Send), produce: impl FnOnce(&mut dyn Write) -> T) -> io::Result<T> {
-    let (sender, parts) = mpsc::sync_channel(2);
-    let has_failed = AtomicBool::new(false);
-    let input = EncoderInput { parts, part: io::Cursor::default() };
-    let output = EncoderOutput { sink, has_failed: &has_failed };
-    std::thread::scope(|scope| {
-        let encode = || encoding::compress(input, output, CompressionLevel::Fastest);
-        std::thread::Builder::new().name("zstd".to_owned()).spawn_scoped(scope, encode)?;
-        Ok(produce(&mut ToEncoder { sender, has_failed: &has_failed }))
-    })
-}
-
-struct ToEncoder<'a> {
-    sender: SyncSender<Vec<u8>>,
-    has_failed: &'a AtomicBool,
-}
-
-impl Write for ToEncoder<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.has_failed.load(Ordering::Relaxed) || self.sender.send(bytes.to_vec()).is_err() {
-            return Err(io::ErrorKind::BrokenPipe.into());
-        }
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-struct EncoderInput {
-    parts: Receiver<Vec<u8>>,
-    part: io::Cursor<Vec<u8>>,
-}
-
-impl Read for EncoderInput {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.part.fill_buf()?.is_empty() {
-            let Ok(next) = self.parts.recv() else { return Ok(0) };
-            self.part = io::Cursor::new(next);
-        }
-        self.part.read(buffer)
-    }
-}
-
-/// Notes a failure and drops all that follows it, because the encoder panics if a write fails.
-struct EncoderOutput<'a, W> {
-    sink: &'a mut W,
-    has_failed: &'a AtomicBool,
-}
-
-impl<W: Write> Write for EncoderOutput<'_, W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if !self.has_failed.load(Ordering::Relaxed) && self.sink.write_all(bytes).is_err() {
-            self.has_failed.store(true, Ordering::Relaxed);
-        }
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }
 
 #[cfg(test)]
@@ -174,12 +102,5 @@ mod tests {
         assert!(encoded.data.len() < 100);
         assert_eq!(encoded.clone().decode(1000).unwrap(), text);
         assert_eq!(encoded.decode(10).unwrap().len(), 11);
-    }
-
-    #[test]
-    fn a_sink_that_fails_stops_the_producer() {
-        let mut full: &mut [u8] = &mut [];
-        let produced = compress_stream(&mut full, |to| io::copy(&mut io::repeat(1), to)).unwrap();
-        assert_eq!(produced.unwrap_err().kind(), io::ErrorKind::BrokenPipe);
     }
 }

@@ -10,7 +10,7 @@ use super::status::{causes, is_transient, retry_delay};
 use crate::error::{Fault, describe};
 use tenon_base::text::{counted, printable, shorten};
 
-/// With the usual pauses these outlast a restart of twelve seconds.
+/// With the usual pauses, this many attempts outlast a restart of twelve seconds.
 const ATTEMPTS: u32 = 7;
 /// A server that has never answered is more likely misnamed than restarting.
 const FIRST_ATTEMPTS: u32 = 3;
@@ -22,7 +22,7 @@ const CACHE_PAUSE: Duration = Duration::from_millis(600);
 pub struct Attempts<'a> {
     link: &'a Link,
     made: u32,
-    /// Those among them that count against the limit.
+    /// How many of the attempts made count against the limit.
     counted: u32,
     /// The link's successes at the last failure.
     successes: u64,

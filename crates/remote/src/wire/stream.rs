@@ -8,7 +8,7 @@ use bazel_remote_apis::google::bytestream::{QueryWriteStatusRequest, ReadRequest
 use tokio::sync::mpsc;
 use tonic::{Code, Status, Streaming};
 
-use super::compression::{Encoding, SAMPLE_BYTES, compress_stream, compressed};
+use super::compression::{Encoding, LEVEL, SAMPLE_BYTES, compressed};
 use super::link::{LARGEST_ANSWER, Link, uuid};
 use super::status::is_transient;
 use super::{Content, OutgoingBlob, Server};
@@ -144,7 +144,15 @@ impl Server {
         }
     }
 
-    /// Zstandard, if the server has it and the start of the blob shrinks.
+    /// Writes the blob to `to` as one Zstandard frame.
+    fn copy_compressed(&self, outgoing_blob: &OutgoingBlob, blobs: &dyn Blobs, to: &mut impl Write) -> Result<()> {
+        let failed = |error| Error::Unusable(format!("the blob {} cannot be compressed: {error}", outgoing_blob.name));
+        let mut encoder = zstd::Encoder::new(to, LEVEL).map_err(failed)?;
+        self.copy(outgoing_blob, blobs, &mut encoder)?;
+        encoder.finish().map(drop).map_err(failed)
+    }
+
+    /// Chooses Zstandard if the server has it and the start of the blob shrinks.
     fn upload_encoding(&self, outgoing_blob: &OutgoingBlob, blobs: &dyn Blobs) -> Result<Encoding> {
         if self.capabilities()?.encoding == Encoding::Plain {
             return Ok(Encoding::Plain);
@@ -203,9 +211,8 @@ impl Server {
             WriteRequest { resource_name: upload.resource.clone(), write_offset: upload.offset, ..Default::default() };
         let mut chunker = Chunker { link, requests, next, skip: upload.offset as u64, stopped: None };
         let copied = match upload.encoding {
-            Encoding::Plain => self.copy(outgoing_blob, blobs, &mut chunker),
-            Encoding::Zstd => compress_stream(&mut chunker, |to| self.copy(outgoing_blob, blobs, to))
-                .map_err(|error| Error::Unusable(format!("no thread can be started: {error}")))?,
+            Encoding::Plain => self.copy(outgoing_blob, blobs, &mut chunker).map_err(Error::from),
+            Encoding::Zstd => self.copy_compressed(outgoing_blob, blobs, &mut chunker),
         };
         if chunker.stopped.is_none() {
             copied?;
@@ -252,7 +259,7 @@ impl Server {
             if received.size > size_before {
                 attempts.made_progress();
             }
-            // A decoder holds back its last window of data, so only a plain download is sure to gain by each attempt.
+            // A decoder gives nothing of a block that broke off, so only a plain download is sure to gain by each attempt.
             encoding = Encoding::Plain;
             match link.block(attempts.failed(status)) {
                 Err(Fault::Refused(status)) if status.code() == Code::NotFound => return Err(Error::Evicted(*name)),
@@ -280,7 +287,8 @@ impl Server {
             Err(status) => return Ok(Err(status)),
         };
         let mut download = Download { link, parts, part: io::Cursor::default(), interruption: None };
-        let mut reader = encoding.reader(&mut download);
+        let unreadable = |error| Error::Unusable(format!("the blob {name} cannot be unpacked: {error}"));
+        let mut reader = encoding.reader(&mut download).map_err(unreadable)?;
         let mut buffer = vec![0; CHUNK];
         while let Ok(count) = reader.read(&mut buffer) {
             if count == 0 {

@@ -20,18 +20,16 @@ struct Resource {
     is_compressed: bool,
 }
 
-/// In two frames, since a server may send any number.
+/// Compresses into two frames, since a server may send any number.
 fn compress(bytes: &[u8]) -> Vec<u8> {
     let (first, second) = bytes.split_at(bytes.len() / 2);
-    [first, second]
-        .map(|half| ruzstd::encoding::compress_to_vec(half, ruzstd::encoding::CompressionLevel::Fastest))
-        .concat()
+    [first, second].map(|half| zstd::bulk::compress(half, 1).unwrap()).concat()
 }
 
-/// Only the first frame, since a server may read no more.
+/// Unpacks only the first frame, since a server may read no more.
 fn decompress(data: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    ruzstd::decoding::StreamingDecoder::new(data).unwrap().read_to_end(&mut bytes).unwrap();
+    zstd::Decoder::new(data).unwrap().single_frame().read_to_end(&mut bytes).unwrap();
     bytes
 }
 
