@@ -78,7 +78,7 @@ impl Sym {
         self.0.text
     }
 
-    /// The same for equal symbols only, and cheaper to come by than a hash.
+    /// A number that two symbols share exactly if they are equal. It is cheaper to get than a hash.
     pub fn address(self) -> usize {
         std::ptr::from_ref(self.0) as usize
     }

@@ -73,7 +73,7 @@ pub fn hide_credentials(text: &str) -> String {
     hide_credentials_in(text, 0..text.len())
 }
 
-/// Likewise for a `part` of `text`, which may begin or end in the middle of a password.
+/// Hides the credentials in a `part` of `text`. The part may begin or end in the middle of a password.
 pub fn hide_credentials_in(text: &str, part: Range<usize>) -> String {
     let mut shown = String::new();
     let mut next = part.start;

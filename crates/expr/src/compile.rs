@@ -52,7 +52,7 @@ pub(super) enum Op {
     CaseStar(Box<Call>, Box<[(Node, Node)]>),
     /// `and` (true) or `or` (false) over a literal list.
     ShortCircuit(bool, Box<[Node]>),
-    /// With the slot of each of the import's variables, if bound.
+    /// A call of an import, with the slot of each of its variables that is bound.
     Import(&'static Import, Box<[Option<usize>]>),
     Call(Box<Call>),
 }

@@ -6,13 +6,13 @@ use tenon_syntax::Diagnostic;
 
 /// A step is one construct evaluated, one entry copied or sixteen bytes of text: 5 to 15 ns.
 pub const MAX_STEPS: u64 = 200_000_000;
-/// Of values made by the evaluation and still alive.
+/// The most bytes that the live values of one evaluation may take.
 pub const MAX_MEMORY: isize = 384 << 20;
 pub const MAX_STRING: usize = 64 << 20;
 pub const MAX_ENTRIES: usize = 1 << 22;
 /// Entries of a value if everything shared inside it were written out.
 pub const MAX_WEIGHT: u64 = 1 << 32;
-/// Of values, and of expressions together with those that they import.
+/// How deeply a value may nest, and an expression together with those that it imports.
 pub const MAX_DEPTH: u32 = 10_000;
 pub const MAX_IMPORT_DEPTH: usize = 2_000;
 /// The stack that a thread needs for `MAX_DEPTH`. Only the part in use takes memory.

@@ -82,7 +82,7 @@ fn union<E>(mut maps: Vec<&Map>, check: impl Fn(&Entry, &Entry) -> Result<(), E>
 }
 
 impl Map {
-    /// Of entries with the same key, the last counts.
+    /// Merges `maps`. Where entries have the same key, the last one counts.
     pub fn union(maps: Vec<&Map>) -> Map {
         let Ok(merged) = union(maps, |_, _| Ok::<(), std::convert::Infallible>(()));
         merged

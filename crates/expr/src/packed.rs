@@ -27,7 +27,7 @@ pub(super) trait Entry: Clone + Send + Sync + 'static {
     fn chunks() -> &'static Chunks<Self>;
 }
 
-/// By the hash of their entries' addresses.
+/// The chunks that were made so far, by the hash of their entries' addresses.
 type Chunks<T> = Mutex<Option<HashMap<u64, &'static [T]>>>;
 
 impl Entry for Value {
@@ -65,7 +65,7 @@ fn intern<T: Entry>(entries: &[T], hash: u64) -> &'static [T] {
 pub(super) struct Packed<T: 'static> {
     chunks: Box<[&'static [T]]>,
     len: usize,
-    /// For the rare reader that needs the entries as one slice.
+    /// A copy of all entries, made for the rare reader that needs them as one slice.
     whole: OnceLock<Box<[T]>>,
 }
 

@@ -15,7 +15,7 @@ pub enum Type {
     Map,
     /// A list of strings.
     Strings,
-    /// Not an expression: the construct reads it as it is written.
+    /// The argument is not an expression: the construct reads it as it is written.
     Syntax,
 }
 
@@ -34,11 +34,11 @@ pub enum Absent {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     Everywhere,
-    /// In the fields of a target that are evaluated after its dependencies.
+    /// The construct is allowed in the fields of a target that are evaluated after its dependencies.
     TargetField,
-    /// In a rule's expression and its transitions, and in what they import.
+    /// The construct is allowed in a rule's expression and its transitions, and in what they import.
     RuleOrTransition,
-    /// In a rule's expression, and in what it imports.
+    /// The construct is allowed in a rule's expression, and in what it imports.
     Rule,
 }
 
@@ -63,7 +63,7 @@ macro_rules! signatures {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Function { $($($function,)*)* }
 
-        /// In the order of [`Function`].
+        /// The signature of each construct, in the order of [`Function`].
         pub static SIGNATURES: &[Signature] = {
             use Absent::*;
             &[$($(Signature {

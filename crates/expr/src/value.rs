@@ -170,7 +170,7 @@ impl FromIterator<Value> for List {
     }
 }
 
-/// Of entries with the same key, the last counts.
+/// Where entries have the same key, the last one counts.
 impl FromIterator<(Sym, Value)> for Map {
     fn from_iter<I: IntoIterator<Item = (Sym, Value)>>(entries: I) -> Map {
         Map::from_entries(Vec::from_iter(entries))
@@ -218,12 +218,12 @@ impl Map {
         self.0.as_ref().map_or(Shape::default(), |body| body.shape)
     }
 
-    /// The same map, in the form for keeping: a long one shares memory with those that are like it.
+    /// Returns an equal map that is cheap to keep: a long one shares memory with maps that are like it.
     pub fn packed(&self) -> Map {
         Map(self.0.as_ref().map(Body::packed))
     }
 
-    /// As `iter`, but a packed map stays packed.
+    /// Visits the entries as `iter` does, but leaves a packed map packed.
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = &(Sym, Value)> {
         self.0.iter().flat_map(|body| body.entries())
     }
@@ -291,7 +291,7 @@ impl Value {
         Value::List(texts.into_iter().map(Into::into).collect())
     }
 
-    /// The same value, in the form for keeping. See [`Map::packed`].
+    /// Returns an equal value that is cheap to keep. See [`Map::packed`].
     pub fn packed(&self) -> Value {
         match self {
             Value::List(list) => List(list.0.as_ref().map(Body::packed)).into(),
@@ -300,7 +300,7 @@ impl Value {
         }
     }
 
-    /// The same value, in the form for working with. Reading a packed value itself would keep a whole copy of it.
+    /// Returns an equal value that is not packed. Reading a packed value itself would keep a whole copy of it.
     pub fn unpacked(&self) -> Value {
         match self {
             Value::List(list) => List(list.0.as_ref().map(Body::unpacked)).into(),

@@ -17,7 +17,7 @@ pub enum Kind {
     Number(f64),
     String(Sym),
     List(Box<[Json]>),
-    /// In the order written, repeated keys included.
+    /// The members are in the order written, repeated keys included.
     Object(Box<[Member]>),
 }
 
@@ -90,7 +90,7 @@ impl Json {
         }
     }
 
-    /// The same data without places. Whole numbers that were written as such stay whole.
+    /// Converts to JSON without places in the source. Whole numbers that were written as such stay whole.
     pub fn to_serde(&self) -> serde_json::Value {
         match &self.kind {
             Kind::Null => serde_json::Value::Null,

@@ -8,7 +8,7 @@ use super::Diagnostic;
 pub struct Source {
     /// How messages name the text: usually a path.
     pub name: String,
-    /// Without a byte-order mark.
+    /// The file's text, without a byte-order mark.
     pub text: String,
 }
 

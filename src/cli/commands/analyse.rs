@@ -92,7 +92,7 @@ fn analyse(args: &Args, driver: &Driver, profile: &Profile) -> Result<()> {
     dump(args, &targets)
 }
 
-/// In justbuild's order, which shows when several go to stdout.
+/// Writes the dumps in justbuild's order, which shows when several go to stdout.
 fn dump(args: &Args, targets: &[&'static Analysed]) -> Result<()> {
     let of_one = |path: &Option<PathBuf>, name: &str, text: &dyn Fn(&'static Analysed) -> String| match (path, targets)
     {

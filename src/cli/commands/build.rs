@@ -102,7 +102,7 @@ pub fn install(args: &InstallArgs) -> Result<()> {
 }
 
 impl BuildArgs {
-    /// For a rebuild that compares with the results of `endpoint`.
+    /// Returns these arguments for a rebuild that compares with the results of `endpoint`.
     pub fn versus(&self, endpoint: Option<String>) -> BuildArgs {
         let mut args = self.clone();
         args.exec.remote.versus = endpoint;
@@ -200,7 +200,7 @@ impl ShowArgs {
         self.print_to_stdout.is_some() || self.print_unique_artifact || !self.dump_artifacts.is_empty()
     }
 
-    /// Likewise, where `kept` tells which folders hold the files already.
+    /// Delivers the results of a build. `kept` tells which folders hold the files already.
     fn deliver_from(
         &self,
         built: &Built,
@@ -262,7 +262,7 @@ impl ShowArgs {
     }
 
     fn list(&self, build: &Build, folder: Option<&Path>, kept: &Folders) {
-        /// On a terminal, where a long list would push the warnings out of sight.
+        /// The most lines that are listed on a terminal, where a long list would push the warnings out of sight.
         const MOST_LINES: usize = 20;
         if !log::enabled(Level::Info) {
             return;

@@ -71,7 +71,7 @@ struct Session<'a> {
     variables: Map,
     /// Opened for the first import, so that other expressions need no workspace.
     workspace: Option<(Workspace, &'static Analyser)>,
-    /// Of the target that --in names.
+    /// The surroundings of the target that --in names.
     surroundings: Option<Surroundings>,
 }
 

@@ -40,10 +40,10 @@ pub struct Last {
 pub struct Summary {
     pub actions: usize,
     pub ran: usize,
-    /// Of those that ran.
+    /// How many of the actions that ran have failed.
     pub failed: usize,
     pub cached: usize,
-    /// Of the cached ones: some of their inputs had changed, but none that they read.
+    /// How many of the cached actions had changed inputs, but had read none of those.
     #[serde(skip_serializing_if = "is_zero")]
     pub spared: usize,
     /// The build stopped before them.
@@ -126,7 +126,7 @@ fn whole(diff: &Diff) -> Json {
     json!({"removed": diff.removed, "added": diff.added})
 }
 
-/// In the notation of `git diff --word-diff`.
+/// Shows `diff` in the notation of `git diff --word-diff`.
 fn brief(diff: &Diff) -> String {
     let sides = [("[-", &diff.removed, "-]"), ("{+", &diff.added, "+}")].into_iter().filter(|side| !side.1.is_empty());
     Vec::from_iter(sides.map(|(open, words, close)| format!("{open}{}{close}", shorten(&words.join(" "), 200))))

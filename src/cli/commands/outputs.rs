@@ -14,7 +14,7 @@ use tenon_repo::{Dialect, OUTPUT_FOLDER};
 use tenon_store::Object;
 use tenon_store::install::kept::{self, Outputs};
 
-/// By label, the folder that a target's files are in, from the working folder.
+/// The folder that each target's files are in, by label. Paths are relative to the working folder.
 pub type Folders = BTreeMap<&'static str, PathBuf>;
 
 #[derive(clap::Args)]

@@ -28,7 +28,7 @@ pub struct Args {
     build: BuildArgs,
 }
 
-/// By the actions' ids.
+/// What a rebuild found out about each action, by the action's id.
 #[derive(Default)]
 struct Findings {
     compared: BTreeSet<String>,

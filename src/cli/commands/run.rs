@@ -139,7 +139,7 @@ fn wrapper(line: &str, workspace: &Path) -> Vec<OsString> {
 }
 
 /// The one target, with the shared libraries that C rules say it needs among its runfiles, beside the program.
-/// For a test, all that it needs to run.
+/// A test gets all that it needs to run.
 fn with_libraries(analyser: &'static Analyser, targets: Targets) -> Result<Targets> {
     let [target] = targets[..] else {
         let message = format!("`run` needs one target, but got {}", targets.len());

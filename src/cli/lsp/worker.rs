@@ -21,7 +21,7 @@ const GROWTH: f64 = 0.3;
 pub(super) struct Question {
     pub topic: Topic,
     pub file: Option<PathBuf>,
-    /// Those of the editor's request.
+    /// The parameters of the editor's request.
     pub parameters: Value,
     /// The texts that the editor has open, saved or not.
     pub documents: Vec<(PathBuf, String)>,

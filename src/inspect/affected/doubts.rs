@@ -59,11 +59,11 @@ impl Doubt {
 pub struct Doubts<'a> {
     driver: &'a Driver<'a>,
     revision: &'a Revision,
-    /// By the id of the source's artifact.
+    /// The doubt about each source, by the id of its artifact.
     sources: HashMap<Digest, &'static Doubt>,
-    /// By the variables of an action that may hold paths.
+    /// The doubt about each environment, by those of its variables that may hold paths.
     environments: HashMap<Vec<(&'static str, &'static str)>, Option<&'static Doubt>>,
-    /// By an absolute path that a command holds.
+    /// The doubt about each absolute path that a command holds.
     named: HashMap<String, Option<&'static Doubt>>,
 }
 

@@ -14,7 +14,7 @@ pub enum Cause {
     /// A source file that an action did not take before, or does not take any more.
     SourceAdded(PathBuf),
     SourceRemoved(PathBuf),
-    /// Of the configuration; the values are JSON.
+    /// A variable of the configuration has changed. The values are JSON.
     Variable {
         name: String,
         before: String,
@@ -26,7 +26,7 @@ pub enum Cause {
     Definition(Diff),
     /// An input, by its path, whose content comes from a rule's string or from a fixed root.
     Content(String),
-    /// Of the executor, as they are now: the launcher, the sandbox and the like.
+    /// The executor's settings, such as the launcher or the sandbox, have changed. The text gives the present ones.
     Settings(String),
     Host(String),
     FirstBuild,
@@ -48,7 +48,7 @@ pub struct Group {
     pub cause: Cause,
     /// The actions that ran for it, each after those that it needs.
     pub steps: Vec<StepId>,
-    /// For a variable: what it changed in a command.
+    /// What the cause changed in a command, if the cause is a variable.
     pub effect: Option<Diff>,
 }
 

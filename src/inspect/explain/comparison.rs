@@ -21,7 +21,7 @@ use tenon_store::{Digest, Object, Store};
 /// Which changes of an action's inputs count.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Changes {
-    /// Those that its last run would have noticed.
+    /// Only the changes that the action's last run would have noticed count.
     Read,
     All,
 }
@@ -61,11 +61,11 @@ pub struct Comparison<'a> {
     settings: Option<String>,
     by_id: HashMap<&'static Digest, StepId>,
     by_role: HashMap<Role, Vec<StepId>>,
-    /// By the configurations before and now, as JSON.
+    /// The variables that differ, for each pair of an earlier and a present configuration as JSON.
     variables: RefCell<HashMap<(&'static str, &'static str), Vec<Cause>>>,
     /// An action for each configuration of each target before.
     by_label: HashMap<&'static str, Vec<StepId>>,
-    /// Those before, by folder and path.
+    /// The sources of the earlier build, each as its folder and path.
     sources: OnceCell<HashSet<(&'static Path, &'static str)>>,
 }
 

@@ -12,7 +12,7 @@ pub struct Diff {
 }
 
 impl Diff {
-    /// As multisets, but if only the order differs, the part in which it does.
+    /// Compares the two as multisets. If only their order differs, it gives the part in which it does.
     fn of<'a>(before: impl Iterator<Item = &'a str>, after: impl Iterator<Item = &'a str>) -> Option<Diff> {
         let (before, after) = (Vec::from_iter(before), Vec::from_iter(after));
         if before == after {

@@ -19,7 +19,7 @@ pub struct Emitter<'l, 'a> {
     in_scope: HashMap<Sym, u32>,
     /// How many constructs have been written that read what is known only during analysis.
     reads: usize,
-    /// Of the JSON that is being written.
+    /// How deeply the JSON that is being written is nested at this point.
     depth: usize,
     /// Whether a map that looks like a JSON construct is reported.
     reports_lookalikes: bool,

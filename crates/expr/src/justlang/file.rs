@@ -26,7 +26,7 @@ pub enum FileKind {
 /// The root that an imported file lies in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ImportRoot {
-    /// That of the description file that is being read.
+    /// The root of the description file that is being read.
     Own,
     /// The workspace root of its repository.
     Workspace,

@@ -11,7 +11,7 @@ use tenon_base::{Sym, leak_slice};
 use tenon_syntax::Json;
 
 pub struct Builtin {
-    /// As it is called: `jst.join` or `FIELD`.
+    /// The name in a call, such as `jst.join` or `FIELD`.
     pub name: &'static str,
     pub parameters: &'static [Parameter],
     pub doc: &'static str,
@@ -208,7 +208,7 @@ pub fn global_names() -> impl Iterator<Item = &'static str> + Clone {
 }
 
 impl Builtin {
-    /// As in `jst.join(items, [sep])`.
+    /// Shows how the function is called, as in `jst.join(items, [sep])`.
     pub fn usage(&self) -> String {
         let show = |it: &Parameter| if it.is_required { it.name.to_owned() } else { format!("[{}]", it.name) };
         format!("{}({})", self.name, Vec::from_iter(self.parameters.iter().map(show)).join(", "))

@@ -22,7 +22,7 @@ use tenon_syntax::{Diagnostic, MAX_DEPTH, Place};
 /// A step is one expression evaluated, one entry copied, one part of the JSON form written, or 32 bytes of text. A
 /// runaway meets this limit with less than 200 MB.
 const MAX_STEPS: usize = 3_000_000;
-/// Of expressions that are being evaluated, through all calls and imports.
+/// How deeply the expressions being evaluated may nest, counted through all calls and imports.
 const MAX_NESTING: usize = 4_000;
 const MAX_WARNINGS: usize = 100;
 

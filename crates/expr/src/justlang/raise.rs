@@ -18,7 +18,7 @@ use tenon_syntax::{Json, Kind, Member, Place, Source};
 pub fn raise(root: &Json, comments: &[Place], kind: FileKind) -> Result<String> {
     let parse =
         |text: String| justlang::parse(leak(Source { name: format!("{} in Justlang", root.place.source.name), text }));
-    let is_sound = |text: String| parse(text).and_then(|module| lower(&module, kind, "", &NoImports)).is_ok();
+    let compiles = |text: String| parse(text).and_then(|module| lower(&module, kind, "", &NoImports)).is_ok();
     let mut raiser = Raiser { kind, style: Style::Natural, comments, scope: Vec::new(), imports: Vec::new() };
     let mut text = raiser.comments_before(root.place.start);
     match root.as_object() {
@@ -26,12 +26,12 @@ pub fn raise(root: &Json, comments: &[Place], kind: FileKind) -> Result<String> 
             let mut entries = Vec::new();
             for definition in definitions {
                 entries
-                    .push(raiser.checked(|this| this.definition(definition), |entry| is_sound(format!("{{{entry}}}"))));
+                    .push(raiser.checked(|this| this.definition(definition), |entry| compiles(format!("{{{entry}}}"))));
             }
             text += &format!("{{{}{}}}", entries.join("\n\n"), raiser.comments_before(root.place.end));
         }
         _ if kind.holds_definitions() => text += &raiser.data(root, Hint::None),
-        _ => text += &raiser.checked(|this| this.whole_expression(root, Hint::None), |text| is_sound(text.to_owned())),
+        _ => text += &raiser.checked(|this| this.whole_expression(root, Hint::None), |text| compiles(text.to_owned())),
     }
     text += &raiser.comments_before(u32::MAX);
     Ok(justlang::format(&parse(text)?))
@@ -68,7 +68,7 @@ impl Hint {
 pub(super) struct Raiser<'c> {
     pub kind: FileKind,
     style: Style,
-    /// Those that are not written yet.
+    /// The comments that are not written yet.
     comments: &'c [Place],
     pub scope: Vec<Bound>,
     /// The imports of the current definition that are called by reference.
@@ -146,11 +146,11 @@ fn called_names(json: &Json, found: &mut HashSet<Sym>) {
 }
 
 impl Raiser<'_> {
-    /// What `write` gives in the natural style if that `is_sound`, and else in the verbatim style.
-    fn checked(&mut self, write: impl Fn(&mut Self) -> Option<String>, is_sound: impl Fn(&str) -> bool) -> String {
+    /// What `write` gives in the natural style if that `compiles`, and else in the verbatim style.
+    fn checked(&mut self, write: impl Fn(&mut Self) -> Option<String>, compiles: impl Fn(&str) -> bool) -> String {
         let comments = self.comments;
         self.style = Style::Natural;
-        write(self).filter(|text| is_sound(text)).unwrap_or_else(|| {
+        write(self).filter(|text| compiles(text)).unwrap_or_else(|| {
             (self.style, self.comments) = (Style::Verbatim, comments);
             self.scope.clear();
             write(self).expect("anything can be written verbatim")

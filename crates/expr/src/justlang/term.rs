@@ -25,7 +25,7 @@ pub enum Form<'a> {
     Number(f64),
     String(Sym),
     List(&'a [Term<'a>]),
-    /// In the order written, with distinct keys.
+    /// The fields are in the order written, and have distinct keys.
     Map(&'a [Field<'a>]),
     Closure(&'a Lambda, &'a Scope<'a>),
     Builtin(&'static Builtin),

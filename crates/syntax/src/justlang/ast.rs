@@ -7,7 +7,7 @@ use tenon_base::Sym;
 /// A parsed file.
 pub struct Module {
     pub root: Expr,
-    /// In the order written.
+    /// The places of the comments, in the order written.
     pub comments: Vec<Place>,
 }
 
@@ -20,7 +20,7 @@ pub enum ExprKind {
     Null,
     Bool(bool),
     Number(f64),
-    /// In quotes, or as a text block.
+    /// A string, written in quotes or as a text block.
     String(Sym),
     /// A local, a parameter or a built-in function.
     Name(Sym),
@@ -65,7 +65,7 @@ pub struct Binder {
 
 pub struct Entry {
     pub key: Key,
-    /// For `key(x): body`, a function whose notation is [`Notation::Named`].
+    /// The value of `key(x): body` is a function whose notation is [`Notation::Named`].
     pub value: Expr,
 }
 
@@ -97,7 +97,7 @@ pub enum StatementKind {
 
 pub struct Lambda {
     pub parameters: Vec<Parameter>,
-    /// Of the parameters with their parentheses.
+    /// The place of the parameters with their parentheses.
     pub parameters_place: Place,
     pub body: Expr,
     pub notation: Notation,

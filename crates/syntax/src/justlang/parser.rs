@@ -55,7 +55,7 @@ impl Parser {
         Place { source: self.source, start, end }
     }
 
-    /// From `start` to the end of the last token that was taken.
+    /// The place from `start` to the end of the last token that was taken.
     fn since(&self, start: Place) -> Place {
         Place { end: self.tokens[self.next - 1].end, ..start }
     }

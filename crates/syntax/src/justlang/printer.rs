@@ -20,7 +20,7 @@ pub fn format(module: &Module) -> String {
 
 struct Printer<'a> {
     layout: Layout,
-    /// Those that are not printed yet.
+    /// The comments that are not printed yet.
     comments: &'a [Place],
     root: Place,
 }

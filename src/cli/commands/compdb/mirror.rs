@@ -126,9 +126,9 @@ fn include_folder(words: &[String], index: usize) -> Option<(&str, &str)> {
 #[derive(Default)]
 pub struct Mirror {
     folder: PathBuf,
-    /// By source file; one that is compiled in several configurations gets the first.
+    /// The command for each source file. A file that is compiled in several configurations gets the first.
     commands: BTreeMap<PathBuf, Json>,
-    /// By the inputs other than the source, and the include folders.
+    /// The views made so far, by a compile's inputs other than the source, and its include folders.
     views: HashMap<(Artifact, Vec<String>), View>,
     layers: Layers,
     real_folders: RealFolders,

@@ -8,7 +8,7 @@ use super::layer::{Files, Layers};
 use tenon_base::Sym;
 use tenon_graph::{Artifact, Definition};
 
-/// Of one include folder. More would make the database grow with the square of the libraries.
+/// The most real folders for one include folder. With more, the database grows with the square of the libraries.
 const MOST_FOLDERS: usize = 16;
 
 /// The real folder in which `file` has the path `name`, if it is a source that lies in one.

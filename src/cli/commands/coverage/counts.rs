@@ -8,9 +8,9 @@ use serde::Deserialize;
 #[derive(Debug, Default, PartialEq)]
 pub struct FileCounts {
     lines: BTreeMap<u32, u64>,
-    /// By line and mangled name.
+    /// How often each function was called, by line and mangled name.
     functions: BTreeMap<(u32, String), u64>,
-    /// By line and position in that line.
+    /// How often each branch was taken, by line and position in that line.
     branches: BTreeMap<(u32, usize), u64>,
 }
 
@@ -31,7 +31,7 @@ fn add<Key: Ord>(counts: &mut BTreeMap<Key, u64>, key: Key, count: u64) {
 }
 
 impl FileCounts {
-    /// Of lines, functions and branches.
+    /// The covered shares of lines, functions and branches, in that order.
     pub fn shares(&self) -> [Share; 3] {
         [share(&self.lines), share(&self.functions), share(&self.branches)]
     }

@@ -35,7 +35,7 @@ pub struct Args {
     tests: test::TestArgs,
 }
 
-/// By path in the workspace.
+/// The counts of each file, by its path in the workspace.
 type Coverage = BTreeMap<String, FileCounts>;
 
 pub fn run(args: &Args) -> Result<()> {

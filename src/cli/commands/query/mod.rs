@@ -167,7 +167,7 @@ struct Query<'a> {
     args: &'a Args,
     workspace: &'a Workspace,
     analyser: &'static Analyser,
-    /// Of targets that the question did not name. The answer is printed, but may lack some.
+    /// The errors of targets that the question did not name. The answer is printed, but may lack some.
     errors: Vec<Diagnostic>,
 }
 

@@ -13,8 +13,9 @@ use tenon_exec::journal::{Fate, Visit};
 use tenon_graph::{Graph, StepId};
 
 const LONGEST_COMMAND: usize = 2000;
-/// Of one output, and of all outputs of actions that did not fail.
+/// The most bytes that a report shows of what one action printed.
 const LONGEST_OUTPUT: usize = 16 << 10;
+/// The most bytes that a report shows of what all actions printed, not counting those that failed.
 const ALL_OUTPUT: usize = 8 << 20;
 
 #[derive(serde::Serialize)]
@@ -63,7 +64,7 @@ pub fn gather(last: &Last) -> Json {
         };
         let mut action = json!({
             "target": owners[graph.text(graph.origin(step).label)],
-            // Of a test's outputs, this one says most.
+            // This output says most about a test.
             "output": graph.output_paths(step).min_by_key(|path| *path != "result"),
             "command": shorten(&transcript::command(graph, step), LONGEST_COMMAND),
             "state": state,

@@ -177,7 +177,7 @@ impl TestArgs {
     }
 }
 
-/// As in `3 passed, 1 failed, 2 skipped`.
+/// Counts the cases, as in `3 passed, 1 failed, 2 skipped`.
 fn count_cases(verdicts: &[Verdict]) -> Option<String> {
     let count = |outcome| verdicts.iter().map(|verdict| verdict.count(outcome)).sum::<usize>();
     let [passed, failed, skipped] = [Outcome::Passed, Outcome::Failed, Outcome::Skipped].map(count);

@@ -53,7 +53,7 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    /// For a target that may be a test, but cannot be analysed.
+    /// The verdict on a target that may be a test, but cannot be analysed.
     pub fn unanalysed(name: &str) -> Verdict {
         Verdict {
             name: name.to_owned(),
