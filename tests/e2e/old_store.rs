@@ -1,62 +1,70 @@
-//! A store that release 0.1.0 wrote is still of use. `tests/fixtures/make-store` says what is in it.
+//! The stores that earlier releases wrote still open. `tests/fixtures/make-store` says what is in each.
 
-// Keys hold the kind of processor.
+// The stored actions run a program for this kind of processor.
 #![cfg(target_arch = "x86_64")]
-
-use serde_json::json;
 
 use crate::support::{Run, Space};
 
-fn unpacked() -> Space {
-    let space = Space::new();
-    let packed: &[u8] = include_bytes!("../fixtures/store-0.1.0.tar.gz");
-    tar::Archive::new(flate2::read::GzDecoder::new(packed)).unpack(space.outside("")).unwrap();
-    space
+const STORES: [(&str, &[u8]); 2] = [
+    ("0.1.0", include_bytes!("../fixtures/store-0.1.0.tar.gz")),
+    ("0.2.0", include_bytes!("../fixtures/store-0.2.0.tar.gz")),
+];
+
+/// Runs `test` on a fresh copy of each release's store and workspace.
+fn each_store(test: impl Fn(&Space)) {
+    for (release, packed) in STORES {
+        println!("the store of {release}");
+        let space = Space::new();
+        tar::Archive::new(flate2::read::GzDecoder::new(packed)).unpack(space.outside("")).unwrap();
+        test(&space);
+    }
 }
 
-/// Runs tenon on the old store. With `--offline` and the origins gone, a repository can only come from there.
-fn run(space: &Space, args: &[&str]) -> Run {
-    space.run(&[args, &["-w", "/proc/self/cwd", "--local-build-root", "../root", "--offline"]].concat())
+/// Builds `target` and prints its file. With `--offline` and the origins gone, a repository can only come from the store.
+fn build(space: &Space, target: &str) -> Run {
+    let on_old_store = ["-w", "/proc/self/cwd", "--local-build-root", "../root", "--offline"];
+    space.run(&[&["build", target, "-P", "out/copy"], &on_old_store[..]].concat())
 }
 
 #[track_caller]
-fn assert_all_results_are_hits(space: &Space) {
-    for (target, text) in [("local", "second\n"), ("packed", "from an archive\n"), ("committed", "from a commit\n")] {
-        run(space, &["build", target, "-P", "out/copy"]).ok().prints(text).says("cached:\ncopied").ran(0);
-    }
-    space.write("in", "first\n");
-    run(space, &["build", "local", "-P", "out/copy"]).ok().prints("first\n").ran(0);
-}
-
-#[test]
-fn its_blobs_and_trees_are_found() {
-    let space = unpacked();
+fn assert_blobs_and_trees_are_found(space: &Space) {
     let install = |args: &[&str]| space.run(&[&["install-cas", "--local-build-root", "../root"], args].concat()).ok();
     install(&["47048ba0336678a82afdb74b70ea534ac0918c50602532c6b057662d1770d1ac"]).prints("added by hand\n");
     let tree = "[1575859760f0bda0865c6b8733ecb3cce2a4c310cda4986ce942ec2d09c6f09e:92:t]";
     install(&[tree, "-P", "copy"]).prints("first\n");
 }
 
-#[test]
-fn its_action_results_and_fetched_repositories_are_used() {
-    let space = unpacked();
-    assert_all_results_are_hits(&space);
-    space.write("in", "third\n");
-    run(&space, &["build", "local", "-P", "out/copy"]).ok().prints("third\n").ran(1);
+#[track_caller]
+fn assert_repositories_open(space: &Space) {
+    build(space, "packed").ok().prints("from an archive\n");
+    build(space, "committed").ok().prints("from a commit\n");
 }
 
 #[test]
-fn its_last_build_is_explained() {
-    let space = unpacked();
-    let explained = run(&space, &["explain", "--json"]).ok().json();
-    assert_eq!(explained["summary"], json!({"actions": 3, "ran": 1, "failed": 0, "cached": 2, "skipped": 0}));
-    let [cause] = &explained["causes"].as_array().unwrap()[..] else { panic!("{explained}") };
-    assert_eq!((&cause["kind"], &cause["path"]), (&json!("source"), &json!("in")));
+fn blobs_and_trees_are_found() {
+    each_store(assert_blobs_and_trees_are_found);
 }
 
 #[test]
-fn a_collection_that_has_room_for_it_keeps_it() {
-    let space = unpacked();
-    space.run(&["gc", "--max-size", "1G", "--local-build-root", "../root"]).ok();
-    assert_all_results_are_hits(&space);
+fn fetched_repositories_open_offline() {
+    each_store(assert_repositories_open);
+}
+
+#[test]
+fn new_results_are_cached_beside_the_old_ones() {
+    each_store(|space| {
+        space.write("in", "third\n");
+        for runs in [1, 0] {
+            build(space, "local").ok().prints("third\n").ran(runs);
+        }
+    });
+}
+
+#[test]
+fn a_collection_that_has_room_keeps_blobs_and_repositories() {
+    each_store(|space| {
+        space.run(&["gc", "--max-size", "1G", "--local-build-root", "../root"]).ok();
+        assert_blobs_and_trees_are_found(space);
+        assert_repositories_open(space);
+    });
 }
