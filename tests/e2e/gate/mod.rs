@@ -2,6 +2,7 @@
 
 mod affected;
 mod azure;
+mod cases;
 mod checkouts;
 mod ci_variables;
 pub mod docs;
@@ -12,7 +13,7 @@ mod shared_rules;
 use crate::programs::{bash, has};
 use crate::support::{Run, Space};
 
-/// tenon with CI variables, blind to any checkout around the temporary folder.
+/// Runs `tenon gate` with CI variables, blind to any checkout around the temporary folder.
 fn gate(space: &Space, args: &[&str], variables: &[(&str, &str)]) -> Run {
     let mut command = space.command(&[&["gate"], args].concat());
     command.env("GIT_CEILING_DIRECTORIES", space.outside("")).envs(variables.iter().copied()).output().unwrap().into()
