@@ -45,6 +45,8 @@ fn a_weaker_result_never_serves_a_stronger_mode() {
         build("plain").prints("seen\n").ran(2);
         if has_landlock() {
             build("landlock").prints("hidden\n").ran(2);
+        } else {
+            skip("there is no Landlock");
         }
         build("strict").prints("hidden\nfixed\n").ran(2);
         build("auto").prints("hidden\nfixed\n").ran(0);

@@ -211,7 +211,8 @@ fn progress_explain_report_and_the_profile_tell_where_an_action_ran_or_was_found
     run.says(&format!("1 action run (1 on {at}), 1 cache hit (1 from {at})"));
     let profile: serde_json::Value = serde_json::from_str(&space.read("profile.json")).unwrap();
     assert_eq!(profile["remote"]["address"], **at);
-    assert!(profile["actions"].as_object().unwrap().values().all(|action| action["endpoint"] == **at));
+    let actions = profile["actions"].as_object().unwrap();
+    assert!(actions.len() == 2 && actions.values().all(|action| action["endpoint"] == **at), "{profile}");
 
     let explained = space.on("b").run("explain", &[]).ok().stdout;
     assert!(

@@ -70,10 +70,11 @@ fn a_wrong_command_line_exits_with_32() {
     });
     assert_snapshot!(messages.join("\n"));
     std::fs::remove_file(space.path("ROOT")).unwrap();
-    if !space.path("").ancestors().any(|above| above.join(".git").exists()) {
-        let run = space.run(&["build"]).exits(32).says("there is no workspace here");
-        assert_snapshot!("no_workspace", run.whole(&space));
+    if space.path("").ancestors().any(|above| above.join(".git").exists()) {
+        return crate::support::skip("the temporary folder lies in a git checkout");
     }
+    let run = space.run(&["build"]).exits(32).says("there is no workspace here");
+    assert_snapshot!("no_workspace", run.whole(&space));
 }
 
 #[test]
