@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -27,6 +28,7 @@ def load(paths):
 
 def snapshot(root):
     tree = {}
+    entry: tuple[str | bytes, ...]
     for folder, folders, files in os.walk(root):
         for path in (Path(folder, name) for name in folders + files):
             if path.is_symlink():
@@ -148,7 +150,7 @@ class Workspace:
             return json.loads((self.home / name).read_text(encoding="utf-8"))
 
         plan = graph.Graph(self.tool, read("graph"), graph.git_sources(args, cwd))
-        forms = {
+        forms: dict[str, Callable] = {
             "graph": lambda _: plan.actions(),
             "actions": lambda dump: [plan.action(action) for action in dump],
             "blobs": sorted,

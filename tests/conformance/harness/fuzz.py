@@ -49,7 +49,8 @@ class Generator:
         if kind == ANY:
             return self.pick([None, self.data(self.type(1))])
         if isinstance(kind, str):
-            return self.pick({STR: WORDS + PATHS, NUM: NUMBERS, BOOL: [True, False]}[kind])
+            choices: dict[str, list] = {STR: WORDS + PATHS, NUM: NUMBERS, BOOL: [True, False]}
+            return self.pick(choices[kind])
         items = self.some(lambda: self.data(kind[1]))
         return items if kind[0] == "list" else {self.data(STR): item for item in items}
 
@@ -78,7 +79,8 @@ class Generator:
         """Constructs that can yield any type."""
 
         def let():
-            bound, bindings = {}, []
+            bound: dict[str, object] = {}
+            bindings = []
             for name in self.some(lambda: self.pick(NAMES)):
                 chosen = self.pick([kind, self.type(1)])
                 bindings.append([name, sub(chosen, bound)])

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from . import process
 
-ACTION_DEFAULTS = {
+ACTION_DEFAULTS: dict[str, object] = {
     "command": None,
     "env": {},
     "cwd": "",
@@ -52,7 +52,7 @@ def git_sources(args, cwd):
         root = repository.get("workspace_root", [])
         if len(root) != 3 or not root[0].startswith("git tree"):
             continue
-        git = ["git", "-C", Path(cwd, root[2])]
+        git = ["git", "-C", str(Path(cwd, root[2]))]
         listing = os.fsdecode(subprocess.check_output([*git, "ls-tree", "-rz", root[1]]))
         rows = [row.split("\t", 1) for row in listing.split("\0") if row[:6] in GIT_MODES]
         request = "".join(meta.split()[2] + "\n" for meta, _ in rows).encode()

@@ -102,7 +102,7 @@ def difference(want, got, where=""):
     if isinstance(want, dict) and isinstance(got, dict):
         parts = [(want.get(key, MISSING), got.get(key, MISSING), key) for key in sorted({*want, *got})]
     elif isinstance(want, list) and isinstance(got, list) and len(want) == len(got):
-        parts = zip(want, got, range(len(want)), strict=True)
+        parts = list(zip(want, got, range(len(want)), strict=True))
     elif want == got and isinstance(want, bool) == isinstance(got, bool):
         return None
     else:
