@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value as Json, json};
 
+use tenon_analysis::definition::{Action, Definition};
 use tenon_analysis::{Analysed, Node, Relation, Target, unfold};
 use tenon_expr::{Map, Value};
-use tenon_graph::{Action, Definition};
 use tenon_store::Digest;
 
 fn map(map: &Map) -> Json {

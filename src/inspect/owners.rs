@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 
 use super::forgotten::forgotten_inputs;
 use crate::build::{Driver, Exports};
+use tenon_analysis::definition::{Artifact, Definition};
 use tenon_analysis::{Analysed, Analyser, Selector, Target};
 use tenon_base::path;
 use tenon_base::text::printable;
 use tenon_expr::Value;
-use tenon_graph::{Artifact, Definition, Graph, Step};
+use tenon_graph::{Graph, Step};
 
 /// How compilers say that a file is missing.
 const COMPLAINTS: [&str; 4] = ["No such file", "not found", "cannot open", "Cannot open"];

@@ -6,9 +6,9 @@ use foldhash::HashMap;
 use petgraph::csr::Csr;
 use petgraph::visit::{Bfs, IntoNeighbors, VisitMap, Visitable};
 
+use tenon_analysis::definition::{Artifact, Definition};
 use tenon_analysis::{Analysed, Analyser, Label, SourceKind, Target};
 use tenon_expr::Map;
-use tenon_graph::{Artifact, Definition};
 use tenon_repo::Role;
 
 /// Directed edges between targets, which are named by their indices. Indexing gives the sorted ends of one target's

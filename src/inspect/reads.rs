@@ -6,12 +6,13 @@ use foldhash::{HashMap, HashSet};
 
 use tenon_action::cache;
 use tenon_action::reads::{ReadSet, Use};
+use tenon_analysis::definition::{Action, Artifact, Definition, stage};
 use tenon_analysis::{Analysed, Relation, Target};
 use tenon_base::path;
 use tenon_exec::Saved;
 use tenon_exec::state::Trust;
 use tenon_expr::{Map, Value};
-use tenon_graph::{Action, Artifact, Definition, StepId, stage};
+use tenon_graph::StepId;
 use tenon_store::{Area, Digest, Store};
 
 /// The read set of the result that `saved` has for `step`, if there is one and the cache still has it.

@@ -5,10 +5,10 @@ use super::engine::Progress;
 use super::fields::{Fields, Subject};
 use super::result::{Dependency, Offer};
 use super::{Relation, Result, export, rule_test};
+use crate::definition::{Artifact, Recipe, stage};
 use tenon_base::text::quoted;
 use tenon_base::{Sym, sym};
 use tenon_expr::{Host, Map, NoHost, Value};
-use tenon_graph::{Artifact, Recipe, stage};
 use tenon_repo::Dialect;
 use tenon_syntax::Diagnostic;
 

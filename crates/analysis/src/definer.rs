@@ -4,10 +4,10 @@ use std::cell::{OnceCell, RefCell};
 
 use super::result::{Defined, Maker};
 use super::{Analyser, Target};
+use crate::definition::{Action, Artifact, Inputs, Origin, Pattern, Recipe, stage};
 use tenon_base::text::quoted;
 use tenon_base::{leak, path, sym};
 use tenon_expr::{Map, Value};
-use tenon_graph::{Action, Artifact, Inputs, Origin, Pattern, Recipe, stage};
 use tenon_repo::Role;
 use tenon_store::Kind;
 

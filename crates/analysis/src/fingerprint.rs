@@ -10,9 +10,9 @@ use rustix::fs::FileType;
 use super::files::unreadable;
 use super::node::inside;
 use super::{Analysed, Analyser, Result};
+use crate::definition::{Action, Artifact, Definition, SourceFile};
 use tenon_base::lock;
 use tenon_expr::{Map, Value};
-use tenon_graph::{Action, Artifact, Definition, SourceFile};
 use tenon_store::{Blobs, Digest, Hasher, Kind, Object, StatCache, Store};
 
 /// A source file of a folder root, with its content.

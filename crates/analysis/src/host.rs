@@ -4,10 +4,10 @@ use super::definer::{Definer, execution_properties, string_map, timeout_scaling}
 use super::node::NodeKind;
 use super::result::{Dependency, Offer};
 use super::{Analyser, Result, Rule, Target};
+use crate::definition::{Recipe, stage};
 use tenon_base::Sym;
 use tenon_base::text::{quoted, suggest};
 use tenon_expr::{Call, Foreign, Function, Handle, Host, Machine, Map, Value};
-use tenon_graph::{Recipe, stage};
 use tenon_store::Digest;
 use tenon_syntax::Diagnostic;
 

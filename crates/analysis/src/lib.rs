@@ -6,6 +6,7 @@
 mod builtin;
 mod config;
 mod definer;
+pub mod definition;
 mod editing;
 mod engine;
 mod export;

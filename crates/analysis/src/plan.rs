@@ -4,10 +4,11 @@ use super::export::PendingExport;
 use super::result::Offer;
 use super::snapshot::Snapshot;
 use super::{Analysed, Analyser, Result};
+use crate::definition::{Action, Flattener};
 use tenon_base::text::{counted, quoted};
 use tenon_base::{Sym, leak, lock};
 use tenon_expr::{Map, Value};
-use tenon_graph::{Action, Flattener, Graph, Survey};
+use tenon_graph::{Graph, Survey};
 use tenon_syntax::Diagnostic;
 
 pub struct Plan {

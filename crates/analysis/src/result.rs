@@ -3,9 +3,9 @@
 use serde_json::json;
 
 use super::{Label, Target};
+use crate::definition::{Action, Artifact};
 use tenon_base::{Sym, leak, sym};
 use tenon_expr::{Foreign, Map, Value};
-use tenon_graph::{Action, Artifact};
 use tenon_store::Digest;
 use tenon_syntax::Place;
 

@@ -2,9 +2,9 @@
 
 use super::node::{NodeKind, inside, unfold};
 use super::result::Offer;
+use crate::definition::Artifact;
 use tenon_base::Sym;
 use tenon_expr::{Handle, Map, Value};
-use tenon_graph::Artifact;
 use tenon_store::Object;
 use tenon_store::record::{Reader, Tag, Writer};
 
@@ -99,7 +99,7 @@ impl Snapshot {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tenon_graph::Definition;
+    use crate::definition::Definition;
 
     #[test]
     fn fuzz_the_format() {

@@ -4,10 +4,10 @@ use super::files::unreadable;
 use super::name::hint_for_label;
 use super::result::{Defined, Offer};
 use super::{Analysed, Analyser, Label, Result, SourceKind, Target};
+use crate::definition::{Artifact, Definition, SourceFile};
 use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, leak, lock, path};
 use tenon_expr::Map;
-use tenon_graph::{Artifact, Definition, SourceFile};
 use tenon_repo::{Dialect, Entry, EntryKind, OUTPUT_FOLDER, Role, Root};
 use tenon_syntax::Diagnostic;
 

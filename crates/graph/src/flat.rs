@@ -32,14 +32,14 @@ index! {
 }
 
 /// Stands for "no index" in a row, where an `Option` cannot be stored.
-pub(super) const NONE: u32 = u32::MAX;
+pub const NONE: u32 = u32::MAX;
 
 /// A range of consecutive rows in one of the tables.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Span {
-    pub(super) start: u32,
-    pub(super) len: u32,
+    pub start: u32,
+    pub len: u32,
 }
 
 impl Span {
@@ -73,7 +73,7 @@ pub struct Step {
     pub timeout_scaling: f64,
     /// Three spans of edges, which together are sorted by path. The actions of one target mostly have the same first
     /// and last span, which are then stored once. The inputs of an overlay are its layers, in order.
-    pub(super) inputs: [Span; 3],
+    pub inputs: [Span; 3],
     /// This and the next four are spans of words. In `env` and `properties`, names and values alternate.
     pub command: Span,
     pub env: Span,
@@ -83,16 +83,16 @@ pub struct Step {
     /// A normalised path, or empty for the action's folder itself.
     pub cwd: Text,
     /// The index of the message for a tolerated failure, or `NONE`.
-    pub(super) may_fail: u32,
+    pub may_fail: u32,
     /// The index of its first output. The others follow it.
-    pub(super) first_output: u32,
+    pub first_output: u32,
     /// An index into the origins.
-    pub(super) origin: u32,
+    pub origin: u32,
     /// How many actions its target had defined before this one.
     pub subtask: u32,
     /// A [`StepKind`].
-    pub(super) kind: u16,
-    pub(super) no_cache: u16,
+    pub kind: u16,
+    pub no_cache: u16,
 }
 
 impl Step {
@@ -120,7 +120,7 @@ impl Step {
     }
 }
 
-/// The stored form of an [`super::Origin`]. The configuration is JSON. The folder is empty if there is none.
+/// The target that defined a step. The configuration is JSON. The folder is empty if there is none.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct OriginRow {
@@ -141,7 +141,7 @@ pub struct SourceRow {
     /// 1 for a symlink, and 0 for a file.
     pub symlink: u32,
     /// `NONE` if analysis only needed the file to exist.
-    pub(super) artifact: u32,
+    pub artifact: u32,
 }
 
 impl SourceRow {
@@ -157,7 +157,7 @@ pub struct KnownRow {
     pub object: Object,
     pub artifact: ArtifactId,
     /// The index of its text if a rule gave that, or `NONE` if the object is in the store.
-    pub(super) content: u32,
+    pub content: u32,
 }
 
 /// The stored form of a [`tenon_repo::Observation`]: a description file or a folder that analysis read.
@@ -184,8 +184,8 @@ pub struct Requested {
     pub label: Text,
     /// Its qualified name, as JSON.
     pub name: Text,
-    pub(super) artifacts: Span,
-    pub(super) runfiles: Span,
+    pub artifacts: Span,
+    pub runfiles: Span,
     /// A span of words: the strings that it is tainted with.
     pub tainted: Span,
     /// A span of words: the folders that its paths, as they were written, enter and leave again by `..`. `install`
@@ -222,7 +222,7 @@ pub enum Producer<'a> {
 /// The stored form of a [`Producer`].
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct ProducerRow {
+pub struct ProducerRow {
     /// One of the three constants below.
     pub table: u32,
     pub row: u32,
@@ -241,14 +241,14 @@ pub struct Graph {
     /// Tells this graph from any other, so that results by index are never applied to the wrong one.
     pub id: Digest,
     /// All strings, end to end, and where each starts; the last offset is the end.
-    pub(super) text: &'static str,
-    pub(super) offsets: &'static [u32],
+    pub text: &'static str,
+    pub offsets: &'static [u32],
     /// Lists of strings, such as commands, are spans of this table.
-    pub(super) words: &'static [Text],
-    pub(super) edges: &'static [Edge],
+    pub words: &'static [Text],
+    pub edges: &'static [Edge],
     /// By artifact.
-    pub(super) producers: &'static [ProducerRow],
-    pub(super) origins: &'static [OriginRow],
+    pub producers: &'static [ProducerRow],
+    pub origins: &'static [OriginRow],
     pub steps: &'static [Step],
     pub sources: &'static [SourceRow],
     pub known: &'static [KnownRow],

@@ -9,10 +9,10 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::build::{Error, ErrorKind, Result};
+use tenon_analysis::definition::Artifact;
 use tenon_analysis::{Analysed, Analyser};
 use tenon_base::sym;
 use tenon_expr::{Map, Value};
-use tenon_graph::Artifact;
 use tenon_store::Kind;
 
 /// The stored graph has only the files of a target, so the command goes among them, as JSON under this name.

@@ -15,11 +15,11 @@ use crate::cli::commands::by_hand::{self, TestCommand};
 use crate::cli::term::interrupt;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
+use tenon_analysis::definition::Artifact;
 use tenon_analysis::{Analysed, Analyser};
 use tenon_base::text::{counted, quoted, shell_word, suggest};
 use tenon_base::{Sym, path, sym};
 use tenon_expr::{Map, Value};
-use tenon_graph::Artifact;
 use tenon_store::install::install_stage;
 use tenon_store::{Blobs, Kind, Object};
 

@@ -10,10 +10,10 @@ use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output};
 use tenon_analysis::Analysed;
+use tenon_analysis::definition::{Artifact, Definition};
 use tenon_base::text::counted;
 use tenon_base::{path, sym};
 use tenon_expr::Value;
-use tenon_graph::{Artifact, Definition};
 
 #[derive(clap::Args)]
 #[command(after_help = "\

@@ -40,7 +40,13 @@ pub fn run(args: &Args) -> Result<()> {
     let driver = args.exec.driver(&workspace)?;
     let result = driver.build_graph(
         |repositories| {
-            Ok(tenon_graph::import(&file, &wanted, repositories, &workspace.store, args.git_cas.as_deref())?)
+            Ok(tenon_analysis::definition::import(
+                &file,
+                &wanted,
+                repositories,
+                &workspace.store,
+                args.git_cas.as_deref(),
+            )?)
         },
         |built| args.show.deliver(built, &driver, Some(&args.destination)),
     );

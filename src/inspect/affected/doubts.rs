@@ -8,11 +8,11 @@ use rayon::prelude::*;
 use walkdir::{DirEntry, WalkDir};
 
 use crate::build::{Driver, Revision};
+use tenon_analysis::definition::Action;
 use tenon_analysis::{Analyser, HashedSource, Ingredient};
 use tenon_base::leak;
 use tenon_base::text::printable;
 use tenon_expr::Value;
-use tenon_graph::Action;
 use tenon_repo::Aspect;
 use tenon_store::Digest;
 

@@ -8,8 +8,8 @@ use std::path::Path;
 
 use foldhash::{HashMap, HashSet};
 
+use tenon_analysis::definition::Artifact;
 use tenon_base::Sym;
-use tenon_graph::Artifact;
 
 /// Files, by their paths from an include folder.
 pub type Files = Vec<(Sym, Artifact)>;

@@ -14,9 +14,9 @@ use serde_json::{Value as Json, json};
 use super::layer::{Files, Layers};
 use super::real_folders::RealFolders;
 use crate::build::{Built, Result};
+use tenon_analysis::definition::{Action, Artifact, Definition, stage};
 use tenon_base::{Sym, path};
 use tenon_expr::{Map, Value};
-use tenon_graph::{Action, Artifact, Definition, stage};
 use tenon_store::install::install_stage;
 use tenon_store::{IoContext, remove_all};
 

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use foldhash::{HashMap, HashSet};
 
 use super::layer::{Files, Layers};
+use tenon_analysis::definition::{Artifact, Definition};
 use tenon_base::Sym;
-use tenon_graph::{Artifact, Definition};
 
 /// The most real folders for one include folder. With more, the database grows with the square of the libraries.
 const MOST_FOLDERS: usize = 16;

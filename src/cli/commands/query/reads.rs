@@ -11,10 +11,10 @@ use crate::cli::term::log;
 use crate::inspect::reads::{Read, Results};
 use tenon_action::reads::Use;
 use tenon_analysis::Analysed;
+use tenon_analysis::definition::Definition;
 use tenon_base::text::{counted, printable};
 use tenon_exec::Saved;
 use tenon_exec::journal::Journal;
-use tenon_graph::Definition;
 
 const BUILD_FIRST: &str = "build first, with the same variables and --local-build-root";
 

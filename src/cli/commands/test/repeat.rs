@@ -1,9 +1,9 @@
 //! `--runs` for a test whose rule does not repeat it.
 
 use tenon_analysis::Analysed;
+use tenon_analysis::definition::{Action, Inputs, Pattern, Recipe};
 use tenon_base::{Sym, sym};
 use tenon_expr::Map;
-use tenon_graph::{Action, Inputs, Pattern, Recipe};
 
 /// The variable that tells the runs of a test apart, counting from 0.
 pub const RUN_NUMBER: &str = "TEST_RUN_NUMBER";

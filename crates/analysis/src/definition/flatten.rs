@@ -8,14 +8,14 @@ use std::path::Path;
 use foldhash::HashMap;
 use rustix::fs::FileType;
 
-use super::flat::{KnownRow, NONE, ObservationRow, ProducerRow, SourceRow, Span, TargetRow, Text};
 use super::inputs::{Input, Runs};
-use super::{
-    Action, Artifact, ArtifactId, Definition, Edge, ExportHit, Graph, Origin, OriginRow, Requested, SourceFile, Step,
-    StepKind, Survey, stage,
-};
+use super::{Action, Artifact, Definition, Origin, SourceFile, stage};
 use tenon_base::{Sym, sym};
 use tenon_expr::{Map, Value};
+use tenon_graph::{
+    ArtifactId, Edge, ExportHit, Graph, KnownRow, NONE, ObservationRow, OriginRow, ProducerRow, Requested, SourceRow,
+    Span, Step, StepKind, Survey, TargetRow, Text,
+};
 use tenon_repo::{Aspect, Observation};
 use tenon_store::{Digest, Hasher};
 use tenon_syntax::Diagnostic;

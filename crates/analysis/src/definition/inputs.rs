@@ -3,9 +3,9 @@
 use foldhash::HashMap;
 
 use super::Artifact;
-use super::flat::Span;
 use tenon_base::{Sym, leak_slice};
 use tenon_expr::{Map, Value, allocate};
+use tenon_graph::Span;
 
 pub type Input = (Sym, Artifact);
 

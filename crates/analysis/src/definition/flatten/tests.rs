@@ -5,8 +5,9 @@ use proptest::prelude::any;
 use proptest::sample::Index;
 
 use super::*;
-use crate::{Inputs, Pattern, Producer, Recipe, StepId};
+use crate::definition::{Inputs, Pattern, Recipe};
 use tenon_base::leak;
+use tenon_graph::{Producer, StepId};
 use tenon_repo::Folder;
 use tenon_store::Kind;
 use tenon_testing::property;
