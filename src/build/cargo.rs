@@ -13,6 +13,7 @@ use tenon_fetch::{Coverage, Setup};
 use tenon_import::cargo::{self, Imported, MAIN_BINDING, Member, Modules, OWN_REPOSITORY, Repository, Scope, Source};
 use tenon_repo::{Config, Refusal, Role, RootSpec, View};
 use tenon_store::Store;
+use tenon_store::observe::Validator;
 use tenon_syntax::Diagnostic;
 
 const MANIFEST: &str = "Cargo.toml";
@@ -94,6 +95,7 @@ fn import(
     top: &Path,
     here: &str,
     store: &Store,
+    validator: &Validator,
     events: &dyn Events,
 ) -> std::result::Result<Imported, Box<cargo::Failure>> {
     let request = cargo::Request {
@@ -103,7 +105,7 @@ fn import(
         scope: &scope(&spec.cargo, here),
         offline: spec.repositories.offline || matches!(spec.repositories.source, ConfigSource::Unfetched),
         environment: &spec.repositories.environment,
-        find_toolchain: spec.find_toolchain,
+        validator,
         progress: &|text| events.detail(text),
     };
     cargo::import(&request, store)
@@ -118,7 +120,7 @@ impl Workspace {
         if self.spec.cargo.options.incremental {
             return Err(Error::usage("--incremental belongs to one checkout, so it cannot be written into targets"));
         }
-        let imported = import(&self.spec, &top, "", &self.store, events).map_err(|failure| failure.diagnostic)?;
+        let imported = import(&self.spec, &top, "", &self.store, &self.validator, events).map_err(|failure| failure.diagnostic)?;
         Ok(cargo::export::files(&imported, &top)?)
     }
 }
@@ -130,6 +132,7 @@ impl CargoWorkspace {
         config: &mut Config,
         here: &str,
         store: &Arc<Store>,
+        validator: &Validator,
         events: &dyn Events,
     ) -> Result<CargoWorkspace> {
         let main_name = config.main_name().to_owned();
@@ -143,20 +146,20 @@ impl CargoWorkspace {
         };
         // The generated repositories may come before the main one in the order of names.
         config.main = Some(main_name.clone());
-        let imported = import(spec, &top, here, store, events).and_then(|imported| {
+        let imported = import(spec, &top, here, store, validator, events).and_then(|imported| {
             let Some(name) = imported.others.keys().find(|name| config.repositories.contains_key(*name)) else {
                 return Ok(imported);
             };
             let message = format!("the repository {name} has a name that Cargo's targets need");
             let diagnostic = Diagnostic::error(message).help("rename it, or pass --no-cargo".to_owned());
-            Err(Box::new(cargo::Failure { diagnostic, files: Vec::new() }))
+            Err(Box::new(cargo::Failure { diagnostic, observations: Vec::new() }))
         });
-        let Imported { reads, toolchain, members, main, others } = match imported {
+        let Imported { observations, toolchain, members, main, others } = match imported {
             Ok(imported) => imported,
             Err(failure) => {
                 let message = failure.diagnostic.body();
                 let refusal = Some(Refusal { file_name: TARGETS.to_owned(), beside: MANIFEST.to_owned(), message });
-                let view = View { refusal, origins: failure.files, ..View::default() };
+                let view = View { refusal, observations: failure.observations, ..View::default() };
                 config.repositories.entry(main_name).or_default().target_view = Some(Arc::new(view));
                 return Ok(CargoWorkspace::default());
             }
@@ -182,8 +185,7 @@ impl CargoWorkspace {
         spec.target_view = Some(Arc::new(View {
             files: main.modules.into_iter().map(|(module, text)| (path::join(&module, TARGETS), text)).collect(),
             hidden: main.hidden,
-            origins: reads.paths().cloned().collect(),
-            origin_folders: reads.folders().cloned().collect(),
+            observations,
             ..View::default()
         }));
         Ok(CargoWorkspace { members, toolchain: Some(toolchain) })

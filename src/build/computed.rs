@@ -4,7 +4,7 @@
 //! the host and the isolation in force each time.
 
 use super::input::parse_json;
-use super::request::{Purpose, Subject};
+use super::front_end::{Purpose, Subject};
 use super::{Built, Driver, Error, ErrorKind, Request, Result, Targets};
 use tenon_analysis::{Analyser, Module, Selection, Selector};
 use tenon_base::Sym;

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime};
 
 use super::plan::Planned;
-use super::request::{Purpose, Subject};
+use super::front_end::{FrontEnd, Purpose, Subject};
 use super::tally::Counter;
 use super::{
     Built, Error, ErrorKind, Events, Exports, Follower, Listener, Prepared, Request, Result, Settings, Tally,
@@ -15,10 +15,9 @@ use tenon_base::lock;
 use tenon_base::text::size;
 use tenon_exec::exports::{Export, TargetCache};
 use tenon_exec::journal::{Journal, Log};
-use tenon_exec::{Build, Engine, Options, Session, State, Verify};
+use tenon_exec::{Build, Engine, Options, Session, Verify};
 use tenon_expr::Value;
 use tenon_graph::{Graph, Survey};
-use tenon_repo::Repositories;
 use tenon_store::Hasher;
 
 /// One attempt finds damage, the next clears all of it away, and the third succeeds, unless a source keeps changing.
@@ -42,7 +41,7 @@ impl<'a> Driver<'a> {
         let engine = Arc::new(settings.engine(workspace, &events));
         Driver {
             workspace,
-            target_cache: Arc::new(TargetCache::new(engine.clone(), workspace.toolchain.clone())),
+            target_cache: Arc::new(TargetCache::new(engine.clone(), workspace.validator.clone())),
             engine,
             settings,
             events,
@@ -75,7 +74,7 @@ impl<'a> Driver<'a> {
             });
             match result {
                 Err(error) if request.past_analysis_errors && error.kind == ErrorKind::Analysis && !has_graph => {
-                    Err(self.build_sound_part(subject, request, verify, &mut finish)?.unwrap_or(error))
+                    Err(self.build_analysable_targets(subject, request, verify, &mut finish)?.unwrap_or(error))
                 }
                 other => other,
             }
@@ -83,7 +82,7 @@ impl<'a> Driver<'a> {
     }
 
     /// Builds those targets of `request` that can be analysed, and gives the errors of the others, if there are any.
-    fn build_sound_part<T>(
+    fn build_analysable_targets<T>(
         &self,
         subject: Subject,
         request: &Request,
@@ -106,7 +105,7 @@ impl<'a> Driver<'a> {
         if errors.is_empty() || selectors.is_empty() {
             return Ok(None);
         }
-        let subject = Subject { purpose: Purpose::SoundPart, ..subject };
+        let subject = Subject { purpose: Purpose::AnalysableTargets, ..subject };
         let built = self.attempt(subject, &Request { selectors, ..request.clone() }, verify, &mut |built| {
             finish(&Built {
                 materials: built.build.materials(&self.workspace.store),
@@ -124,18 +123,12 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// Like [`Driver::build`], for a graph that does not come from analysis and is not stored.
-    pub fn build_graph<T>(
-        &self,
-        make_graph: impl Fn(&Repositories) -> Result<(Graph, Survey)>,
-        finish: impl Fn(&Built) -> Result<T>,
-    ) -> Result<T> {
+    /// Builds as [`Driver::build`] does, with the graph of any front end.
+    pub fn build_with<T>(&self, front_end: &dyn FrontEnd, mut finish: impl FnMut(&Built) -> Result<T>) -> Result<T> {
         self.with_retries(|verify| {
-            self.workspace.store.scratch()?;
-            let (graph, survey) = make_graph(&self.workspace.repositories(self.resolve_roots(verify)?))?;
-            let mut build = Build::new(graph, State::empty(&graph));
-            self.execute(&mut build, &survey, verify, &mut *self.follow(graph, None))?;
-            finish(&Built { build: &build, materials: build.materials(&self.workspace.store), unanalysed: &[] })
+            let config = self.resolve_roots(verify)?;
+            let subject = Subject { config: &config, variables: self.workspace.configuration(), purpose: Purpose::User };
+            self.attempt(subject, front_end, verify, &mut finish)
         })
     }
 
@@ -153,7 +146,7 @@ impl<'a> Driver<'a> {
     pub(super) fn attempt<T>(
         &self,
         subject: Subject,
-        request: &Request,
+        front_end: &dyn FrontEnd,
         verify: Verify,
         finish: &mut dyn FnMut(&Built) -> Result<T>,
     ) -> Result<T> {
@@ -161,12 +154,12 @@ impl<'a> Driver<'a> {
         let store = &*self.workspace.store;
         // From here on, `gc` keeps what this build uses.
         store.scratch()?;
-        let key = self.session_key(subject, request);
+        let key = self.session_key(subject, front_end);
         let session = Session::new(store, &key);
         let journal = Journal::new(store, &self.workspace.folder);
         let for_user = subject.purpose != Purpose::ComputedRoot;
 
-        let planned = self.plan(subject, request, verify, &session, &journal);
+        let planned = self.plan(subject, front_end, verify, &session, &journal);
         if subject.purpose == Purpose::User {
             let prepared = planned.as_ref().ok().map(|Planned { build, survey, .. }| Prepared { build, survey });
             self.events.planned(self, subject.config, prepared);
@@ -174,7 +167,7 @@ impl<'a> Driver<'a> {
         let Planned { mut build, survey, exports, analysed, resumed } = planned?;
         self.phase_ended("have the graph");
 
-        let mut follower = self.follow(build.graph, request.listener);
+        let mut follower = self.follow(build.graph, front_end.listener());
         let executed = self.execute(&mut build, &survey, verify, &mut *follower);
         let stored_new_exports = executed.and_then(|()| Ok(self.cache_exports(&build, &exports)?));
 
@@ -228,7 +221,7 @@ impl<'a> Driver<'a> {
             let result = export.encode(&objects);
             Export { key: export.key, implied: &export.implied, artifacts: &export.artifacts, result }
         });
-        Ok(!exports.is_empty() && self.target_cache.insert(build, entries)?)
+        Ok(!exports.is_empty() && self.target_cache.insert(build, self.workspace.toolchain.observations(), entries)?)
     }
 
     fn log(&self, build: &Build, subject: Subject, began: SystemTime) -> Log {

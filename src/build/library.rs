@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use tenon_repo::{Library, Toolchain};
+use tenon_repo::{HostValue, Library};
 
-/// The files of `rules/`, with `toolchain` as the host's Rust toolchain.
-pub fn library(toolchain: Arc<Toolchain>) -> Library {
+/// The files of `rules/`, with `host` as what its rules know of the machine.
+pub fn library(host: Arc<HostValue>) -> Library {
     static FILES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/rules.rs"));
     static IMAGES: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/images.rs"));
-    Library { files: FILES, images: IMAGES, toolchain }
+    Library { files: FILES, images: IMAGES, host }
 }

@@ -1,10 +1,8 @@
 //! Getting the graph of a request: the stored one if all that it was made from is unchanged, or else a new one.
 
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
-use super::request::Subject;
-use super::{Driver, Request, Result, Targets};
+use super::{Driver, FrontEnd, Listener, Request, Result, Subject, Targets};
 use tenon_analysis::{Analyser, ExportCache, PendingExport, Plan, Selector, Target};
 use tenon_base::lock;
 use tenon_exec::exports::TargetCache;
@@ -77,32 +75,32 @@ impl Driver<'_> {
         }
     }
 
-    /// Covers all that analysis depends on and does not record in the graph.
-    pub(super) fn session_key(&self, subject: Subject, request: &Request) -> Digest {
-        // Another tenon, or the same one with other rules embedded, may analyse differently.
-        let program = std::fs::metadata("/proc/self/exe")
-            .map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()));
-        let mut hasher = Hasher::new("session 1");
-        hasher.text(env!("CARGO_PKG_VERSION")).text(&format!("{:?}", (program.ok(), &request.selectors)));
-        hasher.text(&request.refinement).number(self.settings.caches_exports.into());
+    /// The key covers all that the graph depends on and does not record.
+    pub(super) fn session_key(&self, subject: Subject, front_end: &dyn FrontEnd) -> Digest {
+        let mut hasher = Hasher::new("session 2");
+        hasher.digest(&self.workspace.store.program_digest()).number(self.settings.caches_exports.into());
+        hasher.digest(&Digest::or_zero(self.workspace.toolchain.given));
         hasher.digest(&Digest(Value::from(subject.variables.map().clone()).identity()));
         subject.config.add_to(&mut hasher);
+        front_end.add_to_key(&mut hasher);
         hasher.finish()
     }
 
-    /// The present state of the sources of a stored graph, if analysis would give that graph again.
+    /// The present state of the sources of a stored graph, if its front end would give that graph again.
     fn confirm(&self, Saved { graph, state }: &Saved) -> Option<Survey> {
-        let survey = graph.survey(&state.observation_stamps)?;
-        let toolchain = graph.text(graph.toolchain);
-        let holds = graph.export_hits.iter().all(|hit| self.target_cache.confirms(hit))
-            && (toolchain.is_empty() || toolchain == self.workspace.toolchain.describe());
-        holds.then_some(survey)
+        let survey = graph.survey(&self.workspace.validator, &state.observation_stamps)?;
+        graph.export_hits.iter().all(|hit| self.target_cache.confirms(hit)).then_some(survey)
+    }
+
+    /// Whether stored graphs and cached export targets may be used. `rebuild` is about the actions behind them too.
+    fn trusts_stored(&self, verify: Verify) -> bool {
+        verify == Verify::Stamps && self.settings.options.rerun == Rerun::None
     }
 
     pub(super) fn plan(
         &self,
         subject: Subject,
-        request: &Request,
+        front_end: &dyn FrontEnd,
         verify: Verify,
         session: &Session,
         journal: &Journal,
@@ -110,10 +108,8 @@ impl Driver<'_> {
         let saved = session.load();
         let resumed = saved.is_some();
         self.phase_ended("loaded");
-        // `rebuild` is about the actions behind export targets too.
-        let trusts_stored =
-            verify == Verify::Stamps && !request.behind_exports && self.settings.options.rerun == Rerun::None;
-        let survey = saved.as_ref().filter(|_| trusts_stored && !request.afresh).and_then(|saved| self.confirm(saved));
+        let may_reuse = self.trusts_stored(verify) && front_end.accepts_stored_graph();
+        let survey = saved.as_ref().filter(|_| may_reuse).and_then(|saved| self.confirm(saved));
         let earlier = match (saved, survey) {
             (Some(Saved { graph, state }), Some(survey)) => {
                 graph.words(graph.warnings).for_each(|warning| self.warn_once(warning));
@@ -122,19 +118,37 @@ impl Driver<'_> {
             }
             (saved, _) => saved.or_else(|| journal.last()),
         };
-
-        let lookup = Box::new(Lookup(trusts_stored.then(|| self.target_cache.clone())));
-        let analyser = Analyser::new(self.workspace.repositories(subject.config.clone()), Some(lookup));
-        let mut targets = self.analyse_in(analyser, &request.selectors, subject.variables)?;
-        if let Some(refine) = request.refine {
-            targets = refine(analyser, targets)?;
-        }
-        // Flattening leaves the other cores idle, and a new graph nearly always has something to run.
-        let flatten = || analyser.plan(&targets, self.settings.caches_exports);
-        let (plan, ()) = rayon::join(flatten, || self.engine.warm_up());
-        let Plan { graph, survey, exports } = plan?;
+        let Plan { graph, survey, exports } = front_end.plan(self, subject, verify)?;
         self.phase_ended("flattened");
         let state = earlier.map_or_else(|| State::empty(&graph), |old| old.state.carry(&old.graph, &graph));
         Ok(Planned { build: Build::new(graph, state), survey, exports, analysed: true, resumed })
+    }
+}
+
+/// Analysis is the front end for targets.
+impl FrontEnd for Request<'_> {
+    fn add_to_key(&self, hasher: &mut Hasher) {
+        hasher.text(&format!("{:?}", self.selectors)).text(&self.refinement);
+    }
+
+    fn accepts_stored_graph(&self) -> bool {
+        !self.behind_exports && !self.afresh
+    }
+
+    fn plan(&self, driver: &Driver, subject: Subject, verify: Verify) -> Result<Plan> {
+        let uses_target_cache = driver.trusts_stored(verify) && !self.behind_exports;
+        let lookup = Box::new(Lookup(uses_target_cache.then(|| driver.target_cache.clone())));
+        let analyser = Analyser::new(driver.workspace.repositories(subject.config.clone()), Some(lookup));
+        let mut targets = driver.analyse_in(analyser, &self.selectors, subject.variables)?;
+        if let Some(refine) = self.refine {
+            targets = refine(analyser, targets)?;
+        }
+        // Flattening leaves the other cores idle, and a new graph nearly always has something to run.
+        let flatten = || analyser.plan(&targets, driver.settings.caches_exports);
+        Ok(rayon::join(flatten, || driver.engine.warm_up()).0?)
+    }
+
+    fn listener(&self) -> Option<Listener<'_>> {
+        self.listener
     }
 }

@@ -3,7 +3,6 @@
 use super::{Error, ErrorKind, Listener, Result};
 use tenon_analysis::{Analysed, Analyser, Selector};
 use tenon_exec::{Build, Materials};
-use tenon_repo::Config;
 
 pub type Targets = Vec<&'static Analysed>;
 
@@ -22,23 +21,6 @@ pub struct Request<'a> {
     /// If some targets cannot be analysed, build the others before failing.
     pub past_analysis_errors: bool,
     pub listener: Option<Listener<'a>>,
-}
-
-/// The repositories and the configuration that a request is analysed in.
-#[derive(Clone, Copy)]
-pub(super) struct Subject<'a> {
-    pub config: &'a Config,
-    pub variables: tenon_analysis::Config,
-    pub purpose: Purpose,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
-    /// The user asked for it, so it is recorded as the workspace's last build.
-    User,
-    /// The part of such a request that could be analysed.
-    SoundPart,
-    ComputedRoot,
 }
 
 /// A build that has come to its end, though actions may have failed.

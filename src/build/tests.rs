@@ -53,7 +53,6 @@ fn build(top: &Path, target: &str, define: &str, events: Arc<Warnings>) -> Resul
         defines: vec![define.to_owned()],
         jobs: None,
         working_folder: None,
-        find_toolchain: |_| serde_json::Value::Null,
     };
     let workspace = Workspace::open(spec, OpenStore(Arc::new(Store::new(&top.join("cache")))), &*events)?;
     let settings = Settings {

@@ -1,6 +1,6 @@
 //! A workspace: its repositories, its configuration and the store that it is built in.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::cargo::{CargoSpec, CargoWorkspace};
@@ -10,6 +10,8 @@ use tenon_analysis::{Module, Selection, Selector};
 use tenon_base::sym;
 use tenon_expr::{Map, Value};
 use tenon_repo::{Config, Dialect, Repositories, Role, RootSpec, Toolchain};
+use tenon_import::cargo::{TOOLCHAIN_EXPRESSION, find_toolchain};
+use tenon_store::observe::Validator;
 use tenon_store::{IoContext, Store};
 
 /// The file at the top of a workspace that holds a team's usual options.
@@ -30,8 +32,6 @@ pub struct WorkspaceSpec {
     pub jobs: Option<usize>,
     /// The folder that relative labels start from.
     pub working_folder: Option<PathBuf>,
-    /// Finds the Rust toolchain that applies in a folder. It is called only if a rule asks.
-    pub find_toolchain: fn(&Path) -> serde_json::Value,
 }
 
 /// Replaces one root of the main repository, or the name of the files in it.
@@ -53,7 +53,9 @@ pub struct Workspace {
     /// The working folder within the main repository; empty if it is outside.
     pub here: String,
     pub cores: usize,
-    pub toolchain: Arc<Toolchain>,
+    /// The Rust toolchain, as the rule library gets it.
+    pub toolchain: Arc<HostValue>,
+    pub validator: Arc<Validator>,
     pub store: OpenStore,
     cargo: CargoWorkspace,
 }
@@ -114,10 +116,14 @@ impl Workspace {
         let here = sources.as_ref().and_then(working_folder_in).unwrap_or_default();
         let folder = sources.or_else(|| spec.repositories.folder.clone()).unwrap_or_default();
         spec.cargo.options.release |= variables.get(sym!("TENON_RELEASE")).is_some_and(Value::is_true);
-        let cargo = CargoWorkspace::open(&spec, &mut config, &here, &store, events)?;
-        let (known, find_toolchain, asked_in) = (cargo.toolchain.clone(), spec.find_toolchain, folder.clone());
-        let toolchain = Arc::new(Toolchain::new(move || known.clone().unwrap_or_else(|| find_toolchain(&asked_in))));
-        Ok(Workspace { spec, config, variables, folder, here, cores, toolchain, store, cargo })
+        let validator = Arc::new(Validator::new(spec.repositories.environment.clone()));
+        let cargo = CargoWorkspace::open(&spec, &mut config, &here, &store, &validator, events)?;
+        let (asked_in, environment) = (folder.clone(), spec.repositories.environment.clone());
+        let toolchain = Arc::new(match cargo.toolchain.clone() {
+            Some(known) => HostValue::given(TOOLCHAIN_EXPRESSION, known),
+            None => HostValue::new(TOOLCHAIN_EXPRESSION, move |reads| find_toolchain(&asked_in, &environment, reads)),
+        });
+        Ok(Workspace { spec, config, variables, folder, here, cores, toolchain, validator, store, cargo })
     }
 
     pub fn configuration(&self) -> tenon_analysis::Config {
@@ -152,7 +158,7 @@ impl Workspace {
         }
     }
 
-    /// Likewise, but with no words it is the whole workspace.
+    /// Reads labels as [`Workspace::selectors`] does, but no words stand for the whole workspace.
     pub fn patterns(&self, words: &[String]) -> Result<Vec<Selector>> {
         if words.is_empty() { Ok(vec![Selector::everything()]) } else { self.selectors(words) }
     }

@@ -13,7 +13,6 @@ mod lsp;
 mod profile;
 mod stack;
 mod term;
-mod toolchain;
 mod watch;
 
 use std::ffi::OsString;

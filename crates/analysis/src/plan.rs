@@ -51,7 +51,6 @@ impl Analyser {
             sources,
             &repositories.observations(),
             hits,
-            repositories.toolchain().used(),
             &self.warnings(),
         )?;
         Ok(Plan { graph, survey, exports })

@@ -16,7 +16,7 @@ use tenon_action::cache::Entry;
 use tenon_action::job::{Job, RunError};
 use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId, Survey};
 use tenon_remote::Remote;
-use tenon_repo::Folder;
+use tenon_store::observe::Folder;
 use tenon_store::{Blobs, Digest, Kind, Object, Stamp, StatCache, Store};
 
 /// Which actions run although the cache has their result.

@@ -3,18 +3,18 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use super::state::Trust;
 use super::{Build, Engine};
 use tenon_base::sharded::Sharded;
 use tenon_graph::{ArtifactId, ExportHit, Producer};
-use tenon_repo::Toolchain;
+use tenon_store::observe::{Observation, Validator};
 use tenon_store::record::{Reader, Tag, Writer};
-use tenon_store::{Area, Digest, Hasher, Object, Result, Stat, StatCache, Store};
+use tenon_store::{Area, Digest, Hasher, Object, Result};
 
 /// The record holds the fields of [`Entry`] in their order, the conditions as two slices.
-const TAG: &Tag = b"export 1";
+const TAG: &Tag = b"export 2";
 
 /// An isolation and the host observations made under it.
 type Conditions = BTreeSet<(u32, Object)>;
@@ -22,10 +22,10 @@ type Conditions = BTreeSet<(u32, Object)>;
 type Verdict = Option<Arc<(Digest, Vec<u8>)>>;
 
 pub struct Entry {
-    /// Of all the actions behind the result.
+    /// The conditions of all the actions behind the result.
     pub conditions: Conditions,
-    /// The Rust toolchain that analysis saw, or empty.
-    toolchain: String,
+    /// What analysis had read of the host.
+    observations: Vec<Observation>,
     implied: Vec<ExportHit>,
     pub objects: Vec<Object>,
     /// As analysis encoded it.
@@ -42,7 +42,7 @@ impl Entry {
         let conditions = record.vec::<u32>()?.into_iter().zip(record.vec::<Object>()?).collect();
         Some(Entry {
             conditions,
-            toolchain: record.text()?.to_owned(),
+            observations: Observation::read_all(&mut record)?,
             implied: record.vec()?,
             objects: record.vec()?,
             result: record.vec()?,
@@ -50,15 +50,10 @@ impl Entry {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let (isolations, observations): (Vec<u32>, Vec<Object>) = self.conditions.iter().copied().unzip();
+        let (isolations, host_facts): (Vec<u32>, Vec<Object>) = self.conditions.iter().copied().unzip();
         let mut record = Writer::new(TAG);
-        record
-            .slice(&isolations)
-            .slice(&observations)
-            .text(&self.toolchain)
-            .slice(&self.implied)
-            .slice(&self.objects)
-            .slice(&self.result);
+        Observation::write_all(&self.observations, record.slice(&isolations).slice(&host_facts));
+        record.slice(&self.implied).slice(&self.objects).slice(&self.result);
         record.finish()
     }
 }
@@ -74,26 +69,24 @@ pub struct Export<'a> {
 
 pub struct TargetCache {
     engine: Arc<Engine>,
-    toolchain: Arc<Toolchain>,
-    /// A digest of the running tenon.
-    program: OnceLock<Digest>,
+    validator: Arc<Validator>,
     /// The results that have been checked or written.
     verdicts: Sharded<Digest, Verdict>,
 }
 
 impl TargetCache {
-    pub fn new(engine: Arc<Engine>, toolchain: Arc<Toolchain>) -> TargetCache {
-        TargetCache { engine, toolchain, program: OnceLock::new(), verdicts: Sharded::default() }
+    pub fn new(engine: Arc<Engine>, validator: Arc<Validator>) -> TargetCache {
+        TargetCache { engine, validator, verdicts: Sharded::default() }
     }
 
     fn path(&self, key: &Digest) -> PathBuf {
         let engine = &*self.engine;
         let mut name = Hasher::new("export 2");
         // Another tenon may analyse the target differently.
-        name.digest(key).digest(self.program.get_or_init(|| hash_program(&engine.store))).digest(&engine.salt());
+        name.digest(key).digest(&engine.store.program_digest()).digest(&engine.salt());
         // A hit hides the actions behind it. A shared cache has to be offered them once, a timeout has to be tried on
         // them, and they may have been spared by their read sets.
-        name.digest(&engine.shared_cache()).text(&format!("{:?} {:?}", engine.timeout, engine.read_sets));
+        name.digest(&Digest::or_zero(engine.shared_cache())).text(&format!("{:?} {:?}", engine.timeout, engine.read_sets));
         engine.store.path(Area::Exports, &name.finish())
     }
 
@@ -117,7 +110,7 @@ impl TargetCache {
                 .conditions
                 .iter()
                 .all(|(isolation, observations)| self.engine.check_conditions(*isolation, observations).is_ok())
-                && (entry.toolchain.is_empty() || entry.toolchain == self.toolchain.describe())
+                && self.validator.holds(&entry.observations)
                 && entry.implied.iter().all(|hit| self.confirms(hit))
         });
         let verdict =
@@ -128,7 +121,7 @@ impl TargetCache {
 
     /// Stores those of `exports` that `build` made of cacheable actions alone; each must come after those it implies.
     /// Tells whether it stored any.
-    pub fn insert<'a>(&self, build: &Build, exports: impl Iterator<Item = Export<'a>>) -> Result<bool> {
+    pub fn insert<'a>(&self, build: &Build, read_of_host: &[Observation], exports: impl Iterator<Item = Export<'a>>) -> Result<bool> {
         let (by_step, mut stored) = (conditions_by_step(build), false);
         for Export { key, implied, artifacts, result } in exports {
             let implied =
@@ -138,23 +131,14 @@ impl TargetCache {
             };
             build.secure(&self.engine.store, artifacts.iter().copied())?;
             let objects = artifacts.iter().map(|artifact| build.object(*artifact)).collect();
-            let toolchain = self.toolchain.used().unwrap_or_default().to_owned();
-            let entry = Entry { conditions: Rc::unwrap_or_clone(conditions), toolchain, implied, objects, result };
+            let observations = read_of_host.to_vec();
+            let entry = Entry { conditions: Rc::unwrap_or_clone(conditions), observations, implied, objects, result };
             self.engine.store.write(&self.path(&key), &entry.encode())?;
             self.verdicts.insert(key, Some(Arc::new((Digest::of(&entry.result), entry.result))));
             stored = true;
         }
         Ok(stored)
     }
-}
-
-/// A digest of the content of the running program. If that cannot be read, it matches no earlier one.
-fn hash_program(store: &Store) -> Digest {
-    let (path, digests) = (Path::new("/proc/self/exe"), StatCache::new(store, b"program"));
-    let hashed = Stat::following(rustix::fs::CWD, path).ok().and_then(|stat| digests.hash(path, &stat).ok());
-    // Without the file the next build is slower, and no less right.
-    let _ = digests.save(store);
-    hashed.map_or_else(|| Digest::of(&fastrand::u128(..).to_ne_bytes()), |(object, _)| object.digest)
 }
 
 /// For each step, the conditions of all the actions behind it; `None` if one of them has no cacheable result.
@@ -202,7 +186,7 @@ mod tests {
         let (object, digest) = (Object::default(), Digest::of(b"key"));
         let entry = Entry {
             conditions: [(3, object), (7, object)].into(),
-            toolchain: "rustc".into(),
+            observations: Vec::new(),
             implied: vec![ExportHit { key: digest, digest }],
             objects: vec![object],
             result: b"result".into(),

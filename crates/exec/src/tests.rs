@@ -14,7 +14,7 @@ use tenon_action::job::RunError;
 use tenon_analysis::{Analyser, Selector, Target};
 use tenon_base::lock;
 use tenon_graph::{Graph, StepId};
-use tenon_repo::{Config, Library, Repositories, RepositorySpec, RootSpec, Toolchain};
+use tenon_repo::{Config, HostValue, Library, Repositories, RepositorySpec, RootSpec};
 use tenon_sandbox::Sandbox;
 use tenon_store::{Object, Store};
 use tenon_testing::property;
@@ -43,9 +43,9 @@ impl Example {
         let mut config = Config::default();
         config.repositories.insert(String::new(), spec);
         let store = Arc::new(Store::new(&folder.path().join(".store")));
-        let toolchain = Arc::new(Toolchain::new(|| serde_json::Value::Null));
+        let host = Arc::new(HostValue::given("none", serde_json::Value::Null));
         let analyser = Analyser::new(
-            Repositories::new(config, store.clone(), Library { files: &[], images: &[], toolchain }),
+            Repositories::new(config, store.clone(), Library { files: &[], images: &[], host }),
             None,
         );
         let targets =

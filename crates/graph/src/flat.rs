@@ -4,8 +4,8 @@ use std::path::Path;
 
 use bytemuck::{Pod, Zeroable};
 
-use tenon_repo::Aspect;
-use tenon_store::{Digest, Object};
+use tenon_store::observe::{Aspect, Observation};
+use tenon_store::{Digest, Object, Stamp};
 
 macro_rules! index {
     ($(#[$doc:meta] $name:ident,)*) => {$(
@@ -160,20 +160,21 @@ pub struct KnownRow {
     pub content: u32,
 }
 
-/// The stored form of a [`tenon_repo::Observation`]: a description file or a folder that analysis read.
+/// The stored form of an [`Observation`].
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct ObservationRow {
-    pub digest: Digest,
+    /// All zeros if nothing was found.
+    pub found: Digest,
     pub folder: u32,
-    pub path: Text,
-    /// 1 if the path was listed as a folder, and 0 if it was read as a file.
-    pub listing: u32,
+    pub name: Text,
+    /// An [`Aspect`].
+    pub aspect: u32,
 }
 
 impl ObservationRow {
     pub fn aspect(&self) -> Aspect {
-        if self.listing == 0 { Aspect::Content } else { Aspect::Listing }
+        Aspect::from_number(self.aspect).expect("the graph's checksum was right")
     }
 }
 
@@ -246,7 +247,7 @@ pub struct Graph {
     /// Lists of strings, such as commands, are spans of this table.
     pub words: &'static [Text],
     pub edges: &'static [Edge],
-    /// By artifact.
+    /// Where each artifact comes from.
     pub producers: &'static [ProducerRow],
     pub origins: &'static [OriginRow],
     pub steps: &'static [Step],
@@ -256,11 +257,9 @@ pub struct Graph {
     pub targets: &'static [TargetRow],
     /// The paths of the folder roots.
     pub folders: &'static [Text],
-    /// What analysis read. The graph may be reused while this, the export hits and the toolchain are unchanged.
+    /// What the front end read. The graph may be reused while this and the export hits are unchanged.
     pub observations: &'static [ObservationRow],
     pub export_hits: &'static [ExportHit],
-    /// The description of the Rust toolchain, or empty if no rule asked.
-    pub toolchain: Text,
     /// A span of words: the warnings of analysis, without their `warning: `.
     pub warnings: Span,
 }
@@ -330,6 +329,17 @@ impl Graph {
 
     pub fn folder(&self, index: u32) -> &'static Path {
         Path::new(self.text(self.folders[index as usize]))
+    }
+
+    /// What the front end read, without the stamps.
+    pub fn observed(&self) -> impl Iterator<Item = Observation> {
+        self.observations.iter().map(|row| Observation {
+            folder: self.folder(row.folder).into(),
+            name: self.text(row.name).into(),
+            aspect: row.aspect(),
+            found: row.found.unless_zero(),
+            stamp: Stamp::NONE,
+        })
     }
 
     pub fn source_path(&self, source: &SourceRow) -> std::path::PathBuf {

@@ -6,7 +6,7 @@ use super::Graph;
 use tenon_store::record::{Reader, Tag, Writer, map};
 
 /// The record holds the fields of [`Graph`] in their order.
-const TAG: &Tag = b"graph  2";
+const TAG: &Tag = b"graph  3";
 
 impl Graph {
     pub fn encode(&self) -> Writer<'static> {
@@ -15,7 +15,7 @@ impl Graph {
         record.table(self.producers).table(self.origins).table(self.steps).table(self.sources).table(self.known);
         record.table(self.requested).table(self.targets);
         record.table(self.folders).table(self.observations).table(self.export_hits);
-        record.put(&self.toolchain).put(&self.warnings);
+        record.put(&self.warnings);
         record
     }
 
@@ -42,7 +42,6 @@ impl Graph {
             folders: record.slice()?,
             observations: record.slice()?,
             export_hits: record.slice()?,
-            toolchain: record.get()?,
             warnings: record.get()?,
         })
     }

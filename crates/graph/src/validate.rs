@@ -1,10 +1,10 @@
-//! Checking that a stored graph is still what analysis would give.
+//! Checking that a stored graph is still what its front end would give.
 
 use rayon::prelude::*;
 use rustix::fs::FileType;
 
 use super::Graph;
-use tenon_repo::Folder;
+use tenon_store::observe::{Folder, Validator};
 use tenon_store::{Stamp, Stat};
 
 /// The state of the files that a graph was made from.
@@ -32,11 +32,12 @@ fn check_all<T: Sync, U: Send>(rows: &[T], check: impl Fn(usize, &T) -> Option<U
 impl Graph {
     /// Looks at every file that the graph was made from. Returns `None` if something that analysis read has changed,
     /// or a source is gone. `stamps` are those of the last survey, or empty.
-    pub fn survey(&self, stamps: &[Stamp]) -> Option<Survey> {
+    pub fn survey(&self, validator: &Validator, stamps: &[Stamp]) -> Option<Survey> {
         let folders: Vec<Folder> = (0..self.folders.len() as u32).map(|at| Folder::open(self.folder(at))).collect();
         let observations = check_all(self.observations, |at, row| {
             let last_stamp = stamps.get(at).copied().unwrap_or(Stamp::NONE);
-            folders[row.folder as usize].confirm(self.text(row.path), row.aspect(), &row.digest, last_stamp)
+            let folder = &folders[row.folder as usize];
+            validator.confirm(folder, self.text(row.name), row.aspect(), row.found.unless_zero(), last_stamp)
         })?;
         let sources = check_all(self.sources, |_, row| {
             let (folder, path) = (&folders[row.folder as usize], self.text(row.path));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::{Mender, StandIn, View};
 use tenon_base::text::{quoted, suggest};
+use tenon_store::observe::Observation;
 use tenon_store::{Digest, Hasher, Object};
 use tenon_syntax::{Diagnostic, Json, Kind, Place};
 
@@ -48,9 +49,9 @@ pub enum RootSpec {
 
 #[derive(Clone, Debug, Default)]
 pub struct RepositorySpec {
-    /// By [`Role`]. One that is not given is the same as the one before it.
+    /// The root of each [`Role`]. One that is not given is the same as the one before it.
     pub roots: [Option<RootSpec>; 4],
-    /// By [`Role`]; the first is not used.
+    /// The file name of each [`Role`]. The first is not used.
     pub file_names: [Option<String>; 4],
     /// From local names to global ones.
     pub bindings: BTreeMap<String, String>,
@@ -92,7 +93,7 @@ impl RepositorySpec {
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     pub main: Option<String>,
-    /// By global name.
+    /// The repositories, by their global names.
     pub repositories: BTreeMap<String, RepositorySpec>,
     pub dialect: Dialect,
 }
@@ -108,6 +109,11 @@ pub enum Dialect {
 }
 
 impl Config {
+    /// All that was read to generate targets.
+    pub fn observations(&self) -> impl Iterator<Item = &Observation> {
+        self.repositories.values().filter_map(|spec| spec.target_view.as_ref()).flat_map(|view| &view.observations)
+    }
+
     /// Reads the format of `just-repository-config(5)`. `absolute` resolves a path that is written in it.
     pub fn parse(json: &Json, absolute: &dyn Fn(&Path) -> std::io::Result<PathBuf>) -> Result<Config, Diagnostic> {
         json.as_object().ok_or_else(|| json.must_be("a repository configuration", "a map"))?;

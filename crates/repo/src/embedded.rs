@@ -4,31 +4,49 @@ use std::sync::{Arc, OnceLock};
 
 use super::{EntryKind, FixedTree};
 use tenon_base::path;
-use tenon_store::{Error, Hasher, Kind, Object, Result, Store};
+use tenon_store::observe::{Observation, Reads};
+use tenon_store::{Digest, Error, Hasher, Kind, Object, Result, Store};
 
 /// Rules cannot see the host, so this one file of the library is written for the host when it is read.
 const HOST_FILE: &str = "host/EXPRESSIONS";
 
-/// The user's Rust toolchain, looked for only when a rule asks.
-pub struct Toolchain {
-    find: Box<dyn Fn() -> serde_json::Value + Send + Sync>,
-    found: OnceLock<String>,
+/// The one value of the library that depends on the machine. It is looked for only when a rule asks.
+pub struct HostValue {
+    /// The name of the expression that gives it.
+    name: &'static str,
+    find: Box<dyn Fn(&mut Reads) -> serde_json::Value + Send + Sync>,
+    /// The value as JSON, with all that was read to find it.
+    found: OnceLock<(String, Vec<Observation>)>,
+    /// A digest of the value, if it was known from the start. Nothing is observed then, so keys must cover this.
+    pub given: Option<Digest>,
 }
 
-impl Toolchain {
-    /// `find` gives the value of the expression `["host", "rust toolchain"]`.
-    pub fn new(find: impl Fn() -> serde_json::Value + Send + Sync + 'static) -> Toolchain {
-        Toolchain { find: Box::new(find), found: OnceLock::new() }
+impl HostValue {
+    pub fn new(name: &'static str, find: impl Fn(&mut Reads) -> serde_json::Value + Send + Sync + 'static) -> HostValue {
+        HostValue { name, find: Box::new(find), found: OnceLock::new(), given: None }
     }
 
-    /// As JSON.
+    pub fn given(name: &'static str, value: serde_json::Value) -> HostValue {
+        HostValue { given: Some(Digest::of(value.to_string().as_bytes())), ..HostValue::new(name, move |_| value.clone()) }
+    }
+
+    /// The value as JSON.
     pub fn describe(&self) -> &str {
-        self.found.get_or_init(|| (self.find)().to_string())
+        let find = || {
+            let mut reads = Reads::default();
+            ((self.find)(&mut reads).to_string(), reads.into_observations())
+        };
+        &self.found.get_or_init(find).0
     }
 
-    /// The description, if anything has asked for it.
-    pub fn used(&self) -> Option<&str> {
-        self.found.get().map(String::as_str)
+    /// Whether anything has asked for the value.
+    pub fn is_used(&self) -> bool {
+        self.found.get().is_some()
+    }
+
+    /// What has been read to find the value.
+    pub fn observations(&self) -> &[Observation] {
+        self.found.get().map_or(&[], |found| &found.1)
     }
 }
 
@@ -37,9 +55,9 @@ impl Toolchain {
 pub struct Library {
     /// Paths and contents, sorted by path.
     pub files: &'static [(&'static str, &'static [u8])],
-    /// Likewise, the JSON form of each description file, as an [image](tenon_syntax::image).
+    /// The paths again, with the JSON form of each description file, as an [image](tenon_syntax::image).
     pub images: &'static [(&'static str, &'static [u8])],
-    pub toolchain: Arc<Toolchain>,
+    pub host: Arc<HostValue>,
 }
 
 impl Library {
@@ -48,8 +66,9 @@ impl Library {
     }
 
     /// Tells one build of tenon's library from another.
-    pub(super) fn digest(&self) -> tenon_store::Digest {
+    pub(super) fn digest(&self) -> Digest {
         let mut hasher = Hasher::new("library");
+        hasher.digest(&Digest::or_zero(self.host.given));
         for (path, content) in self.files {
             hasher.text(path).bytes(content);
         }
@@ -88,9 +107,9 @@ impl FixedTree for Library {
 
     fn read(&self, path: &str) -> Result<Vec<u8>> {
         if path == HOST_FILE {
-            let value = self.toolchain.describe();
+            let (name, value) = (self.host.name, self.host.describe());
             return Ok(
-                format!(r#"{{"rust toolchain": {{"expression": {{"type": "'", "$1": {value}}}}}}}"#).into_bytes()
+                format!(r#"{{"{name}": {{"expression": {{"type": "'", "$1": {value}}}}}}}"#).into_bytes()
             );
         }
         let file = self.files.iter().find(|(file, _)| *file == path);

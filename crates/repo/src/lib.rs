@@ -3,7 +3,6 @@
 mod config;
 mod embedded;
 mod fixed;
-mod folder;
 pub mod git;
 pub mod mend;
 mod repositories;
@@ -13,13 +12,13 @@ mod view;
 mod workspace;
 
 pub use config::{Config, Dialect, LIBRARY, RepositorySpec, Role, RootSpec};
-pub use embedded::{Library, Toolchain};
+pub use embedded::{HostValue, Library};
 pub use fixed::{FixedTree, StoredTree};
-pub use folder::{Aspect, Folder, Observation};
 pub use git::{git_blob_ids, import_git_object};
 pub use mend::Mender;
 pub use repositories::Repositories;
-pub use root::{Entry, EntryKind, Root};
+pub use root::{Entry, Root};
+pub use tenon_store::observe::{EntryKind, Folder};
 pub use stand_in::{StandIn, StandInEntry};
 pub use view::{Refusal, View};
 pub use workspace::{MARKERS, OUTPUT_FOLDER, SETTINGS_FILE, check_settings_version};

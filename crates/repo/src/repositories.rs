@@ -8,11 +8,12 @@ use foldhash::HashMap;
 use super::embedded::Library;
 use super::root::Content;
 use super::{
-    Config, Folder, LIBRARY, Observation, RepositorySpec, Role, Root, RootSpec, SETTINGS_FILE, Toolchain, View,
+    Config, Folder, LIBRARY, RepositorySpec, Role, Root, RootSpec, SETTINGS_FILE, View,
     check_settings_version, mend,
 };
 use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, leak, lock};
+use tenon_store::observe::Observation;
 use tenon_store::{Digest, Hasher, Store};
 use tenon_syntax::Diagnostic;
 
@@ -27,7 +28,7 @@ pub struct Repositories {
     main: Sym,
     library: Sym,
     by_name: HashMap<Sym, Repository>,
-    /// By the root and the digest of its view.
+    /// The open roots, by their description and the digest of their view.
     opened: Mutex<HashMap<(RootSpec, Option<Digest>), &'static Root>>,
     store: Arc<Store>,
     embedded: Library,
@@ -67,10 +68,6 @@ impl Repositories {
 
     pub fn main(&self) -> Sym {
         self.main
-    }
-
-    pub fn toolchain(&self) -> &Toolchain {
-        &self.embedded.toolchain
     }
 
     /// The JSON form of the description file at `path`, if that is one of the embedded library.
@@ -172,10 +169,11 @@ impl Repositories {
         }
     }
 
-    /// What has been read from folders so far.
+    /// What has been read so far, from folders and to find the value that the library has of the host.
     pub fn observations(&self) -> Vec<Observation> {
         let mut all: Vec<_> = lock(&self.opened).values().flat_map(|root| lock(&root.observations).clone()).collect();
-        all.sort_by(|a, b| (a.folder.as_os_str(), &a.path, a.aspect).cmp(&(b.folder.as_os_str(), &b.path, b.aspect)));
+        all.extend_from_slice(self.embedded.host.observations());
+        all.sort_by(|a, b| (a.folder.as_os_str(), &a.name, a.aspect).cmp(&(b.folder.as_os_str(), &b.name, b.aspect)));
         all
     }
 

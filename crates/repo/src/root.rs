@@ -2,34 +2,10 @@
 
 use std::sync::{Arc, Mutex};
 
-use rustix::fs::FileType;
-
-use super::folder::check_link;
-use super::{FixedTree, Folder, Observation, StandIn, StandInEntry, View};
+use tenon_store::observe::{Observation, check_link};
+use super::{EntryKind, FixedTree, Folder, StandIn, StandInEntry, View};
 use tenon_base::{lock, path};
 use tenon_store::{Error, Kind, Object, Result, Stat, Store, Tree};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum EntryKind {
-    File,
-    Symlink,
-    Folder,
-    /// A device, pipe, socket or git submodule.
-    Special,
-    /// Its name is not UTF-8.
-    Unreadable,
-}
-
-impl EntryKind {
-    pub fn of(kind: FileType) -> EntryKind {
-        match kind {
-            FileType::RegularFile => EntryKind::File,
-            FileType::Symlink => EntryKind::Symlink,
-            FileType::Directory => EntryKind::Folder,
-            _ => EntryKind::Special,
-        }
-    }
-}
 
 /// What a path holds when it is asked for as a source.
 pub enum Entry {

@@ -1,10 +1,10 @@
 //! Showing a root otherwise than it is: with generated files added, entries left out, or symlinks followed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
 
 use super::EntryKind;
 use tenon_base::path;
+use tenon_store::observe::Observation;
 use tenon_store::{Digest, Hasher};
 
 #[derive(Debug, Default)]
@@ -16,10 +16,8 @@ pub struct View {
     /// Whether a symlink that points upwards stands for what it points to. Otherwise it is an error.
     pub follows_links: bool,
     pub refusal: Option<Refusal>,
-    /// The files that the view was made from.
-    pub origins: Vec<PathBuf>,
-    /// The folders whose entries it was made from.
-    pub origin_folders: Vec<PathBuf>,
+    /// All that was read to make the view.
+    pub observations: Vec<Observation>,
 }
 
 /// Why files could not be generated. It is an error only for a request that needs one of them.

@@ -14,6 +14,16 @@ impl Digest {
         blake3::hash(bytes).into()
     }
 
+    /// The form in which records hold an optional digest.
+    pub fn or_zero(digest: Option<Digest>) -> Digest {
+        digest.unwrap_or_default()
+    }
+
+    /// The inverse of [`Digest::or_zero`].
+    pub fn unless_zero(self) -> Option<Digest> {
+        (self != Digest::default()).then_some(self)
+    }
+
     pub fn from_hex(text: &str) -> Option<Digest> {
         blake3::Hash::from_hex(text).ok().map(Digest::from)
     }

@@ -59,6 +59,8 @@ pub struct Store {
     build_root: PathBuf,
     folder: PathBuf,
     scratch: OnceCell<Scratch>,
+    /// The digest of the running program, once it is known.
+    pub(super) program: OnceCell<Digest>,
     next_temporary: AtomicU64,
     /// The bytes that this process has added, and has not yet entered in the `usage` file.
     written: AtomicU64,
@@ -71,6 +73,7 @@ impl Store {
             build_root: build_root.to_owned(),
             folder: build_root.join(FOLDER),
             scratch: OnceCell::new(),
+            program: OnceCell::new(),
             next_temporary: AtomicU64::new(0),
             written: AtomicU64::new(0),
         }

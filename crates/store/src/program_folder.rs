@@ -41,8 +41,7 @@ pub(super) fn is_in_use(folder: &Path) -> bool {
         let age = folder.metadata().ok().and_then(|folder| folder.modified().ok()?.elapsed().ok());
         return age.is_none_or(|age| age < FOREIGN_LIFETIME);
     };
-    // Release 0.1.0 wrote no start time.
-    let (pid, start) = owner.split_once('-').unwrap_or((owner, "0"));
+    let Some((pid, start)) = owner.split_once('-') else { return false };
     if pid.parse().ok().and_then(Pid::from_raw).is_some_and(|pid| test_kill_process(pid) != Err(Errno::SRCH)) {
         return true;
     }

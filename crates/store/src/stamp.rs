@@ -1,4 +1,5 @@
-//! Telling from `stat` alone that a file has not changed.
+//! Telling from `stat` alone whether a file has changed. All of tenon goes by the two rules here: a [`Stamp`] compares
+//! a file with an earlier look at it, and a [`Moment`] serves where there was no such look.
 
 use std::sync::LazyLock;
 
@@ -20,11 +21,42 @@ impl Stamp {
     pub const NONE: Stamp = Stamp([0; 2]);
 }
 
-/// How old a file's last change must be before its stamp is trusted.
-///
-/// A change within one tick of the file system's clock leaves the times as they were, and the coarsest tick (FAT)
-/// is two seconds. The margin also covers a `write` that set the times and is still copying.
-const SETTLING_SECONDS: i64 = 2;
+const SECOND: i128 = 1_000_000_000;
+/// The coarsest tick of a file system's clock is that of FAT.
+const COARSEST_TICK: i128 = 2 * SECOND;
+/// The finest tick of a file system that rounds the kernel's time is that of exFAT.
+const FINEST_ROUNDING: i128 = SECOND / 100;
+
+/// A time by the clock that stamps files, in nanoseconds since the epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(i128);
+
+impl Moment {
+    pub const EARLIEST: Moment = Moment(i128::MIN);
+    pub const LATEST: Moment = Moment(i128::MAX);
+
+    /// The clock moves in ticks, so a change that came just before this call may count as a later one.
+    pub fn now() -> Moment {
+        let now = clock_gettime(ClockId::RealtimeCoarse);
+        Moment(i128::from(now.tv_sec) * SECOND + i128::from(now.tv_nsec))
+    }
+
+    /// Waits for the clock's next tick, which sets every earlier change apart from every later one.
+    pub fn at_next_tick() -> Moment {
+        let earlier = clock_gettime(ClockId::Realtime);
+        let earlier = Moment(i128::from(earlier.tv_sec) * SECOND + i128::from(earlier.tv_nsec));
+        while Moment::now() <= earlier {
+            std::thread::sleep(std::time::Duration::from_micros(500));
+        }
+        Moment::now()
+    }
+
+    /// A moment so long ago that what has not changed since then is at rest: the next change will give it other
+    /// times on any file system, and no `write` that set its times is still copying.
+    pub fn settled() -> Moment {
+        Moment(Moment::now().0 - COARSEST_TICK)
+    }
+}
 
 static BOOT_ID: LazyLock<u64> = LazyLock::new(|| {
     // Without /proc the boot cannot be told, and stamps are good for this process only.
@@ -40,9 +72,9 @@ pub struct Stat {
     pub mode: u32,
     /// The mtime, in nanoseconds since the epoch.
     pub modified: i128,
-    /// The ctime, in whole seconds since the epoch.
-    pub changed: i64,
-    /// Whether the last change is older than [`SETTLING_SECONDS`].
+    /// The latest moment that the ctime can stand for, given that the file system may have rounded it down.
+    last_change: Moment,
+    /// Whether the ctime is before [`Moment::settled`].
     settled: bool,
 }
 
@@ -66,7 +98,7 @@ impl Stat {
     #[allow(clippy::unnecessary_cast)]
     fn from_call(stat: impl FnOnce() -> rustix::io::Result<rustix::fs::Stat>) -> rustix::io::Result<Stat> {
         // The clock is read first, so that a file never seems older than it is.
-        let now = clock_gettime(ClockId::RealtimeCoarse).tv_sec as i64;
+        let settled = Moment::settled();
         let raw = stat()?;
         let fields = [
             raw.st_dev as u64,
@@ -80,13 +112,15 @@ impl Stat {
             *BOOT_ID,
         ];
         let stamp = Stamp(bytemuck::cast(xxhash_rust::xxh3::xxh3_128(bytemuck::bytes_of(&fields))));
+        let changed = raw.st_ctime as i128 * SECOND + raw.st_ctime_nsec as i128;
+        let may_be_rounded = changed % FINEST_ROUNDING == 0;
         Ok(Stat {
             stamp,
             size: raw.st_size as u64,
             mode: raw.st_mode as u32,
-            modified: raw.st_mtime as i128 * 1_000_000_000 + raw.st_mtime_nsec as i128,
-            changed: raw.st_ctime as i64,
-            settled: now - raw.st_ctime as i64 > SETTLING_SECONDS,
+            modified: raw.st_mtime as i128 * SECOND + raw.st_mtime_nsec as i128,
+            last_change: Moment(if may_be_rounded { changed + COARSEST_TICK } else { changed }),
+            settled: Moment(changed) < settled,
         })
     }
 
@@ -94,6 +128,15 @@ impl Stat {
     /// recently that another change could leave the stamp as it is.
     pub fn lasting(&self) -> Stamp {
         if self.settled { self.stamp } else { Stamp::NONE }
+    }
+
+    /// Whether the file may have changed at `moment` or later.
+    pub fn changed_since(&self, moment: Moment) -> bool {
+        self.last_change >= moment
+    }
+
+    pub fn last_change(&self) -> Moment {
+        self.last_change
     }
 
     pub fn file_type(&self) -> FileType {

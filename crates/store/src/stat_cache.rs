@@ -104,12 +104,27 @@ impl StatCache {
             lock(&self.used).iter().map(|(&stamp, &digest)| Entry { stamp, digest, age: 0 }).collect();
         let recent = self.stored().iter().filter(|old| old.age < MAX_AGE);
         entries.extend(recent.map(|old| Entry { age: old.age + 1, ..*old }));
-        // Of two entries with one stamp, the younger is kept.
+        // Where two entries have one stamp, the younger is kept.
         entries.sort_unstable_by_key(|entry| (entry.stamp, entry.age));
         entries.dedup_by_key(|entry| entry.stamp);
         let mut record = Writer::new(TAG);
         record.slice(&entries);
         store.write(&self.path, &record.finish())
+    }
+}
+
+impl Store {
+    /// A digest of the running tenon, for the keys of what another tenon might work out differently. If the program
+    /// cannot be read, the digest matches no earlier one.
+    pub fn program_digest(&self) -> Digest {
+        *self.program.get_or_init(|| {
+            let (path, digests) = (Path::new("/proc/self/exe"), StatCache::new(self, b"program"));
+            let hashed = Stat::following(rustix::fs::CWD, path).ok().and_then(|stat| digests.hash(path, &stat).ok());
+            // Without the file the next build is slower, and no less right.
+            let _ = digests.save(self);
+            let unique = || Digest::of(format!("{:?}", std::time::SystemTime::now()).as_bytes());
+            hashed.map_or_else(unique, |(object, _)| object.digest)
+        })
     }
 }
 

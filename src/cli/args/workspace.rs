@@ -15,7 +15,6 @@ use crate::build::{
 use crate::cli::events::Terminal;
 use crate::cli::term::log::{self, LogArgs};
 use crate::cli::term::output;
-use crate::cli::toolchain;
 use tenon_analysis::{Analysed, Analyser};
 use tenon_expr::Map;
 use tenon_repo::{Dialect, Role};
@@ -214,7 +213,6 @@ impl WorkspaceArgs {
             defines: self.all_defines(),
             jobs: self.repositories.jobs,
             working_folder: std::env::current_dir().ok(),
-            find_toolchain: toolchain::find,
         };
         Workspace::open(spec, store, &Terminal::default())
     }

@@ -1,13 +1,17 @@
 //! `tenon traverse`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use crate::build::Result;
+use crate::build::{Driver, FrontEnd, Result, Subject};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::values::{parse_json, read_json};
 use crate::cli::args::workspace::{RepositoryArgs, WorkspaceArgs};
 use crate::cli::commands::build::{Destination, ShowArgs};
 use crate::cli::term::summary::conclude;
+use tenon_analysis::Plan;
+use tenon_exec::Verify;
+use tenon_store::Hasher;
+use tenon_syntax::Json;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -38,17 +42,30 @@ pub fn run(args: &Args) -> Result<()> {
     let workspace = WorkspaceArgs::of(args.repositories.clone()).open()?;
     let (file, wanted) = (read_json(&args.graph_file)?, parse_json("--artifacts", args.artifacts.clone().into())?);
     let driver = args.exec.driver(&workspace)?;
-    let result = driver.build_graph(
-        |repositories| {
-            Ok(tenon_analysis::definition::import(
-                &file,
-                &wanted,
-                repositories,
-                &workspace.store,
-                args.git_cas.as_deref(),
-            )?)
-        },
-        |built| args.show.deliver(built, &driver, Some(&args.destination)),
-    );
+    let front_end = GraphFile { file: &file, wanted: &wanted, git: args.git_cas.as_deref() };
+    let result = driver.build_with(&front_end, |built| args.show.deliver(built, &driver, Some(&args.destination)));
     conclude(&driver, result)
+}
+
+/// The front end for a graph that `--dump-graph` wrote.
+struct GraphFile<'a> {
+    file: &'a Json,
+    wanted: &'a Json,
+    git: Option<&'a Path>,
+}
+
+impl FrontEnd for GraphFile<'_> {
+    fn add_to_key(&self, hasher: &mut Hasher) {
+        hasher.text("traverse");
+    }
+
+    /// The file may have come through a pipe, so it is in no record.
+    fn accepts_stored_graph(&self) -> bool {
+        false
+    }
+
+    fn plan(&self, driver: &Driver, subject: Subject, _: Verify) -> Result<Plan> {
+        let repositories = driver.workspace.repositories(subject.config.clone());
+        Ok(tenon_analysis::definition::import(self.file, self.wanted, &repositories, &driver.workspace.store, self.git)?)
+    }
 }

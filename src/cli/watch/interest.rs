@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use walkdir::{DirEntry, WalkDir};
 
 use tenon_graph::Graph;
-use tenon_repo::{Aspect, Config, Role, RootSpec};
+use tenon_repo::{Config, Role, RootSpec};
+use tenon_store::observe::{Aspect, Observation};
 
 /// What matters in one folder.
 #[derive(Clone, Default)]
@@ -19,12 +20,12 @@ pub struct Interest {
     pub listing: bool,
 }
 
-/// By absolute path.
+/// What matters in each folder, by its absolute path.
 #[derive(Clone, Default)]
 pub struct Interests(pub BTreeMap<PathBuf, Interest>);
 
 impl Interests {
-    /// The file, and the way to it from `root`, which can be renamed too.
+    /// Adds the file, and the way to it from `root`, which can be renamed too.
     fn add_file(&mut self, root: &Path, file: &Path) {
         for path in file.ancestors().take_while(|path| *path != root) {
             let Some((folder, name)) = path.parent().zip(path.file_name()) else { return };
@@ -34,7 +35,7 @@ impl Interests {
         }
     }
 
-    /// Likewise, and what it leads to if it is a symlink.
+    /// Adds the file as [`Interests::add_file`] does, and what it leads to if it is a symlink.
     fn add_content(&mut self, root: &Path, file: &Path) {
         self.add_file(root, file);
         if let Some(real) = file.is_symlink().then(|| file.canonicalize().ok()).flatten() {
@@ -55,31 +56,28 @@ impl Interests {
         all
     }
 
+    fn add_observation(&mut self, seen: &Observation) {
+        let Some(path) = seen.path() else { return };
+        let root = seen.folder.ancestors().find(|folder| folder.is_dir()).unwrap_or(&seen.folder);
+        match seen.aspect {
+            Aspect::Listing => self.add_listing(root, path),
+            _ => self.add_content(root, &path),
+        }
+    }
+
     pub fn of_graph(graph: &Graph) -> Interests {
         let mut all = Interests::default();
         for source in graph.sources {
             all.add_file(graph.folder(source.folder), &graph.source_path(source));
         }
-        for seen in graph.observations {
-            let root = graph.folder(seen.folder);
-            let path: PathBuf = root.join(graph.text(seen.path)).components().collect();
-            match seen.aspect() {
-                Aspect::Content => all.add_content(root, &path),
-                Aspect::Listing => all.add_listing(root, path),
-            }
-        }
+        graph.observed().for_each(|seen| all.add_observation(&seen));
         all
     }
 
     /// What the generated targets of `config` were made from.
     pub fn of_views(config: &Config) -> Interests {
         let mut all = Interests::default();
-        for view in config.repositories.values().filter_map(|spec| spec.target_view.as_ref()) {
-            all = all.with(&Interests::of_files(&view.origins)).with(&Interests::of_files(&view.origin_folders));
-            for folder in view.origin_folders.iter().filter(|folder| folder.is_dir()) {
-                all.0.entry(folder.clone()).or_default().listing = true;
-            }
-        }
+        config.observations().for_each(|seen| all.add_observation(seen));
         all
     }
 

@@ -10,12 +10,13 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open, pidfd_send_signal};
-use rustix::time::{ClockId, Timespec, clock_gettime};
+use rustix::time::Timespec;
 
 use super::interest::Interests;
 use super::message::Message;
 use super::snapshot::Snapshot;
 use crate::cli::term::interrupt;
+use tenon_store::Moment;
 
 /// How long a cancelled round has for ending by itself. A build takes milliseconds; this is for a program under `run`.
 const GRACE: Duration = Duration::from_secs(2);
@@ -38,8 +39,7 @@ pub struct Heard {
 }
 
 pub struct Round {
-    /// By the clock that stamps files.
-    pub began: Timespec,
+    pub began: Moment,
     pub heard: Heard,
     child: Child,
     /// `None` until the child has been seen to end.
@@ -86,14 +86,8 @@ impl Round {
     pub fn start(purpose: Purpose) -> io::Result<Round> {
         let (reader, writer) = io::pipe()?;
         rustix::fs::fcntl_setfl(&reader, rustix::fs::OFlags::NONBLOCK)?;
-        // The clock that stamps files moves in ticks. Waiting for the next sets a save that came before this apart
-        // from one that comes after.
-        let tick = clock_gettime(ClockId::RealtimeCoarse);
-        while clock_gettime(ClockId::RealtimeCoarse) == tick {
-            std::thread::sleep(Duration::from_micros(500));
-        }
         Ok(Round {
-            began: clock_gettime(ClockId::RealtimeCoarse),
+            began: Moment::at_next_tick(),
             heard: Heard::default(),
             child: spawn(purpose, &writer)?,
             status: None,
@@ -176,7 +170,7 @@ impl Round {
         // A build ends its actions itself, and should not see them fail first. A script may wait for its children.
         wait(&mut || Ok(self.child.try_wait()?.is_some()), Duration::from_millis(60))?;
         let offspring = std::mem::take(&mut self.offspring);
-        // Those that have ended cannot be signalled, which is as it should be.
+        // A process that has ended cannot be signalled, which is as it should be.
         let signal = |signal| {
             for process in &offspring {
                 let _ = pidfd_send_signal(process, signal);

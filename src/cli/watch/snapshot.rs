@@ -11,9 +11,10 @@ use serde::{Deserialize, Serialize};
 use tenon_base::text::quoted;
 use tenon_exec::{Engine, State};
 use tenon_graph::{Graph, Survey};
-use tenon_repo::{Aspect, Config};
+use tenon_repo::Config;
+use tenon_store::observe::{Aspect, Observation};
 use tenon_sandbox::Change;
-use tenon_store::{Digest, Stamp, Stat};
+use tenon_store::{Stamp, Stat};
 
 /// Something that a request depends on.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -22,7 +23,8 @@ pub enum Subject {
     Path(String),
     /// The roots and bindings of the repository with this name.
     Repository(String),
-    Toolchain,
+    /// What the program of this name prints.
+    Answer(String),
     /// Whether the request can be analysed.
     Analysis,
 }
@@ -37,7 +39,7 @@ impl Subject {
         match self {
             Subject::Path(path) => Path::new(path).strip_prefix(top).unwrap_or(path.as_ref()).display().to_string(),
             Subject::Repository(name) => format!("repository {}", quoted(name)),
-            Subject::Toolchain => "the Rust toolchain".to_owned(),
+            Subject::Answer(program) => format!("the answer of {program}"),
             Subject::Analysis => "something that analysis reads".to_owned(),
         }
     }
@@ -48,8 +50,8 @@ impl Subject {
 pub struct Snapshot {
     /// Each subject with a hash of its state. A path may be there more than once.
     states: Vec<(Subject, u64)>,
-    /// The description of the Rust toolchain, if a rule asked for it.
-    toolchain: Option<String>,
+    /// The digest of each command's answer. These are kept apart, because a cached export target needs no asking.
+    answers: BTreeMap<String, String>,
     analysed: bool,
 }
 
@@ -83,21 +85,25 @@ impl Snapshot {
                 (&spec.roots, &spec.file_names, &spec.bindings, spec.view_digests()),
             );
         }
+        config.observations().for_each(|seen| self.add_observation(seen));
+    }
+
+    fn add_observation(&mut self, seen: &Observation) {
+        match (seen.path(), seen.aspect) {
+            // The entries that matter are there as sources or descriptions. The others may come and go.
+            (Some(path), Aspect::Listing) => self.add(Subject::path(&path), seen.found.is_some()),
+            (Some(path), _) => self.add(Subject::path(&path), seen.found),
+            (None, Aspect::Answer) => _ = self.answers.insert(seen.name.clone(), format!("{:?}", seen.found)),
+            // Every child has the same variables.
+            (None, _) => {}
+        }
     }
 
     pub fn add_graph(&mut self, graph: &Graph, survey: &Survey) {
         for (source, stat) in graph.sources.iter().zip(&survey.sources) {
             self.add(Subject::path(&graph.source_path(source)), stat.stamp);
         }
-        for seen in graph.observations {
-            let path: PathBuf = graph.folder(seen.folder).join(graph.text(seen.path)).components().collect();
-            match seen.aspect() {
-                Aspect::Content => self.add(Subject::path(&path), seen.digest),
-                // The entries that matter are there as sources or descriptions. The others may come and go.
-                Aspect::Listing => self.add(Subject::path(&path), seen.digest != Digest::default()),
-            }
-        }
-        self.toolchain = Some(graph.text(graph.toolchain).to_owned()).filter(|text| !text.is_empty());
+        graph.observed().for_each(|seen| self.add_observation(&seen));
         self.analysed = true;
     }
 
@@ -106,9 +112,9 @@ impl Snapshot {
         if self.analysed != later.analysed {
             return Some(Subject::Analysis);
         }
-        // An export target may have been cached in between, and then its rules no longer ask for the toolchain.
-        if self.toolchain.is_some() && later.toolchain.is_some() && self.toolchain != later.toolchain {
-            return Some(Subject::Toolchain);
+        let differs = |(command, answer): &(&String, &String)| later.answers.get(*command).is_some_and(|it| it != *answer);
+        if let Some((command, _)) = self.answers.iter().find(differs) {
+            return Some(Subject::Answer(command.split('\0').next().unwrap_or_default().to_owned()));
         }
         if self.states == later.states {
             return None;

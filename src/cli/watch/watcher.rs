@@ -5,7 +5,6 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -16,6 +15,7 @@ use rustix::io::Errno;
 
 use super::interest::{Interests, is_noise};
 use crate::cli::term::log;
+use tenon_store::{Moment, Stat};
 
 /// A file that has gone again by then was a temporary one.
 const FLEETING: Duration = Duration::from_millis(15);
@@ -45,12 +45,11 @@ impl Watcher {
     }
 
     /// Watches `interests` from now on. Gives a path among them that was not in view, and has changed `since`.
-    pub fn replace(&mut self, interests: Interests, since: Option<Timespec>) -> Option<PathBuf> {
+    pub fn replace(&mut self, interests: Interests, since: Option<Moment>) -> Option<PathBuf> {
         let events =
             WatchFlags::CLOSE_WRITE | WatchFlags::ATTRIB | WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::MOVE;
         let is_newer = |path: &Path| {
-            let stamp = path.symlink_metadata().ok().map(|found| (found.ctime(), found.ctime_nsec()));
-            stamp.zip(since).is_some_and(|(stamp, since)| stamp >= (since.tv_sec, since.tv_nsec))
+            Stat::at(rustix::fs::CWD, path).ok().zip(since).is_some_and(|(stat, since)| stat.changed_since(since))
         };
         let (mut folders, mut missed) = (HashMap::<i32, Vec<PathBuf>>::default(), None);
         for (folder, interest) in &interests.0 {

@@ -13,7 +13,7 @@ use tenon_analysis::{Analyser, HashedSource, Ingredient};
 use tenon_base::leak;
 use tenon_base::text::printable;
 use tenon_expr::Value;
-use tenon_repo::Aspect;
+use tenon_store::observe::Aspect;
 use tenon_store::Digest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -92,11 +92,11 @@ fn doubt_about_source(revision: &Revision, source: &HashedSource) -> Option<Doub
 /// The description files that `analyser` has read and that git ignores.
 pub fn ignored_descriptions(revision: &Revision, analyser: &Analyser) -> BTreeSet<Doubt> {
     let observations = analyser.repositories.observations();
-    let read = observations.iter().filter(|seen| seen.aspect == Aspect::Content && seen.digest != Digest::default());
+    let read = observations.iter().filter(|seen| seen.aspect == Aspect::Content && seen.found.is_some());
     let ignored = read.filter_map(|seen| {
-        let link_target = || seen.folder.join(&seen.path).canonicalize().ok().filter(|real| revision.ignores(real));
+        let link_target = || seen.folder.join(&seen.name).canonicalize().ok().filter(|real| revision.ignores(real));
         let is_in_ignored_root = seen.folder.canonicalize().is_ok_and(|root| revision.ignores(&root));
-        ignored_file(revision, &seen.folder, &seen.path).or_else(|| link_target().filter(|_| !is_in_ignored_root))
+        ignored_file(revision, &seen.folder, &seen.name).or_else(|| link_target().filter(|_| !is_in_ignored_root))
     });
     ignored.map(|file| Doubt { cause: Cause::Ignored, file }).collect()
 }

@@ -117,7 +117,7 @@ fn analyse_past(
     });
 
     let folder = &driver.workspace.folder;
-    if workspace.toolchain.used().is_some()
+    if workspace.toolchain.is_used()
         && let Some(file) = past::changed_toolchain_file(driver.workspace, revision)
     {
         let file = doubts::shown(&file, folder);

@@ -14,7 +14,9 @@ use crate::build::{
     input,
 };
 use tenon_expr::Map;
-use tenon_repo::{Config, RootSpec, Toolchain};
+use tenon_repo::{Config, HostValue, RootSpec};
+use tenon_store::observe::Observation;
+use tenon_import::cargo::TOOLCHAIN_EXPRESSION;
 use tenon_store::{StatCache, Store};
 
 pub fn cannot_compare(why: impl ToString) -> Error {
@@ -71,14 +73,13 @@ fn require_same_settings(present: &Workspace, revision: &Revision) -> Result<()>
 /// Cargo can only be asked about the working tree, so its answer has to hold for the commit too.
 /// A file that Cargo finds by itself, such as a new test, is among the sources of its package and shows as a change.
 fn require_same_manifests(present: &Workspace, revision: &Revision) -> Result<()> {
-    let views = present.config.repositories.values().filter_map(|spec| spec.target_view.as_ref());
-    let is_description = |file: &&PathBuf| {
+    let is_description = |file: &PathBuf| {
         let name = file.file_name().unwrap_or_default();
         ["Cargo.toml", "Cargo.lock", "config", "config.toml"].iter().any(|known| name == *known)
     };
-    let mut files = views.flat_map(|view| &view.origins).filter(is_description);
+    let mut files = present.config.observations().filter_map(Observation::path).filter(is_description);
     match files.find(|file| revision.file_differs(file) && !revision.ignores(file)) {
-        Some(file) => Err(cannot_compare(format!("{} has changed", shown(file, &present.folder)))),
+        Some(file) => Err(cannot_compare(format!("{} has changed", shown(&file, &present.folder)))),
         None => Ok(()),
     }
 }
@@ -158,8 +159,8 @@ pub fn changed_toolchain_file(present: &Workspace, revision: &Revision) -> Optio
 
 /// A toolchain that differs from every real one, so that exactly the targets that use it differ.
 /// Asking rustup for the commit's own toolchain could start a download.
-fn other_toolchain(present: Arc<Toolchain>) -> Toolchain {
-    Toolchain::new(move || {
+fn other_toolchain(present: Arc<HostValue>) -> HostValue {
+    HostValue::new(TOOLCHAIN_EXPRESSION, move |_| {
         let mut description: Json = serde_json::from_str(present.describe()).unwrap_or_default();
         description["sysroot"] = "/toolchain-of-an-earlier-commit".into();
         if description["host"].is_null() {

@@ -5,7 +5,7 @@ use proptest::sample::Index;
 use serde_json::{Value, json};
 
 use tenon_analysis::Analyser;
-use tenon_repo::{Config, Repositories, RepositorySpec, RootSpec, Toolchain};
+use tenon_repo::{Config, HostValue, Repositories, RepositorySpec, RootSpec};
 use tenon_store::Store;
 
 /// The findings in a workspace of `files`, each as its code and the text that it points at.
@@ -19,7 +19,7 @@ fn findings(files: &[(&str, Value)]) -> Vec<String> {
     let config = Config { repositories: [(String::new(), spec)].into(), ..Config::default() };
     let store = Arc::new(Store::new(&folder.path().join("store")));
     let analyser = Analyser::new(
-        Repositories::new(config, store, crate::build::library(Arc::new(Toolchain::new(|| Value::Null)))),
+        Repositories::new(config, store, crate::build::library(Arc::new(HostValue::given("rust toolchain", Value::Null)))),
         None,
     );
     let verdict = super::Checker::new(analyser).check(&[]).unwrap();

@@ -16,7 +16,7 @@ use tenon_graph::{
     ArtifactId, Edge, ExportHit, Graph, KnownRow, NONE, ObservationRow, OriginRow, ProducerRow, Requested, SourceRow,
     Span, Step, StepKind, Survey, TargetRow, Text,
 };
-use tenon_repo::{Aspect, Observation};
+use tenon_store::observe::Observation;
 use tenon_store::{Digest, Hasher};
 use tenon_syntax::Diagnostic;
 
@@ -417,7 +417,6 @@ impl Flattener {
         sources: impl IntoIterator<Item = Artifact>,
         observations: &[Observation],
         export_hits: Vec<ExportHit>,
-        toolchain: Option<&str>,
         warnings: &[String],
     ) -> Result<(Graph, Survey), Diagnostic> {
         for artifact in sources {
@@ -429,16 +428,10 @@ impl Flattener {
         }
         let mut rows = Vec::with_capacity(observations.len());
         for seen in observations {
-            let (folder, path) = (self.folder(&seen.folder)?, self.push_text(&seen.path));
-            rows.push(ObservationRow {
-                digest: seen.digest,
-                folder,
-                path,
-                listing: (seen.aspect == Aspect::Listing).into(),
-            });
+            let (folder, name) = (self.folder(&seen.folder)?, self.push_text(&seen.name));
+            rows.push(ObservationRow { found: Digest::or_zero(seen.found), folder, name, aspect: seen.aspect as u32 });
             self.survey.observations.push(seen.stamp);
         }
-        let toolchain = self.push_text(toolchain.unwrap_or_default());
         let warnings = self.push_words(warnings.iter().map(|warning| warning.as_str().into()));
         if [self.text.len(), self.edges.len(), self.words.len()].iter().any(|count| *count >= NONE as usize) {
             return Err(Diagnostic::error("the action graph exceeds the limit of 4 GiB of text or 2^32 inputs"));
@@ -460,7 +453,6 @@ impl Flattener {
             folders: self.folders.leak(),
             observations: rows.leak(),
             export_hits: export_hits.leak(),
-            toolchain,
             warnings,
         };
         Ok((graph, self.survey))

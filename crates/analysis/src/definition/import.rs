@@ -9,7 +9,7 @@ use super::{Action, Artifact, Definition, Flattener, Inputs, Origin, Pattern, Re
 use tenon_base::text::{quoted, shorten};
 use tenon_base::{Sym, leak, path, sym};
 use tenon_expr::{Map, Value, exceeded};
-use tenon_graph::{Graph, Survey};
+use crate::Plan;
 use tenon_repo::{Entry, Repositories, Role};
 use tenon_store::{Digest, Kind, Object, Store};
 use tenon_syntax::{Diagnostic, Json};
@@ -29,7 +29,7 @@ pub fn import(
     repositories: &Repositories,
     store: &Arc<Store>,
     git: Option<&Path>,
-) -> Result<(Graph, Survey)> {
+) -> Result<Plan> {
     file.as_object().ok_or_else(|| file.must_be("an action graph", "a map"))?;
     let mut reader =
         Reader { repositories, store, git, blobs: HashMap::default(), nodes: HashMap::default(), depth: 0 };
@@ -45,7 +45,8 @@ pub fn import(
     let stage = reader.stage(wanted)?;
     let mut flattener = Flattener::new();
     flattener.request(origin("the graph's artifacts".to_owned()), "null", [&stage, &Map::default()], &[])?;
-    flattener.finish([], &[], Vec::new(), None, &[])
+    let (graph, survey) = flattener.finish([], &repositories.observations(), Vec::new(), &[])?;
+    Ok(Plan { graph, survey, exports: Vec::new() })
 }
 
 fn origin(label: String) -> &'static Origin {

@@ -18,22 +18,22 @@ mod origin;
 mod platform;
 mod profile;
 mod project;
-mod reads;
+mod rustc;
 mod targets;
 mod units;
 mod variables;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::manifest::workspace_top;
 pub use self::origin::Source;
 use self::project::Project;
-pub use self::reads::Reads;
-use tenon_store::Store;
+pub use self::rustc::{TOOLCHAIN_EXPRESSION, find_toolchain};
+use tenon_store::observe::{Environment, Observation, Reads, Validator};
+use tenon_store::{Moment, Store};
 use tenon_syntax::Diagnostic;
 
 type Result<T> = std::result::Result<T, Diagnostic>;
@@ -70,7 +70,7 @@ impl Options {
 pub enum Scope {
     #[default]
     Workspace,
-    /// Those that Cargo takes in this folder when it is given none.
+    /// The packages that Cargo takes in this folder when it is given none.
     Around(String),
     Modules(Vec<Modules>),
 }
@@ -89,9 +89,8 @@ pub struct Request<'a> {
     pub options: &'a Options,
     pub scope: &'a Scope,
     pub offline: bool,
-    pub environment: &'a BTreeMap<OsString, OsString>,
-    /// Gives the `sysroot` and `host` of the Rust toolchain that applies in a folder.
-    pub find_toolchain: fn(&Path) -> serde_json::Value,
+    pub environment: &'a Environment,
+    pub validator: &'a Validator,
     /// Hears of slow work.
     pub progress: &'a dyn Fn(&str),
 }
@@ -99,7 +98,9 @@ pub struct Request<'a> {
 /// The targets of a workspace and of all its dependencies.
 #[derive(Serialize, Deserialize)]
 pub struct Imported {
-    pub reads: Reads,
+    /// All that was read to make the rest.
+    #[serde(skip)]
+    pub observations: Vec<Observation>,
     pub toolchain: serde_json::Value,
     pub members: Vec<Member>,
     /// What is added to the main repository.
@@ -130,10 +131,10 @@ pub struct Member {
     pub tests: Vec<String>,
 }
 
-/// Why a workspace has no targets, and the files whose change may mend that.
+/// Why a workspace has no targets, and what was read, whose change may mend that.
 pub struct Failure {
     pub diagnostic: Diagnostic,
-    pub files: Vec<PathBuf>,
+    pub observations: Vec<Observation>,
 }
 
 pub fn import(request: &Request, store: &Store) -> std::result::Result<Imported, Box<Failure>> {
@@ -141,17 +142,19 @@ pub fn import(request: &Request, store: &Store) -> std::result::Result<Imported,
     if let Some(imported) = memo.load() {
         return Ok(imported);
     }
-    let began = std::time::SystemTime::now();
+    let began = Moment::now();
     let mut reads = Reads::default();
     match Project::load(request, &mut reads).and_then(|project| targets::generate(&project, &mut reads)) {
         Ok(imported) => {
-            let imported = Imported { reads, ..imported };
-            if !imported.reads.any_changed_since(began) {
+            // Cargo read the files before they were recorded, so a change in between would go unnoticed.
+            let is_doubtful = reads.any_changed_since(began);
+            let imported = Imported { observations: reads.into_observations(), ..imported };
+            if !is_doubtful {
                 memo.save(&imported);
             }
             Ok(imported)
         }
-        Err(diagnostic) => Err(Box::new(Failure { diagnostic, files: reads.paths().cloned().collect() })),
+        Err(diagnostic) => Err(Box::new(Failure { diagnostic, observations: reads.into_observations() })),
     }
 }
 

@@ -33,7 +33,7 @@ pub struct Platform {
 }
 
 /// Whether the `rustc` on the path is rustup's proxy.
-pub fn uses_rustup(request: &Request) -> bool {
+fn uses_rustup(request: &Request) -> bool {
     let mut folders = request.variable("PATH").into_iter().flat_map(std::env::split_paths);
     let first = folders.find(|folder| folder.join("rustc").exists());
     let size = |path: PathBuf| path.metadata().ok().map(|file| file.len());
@@ -49,15 +49,17 @@ impl Toolchain {
         if let Some(home) = request.home_of("RUSTUP_HOME", ".rustup") {
             reads.read(&home.join("settings.toml"));
         }
-        let description = (request.find_toolchain)(request.top);
+        // The files that guide rustup are recorded above. Any other manager of toolchains has to be asked each time.
+        let record = if uses_rustup(request) { &mut Reads::default() } else { &mut *reads };
+        let description = super::find_toolchain(request.top, request.environment, record);
         let Some((sysroot, host)) = description["sysroot"].as_str().zip(description["host"].as_str()) else {
             return Err(Diagnostic::error("this is a Cargo workspace, but Cargo and rustc cannot be run here")
                 .help("install Rust, or the toolchain that rust-toolchain.toml names, and put it on PATH".to_owned()));
         };
         let (sysroot, host) = (PathBuf::from(sysroot), host.to_owned());
         let mut toolchain = Toolchain { description, sysroot, host, minor_version: 0 };
-        reads.stamp(&toolchain.program("rustc"));
-        reads.stamp(&toolchain.program("cargo"));
+        reads.program(&toolchain.program("rustc"));
+        reads.program(&toolchain.program("cargo"));
         let version = toolchain.ask_rustc(request.top, &["-V".to_owned()])?;
         toolchain.minor_version = version.split('.').nth(1).and_then(|minor| minor.parse().ok()).unwrap_or(0);
         Ok(toolchain)

@@ -207,7 +207,7 @@ fn note_members(top: &Path, root_manifest: &Value, reads: &mut Reads) {
                 continue;
             }
             while let Some(folder) = pending.pop() {
-                let inner = reads.list(&folder).into_iter().map(|name| folder.join(name)).filter(|it| it.is_dir());
+                let inner = visible_names(&folder, reads).map(|name| folder.join(name)).filter(|it| it.is_dir());
                 if part == "**" {
                     pending.extend(inner.filter(|it| !it.is_symlink() && !it.join("CACHEDIR.TAG").exists()));
                     folders.push(folder);
@@ -228,8 +228,13 @@ fn note_discovery(package: &Path, reads: &mut Reads) {
         reads.exists(&package.join(name));
     }
     for folder in ["src/bin", "examples", "tests", "benches"].map(|name| package.join(name)) {
-        for inner in reads.list(&folder).into_iter().map(|name| folder.join(name)).filter(|it| it.is_dir()) {
+        for inner in visible_names(&folder, reads).map(|name| folder.join(name)).filter(|it| it.is_dir()) {
             reads.exists(&inner.join("main.rs"));
         }
     }
+}
+
+/// The names in `folder` that do not start with a dot. Cargo passes over the others.
+fn visible_names(folder: &Path, reads: &mut Reads) -> impl Iterator<Item = String> + use<> {
+    reads.list(folder).into_iter().filter(|name| !name.starts_with('.'))
 }

@@ -21,7 +21,7 @@ const SHARED_FILES: [&str; 3] = ["Cargo.toml", "clippy.toml", ".clippy.toml"];
 struct Writer<'a> {
     project: &'a Project<'a>,
     names: &'a Names,
-    /// By repository and module.
+    /// The targets of each module, by repository and module.
     definitions: BTreeMap<Home, BTreeMap<String, Map<String, Value>>>,
 }
 
@@ -68,7 +68,7 @@ pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
         others.insert(name, repository);
     }
     let toolchain = project.toolchain.description.clone();
-    Ok(Imported { reads: Reads::default(), toolchain, members: names.members, main, others })
+    Ok(Imported { observations: Vec::new(), toolchain, members: names.members, main, others })
 }
 
 /// The folders of the workspace that belong to git, to Cargo and to tenon.

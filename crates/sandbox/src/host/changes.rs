@@ -8,28 +8,21 @@ use std::sync::atomic::Ordering;
 use foldhash::HashMap;
 use rustix::fs::{CWD, FileType};
 use rustix::io::Errno;
-use rustix::time::{ClockId, clock_gettime};
 
 use super::{Finding, Host, Query, Shape, examine};
-use tenon_store::Stat;
+use tenon_store::{Moment, Stat};
 
-/// A file counts as unchanged since some time only if its ctime is more than this much older. It is the coarsest tick
-/// of a file system's clock.
-const MARGIN_SECONDS: i64 = 2;
-
-pub(super) fn seconds_now() -> i64 {
-    clock_gettime(ClockId::RealtimeCoarse).tv_sec
-}
-
+/// The point in a build at which an action began.
 #[derive(Clone, Copy)]
-pub struct Moment {
-    seconds: i64,
+pub struct Start {
+    /// What has not changed since this moment was at rest when the action began.
+    settled: Moment,
     /// The id of the next finding.
     next_id: u64,
 }
 
-impl Moment {
-    /// Whether `finding` may have been examined after this moment.
+impl Start {
+    /// Whether `finding` may have been examined after this point.
     pub fn precedes(&self, finding: &Finding) -> bool {
         finding.id >= self.next_id
     }
@@ -39,7 +32,7 @@ impl Moment {
 struct Folders<'a, F> {
     /// The others are taken to be unchanged.
     counts: F,
-    newest: HashMap<&'a OsStr, i64>,
+    newest: HashMap<&'a OsStr, Moment>,
 }
 
 impl<'a, F: Fn(&Path) -> bool> Folders<'a, F> {
@@ -48,15 +41,15 @@ impl<'a, F: Fn(&Path) -> bool> Folders<'a, F> {
     }
 
     /// The latest ctime among the folders above `path`.
-    fn last_change_above(&mut self, path: &'a Path) -> i64 {
-        let Some(folder) = path.parent() else { return i64::MIN };
+    fn last_change_above(&mut self, path: &'a Path) -> Moment {
+        let Some(folder) = path.parent() else { return Moment::EARLIEST };
         if let Some(known) = self.newest.get(folder.as_os_str()) {
             return *known;
         }
         let own = match (self.counts)(folder).then(|| Stat::at(CWD, folder)) {
-            None | Some(Err(Errno::NOENT)) => i64::MIN,
-            Some(Ok(stat)) if stat.file_type() == FileType::Directory => stat.changed,
-            Some(_) => i64::MAX,
+            None | Some(Err(Errno::NOENT)) => Moment::EARLIEST,
+            Some(Ok(stat)) if stat.file_type() == FileType::Directory => stat.last_change(),
+            Some(_) => Moment::LATEST,
         };
         let newest = own.max(self.last_change_above(folder));
         self.newest.insert(folder.as_os_str(), newest);
@@ -65,24 +58,24 @@ impl<'a, F: Fn(&Path) -> bool> Folders<'a, F> {
 }
 
 impl Host {
-    pub fn now(&self) -> Moment {
-        Moment { seconds: seconds_now(), next_id: self.next_id.load(Ordering::SeqCst) }
+    pub fn now(&self) -> Start {
+        Start { settled: Moment::settled(), next_id: self.next_id.load(Ordering::SeqCst) }
     }
 
-    /// Whether file times show that each of `findings` was true already at `moment`, before it was examined.
-    /// Of the folders above them, only those for which `can_change` holds are looked at.
+    /// Whether file times show that each of `findings` was true already at `start`, before it was examined.
+    /// A folder above them is looked at only if `can_change` holds for it.
     pub fn held_at<'a>(
         &self,
-        moment: Moment,
+        start: Start,
         mut findings: impl Iterator<Item = &'a Arc<Finding>>,
         can_change: impl Fn(&Path) -> bool,
     ) -> bool {
         let mut folders = Folders::new(can_change);
-        let is_older = |changed: i64| changed < moment.seconds - MARGIN_SECONDS;
+        let is_older = |changed: Moment| changed < start.settled;
         findings.all(|finding| {
             let Finding { fact, stat, .. } = &**finding;
             fact.query == Query::Processor
-                || stat.is_none_or(|stat| is_older(stat.changed))
+                || stat.is_none_or(|stat| is_older(stat.last_change()))
                     && (fact.query == Query::Library || is_older(folders.last_change_above(&fact.path)))
         })
     }
@@ -93,7 +86,7 @@ impl Host {
         let mut folders = Folders::new(|_| true);
         let mut has_lasted = |finding: &&'a Arc<Finding>| {
             let is_absent = finding.fact.query.is_about_path() && finding.fact.answer.shape() == Shape::Absent;
-            is_absent && folders.last_change_above(&finding.fact.path) < finding.examined - MARGIN_SECONDS
+            is_absent && folders.last_change_above(&finding.fact.path) < finding.settled
                 || self.has_lasted(finding)
         };
         findings.find(|finding| !has_lasted(finding)).map(|finding| &*finding.fact.path)

@@ -15,12 +15,12 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use foldhash::HashMap;
 
-pub use self::changes::Moment;
+pub use self::changes::Start;
 use self::examine::Examiner;
 use self::fact::Fact;
 pub use self::fact::{Answer, Query, Shape};
 use tenon_base::lock;
-use tenon_store::{Object, Stat, Store};
+use tenon_store::{Moment, Object, Stat, Store};
 
 pub const LOADER_CACHE: &str = "/etc/ld.so.cache";
 
@@ -47,12 +47,12 @@ pub struct Finding {
     /// Unique in the process, and higher than that of any finding that was complete before.
     pub id: u64,
     pub fact: Fact,
-    /// Of a symlink.
+    /// Where the path points, if it is a symlink.
     pub target: Option<PathBuf>,
-    /// Taken before the answer, of the file on which it rests.
+    /// The state of the file on which the answer rests, from before it was read.
     stat: Option<Stat>,
-    /// In seconds since the epoch, just before that `stat`.
-    examined: i64,
+    /// What has not changed since this moment was at rest when that `stat` was taken.
+    settled: Moment,
 }
 
 /// Filled by the first thread to ask, while others with the same question wait.
@@ -63,7 +63,7 @@ pub struct Host {
     examiner: Examiner,
     next_id: AtomicU64,
     findings: Mutex<HashMap<(OsString, Query), Inquiry>>,
-    /// Of sets and of their parts.
+    /// Whether each set or part of a set holds.
     verdicts: Mutex<HashMap<Object, Result<(), Change>>>,
     /// The sets and parts stored so far, by a hash of the ids of their findings.
     stored: Mutex<HashMap<u128, Object>>,
@@ -85,11 +85,11 @@ impl Host {
     pub fn find(&self, path: &Path, query: Query) -> Arc<Finding> {
         let inquiry = lock(&self.findings).entry((path.into(), query)).or_default().clone();
         let examine = || {
-            let examined = changes::seconds_now();
+            let settled = Moment::settled();
             let stat = examine::stat(path, query);
             let (answer, target) = self.examiner.answer(path, query, &stat);
             let id = self.next_id.fetch_add(1, Ordering::SeqCst);
-            Arc::new(Finding { id, fact: Fact { path: path.into(), query, answer }, target, stat: stat.ok(), examined })
+            Arc::new(Finding { id, fact: Fact { path: path.into(), query, answer }, target, stat: stat.ok(), settled })
         };
         inquiry.get_or_init(examine).clone()
     }

@@ -15,7 +15,7 @@ use super::processor;
 use super::resolve::{KnownFolder, Resolution, Resolver, use_of};
 use super::seen::{Method, Seen, Timing};
 use crate::command::Command;
-use crate::host::{Answer, Finding, Host, Moment, Query, Shape};
+use crate::host::{Answer, Finding, Host, Query, Shape, Start};
 use crate::linked::LinkedPrograms;
 use crate::view::Sight;
 use tenon_action::job::Job;
@@ -68,7 +68,7 @@ pub struct Recorder<'a> {
     host: &'a Host,
     /// The folder in which the action starts, as it knows it.
     pub(super) start: PathBuf,
-    began: Moment,
+    began: Start,
     /// Until there is a symlink in the action's folder, a path that goes down from there stays there.
     pub(super) has_symlinks: bool,
     created: HashSet<PathBuf>,

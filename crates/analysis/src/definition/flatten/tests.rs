@@ -48,7 +48,7 @@ fn action(name: &str, inputs: &[(&str, Artifact)]) -> [Artifact; 2] {
 fn try_flatten(artifacts: &[(&str, Artifact)]) -> Result<Graph, Diagnostic> {
     let mut flattener = Flattener::new();
     flattener.request(origin("//:top"), "null", [&stage_of(artifacts), &Map::default()], &[])?;
-    Ok(flattener.finish([], &[], Vec::new(), None, &[])?.0)
+    Ok(flattener.finish([], &[], Vec::new(), &[])?.0)
 }
 
 fn flatten(artifacts: &[(&str, Artifact)]) -> Graph {
@@ -124,7 +124,7 @@ fn a_source_that_no_step_uses_is_listed_without_an_artifact() {
     });
     let mut flattener = Flattener::new();
     flattener.require(origin("//:top"), used).unwrap();
-    let (graph, survey) = flattener.finish([used, unused], &[], Vec::new(), None, &[]).unwrap();
+    let (graph, survey) = flattener.finish([used, unused], &[], Vec::new(), &[]).unwrap();
     let sources: Vec<_> = graph.sources.iter().map(|row| (graph.text(row.path), row.artifact().is_some())).collect();
     assert_eq!(sources, [("used", true), ("unused", false)]);
     assert_eq!(survey.sources.len(), 2);

@@ -1,4 +1,4 @@
-//! Roots in the file system, which can change, and so must remember what was read from them.
+//! Reading from a folder of the file system, with an observation for each read.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -7,28 +7,30 @@ use rustix::fd::OwnedFd;
 use rustix::fs::{Dir, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::EntryKind;
+use super::{Aspect, Observation};
+use crate::{Digest, Error, Hasher, IoContext, Result, Stamp, Stat};
 use tenon_base::path;
-use tenon_store::{Digest, Error, Hasher, IoContext, Result, Stamp, Stat};
 
-/// The way in which a path was read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Aspect {
-    /// As a file, through symlinks.
-    Content,
-    /// As a folder: the names and kinds of its entries.
-    Listing,
+pub enum EntryKind {
+    File,
+    Symlink,
+    Folder,
+    /// A device, pipe, socket or git submodule.
+    Special,
+    /// Its name is not UTF-8.
+    Unreadable,
 }
 
-/// Something that analysis read, apart from the existence of source files.
-#[derive(Clone, Debug)]
-pub struct Observation {
-    pub folder: PathBuf,
-    pub path: String,
-    pub aspect: Aspect,
-    /// Of what was found; all zeros if the path was not there, or of the wrong kind.
-    pub digest: Digest,
-    pub stamp: Stamp,
+impl EntryKind {
+    pub fn of(kind: FileType) -> EntryKind {
+        match kind {
+            FileType::RegularFile => EntryKind::File,
+            FileType::Symlink => EntryKind::Symlink,
+            FileType::Directory => EntryKind::Folder,
+            _ => EntryKind::Special,
+        }
+    }
 }
 
 pub struct Folder {
@@ -63,7 +65,7 @@ impl Folder {
             .or_else(|error| Err(error).cannot("read", self.path.join(path)))
     }
 
-    /// Of the entry itself, even if it is a symlink.
+    /// Examines the entry itself, even if it is a symlink.
     pub fn stat(&self, path: &str) -> Result<Option<Stat>> {
         self.at(path, |folder, path| Stat::at(folder, path))
     }
@@ -78,9 +80,25 @@ impl Folder {
         Ok(target)
     }
 
-    fn observation(&self, path: &str, aspect: Aspect, found: Option<(Digest, Stamp)>) -> Observation {
-        let (digest, stamp) = found.unwrap_or_default();
-        Observation { folder: self.path.clone(), path: path.to_owned(), aspect, digest, stamp }
+    pub(super) fn stat_following(&self, path: &str) -> Result<Option<Stat>> {
+        self.at(path, |folder, path| Stat::following(folder, path))
+    }
+
+    pub(super) fn observation(&self, path: &str, aspect: Aspect, found: Option<(Digest, Stamp)>) -> Observation {
+        let (found, stamp) = found.unzip();
+        Observation { folder: self.path.clone(), name: path.to_owned(), aspect, found, stamp: stamp.unwrap_or(Stamp::NONE) }
+    }
+
+    /// Tells whether `path` leads to anything.
+    pub(super) fn probe(&self, path: &str) -> Result<(bool, Observation)> {
+        let found = self.stat_following(path)?.map(|_| (Digest::of(b""), Stamp::NONE));
+        Ok((found.is_some(), self.observation(path, Aspect::Presence, found)))
+    }
+
+    /// Observes the program at `path` without reading it.
+    pub(super) fn identify(&self, path: &str) -> Result<Observation> {
+        let found = self.stat_following(path)?.map(|stat| (Digest::of(bytemuck::bytes_of(&stat.stamp)), stat.stamp));
+        Ok(self.observation(path, Aspect::Program, found))
     }
 
     pub fn read(&self, path: &str) -> Result<(Option<Vec<u8>>, Observation)> {
@@ -119,7 +137,7 @@ impl Folder {
                 };
                 match entry.file_name().to_str() {
                     // Sources may share a folder with the store, which is never one of them.
-                    Ok("." | ".." | tenon_store::FOLDER) => {}
+                    Ok("." | ".." | crate::FOLDER) => {}
                     Ok(name) => entries.push((name.to_owned(), EntryKind::of(kind))),
                     Err(_) => entries.push((entry.file_name().to_string_lossy().into_owned(), EntryKind::Unreadable)),
                 }
@@ -144,21 +162,10 @@ impl Folder {
         }
         Ok((Some(entries), self.observation(path, Aspect::Listing, Some((hasher.finish(), stat.lasting())))))
     }
-
-    /// If reading `path` again would give `digest`: the stamp that now vouches for that. `stamp` did before.
-    pub fn confirm(&self, path: &str, aspect: Aspect, digest: &Digest, stamp: Stamp) -> Option<Stamp> {
-        if self.at(path, |folder, path| Stat::following(folder, path)).ok()?.is_some_and(|stat| stat.stamp == stamp) {
-            return Some(stamp);
-        }
-        let now = match aspect {
-            Aspect::Content => self.read(path).ok()?.1,
-            Aspect::Listing => self.list(path).ok()?.1,
-        };
-        (now.digest == *digest).then_some(now.stamp)
-    }
 }
 
-pub(super) fn check_link(link: &dyn std::fmt::Display, target: &str) -> Result<()> {
+/// Refuses a symlink whose `target` is absolute or points upwards.
+pub fn check_link(link: &dyn std::fmt::Display, target: &str) -> Result<()> {
     if path::leaves_root(target) {
         return Err(Error::Refused(format!("the symlink {link} points to {target}, which is absolute or upwards")));
     }
