@@ -120,7 +120,8 @@ impl Workspace {
         if self.spec.cargo.options.incremental {
             return Err(Error::usage("--incremental belongs to one checkout, so it cannot be written into targets"));
         }
-        let imported = import(&self.spec, &top, "", &self.store, &self.validator, events).map_err(|failure| failure.diagnostic)?;
+        let imported =
+            import(&self.spec, &top, "", &self.store, &self.validator, events).map_err(|failure| failure.diagnostic)?;
         Ok(cargo::export::files(&imported, &top)?)
     }
 }

@@ -3,8 +3,8 @@
 //! A computed root is built like any other request, with a stored graph of its own, so its value is checked against
 //! the host and the isolation in force each time.
 
-use super::input::parse_json;
 use super::front_end::{Purpose, Subject};
+use super::input::parse_json;
 use super::{Built, Driver, Error, ErrorKind, Request, Result, Targets};
 use tenon_analysis::{Analyser, Module, Selection, Selector};
 use tenon_base::Sym;

@@ -3,8 +3,8 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime};
 
-use super::plan::Planned;
 use super::front_end::{FrontEnd, Purpose, Subject};
+use super::plan::Planned;
 use super::tally::Counter;
 use super::{
     Built, Error, ErrorKind, Events, Exports, Follower, Listener, Prepared, Request, Result, Settings, Tally,
@@ -127,7 +127,8 @@ impl<'a> Driver<'a> {
     pub fn build_with<T>(&self, front_end: &dyn FrontEnd, mut finish: impl FnMut(&Built) -> Result<T>) -> Result<T> {
         self.with_retries(|verify| {
             let config = self.resolve_roots(verify)?;
-            let subject = Subject { config: &config, variables: self.workspace.configuration(), purpose: Purpose::User };
+            let subject =
+                Subject { config: &config, variables: self.workspace.configuration(), purpose: Purpose::User };
             self.attempt(subject, front_end, verify, &mut finish)
         })
     }

@@ -114,7 +114,7 @@ fn inventory(store: &Store) -> Vec<Item> {
             actions.entry(*key).and_modify(|entry| entry.used = entry.used.max(session.used));
         }
         let printed =
-            state.records.iter().flat_map(|record| [record.run.observations, record.run.stdout, record.run.stderr]);
+            state.records.iter().flat_map(|record| [record.run.host_facts, record.run.stdout, record.run.stderr]);
         mark(printed.chain(state.objects.iter().copied()).collect(), session.used);
     }
     for action in actions.values() {
@@ -124,7 +124,7 @@ fn inventory(store: &Store) -> Vec<Item> {
         let Some(entry) = exports::Entry::read(&export.path) else { continue };
         mark(entry.conditions.iter().map(|condition| condition.1).chain(entry.objects).collect(), export.used);
     }
-    // Of things used at the same time, those that name others go first.
+    // Among things used at the same time, those that name others go first.
     [journals, sessions, exports, actions, memos, blobs].into_iter().flat_map(HashMap::into_values).collect()
 }
 

@@ -88,7 +88,7 @@ impl Driver<'_> {
 
     /// The present state of the sources of a stored graph, if its front end would give that graph again.
     fn confirm(&self, Saved { graph, state }: &Saved) -> Option<Survey> {
-        let survey = graph.survey(&self.workspace.validator, &state.observation_stamps)?;
+        let survey = graph.survey(&self.workspace.validator, &state.description_stamps)?;
         graph.export_hits.iter().all(|hit| self.target_cache.confirms(hit)).then_some(survey)
     }
 

@@ -74,11 +74,11 @@ impl Observer for Counter<'_> {
 
     fn finished(&self, report: &Report) -> tenon_store::Result<()> {
         let (step, visit) = (self.graph.step(report.visit.step), &report.visit);
-        if visit.fate != Fate::Cached && step.is_action() {
+        if visit.ran() && step.is_action() {
             lock(self.tally).ran.insert(step.id);
         }
         match &visit.server {
-            Some(server) if visit.fate == Fate::Cached => lock(self.tally).found_on.add(server, step.id),
+            Some(server) if !visit.ran() => lock(self.tally).found_on.add(server, step.id),
             Some(server) => lock(self.tally).ran_on.add(server, step.id),
             None => {}
         }

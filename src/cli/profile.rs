@@ -83,7 +83,7 @@ fn actions(build: &Build) -> Json {
         }
         let outputs = graph.output_paths(step).zip(step.outputs().map(|at| build.object(ArtifactId(at as u32))));
         let outputs = outputs.filter(|_| build.is_finished(id)).map(|(path, object)| (path, json!(object.digest)));
-        let ran = visit.filter(|visit| visit.fate != Fate::Cached);
+        let ran = visit.filter(|visit| visit.ran());
         let mut entry = json!({"artifacts": Json::from_iter(outputs), "cached": ran.is_none()});
         if let Some(visit) = ran {
             // The manual says "time", and justbuild's binary writes "duration".

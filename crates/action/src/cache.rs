@@ -17,8 +17,6 @@ use tenon_store::{Area, Digest, Hasher, Object, Result, Store};
 
 /// A key's file is a run of records, oldest first. Each is a [`Run`], a slice of the outputs, and a [`ReadSet`].
 const TAG: &Tag = b"action 2";
-/// The same without a read set. Such records are older than all others in their file.
-const FIRST_TAG: &Tag = b"action 1";
 /// A file that has this many entries, or read sets of this many bytes, is cut to its newer half.
 const MOST_ENTRIES: usize = 32;
 const MOST_BYTES: usize = 4 << 20;
@@ -28,7 +26,7 @@ const MOST_BYTES: usize = 4 << 20;
 #[repr(C)]
 pub struct Run {
     /// The set of facts about the host.
-    pub observations: Object,
+    pub host_facts: Object,
     pub stdout: Object,
     pub stderr: Object,
     pub seconds: f32,
@@ -60,12 +58,7 @@ impl Entry {
     }
 
     pub fn read(record: &mut Reader) -> Option<Entry> {
-        let without_reads = Entry::read_first_version(record)?;
-        Some(Entry { reads: ReadSet::read(record)?, ..without_reads })
-    }
-
-    pub fn read_first_version(record: &mut Reader) -> Option<Entry> {
-        Some(Entry { run: record.get()?, outputs: record.vec()?, reads: None })
+        Some(Entry { run: record.get()?, outputs: record.vec()?, reads: ReadSet::read(record)? })
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -76,7 +69,7 @@ impl Entry {
 
     /// Every object that it names.
     pub fn objects(&self) -> impl Iterator<Item = Object> {
-        self.outputs.iter().copied().chain([self.run.observations, self.run.stdout, self.run.stderr])
+        self.outputs.iter().copied().chain([self.run.host_facts, self.run.stdout, self.run.stderr])
     }
 }
 
@@ -98,13 +91,11 @@ pub enum Miss {
     Forced,
     /// The result took longer than the timeout that is in force now.
     TooSlow,
-    /// Only its declared key missed: it was spared, since it had read none of the inputs that changed.
-    Spared,
 }
 
 /// `salt` stands for the executor's settings.
 pub fn declared_key(salt: &Digest, job: &Job) -> Digest {
-    let mut hasher = Hasher::new("declared key 1");
+    let mut hasher = Hasher::new("declared key 2");
     job.hash_without_inputs(hasher.digest(salt));
     for (path, object) in &job.inputs {
         hasher.text(path).object(object);
@@ -118,11 +109,7 @@ pub fn read(path: &Path) -> Vec<Entry> {
 }
 
 fn decode(bytes: &[u8]) -> Vec<Entry> {
-    let newest_first = |tag| Reader::all(tag, bytes).into_iter().rev();
-    let current = newest_first(TAG).filter_map(|mut record| Entry::read(&mut record));
-    // Searching a file for a tag that it lacks is slow, and a file with old records starts with one.
-    let first_version = bytes.starts_with(FIRST_TAG).then(|| newest_first(FIRST_TAG)).into_iter().flatten();
-    current.chain(first_version.filter_map(|mut record| Entry::read_first_version(&mut record))).collect()
+    Reader::all(TAG, bytes).into_iter().rev().filter_map(|mut record| Entry::read(&mut record)).collect()
 }
 
 /// Adds `entry` under `key`.
@@ -154,13 +141,5 @@ mod tests {
         tenon_testing::record::fuzz(&Entry { reads, ..entry(1.5) }.encode(), |bytes| {
             decode(bytes).first().map(Entry::encode)
         });
-    }
-
-    #[test]
-    fn entries_of_the_first_version_stay_behind_newer_ones() {
-        let mut old = Writer::new(FIRST_TAG);
-        old.put(&entry(1.0).run).slice(&entry(1.0).outputs);
-        let bytes = [old.finish(), entry(2.0).encode(), entry(3.0).encode()].concat();
-        assert_eq!(Vec::from_iter(decode(&bytes).iter().map(|entry| entry.run.seconds)), [3.0, 2.0, 1.0]);
     }
 }

@@ -122,7 +122,7 @@ pub struct Outcome {
     pub stderr: Object,
     /// The stored set of facts about what the action saw of the host, or the reason why that is not known, in which case the
     /// result must not be cached. The empty blob always holds.
-    pub observations: Result<Object, String>,
+    pub host_facts: Result<Object, String>,
     /// For an action that failed: what it looked for and did not find, either relative to its folder, or absolute.
     /// The latest come last.
     pub missed: Vec<String>,

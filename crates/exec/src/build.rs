@@ -60,9 +60,9 @@ pub struct Build {
     /// Whether `state` differs from what it was made from.
     pub changed: bool,
     pub visits: Vec<Visit>,
-    /// By step: whether its outputs stem from a failure that was tolerated.
+    /// For each step, whether its outputs stem from a failure that was tolerated.
     from_failure: Vec<bool>,
-    /// By step: whether this build has not got its outputs.
+    /// For each step, whether this build still lacks its outputs.
     unfinished: Vec<bool>,
     remote: Option<Arc<Remote>>,
     /// Whether a shared cache is new to the state, and is offered the results of unchanged actions too.
@@ -135,7 +135,7 @@ impl Build {
             .work(engine, survey, options, observer)
             .and_then(|()| Ok(self.download_results(remote, &engine.store)?));
         if remote.has_lost_shared() || !self.succeeded() && self.offering {
-            (self.state.shared, self.changed) = (Digest::default(), true);
+            (self.state.uploaded_to, self.changed) = (None, true);
         }
         // After Ctrl-C, a server's errors only say that the calls were ended.
         worked.map_err(|error| match error {
@@ -244,7 +244,7 @@ impl Build {
     pub(super) fn task(&self, id: StepId, thread: usize) -> Task<'static> {
         let (step, record) = (self.graph.step(id), &self.state.records[id.index()]);
         let last = (record.trust != Trust::NONE).then(|| LastResult {
-            keys: Keys { declared: record.key, weak: self.state.weak_keys[id.index()] },
+            keys: Keys { declared: record.key, weak: self.state.weak_keys[id.index()].unless_zero() },
             entry: Entry { run: record.run, outputs: self.state.objects[step.outputs()].to_vec(), reads: None },
         });
         Task { id, inputs: self.state.inputs(&self.graph, step), last, thread }
@@ -260,7 +260,7 @@ impl Build {
         let (id, fate) = (report.visit.step, report.visit.fate);
         let step = self.graph.step(id);
         self.state.records[id.index()] = report.record;
-        self.state.weak_keys[id.index()] = report.weak_key;
+        self.state.weak_keys[id.index()] = Digest::or_zero(report.weak_key);
         if fate != Fate::Failed {
             self.state.objects[step.outputs()].copy_from_slice(&report.outputs);
             self.from_failure[id.index()] = fate == Fate::Tolerated || self.has_input_from_failure(id);
@@ -282,15 +282,16 @@ impl Build {
         let (graph, state) = (&self.graph, &mut self.state);
         let (salt, shared_cache) = (engine.salt(), engine.shared_cache());
         let has_new_salt = state.salt != salt;
-        self.offering = state.shared != shared_cache && shared_cache != Digest::default();
-        self.changed |= has_new_salt || state.shared != shared_cache || state.observation_stamps != survey.observations;
-        (state.salt, state.shared) = (salt, shared_cache);
-        state.observation_stamps.clone_from(&survey.observations);
+        self.offering = state.uploaded_to != shared_cache && shared_cache.is_some();
+        self.changed |=
+            has_new_salt || state.uploaded_to != shared_cache || state.description_stamps != survey.observations;
+        (state.salt, state.uploaded_to) = (salt, shared_cache);
+        state.description_stamps.clone_from(&survey.observations);
 
         let all_are_due =
             has_new_salt || self.offering || options.verify == Verify::Contents || options.rerun != Rerun::None;
         if !all_are_due {
-            engine.sandbox.check_together(&state.distinct_observations());
+            engine.sandbox.check_together(&state.distinct_host_facts());
         }
         let mut any_dirty = false;
         let mut due = Vec::new();
@@ -298,10 +299,10 @@ impl Build {
         for ((id, record), weak_key) in graph.step_ids().zip(&mut state.records).zip(&state.weak_keys) {
             let (step, run) = (graph.step(id), record.run);
             let mut result_holds = || {
-                let check = || engine.check_conditions(run.isolation, &run.observations).is_ok();
-                engine.read_sets.allows(weak_key)
+                let check = || engine.check_conditions(run.isolation, &run.host_facts).is_ok();
+                engine.read_sets.allows(weak_key.unless_zero())
                     && !run.exceeds(options.timeout_of(step, engine))
-                    && *checked.entry((run.isolation, run.observations)).or_insert_with(check)
+                    && *checked.entry((run.isolation, run.host_facts)).or_insert_with(check)
             };
             any_dirty |= first_affected == Some(id);
             let has_dirty_input = any_dirty && graph.inputs(step).any(|edge| dirty[edge.artifact.index()]);

@@ -8,7 +8,7 @@ use tenon_action::cache::{self, Entry, Miss, Run};
 use tenon_action::job::{Job, RunError};
 use tenon_remote::settings::Versus;
 use tenon_remote::{Answer, Endpoint, Fault, Offered, Remote};
-use tenon_store::{Digest, Object};
+use tenon_store::Object;
 
 pub(super) enum Dispatched {
     Done(Report),
@@ -19,7 +19,7 @@ pub(super) enum Dispatched {
 /// The entry for a success that an executor had in its cache.
 fn entry_of(Answer { outcome, seconds, .. }: Answer) -> Result<Entry, Miss> {
     let run = Run {
-        observations: Object::default(),
+        host_facts: Object::default(),
         stdout: outcome.stdout,
         stderr: outcome.stderr,
         seconds: seconds.unwrap_or_default(),
@@ -88,10 +88,7 @@ impl StepRunner<'_> {
     fn exchange_with_shared(&self, remote: &Remote, job: &Job, lookup: &mut Lookup) -> tenon_remote::Result<()> {
         if let Ok(found) = &lookup.found {
             if found.basis != Basis::LastBuild {
-                found
-                    .keys(lookup.declared_key)
-                    .each()
-                    .for_each(|key| remote.share(key, found.entry.clone(), Offered::Old));
+                found.keys(lookup.declared_key).for_each(|key| remote.share(key, found.entry.clone(), Offered::Old));
             }
             return Ok(());
         }
@@ -119,7 +116,7 @@ impl StepRunner<'_> {
     ) -> tenon_store::Result<()> {
         match answer {
             Ok(entry) => {
-                let weak_key = self.cache().keys(job, &lookup.salt, &lookup.declared_key, &entry).weak;
+                let weak_key = self.cache().weak_key_of(job, &lookup.salt, &entry);
                 let found = Found { entry, basis, weak_key, server: Some(server.to_owned()) };
                 self.cache().insert(found.keys(lookup.declared_key), &found.entry)?;
                 lookup.found = Ok(found);
@@ -149,7 +146,7 @@ impl StepRunner<'_> {
             },
         };
         let basis = Basis::OtherExecutor;
-        lookup.found = entry.map(|entry| Found { entry, basis, weak_key: Digest::default(), server: None });
+        lookup.found = entry.map(|entry| Found { entry, basis, weak_key: None, server: None });
         Ok(())
     }
 

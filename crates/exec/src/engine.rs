@@ -23,8 +23,8 @@ pub enum ReadSets {
 
 impl ReadSets {
     /// Whether a result of the last build can be taken as it is. If it has a weak key, it may be due to its read set.
-    pub(super) fn allows(self, weak_key: &Digest) -> bool {
-        self == ReadSets::Used || *weak_key == Digest::default()
+    pub(super) fn allows(self, weak_key: Option<Digest>) -> bool {
+        self == ReadSets::Used || weak_key.is_none()
     }
 }
 
@@ -64,9 +64,9 @@ impl Engine {
         executor.map_or_else(|| self.sandbox.salt(), |executor| executor.salt)
     }
 
-    /// Stands for the shared cache that results are uploaded to. It is zero if there is none.
-    pub(super) fn shared_cache(&self) -> Digest {
-        self.remote.as_ref().and_then(|remote| remote.shared()).unwrap_or_default()
+    /// A digest that stands for the shared cache that results are uploaded to.
+    pub(super) fn shared_cache(&self) -> Option<Digest> {
+        self.remote.as_ref().and_then(|remote| remote.shared())
     }
 
     /// Starts the first worker before it is needed. If that fails, the first action says so.
@@ -94,8 +94,8 @@ impl Engine {
         self.remote.iter().for_each(|remote| remote.finish());
     }
 
-    /// Whether a result made under `isolation`, with the host as `observations` says, is good here and now.
-    pub(super) fn check_conditions(&self, isolation: u32, observations: &Object) -> Result<(), Miss> {
+    /// Whether a result made under `isolation`, with the host as `host_facts` says, is good here and now.
+    pub(super) fn check_conditions(&self, isolation: u32, host_facts: &Object) -> Result<(), Miss> {
         // The strongest needs no probe, which spares a no-op the start of a worker.
         let isolation = Isolation(isolation);
         if isolation != Isolation::STRONGEST
@@ -103,7 +103,7 @@ impl Engine {
         {
             return Err(Miss::Isolation);
         }
-        self.sandbox.holds(observations).map_err(|change| match change {
+        self.sandbox.holds(host_facts).map_err(|change| match change {
             Change::Lost => Miss::Lost,
             other => Miss::Host(other.to_string()),
         })

@@ -16,7 +16,7 @@ use tenon_store::{Area, Digest, Hasher, Object, Result};
 /// The record holds the fields of [`Entry`] in their order, the conditions as two slices.
 const TAG: &Tag = b"export 2";
 
-/// An isolation and the host observations made under it.
+/// An isolation and the set of host facts that was found under it.
 type Conditions = BTreeSet<(u32, Object)>;
 /// A result that stands, with its digest.
 type Verdict = Option<Arc<(Digest, Vec<u8>)>>;
@@ -86,7 +86,8 @@ impl TargetCache {
         name.digest(key).digest(&engine.store.program_digest()).digest(&engine.salt());
         // A hit hides the actions behind it. A shared cache has to be offered them once, a timeout has to be tried on
         // them, and they may have been spared by their read sets.
-        name.digest(&Digest::or_zero(engine.shared_cache())).text(&format!("{:?} {:?}", engine.timeout, engine.read_sets));
+        name.digest(&Digest::or_zero(engine.shared_cache()))
+            .text(&format!("{:?} {:?}", engine.timeout, engine.read_sets));
         engine.store.path(Area::Exports, &name.finish())
     }
 
@@ -106,10 +107,7 @@ impl TargetCache {
         }
         let (path, store) = (self.path(key), &self.engine.store);
         let good = Entry::read(&path).filter(|entry| {
-            entry
-                .conditions
-                .iter()
-                .all(|(isolation, observations)| self.engine.check_conditions(*isolation, observations).is_ok())
+            entry.conditions.iter().all(|(isolation, facts)| self.engine.check_conditions(*isolation, facts).is_ok())
                 && self.validator.holds(&entry.observations)
                 && entry.implied.iter().all(|hit| self.confirms(hit))
         });
@@ -121,7 +119,12 @@ impl TargetCache {
 
     /// Stores those of `exports` that `build` made of cacheable actions alone; each must come after those it implies.
     /// Tells whether it stored any.
-    pub fn insert<'a>(&self, build: &Build, read_of_host: &[Observation], exports: impl Iterator<Item = Export<'a>>) -> Result<bool> {
+    pub fn insert<'a>(
+        &self,
+        build: &Build,
+        read_of_host: &[Observation],
+        exports: impl Iterator<Item = Export<'a>>,
+    ) -> Result<bool> {
         let (by_step, mut stored) = (conditions_by_step(build), false);
         for Export { key, implied, artifacts, result } in exports {
             let implied =
@@ -147,7 +150,7 @@ fn conditions_by_step(build: &Build) -> Vec<Option<Rc<Conditions>>> {
     for (step, record) in build.graph.steps.iter().zip(&build.state.records) {
         let inputs = build.graph.inputs(step).map(|edge| edge.artifact);
         let mut conditions = gather(build, &by_step, inputs).filter(|_| record.trust == Trust::CURRENT);
-        let own = (record.run.isolation, record.run.observations);
+        let own = (record.run.isolation, record.run.host_facts);
         if let Some(conditions) =
             conditions.as_mut().filter(|conditions| step.is_action() && !conditions.contains(&own))
         {

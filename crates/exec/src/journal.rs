@@ -18,9 +18,7 @@ use tenon_store::record::{Reader, Tag, Writer};
 use tenon_store::{Area, Digest, Hasher, Result, Store};
 
 /// The record holds the fields of [`Log`], and of each [`Visit`], in their order; enums by their position.
-const TAG: &Tag = b"visits 2";
-/// The same, with only the first six reasons for a miss.
-const FIRST_TAG: &Tag = b"visits 1";
+const TAG: &Tag = b"visits 3";
 const VISITS: &str = "visits";
 const BEFORE: &str = ".before";
 /// The record is a slice of session keys: that of the last build, and then the distinct ones before it, latest first.
@@ -32,6 +30,8 @@ const MOST_SESSIONS: usize = 32;
 pub enum Fate {
     /// Its result was in the cache.
     Cached,
+    /// Its result was in the cache by its read set: it had read none of the inputs that changed.
+    Spared,
     Succeeded,
     /// It failed, as it may, and its outputs are used.
     Tolerated,
@@ -43,7 +43,7 @@ pub enum Fate {
 pub struct Visit {
     pub step: StepId,
     pub fate: Fate,
-    /// For a cached action this is [`Miss::Spared`], or has no meaning.
+    /// Why the cache had no result. It has no meaning for an action that did not run.
     pub miss: Miss,
     /// The server that ran it or had its result, unless that was this machine.
     pub server: Option<String>,
@@ -70,12 +70,12 @@ pub struct Log {
 
 impl Visit {
     pub fn ran(&self) -> bool {
-        self.fate != Fate::Cached
+        !matches!(self.fate, Fate::Cached | Fate::Spared)
     }
 
     /// Whether it was a cache hit thanks to its read set.
     pub fn is_spared(&self) -> bool {
-        !self.ran() && self.miss == Miss::Spared
+        self.fate == Fate::Spared
     }
 
     /// How long its command ran.
@@ -85,7 +85,7 @@ impl Visit {
 }
 
 impl Log {
-    /// By step: whether it is an action that the build stopped short of.
+    /// For each step, whether it is an action that the build stopped short of.
     pub fn skipped(&self, saved: &Saved) -> Vec<bool> {
         let steps = saved.graph.steps.iter().zip(&saved.state.records);
         let mut skipped =
@@ -111,7 +111,6 @@ impl Log {
                 Miss::Uncacheable => (4, ""),
                 Miss::Forced => (5, ""),
                 Miss::TooSlow => (6, ""),
-                Miss::Spared => (7, ""),
             };
             record
                 .put(&visit.step)
@@ -125,12 +124,12 @@ impl Log {
     }
 
     fn decode(bytes: &[u8]) -> Option<Log> {
-        let mut record = Reader::open(TAG, bytes).or_else(|| Reader::open(FIRST_TAG, bytes))?;
+        let mut record = Reader::open(TAG, bytes)?;
         let (graph, began, seconds) = (record.get()?, record.get()?, record.get()?);
         let (config, settings, count) = (record.text()?.to_owned(), record.text()?.to_owned(), record.get::<u64>()?);
         let visit = |_| {
             let step = record.get()?;
-            let fate = *[Fate::Cached, Fate::Succeeded, Fate::Tolerated, Fate::Failed]
+            let fate = *[Fate::Cached, Fate::Spared, Fate::Succeeded, Fate::Tolerated, Fate::Failed]
                 .get(usize::from(record.get::<u8>()?))?;
             let (miss, text) = (usize::from(record.get::<u8>()?), record.text()?.to_owned());
             let miss = [
@@ -141,7 +140,6 @@ impl Log {
                 Miss::Uncacheable,
                 Miss::Forced,
                 Miss::TooSlow,
-                Miss::Spared,
             ]
             .into_iter()
             .nth(miss)?;

@@ -9,12 +9,12 @@ use tenon_action::job::Job;
 use tenon_action::reads::{Inputs, Matcher, WeakKeys};
 use tenon_store::{Area, Blobs, Digest};
 
-/// The keys of one result.
-#[derive(Clone, Copy, Debug, Default)]
+/// The keys that an action had in a build.
+#[derive(Clone, Copy, Debug)]
 pub struct Keys {
     pub declared: Digest,
-    /// The weak key that it stands under too, or zero.
-    pub weak: Digest,
+    /// The weak key that its result stands under too.
+    pub weak: Option<Digest>,
 }
 
 /// Why a result counts for an action.
@@ -33,14 +33,14 @@ pub enum Basis {
 pub struct Found {
     pub entry: Entry,
     pub basis: Basis,
-    pub weak_key: Digest,
+    pub weak_key: Option<Digest>,
     /// The server that had it, unless the local cache did.
     pub server: Option<String>,
 }
 
 /// What the caches have for an action.
 pub struct Lookup {
-    /// Of the executor whose results are asked for.
+    /// A hash of the settings of the executor whose results are asked for.
     pub salt: Digest,
     pub declared_key: Digest,
     /// Whether a new result is kept.
@@ -79,19 +79,19 @@ impl Cache<'_> {
         // This is the early cut-off: what was rebuilt upstream came out the same.
         if let Some(LastResult { keys, entry }) = last
             && keys.declared == *key
-            && self.engine.read_sets.allows(&keys.weak)
+            && self.engine.read_sets.allows(keys.weak)
             && is_good(&entry)
         {
             return Ok(Found { entry, basis: Basis::LastBuild, weak_key: keys.weak, server: None });
         }
         if let Some(entry) = self.first_entry(key, &mut is_good) {
-            let weak_key = self.keys(job, salt, key, &entry).weak;
+            let weak_key = self.weak_key_of(job, salt, &entry);
             return Ok(Found { entry, basis: Basis::DeclaredKey, weak_key, server: None });
         }
         let mut matches = self.matcher(job);
         for weak_key in self.weak_keys(job, salt) {
             if let Some(entry) = self.first_entry(&weak_key, |entry| matches(entry) && is_good(entry)) {
-                return Ok(Found { entry, basis: Basis::ReadSet, weak_key, server: None });
+                return Ok(Found { entry, basis: Basis::ReadSet, weak_key: Some(weak_key), server: None });
             }
         }
         Err(first_miss.unwrap_or_default())
@@ -127,7 +127,7 @@ impl Cache<'_> {
 
     /// Whether a run is good here and now: under this sandbox, on this host, and within the timeout.
     pub fn conditions_hold(&self, run: &Run, job: &Job) -> Result<(), Miss> {
-        self.engine.check_conditions(run.isolation, &run.observations)?;
+        self.engine.check_conditions(run.isolation, &run.host_facts)?;
         if run.exceeds(job.timeout) { Err(Miss::TooSlow) } else { Ok(()) }
     }
 
@@ -143,32 +143,27 @@ impl Cache<'_> {
         Ok(())
     }
 
-    /// The keys for `entry`, which was made from exactly the inputs of `job`.
-    pub fn keys(&self, job: &Job, salt: &Digest, declared: &Digest, entry: &Entry) -> Keys {
-        let reads = entry.reads.as_ref().filter(|_| self.engine.read_sets == ReadSets::Used);
-        Keys {
-            declared: *declared,
-            weak: reads.map(|reads| WeakKeys::new(salt, job).for_result(reads)).unwrap_or_default(),
-        }
+    /// The weak key under which to keep `entry`, which was made from exactly the inputs of `job`.
+    pub fn weak_key_of(&self, job: &Job, salt: &Digest, entry: &Entry) -> Option<Digest> {
+        let reads = entry.reads.as_ref().filter(|_| self.engine.read_sets == ReadSets::Used)?;
+        Some(WeakKeys::new(salt, job).for_result(reads))
     }
 
-    /// Keeps `entry` under each of `keys` that is not zero.
-    pub fn insert(&self, keys: Keys, entry: &Entry) -> tenon_store::Result<()> {
-        keys.each().try_for_each(|key| cache::insert(&self.engine.store, &key, entry))
+    pub fn insert(&self, mut keys: impl Iterator<Item = Digest>, entry: &Entry) -> tenon_store::Result<()> {
+        keys.try_for_each(|key| cache::insert(&self.engine.store, &key, entry))
     }
 }
 
 impl Keys {
-    /// Those that are not zero.
     pub fn each(self) -> impl Iterator<Item = Digest> {
-        [self.declared, self.weak].into_iter().filter(|key| *key != Digest::default())
+        std::iter::once(self.declared).chain(self.weak)
     }
 }
 
 impl Found {
     /// The keys that it may be kept under. A declared key gets only results of its very inputs, so that
     /// `--no-read-sets` finds no other.
-    pub fn keys(&self, declared: Digest) -> Keys {
-        Keys { declared: if self.basis == Basis::ReadSet { Digest::default() } else { declared }, weak: self.weak_key }
+    pub fn keys(&self, declared: Digest) -> impl Iterator<Item = Digest> + use<> {
+        (self.basis != Basis::ReadSet).then_some(declared).into_iter().chain(self.weak_key)
     }
 }

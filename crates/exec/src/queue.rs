@@ -27,13 +27,13 @@ struct Ready {
 }
 
 pub struct Queue {
-    /// By step: the inputs still to be made, and the milliseconds from its start to the end of the build.
+    /// For each step, the inputs still to be made, and the milliseconds from its start to the end of the build.
     waiting: Vec<u32>,
     path: Vec<u32>,
     /// The steps that take each step's outputs, once for each input: `users[starts[step]..starts[step + 1]]`.
     starts: Vec<u32>,
     users: Vec<StepId>,
-    /// By lane.
+    /// The ready steps of each lane.
     ready: [Ready; 2],
     /// Where a step goes when its inputs are there.
     first: Lane,

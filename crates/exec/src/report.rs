@@ -24,8 +24,8 @@ pub trait Observer: Sync {
 pub struct Report {
     pub visit: Visit,
     pub record: Record,
-    /// The weak key that the result stands under, or zero.
-    pub(super) weak_key: Digest,
+    /// The weak key that the result stands under.
+    pub(super) weak_key: Option<Digest>,
     /// Empty if it failed, or was untouched.
     pub outputs: Vec<Object>,
     /// How its command ended, if it ran.
@@ -45,7 +45,7 @@ pub struct Report {
 }
 
 impl Report {
-    /// Of a step that got `outputs` without running.
+    /// The report of a step that got `outputs` without running.
     pub(super) fn new(step: StepId, record: Record, outputs: Vec<Object>) -> Report {
         let visit = Visit {
             step,
@@ -60,7 +60,7 @@ impl Report {
         Report {
             visit,
             record,
-            weak_key: Digest::default(),
+            weak_key: None,
             outputs,
             end: None,
             problem: None,
@@ -76,7 +76,7 @@ impl Report {
         Report { untouched: true, ..Report::new(step, *record, Vec::new()) }
     }
 
-    /// Of a step that could not even be started.
+    /// The report of a step that could not even be started.
     pub(super) fn refused(step: StepId, key: Digest, problem: String) -> Report {
         let mut report = Report::new(step, Record { key, ..Record::default() }, Vec::new());
         report.visit.fate = Fate::Failed;

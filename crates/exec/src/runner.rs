@@ -21,7 +21,7 @@ pub(super) struct StepRunner<'a> {
     pub materials: &'a Materials,
     pub options: &'a Options,
     pub observer: &'a dyn Observer,
-    /// Of the keys of actions that run here.
+    /// A hash of the sandbox settings, mixed into every local key.
     pub salt: Digest,
     /// Whether the shared cache is offered the results of unchanged actions too.
     pub offering: bool,
@@ -101,7 +101,7 @@ impl StepRunner<'_> {
         report.visit.end = self.began.elapsed().as_secs_f32();
         report.visit.server.clone_from(&found.server);
         if found.basis == Basis::ReadSet {
-            report.visit.miss = Miss::Spared;
+            report.visit.fate = Fate::Spared;
         }
         Some(report)
     }
@@ -124,8 +124,9 @@ impl StepRunner<'_> {
             Err(_) => {
                 let reads = report.uses.take().and_then(|uses| ReadSet::new(&uses, &Inputs::new(job, self.materials)));
                 let entry = Entry { run: report.record.run, outputs: report.outputs.clone(), reads };
-                let keys = self.cache().keys(job, &lookup.salt, &lookup.declared_key, &entry);
-                self.cache().insert(keys, &entry)?;
+                let weak = self.cache().weak_key_of(job, &lookup.salt, &entry);
+                let keys = Keys { declared: lookup.declared_key, weak };
+                self.cache().insert(keys.each(), &entry)?;
                 report.record.trust = Trust::CURRENT;
                 report.weak_key = keys.weak;
                 return Ok(Some((keys, entry)));
@@ -178,7 +179,7 @@ impl StepRunner<'_> {
             Location::Server { address, thread } => (Some(address.to_owned()), thread, Run::ON_SERVER),
         };
         let run = Run {
-            observations: outcome.observations.clone().unwrap_or_default(),
+            host_facts: outcome.host_facts.clone().unwrap_or_default(),
             stdout: outcome.stdout,
             stderr: outcome.stderr,
             seconds: outcome.elapsed.unwrap_or(end - start).as_secs_f32(),
@@ -189,7 +190,7 @@ impl StepRunner<'_> {
             visit: Visit { step: id, fate, miss: Miss::Unknown, server, slot: slot as u32, start, end, exit },
             end: Some(outcome.end),
             problem: outcome.outputs.as_ref().err().cloned(),
-            uncached: outcome.observations.err(),
+            uncached: outcome.host_facts.err(),
             missed: outcome.missed,
             uses: outcome.uses,
             ..Report::new(id, Record { key, run, trust: Trust::NONE }, outcome.outputs.unwrap_or_default())

@@ -19,7 +19,7 @@ use tenon_base::lock;
 use tenon_graph::StepId;
 use tenon_store::Error::{Changed, Lost};
 
-/// By lane. Only what is used of a stack is ever backed by memory.
+/// The stack of a thread in each lane. Only what is used of a stack is ever backed by memory.
 const STACK_BYTES: [usize; 2] = [16 << 20, 4 << 20];
 
 /// Does one task in a lane. It is given what the caches said, if the remote lane has handed the task over.
@@ -49,7 +49,7 @@ struct Shared<'a> {
     /// What the caches said of the actions that were handed to the local lane.
     handed_over: foldhash::HashMap<StepId, Lookup>,
     running: usize,
-    /// By lane.
+    /// The idle threads of each lane.
     idle: [Idle; 2],
     /// How many threads the remote lane has, and may have.
     remote_threads: usize,
@@ -69,7 +69,7 @@ struct Scheduler<'a> {
     options: &'a Options,
     work: Work<'a>,
     shared: Mutex<Shared<'a>>,
-    /// By lane.
+    /// The threads of each lane wait on one of these.
     wake: [Condvar; 2],
 }
 

@@ -13,8 +13,6 @@ use tenon_store::{Digest, Object, Stamp};
 
 /// The record holds the fields of [`State`] in their order.
 const TAG: &Tag = b"state  3";
-/// The same without the weak keys.
-const SECOND_TAG: &Tag = b"state  2";
 
 /// How far a step's stored outputs can be trusted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -43,18 +41,19 @@ pub struct Record {
 pub struct State {
     /// The id of the graph whose indices these are.
     pub graph: Digest,
-    /// Of the executor's settings.
+    /// A hash of the executor's settings.
     pub salt: Digest,
-    /// Of the shared cache that all its results were offered to; zero if there is none.
-    pub shared: Digest,
-    pub observation_stamps: Vec<Stamp>,
-    /// By source: the stamp under which its object was hashed.
+    /// The cache that was offered every result.
+    pub uploaded_to: Option<Digest>,
+    /// For each of the graph's observations, the stamp under which it last held.
+    pub description_stamps: Vec<Stamp>,
+    /// For each source, the stamp under which its object was hashed.
     pub source_stamps: Vec<Stamp>,
-    /// By artifact; zero where unknown.
+    /// The object of each artifact, or zeros where it is not known.
     pub objects: Vec<Object>,
-    /// By step.
+    /// The last run of each step.
     pub records: Vec<Record>,
-    /// By step: the weak key that its result stands under, or zero.
+    /// For each step, the weak key that its result stands under, as [`Digest::or_zero`] gives it.
     pub weak_keys: Vec<Digest>,
 }
 
@@ -80,9 +79,9 @@ impl State {
     }
 
     /// The sets of host facts that the trusted results rest on, sorted.
-    pub fn distinct_observations(&self) -> Vec<Object> {
+    pub fn distinct_host_facts(&self) -> Vec<Object> {
         let trusted = self.records.iter().filter(|record| record.trust == Trust::CURRENT);
-        let distinct: HashSet<Object> = trusted.map(|record| record.run.observations).collect();
+        let distinct: HashSet<Object> = trusted.map(|record| record.run.host_facts).collect();
         let mut sorted = Vec::from_iter(distinct);
         sorted.sort_unstable();
         sorted
@@ -90,8 +89,8 @@ impl State {
 
     pub fn encode(&self) -> Writer<'_> {
         let mut record = Writer::new(TAG);
-        record.put(&self.graph).put(&self.salt).put(&self.shared);
-        record.table(&self.observation_stamps).table(&self.source_stamps).table(&self.objects).table(&self.records);
+        record.put(&self.graph).put(&self.salt).put(&Digest::or_zero(self.uploaded_to));
+        record.table(&self.description_stamps).table(&self.source_stamps).table(&self.objects).table(&self.records);
         record.table(&self.weak_keys);
         record
     }
@@ -101,25 +100,22 @@ impl State {
     }
 
     fn decode(bytes: &[u8]) -> Option<State> {
-        let is_current = bytes.starts_with(TAG);
-        let mut record = Reader::open(if is_current { TAG } else { SECOND_TAG }, bytes)?;
-        let mut state = State {
+        let mut record = Reader::open(TAG, bytes)?;
+        Some(State {
             graph: record.get()?,
             salt: record.get()?,
-            shared: record.get()?,
-            observation_stamps: record.vec()?,
+            uploaded_to: record.get::<Digest>()?.unless_zero(),
+            description_stamps: record.vec()?,
             source_stamps: record.vec()?,
             objects: record.vec()?,
             records: record.vec()?,
-            weak_keys: if is_current { record.vec()? } else { Vec::new() },
-        };
-        state.weak_keys.resize(state.records.len(), Digest::default());
-        Some(state)
+            weak_keys: record.vec()?,
+        })
     }
 
     /// What this state of the graph `old` says about the graph `new`: sources by path, and steps by definition.
     pub fn carry(&self, old: &Graph, new: &Graph) -> State {
-        let mut state = State { salt: self.salt, shared: self.shared, ..State::empty(new) };
+        let mut state = State { salt: self.salt, uploaded_to: self.uploaded_to, ..State::empty(new) };
         let location = |graph: &Graph, at: usize| {
             (graph.text(graph.folders[graph.sources[at].folder as usize]), graph.text(graph.sources[at].path))
         };
@@ -157,7 +153,7 @@ impl State {
 
 /// Finds the rows of a new table in an old one. An edit mostly leaves both ends alone, so only the rest is indexed.
 struct Alignment<K> {
-    /// Of the old table and of the new one.
+    /// The lengths of the old table and of the new one.
     lengths: [usize; 2],
     /// How many rows agree at the start and at the end.
     head: usize,

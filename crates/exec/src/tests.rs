@@ -44,10 +44,8 @@ impl Example {
         config.repositories.insert(String::new(), spec);
         let store = Arc::new(Store::new(&folder.path().join(".store")));
         let host = Arc::new(HostValue::given("none", serde_json::Value::Null));
-        let analyser = Analyser::new(
-            Repositories::new(config, store.clone(), Library { files: &[], images: &[], host }),
-            None,
-        );
+        let analyser =
+            Analyser::new(Repositories::new(config, store.clone(), Library { files: &[], images: &[], host }), None);
         let targets =
             Vec::from_iter(analyser.select(&[Selector::everything()]).unwrap().into_iter().map(Target::Named));
         let analysed = analyser.analyse(&targets, tenon_analysis::Config::new(&Default::default())).unwrap();

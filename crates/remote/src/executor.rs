@@ -166,7 +166,7 @@ impl Submission<'_> {
                 stdout: reader.printed(&result.stdout_raw, result.stdout_digest.as_ref())?,
                 stderr: reader.printed(&result.stderr_raw, result.stderr_digest.as_ref())?,
                 // What a worker has installed cannot be seen from here. Execution properties have to stand for it.
-                observations: Ok(Object::default()),
+                host_facts: Ok(Object::default()),
                 missed: Vec::new(),
                 elapsed: None,
                 uses: None,

@@ -107,7 +107,7 @@ impl Uploader {
         let mut lists = Vec::new();
         for ((offer, action), found) in offers.iter().zip(actions).zip(found) {
             let mut entries = shared::read(server, found)?;
-            let conditions = |entry: &Entry| (entry.run.isolation, entry.run.observations, entry.reads.clone());
+            let conditions = |entry: &Entry| (entry.run.isolation, entry.run.host_facts, entry.reads.clone());
             let same = entries.iter().position(|old| conditions(&old.entry) == conditions(&offer.entry));
             if same.is_some() && offer.offered == Offered::Old {
                 continue;

@@ -128,7 +128,7 @@ impl Remote {
                 server.present().mark_done(blobs.map(Blob::name));
             };
             let fetch_facts = || {
-                let (store, set) = (&*self.store, entry.run.observations);
+                let (store, set) = (&*self.store, entry.run.host_facts);
                 believe(&|object| *object == set);
                 self.fetch(&[set], store)?;
                 let parts = if set.is_tree() { Vec::from_iter(store.tree(&set)?.objects()) } else { Vec::new() };

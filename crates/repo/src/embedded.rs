@@ -22,12 +22,18 @@ pub struct HostValue {
 }
 
 impl HostValue {
-    pub fn new(name: &'static str, find: impl Fn(&mut Reads) -> serde_json::Value + Send + Sync + 'static) -> HostValue {
+    pub fn new(
+        name: &'static str,
+        find: impl Fn(&mut Reads) -> serde_json::Value + Send + Sync + 'static,
+    ) -> HostValue {
         HostValue { name, find: Box::new(find), found: OnceLock::new(), given: None }
     }
 
     pub fn given(name: &'static str, value: serde_json::Value) -> HostValue {
-        HostValue { given: Some(Digest::of(value.to_string().as_bytes())), ..HostValue::new(name, move |_| value.clone()) }
+        HostValue {
+            given: Some(Digest::of(value.to_string().as_bytes())),
+            ..HostValue::new(name, move |_| value.clone())
+        }
     }
 
     /// The value as JSON.
@@ -108,9 +114,7 @@ impl FixedTree for Library {
     fn read(&self, path: &str) -> Result<Vec<u8>> {
         if path == HOST_FILE {
             let (name, value) = (self.host.name, self.host.describe());
-            return Ok(
-                format!(r#"{{"{name}": {{"expression": {{"type": "'", "$1": {value}}}}}}}"#).into_bytes()
-            );
+            return Ok(format!(r#"{{"{name}": {{"expression": {{"type": "'", "$1": {value}}}}}}}"#).into_bytes());
         }
         let file = self.files.iter().find(|(file, _)| *file == path);
         file.map(|(_, content)| content.to_vec())

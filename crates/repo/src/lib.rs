@@ -18,7 +18,7 @@ pub use git::{git_blob_ids, import_git_object};
 pub use mend::Mender;
 pub use repositories::Repositories;
 pub use root::{Entry, Root};
-pub use tenon_store::observe::{EntryKind, Folder};
 pub use stand_in::{StandIn, StandInEntry};
+pub use tenon_store::observe::{EntryKind, Folder};
 pub use view::{Refusal, View};
 pub use workspace::{MARKERS, OUTPUT_FOLDER, SETTINGS_FILE, check_settings_version};

@@ -8,8 +8,7 @@ use foldhash::HashMap;
 use super::embedded::Library;
 use super::root::Content;
 use super::{
-    Config, Folder, LIBRARY, RepositorySpec, Role, Root, RootSpec, SETTINGS_FILE, View,
-    check_settings_version, mend,
+    Config, Folder, LIBRARY, RepositorySpec, Role, Root, RootSpec, SETTINGS_FILE, View, check_settings_version, mend,
 };
 use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, leak, lock};

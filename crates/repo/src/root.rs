@@ -2,9 +2,9 @@
 
 use std::sync::{Arc, Mutex};
 
-use tenon_store::observe::{Observation, check_link};
 use super::{EntryKind, FixedTree, Folder, StandIn, StandInEntry, View};
 use tenon_base::{lock, path};
+use tenon_store::observe::{Observation, check_link};
 use tenon_store::{Error, Kind, Object, Result, Stat, Store, Tree};
 
 /// What a path holds when it is asked for as a source.

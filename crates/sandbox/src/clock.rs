@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(50);
-/// Of a longer gap between two looks at the clock, only this much counts.
+/// A gap between two looks at the clock counts for at most this long.
 const LONGEST_GAP: Duration = Duration::from_millis(150);
 
 pub struct Clock {

@@ -107,7 +107,7 @@ impl Sandbox {
     /// The settings that belong in every declared key. They name no path that differs between users by default.
     pub fn salt(&self) -> Digest {
         let settings = &self.shared.settings;
-        let mut hasher = Hasher::new("sandbox 1");
+        let mut hasher = Hasher::new("sandbox 2");
         hasher.text(std::env::consts::ARCH).number(u64::from(settings.mode == Mode::Off)).texts(&settings.launcher);
         for path in settings.expose.iter().collect::<std::collections::BTreeSet<_>>() {
             hasher.bytes(path.as_os_str().as_bytes());
@@ -174,14 +174,14 @@ impl Sandbox {
         first.map_or_else(|| Slot::create(&self.shared), Ok)
     }
 
-    /// Whether the host still is as a set of [`Outcome::observations`] says.
-    pub fn holds(&self, observations: &Object) -> Result<(), Change> {
-        self.shared.host.holds(observations)
+    /// Whether the host still is as a set of [`Outcome::host_facts`] says.
+    pub fn holds(&self, host_facts: &Object) -> Result<(), Change> {
+        self.shared.host.holds(host_facts)
     }
 
-    /// Makes [`Sandbox::holds`] quick for each of `observations`, which are sorted and distinct.
-    pub fn check_together(&self, observations: &[Object]) {
-        self.shared.host.check_together(observations);
+    /// Makes [`Sandbox::holds`] quick for each of `host_facts`, which are sorted and distinct.
+    pub fn check_together(&self, host_facts: &[Object]) {
+        self.shared.host.check_together(host_facts);
     }
 
     /// Ends every running action, and refuses further ones.

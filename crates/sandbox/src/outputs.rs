@@ -141,7 +141,7 @@ impl Collector<'_> {
             let copy = |to: &mut File, at: &Path| copy_hashing(&mut &file, &path, &mut self.cancel.guard(to), at);
             return Ok(self.store.put_written(copy)?.with_kind(kind));
         }
-        // With the length known, the read that would find the end is spared.
+        // With the length known, no read is needed to find the end.
         let object = copy_hashing(&mut (&file).take(found.len()), &path, &mut self.cancel.guard(io::sink()), &path)?;
         if found.mode() & 0o7777 != 0o644 {
             file.set_permissions(Permissions::from_mode(0o644)).cannot("change the mode of", &path)?;

@@ -16,7 +16,6 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
 };
 
-use super::trace::CallSite;
 use super::trace::filter::Tracing;
 use super::view::Rule;
 use tenon_action::isolation::{Level, Refusal};
@@ -37,8 +36,6 @@ pub trait Message: Sized {
 pub struct Setup {
     pub level: Level,
     pub tracing: Tracing,
-    /// The places whose `fstatat` needs no stop.
-    pub fstat_sites: Vec<CallSite>,
     /// For `tenon shell`. The caller's stdin comes with the message.
     pub interactive: bool,
     pub network: bool,
@@ -96,14 +93,14 @@ impl Message for Setup {
         out.put(&[self.level as u8, self.tracing as u8])
             .put(&[self.interactive, self.network, self.shares_tmp].map(u8::from));
         [&self.action, &self.tmp, &self.shm].into_iter().for_each(|path| write_path(out, path));
-        out.slice(&self.fstat_sites).put(&self.rules.len());
+        out.put(&self.rules.len());
         for (path, rule) in &self.rules {
             write_path(out, path);
             match rule {
                 Rule::Show(device, inode) => _ = out.put(&b's').put(device).put(inode),
                 Rule::Hide => _ = out.put(&b'h'),
                 Rule::Passage => _ = out.put(&b'p'),
-                Rule::Awaited => _ = out.put(&b'a'),
+                Rule::VisibleIfCreated => _ = out.put(&b'a'),
                 Rule::Link(target) => write_path(out.put(&b'l'), target),
             }
         }
@@ -115,14 +112,13 @@ impl Message for Setup {
         let tracing = *[Tracing::Off, Tracing::Notify, Tracing::Ptrace].get(tracing)?;
         let [interactive, network, shares_tmp] = from.get::<[u8; 3]>()?.map(|flag| flag != 0);
         let (action, tmp, shm) = (read_path(from)?, read_path(from)?, read_path(from)?);
-        let fstat_sites = from.vec()?;
         let rules = (0..from.get::<usize>()?).map(|_| {
             let path = read_path(from)?;
             let rule = match from.get::<u8>()? {
                 b's' => Rule::Show(from.get()?, from.get()?),
                 b'h' => Rule::Hide,
                 b'p' => Rule::Passage,
-                b'a' => Rule::Awaited,
+                b'a' => Rule::VisibleIfCreated,
                 _ => Rule::Link(read_path(from)?),
             };
             Some((path, rule))
@@ -130,7 +126,6 @@ impl Message for Setup {
         Some(Setup {
             level,
             tracing,
-            fstat_sites,
             interactive,
             network,
             shares_tmp,

@@ -16,6 +16,6 @@ impl Sandbox {
             Needs { paths: command.values("PATH"), rustup_homes: command.values("RUSTUP_HOME"), network: false };
         let view = self.shared.views.get(settings, &needs).view;
         // A folder that would be shown may have been deleted together with the file.
-        view.sight(path) != Sight::Nothing || path.ancestors().any(|above| view.sight(above) == Sight::Awaited)
+        view.sight(path) != Sight::Nothing || path.ancestors().any(|above| view.sight(above) == Sight::VisibleIfCreated)
     }
 }

@@ -298,7 +298,7 @@ impl Slot {
         Ok(Outcome {
             end,
             elapsed: Some(elapsed),
-            observations: host_facts(shared, &seen)?,
+            host_facts: host_facts(shared, &seen)?,
             uses: (isolation.traced() && !self.ignores_case).then_some(seen.uses),
             outputs,
             stdout: stdout.finish()?,

@@ -62,8 +62,8 @@ pub enum Rule {
     /// A folder that holds only the way to other rules.
     Passage,
     Link(PathBuf),
-    /// It would lead to something shown, but does not exist.
-    Awaited,
+    /// The path does not exist. If it is created, it leads to something that is shown.
+    VisibleIfCreated,
 }
 
 /// What an action finds at a path.
@@ -73,16 +73,16 @@ pub enum Sight {
     Host,
     /// A folder, without most of the host's entries.
     Passage,
-    /// Nothing, and a new view would show whatever the host has there.
-    Awaited,
+    /// Nothing is there. If the host gains something there, a new view shows it.
+    VisibleIfCreated,
     Nothing,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct View {
-    /// By real path, so a folder comes before what is in it.
+    /// The rules are sorted by real path, so a folder comes before what is in it.
     pub rules: BTreeMap<PathBuf, Rule>,
-    /// The same rules, for quick look-ups.
+    /// A copy of the rules, for quick look-ups.
     index: foldhash::HashMap<OsString, Rule>,
     /// The real paths to keep from the action, whether or not a rule is needed for that.
     pub hidden: BTreeSet<PathBuf>,
@@ -143,13 +143,13 @@ impl View {
     pub fn sight(&self, path: &Path) -> Sight {
         match path.ancestors().find_map(|above| Some((above, self.index.get(above.as_os_str())?))) {
             Some((_, Rule::Show(..) | Rule::Link(_))) => Sight::Host,
-            Some((_, Rule::Awaited)) => Sight::Awaited,
+            Some((_, Rule::VisibleIfCreated)) => Sight::VisibleIfCreated,
             Some((above, Rule::Passage | Rule::Hide)) if above == path => Sight::Passage,
             _ => {
                 let name = path.file_name().unwrap_or_default().as_bytes();
                 let picked = |(folder, names): &(PathBuf, Names)| path.parent() == Some(folder) && picks(names, name);
-                let awaited = self.partly_shown.iter().any(picked) && !self.hidden.contains(path);
-                if awaited { Sight::Awaited } else { Sight::Nothing }
+                let is_picked = self.partly_shown.iter().any(picked) && !self.hidden.contains(path);
+                if is_picked { Sight::VisibleIfCreated } else { Sight::Nothing }
             }
         }
     }
@@ -164,7 +164,7 @@ impl View {
     pub fn paths_behind_listing(&self, folder: &Path) -> Vec<PathBuf> {
         // Any symlink on the way to something shown could come to lead through this folder.
         let matters = |(path, rule): &(&PathBuf, &Rule)| {
-            path.parent() == Some(folder) || matches!(rule, Rule::Link(_) | Rule::Awaited)
+            path.parent() == Some(folder) || matches!(rule, Rule::Link(_) | Rule::VisibleIfCreated)
         };
         let named = self.names_shown_in(folder).flatten().map(|name| folder.join(name));
         self.rules.iter().filter(matters).map(|(path, _)| path.clone()).chain(named).collect()
@@ -173,7 +173,7 @@ impl View {
     /// An entry that the host's `folder` has gained, and that a new view would show.
     pub fn lacking_entry(&self, folder: &Path) -> Option<PathBuf> {
         let mut entries = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-        entries.find(|entry| self.sight(entry) == Sight::Awaited)
+        entries.find(|entry| self.sight(entry) == Sight::VisibleIfCreated)
     }
 
     /// Whether the host has replaced what a rule for exactly this path shows. A mount would still show the old one.
@@ -226,7 +226,7 @@ impl Plan {
             let step = self.steps.entry(at.clone()).or_insert_with(|| match rustix::fs::readlink(&at, Vec::new()) {
                 Ok(target) => Rule::Link(std::ffi::OsStr::from_bytes(target.as_bytes()).into()),
                 Err(rustix::io::Errno::INVAL) => Rule::Passage,
-                Err(_) => Rule::Awaited,
+                Err(_) => Rule::VisibleIfCreated,
             });
             match step {
                 Rule::Passage => {}
@@ -284,7 +284,7 @@ impl Plan {
         let mut rules: BTreeMap<PathBuf, Rule> = steps.map(|(path, step)| (path.clone(), step.clone())).collect();
         rules.extend(self.hidden.iter().filter(|path| in_visible(path)).map(|path| (path.clone(), Rule::Hide)));
         let shown = self.shown.iter().filter(|path| !in_visible(path));
-        rules.extend(shown.map(|path| (path.clone(), show_rule(path).unwrap_or(Rule::Awaited))));
+        rules.extend(shown.map(|path| (path.clone(), show_rule(path).unwrap_or(Rule::VisibleIfCreated))));
         let index = rules.iter().map(|(path, rule)| (path.clone().into(), rule.clone())).collect();
         View { rules, index, hidden: self.hidden, network, partly_shown: self.partly_shown }
     }
@@ -342,8 +342,8 @@ mod tests {
             ("v1", Sight::Passage),
             ("v1/bin/cc", Sight::Host),
             ("v1/lib64/libc.so", Sight::Host),
-            ("v1/include", Sight::Awaited),
-            ("later", Sight::Awaited),
+            ("v1/include", Sight::VisibleIfCreated),
+            ("later", Sight::VisibleIfCreated),
             ("v1/registry", Sight::Nothing),
             ("v1/bin/ws/secret", Sight::Nothing),
             (".ssh", Sight::Nothing),

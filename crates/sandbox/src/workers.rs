@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::connection::Connection;
 use super::private::{Owned, Temporary, Time};
 use super::protocol::Setup;
-use super::trace::filter::{MOST_FSTAT_SITES, Tracing};
-use super::trace::{CallSite, LookupCache, Mount, MountMap, Reach};
+use super::trace::filter::Tracing;
+use super::trace::{LookupCache, Mount, MountMap, Reach};
 use super::view::{ACTION, ALSO_READ, SHARED_TEMPORARIES, View};
 use tenon_action::isolation::{Level, Refusal};
 use tenon_action::job::RunError;
@@ -45,8 +45,6 @@ pub struct Workers {
     /// The one used last comes last.
     idle: Vec<Worker>,
     started: usize,
-    /// What earlier workers have learnt for the filters of later ones.
-    fstat_sites: Vec<CallSite>,
     /// Real paths: the slot's folder, the actions' folder in that, and the store.
     slot: PathBuf,
     action: PathBuf,
@@ -56,14 +54,7 @@ pub struct Workers {
 impl Workers {
     pub fn new(slot: &Path, action: &Path, store: &Path) -> Workers {
         let store = store.canonicalize().unwrap_or_else(|_| store.to_owned());
-        Workers {
-            idle: Vec::new(),
-            started: 0,
-            fstat_sites: Vec::new(),
-            slot: slot.to_owned(),
-            action: action.to_owned(),
-            store,
-        }
+        Workers { idle: Vec::new(), started: 0, slot: slot.to_owned(), action: action.to_owned(), store }
     }
 
     /// An empty set of workers for the same slot.
@@ -72,7 +63,6 @@ impl Workers {
         Workers {
             idle: Vec::new(),
             started: *started,
-            fstat_sites: self.fstat_sites.clone(),
             slot: slot.clone(),
             action: action.clone(),
             store: store.clone(),
@@ -83,14 +73,9 @@ impl Workers {
         self.idle.iter().for_each(|worker| worker.connection.dismiss());
     }
 
-    /// Keeps `worker` for a later action, unless a new one would stop less often.
+    /// Keeps `worker` for a later action.
     pub fn keep(&mut self, worker: Worker) {
-        let has_room = self.fstat_sites.len() < MOST_FSTAT_SITES;
-        let Some(sites) = worker.lookups.fstats.worth_sparing().filter(|_| has_room) else {
-            return self.idle.push(worker);
-        };
-        self.fstat_sites.extend(sites);
-        self.fstat_sites.truncate(MOST_FSTAT_SITES);
+        self.idle.push(worker);
     }
 
     pub fn start(&mut self, view: Arc<View>, manner: Manner) -> Result<Result<Worker, Refusal>, RunError> {
@@ -102,7 +87,6 @@ impl Workers {
         let setup = Setup {
             level: manner.level,
             tracing: manner.tracing,
-            fstat_sites: self.fstat_sites.clone(),
             interactive: manner.interactive,
             network: view.network,
             shares_tmp: !view.hidden.iter().any(is_in_shared_folder),

@@ -40,7 +40,7 @@ impl Findings {
     fn note(&mut self, graph: &Graph, report: &Report) {
         let step = graph.step(report.visit.step);
         let Some(rebuilt) = &report.rebuilt else {
-            self.misses.extend((step.is_action() && report.visit.fate != Fate::Cached).then(|| step.id.to_string()));
+            self.misses.extend((step.is_action() && report.visit.ran()).then(|| step.id.to_string()));
             return;
         };
         self.compared.insert(step.id.to_string());

@@ -66,6 +66,12 @@ impl FrontEnd for GraphFile<'_> {
 
     fn plan(&self, driver: &Driver, subject: Subject, _: Verify) -> Result<Plan> {
         let repositories = driver.workspace.repositories(subject.config.clone());
-        Ok(tenon_analysis::definition::import(self.file, self.wanted, &repositories, &driver.workspace.store, self.git)?)
+        Ok(tenon_analysis::definition::import(
+            self.file,
+            self.wanted,
+            &repositories,
+            &driver.workspace.store,
+            self.git,
+        )?)
     }
 }

@@ -94,7 +94,7 @@ pub fn tell(
         }
         (_, Some(why)) => (Level::Warning, format!("the result of {} is not cached: {why}", name(graph, step))),
         _ if run.stdout.size() + run.stderr.size() == 0 => return Ok(None),
-        (Fate::Cached, _) => (Level::Info, format!("From {}, cached:", name(graph, step))),
+        (Fate::Cached | Fate::Spared, _) => (Level::Info, format!("From {}, cached:", name(graph, step))),
         _ => (Level::Info, format!("From {}:", name(graph, step))),
     };
     if report.visit.fate == Fate::Failed && step.is_action() {

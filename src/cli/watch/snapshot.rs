@@ -12,8 +12,8 @@ use tenon_base::text::quoted;
 use tenon_exec::{Engine, State};
 use tenon_graph::{Graph, Survey};
 use tenon_repo::Config;
-use tenon_store::observe::{Aspect, Observation};
 use tenon_sandbox::Change;
+use tenon_store::observe::{Aspect, Observation};
 use tenon_store::{Stamp, Stat};
 
 /// Something that a request depends on.
@@ -112,7 +112,8 @@ impl Snapshot {
         if self.analysed != later.analysed {
             return Some(Subject::Analysis);
         }
-        let differs = |(command, answer): &(&String, &String)| later.answers.get(*command).is_some_and(|it| it != *answer);
+        let differs =
+            |(command, answer): &(&String, &String)| later.answers.get(*command).is_some_and(|it| it != *answer);
         if let Some((command, _)) = self.answers.iter().find(differs) {
             return Some(Subject::Answer(command.split('\0').next().unwrap_or_default().to_owned()));
         }
@@ -126,7 +127,7 @@ impl Snapshot {
 
 /// The files of the host that are no longer as the actions of `state` saw them. Each action names its first only.
 pub fn outdated_host_files(engine: &Engine, state: &State) -> BTreeSet<String> {
-    let outdated = state.records.iter().filter_map(|record| match engine.sandbox.holds(&record.run.observations) {
+    let outdated = state.records.iter().filter_map(|record| match engine.sandbox.holds(&record.run.host_facts) {
         Err(Change::Path { path, .. }) => Some(path.to_string_lossy().into_owned()),
         _ => None,
     });

@@ -13,8 +13,8 @@ use tenon_analysis::{Analyser, HashedSource, Ingredient};
 use tenon_base::leak;
 use tenon_base::text::printable;
 use tenon_expr::Value;
-use tenon_store::observe::Aspect;
 use tenon_store::Digest;
+use tenon_store::observe::Aspect;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {

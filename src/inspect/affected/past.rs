@@ -14,9 +14,9 @@ use crate::build::{
     input,
 };
 use tenon_expr::Map;
+use tenon_import::cargo::TOOLCHAIN_EXPRESSION;
 use tenon_repo::{Config, HostValue, RootSpec};
 use tenon_store::observe::Observation;
-use tenon_import::cargo::TOOLCHAIN_EXPRESSION;
 use tenon_store::{StatCache, Store};
 
 pub fn cannot_compare(why: impl ToString) -> Error {

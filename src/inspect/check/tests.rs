@@ -19,7 +19,11 @@ fn findings(files: &[(&str, Value)]) -> Vec<String> {
     let config = Config { repositories: [(String::new(), spec)].into(), ..Config::default() };
     let store = Arc::new(Store::new(&folder.path().join("store")));
     let analyser = Analyser::new(
-        Repositories::new(config, store, crate::build::library(Arc::new(HostValue::given("rust toolchain", Value::Null)))),
+        Repositories::new(
+            config,
+            store,
+            crate::build::library(Arc::new(HostValue::given("rust toolchain", Value::Null))),
+        ),
         None,
     );
     let verdict = super::Checker::new(analyser).check(&[]).unwrap();

@@ -62,7 +62,7 @@ fn cause_of_miss(miss: &Miss) -> Option<Cause> {
         Miss::Uncacheable => Some(Cause::Uncacheable),
         Miss::Forced => Some(Cause::Forced),
         Miss::TooSlow => Some(Cause::TooSlow),
-        Miss::Unknown | Miss::Spared => None,
+        Miss::Unknown => None,
     }
 }
 
@@ -94,7 +94,7 @@ fn causes_of_run(
     // compiler that is long gone. So what differs from the last run comes first.
     let last_run_matters = match miss {
         Miss::Uncacheable | Miss::Forced => false,
-        Miss::Unknown | Miss::Spared => true,
+        Miss::Unknown => true,
         Miss::Host(_) | Miss::Isolation | Miss::Lost | Miss::TooSlow => comparison.has_role_of(now.graph.step(id)),
     };
     let mut found = if last_run_matters { comparison.causes(id, Changes::Read, upstream, groups) } else { Vec::new() };

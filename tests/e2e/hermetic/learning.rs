@@ -95,7 +95,7 @@ fn rare_calls_that_tell_whether_a_path_exists_count() {
 }
 
 #[test]
-fn a_path_beside_at_empty_path_counts_after_the_library_s_fstat_has_stopped_being_traced() {
+fn a_path_beside_at_empty_path_counts_after_many_calls_of_the_library_s_fstat() {
     let body = "struct stat s; fstatat(0, path, &s, AT_EMPTY_PATH); printf(\"%d\", errno == ENOENT);";
     traced(|lab| {
         let lab = lab.with(&["-j1"]);

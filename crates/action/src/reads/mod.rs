@@ -33,7 +33,7 @@ pub enum Use {
 }
 
 impl Use {
-    /// By the letter under which each is stored.
+    /// Each use is stored as one of these letters.
     const LETTERS: [(char, Use); 4] = [('k', Use::Kind), ('s', Use::Size), ('o', Use::Open), ('w', Use::Whole)];
 }
 
@@ -65,7 +65,7 @@ fn folders_above(path: &str) -> impl Iterator<Item = &str> {
 pub struct ReadSet {
     /// For each path in order: the letter of its use, the path, and NUL.
     paths: Arc<str>,
-    /// Of the paths, and of what the inputs answered at them.
+    /// A digest of the paths, and of what the inputs answered at them.
     answers: Digest,
 }
 
@@ -180,7 +180,7 @@ pub struct WeakKeys<'a> {
 impl<'a> WeakKeys<'a> {
     /// `salt` stands for the executor's settings.
     pub fn new(salt: &Digest, job: &Job<'a>) -> WeakKeys<'a> {
-        let mut hasher = Hasher::new("weak key 1");
+        let mut hasher = Hasher::new("weak key 2");
         job.hash_without_inputs(hasher.digest(salt).text(job.label));
         let bare = hasher.finish();
 

@@ -24,7 +24,7 @@ pub struct Origin {
 pub struct Recipe {
     /// Strings.
     pub command: List,
-    /// Of strings.
+    /// Every value is a string.
     pub env: Map,
     /// As it was written.
     pub cwd: Sym,
@@ -34,7 +34,7 @@ pub struct Recipe {
     pub may_fail: Option<Sym>,
     pub no_cache: bool,
     pub timeout_scaling: f64,
-    /// Of strings.
+    /// Every value is a string.
     pub properties: Map,
 }
 

@@ -21,7 +21,7 @@ pub struct Pattern(&'static [Input]);
 impl Inputs {
     pub fn new(stage: &Map, Pattern(pattern): &mut Pattern) -> Inputs {
         let entries: &[(Sym, Value)] = stage;
-        // By address, since equality of definitions would need their hashes.
+        // Artifacts are compared by address, since equality of definitions would need their hashes.
         let same = |((path, value), theirs): &(&(Sym, Value), &Input)| {
             *path == theirs.0 && Artifact::of(value).is_some_and(|ours| ours.address() == theirs.1.address())
         };

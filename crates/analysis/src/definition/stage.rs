@@ -6,7 +6,7 @@ use tenon_base::{Sym, path, sym};
 use tenon_expr::Map;
 use tenon_store::Hasher;
 
-/// Of trees made from a stage, which are built by recursion on the path.
+/// The limit on the depth of trees that are made from a stage, which are built by recursion on the path.
 const MAX_PATH: usize = 4096;
 /// Stages can double from target to target, which no limit on one evaluation stops in time.
 const MAX_ENTRIES: usize = 1 << 20;
@@ -48,7 +48,7 @@ pub fn normalise(map: &Map) -> Result<Map, String> {
     check_top(&normal).map(|()| normal)
 }
 
-/// Likewise for a stage that [`check`] has accepted, which may have others beside a tree at the empty path.
+/// Normalises a stage that [`check`] has accepted, which may have others beside a tree at the empty path.
 pub fn settle(stage: &Map) -> Result<Map, String> {
     let normal = stage.to_subdir(sym!(".")).map_err(|conflict| format!("has a {conflict}"))?;
     check_normal(normal.keys()).map(|()| normal)

@@ -86,8 +86,7 @@ impl Host {
         let mut folders = Folders::new(|_| true);
         let mut has_lasted = |finding: &&'a Arc<Finding>| {
             let is_absent = finding.fact.query.is_about_path() && finding.fact.answer.shape() == Shape::Absent;
-            is_absent && folders.last_change_above(&finding.fact.path) < finding.settled
-                || self.has_lasted(finding)
+            is_absent && folders.last_change_above(&finding.fact.path) < finding.settled || self.has_lasted(finding)
         };
         findings.find(|finding| !has_lasted(finding)).map(|finding| &*finding.fact.path)
     }

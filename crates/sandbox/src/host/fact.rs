@@ -12,8 +12,6 @@ use tenon_store::record::{Reader, Tag, Writer};
 /// The record is the number of facts as a `u64`, then for each its path, its [`Query`] as a byte and its [`Answer`].
 /// They are sorted and hold no inode, so equal uses of equal hosts give equal blobs.
 const TAG: &Tag = b"host   2";
-/// The same, with only the first four queries and no permissions.
-const FIRST_TAG: &Tag = b"host   1";
 
 /// The order is that of the stored numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -70,7 +68,7 @@ pub enum Shape {
 #[repr(C)]
 pub struct Answer {
     shape: u32,
-    /// The type and permissions as `stat` gives them, or 0 where they are not recorded.
+    /// The type and permissions as `stat` gives them, or 0 for anything but a file or a folder.
     mode: u32,
     size: u64,
     digest: Digest,
@@ -106,10 +104,9 @@ impl Fact {
     /// How the answer `now` differs, in words that follow the path. `None` if the fact still holds.
     pub fn difference(&self, now: &Answer) -> Option<&'static str> {
         let then = &self.answer;
-        let same_but_for_mode = now.with_mode(then.mode) == *then;
         Some(match (then.shape(), now.shape()) {
-            _ if same_but_for_mode && (then.mode == 0 || then.mode == now.mode) => return None,
-            _ if same_but_for_mode => "has other permissions",
+            _ if now == then => return None,
+            _ if now.with_mode(then.mode) == *then => "has other permissions",
             _ if self.query == Query::Library => "is found elsewhere by the dynamic loader",
             _ if self.query == Query::Processor => "describes another kind of processor",
             (Shape::Absent, _) => "has appeared",
@@ -136,7 +133,7 @@ pub fn encode<'a>(facts: impl ExactSizeIterator<Item = &'a Fact>) -> Vec<u8> {
 }
 
 pub fn decode(bytes: &[u8]) -> Option<Vec<Fact>> {
-    let mut record = Reader::open(TAG, bytes).or_else(|| Reader::open(FIRST_TAG, bytes))?;
+    let mut record = Reader::open(TAG, bytes)?;
     let facts = (0..record.get::<u64>()?).map(|_| {
         let path = OsStr::from_bytes(record.slice()?).into();
         Some(Fact { path, query: *QUERIES.get(usize::from(record.get::<u8>()?))?, answer: record.get()? })
@@ -157,14 +154,11 @@ mod tests {
     }
 
     #[test]
-    fn a_fact_of_the_first_version_holds_under_any_permissions() {
-        let mut record = Writer::new(FIRST_TAG);
-        record.put(&1u64).slice(b"/a").put(&0u8).put(&[Shape::File as u64, 7]).put(&Digest::default());
-        let [old] = &decode(&record.finish()).unwrap()[..] else { panic!("there is one fact") };
+    fn a_difference_is_named() {
         let file = |size, mode| Answer::new(Shape::File, size, Digest::default()).with_mode(mode);
-        assert_eq!(old.difference(&file(7, 0o100600)), None);
-        assert_eq!(old.difference(&file(8, 0o100600)), Some("has changed"));
-        let new = Fact { answer: file(7, 0o100644), ..old.clone() };
-        assert_eq!(new.difference(&file(7, 0o100600)), Some("has other permissions"));
+        let fact = Fact { path: "/a".into(), query: Query::Shape, answer: file(7, 0o100644) };
+        assert_eq!(fact.difference(&file(7, 0o100644)), None);
+        assert_eq!(fact.difference(&file(8, 0o100644)), Some("has changed"));
+        assert_eq!(fact.difference(&file(7, 0o100600)), Some("has other permissions"));
     }
 }

@@ -14,7 +14,7 @@ use tenon_store::{Blobs, Object};
 /// The name of the folder that holds all this, beside the action's folder.
 pub const NAME: &str = "aside";
 const MAX_FOLDERS: usize = 256;
-pub const MAX_SPARES: usize = 64;
+pub const MAX_LEFTOVERS: usize = 64;
 /// For a larger file, the copying outweighs what reusing its inode saves, and its content is worth keeping.
 pub const MAX_SPARE_SIZE: u64 = 64 << 10;
 /// From this size on, a tree is kept whole rather than changed into a very different one.
@@ -44,7 +44,7 @@ pub struct StagingCache {
     /// Large files, by their content.
     files: HashMap<Object, String>,
     /// Small files, whose content is of no use.
-    pub spares: Vec<KeptFile>,
+    pub leftovers: Vec<KeptFile>,
     bytes: u64,
     capacity: u64,
     names_used: u64,
@@ -56,7 +56,7 @@ impl StagingCache {
         StagingCache {
             folders: VecDeque::new(),
             files: HashMap::default(),
-            spares: Vec::new(),
+            leftovers: Vec::new(),
             bytes: 0,
             capacity: LEAST_CAPACITY.max(free_bytes / SHARE_OF_DISK / slots.max(1) as u64),
             names_used: 0,

@@ -63,7 +63,7 @@ struct Held {
     /// About how much disk the inputs in it take.
     bytes: u64,
     entries: HashMap<Box<str>, Entry>,
-    /// The tree that was wanted here, to spare reading it again.
+    /// The tree that was wanted here, so that it need not be read again.
     tree: Option<(Object, Arc<Tree>)>,
     /// Whether something was wanted here beside that tree.
     has_additions: bool,
@@ -74,8 +74,8 @@ impl Held {
         self.tree.as_ref().map(|(object, _)| *object)
     }
 
-    /// Whether it holds one tree and nothing else, and just that is `wanted`.
-    fn is_just(&self, wanted: &Wanted) -> bool {
+    /// Whether the folder holds exactly the tree that is `wanted`, with nothing beside it on either side.
+    fn already_holds_exactly(&self, wanted: &Wanted) -> bool {
         self.tree_object() == wanted.tree && !self.has_additions && wanted.entries.is_empty()
     }
 
@@ -280,10 +280,10 @@ impl Update<'_> {
         if let Some(now) = now.filter(|_| altered) {
             self.clear_strays(held, &now)?;
         }
-        // Spares stay here while this folder's new files are made, which often takes them all.
-        let mut spares = Vec::new();
+        // Leftovers stay here while this folder's new files are made, which often takes them all.
+        let mut leftovers = Vec::new();
         for (name, entry) in held.entries.extract_if(|name, _| !entries.contains_key(&**name)) {
-            spares.extend(self.inside(&name, |update| update.discard(entry))?);
+            leftovers.extend(self.inside(&name, |update| update.discard(entry))?);
             altered = true;
         }
         held.bytes = 0;
@@ -292,17 +292,17 @@ impl Update<'_> {
             if self.should_swap(held.entries.get(name), &want)
                 && let Some(entry) = held.entries.remove(name)
             {
-                spares.extend(self.inside(name, |update| update.discard(entry))?);
+                leftovers.extend(self.inside(name, |update| update.discard(entry))?);
             }
             let entry = held.entries.get_mut(name);
-            let made = self.inside(name, |update| update.entry(entry, want, files, &mut spares))?;
+            let made = self.inside(name, |update| update.entry(entry, want, files, &mut leftovers))?;
             if let Some(made) = made {
                 held.entries.insert(name.into(), made);
                 altered = true;
             }
             held.bytes += held.entries.get(name).map_or(0, Entry::bytes);
         }
-        spares.into_iter().try_for_each(|spare| self.keep_spare(spare))?;
+        leftovers.into_iter().try_for_each(|leftover| self.keep_leftover(leftover))?;
         if altered {
             held.mark = self.or_fail("read", self.mark())?;
         }
@@ -330,14 +330,18 @@ impl Update<'_> {
         held: Option<&mut Entry>,
         want: Want,
         files: Files,
-        spares: &mut Vec<KeptFile>,
+        leftovers: &mut Vec<KeptFile>,
     ) -> Result<Option<Entry>> {
         self.staged.has_symlinks |= matches!(want, Want::Leaf(object) if object.kind() == Kind::Symlink);
         let is_as_staged = self.extent() == Extent::Nothing
             && (files == Files::CheckedIfReached || matches!(held, Some(Entry::Folder(_))));
         let now = held.as_ref().and_then(|held| if is_as_staged { Some(held.mark()) } else { self.mark().ok() });
         match (held, want, now) {
-            (Some(Entry::Folder(held)), Want::Folder(wanted), _) if is_as_staged && held.is_just(&wanted) => Ok(None),
+            (Some(Entry::Folder(held)), Want::Folder(wanted), _)
+                if is_as_staged && held.already_holds_exactly(&wanted) =>
+            {
+                Ok(None)
+            }
             (Some(Entry::Folder(held)), Want::Folder(wanted), Some(now)) if now.is_folder() => {
                 self.folder(held, wanted, Some(now)).map(|()| None)
             }
@@ -351,7 +355,7 @@ impl Update<'_> {
                 if now.is_some() {
                     self.remove()?;
                 }
-                self.create(want, spares).map(Some)
+                self.create(want, leftovers).map(Some)
             }
         }
     }
@@ -389,7 +393,7 @@ impl Update<'_> {
         self.rename(&self.at, &path).ok().map(|()| path)
     }
 
-    /// Takes an entry that is no longer wanted out of the way, unless it can serve as a spare.
+    /// Takes an entry that is no longer wanted out of the way, unless it can serve as a leftover.
     fn discard(&mut self, entry: Entry) -> Result<Option<KeptFile>> {
         let Ok(now) = self.mark() else { return Ok(None) };
         match entry {
@@ -427,17 +431,17 @@ impl Update<'_> {
         Ok(private::remove_strays(&path, |name| name.to_str().is_some_and(|name| held.entries.contains_key(name)))?)
     }
 
-    /// Moves a spare that found no use in its folder to the cache, or removes it.
-    fn keep_spare(&mut self, KeptFile { path, object }: KeptFile) -> Result<()> {
+    /// Moves a leftover that found no use in its folder to the cache, or removes it.
+    fn keep_leftover(&mut self, KeptFile { path, object }: KeptFile) -> Result<()> {
         let aside = self.cache.new_path();
-        if self.cache.spares.len() < cache::MAX_SPARES && self.rename(&path, &aside).is_ok() {
-            self.cache.spares.push(KeptFile { path: aside, object });
+        if self.cache.leftovers.len() < cache::MAX_LEFTOVERS && self.rename(&path, &aside).is_ok() {
+            self.cache.leftovers.push(KeptFile { path: aside, object });
             return Ok(());
         }
         self.or_fail("clear", rustix::fs::unlinkat(self.folder, path, AtFlags::empty()))
     }
 
-    fn create(&mut self, want: Want, spares: &mut Vec<KeptFile>) -> Result<Entry> {
+    fn create(&mut self, want: Want, leftovers: &mut Vec<KeptFile>) -> Result<Entry> {
         match want {
             Want::Folder(wanted) => {
                 let kept = self.cache.take_folder(&self.at, wanted.tree, self.blobs);
@@ -463,7 +467,7 @@ impl Update<'_> {
                 let mark = match self.cache.take_file(&object) {
                     Some(kept) if self.rename(&kept, &self.at).is_ok() => self.or_fail("read", self.mark())?,
                     _ if object.kind() == Kind::Symlink => self.link(&object)?,
-                    _ => self.file(&object, spares)?,
+                    _ => self.file(&object, leftovers)?,
                 };
                 self.staged.newest = self.staged.newest.max(mark.changed);
                 Ok(Entry::Leaf(object, mark))
@@ -477,28 +481,28 @@ impl Update<'_> {
         self.or_fail("read", self.mark())
     }
 
-    /// Moves the spare here, and opens it for writing.
-    fn reuse(&self, spare: &KeptFile) -> rustix::io::Result<OwnedFd> {
+    /// Moves the leftover here, and opens it for writing.
+    fn reuse(&self, leftover: &KeptFile) -> rustix::io::Result<OwnedFd> {
         let flags = OFlags::WRONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW;
         let open = || rustix::fs::openat(self.folder, &self.at, flags, Mode::empty());
-        self.rename(&spare.path, &self.at)?;
+        self.rename(&leftover.path, &self.at)?;
         if self.is_root {
             return open();
         }
         rustix::fs::chmodat(self.folder, &self.at, Mode::RUSR | Mode::WUSR, AtFlags::empty()).and_then(|()| open())
     }
 
-    fn file(&mut self, object: &Object, spares: &mut Vec<KeptFile>) -> Result<Mark> {
+    fn file(&mut self, object: &Object, leftovers: &mut Vec<KeptFile>) -> Result<Mark> {
         let is_program = object.kind() == Kind::Executable;
         self.staged.wrote_programs |= is_program;
         let mode = Mode::from_raw_mode(if is_program { 0o555 } else { 0o444 });
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let spare = spares.pop().or_else(|| self.cache.spares.pop());
-        let file = match spare.as_ref().map(|spare| self.reuse(spare)) {
+        let leftover = leftovers.pop().or_else(|| self.cache.leftovers.pop());
+        let file = match leftover.as_ref().map(|leftover| self.reuse(leftover)) {
             Some(Ok(file)) => Ok(file),
             failed => {
-                if let Some(KeptFile { path, .. }) = failed.and(spare.as_ref()) {
-                    // The spare is either still at its old path, or here.
+                if let Some(KeptFile { path, .. }) = failed.and(leftover.as_ref()) {
+                    // The leftover is either still at its old path, or here.
                     let _ = [path, &self.at].map(|path| rustix::fs::unlinkat(self.folder, path, AtFlags::empty()));
                 }
                 rustix::fs::openat(self.folder, &self.at, flags, mode)
@@ -507,7 +511,7 @@ impl Update<'_> {
         let file = File::from(self.or_fail("create", file)?);
         self.blobs.copy(object, &mut self.cancel.guard(&file), &self.absolute())?;
         let finish = || {
-            if spare.is_some_and(|spare| spare.object.size() > object.size()) {
+            if leftover.is_some_and(|leftover| leftover.object.size() > object.size()) {
                 rustix::fs::ftruncate(&file, object.size())?;
             }
             rustix::fs::futimens(&file, &INPUT_TIMES)?;

@@ -5,16 +5,11 @@ use std::os::fd::{FromRawFd, OwnedFd};
 
 use libc::{BPF_JEQ, BPF_JGT, BPF_JSET, c_long, sock_filter};
 
-use super::call_site::CallSite;
 use super::calls::{self, LAST_KNOWN, NATIVE_ABI, WITHHELD, When};
-use super::process::PAGE;
 use super::shortcut;
 
 /// Calls of the x32 ABI come with the native tag and this bit in their number.
 const X32: u32 = 0x4000_0000;
-
-/// A jump in a filter passes at most 255 instructions, and each site takes seven.
-pub const MOST_FSTAT_SITES: usize = 8;
 
 // Offsets in the kernel's `seccomp_data`. A filter reads 32 bits at a time, and the high half follows the low one.
 const NUMBER: u32 = 0;
@@ -30,9 +25,9 @@ const fn argument(position: u32) -> u32 {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tracing {
     Off,
-    /// By seccomp's notifications, which leave `ptrace` to the action.
+    /// The calls arrive as seccomp's notifications, which leave `ptrace` to the action.
     Notify,
-    /// By `ptrace`, whose stops no signal can interrupt.
+    /// The calls stop under `ptrace`, which no signal can interrupt.
     Ptrace,
 }
 
@@ -44,7 +39,7 @@ fn load(offset: u32) -> sock_filter {
     instruction(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, offset, 0, 0)
 }
 
-/// Copies the loaded value to the second register, for a later comparison or subtraction.
+/// Copies the loaded value to the second register, for a later comparison.
 fn keep() -> sock_filter {
     instruction(libc::BPF_MISC | libc::BPF_TAX, 0, 0, 0)
 }
@@ -71,34 +66,7 @@ fn allow_if_logged() -> Vec<sock_filter> {
     [vec![load(argument(5) + HIGH_HALF)], when(BPF_JEQ, shortcut::MARK, &compare)].concat()
 }
 
-/// Whether `call` is one that [`allow_fstats`] lets pass if it comes from one of its sites.
-pub fn is_fstat(call: &libc::seccomp_data) -> bool {
-    let [descriptor, path, _, flags, ..] = call.args;
-    c_long::from(call.nr) == libc::SYS_newfstatat
-        && flags as i32 == libc::AT_EMPTY_PATH
-        && descriptor as i32 >= 0
-        && path >> 32 == call.instruction_pointer >> 32
-}
-
-/// Allows an `fstatat` of a descriptor that comes from one of `sites`, whose paths are known to be empty.
-fn allow_fstats(sites: &[CallSite]) -> Vec<sock_filter> {
-    let mut by_site = vec![load(INSTRUCTION), keep()];
-    for site in sites {
-        let subtract_kept = instruction(libc::BPF_ALU | libc::BPF_SUB | libc::BPF_X, 0, 0, 0);
-        let allow = when(BPF_JEQ, site.distance_to_path, &[verdict(libc::SECCOMP_RET_ALLOW)]);
-        by_site.push(load(INSTRUCTION));
-        by_site.push(instruction(libc::BPF_ALU | libc::BPF_AND | libc::BPF_K, PAGE as u32 - 1, 0, 0));
-        by_site.extend(when(BPF_JEQ, site.within_page, &[vec![load(argument(1)), subtract_kept], allow].concat()));
-    }
-    let same_high_half = instruction(libc::BPF_JMP | BPF_JEQ | libc::BPF_X, 0, 0, by_site.len() as u8);
-    let if_near = [vec![load(INSTRUCTION + HIGH_HALF), keep(), load(argument(1) + HIGH_HALF), same_high_half], by_site];
-    let if_near = if_near.concat();
-    let not_negative = instruction(libc::BPF_JMP | BPF_JSET | libc::BPF_K, 1 << 31, if_near.len() as u8, 0);
-    let if_descriptor = [vec![load(argument(0)), not_negative], if_near].concat();
-    [vec![load(argument(3))], when(BPF_JEQ, libc::AT_EMPTY_PATH as u32, &if_descriptor)].concat()
-}
-
-fn program(tracing: Tracing, fstat_sites: &[CallSite]) -> Vec<sock_filter> {
+fn program(tracing: Tracing) -> Vec<sock_filter> {
     let allow = verdict(libc::SECCOMP_RET_ALLOW);
     let withhold = verdict(libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32);
     let stop = match tracing {
@@ -129,8 +97,7 @@ fn program(tracing: Tracing, fstat_sites: &[CallSite]) -> Vec<sock_filter> {
     program.push(load(NUMBER));
     program.extend(when(BPF_JSET, X32, &[stop]));
     for traced in calls::traced().filter(|_| tracing != Tracing::Off) {
-        let spared = if traced.number == libc::SYS_newfstatat { allow_fstats(fstat_sites) } else { Vec::new() };
-        program.extend(when(BPF_JEQ, traced.number as u32, &[spared, decide(traced.number, traced.when)].concat()));
+        program.extend(when(BPF_JEQ, traced.number as u32, &decide(traced.number, traced.when)));
     }
     for number in WITHHELD {
         program.extend(when(BPF_JEQ, number as u32, &[withhold]));
@@ -141,9 +108,8 @@ fn program(tracing: Tracing, fstat_sites: &[CallSite]) -> Vec<sock_filter> {
 }
 
 /// Filters the calls of this thread and all its future children. Returns the listener, if there is to be one.
-pub fn install(tracing: Tracing, fstat_sites: &[CallSite]) -> io::Result<Option<OwnedFd>> {
-    assert!(fstat_sites.len() <= MOST_FSTAT_SITES);
-    let mut program = program(tracing, fstat_sites);
+pub fn install(tracing: Tracing) -> io::Result<Option<OwnedFd>> {
+    let mut program = program(tracing);
     let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
     let install = |flags: libc::c_ulong| {
         // Without SPEC_ALLOW, older kernels turn on costly mitigations for every filtered process.

@@ -4,13 +4,11 @@
 //! examined before the action uses it, and again when the action has ended: if both agree, that is what it saw.
 //! A program that makes many such calls takes the [`shortcut`] instead.
 
-mod call_site;
 mod calls;
 pub mod filter;
 mod folder_stat;
 mod interpreter;
 mod listener;
-mod lost_way;
 mod mount_map;
 mod process;
 mod processor;
@@ -21,11 +19,11 @@ mod seen;
 mod shortcut;
 mod signals;
 mod tracer;
+mod unresolvable_paths;
 
 #[cfg(test)]
 mod tests;
 
-pub use self::call_site::CallSite;
 pub use self::listener::Listener;
 pub use self::mount_map::{Mount, MountMap, Reach};
 pub use self::process::Process;

@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::call_site::{CallSite, Fstats};
 use super::calls::{Access, LastLink};
 use super::mount_map::{MountMap, Reach};
 use super::process::Process;
@@ -25,12 +24,9 @@ use tenon_base::path;
 /// What one worker's actions have looked up on the host so far.
 pub struct LookupCache {
     pub mounts: MountMap,
-    /// By the path as it was written, followed by a byte each for the access and for the last link.
+    /// The key is the path as it was written, followed by a byte each for the access and for the last link.
     paths: HashMap<Box<[u8]>, KnownPath>,
     folders: HashMap<OsString, KnownFolder>,
-    /// Where the dynamic loader was last seen to open its cache.
-    loader_site: Option<CallSite>,
-    pub fstats: Fstats,
     /// Counts the actions.
     action: u64,
 }
@@ -43,14 +39,7 @@ struct KnownPath {
 
 impl LookupCache {
     pub fn new(mounts: MountMap) -> LookupCache {
-        LookupCache {
-            mounts,
-            paths: HashMap::default(),
-            folders: HashMap::default(),
-            loader_site: None,
-            fstats: Fstats::default(),
-            action: 0,
-        }
+        LookupCache { mounts, paths: HashMap::default(), folders: HashMap::default(), action: 0 }
     }
 }
 
@@ -142,20 +131,6 @@ impl<'a> Recorder<'a> {
         target
     }
 
-    /// Whether the `instruction` that opens the loader's cache, with the path at the address `path`, is the loader's own.
-    pub(super) fn is_loader(&mut self, process: Process, instruction: u64, path: u64) -> bool {
-        let site = Some(CallSite::new(instruction, path));
-        // Asking the kernel takes as long as two stops, and nearly every process has the same loader.
-        if self.cache.loader_site != site && process.is_in_loader(instruction) {
-            self.cache.loader_site = site;
-        }
-        self.cache.loader_site == site
-    }
-
-    pub(super) fn fstats(&mut self) -> &mut Fstats {
-        &mut self.cache.fstats
-    }
-
     /// Notes that the action has seen the real size and link count of its folder at `inner`.
     pub(super) fn saw_folder_size(&mut self, inner: &Path) {
         self.seen.uses.add(&inner.to_string_lossy(), Use::Open);
@@ -183,7 +158,7 @@ impl<'a> Recorder<'a> {
         for word in words {
             let candidates = command.candidates(word);
             let found = candidates.iter().position(|path| word.contains('/') || on_host.join(path).is_file());
-            // Those before it are recorded as absent. A word that names no program leaves no record.
+            // The candidates before it are recorded as absent. A word that names no program leaves no record.
             for candidate in candidates.iter().take(found.map_or(0, |at| at + 1)) {
                 self.record(&start.join(candidate), Access::Run, LastLink::Followed, None);
             }

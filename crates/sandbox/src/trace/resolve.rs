@@ -11,9 +11,9 @@ use foldhash::{HashMap, HashSet};
 
 use super::calls::{Access, LastLink};
 use super::interpreter::{self, Interpreter};
-use super::lost_way::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
 use super::mount_map::{MountMap, Reach};
 use super::process::Process;
+use super::unresolvable_paths::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
 use crate::host::{Finding, Host, Query, Shape};
 use crate::view::{DEVICE_LINKS, MAX_LINKS, PROCESSORS, Sight, push_names};
 use tenon_action::reads::Use;
@@ -26,7 +26,7 @@ const OWN_THREAD: &str = "own thread";
 #[derive(Clone, Default)]
 pub struct Resolution {
     pub findings: Vec<Arc<Finding>>,
-    /// By path within the action's folder.
+    /// The uses of paths within the action's folder.
     pub uses: Vec<(PathBuf, Use)>,
     /// The path within the action's folder, if the way ends at a folder there.
     pub own_folder: Option<PathBuf>,
@@ -98,7 +98,7 @@ impl Position<'_> {
 pub struct Resolver<'a> {
     pub mounts: &'a MountMap,
     pub host: &'a Host,
-    /// By the path as it was written.
+    /// The folders that were reached before, by their paths as they were written.
     pub folders: &'a mut HashMap<OsString, KnownFolder>,
     /// What the action has made outside its own folders, where the sandbox lets it.
     pub created: &'a mut HashSet<PathBuf>,
@@ -235,10 +235,12 @@ impl Resolver<'_> {
                 }
                 step
             }
-            (Sight::Awaited, Some(on_host)) if on_host.symlink_metadata().is_ok() => self.unrecorded_step(on_host),
-            (Sight::Awaited, private) => {
+            (Sight::VisibleIfCreated, Some(on_host)) if on_host.symlink_metadata().is_ok() => {
+                self.unrecorded_step(on_host)
+            }
+            (Sight::VisibleIfCreated, private) => {
                 self.found.changeable |= private.is_some();
-                self.host_step(position, Sight::Awaited)
+                self.host_step(position, Sight::VisibleIfCreated)
             }
             (Sight::Host, _) => self.host_step(position, Sight::Host),
             (Sight::Passage, _) if is_mounted => self.passage_step(position),
@@ -396,7 +398,7 @@ impl Resolver<'_> {
         let shape = finding.fact.answer.shape();
         // What lies in a folder that the user may not enter is not there for the action either.
         let exists = !matches!(shape, Shape::Absent | Shape::Unreadable);
-        if self.mounts.view.is_outdated_at(at) || sight == Sight::Awaited && exists {
+        if self.mounts.view.is_outdated_at(at) || sight == Sight::VisibleIfCreated && exists {
             self.found.outdated = Some(at.to_owned());
         }
         match shape {

@@ -38,11 +38,11 @@ pub enum Timing {
 
 #[derive(Default)]
 pub struct Seen {
-    /// By [`Finding::id`].
+    /// What it learnt of the host, by [`Finding::id`].
     pub findings: HashMap<u64, Arc<Finding>>,
-    /// Those of the findings whose first use was read from the log.
+    /// The findings whose first use was read from the log.
     pub logged: Vec<Arc<Finding>>,
-    /// Of paths in the action's folder.
+    /// How it used the paths in its folder.
     pub uses: Uses,
     /// Why the findings and the uses may be incomplete.
     pub doubt: Option<String>,

@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 
 use super::calls::{self, Access, Call, LastLink, Lookup, StatResult};
 use super::listener::{Answer, Listener, Stop};
-use super::lost_way::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
 use super::process::Process;
 use super::recorder::{Recorder, Target};
 use super::seen::{Method, Seen};
 use super::shortcut::{Log, Sites};
 use super::signals::Signals;
-use super::{filter, folder_stat, processor};
+use super::unresolvable_paths::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
+use super::{folder_stat, processor};
 use crate::host::LOADER_CACHE;
 use tenon_action::job::Job;
 
@@ -153,9 +153,6 @@ impl<'a> Tracer<'a> {
         let path = if lookup.path == 0 { Vec::new() } else { stop.process.read_path(lookup.path)? };
         // This is `fstat`, of a file that was recorded when it was opened.
         if path.is_empty() && lookup.folder != libc::AT_FDCWD {
-            if stop.notification.is_some() && filter::is_fstat(&stop.data) {
-                self.recorder.fstats().count(stop.process, stop.data.instruction_pointer, lookup.path);
-            }
             return Ok(Answer::Continue);
         }
         let Some(folder) = self.record(stop.process, lookup, &path)?.own_folder else { return Ok(Answer::Continue) };
@@ -185,11 +182,11 @@ impl<'a> Tracer<'a> {
 
     fn look_up(&mut self, stop: &Stop, lookup: Lookup) -> io::Result<Target> {
         let path = stop.process.read_path(lookup.path)?;
-        // Of the loader's cache, only the entries that it uses are recorded: see `Query::Library`. Otherwise
+        // Only the entries that the loader uses of its cache are recorded: see `Query::Library`. Otherwise
         // installing any library would rerun everything.
         if lookup.access == Access::Load
             && path == LOADER_CACHE.as_bytes()
-            && self.recorder.is_loader(stop.process, stop.data.instruction_pointer, lookup.path)
+            && stop.process.is_in_loader(stop.data.instruction_pointer)
         {
             return Ok(Target::default());
         }

@@ -74,7 +74,7 @@ fn work() -> io::Result<()> {
     protocol::send(&socket, &Ready::Started { pid }, listener.as_ref().map(AsFd::as_fd))?;
     if let Some(listener) = listener {
         drop(listener);
-        // By this call tenon tries out whether it can read and answer one.
+        // This call lets tenon try out whether it can read and answer one.
         make_traced_call();
     }
     while let Some((request, _)) = protocol::receive::<Request>(&socket)? {
@@ -139,7 +139,7 @@ fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<Prepared, Refusal> {
         return Ok(Prepared { spawner, listener: None, pid });
     }
     rustix::thread::set_no_new_privs(true).step("no_new_privs")?;
-    let listener = match filter::install(setup.tracing, &setup.fstat_sites) {
+    let listener = match filter::install(setup.tracing) {
         Err(error) if setup.tracing != Tracing::Off => return Err(Refusal::Tracing(format!("seccomp: {error}"))),
         // Without tracing the filter only withholds the keyrings, which is not worth refusing to build.
         installed => installed.unwrap_or(None),

@@ -124,7 +124,7 @@ fn apply(path: &Path, rule: &Rule) -> io::Result<()> {
             let in_writable = path.parent().is_some_and(|parent| parent == "/tmp" || parent == "/dev/shm");
             if in_writable { mount_empty(place) } else { Ok(()) }
         }
-        Rule::Awaited => Ok(()),
+        Rule::VisibleIfCreated => Ok(()),
     }
 }
 

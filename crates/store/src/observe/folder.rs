@@ -86,7 +86,13 @@ impl Folder {
 
     pub(super) fn observation(&self, path: &str, aspect: Aspect, found: Option<(Digest, Stamp)>) -> Observation {
         let (found, stamp) = found.unzip();
-        Observation { folder: self.path.clone(), name: path.to_owned(), aspect, found, stamp: stamp.unwrap_or(Stamp::NONE) }
+        Observation {
+            folder: self.path.clone(),
+            name: path.to_owned(),
+            aspect,
+            found,
+            stamp: stamp.unwrap_or(Stamp::NONE),
+        }
     }
 
     /// Tells whether `path` leads to anything.

@@ -28,12 +28,18 @@ impl Reads {
     }
 
     /// Keeps the observation of a read. A failed one counts as having found nothing, which no later check confirms.
-    fn found<T>(&mut self, path: &Path, aspect: Aspect, read: impl Fn(&Folder, &str) -> crate::Result<(T, Observation)>) -> T
+    fn found<T>(
+        &mut self,
+        path: &Path,
+        aspect: Aspect,
+        read: impl Fn(&Folder, &str) -> crate::Result<(T, Observation)>,
+    ) -> T
     where
         T: Default,
     {
         let (folder, name) = split(path);
-        let (found, seen) = read(&folder, name).unwrap_or_else(|_| (T::default(), folder.observation(name, aspect, None)));
+        let (found, seen) =
+            read(&folder, name).unwrap_or_else(|_| (T::default(), folder.observation(name, aspect, None)));
         self.add(seen);
         found
     }
@@ -58,7 +64,13 @@ impl Reads {
 
     pub fn variable(&mut self, environment: &Environment, name: &str) -> Option<String> {
         let found = digest_of_variable(environment, name);
-        self.add(Observation { folder: PathBuf::new(), name: name.into(), aspect: Aspect::Variable, found, stamp: Stamp::NONE });
+        self.add(Observation {
+            folder: PathBuf::new(),
+            name: name.into(),
+            aspect: Aspect::Variable,
+            found,
+            stamp: Stamp::NONE,
+        });
         Some(environment.get(OsStr::new(name))?.to_string_lossy().into_owned())
     }
 

@@ -43,7 +43,14 @@ impl Validator {
 
     /// Checks that reading `name` again would give what was `found` under `stamp`. If so, returns the stamp that
     /// vouches for that now.
-    pub fn confirm(&self, folder: &Folder, name: &str, aspect: Aspect, found: Option<Digest>, stamp: Stamp) -> Option<Stamp> {
+    pub fn confirm(
+        &self,
+        folder: &Folder,
+        name: &str,
+        aspect: Aspect,
+        found: Option<Digest>,
+        stamp: Stamp,
+    ) -> Option<Stamp> {
         let unstamped = |now: Option<Digest>| (now == found).then_some(Stamp::NONE);
         let now = match aspect {
             Aspect::Variable => return unstamped(digest_of_variable(&self.environment, name)),
@@ -90,7 +97,8 @@ mod tests {
         ];
         for (read, harmless, change) in cases {
             let top = tempfile::tempdir().unwrap();
-            let shell = |script| assert!(Command::new("sh").args(["-c", script]).current_dir(&top).status().unwrap().success());
+            let shell =
+                |script| assert!(Command::new("sh").args(["-c", script]).current_dir(&top).status().unwrap().success());
             shell("echo old >file");
             let mut reads = Reads::default();
             read(&mut reads, top.path());

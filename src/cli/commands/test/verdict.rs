@@ -126,7 +126,7 @@ pub enum Logs {
 /// Sorted by name. Paths in logs are shown from the working folder in `workspace`.
 pub fn of_all(built: &Built, failures: &Failures, logs: Logs, workspace: &Path) -> Result<Vec<Verdict>> {
     let graph = &built.build.graph;
-    let ran = built.build.visits.iter().filter(|visit| visit.fate != Fate::Cached).map(|visit| visit.step);
+    let ran = built.build.visits.iter().filter(|visit| visit.ran()).map(|visit| visit.step);
     let ran: foldhash::HashSet<StepId> = ran.collect();
     let actions: Vec<Vec<StepId>> = graph.requested.iter().map(|test| own_actions(graph, test)).collect();
     let mut verdicts = Vec::new();

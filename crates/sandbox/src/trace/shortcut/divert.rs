@@ -20,7 +20,7 @@ use crate::trace::ptrace::{self, Event};
 const MOV_EAX: u8 = 0xb8;
 const JUMP: u8 = 0xe9;
 const SYSCALL: [u8; 2] = [0x0f, 0x05];
-/// Of `mov eax, NUMBER`, and of the jump that replaces it.
+/// The length of `mov eax, NUMBER`, and of the jump that replaces it.
 const MOV_LENGTH: u64 = 5;
 
 /// A process that tenon has attached to, while it still waits in its call.
