@@ -10,7 +10,7 @@ use tenon_analysis::{Module, Selection, Selector};
 use tenon_base::sym;
 use tenon_expr::{Map, Value};
 use tenon_import::cargo::{TOOLCHAIN_EXPRESSION, find_toolchain};
-use tenon_repo::{Config, Dialect, Repositories, Role, RootSpec, HostValue};
+use tenon_repo::{Config, Dialect, HostValue, Repositories, Role, RootSpec};
 use tenon_store::observe::Validator;
 use tenon_store::{IoContext, Store};
 

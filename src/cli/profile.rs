@@ -11,7 +11,7 @@ use crate::cli::exit;
 use crate::cli::term::output;
 use tenon_base::lock;
 use tenon_exec::Build;
-use tenon_exec::journal::{Fate, Log};
+use tenon_exec::journal::Log;
 use tenon_expr::Value;
 use tenon_graph::ArtifactId;
 

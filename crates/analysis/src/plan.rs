@@ -47,12 +47,7 @@ impl Analyser {
         hits.sort_unstable();
         hits.dedup();
         let (sources, repositories) = (lock(&self.source_files).clone(), &self.repositories);
-        let (graph, survey) = flattener.finish(
-            sources,
-            &repositories.observations(),
-            hits,
-            &self.warnings(),
-        )?;
+        let (graph, survey) = flattener.finish(sources, &repositories.observations(), hits, &self.warnings())?;
         Ok(Plan { graph, survey, exports })
     }
 

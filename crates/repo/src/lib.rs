@@ -1,4 +1,4 @@
-//! Where files come from: repositories, their roots and bindings, and the record of what was read from them.
+//! Where files come from: repositories, and their roots and bindings.
 
 mod config;
 mod embedded;

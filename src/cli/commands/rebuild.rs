@@ -11,7 +11,6 @@ use crate::cli::commands::build::BuildArgs;
 use crate::cli::term::{log, output, transcript};
 use tenon_base::lock;
 use tenon_base::text::{counted, printable};
-use tenon_exec::journal::Fate;
 use tenon_exec::{Report, Rerun};
 use tenon_graph::Graph;
 

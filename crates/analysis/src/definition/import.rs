@@ -6,10 +6,10 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::{Action, Artifact, Definition, Flattener, Inputs, Origin, Pattern, Recipe, SourceFile, stage};
+use crate::Plan;
 use tenon_base::text::{quoted, shorten};
 use tenon_base::{Sym, leak, path, sym};
 use tenon_expr::{Map, Value, exceeded};
-use crate::Plan;
 use tenon_repo::{Entry, Repositories, Role};
 use tenon_store::{Digest, Kind, Object, Store};
 use tenon_syntax::{Diagnostic, Json};

@@ -128,9 +128,9 @@ fn a_source_that_no_step_uses_is_listed_without_an_artifact() {
     let sources: Vec<_> = graph.sources.iter().map(|row| (graph.text(row.path), row.artifact().is_some())).collect();
     assert_eq!(sources, [("used", true), ("unused", false)]);
     assert_eq!(survey.sources.len(), 2);
-    assert!(graph.survey(&[]).is_some());
+    assert!(graph.survey(&Default::default(), &[]).is_some());
     std::fs::remove_file(temporary.path().join("unused")).unwrap();
-    assert!(graph.survey(&[]).is_none());
+    assert!(graph.survey(&Default::default(), &[]).is_none());
 }
 
 #[test]
