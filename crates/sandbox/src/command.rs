@@ -69,11 +69,11 @@ impl<'a> Command<'a> {
         })
     }
 
-    /// A script for `sh -c` that is too long for one argument is passed in pieces, which the shell joins.
+    /// A script for `sh -c` or `sh -ec` that is too long for one argument is passed in pieces, which the shell joins.
     fn arguments(&self) -> Vec<Vec<u8>> {
         let bytes = |words: &[&str]| words.iter().map(|word| word.as_bytes().to_vec()).collect::<Vec<_>>();
         match self.words[..] {
-            [.., shell, "-c", script]
+            [.., shell, "-c" | "-ec", script]
                 if script.len() >= MAX_ARGUMENT && matches!(path::basename(shell), "sh" | "bash" | "dash") =>
             {
                 let pieces = script.as_bytes().chunks(MAX_ARGUMENT - 1);

@@ -139,6 +139,7 @@ fn a_long_command_runs_or_the_limit_is_named() {
     each_mode(|lab| {
         let text = "é '$1 \\\\".repeat(25_000);
         lab.script(&format!("echo $#; cat <<'END'\n{text}\nEND")).ok().prints(&format!("0\n{text}\n"));
+        lab.script(&format!("false\n: <<'END'\n{text}\nEND")).exits(1).says("it exited with code 1\n");
         lab.targets(json!({"it": and(action("out", &[], &text), "sh -c", json!(["echo"]))}));
         lab.print("it").exits(1).says("the kernel's limit is 131072 bytes");
     });
