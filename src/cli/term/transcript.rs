@@ -158,7 +158,7 @@ pub fn advice(graph: &Graph, report: &Report, workspace: &Path, sandbox: &Sandbo
     }
     if matches!(report.end, Some(End::Exit(1..))) && stops_at_first_failure(graph, step) {
         text.push_str(
-            "\n  = help: the script stopped at the first line that failed; with \"sh -c\": [\"sh\", \"-c\"] it goes on",
+            "\n  = help: the script stops at the first line that fails; with \"sh -c\": [\"sh\", \"-c\"] it goes on",
         );
     }
     if report.end == Some(End::OutOfMemory) {

@@ -27,7 +27,9 @@ fn nothing_of_the_caller_is_inherited() {
             }
             Ok(())
         });
-        finish(&mut command).ok().prints("OWN=value\n0022\n/dev/null\n0123\nSigBlk:\nSigIgn:\n");
+        finish(&mut command)
+            .ok()
+            .prints("PATH=/usr/local/bin:/usr/bin:/bin\nOWN=value\n0022\n/dev/null\n0123\nSigBlk:\nSigIgn:\n");
     });
 }
 
@@ -119,6 +121,7 @@ fn abusing_an_input_harms_nobody() {
         let before = contents(&lab.path(""));
         let seen = "made\nsource\nleaf\n755\n755\n444\n444\n444\n";
         lab.run(&["build", "-j1", "-p", &last]).ok().prints(&seen.repeat(abuses.len() + 3));
+        lab.run(&["clean"]).ok();
         assert_eq!(contents(&lab.path("")), before);
         lab.print("made").ok().prints("made\n").ran(0);
         lab.run(&["build", "tree", "-P", "t/leaf"]).ok().prints("leaf\n").ran(0);

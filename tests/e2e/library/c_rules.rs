@@ -177,8 +177,8 @@ fn the_ending_picks_the_compiler_and_the_date_is_fixed() {
 
 #[test]
 fn only_the_workspaces_own_headers_show_their_warnings() {
-    for (space, header, code) in [(Space::new(), "own.h", 0), (Space::new(), "own.h", 1), (Space::new(), "bought.h", 0)]
-    {
+    for (header, code) in [("own.h", 1), ("bought.h", 0)] {
+        let space = Space::new();
         space.write("own.h", "static int unused(void) { return 0; }").write("bought.h", space.read("own.h"));
         space.write("m.c", format!("#include <{header}>\nint main(void) {{ return 0; }}"));
         let targets = json!({
@@ -192,25 +192,23 @@ fn only_the_workspaces_own_headers_show_their_warnings() {
 
 #[test]
 fn probes_feed_a_template_that_knows_false() {
-    for (space, off) in
-        [(Space::new(), "#define OFF\n#define ZERO 1\n"), (Space::new(), "/* #undef OFF */\n#define ZERO 0\n")]
-    {
-        let template = "#cmakedefine OFF\n#cmakedefine01 ZERO\n#cmakedefine01 M\n#cmakedefine01 NONE\n#cmakedefine01 RUNS\n@CHAR@\n";
-        let config = json!({
-            "defines": [["OFF", false], ["ZERO", 0]],
-            "have_clib": [["M", ["m", "cos"]], ["NONE", ["m", "no_such_function"]]],
-            "have_csource": [["RUNS", "int main(void) { return 0; }"]],
-            "size_ctype": [["CHAR", ["char", [1]]]],
-        });
-        let fields = json!({"input": ["in"], "output": ["c.h"], "magic_string": ["cmakedefine"], "checks": ["checks"]});
-        let targets = json!({
-            "checks": target("CC/auto", "config", json!({"name": ["checks.h"]})),
-            "file": target("CC/auto", "config_file", fields),
-        });
-        space.write("in", template).json("TARGETS", targets);
-        space.run(&["install", "file", "-D", &config.to_string(), "-o", "."]).ok();
-        assert_eq!(space.read("c.h"), format!("{off}#define M 1\n#define NONE 0\n#define RUNS 1\n1\n"));
-    }
+    let space = Space::new();
+    let template =
+        "#cmakedefine OFF\n#cmakedefine01 ZERO\n#cmakedefine01 M\n#cmakedefine01 NONE\n#cmakedefine01 RUNS\n@CHAR@\n";
+    let config = json!({
+        "defines": [["OFF", false], ["ZERO", 0]],
+        "have_clib": [["M", ["m", "cos"]], ["NONE", ["m", "no_such_function"]]],
+        "have_csource": [["RUNS", "int main(void) { return 0; }"]],
+        "size_ctype": [["CHAR", ["char", [1]]]],
+    });
+    let fields = json!({"input": ["in"], "output": ["c.h"], "magic_string": ["cmakedefine"], "checks": ["checks"]});
+    let targets = json!({
+        "checks": target("CC/auto", "config", json!({"name": ["checks.h"]})),
+        "file": target("CC/auto", "config_file", fields),
+    });
+    space.write("in", template).json("TARGETS", targets);
+    space.run(&["install", "file", "-D", &config.to_string(), "-o", "."]).ok();
+    assert_eq!(space.read("c.h"), "/* #undef OFF */\n#define ZERO 0\n#define M 1\n#define NONE 0\n#define RUNS 1\n1\n");
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn each_question_is_answered_with_a_label_a_line() {
         query(&space, words).ok().prints(&(answer.replace(' ', "\n") + "\n"));
     }
     query(&space, "targets :app --long").ok().prints("//:app\tgeneric\tThe program. It uses both.\n");
-    query(&space, "actions //lib:a").ok().prints("//lib:a #0 a.out: sh -c 'cat /dev/null a.c common.h > a.out\\n'\n");
+    query(&space, "actions //lib:a").ok().prints("//lib:a #0 a.out: sh -ec 'cat /dev/null a.c common.h > a.out\\n'\n");
 }
 
 #[test]

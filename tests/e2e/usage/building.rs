@@ -56,7 +56,7 @@ fn a_failure_shows_its_target_command_and_output_and_keep_going_does_the_rest() 
     });
     space.json("TARGETS", targets);
     let failed = space.run(&["build", "-j1", "//..."]).exits(1).prints("").ran(1);
-    let failed = failed.says("//:a (a) failed: it exited with code 3").says("command: sh -c 'echo out;");
+    let failed = failed.says("//:a (a) failed: it exited with code 3").says("command: sh -ec 'echo out;");
     // What comes before the error may be a notice about this machine's sandbox.
     let whole = failed.says("\nout\nerr\n").whole(&space);
     insta::assert_snapshot!(whole[whole.find("error: ").unwrap()..]);

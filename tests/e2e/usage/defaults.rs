@@ -44,9 +44,9 @@ fn generic_has_a_path_and_says_that_it_stopped_at_a_failure() {
     });
     targets["goes on"]["sh -c"] = json!(["sh", "-c"]);
     space.json("TARGETS", targets);
-    space.run(&["build", "early"]).exits(1).says("stopped at the first line").says(r#""sh -c": ["sh", "-c"]"#);
+    space.run(&["build", "early"]).exits(1).says("stops at the first line").says(r#""sh -c": ["sh", "-c"]"#);
     space.run(&["build", "goes on"]).ok();
-    assert!(!space.run(&["build", "single"]).exits(1).stderr.contains("stopped"));
+    assert!(!space.run(&["build", "single"]).exits(1).stderr.contains("stops"));
     assert!(space.run(&["build", "path", "-p"]).ok().stdout.contains("PATH=/usr/local/bin:/usr/bin:/bin\n"));
 }
 

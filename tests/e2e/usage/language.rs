@@ -94,7 +94,10 @@ fn dumps_have_justbuilds_layout_and_order() {
     space.write("in", "").json("TARGETS", json!({"": generic("o", json!(["in"]), "true")}));
     let expected = r#"[
   {
-    "command": ["sh","-c","true\n"],
+    "command": ["sh","-ec","true\n"],
+    "env": {
+      "PATH": "/usr/local/bin:/usr/bin:/bin"
+    },
     "input": {
       "in": {
         "data": {
