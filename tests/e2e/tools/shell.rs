@@ -15,7 +15,8 @@ fn the_shell_is_in_the_sandbox_of_the_action_that_failed() {
         .says("sandbox of //lib:b (b.out)");
     assert_eq!(space.read("lib/b.c"), "lib/b.c\n");
     let action = space.run(&["shell", "//:app", "--json"]).ok().json();
-    assert_eq!((&action["label"], &action["inputs"], &action["env"]), (&json!("//lib:b"), &json!(["b.c"]), &env["$1"]));
+    assert_eq!((&action["label"], &action["inputs"]), (&json!("//lib:b"), &json!(["b.c"])));
+    assert_eq!(action["env"], json!({"MODE": "it's strict", "PATH": "/usr/local/bin:/usr/bin:/bin"}));
     space.run(&["shell", "//:app", "--action", "a.out", "--", "ls"]).ok().prints("a.c\n");
     space.run(&["shell", "//:app", "--action", "app.out"]).exits(1).says("needs has failed");
 }
