@@ -51,11 +51,13 @@ fn fetched_repositories_open_offline() {
 }
 
 #[test]
-fn new_results_are_cached_beside_the_old_ones() {
+fn actions_run_again_once_since_their_old_results_lack_facts() {
     each_store(|space| {
-        space.write("in", "third\n");
-        for runs in [1, 0] {
-            build(space, "local").ok().prints("third\n").ran(runs);
+        for (target, text) in [("local", "second\n"), ("packed", "from an archive\n"), ("committed", "from a commit\n")]
+        {
+            for runs in [1, 0] {
+                build(space, target).ok().prints(text).ran(runs);
+            }
         }
     });
 }
