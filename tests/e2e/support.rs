@@ -33,6 +33,7 @@ pub struct Space {
 impl Space {
     /// An empty workspace with a `ROOT` marker.
     pub fn new() -> Space {
+        crate::lab::enter_container_if_asked();
         let space = Space { folder: tempfile::Builder::new().prefix("tenon-test-").tempdir().unwrap() };
         fs::create_dir(space.outside("home")).unwrap();
         space.write("ROOT", "");

@@ -17,7 +17,7 @@ use rustix::process::{Gid, Pid, Signal, Uid};
 use serde_json::{Value, json};
 
 pub use self::machine::{Machine, Mount};
-pub use self::refusal::{Refuse, has_landlock, has_namespaces, has_tracing};
+pub use self::refusal::{Refuse, enter_container_if_asked, has_landlock, has_namespaces, has_tracing};
 pub use crate::support::skip;
 use crate::support::{Run, Space, TENON};
 
