@@ -2,13 +2,13 @@
 //!
 //! All is fetched before any file is written, so a failure leaves the workspace as it was.
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::{Error, RepositoriesSpec, Result};
+use super::{Error, RepositoriesSpec, Result, user_file};
 use tenon_base::path;
 use tenon_base::text::{hide_credentials, quoted, suggest};
 use tenon_fetch::{Pinner, Reference, Say, Setup, is_description};
@@ -66,6 +66,10 @@ pub struct Moved {
 pub struct Dependencies<'a> {
     pub file: PathBuf,
     editor: Editor,
+    /// What the file held when it was read, if it was there.
+    original: Option<Vec<u8>>,
+    /// Keeps other runs of `add` and `update` waiting.
+    _lock: Option<File>,
     spec: &'a RepositoriesSpec,
     /// What relative paths in the description start from.
     base: PathBuf,
@@ -77,11 +81,34 @@ fn text_at<'j>(root: &'j Json, key: &str) -> &'j str {
     root.get(key).and_then(Json::as_str).unwrap_or_default()
 }
 
+type Listing = Vec<(String, EntryKind)>;
+
+fn only_folder(listing: &Listing) -> Option<&str> {
+    if let [(folder, EntryKind::Folder)] = &listing[..] { Some(folder) } else { None }
+}
+
+/// The name of a folder such as `zlib-1.3` without its version.
+fn stem(folder: &str) -> &str {
+    folder.rsplit_once('-').map_or(folder.trim_end_matches(|it: char| !it.is_alphabetic()), |(stem, _)| stem)
+}
+
+/// `url` as it may be committed. The user goes too, since it may be a token, unless it is the account for SSH.
+pub fn without_credentials(url: &str) -> String {
+    let account = url.split_once("://").filter(|(scheme, _)| scheme.contains("ssh"));
+    let account = account.and_then(|(_, rest)| rest.split([':', '@']).next());
+    let kept = account.map_or("://".to_owned(), |account| format!("://{account}@"));
+    hide_credentials(url).replace("://***@", &kept)
+}
+
 /// What the root `root` is pinned to, for people to read.
 fn describe_pin(root: &Json) -> String {
     let short = |key| text_at(root, key).chars().take(12).collect::<String>();
     match text_at(root, "type") {
-        "git" => format!("{} ({})", text_at(root, "branch"), short("commit")),
+        "git" => {
+            let name = text_at(root, "branch");
+            let plain = name.strip_prefix("refs/tags/").or(name.strip_prefix("refs/heads/"));
+            format!("{} ({})", plain.unwrap_or(name), short("commit"))
+        }
         _ => {
             let hash = if root.get("content").is_some() { short("content") } else { short("sha256") };
             format!("{} ({hash})", hide_credentials(text_at(root, "fetch")))
@@ -100,13 +127,15 @@ impl<'a> Dependencies<'a> {
             }
             (None, None) => return Err(super::repositories::no_workspace()),
         };
-        let bytes = if file.exists() { std::fs::read(&file).cannot("read", &file)? } else { NEW_DESCRIPTION.into() };
+        let lock = user_file::lock(&file);
+        let original = file.exists().then(|| std::fs::read(&file)).transpose().cannot("read", &file)?;
+        let bytes = original.clone().unwrap_or_else(|| NEW_DESCRIPTION.into());
         let root = tenon_syntax::parse(file.display().to_string(), bytes)?.root;
         if !is_description(&root) {
             let error = Diagnostic::error(format!("{} does not describe repositories", file.display()));
             return Err(error.help("name another file with --repos".to_owned()).into());
         }
-        Ok(Dependencies { file, editor: Editor::new(root), spec, base, store, progress })
+        Ok(Dependencies { file, editor: Editor::new(root), original, _lock: lock, spec, base, store, progress })
     }
 
     fn pinner(&self) -> Result<Pinner<'a>> {
@@ -130,8 +159,19 @@ impl<'a> Dependencies<'a> {
     }
 
     /// Fetches the root of `name` as it is described now, and lists its top.
-    fn fetch(&self, name: &str) -> Result<Vec<(String, EntryKind)>> {
-        let alone = json!({"repositories": {name: {"repository": self.root_of(name).to_serde()}}});
+    fn fetch(&self, name: &str) -> Result<Listing> {
+        self.fetch_root(name, self.root_of(name).to_serde())
+    }
+
+    /// Likewise, with `subdir` in place of the folder that is described.
+    fn list(&self, name: &str, subdir: &str) -> Result<Listing> {
+        let mut root = self.root_of(name).to_serde();
+        root["subdir"] = subdir.into();
+        self.fetch_root(name, root)
+    }
+
+    fn fetch_root(&self, name: &str, root: Value) -> Result<Listing> {
+        let alone = json!({"repositories": {name: {"repository": root}}});
         let description =
             tenon_syntax::parse(format!("the new entry {}", quoted(name)), format!("{alone:#}").into())?.root;
         let setup = Setup::new(
@@ -144,17 +184,6 @@ impl<'a> Dependencies<'a> {
         let config = setup.config(self.progress)?;
         let Some(root) = config.repositories[name].root(Role::Sources) else { return Ok(Vec::new()) };
         Ok(mend::open(root, None)?.list("")?)
-    }
-
-    /// Makes the only folder of the archive `name` its root, if that is all that the archive holds.
-    fn enter_only_folder(&mut self, name: &str) -> Result<()> {
-        if self.root_of(name).get("subdir").is_some() {
-            self.set(name, &["repository", "subdir"], ".")?;
-        }
-        if let [(folder, EntryKind::Folder)] = &self.fetch(name)?[..] {
-            self.set(name, &["repository", "subdir"], folder.as_str())?;
-        }
-        Ok(())
     }
 
     fn main_name(&self) -> Result<&'a str> {
@@ -208,7 +237,8 @@ impl<'a> Dependencies<'a> {
         }
         self.set(name, &[], json!({"repository": root}))?;
         if matches!(origin, Origin::Archive { .. }) && subdir.is_none() {
-            self.enter_only_folder(name)?;
+            let listing = self.fetch(name)?;
+            only_folder(&listing).map_or(Ok(()), |folder| self.set(name, &["repository", "subdir"], folder))?;
         }
         let brings_targets = self.fetch(name)?.iter().any(|(entry, _)| entry == "TARGETS");
         // A rule set has no use for targets at its top.
@@ -221,11 +251,16 @@ impl<'a> Dependencies<'a> {
             self.set(name, &["bindings", LIBRARY], rules)?;
         }
         self.set(main, &["bindings", name], name)?;
+        let (key, url) = match origin {
+            Origin::Git { url, .. } => ("repository", url),
+            Origin::Archive { url } => ("fetch", url),
+        };
+        self.set(name, &["repository", key], without_credentials(url))?;
 
         self.save()?;
         let top = self.base.join(text_at(self.root_of(main), "path"));
         if let Some(file) = targets_file.as_ref().map(|name| top.join(name)).filter(|file| !file.exists()) {
-            write_whole(&file, STARTING_TARGETS)?;
+            user_file::replace(&file, None, STARTING_TARGETS).cannot("write", &file)?;
         }
         Ok(Added { pin: describe_pin(self.root_of(name)), targets_file })
     }
@@ -239,7 +274,7 @@ impl<'a> Dependencies<'a> {
         archive: Option<&str>,
     ) -> Result<Vec<Moved>> {
         name.map_or(Ok(()), |name| self.check_known(name))?;
-        let mut all = Vec::new();
+        let (mut all, before_all) = (Vec::new(), self.editor.root().to_serde());
         for candidate in self.names()?.into_iter().filter(|candidate| name.is_none_or(|name| name == *candidate)) {
             let before = describe_pin(self.root_of(candidate));
             let refuse = |why: &str| Err(Error::usage(format!("the repository {} {why}", quoted(candidate))));
@@ -253,7 +288,7 @@ impl<'a> Dependencies<'a> {
             }
             all.push(Moved { name: candidate.to_owned(), before, after: describe_pin(self.root_of(candidate)) });
         }
-        if all.iter().any(|moved| moved.before != moved.after) {
+        if self.editor.root().to_serde() != before_all {
             self.save()?;
         }
         Ok(all)
@@ -270,7 +305,10 @@ impl<'a> Dependencies<'a> {
 
     fn update_archive(&mut self, name: &str, url: &str) -> Result<()> {
         let pin = self.pinner()?.file(name, url)?;
-        let subdir = text_at(self.root_of(name), "subdir").to_owned();
+        let subdir = path::normalise(&format!("./{}", text_at(self.root_of(name), "subdir"))).to_string();
+        // The old archive may no longer be had.
+        let old_top = self.list(name, ".");
+        let old_root = if old_top.is_ok() { self.fetch(name).unwrap_or_default() } else { Listing::new() };
         // These describe the old file.
         for key in ["sha512", "distfile", "mirrors"] {
             if self.root_of(name).get(key).is_some() {
@@ -280,30 +318,35 @@ impl<'a> Dependencies<'a> {
         for (key, value) in [("fetch", url), ("content", &pin.git_blob), ("sha256", &pin.sha256)] {
             self.set(name, &["repository", key], value)?;
         }
-        if !matches!(&*subdir, "" | ".") {
-            // The top folder of an archive is mostly named after the version.
-            self.enter_only_folder(name)?;
-            let new_top = text_at(self.root_of(name), "subdir");
-            let below = subdir.split_once('/').map_or("", |(_, below)| below);
-            let moved = if new_top == "." { subdir.clone() } else { path::join(new_top, below) };
+        let new_top = only_folder(&self.list(name, ".")?).map(str::to_owned);
+        let below = subdir.split_once('/').map_or("", |(_, below)| below);
+        // The top folder of an archive is mostly named after the version, and may also come or go.
+        let had_top = match &old_top {
+            Ok(listing) => only_folder(listing).is_some() && subdir != ".",
+            Err(_) => !below.is_empty() || new_top.as_deref().is_some_and(|top| stem(top) == stem(&subdir)),
+        };
+        let inner = [&*subdir].into_iter().chain(had_top.then_some(below));
+        let tops = || ["."].into_iter().chain(new_top.as_deref());
+        let places =
+            inner.flat_map(|inner| tops().map(move |top| path::normalise(&format!("{top}/{inner}")).to_string()));
+        let mut found = Vec::new();
+        for place in Vec::from_iter(places) {
+            // The top of an archive that holds one folder is the root only if it was that before.
+            let is_wrapper = place == "." && subdir != "." && new_top.is_some();
+            found.extend(self.list(name, &place).ok().filter(|_| !is_wrapper).map(|listing| (place, listing)));
+        }
+        // Of several places, the first of those that are most like the old root is taken.
+        let likeness = |listing: &Listing| listing.iter().filter(|entry| old_root.contains(entry)).count();
+        let best = found.into_iter().rev().max_by_key(|(_, listing)| likeness(listing));
+        let moved = best.map_or(subdir, |(place, _)| place);
+        if moved != "." || self.root_of(name).get("subdir").is_some() {
             self.set(name, &["repository", "subdir"], moved)?;
         }
-        self.fetch(name).map(drop)
+        self.fetch(name)?;
+        self.set(name, &["repository", "fetch"], without_credentials(url))
     }
 
     fn save(&self) -> Result<()> {
-        write_whole(&self.file, self.editor.text())
+        Ok(user_file::replace(&self.file, self.original.as_deref(), self.editor.text()).cannot("write", &self.file)?)
     }
-}
-
-/// Replaces the file that `path` leads to in one step, keeping its mode.
-fn write_whole(path: &Path, text: &str) -> Result<()> {
-    let path = path.canonicalize().or_else(|_| std::path::absolute(path)).cannot("resolve", path)?;
-    let usual = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-    let mode = path.metadata().map_or(usual, |old| old.permissions());
-    let folder = path.parent().unwrap_or(&path);
-    let mut file = tempfile::Builder::new().permissions(mode).tempfile_in(folder).cannot("write", &path)?;
-    file.write_all(text.as_bytes()).cannot("write", &path)?;
-    file.persist(&path).cannot("write", &path)?;
-    Ok(())
 }

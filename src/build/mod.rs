@@ -20,6 +20,7 @@ mod request;
 mod revision;
 mod settings;
 mod tally;
+pub mod user_file;
 mod workspace;
 
 #[cfg(test)]

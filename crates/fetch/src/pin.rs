@@ -19,7 +19,7 @@ pub enum Reference<'a> {
 }
 
 pub struct PinnedCommit {
-    /// The branch or the tag.
+    /// The branch or the tag. It starts with `refs/` if the plain name could come to mean something else.
     pub name: String,
     pub commit: String,
 }
@@ -68,6 +68,8 @@ fn choose(listing: &str, reference: Reference) -> Result<PinnedCommit> {
     let (name, what, folders): (&str, &str, &[&str]) = match reference {
         Reference::Branch(name) => (name, "branch", &[BRANCHES]),
         Reference::Tag(name) => (name, "tag", &[TAGS]),
+        Reference::BranchOrTag(full) if let Some(name) = full.strip_prefix(TAGS) => (name, "tag", &[TAGS]),
+        Reference::BranchOrTag(full) if let Some(name) = full.strip_prefix(BRANCHES) => (name, "branch", &[BRANCHES]),
         Reference::BranchOrTag(name) => (name, "branch or tag", &[BRANCHES, TAGS]),
         Reference::DefaultBranch => {
             let head =
@@ -79,8 +81,18 @@ fn choose(listing: &str, reference: Reference) -> Result<PinnedCommit> {
     let id_of = |wanted: String| lines().find(|(_, name)| *name == wanted).map(|(id, _)| id);
     // An annotated tag is listed twice, and its commit is the entry that ends in `^{}`.
     let find = |folder: &&str| id_of(format!("{folder}{name}^{{}}")).or_else(|| id_of(format!("{folder}{name}")));
+    let (branch, tag) = (find(&BRANCHES), find(&TAGS));
+    if folders.len() > 1 && branch.zip(tag).is_some_and(|(branch, tag)| branch != tag) {
+        let help = "name the repository, and say which is meant with --tag or --branch".to_owned();
+        return Err(Failure::bad(format!("{} is both a branch and a tag", quoted(name))).with(|error| error.help(help)));
+    }
     if let Some(commit) = folders.iter().find_map(find) {
-        return Ok(PinnedCommit { name: name.to_owned(), commit: commit.to_owned() });
+        let name = match folders {
+            [TAGS] => format!("{TAGS}{name}"),
+            [BRANCHES] if tag.is_some() => format!("{BRANCHES}{name}"),
+            _ => name.to_owned(),
+        };
+        return Ok(PinnedCommit { name, commit: commit.to_owned() });
     }
     let known = lines().filter_map(|(_, name)| folders.iter().find_map(|folder| name.strip_prefix(folder)));
     let help = suggest(name, known.filter(|name| !name.ends_with("^{}")));

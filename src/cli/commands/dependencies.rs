@@ -1,7 +1,7 @@
 //! `tenon add` and `tenon update`.
 
 use crate::build::Result;
-use crate::build::dependencies::{Addition, Dependencies, Moved, Origin};
+use crate::build::dependencies::{Addition, Dependencies, Moved, Origin, without_credentials};
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::{log, output};
 use tenon_base::text::{printable, quoted};
@@ -60,6 +60,14 @@ fn reference<'a>(tag: Option<&'a str>, branch: Option<&'a str>) -> Option<Refere
     tag.map(Reference::Tag).or(branch.map(Reference::Branch))
 }
 
+fn tell_of_credentials(url: Option<&String>) {
+    if url.is_some_and(|url| without_credentials(url) != *url) {
+        log::info(
+            "The URL was written without its user and password. Later fetches take them from ~/.netrc, or from git",
+        );
+    }
+}
+
 pub fn add(args: &AddArgs) -> Result<()> {
     let (store, spec) = (args.repositories.store.open()?, args.repositories.spec()?);
     let origin = match &args.archive {
@@ -78,6 +86,7 @@ pub fn add(args: &AddArgs) -> Result<()> {
         submodules: args.submodules,
     })?;
     log::info(&format!("Added {} to {file}, at {}", quoted(&args.name), printable(&added.pin)));
+    tell_of_credentials(args.archive.as_ref().or(args.git.as_ref()));
     if let Some(name) = added.targets_file {
         log::info(&format!("It has no TARGETS file of its own, so describe its targets in {name}"));
     }
@@ -92,6 +101,7 @@ pub fn update(args: &UpdateArgs) -> Result<()> {
         reference,
         args.archive.as_deref(),
     )?;
+    tell_of_credentials(args.archive.as_ref());
     if all.is_empty() {
         log::info("No repository comes from git, so there is no pin to move");
     }

@@ -1,13 +1,13 @@
 //! `tenon fmt`.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
 use serde_json::json;
 
-use crate::build::{Error, ErrorKind, Result};
+use crate::build::{Error, ErrorKind, Result, user_file};
 use crate::cli::args::values::missing_file;
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::imports::FolderImports;
@@ -56,6 +56,9 @@ struct Rewritten {
     lost_comments: usize,
 }
 
+/// What a file held when it was read, and what it is to hold.
+type Change = (Vec<u8>, Rewritten);
+
 struct Candidate {
     path: PathBuf,
     /// Whether it only has a name like `TARGETS.zlib`, and may be something else, such as `RULES.md`.
@@ -88,11 +91,12 @@ pub fn run(args: &Args) -> Result<()> {
     let _ = rayon::ThreadPoolBuilder::new().stack_size(tenon_expr::STACK_BYTES).build_global();
     // All files are read before any is written, since one may import another.
     let rewritten: Vec<_> = files.par_iter().map(|file| rewrite_file(file, args.to)).collect();
-    let lost_comments: usize = rewritten.iter().flatten().flatten().map(|file| file.lost_comments).sum();
-    let write = |(file, rewritten): (&Candidate, std::result::Result<Option<Rewritten>, Diagnostic>)| match rewritten? {
-        Some(new) if !args.check => {
-            replace(&file.path, &new.text).cannot("write", &file.path).map_err(failed).map(|()| true)
-        }
+    let lost_comments: usize = rewritten.iter().flatten().flatten().map(|(_, new)| new.lost_comments).sum();
+    let write = |(file, rewritten): (&Candidate, std::result::Result<Option<Change>, Diagnostic>)| match rewritten? {
+        Some((old, new)) if !args.check => user_file::replace(&file.path, Some(&old), &new.text)
+            .cannot("write", &file.path)
+            .map_err(failed)
+            .map(|()| true),
         new => Ok(new.is_some()),
     };
     let results: Vec<_> = files.par_iter().zip(rewritten).map(write).collect();
@@ -172,12 +176,14 @@ fn looks_like_description(bytes: &[u8]) -> bool {
 }
 
 /// The new text of the file, unless it stays as it is.
-fn rewrite_file(file: &Candidate, wanted: Option<Wanted>) -> std::result::Result<Option<Rewritten>, Diagnostic> {
+fn rewrite_file(file: &Candidate, wanted: Option<Wanted>) -> std::result::Result<Option<Change>, Diagnostic> {
     let bytes = fs::read(&file.path).cannot("read", &file.path).map_err(failed)?;
     if file.doubtful && !looks_like_description(&bytes) {
         return Ok(None);
     }
-    Ok(Some(rewrite(&file.path, bytes.clone(), wanted)?).filter(|new| new.text.as_bytes() != bytes))
+    Ok(Some(rewrite(&file.path, bytes.clone(), wanted)?)
+        .filter(|new| new.text.as_bytes() != bytes)
+        .map(|new| (bytes, new)))
 }
 
 fn rewrite(path: &Path, bytes: Vec<u8>, wanted: Option<Wanted>) -> std::result::Result<Rewritten, Diagnostic> {
@@ -212,20 +218,4 @@ fn rewrite(path: &Path, bytes: Vec<u8>, wanted: Option<Wanted>) -> std::result::
         _ => 0,
     };
     Ok(Rewritten { text, lost_comments })
-}
-
-/// By rename, so that a full disk or a kill leaves the file as it was. Its mode stays, and so does a symlink to it.
-fn replace(path: &Path, text: &str) -> std::io::Result<()> {
-    let real = path.canonicalize()?;
-    // Renaming would replace even a file that may not be written.
-    let old = fs::File::options().append(true).open(&real)?.metadata()?;
-    let mut new = tempfile::Builder::new().prefix(".tenon-fmt").tempfile_in(real.parent().unwrap_or(&real))?;
-    new.write_all(text.as_bytes())?;
-    {
-        use std::os::unix::fs::{MetadataExt, fchown};
-        // Only root may give a file away; for anyone else it becomes theirs, as with an editor.
-        let _ = fchown(new.as_file(), Some(old.uid()), Some(old.gid()));
-    }
-    new.as_file().set_permissions(old.permissions())?;
-    new.persist(real).map(drop).map_err(|failed| failed.error)
 }

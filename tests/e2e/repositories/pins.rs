@@ -103,3 +103,76 @@ fn submodules_are_fetched_on_request() {
     space.run(&["add", "dep", "--git", &url, "--submodules"]).ok();
     assert_eq!(built(&space, "sub/text"), "inside");
 }
+
+#[test]
+fn several_additions_at_once_are_all_kept() {
+    let Some(space) = user() else { return };
+    let (url, names) = (release(&space, "1"), ["a", "b", "c", "d", "e", "f"]);
+    std::thread::scope(|scope| {
+        for name in names {
+            let (space, url) = (&space, &url);
+            scope.spawn(move || space.run(&["add", name, "--archive", url]).ok());
+        }
+    });
+    assert_eq!(description(&space)["repositories"]["main"]["bindings"].as_object().unwrap().len(), names.len());
+}
+
+#[test]
+fn a_tag_is_never_taken_for_a_branch_of_its_name() {
+    let Some(space) = user() else { return };
+    let (first, url) = (publish(&space, "1"), space.outside("dep").display().to_string());
+    line(&space, "git -C ../dep tag v1");
+    space.run(&["add", "dep", "--git", &url, "--tag", "v1"]).ok();
+    publish(&space, "2");
+    line(&space, "git -C ../dep branch v1");
+    space.run(&["update"]).ok();
+    let written = space.read("repos.json");
+    space
+        .write("repos.json", written.replace("refs/tags/", ""))
+        .run(&["update"])
+        .exits(8)
+        .says("both a branch and a tag");
+    line(&space, "git -C ../dep tag -d v1");
+    space.write("repos.json", written).run(&["update"]).exits(8).says("no tag");
+    assert_eq!(description(&space)["repositories"]["dep"]["repository"]["commit"], first);
+}
+
+#[test]
+fn the_root_stays_the_same_folder_in_an_archive_of_another_shape() {
+    for (old, subdir, new, expected) in [
+        ("lib/f doc/g", "lib", "p-2/lib/f", Some("p-2/lib")),
+        ("a/b/f doc/g", "./a/b/", "p-2/a/b/f p-2/b/f", Some("p-2/a/b")),
+        ("p-1/lib/f", "p-1/lib", "lib/f doc/g", Some("lib")),
+        ("p-1/lib/f", "p-1/lib", "lib/f", Some("lib")),
+        ("p-1/f", "p-1", "f g", Some(".")),
+        ("f g", ".", "p-2/f", Some("p-2")),
+        ("lib/f", "lib", "p-2/lib/f", Some("p-2/lib")),
+        ("p/f p/p/g", "p", "p-2/f p-2/p/g", Some("p-2")),
+        ("lib/f doc/g", "lib", "p-2/doc/g", None),
+    ] {
+        let Some(space) = user() else { return };
+        let pack = |name: &str, files: &str| {
+            files.split(' ').for_each(|file| _ = space.write(&format!("../{name}/{file}"), name));
+            line(&space, &format!("cd ../{name}; tar -czf ../{name}.tgz *"));
+            format!("file://{}.tgz", space.outside(name).display())
+        };
+        space.run(&["add", "dep", "--archive", &pack("old", old), "--subdir", subdir]).ok();
+        space.run(&["update", "dep", "--archive", &pack("new", new)]).exits(if expected.is_some() { 0 } else { 8 });
+        let root = &description(&space)["repositories"]["dep"]["repository"];
+        assert_eq!(root["subdir"], expected.unwrap_or(subdir), "from {old} to {new}");
+    }
+}
+
+#[test]
+fn the_password_in_a_url_is_used_and_not_written() {
+    let Some(space) = user() else { return };
+    let (url, site) = super::server::serve();
+    for (subcommand, version) in [("add", "1"), ("update", "2")] {
+        release(&space, version);
+        let file = format!("dep-{version}.tar.gz");
+        site.lock().unwrap().files.insert(file.clone(), std::fs::read(space.outside(&file)).unwrap());
+        space.run(&[subcommand, "dep", "--archive", &format!("{url}/{file}").replace("://", "://ana:hush@")]).ok();
+        assert!(site.lock().unwrap().authorizations.pop().unwrap().is_some());
+        assert_eq!(description(&space)["repositories"]["dep"]["repository"]["fetch"], format!("{url}/{file}"));
+    }
+}
