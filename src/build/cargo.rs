@@ -120,8 +120,11 @@ impl Workspace {
         if self.spec.cargo.options.incremental {
             return Err(Error::usage("--incremental belongs to one checkout, so it cannot be written into targets"));
         }
+        // The files may be committed, and used with a server.
+        let mut spec = self.spec.clone();
+        spec.cargo.options.hides_ignored = true;
         let imported =
-            import(&self.spec, &top, "", &self.store, &self.validator, events).map_err(|failure| failure.diagnostic)?;
+            import(&spec, &top, "", &self.store, &self.validator, events).map_err(|failure| failure.diagnostic)?;
         Ok(cargo::export::files(&imported, &top)?)
     }
 }

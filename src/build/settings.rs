@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Events, Workspace};
+use tenon_action::variables::Caller;
 use tenon_exec::{Engine, Options, ReadSets, Slots};
 use tenon_remote::Remote;
 use tenon_repo::RootSpec;
@@ -58,6 +59,9 @@ impl Settings {
         let mut engine = Engine::new(Arc::clone(store), Sandbox::new(sandbox, Arc::clone(store)), slots, remote);
         engine.read_sets = self.read_sets;
         engine.timeout = self.timeout;
+        let text = |word: &std::ffi::OsString| word.to_string_lossy().into_owned();
+        let environment = workspace.spec.repositories.environment.iter();
+        engine.caller = Caller::new(environment.map(|(name, value)| (text(name), text(value))));
         engine
     }
 }

@@ -4,3 +4,4 @@ pub mod cache;
 pub mod isolation;
 pub mod job;
 pub mod reads;
+pub mod variables;

@@ -163,7 +163,11 @@ impl StepRunner<'_> {
         if remote.settings().versus.as_ref().is_some_and(is_elsewhere) {
             self.look_up_versus(remote, job, &mut lookup)?;
         } else if lookup.cacheable && lookup.found.is_err() {
-            let answer = submission.look_up()?.ok_or(if submission.is_stale() { Miss::Lost } else { Miss::Unknown });
+            let mut answer =
+                submission.look_up()?.ok_or(if submission.is_stale() { Miss::Lost } else { Miss::Unknown });
+            if let Ok(answer) = &mut answer {
+                self.engine.mask(job, &mut answer.outcome, self.materials)?;
+            }
             self.adopt(job, &mut lookup, answer.and_then(entry_of), Basis::DeclaredKey, address)?;
             if let Some(report) = self.hit(task.id, &lookup, start) {
                 return Ok(report);
@@ -171,7 +175,8 @@ impl StepRunner<'_> {
         }
         self.observer.started(task.id, Some(address));
         let start = self.began.elapsed();
-        let answer = submission.execute(lookup.cacheable && lookup.found.is_err())?;
+        let mut answer = submission.execute(lookup.cacheable && lookup.found.is_err())?;
+        self.engine.mask(job, &mut answer.outcome, self.materials)?;
         let location = Location::Server { address, thread: task.thread };
         let mut report = self.report(task.id, lookup.declared_key, answer.outcome, location, start);
         // The time in the server's queue says nothing of the action.

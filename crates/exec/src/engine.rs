@@ -1,13 +1,14 @@
 //! The means of running actions: the store, the sandbox, the job slots and the servers.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::Slots;
 use tenon_action::cache::Miss;
 use tenon_action::isolation::Isolation;
 use tenon_action::job::Job;
+use tenon_action::variables::Caller;
 use tenon_remote::Remote;
 use tenon_sandbox::{Change, Sandbox};
 use tenon_store::{Digest, Object, Store};
@@ -36,6 +37,10 @@ pub struct Engine {
     pub read_sets: ReadSets,
     /// For every action but tests, which may have their own.
     pub timeout: Option<Duration>,
+    /// Where the values of the variables that actions name come from.
+    pub caller: Caller,
+    /// The logs in the store that hold such a value, and have been replaced by masked ones.
+    pub(super) unmasked_logs: Mutex<Vec<Object>>,
     cancelled: AtomicBool,
 }
 
@@ -48,6 +53,8 @@ impl Engine {
             remote: remote.map(Arc::new),
             read_sets: ReadSets::default(),
             timeout: None,
+            caller: Caller::default(),
+            unmasked_logs: Mutex::default(),
             cancelled: AtomicBool::new(false),
         }
     }
@@ -92,6 +99,7 @@ impl Engine {
     pub fn finish(&self) {
         self.sandbox.finish();
         self.remote.iter().for_each(|remote| remote.finish());
+        self.remove_unmasked_logs();
     }
 
     /// Whether a result made under `isolation`, with the host as `host_facts` says, is good here and now.

@@ -7,6 +7,7 @@ mod engine;
 pub mod exports;
 pub mod journal;
 mod lookup;
+mod masking;
 mod materials;
 mod queue;
 mod report;

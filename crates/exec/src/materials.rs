@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
@@ -51,6 +51,14 @@ impl BlobSource for Materials {
 }
 
 impl Blobs for Materials {
+    /// This goes by content, so it also covers the copy of a source that an action has made.
+    fn withheld_permissions(&self, object: &Object) -> u32 {
+        let producer = self.leaf(object).filter(|_| object.size() > 0).map(|artifact| self.graph.producer(artifact));
+        let Some(Producer::Source(source)) = producer else { return 0 };
+        let mode = self.graph.source_path(source).metadata().map_or(0, |file| file.mode());
+        [(0o040, 0o070), (0o004, 0o007)].iter().filter(|(read, _)| mode & read == 0).map(|(_, all)| all).sum()
+    }
+
     fn verify(&self, object: &Object) -> Result<()> {
         match &self.remote {
             Some(remote) => remote.verify(object, self),

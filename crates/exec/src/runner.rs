@@ -51,9 +51,10 @@ impl StepRunner<'_> {
     }
 
     /// The action of `task`, which gives up its inputs.
-    pub fn job<'a>(&self, task: &mut Task<'a>) -> Job<'a> {
+    pub fn job<'a, 't: 'a>(&'a self, task: &mut Task<'t>) -> Job<'a> {
         let step = self.graph.step(task.id);
-        Job::new(self.graph, step, std::mem::take(&mut task.inputs), self.options.timeout_of(step, self.engine))
+        let timeout = self.options.timeout_of(step, self.engine);
+        self.engine.caller.supply(Job::new(self.graph, step, std::mem::take(&mut task.inputs), timeout))
     }
 
     /// Asks the last build and the local cache for a result made as `salt` says.
@@ -162,7 +163,11 @@ impl StepRunner<'_> {
         let start = self.began.elapsed();
         match sandbox.run(lease.slot, job, self.materials) {
             Err(RunError::Store(tenon_store::Error::Refused(problem))) => Ok(Report::refused(id, key, problem)),
-            outcome => Ok(self.report(id, key, outcome?, Location::Local { slot: lease.slot, isolation }, start)),
+            outcome => {
+                let mut outcome = outcome?;
+                self.engine.mask(job, &mut outcome, self.materials)?;
+                Ok(self.report(id, key, outcome, Location::Local { slot: lease.slot, isolation }, start))
+            }
         }
     }
 

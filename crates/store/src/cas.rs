@@ -15,6 +15,11 @@ pub trait Blobs: Sync {
     /// After an error, what was written must not be used.
     fn copy(&self, object: &Object, out: &mut dyn Write, destination: &Path) -> Result<()>;
 
+    /// The permission bits that a file with the content of `object` must not get, since its source lacks them.
+    fn withheld_permissions(&self, _object: &Object) -> u32 {
+        0
+    }
+
     /// Reads the whole blob into memory, so it should be known to be small.
     fn read(&self, object: &Object) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();

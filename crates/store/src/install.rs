@@ -107,6 +107,7 @@ fn write_file(object: &Object, path: &Path, blobs: &dyn Blobs) -> Result<()> {
     }
     let folder = path.parent().unwrap_or(Path::new("."));
     let mode = if object.kind() == Kind::Executable { 0o777 } else { 0o666 };
+    let mode = mode & !blobs.withheld_permissions(object);
     let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
     let open = || rustix::fs::open(folder, flags, Mode::from_raw_mode(mode)).ok().filter(|_| *HAS_PROC);
     if let Some(mut file) = open().map(File::from) {

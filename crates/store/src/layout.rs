@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Seek, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
@@ -69,6 +70,7 @@ pub struct Store {
 impl Store {
     /// The store in the absolute path `build_root`. Nothing is created until something is written.
     pub fn new(build_root: &Path) -> Store {
+        make_private(&build_root.join(FOLDER));
         Store {
             build_root: build_root.to_owned(),
             folder: build_root.join(FOLDER),
@@ -103,7 +105,8 @@ impl Store {
     /// This process's private folder in the store. While it exists, `gc` keeps whatever was used since it was made.
     /// It is removed when the store is dropped, or by a later process if this one is killed.
     pub fn scratch(&self) -> Result<&Path> {
-        self.scratch.get_or_try_init(|| Scratch::create(&self.running(), SystemTime::now)).map(Scratch::path)
+        let create = || Scratch::create(&self.running(), SystemTime::now).inspect(|_| make_private(&self.folder));
+        self.scratch.get_or_try_init(create).map(Scratch::path)
     }
 
     /// Makes an empty folder for the program that this process is about to become. The folder lasts as long as the
@@ -111,6 +114,7 @@ impl Store {
     pub fn program_folder(&self) -> Result<PathBuf> {
         let folder = self.running().join(super::program_folder::name_for_this_process());
         super::remove_all(&folder).and_then(|()| fs::create_dir_all(&folder)).cannot("create", &folder)?;
+        make_private(&self.folder);
         Ok(folder)
     }
 
@@ -220,6 +224,14 @@ impl Store {
     /// About how many bytes this process has added to the store since it last called [`Store::account`].
     pub fn written(&self) -> u64 {
         self.written.load(Ordering::Relaxed)
+    }
+}
+
+/// Closes the store's `folder` to other users, since it holds copies of sources that they may not read.
+fn make_private(folder: &Path) {
+    if let Some(found) = fs::metadata(folder).ok().filter(|found| found.is_dir() && found.mode() & 0o077 != 0) {
+        // This fails for a store that is read-only, or on a file system without modes. Both can still be used.
+        let _ = fs::set_permissions(folder, fs::Permissions::from_mode(found.mode() & 0o7700));
     }
 }
 

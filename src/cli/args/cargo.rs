@@ -32,6 +32,8 @@ pub struct CargoArgs {
     /// Generate no targets from Cargo.toml
     #[arg(long)]
     no_cargo: bool,
+    #[arg(skip)]
+    pub(super) hides_ignored: bool,
 }
 
 impl CargoArgs {
@@ -44,6 +46,7 @@ impl CargoArgs {
             profile: self.cargo_profile.clone(),
             target: self.target.clone(),
             incremental: self.incremental,
+            hides_ignored: self.hides_ignored,
         };
         CargoSpec { is_off: self.no_cargo, options, ..CargoSpec::default() }
     }

@@ -125,6 +125,11 @@ fn route(pair: &Json, secure: bool) -> std::result::Result<Route, Diagnostic> {
 }
 
 impl RemoteArgs {
+    /// Whether some action may run on a server, which then gets its inputs.
+    pub fn sends_sources(&self) -> bool {
+        self.remote_execution_address.is_some() || self.endpoint_configuration.is_some()
+    }
+
     /// Whether an address without a scheme is reached through TLS.
     fn is_secure(&self) -> bool {
         self.tls_ca_cert.is_some() || self.tls_client_cert.is_some()

@@ -174,6 +174,13 @@ impl WorkspaceArgs {
         given.into_iter().flatten().filter_map(|path| absolute(path).ok()).chain(usual).collect()
     }
 
+    /// These options for a command whose actions run as `exec` says.
+    pub fn executed_by(&self, exec: &super::exec::ExecArgs) -> Self {
+        let mut args = self.clone();
+        args.cargo.hides_ignored = exec.remote.sends_sources();
+        args
+    }
+
     /// Fetches what the main repository needs.
     pub fn open(&self) -> Result<Workspace> {
         self.open_from(ConfigSource::Current)

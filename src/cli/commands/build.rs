@@ -118,7 +118,7 @@ impl BuildArgs {
     ) -> Result<()> {
         self.watch.supervise(&self.workspace)?;
         Profile::around(self.request.profile.as_ref(), subcommand, &self.request.targets, |profile| {
-            let workspace = self.workspace.open_for(&self.request.targets, Goal::Build)?;
+            let workspace = self.workspace.executed_by(&self.exec).open_for(&self.request.targets, Goal::Build)?;
             profile.opened(&workspace);
             let mut driver = self.exec.driver(&workspace)?;
             driver.settings.options.rerun = rerun;

@@ -107,6 +107,9 @@ impl Last {
                 plain("settings", &format!("the launcher, the servers or the sandbox's settings changed, to {flags}"))
             }
             Cause::Host(change) => plain("host", &format!("on the host, {change}")),
+            Cause::CallerVariables(names) => {
+                plain("caller-variables", &format!("a variable of the caller changed, among: {names}"))
+            }
             Cause::FirstBuild => plain("first-build", "first build"),
             Cause::New => plain("new", "first build of these actions: no recent build had them"),
             Cause::NotReached => plain("not-reached", "an earlier build stopped before them"),

@@ -71,7 +71,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Builds the target and lays its files out.
 fn prepare(args: &Args) -> Result<Command> {
-    let workspace = args.workspace.open_for(&args.targets, Goal::Run)?;
+    let workspace = args.workspace.executed_by(&args.exec).open_for(&args.targets, Goal::Run)?;
     let driver = args.exec.driver(&workspace)?;
     let refine = |analyser, targets: Targets| {
         args.workspace.warn_of_unread(analyser, &targets);

@@ -47,7 +47,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let workspace = args.workspace.open()?;
+    let workspace = args.workspace.executed_by(&args.exec).open()?;
     let mut driver = args.exec.driver(&workspace)?;
     // An action that is asked for should get its inputs, whatever else fails.
     driver.settings.options.keep_going |= args.action.is_some();
@@ -96,6 +96,7 @@ fn enter(args: &Args, driver: &Driver, built: &Built) -> Result<i32> {
             log::info(&format!("Run it with: eval \"${COMMAND_VARIABLE}\""));
         }
     }
+    let job = driver.engine.caller.supply(job);
     Ok(driver.engine.sandbox.shell(&job, &built.materials, Some(&args.command))?)
 }
 

@@ -29,6 +29,8 @@ pub enum Cause {
     /// The executor's settings, such as the launcher or the sandbox, have changed. The text gives the present ones.
     Settings(String),
     Host(String),
+    /// One of the caller's variables with these names has another value.
+    CallerVariables(String),
     FirstBuild,
     /// No recent build had such an action.
     New,

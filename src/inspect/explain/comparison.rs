@@ -11,6 +11,7 @@ use super::diff::Diff;
 use crate::inspect::reads::read_set;
 use tenon_action::job::Job;
 use tenon_action::reads::{self, Use};
+use tenon_action::variables::CALLER_VARIABLES;
 use tenon_base::path;
 use tenon_exec::Saved;
 use tenon_exec::journal::Log;
@@ -108,11 +109,14 @@ impl<'a> Comparison<'a> {
 
     /// Why the action `id` ran although nothing about it differs.
     pub fn cause_without_change(&self, id: StepId) -> Cause {
-        let record = self.counterpart(self.now.graph.step(id)).map(|old| self.before.state.records[old.index()]);
+        let step = self.now.graph.step(id);
+        let record = self.counterpart(step).map(|old| self.before.state.records[old.index()]);
+        let had_key = record.is_some_and(|record| record.key != Digest::default());
+        let from_caller = self.now.graph.pairs(step.env).find(|(name, _)| had_key && *name == CALLER_VARIABLES);
         match record.filter(|record| record.key == self.now.state.records[id.index()].key) {
             Some(record) if record.trust == Trust::NONE => Cause::NotKept,
             Some(_) => Cause::Evicted,
-            None => Cause::NotReached,
+            None => from_caller.map_or(Cause::NotReached, |(_, names)| Cause::CallerVariables(names.to_owned())),
         }
     }
 

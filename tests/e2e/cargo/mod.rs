@@ -4,6 +4,7 @@ mod building;
 mod hand_written;
 mod mistakes;
 mod parity;
+mod secrets;
 mod sources;
 
 use std::process::Command;

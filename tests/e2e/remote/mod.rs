@@ -8,6 +8,7 @@ mod mock;
 mod protocol;
 mod proxy;
 mod real;
+mod secrets;
 mod servers;
 mod traffic;
 mod workload;

@@ -13,8 +13,8 @@ pub struct Config<'a> {
     request: &'a Request<'a>,
     /// All files as one.
     pub merged: Value,
-    /// The `[env]` table, with the values that apply.
-    pub variables: BTreeMap<String, String>,
+    /// The `[env]` table, with `None` where the caller's value applies.
+    pub variables: BTreeMap<String, Option<String>>,
 }
 
 /// Lays `over` on `base` as Cargo does: tables are merged, lists are joined, and anything else is replaced.
@@ -81,8 +81,8 @@ impl<'a> Config<'a> {
                 Ok(inside) => format!("{}/{}", super::origin::STAGED_WORKSPACE, inside.display()),
                 Err(_) => path.display().to_string(),
             };
-            let outer = reads.variable(self.request.environment, name).filter(|_| entry["force"] != true);
-            self.variables.insert(name.clone(), outer.unwrap_or(value));
+            let is_callers = entry["force"] != true && reads.variable(self.request.environment, name).is_some();
+            self.variables.insert(name.clone(), (!is_callers).then_some(value));
         }
     }
 

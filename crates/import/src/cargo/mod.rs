@@ -10,6 +10,7 @@ pub mod export;
 mod features;
 mod flags;
 mod grants;
+mod ignored;
 mod manifest;
 mod memo;
 mod metadata;
@@ -55,6 +56,8 @@ pub struct Options {
     pub target: Option<String>,
     /// Whether the crates of local packages use the incremental compiler.
     pub incremental: bool,
+    /// Whether the files that git ignores are no part of a local package.
+    pub hides_ignored: bool,
 }
 
 impl Options {

@@ -28,8 +28,8 @@ pub struct Project<'a> {
     /// Null for a package that is not local.
     pub manifests: Vec<Value>,
     pub lint_flags: Vec<Vec<String>>,
-    /// The variables from `[env]` and from the grants.
-    pub outer_variables: Vec<BTreeMap<String, String>>,
+    /// The variables from `[env]` and from the grants. `None` stands for the caller's value, which may be a secret.
+    pub outer_variables: Vec<BTreeMap<String, Option<String>>>,
     pub members: Vec<usize>,
     /// The members that the user asked for.
     pub selected: Vec<usize>,
@@ -120,7 +120,10 @@ impl<'a> Project<'a> {
 
         let mut variables = self.config.variables.clone();
         for name in self.grants.of(&package).flat_map(|grant| &grant.env) {
-            variables.extend(reads.variable(self.request.environment, name).map(|value| (name.clone(), value)));
+            // A value from `[env]` counts only if the caller has none.
+            if !variables.contains_key(name) || reads.variable(self.request.environment, name).is_some() {
+                variables.insert(name.clone(), None);
+            }
         }
         self.outer_variables.push(variables);
         self.manifests.push(manifest);

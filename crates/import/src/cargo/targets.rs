@@ -10,7 +10,9 @@ use super::names::{Home, Label, Names};
 use super::origin::{Source, inside};
 use super::project::Project;
 use super::units::{Mode, Unit};
-use super::{Imported, MAIN_BINDING, OWN_REPOSITORY, Reads, Repository, Result, flags, grants, unsupported, variables};
+use super::{
+    Imported, MAIN_BINDING, OWN_REPOSITORY, Reads, Repository, Result, flags, grants, ignored, unsupported, variables,
+};
 use tenon_base::path;
 use tenon_repo::OUTPUT_FOLDER;
 use tenon_syntax::Diagnostic;
@@ -65,10 +67,30 @@ pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
             Some(Source::Folder(_)) => [".git", ".cargo-ok", "target"].map(str::to_owned).into(),
             None => not_sources(project).chain(package_folders(project)).collect(),
         };
+        if project.request.options.hides_ignored {
+            repository.hidden.extend(ignored_sources(project, &name, repository.source.as_ref(), reads)?);
+        }
         others.insert(name, repository);
     }
     let toolchain = project.toolchain.description.clone();
     Ok(Imported { observations: Vec::new(), toolchain, members: names.members, main, others })
+}
+
+/// The paths that git ignores in the repository `name`, but for those that a manifest or a grant names.
+fn ignored_sources(project: &Project, name: &str, source: Option<&Source>, reads: &mut Reads) -> Result<Vec<String>> {
+    let packages = || project.packages.iter().zip(&project.origins);
+    let folder = match source {
+        None => project.request.top,
+        Some(Source::Folder(folder)) if packages().any(|(it, origin)| origin.folder == name && it.is_local()) => folder,
+        Some(_) => return Ok(Vec::new()),
+    };
+    let mut named = BTreeSet::from(SHARED_FILES.map(str::to_owned));
+    for (package, origin) in packages().filter(|(package, _)| package.folder().starts_with(folder)) {
+        named.extend(package.readme.iter().chain(&package.license_file).map(|file| path::join(&origin.path, file)));
+        let granted = project.grants.of(package).flat_map(|grant| &grant.files).filter(|_| source.is_none());
+        named.extend(granted.map(|file| path::normalise(file).to_string()));
+    }
+    Ok(ignored::below(folder, reads)?.into_iter().filter(|path| !named.contains(path)).collect())
 }
 
 /// The folders of the workspace that belong to git, to Cargo and to tenon.
@@ -211,6 +233,7 @@ impl Writer<'_> {
             "network": switch(project.grants.of(package).any(|grant| grant.network)),
             "refusal": Vec::from_iter(project.version_complaint(index)),
             "variables": variables::of_package(project, index),
+            "caller_variables": variables::of_caller(project, index),
             "srcs": sources,
             "data": data,
             "c_deps": libraries,

@@ -39,9 +39,15 @@ pub fn of_package(project: &Project, index: usize) -> Vec<String> {
         ("README", package.readme.as_deref()),
         ("RUST_VERSION", package.rust_version.as_deref()),
     ];
-    let mut variables = assignments(&project.outer_variables[index]);
+    let outer = project.outer_variables[index].iter();
+    let mut variables = assignments(outer.filter_map(|(name, value)| Some((name, value.as_ref()?))));
     variables.extend(assignments(details.map(|(name, value)| (format!("CARGO_PKG_{name}"), value.unwrap_or("")))));
     variables
+}
+
+/// The names of the variables that a package gets from the caller.
+pub fn of_caller<'a>(project: &'a Project, index: usize) -> Vec<&'a String> {
+    project.outer_variables[index].iter().filter(|(_, value)| value.is_none()).map(|(name, _)| name).collect()
 }
 
 /// The path of a program of the package in the action of an integration test.

@@ -42,7 +42,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let workspace = args.workspace.open()?;
+    let workspace = args.workspace.executed_by(&args.exec).open()?;
     let file = args.output.clone().unwrap_or_else(|| workspace.folder.join("compile_commands.json"));
     let mut name = Hasher::new("compdb");
     name.text(&format!("{:?}", (&workspace.folder, absolute(&file).cannot("resolve", &file)?)));

@@ -104,7 +104,7 @@ impl TestArgs {
             self.junit.iter().chain(own_report).try_for_each(|path| output::clear(path))?;
         }
         Profile::around(self.profile.as_ref(), subcommand, &self.targets, |profile| {
-            let mut workspace = self.workspace.open_for(&self.targets, Goal::Test)?;
+            let mut workspace = self.workspace.executed_by(&self.exec).open_for(&self.targets, Goal::Test)?;
             workspace.variables = Map::union(vec![&workspace.variables, &self.variables(), &variables(&workspace)]);
             profile.opened(&workspace);
             let mut driver = self.exec.driver(&workspace)?;
