@@ -148,6 +148,9 @@ pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
     let mirrors = deep_folders(store, Area::Mirrors);
     items.extend(mirrors.map(|item| if is_rotation { Item { used: i64::MAX, ..item } } else { item }));
     items.extend(deep_folders(store, Area::Lasting));
+    // The symlink at a former place is made again whenever an action needs it.
+    let former_places = entries(&store.area(Area::Places), 1).filter(DirEntry::path_is_symlink);
+    items.extend(former_places.filter_map(|link| Item::at(link.into_path())));
     items.sort_by_key(|item| item.used);
     let shards = shards(store);
     let mut collected = Collected { freed: 0, left: items.iter().map(|item| &item.size).chain(shards.values()).sum() };

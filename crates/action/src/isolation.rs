@@ -32,11 +32,13 @@ impl Level {
     pub const ALL: [Level; 4] = [Level::Off, Level::Plain, Level::Landlock, Level::Namespaces];
 }
 
-/// The isolation under which a result was made. Stored: the level in the low two bits, then whether it was traced.
+/// The isolation under which a result was made. Stored: the level in the low two bits, then whether it was traced,
+/// then whether the result is [bound](Isolation::bound).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Isolation(pub u32);
 
 const TRACED: u32 = 4;
+const BOUND: u32 = 8;
 
 impl Isolation {
     pub const STRONGEST: Isolation = Isolation::new(Level::Namespaces, true);
@@ -53,12 +55,21 @@ impl Isolation {
         self.0 & TRACED != 0
     }
 
+    /// The isolation of a result that holds the path of its action's folder. That path means something else in any
+    /// other sandbox, so the result serves none.
+    pub fn bound(self) -> Isolation {
+        Isolation(self.0 | BOUND)
+    }
+
     pub fn hides_files(self) -> bool {
         self.level() >= Level::Landlock
     }
 
     /// Whether a result made under `self` may be served where `other` is in force.
     pub fn covers(self, other: Isolation) -> bool {
+        if self.0 & BOUND != 0 {
+            return self == other.bound();
+        }
         self.level() >= other.level() && self.traced() >= other.traced()
     }
 }
@@ -150,7 +161,7 @@ impl Probed {
             self.causes.iter().map(|(cause, remedy)| (cause.as_str(), *remedy)).unzip();
         let reach = match self.isolation.level() {
             Level::Namespaces => "",
-            Level::Landlock => "\nActions can use the network, and their path, user and /tmp are not private.",
+            Level::Landlock => "\nActions can use the network, and see their real path and user.",
             Level::Plain | Level::Off => "\nActions can read and write whatever you can, and use the network.",
         };
         let keys = match self.isolation.traced() {
@@ -183,5 +194,8 @@ mod tests {
         assert!(Isolation::STRONGEST.covers(untraced) && Isolation::STRONGEST.covers(landlock));
         assert!(!untraced.covers(landlock) && !landlock.covers(untraced) && !landlock.covers(Isolation::STRONGEST));
         assert!(landlock.covers(landlock) && landlock.covers(Isolation::new(Level::Plain, false)));
+        assert!(
+            Isolation::STRONGEST.bound().covers(Isolation::STRONGEST) && !Isolation::STRONGEST.bound().covers(landlock)
+        );
     }
 }

@@ -126,6 +126,8 @@ pub struct Outcome {
     /// For an action that failed: what it looked for and did not find, either relative to its folder, or absolute.
     /// The latest come last.
     pub missed: Vec<String>,
+    /// Whether an output holds the path of the action's folder.
+    pub names_own_folder: bool,
 }
 
 /// Why an action could not be run at all.

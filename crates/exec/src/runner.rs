@@ -9,6 +9,7 @@ use super::state::{Record, Trust};
 use super::trees::make_tree;
 use super::{Engine, Materials, Observer, Options, Report, Rerun};
 use tenon_action::cache::{Entry, Miss, Run};
+use tenon_action::isolation::Isolation;
 use tenon_action::job::{End, Job, Outcome, RunError};
 use tenon_action::reads::{Inputs, ReadSet};
 use tenon_graph::{Graph, StepId};
@@ -41,7 +42,7 @@ pub(super) struct Task<'a> {
 /// Where an action ran.
 #[derive(Clone, Copy)]
 pub(super) enum Location<'a> {
-    Local { slot: usize, isolation: u32 },
+    Local { slot: usize, isolation: Isolation },
     Server { address: &'a str, thread: usize },
 }
 
@@ -157,7 +158,7 @@ impl StepRunner<'_> {
         };
         let sandbox = &self.engine.sandbox;
         sandbox.stage_while_probing(job, self.materials);
-        let isolation = sandbox.isolation()?.0;
+        let isolation = sandbox.isolation()?;
         let lease = self.engine.slots.acquire(needs, thread).ok_or(RunError::Cancelled)?;
         self.observer.started(id, None);
         let start = self.began.elapsed();
@@ -180,7 +181,8 @@ impl StepRunner<'_> {
             _ => Fate::Failed,
         };
         let (server, slot, isolation) = match location {
-            Location::Local { slot, isolation } => (None, slot, isolation),
+            Location::Local { slot, isolation } if outcome.names_own_folder => (None, slot, isolation.bound().0),
+            Location::Local { slot, isolation } => (None, slot, isolation.0),
             Location::Server { address, thread } => (Some(address.to_owned()), thread, Run::ON_SERVER),
         };
         let run = Run {

@@ -170,6 +170,7 @@ impl Submission<'_> {
                 missed: Vec::new(),
                 elapsed: None,
                 uses: None,
+                names_own_folder: false,
             })
         };
         let outcome = match read() {

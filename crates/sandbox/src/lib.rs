@@ -21,8 +21,10 @@ mod linked;
 mod memory;
 mod names;
 mod outputs;
+mod place;
 mod private;
 mod protocol;
+mod shared_tmp;
 mod sight;
 mod slot;
 mod staging;
@@ -107,7 +109,7 @@ impl Sandbox {
     /// The settings that belong in every declared key. They name no path that differs between users by default.
     pub fn salt(&self) -> Digest {
         let settings = &self.shared.settings;
-        let mut hasher = Hasher::new("sandbox 2");
+        let mut hasher = Hasher::new("sandbox 3");
         hasher.text(std::env::consts::ARCH).number(u64::from(settings.mode == Mode::Off)).texts(&settings.launcher);
         for path in settings.expose.iter().collect::<std::collections::BTreeSet<_>>() {
             hasher.bytes(path.as_os_str().as_bytes());

@@ -1,7 +1,7 @@
 //! Moving an action's outputs into the store. No process of the action is alive, so the folder holds still.
 
 use std::fs::{self, File, Metadata, Permissions};
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -10,19 +10,22 @@ use foldhash::HashMap;
 use super::cancel::Cancel;
 use tenon_action::job::Job;
 use tenon_base::path;
+use tenon_base::search::Search;
 use tenon_store::{Area, Error, IoContext, Kind, Object, Result, Store, Tree, copy_hashing};
 
 /// Far beyond real use, and well within a thread's stack.
 const MAX_DEPTH: usize = 256;
 
-/// The job's outputs from the folder `root`, or what is wrong with the first that cannot be taken.
+/// The job's outputs from the folder `root`, or what is wrong with the first that cannot be taken. The bytes of every
+/// file go through `search`.
 pub fn collect_outputs(
     job: &Job,
     root: &Path,
     store: &Store,
     cancel: &Cancel,
+    search: &mut Search,
 ) -> Result<std::result::Result<Vec<Object>, String>> {
-    let mut collector = Collector { root, store, cancel, files: HashMap::default() };
+    let mut collector = Collector { root, store, cancel, search, files: HashMap::default() };
     let files = job.output_files.iter().map(|name| (*name, Declared::File));
     let outputs = files.chain(job.output_folders.iter().map(|name| (*name, Declared::Folder)));
     match outputs.map(|(name, declared)| collector.output(name, declared)).collect() {
@@ -42,6 +45,7 @@ struct Collector<'a> {
     root: &'a Path,
     store: &'a Store,
     cancel: &'a Cancel,
+    search: &'a mut Search,
     /// Files that are hashed, and are moved once all outputs are known, as one may lie inside another.
     files: HashMap<PathBuf, Object>,
 }
@@ -138,11 +142,13 @@ impl Collector<'_> {
         let file = File::open(&path).cannot("read", &path)?;
         if found.nlink() > 1 {
             // Through its other name, a later action could change the blob.
+            io::copy(&mut &file, self.search).and_then(|_| (&file).rewind()).cannot("read", &path)?;
             let copy = |to: &mut File, at: &Path| copy_hashing(&mut &file, &path, &mut self.cancel.guard(to), at);
             return Ok(self.store.put_written(copy)?.with_kind(kind));
         }
         // With the length known, no read is needed to find the end.
-        let object = copy_hashing(&mut (&file).take(found.len()), &path, &mut self.cancel.guard(io::sink()), &path)?;
+        let object =
+            copy_hashing(&mut (&file).take(found.len()), &path, &mut self.cancel.guard(&mut *self.search), &path)?;
         if found.mode() & 0o7777 != 0o644 {
             file.set_permissions(Permissions::from_mode(0o644)).cannot("change the mode of", &path)?;
         }

@@ -21,6 +21,7 @@ pub struct Mark {
     size: u64,
     links: u64,
     pub mode: u32,
+    accessed: Time,
     modified: Time,
     pub changed: Time,
 }
@@ -34,6 +35,7 @@ impl From<Stat> for Mark {
             size: stat.st_size as u64,
             links: stat.st_nlink as u64,
             mode: stat.st_mode as u32,
+            accessed: stat.st_atime as Time * 1_000_000_000 + stat.st_atime_nsec as Time,
             modified: stat.st_mtime as Time * 1_000_000_000 + stat.st_mtime_nsec as Time,
             changed: stat.st_ctime as Time * 1_000_000_000 + stat.st_ctime_nsec as Time,
         }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 use std::time::Duration;
 
@@ -12,10 +12,13 @@ use rustix::fs::{CWD, StatVfs, StatVfsMountFlags};
 use super::capture::Capture;
 use super::command::Command;
 use super::connection::{self, Ending, Run};
+use super::host::Query;
 use super::lasting::{self, Loan};
 use super::memory::OomKills;
 use super::outputs::collect_outputs;
+use super::place::{self, Stay};
 use super::private::{self, Mark, Owned, Time};
+use super::shared_tmp::Claims;
 use super::staging::ActionFolder;
 use super::trace::filter::Tracing;
 use super::trace::{Log, Method, Mount, Recorder, Seen, Tracer};
@@ -25,6 +28,7 @@ use super::{Shared, disk};
 use tenon_action::isolation::{Isolation, Level, Refusal};
 use tenon_action::job::{End, Job, Outcome, RunError};
 use tenon_action::reads::Use;
+use tenon_base::search::Search;
 use tenon_store::{Blobs, IoContext, Object};
 
 /// The exit code with which `env` says that a program cannot be run.
@@ -51,6 +55,14 @@ enum EarlyStaging {
     Failed,
 }
 
+/// How a command is to be run this time.
+struct Attempt {
+    manner: Manner,
+    method: Method,
+    /// What it holds of the shared temporary folders from the start.
+    claims: Claims,
+}
+
 /// What came of a command.
 struct Ran<'a> {
     end: End,
@@ -58,6 +70,8 @@ struct Ran<'a> {
     captures: [Capture<'a>; 2],
     seen: Seen,
     folder: Mount,
+    /// The path that the slot had during the run, where there are no namespaces.
+    place: Option<PathBuf>,
     /// Whether the worker was killed before it started the command.
     never_started: bool,
 }
@@ -146,8 +160,7 @@ impl Slot {
     fn execute<'a>(
         &mut self,
         shared: &'a Shared,
-        manner: Manner,
-        method: Method,
+        Attempt { manner, method, claims }: Attempt,
         job: &Job,
         command: &Command,
         blobs: &dyn Blobs,
@@ -158,7 +171,8 @@ impl Slot {
         let staged = self.action_folder.prepare(job, blobs, self.fence, &shared.cancel)?;
         let lasting_name = job.lasting_folder().filter(|_| !manner.interactive);
         // The loan is declared before the worker, so that it ends after the action's processes have.
-        let loan = lasting_name.and_then(|name| Loan::new(&shared.store, name, &self.action_folder.path));
+        let lend = |name| Loan::new(&shared.store, name, job, &self.action_folder.path, blobs);
+        let loan = lasting_name.map(lend).transpose()?.flatten();
         let Chosen { view, linked } = shared.views.get(&shared.settings, &command.needs(job));
         let (mut worker, cleaned) = self.workers.take(&view, manner)?;
         self.fence = private::fence(&self.folder.0, staged.newest.max(cleaned))?;
@@ -167,15 +181,20 @@ impl Slot {
             connection::await_starts();
         }
 
-        let folder = worker.lookups.mounts.action.clone();
+        let stay =
+            (manner.level != Level::Namespaces).then(|| Stay::begin(&shared.store, &self.folder.0)).transpose()?;
+        let mounts = &mut worker.lookups.mounts;
+        stay.iter().for_each(|stay| mounts.move_to(&stay.place));
+        let folder = Mount { inside: mounts.action.inside.clone(), host: self.action_folder.path.clone() };
+        let tmpdir = stay.as_ref().map(|_| mounts.private[0].inside.clone());
         // An earlier run may have left a symlink in the lasting folder.
         let has_symlinks = staged.has_symlinks || loan.is_some();
-        let mut recorder = Recorder::new(&mut worker.lookups, &shared.host, job.cwd, has_symlinks);
+        let mut recorder = Recorder::new(&mut worker.lookups, &shared.host, job.cwd, has_symlinks, claims);
         linked.iter().for_each(|linked| recorder.depends_on_links(linked));
         if method == Method::Untraced && !manner.interactive {
             recorder.guess(command);
         }
-        let tmpdir = worker.tmpdir.as_ref().map(|folder| folder.as_os_str().as_bytes());
+        let tmpdir = tmpdir.as_ref().map(|folder| folder.as_os_str().as_bytes());
         let renew = worker.used_namespaces && manner.level == Level::Namespaces;
         let request = command.request(recorder.start().as_os_str().as_bytes(), tmpdir, renew);
         let log = self.log.as_mut().filter(|_| method == Method::Shortcut);
@@ -227,7 +246,7 @@ impl Slot {
         if worker_lives && !manner.interactive && method != Method::Ptrace {
             self.workers.keep(worker);
         }
-        Ok(Ran { end, elapsed, captures, seen, folder, never_started })
+        Ok(Ran { end, elapsed, captures, seen, folder, place: stay.map(|stay| stay.place.clone()), never_started })
     }
 
     /// Runs `job` with one method after another, until a run can be used.
@@ -241,8 +260,15 @@ impl Slot {
         let command = Command::new(&shared.settings.launcher, &job.command, &job.env);
         let mut method = first_method(isolation);
         let mut replaced_worker = false;
+        let mut contested = Vec::new();
         loop {
-            let mut ran = self.execute(shared, manner(isolation.level(), method), method, job, &command, blobs)?;
+            let claims = Claims::wait_for(&contested, &shared.cancel)?;
+            let attempt = Attempt { manner: manner(isolation.level(), method), method, claims };
+            let mut ran = self.execute(shared, attempt, job, &command, blobs)?;
+            if let Some(claim) = ran.seen.claims.refused.take() {
+                contested.push(claim);
+                continue;
+            }
             match ran.seen.retry.filter(|next| *next > method && ran.end != End::TimedOut) {
                 Some(next) => method = next,
                 None if ran.never_started && !replaced_worker => replaced_worker = true,
@@ -265,7 +291,7 @@ impl Slot {
         job: &Job,
         blobs: &dyn Blobs,
     ) -> Result<Outcome, RunError> {
-        let Ran { mut end, elapsed, captures: [mut stdout, mut stderr], mut seen, folder, .. } =
+        let Ran { mut end, elapsed, captures: [mut stdout, mut stderr], mut seen, folder, place, .. } =
             self.execute_reliably(shared, isolation, job, blobs)?;
         disk::check_room(&self.folder.0, shared.store.build_root(), end, &stderr)?;
         if disk::is_mentioned(&stderr) {
@@ -292,7 +318,12 @@ impl Slot {
                 }
             }
         }
-        let outputs = collect_outputs(job, &self.action_folder.path, &shared.store, &shared.cancel)?;
+        let mut search = Search::new([place::telltale(isolation.level())]);
+        let outputs = collect_outputs(job, &self.action_folder.path, &shared.store, &shared.cancel, &mut search)?;
+        let names_own_folder = search.found().next().is_some();
+        if let Some(place) = place.filter(|_| names_own_folder) {
+            note_remembered_place(shared, isolation, &place, &mut seen);
+        }
         let mut missed = if end == End::Exit(0) && outputs.is_ok() { Vec::new() } else { seen.missed(&folder) };
         missed.retain(|path| !job.output_files.contains(&path.as_str()));
         Ok(Outcome {
@@ -304,6 +335,7 @@ impl Slot {
             stdout: stdout.finish()?,
             stderr: stderr.finish()?,
             missed,
+            names_own_folder,
         })
     }
 
@@ -323,11 +355,24 @@ impl Slot {
         let command = Command::new(&shared.settings.launcher, &words, &job.env);
         let foreground = rustix::termios::tcgetpgrp(rustix::stdio::stdin()).ok();
         let manner = Manner { level, tracing: Tracing::Off, interactive: true };
-        let ran = self.execute(shared, manner, Method::Untraced, job, &command, blobs);
+        let attempt = Attempt { manner, method: Method::Untraced, claims: Claims::default() };
+        let ran = self.execute(shared, attempt, job, &command, blobs);
         if let Some(group) = foreground {
             return_terminal(group);
         }
         Ok(ran?.end.status())
+    }
+}
+
+/// Notes that an output holds the path `place`, which a later action may use.
+fn note_remembered_place(shared: &Shared, isolation: Isolation, place: &Path, seen: &mut Seen) {
+    if isolation.traced() {
+        // The tracer can redirect the place only on a machine that has this store.
+        let store = shared.host.find(place.ancestors().nth(2).unwrap_or(place), Query::Shape);
+        seen.findings.insert(store.id, store);
+    } else {
+        place::redirect(place);
+        seen.doubt = Some("an output holds the path of its folder, which differs from run to run".into());
     }
 }
 

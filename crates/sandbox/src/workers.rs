@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::connection::Connection;
 use super::private::{Owned, Temporary, Time};
 use super::protocol::Setup;
+use super::shared_tmp;
 use super::trace::filter::Tracing;
 use super::trace::{LookupCache, Mount, MountMap, Reach};
 use super::view::{ACTION, ALSO_READ, SHARED_TEMPORARIES, View};
@@ -36,8 +37,6 @@ pub struct Worker {
     pub fence: Time,
     /// Whether that action used the network or IPC namespace.
     pub used_namespaces: bool,
-    /// The `TMPDIR` to set, where `/tmp` can be neither replaced nor allowed.
-    pub tmpdir: Option<PathBuf>,
     _folders: [Owned; 2],
 }
 
@@ -83,13 +82,17 @@ impl Workers {
         let [tmp, shm] = ["tmp", "shm"].map(|name| self.slot.join(format!("{name}{}", self.started)));
         let folders = [Owned(tmp.clone()), Owned(shm.clone())];
         let mut temporaries = [Temporary::create(tmp.clone())?, Temporary::create(shm.clone())?];
-        let is_in_shared_folder = |path: &PathBuf| SHARED_TEMPORARIES.iter().any(|shared| path.starts_with(shared));
+        // Only a tracer that answers calls can keep an action from a hidden part of a shared folder.
+        let is_beyond_guarding = |path: &PathBuf| {
+            SHARED_TEMPORARIES.iter().any(|shared| path == Path::new(shared))
+                || manner.tracing != Tracing::Notify && shared_tmp::top_entry(path).is_some()
+        };
         let setup = Setup {
             level: manner.level,
             tracing: manner.tracing,
             interactive: manner.interactive,
             network: view.network,
-            shares_tmp: !view.hidden.iter().any(is_in_shared_folder),
+            shares_tmp: !view.hidden.iter().any(is_beyond_guarding),
             action: self.action.clone(),
             tmp,
             shm,
@@ -103,7 +106,6 @@ impl Workers {
         Ok(Ok(Worker {
             connection,
             manner,
-            tmpdir: (setup.level == Level::Landlock && !setup.shares_tmp).then(|| setup.tmp.clone()),
             lookups: LookupCache::new(self.mount_map(view, setup)),
             temporaries,
             fence: 0,
@@ -119,7 +121,14 @@ impl Workers {
             Level::Namespaces => {
                 let mount = |inside: &str, host| Mount { inside: inside.into(), host };
                 let private = vec![mount("/tmp", tmp), mount("/dev/shm", shm)];
-                return MountMap { view, action: mount(ACTION, action), private, store, reach: Reach::View };
+                return MountMap {
+                    view,
+                    action: mount(ACTION, action),
+                    private,
+                    store,
+                    reach: Reach::View,
+                    guarded: Vec::new(),
+                };
             }
             _ if tracing == Tracing::Off => Reach::Untraced,
             Level::Landlock => {
@@ -129,7 +138,8 @@ impl Workers {
             }
             Level::Plain | Level::Off => Reach::Everything,
         };
-        MountMap { view, action: Mount::in_place(action), private: vec![Mount::in_place(tmp)], store, reach }
+        let guarded = view.hidden.iter().filter_map(|path| shared_tmp::top_entry(path)).collect();
+        MountMap { view, action: Mount::in_place(action), private: vec![Mount::in_place(tmp)], store, reach, guarded }
     }
 
     /// Takes out a worker for `view` with empty temporary folders, and gives the time of their last change.

@@ -16,7 +16,7 @@ use super::{Digest, IoContext, Result, Usage, usage};
 /// The one folder that tenon owns in a build root. The number is the version of the layout.
 pub const FOLDER: &str = "tenon-store-1";
 
-/// A part of the store. Each holds files or folders named by a digest.
+/// A part of the store. All but the last hold files or folders named by a digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Area {
     /// Blobs and trees.
@@ -37,10 +37,12 @@ pub enum Area {
     Mirrors,
     /// The folders that last from one run of an action to the next, as for an incremental compiler.
     Lasting,
+    /// The folders of actions that run without namespaces, and symlinks where such folders were.
+    Places,
 }
 
 impl Area {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Area::Blobs => "blobs",
             Area::Actions => "actions",
@@ -51,6 +53,7 @@ impl Area {
             Area::Repositories => "repositories",
             Area::Mirrors => "mirrors",
             Area::Lasting => "lasting",
+            Area::Places => "places",
         }
     }
 }
@@ -156,6 +159,12 @@ impl Store {
     /// An unused path in [`Store::scratch`].
     pub fn temporary(&self) -> Result<PathBuf> {
         Ok(self.scratch()?.join(format!("t{}", self.next_temporary.fetch_add(1, Ordering::Relaxed))))
+    }
+
+    /// A path in [`Area::Places`] that no process has used before. Its name starts with that of the scratch folder.
+    pub fn new_place(&self) -> Result<PathBuf> {
+        let owner = self.scratch()?.file_name().unwrap_or_default().to_string_lossy();
+        Ok(self.area(Area::Places).join(format!("{owner}-{}", self.next_temporary.fetch_add(1, Ordering::Relaxed))))
     }
 
     /// Atomically moves the finished file `from`, which has `size` bytes, to `to`.

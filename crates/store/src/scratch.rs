@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use super::{IoContext, Result, program_folder, remove_all, usage};
+use super::{Area, IoContext, Result, program_folder, remove_all, usage};
 
 /// A folder named `NANOSECONDS-PID` on which its owner holds a lock. The kernel drops the lock however the owner ends.
 pub(super) struct Scratch {
@@ -72,6 +72,7 @@ pub(super) fn remove_abandoned(running: &Path) -> Vec<SystemTime> {
             // Its owner was killed before it could record what it had added to the store.
             if let Some(store) = running.parent() {
                 usage::forget(store);
+                remove_places(store, &name);
             }
             let _ = remove_all(&path);
         } else if let Some(Ok(nanoseconds)) = name.split('-').next().map(str::parse) {
@@ -79,6 +80,18 @@ pub(super) fn remove_abandoned(running: &Path) -> Vec<SystemTime> {
         }
     }
     start_times
+}
+
+/// Removes the folders in which the actions of the scratch folder `owner` were running.
+fn remove_places(store: &Path, owner: &str) {
+    let prefix = format!("{owner}-");
+    for place in fs::read_dir(store.join(Area::Places.name())).into_iter().flatten().flatten() {
+        if place.file_name().to_string_lossy().starts_with(&prefix) && place.file_type().is_ok_and(|kind| kind.is_dir())
+        {
+            // Whatever cannot be removed is of no further use, and harms nothing.
+            let _ = remove_all(&place.path());
+        }
+    }
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! What an action can see and do, and what of the host is in its key.
 
+mod containers;
 mod forgotten;
 mod host;
 mod lasting;
@@ -10,3 +11,4 @@ mod read_sets;
 mod sight;
 mod signals;
 mod surroundings;
+mod times;

@@ -18,7 +18,7 @@ fn unread_inputs_can_change_come_and_go() {
     for mode in ["auto", "landlock", "plain"] {
         traced(|lab| {
             let lab = lab.with(&["--sandbox", mode]);
-            project(&lab, "cat a.h d/e/f; test -d d; test -e b.h").print("it").ok().prints("a\nf\n").ran(1);
+            project(&lab, "cat a.h d/e/f; test -d d; test -r b.h").print("it").ok().prints("a\nf\n").ran(1);
             let changes = [
                 "echo x >b.h",
                 "echo >c.h",

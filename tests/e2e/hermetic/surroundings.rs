@@ -13,9 +13,11 @@ fn nothing_of_the_caller_is_inherited() {
     each_mode(|lab| {
         let script =
             "env | grep -v -e ^PWD= -e ^TMPDIR= -e ^SHLVL= -e ^_= -e ^OLDPWD; umask; cat; readlink /proc/self/fd/0
-            ls /proc/self/fd | tr -d '\\n'; echo; grep -e SigBlk -e SigIgn /proc/self/status | tr -d '0\\t'
+            ls /proc/self/fd | grep -vx "${PLACE-}" | tr -d '\\n'; echo; grep -e SigBlk -e SigIgn /proc/self/status | tr -d '0\\t'
             if test -t 2 || (: </dev/tty) 2>/dev/null; then echo terminal; fi";
-        lab.targets(json!({"it": and(action("out", &[], script), "env", json!({"OWN": "value"}))}));
+        // Without a tracer, the descriptor for the paths of earlier runs has to be there from the start.
+        let script = format!("{}{script}", if lab.flags.contains(&"off".into()) { "PLACE=1023; " } else { "" });
+        lab.targets(json!({"it": and(action("out", &[], &script), "env", json!({"OWN": "value"}))}));
         let (mut command, open) = (lab.command(&["build", "-p"]), File::open(lab.path("TARGETS")).unwrap());
         command.env("SECRET", "x").env("LANG", "de_DE").stdin(File::open(lab.path("TARGETS")).unwrap());
         before_start(&mut command, move || {
@@ -79,7 +81,7 @@ fn every_caller_umask_and_build_root_looks_the_same() {
             install("--sandbox=strict").ok().ran(1).prints(
                 "/action\n1000\n1000\nbuilder\nlocalhost\n0022\n2\nUTC\n0000000000000000\n. 755 1000 1000\n/tmp 1777 1000 1000\n\
                  d 755 1000 1000\nmade 755 1000 1000\nmade/file 644 1000 1000\n\
-                 d/data 444 1000 1000 1 0\nd/run 555 1000 1000 1 0\n",
+                 d/data 444 1000 1000 1 1038380072\nd/run 555 1000 1000 1 1451869863\n",
             );
             install("--sandbox=auto").ok().ran(0);
         }

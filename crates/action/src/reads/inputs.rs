@@ -97,7 +97,7 @@ impl<'a> Inputs<'a> {
             (Node::Absent, _) => _ = hasher.text("absent"),
             (Node::Blocked(object, depth), _) => leaf(&object, Use::Kind, hasher.text("blocked").number(depth as u64)),
             (Node::Object(object), _) if !object.is_tree() => leaf(&object, how, hasher),
-            (_, Use::Kind | Use::Size) => _ = hasher.text("folder"),
+            (_, Use::Kind | Use::Status) => _ = hasher.text("folder"),
             (Node::Object(tree), Use::Open) => {
                 listing(self.tree(&tree)?.entries().iter().map(|(name, object)| (&**name, object.kind())), hasher)
             }
@@ -123,8 +123,7 @@ fn leaf(object: &Object, how: Use, hasher: &mut Hasher) {
     match how {
         _ if object.kind() == Kind::Symlink => hasher.object(object),
         Use::Kind => hasher,
-        Use::Size => hasher.number(object.size()),
-        Use::Open | Use::Whole => hasher.object(object),
+        Use::Status | Use::Open | Use::Whole => hasher.object(object),
     };
 }
 

@@ -24,8 +24,8 @@ use tenon_store::{Digest, Hasher, Object};
 pub enum Use {
     /// Whether it is there and of which kind, whether a file is executable, and where a symlink leads.
     Kind,
-    /// The size of a file.
-    Size,
+    /// The size and time of a file. The time follows from the content.
+    Status,
     /// The content of a file, or the names and kinds in a folder.
     Open,
     /// All that lies in a folder, however deep.
@@ -34,7 +34,7 @@ pub enum Use {
 
 impl Use {
     /// Each use is stored as one of these letters.
-    const LETTERS: [(char, Use); 4] = [('k', Use::Kind), ('s', Use::Size), ('o', Use::Open), ('w', Use::Whole)];
+    const LETTERS: [(char, Use); 4] = [('k', Use::Kind), ('s', Use::Status), ('o', Use::Open), ('w', Use::Whole)];
 }
 
 /// The uses of one run, by normal path within the action's folder. The folder itself is the empty path.

@@ -33,8 +33,8 @@ fn each_use_notices_what_it_can_see_and_nothing_else() {
     // A path, the inputs before and after, and the weakest use that notices.
     let cases = [
         ("a", "a=1 b=1", "a=1 b=2 c=1", None),
-        ("a", "a=1", "a=2", Some(Use::Open)),
-        ("a", "a=1", "a=11", Some(Use::Size)),
+        ("a", "a=1", "a=2", Some(Use::Status)),
+        ("a", "a=1", "a=11", Some(Use::Status)),
         ("a", "a=1", "a=1*", Some(Use::Kind)),
         ("a", "a=x@", "a=y@", Some(Use::Kind)),
         ("a", "a=1", "b=1", Some(Use::Kind)),
@@ -74,9 +74,9 @@ fn each_use_notices_what_it_can_see_and_nothing_else() {
 fn paths_inside_what_is_absent_or_taken_whole_are_left_out() {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::new(folder.path());
-    let used = [("tmp", Use::Kind), ("tmp/x1", Use::Open), ("d", Use::Whole), ("d/a", Use::Open), ("d.h", Use::Size)];
+    let used = [("tmp", Use::Kind), ("tmp/x1", Use::Open), ("d", Use::Whole), ("d/a", Use::Open), ("d.h", Use::Status)];
     let set = read_set(&store, &job(&["true"], stage(&store, "d/a=1")), &used);
-    assert_eq!(Vec::from_iter(set.uses()), [("d", Use::Whole), ("d.h", Use::Size), ("tmp", Use::Kind)]);
+    assert_eq!(Vec::from_iter(set.uses()), [("d", Use::Whole), ("d.h", Use::Status), ("tmp", Use::Kind)]);
 }
 
 #[test]

@@ -16,7 +16,7 @@ pub const NAME: &str = "aside";
 const MAX_FOLDERS: usize = 256;
 pub const MAX_LEFTOVERS: usize = 64;
 /// For a larger file, the copying outweighs what reusing its inode saves, and its content is worth keeping.
-pub const MAX_SPARE_SIZE: u64 = 64 << 10;
+pub const MAX_LEFTOVER_SIZE: u64 = 64 << 10;
 /// From this size on, a tree is kept whole rather than changed into a very different one.
 pub const LARGE_TREE: u64 = 4 << 20;
 /// All slots together may fill this share of the free disk, and each at least [`LEAST_CAPACITY`].
@@ -99,7 +99,7 @@ impl StagingCache {
     }
 
     pub fn wants_file(&self, object: &Object) -> bool {
-        object.size() > MAX_SPARE_SIZE
+        object.size() > MAX_LEFTOVER_SIZE
             && self.bytes + object.size() <= self.capacity
             && !self.files.contains_key(object)
     }

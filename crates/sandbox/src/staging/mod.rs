@@ -8,6 +8,7 @@ mod cache;
 mod reached;
 #[cfg(test)]
 mod tests;
+pub mod times;
 mod wanted;
 
 use std::fs::File;
@@ -17,7 +18,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use rustix::fs::{AtFlags, Mode, OFlags, Timespec, Timestamps};
+use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use self::cache::{KeptFile, KeptFolder, StagingCache};
@@ -30,9 +31,6 @@ use tenon_action::reads::Uses;
 use tenon_store::{Blobs, Error, IoContext, Kind, Object, Tree, copy_hashing, remove_all};
 
 const FOLDER_MODE: u32 = 0o755;
-/// The time of every input. It is justbuild's, so that archives come out the same.
-const INPUT_TIME: Timespec = Timespec { tv_sec: 0, tv_nsec: 0 };
-const INPUT_TIMES: Timestamps = Timestamps { last_access: INPUT_TIME, last_modification: INPUT_TIME };
 
 type Result<T> = std::result::Result<T, RunError>;
 
@@ -129,6 +127,8 @@ pub struct ActionFolder {
     held: Held,
     cache: StagingCache,
     has_symlinks: bool,
+    /// Whether the file system lists a folder in the order in which its entries came, as tmpfs, btrfs and XFS do.
+    lists_by_age: bool,
     /// The paths that the last action can have changed, if those are known.
     reached: Option<Reached>,
 }
@@ -152,7 +152,16 @@ impl ActionFolder {
         let folder = rustix::fs::open(&path, flags, Mode::empty()).cannot("open", &path)?;
         let free_bytes = rustix::fs::statvfs(slot).map_or(0, |disk| disk.f_bavail * disk.f_frsize);
         let cache = StagingCache::new(free_bytes, slots);
-        Ok(ActionFolder { path, folder, held: Held::default(), cache, has_symlinks: false, reached: None })
+        let lists_by_age = lists_by_age(slot).cannot("read", slot)?;
+        Ok(ActionFolder {
+            path,
+            folder,
+            held: Held::default(),
+            cache,
+            has_symlinks: false,
+            lists_by_age,
+            reached: None,
+        })
     }
 
     /// Notes that the action that has just run in `cwd` named no other paths of this folder than `uses`.
@@ -186,6 +195,7 @@ impl ActionFolder {
             blobs,
             cancel,
             fence,
+            lists_by_age: self.lists_by_age,
             is_root: rustix::process::geteuid().is_root(),
             at: ".".into(),
             staged: Staged::default(),
@@ -198,6 +208,14 @@ impl ActionFolder {
         self.has_symlinks = update.staged.has_symlinks;
         Ok(update.staged)
     }
+}
+
+/// Finds out whether the order of a listing changes when the oldest entry of `slot` leaves and comes back.
+fn lists_by_age(slot: &Path) -> io::Result<bool> {
+    let list = || std::fs::read_dir(slot)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>();
+    let (before, oldest, away) = (list()?, slot.join(cache::NAME), slot.join("away"));
+    std::fs::rename(&oldest, &away).and_then(|()| std::fs::rename(&away, &oldest))?;
+    Ok(list()? != before)
 }
 
 /// Which of the files in one folder are looked at.
@@ -217,6 +235,7 @@ struct Update<'a> {
     fence: Time,
     /// Without this, every entry is looked at.
     reached: Option<&'a Reached>,
+    lists_by_age: bool,
     /// Root can write to a read-only file.
     is_root: bool,
     /// The entry being worked on, relative to the root. The folders above it are known to be real ones.
@@ -287,6 +306,7 @@ impl Update<'_> {
             altered = true;
         }
         held.bytes = 0;
+        let mut has_new_entry = false;
         for (name, want) in entries {
             self.cancel.check()?;
             if self.should_swap(held.entries.get(name), &want)
@@ -298,16 +318,33 @@ impl Update<'_> {
             let made = self.inside(name, |update| update.entry(entry, want, files, &mut leftovers))?;
             if let Some(made) = made {
                 held.entries.insert(name.into(), made);
-                altered = true;
+                (altered, has_new_entry) = (true, true);
+            } else if let Some(kept) = held.entries.get_mut(name).filter(|_| has_new_entry && self.lists_by_age) {
+                self.inside(name, |update| update.make_youngest(kept))?;
             }
             held.bytes += held.entries.get(name).map_or(0, Entry::bytes);
         }
         leftovers.into_iter().try_for_each(|leftover| self.keep_leftover(leftover))?;
         if altered {
+            self.or_fail("date", rustix::fs::utimensat(self.folder, &self.at, &times::OF_FOLDER, AtFlags::empty()))?;
             held.mark = self.or_fail("read", self.mark())?;
         }
         self.staged.newest = self.staged.newest.max(held.mark.changed);
         self.reached = reached;
+        Ok(())
+    }
+
+    /// Moves the current entry away and back. The entries of a folder are thus as old as if they had been made in the
+    /// order of their names, whatever the slot held before.
+    fn make_youngest(&mut self, entry: &mut Entry) -> Result<()> {
+        let aside = self.cache.new_path();
+        self.or_fail("move", self.rename(&self.at, &aside).and_then(|()| self.rename(&aside, &self.at)))?;
+        let now = self.or_fail("read", self.mark())?;
+        self.staged.newest = self.staged.newest.max(now.changed);
+        match entry {
+            Entry::Leaf(_, mark) => *mark = now,
+            Entry::Folder(held) => held.mark = now,
+        }
         Ok(())
     }
 
@@ -399,7 +436,7 @@ impl Update<'_> {
         match entry {
             Entry::Leaf(object, mark)
                 if object.kind() == Kind::File
-                    && object.size() <= cache::MAX_SPARE_SIZE
+                    && object.size() <= cache::MAX_LEFTOVER_SIZE
                     && self.is_intact(&mark, &now, None) =>
             {
                 return Ok(Some(KeptFile { path: self.at.clone(), object }));
@@ -477,7 +514,8 @@ impl Update<'_> {
 
     fn link(&self, object: &Object) -> Result<Mark> {
         self.or_fail("create", rustix::fs::symlinkat(self.blobs.read(object)?, self.folder, &self.at))?;
-        self.or_fail("create", rustix::fs::utimensat(self.folder, &self.at, &INPUT_TIMES, AtFlags::SYMLINK_NOFOLLOW))?;
+        let times = times::of_content(&object.digest);
+        self.or_fail("create", rustix::fs::utimensat(self.folder, &self.at, &times, AtFlags::SYMLINK_NOFOLLOW))?;
         self.or_fail("read", self.mark())
     }
 
@@ -514,7 +552,7 @@ impl Update<'_> {
             if leftover.is_some_and(|leftover| leftover.object.size() > object.size()) {
                 rustix::fs::ftruncate(&file, object.size())?;
             }
-            rustix::fs::futimens(&file, &INPUT_TIMES)?;
+            rustix::fs::futimens(&file, &times::of_content(&object.digest))?;
             let mark = Mark::from(rustix::fs::fstat(&file)?);
             if mark.mode & 0o7777 == mode.bits() {
                 return Ok(mark);

@@ -47,6 +47,14 @@ pub enum Access {
     Write,
     /// Opens it for reading, and may create it.
     Update,
+    /// Opens an existing file for reading and for changing it.
+    Edit,
+    /// Changes its mode, owner, times or attributes.
+    Alter,
+    /// Removes a file or symlink.
+    Remove,
+    /// Removes a folder, which works only if it is empty.
+    RemoveFolder,
     /// Makes a new entry, which fails if there is one already.
     Create,
     /// Gives it another name, with all that it holds.
@@ -58,6 +66,10 @@ pub enum Access {
 impl Access {
     pub fn may_create(self) -> bool {
         matches!(self, Access::Write | Access::Update | Access::Create | Access::MoveTo)
+    }
+
+    pub fn may_change(self) -> bool {
+        !matches!(self, Access::Probe | Access::Stat | Access::Hold | Access::Read | Access::Load | Access::Run)
     }
 }
 
@@ -178,6 +190,10 @@ fn probe(folder: u64, path: u64, flags: u64) -> Call {
     Call::Lookup(at(folder, path, Access::Probe, flags))
 }
 
+fn alter(folder: u64, path: u64, flags: u64) -> Call {
+    Call::Lookup(at(folder, path, Access::Alter, flags))
+}
+
 /// For a call that follows a last symlink unless `flags` has `keep`.
 fn probe_unless(folder: u64, path: u64, flags: u64, keep: u32) -> Call {
     probe(folder, path, if flags & u64::from(keep) == 0 { 0 } else { NO_FOLLOW })
@@ -196,9 +212,8 @@ fn rename(old_folder: u64, old: u64, new_folder: u64, new: u64) -> Call {
     Call::Pair(at(old_folder, old, Access::MoveFrom, NO_FOLLOW), at(new_folder, new, Access::MoveTo, NO_FOLLOW))
 }
 
-/// Whether a folder can be removed depends on what it holds.
 fn remove(folder: u64, path: u64, flags: u64) -> Call {
-    let access = if flags & libc::AT_REMOVEDIR as u64 == 0 { Access::Probe } else { Access::Read };
+    let access = if flags & libc::AT_REMOVEDIR as u64 == 0 { Access::Remove } else { Access::RemoveFolder };
     Call::Lookup(at(folder, path, access, NO_FOLLOW))
 }
 
@@ -211,6 +226,7 @@ pub fn open(folder: u64, path: u64, flags: u64) -> Call {
         _ if has(libc::O_CREAT | libc::O_EXCL) => return Call::Lookup(create(folder, path)),
         libc::O_WRONLY => Access::Write,
         _ if has(libc::O_CREAT) => Access::Update,
+        mode if mode == libc::O_RDWR || has(libc::O_TRUNC) => Access::Edit,
         _ if flags == libc::O_CLOEXEC => Access::Load,
         _ => Access::Read,
     };
@@ -268,28 +284,28 @@ const COMMON: &[Traced] = &[
     always(libc::SYS_truncate, |a| Call::Lookup(at(HERE, a[0], Access::Write, 0))),
 
     // These tell no more than whether the path is there.
-    always(libc::SYS_fchmodat, |a| probe(a[0], a[1], 0)),
-    always(SYS_FCHMODAT2, |a| probe(a[0], a[1], a[3])),
-    always(libc::SYS_fchownat, |a| probe(a[0], a[1], a[4])),
-    only(libc::SYS_utimensat, When::NotNull(1), |a| probe(a[0], a[1], a[3])),
+    always(libc::SYS_fchmodat, |a| alter(a[0], a[1], 0)),
+    always(SYS_FCHMODAT2, |a| alter(a[0], a[1], a[3])),
+    always(libc::SYS_fchownat, |a| alter(a[0], a[1], a[4])),
+    only(libc::SYS_utimensat, When::NotNull(1), |a| alter(a[0], a[1], a[3])),
     always(libc::SYS_statfs, |a| probe(HERE, a[0], 0)),
     always(libc::SYS_inotify_add_watch, |a| probe_unless(HERE, a[1], a[2], libc::IN_DONT_FOLLOW)),
     only(libc::SYS_fanotify_mark, When::NotNull(4), |a| probe_unless(a[3], a[4], a[1], libc::FAN_MARK_DONT_FOLLOW)),
     always(libc::SYS_name_to_handle_at, |a| probe(a[0], a[1], if_asked(a[4]))),
     always(libc::SYS_getxattr, |a| probe(HERE, a[0], 0)),
-    always(libc::SYS_setxattr, |a| probe(HERE, a[0], 0)),
+    always(libc::SYS_setxattr, |a| alter(HERE, a[0], 0)),
     always(libc::SYS_listxattr, |a| probe(HERE, a[0], 0)),
-    always(libc::SYS_removexattr, |a| probe(HERE, a[0], 0)),
+    always(libc::SYS_removexattr, |a| alter(HERE, a[0], 0)),
     always(libc::SYS_lgetxattr, |a| probe(HERE, a[0], NO_FOLLOW)),
-    always(libc::SYS_lsetxattr, |a| probe(HERE, a[0], NO_FOLLOW)),
+    always(libc::SYS_lsetxattr, |a| alter(HERE, a[0], NO_FOLLOW)),
     always(libc::SYS_llistxattr, |a| probe(HERE, a[0], NO_FOLLOW)),
-    always(libc::SYS_lremovexattr, |a| probe(HERE, a[0], NO_FOLLOW)),
+    always(libc::SYS_lremovexattr, |a| alter(HERE, a[0], NO_FOLLOW)),
     always(SYS_GETXATTRAT, |a| probe(a[0], a[1], a[2])),
-    always(SYS_SETXATTRAT, |a| probe(a[0], a[1], a[2])),
+    always(SYS_SETXATTRAT, |a| alter(a[0], a[1], a[2])),
     always(SYS_LISTXATTRAT, |a| probe(a[0], a[1], a[2])),
-    always(SYS_REMOVEXATTRAT, |a| probe(a[0], a[1], a[2])),
+    always(SYS_REMOVEXATTRAT, |a| alter(a[0], a[1], a[2])),
     always(SYS_FILE_GETATTR, |a| probe(a[0], a[1], a[4])),
-    always(SYS_FILE_SETATTR, |a| probe(a[0], a[1], a[4])),
+    always(SYS_FILE_SETATTR, |a| alter(a[0], a[1], a[4])),
     // An action lacks the privilege for these, but which error it gets may depend on the path.
     always(libc::SYS_acct, |a| probe(HERE, a[0], 0)),
     always(libc::SYS_swapon, |a| probe(HERE, a[0], 0)),
@@ -355,12 +371,12 @@ const LEGACY: &[Traced] = &[
     always(libc::SYS_rmdir, |a| remove(HERE, a[0], libc::AT_REMOVEDIR as u64)),
     always(libc::SYS_rename, |a| rename(HERE, a[0], HERE, a[1])),
     always(libc::SYS_renameat, |a| rename(a[0], a[1], a[2], a[3])),
-    always(libc::SYS_chmod, |a| probe(HERE, a[0], 0)),
-    always(libc::SYS_chown, |a| probe(HERE, a[0], 0)),
-    always(libc::SYS_lchown, |a| probe(HERE, a[0], NO_FOLLOW)),
-    always(libc::SYS_utime, |a| probe(HERE, a[0], 0)),
-    always(libc::SYS_utimes, |a| probe(HERE, a[0], 0)),
-    only(libc::SYS_futimesat, When::NotNull(1), |a| probe(a[0], a[1], 0)),
+    always(libc::SYS_chmod, |a| alter(HERE, a[0], 0)),
+    always(libc::SYS_chown, |a| alter(HERE, a[0], 0)),
+    always(libc::SYS_lchown, |a| alter(HERE, a[0], NO_FOLLOW)),
+    always(libc::SYS_utime, |a| alter(HERE, a[0], 0)),
+    always(libc::SYS_utimes, |a| alter(HERE, a[0], 0)),
+    only(libc::SYS_futimesat, When::NotNull(1), |a| alter(a[0], a[1], 0)),
     always(libc::SYS_uselib, |a| Call::Lookup(at(HERE, a[0], Access::Read, 0))),
     only(libc::SYS_alarm, When::NoneOf(0, &[0]), |a| Call::Signal(SignalCall::Alarm(u64::from(a[0] as u32)))),
 ];

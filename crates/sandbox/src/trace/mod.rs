@@ -4,6 +4,7 @@
 //! examined before the action uses it, and again when the action has ended: if both agree, that is what it saw.
 //! A program that makes many such calls takes the [`shortcut`] instead.
 
+mod address;
 mod calls;
 pub mod filter;
 mod folder_stat;

@@ -46,4 +46,21 @@ pub struct MountMap {
     /// The store's real path. Without namespaces the action's folders lie in it, under names that never recur.
     pub store: PathBuf,
     pub reach: Reach,
+    /// The entries of the host's `/tmp` and `/dev/shm` that hold something hidden. Landlock cannot take those out of a
+    /// grant, so the tracer keeps the action from them.
+    pub guarded: Vec<PathBuf>,
+}
+
+impl MountMap {
+    /// The folder that holds the action's own folders. It is the action's [place](crate::place), if it has one.
+    pub fn slot(&self) -> &Path {
+        self.action.host.parent().unwrap_or(&self.action.host)
+    }
+
+    /// Notes that the slot's folder now lies at `place`, where the action knows it by its real path.
+    pub fn move_to(&mut self, place: &Path) {
+        for mount in std::iter::once(&mut self.action).chain(&mut self.private) {
+            *mount = Mount::in_place(place.join(mount.host.file_name().unwrap_or_default()));
+        }
+    }
 }

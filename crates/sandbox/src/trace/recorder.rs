@@ -16,6 +16,7 @@ use super::seen::{Method, Seen, Timing};
 use crate::command::Command;
 use crate::host::{Answer, Finding, Host, Query, Shape, Start};
 use crate::linked::LinkedPrograms;
+use crate::shared_tmp::Claims;
 use crate::view::Sight;
 use tenon_action::job::Job;
 use tenon_action::reads::Use;
@@ -47,6 +48,9 @@ impl LookupCache {
 #[derive(Default)]
 pub struct Target {
     pub is_shell: bool,
+    /// See the fields of these names in [`Resolution`].
+    pub is_refused: bool,
+    pub leads_through_place: bool,
     /// The path within the action's folder, if it is a folder there that was asked for by `stat`.
     pub own_folder: Option<PathBuf>,
 }
@@ -68,8 +72,16 @@ pub struct Recorder<'a> {
 
 impl<'a> Recorder<'a> {
     /// `cwd` is within the action's folder.
-    pub fn new(cache: &'a mut LookupCache, host: &'a Host, cwd: &str, has_symlinks: bool) -> Recorder<'a> {
+    pub fn new(
+        cache: &'a mut LookupCache,
+        host: &'a Host,
+        cwd: &str,
+        has_symlinks: bool,
+        claims: Claims,
+    ) -> Recorder<'a> {
         cache.action += 1;
+        let mut seen = Seen::default();
+        seen.claims = claims;
         Recorder {
             start: cache.mounts.action.inside.join(cwd),
             cache,
@@ -78,7 +90,7 @@ impl<'a> Recorder<'a> {
             has_symlinks,
             created: HashSet::default(),
             key: Vec::new(),
-            seen: Seen::default(),
+            seen,
         }
     }
 
@@ -101,7 +113,7 @@ impl<'a> Recorder<'a> {
             if std::mem::replace(&mut known.action, *action) != *action {
                 self.seen.add(&known.resolution, timing);
             }
-            return Target { is_shell: known.resolution.shell, own_folder: None };
+            return Target { is_shell: known.resolution.shell, ..Target::default() };
         }
 
         if let Ok(inner) = path.strip_prefix(&mounts.action.inside) {
@@ -120,11 +132,14 @@ impl<'a> Recorder<'a> {
 
         let (host, created, found) = (self.host, &mut self.created, Resolution::default());
         let cwd = || process.and_then(|process| process.link("cwd").ok()).unwrap_or_else(|| self.start.clone());
-        let resolver = Resolver { mounts, host, folders, created, process, has_symlinks: self.has_symlinks, found };
+        let claims = &mut self.seen.claims;
+        let resolver =
+            Resolver { mounts, host, folders, created, claims, process, has_symlinks: self.has_symlinks, found };
         let resolution = resolver.resolve(path, access, last, cwd);
         self.seen.add(&resolution, timing);
         let own_folder = resolution.own_folder.clone().filter(|_| access == Access::Stat);
-        let target = Target { is_shell: resolution.shell, own_folder };
+        let Resolution { shell: is_shell, is_refused, leads_through_place, .. } = resolution;
+        let target = Target { is_shell, is_refused, leads_through_place, own_folder };
         if !resolution.changeable {
             paths.insert(self.key[..].into(), KnownPath { resolution, action: *action });
         }
@@ -186,6 +201,7 @@ impl<'a> Recorder<'a> {
         if !self.logged_findings_held() {
             self.seen.retry_with(Method::Stops);
         }
+        self.seen.claims.clear_away();
         // What the action found absent and then made itself is no fact about the host.
         if !self.created.is_empty() {
             let is_own = |path: &Path| path.ancestors().any(|above| self.created.contains(above));

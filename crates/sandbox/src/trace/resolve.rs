@@ -15,6 +15,8 @@ use super::mount_map::{MountMap, Reach};
 use super::process::Process;
 use super::unresolvable_paths::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
 use crate::host::{Finding, Host, Query, Shape};
+use crate::place;
+use crate::shared_tmp::{self, Claims, Right};
 use crate::view::{DEVICE_LINKS, MAX_LINKS, PROCESSORS, Sight, push_names};
 use tenon_action::reads::Use;
 
@@ -44,6 +46,10 @@ pub struct Resolution {
     pub leads_through_descriptor: bool,
     /// Why the way could not be followed to its end.
     pub lost: Option<&'static str>,
+    /// Whether the action must not make this call.
+    pub is_refused: bool,
+    /// Whether the way leads through the place of an earlier run, and so through [`place::DESCRIPTOR`].
+    pub leads_through_place: bool,
     /// Whether the program is a shell, or a script for one.
     pub shell: bool,
 }
@@ -89,9 +95,13 @@ impl Position<'_> {
         self.rest.iter().rev().fold(self.at.to_owned(), |path, name| path.join(name))
     }
 
-    /// Whether this is the last name, and a folder here is opened so that it can be listed.
+    fn changes(&self) -> bool {
+        self.is_last() && self.access.may_change()
+    }
+
+    /// Whether this is the last name, and the call tells something of what a folder here holds.
     fn lists(&self) -> bool {
-        self.is_last() && matches!(self.access, Access::Read | Access::Load)
+        self.is_last() && matches!(self.access, Access::Read | Access::Load | Access::RemoveFolder)
     }
 }
 
@@ -102,6 +112,7 @@ pub struct Resolver<'a> {
     pub folders: &'a mut HashMap<OsString, KnownFolder>,
     /// What the action has made outside its own folders, where the sandbox lets it.
     pub created: &'a mut HashSet<PathBuf>,
+    pub claims: &'a mut Claims,
     /// The calling thread, while it waits in the call.
     pub process: Option<Process>,
     /// Whether there may be a symlink in the action's own folders.
@@ -112,9 +123,10 @@ pub struct Resolver<'a> {
 /// How an access to a path in the action's folder counts in its read set.
 pub fn use_of(access: Access) -> Use {
     match access {
-        Access::Probe | Access::Create => Use::Kind,
-        Access::Stat => Use::Size,
+        Access::Probe | Access::Create | Access::Alter | Access::Remove => Use::Kind,
+        Access::Stat => Use::Status,
         Access::Hold | Access::Read | Access::Load | Access::Run | Access::Write | Access::Update => Use::Open,
+        Access::Edit | Access::RemoveFolder => Use::Open,
         Access::MoveFrom | Access::MoveTo => Use::Whole,
     }
 }
@@ -123,8 +135,9 @@ pub fn use_of(access: Access) -> Use {
 fn query_of(access: Access) -> Query {
     match access {
         Access::Probe | Access::Create | Access::Write | Access::MoveTo => Query::Shape,
+        Access::Alter | Access::Remove | Access::RemoveFolder => Query::Shape,
         Access::Stat | Access::Hold => Query::Status,
-        Access::Read | Access::Load | Access::Run | Access::Update | Access::MoveFrom => Query::Content,
+        Access::Read | Access::Load | Access::Run | Access::Update | Access::Edit | Access::MoveFrom => Query::Content,
     }
 }
 
@@ -224,7 +237,18 @@ impl Resolver<'_> {
         }
         let private = mounts.private.iter().find_map(|mount| mount.on_host(at));
         let is_mounted = mounts.reach == Reach::View;
-        match (mounts.view.sight(at), private) {
+        let sight = mounts.view.sight(at);
+        if !is_mounted && private.is_none() {
+            if place::is_place(at) && at != mounts.slot() {
+                return self.former_place_step(at);
+            }
+            if !self.is_admitted(position, sight) {
+                (self.found.is_refused, self.found.changeable) = (true, true);
+                self.found.unseen = (sight == Sight::Nothing).then(|| position.whole());
+                return Step::DeadEnd;
+            }
+        }
+        match (sight, private) {
             (Sight::Nothing, Some(on_host)) => {
                 let step = self.unrecorded_step(on_host);
                 match step {
@@ -250,6 +274,41 @@ impl Resolver<'_> {
                 self.outside_step(position)
             }
         }
+    }
+
+    /// A step to where an earlier run had its folder. That stands for the action's own.
+    fn former_place_step(&mut self, at: &Path) -> Step {
+        place::redirect(at);
+        if !at.is_symlink() {
+            self.found.lost = Some("it named the folder of another action");
+        }
+        (self.found.changeable, self.found.leads_through_place) = (true, true);
+        self.found.needs_process |= self.process.is_none();
+        Step::Link(self.mounts.slot().to_owned())
+    }
+
+    /// Decides whether an action without namespaces may take this step, if it lies in a shared temporary folder.
+    fn is_admitted(&mut self, position: Position, sight: Sight) -> bool {
+        let (mounts, at) = (self.mounts, position.at);
+        let Some(entry) = shared_tmp::top_entry(at).filter(|_| mounts.reach != Reach::Untraced) else { return true };
+        let is_confined = matches!(mounts.reach, Reach::Landlock(_));
+        if sight == Sight::Host {
+            return !(is_confined && position.changes());
+        }
+        if mounts.guarded.contains(&entry) {
+            let only_looks = matches!(position.access, Access::Probe | Access::Stat | Access::Hold);
+            let reaches_something = || position.access.may_create() || at.symlink_metadata().is_ok();
+            return !is_confined || !position.is_last() || only_looks || !reaches_something();
+        }
+        let is_own = at.ancestors().any(|above| self.claims.made.contains(above));
+        let right = if position.changes() { Right::Change } else { Right::Look };
+        if shared_tmp::is_withheld(&entry) || !is_own && !self.claims.take(at, right) {
+            return false;
+        }
+        if !is_own && position.changes() && position.access.may_create() && at.symlink_metadata().is_err() {
+            self.claims.made.insert(at.to_owned());
+        }
+        true
     }
 
     /// A step in the action's folder, at `inner`.
@@ -370,7 +429,10 @@ impl Resolver<'_> {
             return self.unrecorded_step(at.to_owned());
         }
         let is_readable = match &self.mounts.reach {
-            Reach::Landlock(readable) => readable.iter().any(|folder| at.starts_with(folder)),
+            Reach::Landlock(readable) => {
+                let is_in = |folders: &[PathBuf]| folders.iter().any(|folder| at.starts_with(folder));
+                is_in(readable) && !is_in(&self.mounts.guarded)
+            }
             _ => true,
         };
         // The action can make things here, so each call is looked at anew.

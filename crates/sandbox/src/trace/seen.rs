@@ -9,6 +9,7 @@ use foldhash::{HashMap, HashSet};
 use super::mount_map::Mount;
 use super::resolve::Resolution;
 use crate::host::{Finding, Shape};
+use crate::shared_tmp::Claims;
 use tenon_action::reads::Uses;
 use tenon_base::path;
 
@@ -55,6 +56,8 @@ pub struct Seen {
     pub outdated: Option<PathBuf>,
     /// Whether the network or IPC namespace was used.
     pub used_namespaces: bool,
+    /// What it has claimed in the shared temporary folders.
+    pub claims: Claims,
     /// Absolute paths in the action's folder or beyond the view.
     recent: VecDeque<PathBuf>,
 }
@@ -62,7 +65,12 @@ pub struct Seen {
 impl Seen {
     /// Whether the action surely named no other path in its folder than those of [`Seen::uses`].
     pub fn has_all_uses(&self) -> bool {
-        self.doubt.is_none() && self.retry.is_none() && !self.has_indirect_paths
+        self.doubt.is_none() && !self.is_in_vain() && !self.has_indirect_paths
+    }
+
+    /// Whether this run is known to be of no use.
+    pub fn is_in_vain(&self) -> bool {
+        self.retry.is_some() || self.claims.refused.is_some()
     }
 
     pub(super) fn retry_with(&mut self, method: Method) {
@@ -105,7 +113,7 @@ impl Seen {
             self.outdated.clone_from(&resolution.outdated);
         }
         self.has_indirect_paths |= resolution.leads_through_descriptor;
-        if resolution.needs_process {
+        if resolution.needs_process || resolution.is_refused && timing == Timing::After {
             self.retry_with(Method::Stops);
         }
     }

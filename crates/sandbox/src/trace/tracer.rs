@@ -2,11 +2,14 @@
 
 use std::ffi::{CString, OsStr};
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::address::{Address, OwnServers};
 use super::calls::{self, Access, Call, LastLink, Lookup, StatResult};
 use super::listener::{Answer, Listener, Stop};
+use super::mount_map::Reach;
 use super::process::Process;
 use super::recorder::{Recorder, Target};
 use super::seen::{Method, Seen};
@@ -15,11 +18,14 @@ use super::signals::Signals;
 use super::unresolvable_paths::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
 use super::{folder_stat, processor};
 use crate::host::LOADER_CACHE;
+use crate::place::{self, DESCRIPTOR};
+use crate::shared_tmp::Right;
 use tenon_action::job::Job;
 
 pub struct Tracer<'a> {
     recorder: Recorder<'a>,
     signals: Signals,
+    servers: OwnServers,
     /// There is one if the action may take the shortcut.
     log: Option<&'a mut Log>,
     sites: Sites,
@@ -29,6 +35,9 @@ pub struct Tracer<'a> {
     started: bool,
     /// Until a process changes its folder, the kernel need not be asked where it is.
     changed_folder: bool,
+    /// What the paths of the present call have been found to need.
+    is_refused: bool,
+    needs_place: bool,
 }
 
 impl<'a> Tracer<'a> {
@@ -37,11 +46,14 @@ impl<'a> Tracer<'a> {
         Tracer {
             recorder,
             signals: Signals::default(),
+            servers: OwnServers::default(),
             log,
             sites: Sites::default(),
             first_arguments,
             started: false,
             changed_folder: false,
+            is_refused: false,
+            needs_place: false,
         }
     }
 
@@ -52,7 +64,7 @@ impl<'a> Tracer<'a> {
 
     /// Whether this run is known to be of no use, so that it may as well end now.
     pub fn is_in_vain(&self) -> bool {
-        self.recorder.seen.retry.is_some()
+        self.recorder.seen.is_in_vain()
     }
 
     /// Looks at the next call, and lets it go on.
@@ -79,13 +91,30 @@ impl<'a> Tracer<'a> {
         if !self.started {
             return Answer::Continue;
         }
-        self.look_at(stop, call).unwrap_or_else(|error| {
+        let answer = self.look_at(stop, call).unwrap_or_else(|error| {
             // With these the process is gone, or the kernel will refuse the call for the same reason.
             if !matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT | libc::EFAULT | libc::ENAMETOOLONG)) {
                 self.recorder.seen.doubt = Some(format!("a path that it used could not be read: {error}"));
             }
             Answer::Continue
-        })
+        });
+        if std::mem::take(&mut self.needs_place)
+            && let Err(error) = self.give_place(stop)
+        {
+            self.recorder.seen.doubt = Some(format!("it could not be given descriptor {DESCRIPTOR}: {error}"));
+        }
+        if std::mem::take(&mut self.is_refused) { Answer::Fail(libc::EACCES) } else { answer }
+    }
+
+    /// Sees to it that the calling process has [`DESCRIPTOR`] for the action's place.
+    fn give_place(&self, stop: &Stop) -> io::Result<()> {
+        let place = self.recorder.mounts().slot();
+        match (stop.process.link(&format!("fd/{DESCRIPTOR}")), stop.notification) {
+            (Ok(target), _) if target == place => Ok(()),
+            (Ok(_), _) => Err(io::ErrorKind::AlreadyExists.into()),
+            (Err(_), Some(notification)) => notification.give_as(place::open(place)?.as_fd(), DESCRIPTOR),
+            (Err(error), None) => Err(error),
+        }
     }
 
     fn look_at(&mut self, stop: &Stop, call: Call) -> io::Result<Answer> {
@@ -165,17 +194,23 @@ impl<'a> Tracer<'a> {
     }
 
     fn look_at_socket(&mut self, process: Process, address: u64, length: u64, access: Access) -> io::Result<()> {
-        let mut bytes = vec![0; (length as u32 as usize).min(size_of::<libc::sockaddr_un>())];
-        process.read(address, &mut bytes)?;
-        let Some(name) = bytes.strip_prefix(&(libc::AF_UNIX as u16).to_ne_bytes()) else { return Ok(()) };
-        // An abstract name starts with NUL, and is no path.
-        let path = name.split(|byte| *byte == 0).next().unwrap_or_default();
-        if !path.is_empty() {
-            self.record(
-                process,
-                Lookup { folder: libc::AT_FDCWD, path: address, access, last_link: LastLink::Followed },
-                path,
-            )?;
+        let mounts = self.recorder.mounts();
+        let shares_network = mounts.reach != Reach::View && !mounts.view.network;
+        match Address::read(process, address, length)? {
+            Address::Path(path) => {
+                let lookup = Lookup { folder: libc::AT_FDCWD, path: address, access, last_link: LastLink::Followed };
+                self.record(process, lookup, &path)?;
+            }
+            Address::Internet(own) if shares_network && access == Access::Create => {
+                // Each action would have a loopback of its own under namespaces, so here they take turns at a port.
+                let name = PathBuf::from(format!("port {}", own.port()));
+                self.is_refused |= own.port() != 0 && !self.recorder.seen.claims.take(&name, Right::Change);
+                self.servers.bind(own);
+            }
+            Address::Internet(peer) if shares_network && !self.servers.include(peer) => {
+                self.recorder.seen.doubt = Some(format!("it used the network, to reach {peer}"));
+            }
+            Address::Internet(_) | Address::Abstract | Address::Other => {}
         }
         Ok(())
     }
@@ -215,7 +250,10 @@ impl<'a> Tracer<'a> {
         if !path.is_absolute() {
             return Ok(Target::default());
         }
-        Ok(self.recorder.record(&path, lookup.access, lookup.last_link, Some(process)))
+        let target = self.recorder.record(&path, lookup.access, lookup.last_link, Some(process));
+        self.is_refused |= target.is_refused;
+        self.needs_place |= target.leads_through_place;
+        Ok(target)
     }
 
     fn read_log(&mut self) {

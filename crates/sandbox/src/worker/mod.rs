@@ -22,6 +22,7 @@ use rustix::fs::{Mode, OFlags};
 
 use self::namespaces::Caller;
 use self::spawn::Spawner;
+use super::place;
 use super::protocol::{self, Ready, Reply, Request, Setup};
 use super::trace::filter::{self, Tracing};
 use tenon_action::isolation::{Level, Refusal};
@@ -129,6 +130,12 @@ fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<Prepared, Refusal> {
         Level::Namespaces => last_pid = namespaces::set_up(setup, caller)?,
         Level::Landlock => ruleset = Some(landlock::ruleset(setup)?),
         Level::Plain | Level::Off => {}
+    }
+    if level != Level::Namespaces {
+        place::make_room();
+        if let Some(slot) = setup.action.parent().filter(|_| setup.tracing != Tracing::Notify) {
+            place::hand_down(slot);
+        }
     }
     let null = || rustix::fs::open(c"/dev/null", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty());
     let stdin = stdin.map_or_else(null, Ok).step("open /dev/null")?;

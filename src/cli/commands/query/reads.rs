@@ -28,7 +28,7 @@ impl Query<'_> {
     /// A line for people, and an object for programs.
     fn describe_read(&self, Read { path, how, artifact }: &Read) -> (String, Json) {
         let (how, remark) = match how {
-            Use::Kind | Use::Size => ("probed", " (only looked at)"),
+            Use::Kind | Use::Status => ("probed", " (only looked at)"),
             Use::Open | Use::Whole => ("read", ""),
         };
         let mut json = json!({"path": path, "use": how});

@@ -37,12 +37,14 @@ impl Fixture {
             private: vec![Mount { inside: "/tmp".into(), host: top.join("tmp") }],
             store: top.join("store"),
             reach: Reach::View,
+            guarded: Vec::new(),
         };
         Fixture { host: Host::new(Arc::new(Store::new(&mounts.store))), top, mounts, _folder: folder }
     }
 
     fn resolve(&self, path: &str, access: Access, last: LastLink) -> Resolution {
         let resolver = Resolver {
+            claims: &mut Claims::default(),
             mounts: &self.mounts,
             host: &self.host,
             folders: &mut HashMap::default(),

@@ -1,0 +1,64 @@
+//! Looking for texts in bytes that arrive piece by piece.
+
+use std::io;
+
+use memchr::memmem::Finder;
+
+/// A sink that notes which of some texts occur in what is written to it.
+pub struct Search {
+    wanted: Vec<Finder<'static>>,
+    found: Vec<bool>,
+    /// The end of what has been written, in which an occurrence may have begun.
+    tail: Vec<u8>,
+}
+
+impl Search {
+    pub fn new<T: AsRef<[u8]>>(texts: impl IntoIterator<Item = T>) -> Search {
+        let wanted = Vec::from_iter(texts.into_iter().map(|text| Finder::new(text.as_ref()).into_owned()));
+        Search { found: vec![false; wanted.len()], wanted, tail: Vec::new() }
+    }
+
+    /// The positions of the texts that have occurred, in the list that was given to [`Search::new`].
+    pub fn found(&self) -> impl Iterator<Item = usize> {
+        self.found.iter().enumerate().filter(|(_, found)| **found).map(|(position, _)| position)
+    }
+
+    pub fn scan(&mut self, bytes: &[u8]) {
+        let overlap = self.wanted.iter().map(|text| text.needle().len()).max().unwrap_or(0);
+        self.tail.extend_from_slice(&bytes[..bytes.len().min(overlap)]);
+        for (text, found) in self.wanted.iter().zip(&mut self.found) {
+            *found = *found || text.find(&self.tail).is_some() || text.find(bytes).is_some();
+        }
+        if bytes.len() > overlap {
+            self.tail = bytes[bytes.len() - overlap..].to_vec();
+        } else {
+            self.tail.drain(..self.tail.len().saturating_sub(overlap));
+        }
+    }
+}
+
+impl io::Write for Search {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.scan(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_text_is_found_wherever_the_pieces_are_cut() {
+        let bytes = b"some haystack with a needle in it";
+        for size in 1..=bytes.len() {
+            let mut search = Search::new(["needles", "a needle", "it", "sometimes"]);
+            bytes.chunks(size).for_each(|piece| search.scan(piece));
+            assert_eq!(Vec::from_iter(search.found()), [1, 2], "{size}");
+        }
+    }
+}
