@@ -109,8 +109,11 @@ fn actions_take_turns_at_a_port_and_one_that_reaches_another_server_is_not_cache
     without_namespaces(|lab| {
         let listen = || std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let (outside, unused) = (listen(), listen().local_addr().unwrap().port());
-        let python = |out, code: String| action(out, &[], &format!("python3 -c 'from socket import *; import time; {code}'"));
-        let serve = format!("s = create_server((\"127.0.0.1\", {unused})); create_connection(s.getsockname()); time.sleep(0.3)");
+        let python =
+            |out, code: String| action(out, &[], &format!("python3 -c 'from socket import *; import time; {code}'"));
+        let serve = format!(
+            "s = create_server((\"127.0.0.1\", {unused})); create_connection(s.getsockname()); time.sleep(0.3)"
+        );
         let visit = format!("create_connection((\"127.0.0.1\", {}))", outside.local_addr().unwrap().port());
         lab.targets(json!({"a": python("a", serve.clone()), "b": python("b", serve), "c": python("c", visit)}));
         lab.run(&["build", "-j3", "//..."]).ok().says("it used the network").ran(3);

@@ -13,7 +13,7 @@ fn nothing_of_the_caller_is_inherited() {
     each_mode(|lab| {
         let script =
             "env | grep -v -e ^PWD= -e ^TMPDIR= -e ^SHLVL= -e ^_= -e ^OLDPWD; umask; cat; readlink /proc/self/fd/0
-            ls /proc/self/fd | grep -vx "${PLACE-}" | tr -d '\\n'; echo; grep -e SigBlk -e SigIgn /proc/self/status | tr -d '0\\t'
+            ls /proc/self/fd | grep -vx \"${PLACE-}\" | tr -d '\\n'; echo; grep -e SigBlk -e SigIgn /proc/self/status | tr -d '0\\t'
             if test -t 2 || (: </dev/tty) 2>/dev/null; then echo terminal; fi";
         // Without a tracer, the descriptor for the paths of earlier runs has to be there from the start.
         let script = format!("{}{script}", if lab.flags.contains(&"off".into()) { "PLACE=1023; " } else { "" });
