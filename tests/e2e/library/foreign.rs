@@ -57,3 +57,34 @@ fn a_script_builds_and_a_missing_output_is_named_with_those_that_exist() {
     let misnamed = workspace("shell", json!({"cmds": cmds, "out_libs": ["libg.a"]}));
     misnamed.run(&["build", "m"]).exits(1).says("did not install lib/libg.a").says("lib/libf.a");
 }
+
+#[test]
+fn what_a_build_by_hand_left_never_wins_over_an_edit() {
+    if !has("cmake") || !has("make") {
+        return;
+    }
+    let makefile = "libf.a: f.o\n\t$(AR) cq $@ f.o\nf.c: f.txt\n\tcp f.txt $@\nconfigure: configure.ac\n\tfalse
+install: libf.a configure\n\tinstall -D -t $(DESTDIR)/lib libf.a\n\tinstall -D -t $(DESTDIR)/include f.h\n";
+    let lists = "cmake_minimum_required(VERSION 3.14)\nproject(f C)\nconfigure_file(f.txt made.h COPYONLY)
+        add_library(f f.c)\ntarget_include_directories(f PRIVATE ${CMAKE_BINARY_DIR})
+        install(TARGETS f)\ninstall(FILES f.h TYPE INCLUDE)\n";
+    for (system, fields, file, text, by_hand) in [
+        ("make", json!({}), "Makefile", makefile, "rm f.c; touch -r f.h configure.ac configure; make"),
+        (
+            "shell",
+            json!({"cmds": ["make install"]}),
+            "Makefile",
+            makefile,
+            "rm f.c; touch -r f.h configure.ac configure; make",
+        ),
+        ("cmake", json!({}), "CMakeLists.txt", lists, "echo '#include \"made.h\"' >f.c; cmake . && make"),
+    ] {
+        let mut fields: Value = fields;
+        fields["out_libs"] = json!(["libf.a"]);
+        let space = workspace(system, fields);
+        space.write(&format!("p/{file}"), text).write("p/f.txt", "int f(void) { return 1; }\n");
+        let made = std::process::Command::new("sh").args(["-ec", by_hand]).current_dir(space.path("p")).output();
+        assert!(made.as_ref().unwrap().status.success(), "{made:?}");
+        space.write("p/f.txt", "int f(void) { return 42; }\n").run(&["run", "m"]).ok();
+    }
+}
