@@ -125,6 +125,7 @@ pub fn from_tagged_lines(text: &str) -> Result<Records, String> {
         let Some((tag, rest)) = line.split_once(':') else { continue };
         if tag == "SF" || tag == "file" {
             records.push((rest.to_owned(), FileCounts::default()));
+            function_lines.clear();
         } else if let Some((_, counts)) = records.last_mut() {
             read_fields(counts, tag, rest, &mut function_lines)
                 .ok_or_else(|| format!("the line {line:?} is malformed"))?;
@@ -133,11 +134,18 @@ pub fn from_tagged_lines(text: &str) -> Result<Records, String> {
     Ok(records)
 }
 
+/// How a tracefile's count refers to a function: `FNDA` by its name, and `FNA` by its index.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Function<'a> {
+    Name(&'a str),
+    Index(&'a str),
+}
+
 fn read_fields<'a>(
     counts: &mut FileCounts,
     tag: &str,
     text: &'a str,
-    function_lines: &mut BTreeMap<&'a str, u32>,
+    function_lines: &mut BTreeMap<Function<'a>, u32>,
 ) -> Option<()> {
     let Some((first, rest)) = text.split_once(',') else { return Some(()) };
     let mut add_branch = |count| {
@@ -150,8 +158,21 @@ fn read_fields<'a>(
         "BRDA" => add_branch(rest.rsplit(',').next()?.parse().unwrap_or(0))?,
         "branch" => add_branch((rest == "taken").into())?,
         "DA" | "lcount" => add(&mut counts.lines, first.parse().ok()?, rest.split(',').next()?.parse().ok()?),
-        "FN" => drop(function_lines.insert(rest, first.parse().ok()?)),
-        "FNDA" => add(&mut counts.functions, (*function_lines.get(rest)?, rest.to_owned()), first.parse().ok()?),
+        "FN" => {
+            // The function's last line may come before its name, which may itself hold commas.
+            let name = rest.split_once(',').filter(|(end, _)| end.parse::<u32>().is_ok()).map_or(rest, |it| it.1);
+            function_lines.insert(Function::Name(name), first.parse().ok()?);
+            add(&mut counts.functions, (first.parse().ok()?, name.to_owned()), 0);
+        }
+        "FNDA" => {
+            let line = *function_lines.get(&Function::Name(rest))?;
+            add(&mut counts.functions, (line, rest.to_owned()), first.parse().ok()?);
+        }
+        "FNL" => drop(function_lines.insert(Function::Index(first), rest.split(',').next()?.parse().ok()?)),
+        "FNA" => {
+            let (line, (count, name)) = (*function_lines.get(&Function::Index(first))?, rest.split_once(',')?);
+            add(&mut counts.functions, (line, name.to_owned()), count.parse().ok()?);
+        }
         "function" => {
             let (count, name) = rest.split_once(',')?;
             add(&mut counts.functions, (first.parse().ok()?, name.to_owned()), count.parse().ok()?);
@@ -164,6 +185,19 @@ fn read_fields<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn functions_are_read_in_the_forms_of_every_version() {
+        for form in [
+            "FN:3,f<a, b>\nFN:9,g\nFNDA:2,f<a, b>",
+            "FN:3,7,f<a, b>\nFN:9,9,g\nFNDA:2,f<a, b>\nFNDA:0,g",
+            "FNL:0,3,7\nFNA:0,2,f<a, b>\nFNL:1,9\nFNA:1,0,g",
+        ] {
+            let written = from_tagged_lines(&format!("SF:a\n{form}\n")).unwrap()[0].1.to_lcov("a");
+            assert!(written.contains("FN:3,f<a, b>\nFN:9,g\nFNDA:2,f<a, b>\nFNDA:0,g\nFNF:2\nFNH:1\n"), "{written}");
+        }
+        assert!(from_tagged_lines("SF:a\nFNL:0,3\nSF:b\nFNA:0,1,f\n").is_err());
+    }
 
     #[test]
     fn the_three_formats_agree_and_add_up() {
