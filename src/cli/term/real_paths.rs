@@ -1,4 +1,7 @@
 //! Turning the staged paths in what an action prints into paths that exist from the working folder.
+//!
+//! A path may also be data, such as a string that a test compares. So it is rewritten only where it says where something
+//! is, never inside quotes, and never if two different texts would then read the same.
 
 use std::cell::OnceCell;
 use std::collections::VecDeque;
@@ -45,13 +48,36 @@ fn quotes_code(line: &str) -> bool {
     start.starts_with("#include") || start.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|')
 }
 
+/// The line and column that `text` starts with, as in `:3:14` or `(3`.
+fn position(text: &str) -> &str {
+    let Some(numbers) = text.strip_prefix([':', '(']) else { return "" };
+    let rest = numbers.trim_start_matches(|c: char| c.is_ascii_digit() || c == ':');
+    let position = text[..text.len() - rest.len()].trim_end_matches(':');
+    if position.len() > 1 { position } else { "" }
+}
+
+/// A part of what was printed.
+struct Piece<'t> {
+    word: &'t str,
+    /// The line and column that follow it.
+    position: &'t str,
+    /// The path from the working folder, if it names a source.
+    real: Option<String>,
+}
+
+impl Piece<'_> {
+    fn shown(&self) -> (&str, &str) {
+        (self.real.as_deref().unwrap_or(self.word), self.position)
+    }
+}
+
 pub struct RealPaths<'a> {
     graph: &'a Graph,
     step: &'a Step,
     workspace: &'a Path,
     staged: HashMap<String, &'static SourceRow>,
-    /// The staged paths that hold a character which would otherwise end a path.
-    unusual: Vec<String>,
+    /// The starts of staged paths, each up to a character that would otherwise end a path.
+    starts: HashSet<String>,
     /// The staged paths of the actions before this one. `None` stands for several sources.
     earlier: OnceCell<HashMap<String, Option<&'static SourceRow>>>,
 }
@@ -59,33 +85,64 @@ pub struct RealPaths<'a> {
 impl<'a> RealPaths<'a> {
     pub fn new(graph: &'a Graph, step: &'a Step, workspace: &'a Path) -> RealPaths<'a> {
         let staged: HashMap<_, _> = staged_sources(graph, step).into_iter().collect();
-        let mut unusual: Vec<String> = staged.keys().filter(|path| path.contains(ends_path)).cloned().collect();
-        unusual.sort_by_key(|path| std::cmp::Reverse(path.len()));
-        RealPaths { graph, step, workspace, staged, unusual, earlier: OnceCell::new() }
+        let starts = staged.keys().flat_map(|path: &String| path.match_indices(ends_path).map(|(end, _)| &path[..end]));
+        let starts = starts.map(str::to_owned).collect();
+        RealPaths { graph, step, workspace, staged, starts, earlier: OnceCell::new() }
     }
 
     pub fn rewrite(&self, text: &str) -> String {
-        let mut out = String::with_capacity(text.len());
+        let mut pieces = Vec::new();
         for line in text.split_inclusive('\n') {
-            let may_name_file = line.contains(['/', '.', ':']) && !quotes_code(line);
-            if may_name_file { self.rewrite_line(line, &mut out) } else { out.push_str(line) }
+            if line.contains(['/', '.', ':']) && !quotes_code(line) {
+                self.split_line(line, &mut pieces);
+            } else {
+                pieces.push(Piece { word: line, position: "", real: None });
+            }
         }
-        out
+        // This maps what is shown to the one word that was printed for it, or to `None` if there are several.
+        let mut printed = HashMap::default();
+        for piece in pieces.iter().filter(|piece| piece.real.is_some() || piece.word.contains(['/', '.'])) {
+            let known = printed.entry(piece.shown()).or_insert(Some(piece.word));
+            *known = known.filter(|known| *known == piece.word);
+        }
+        let is_faithful = |piece: &Piece| piece.real.is_some() && printed[&piece.shown()].is_some();
+        pieces.iter().map(|piece| if is_faithful(piece) { piece.shown().0 } else { piece.word }).collect()
     }
 
-    fn rewrite_line(&self, line: &str, out: &mut String) {
-        let mut rest = line;
+    fn split_line<'t>(&self, line: &'t str, pieces: &mut Vec<Piece<'t>>) {
+        let (mut rest, mut in_string, mut after_quote) = (line, false, false);
         while let Some(first) = rest.chars().next() {
-            let unusual = self.unusual.iter().find(|path| rest.starts_with(*path)).map(String::len);
-            let word_length = || rest[..rest.find(ends_path).unwrap_or(rest.len())].trim_end_matches('.').len();
-            let length = sequence_length(rest).or(unusual).unwrap_or_else(word_length).max(first.len_utf8());
-            let (word, after) = rest.split_at(length);
-            match self.real_path(word, after) {
-                Some(real) => out.push_str(&from_working_folder(&real, self.workspace).to_string_lossy()),
-                None => out.push_str(word),
+            let colour = sequence_length(rest);
+            let (word, after) = rest.split_at(colour.unwrap_or_else(|| self.word_length(rest)).max(first.len_utf8()));
+            let before = &line[..line.len() - rest.len()];
+            let is_traceback = before.ends_with("File \"") && after.starts_with("\", line ");
+            let next = &after[sequence_length(after).unwrap_or(0)..];
+            let is_located = next.starts_with(':') || !position(next).is_empty() || within_action(word) != word;
+            let is_path = colour.is_none() && (is_traceback || is_located && !in_string && !after_quote);
+            let real = is_path.then(|| self.real_path(word, next)).flatten();
+            let real = real.map(|real| from_working_folder(&real, self.workspace).to_string_lossy().into_owned());
+            pieces.push(Piece { word, position: position(next), real });
+            if colour.is_none() {
+                in_string ^= word == "\"" && !before.ends_with('\\');
+                after_quote = ["'", "`", "‘", "“"].contains(&word);
             }
             rest = after;
         }
+    }
+
+    /// The length of the longest staged path that `text` starts with, or else that of its first word.
+    fn word_length(&self, text: &str) -> usize {
+        let mut length = None;
+        for end in text.match_indices(ends_path).map(|(end, _)| end).chain([text.len()]) {
+            let word = text[..end].trim_end_matches('.');
+            if length.is_none() || self.staged.contains_key(word) {
+                length = Some(word.len());
+            }
+            if !self.starts.contains(&text[..end]) {
+                break;
+            }
+        }
+        length.unwrap_or(0)
     }
 
     /// The file that `word` names. `after` is the rest of its line.
