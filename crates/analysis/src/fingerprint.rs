@@ -98,10 +98,12 @@ pub fn fingerprints<Doubt: Copy>(
 ) -> Result<Vec<Fingerprint<Doubt>>> {
     let sources = sources.iter().map(|source| (source.id, source.object)).collect();
     let mut printer = Printer { store, sources, doubt_about, done: HashMap::default() };
-    let print = |target: &&Analysed| {
+    let print = |target: &&'static Analysed| {
         // A taint decides whether a target is a test, and which targets may use it.
         let tainted = Value::List(target.tainted.iter().map(|mark| Value::from(*mark)).collect());
-        printer.print(Item::Value(Value::List(target.offer.parts().into_iter().chain([tainted]).collect())))
+        printer.print(Item::Value(Value::List(
+            target.with_every_check().offer.parts().into_iter().chain([tainted]).collect(),
+        )))
     };
     targets.iter().map(print).collect::<tenon_store::Result<_>>().map_err(unreadable)
 }

@@ -4,7 +4,7 @@ use super::export::PendingExport;
 use super::result::Offer;
 use super::snapshot::Snapshot;
 use super::{Analysed, Analyser, Result};
-use crate::definition::{Action, Flattener};
+use crate::definition::{Action, Artifact, Flattener};
 use tenon_base::text::{counted, quoted};
 use tenon_base::{Sym, leak, lock};
 use tenon_expr::{Map, Value};
@@ -134,6 +134,24 @@ impl Analysed {
         ];
         let provides = entries.into_iter().filter_map(|(key, value)| Some((Sym::new(key), value?))).collect();
         self.offering(Offer { artifacts: action.inputs.to_map(), runfiles: Map::default(), provides })
+    }
+
+    /// This test with an output of each of its actions that may fail among its runfiles, so that building it runs them
+    /// all, whichever outputs its rule has passed on.
+    pub fn with_every_check(&'static self) -> &'static Analysed {
+        let shown: foldhash::HashSet<_> = self.offer.artifacts.iter().filter_map(|it| Artifact::of(&it.1)).collect();
+        let checks = self.defined.actions.iter().filter(|action| action.may_fail.is_some());
+        let hidden = checks.filter_map(|action| {
+            let outputs = action.output_stage();
+            let is_shown = outputs.iter().filter_map(|it| Artifact::of(&it.1)).any(|it| shown.contains(&it));
+            let (_, first) = outputs.iter().next().filter(|_| !is_shown)?;
+            Some((Sym::new(&format!("output of action {}", action.subtask)), first.clone()))
+        });
+        let hidden: Map = hidden.collect();
+        if hidden.is_empty() {
+            return self;
+        }
+        self.offering(Offer { runfiles: Map::union(vec![&hidden, &self.offer.runfiles]), ..self.offer.clone() })
     }
 
     /// This target with other files to build.

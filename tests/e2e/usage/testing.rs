@@ -128,3 +128,17 @@ fn the_cases_of_a_rust_test_are_shared_among_its_shards() {
     space.json("TARGETS", json!({"t": {"type": rule, "name": ["t"], "crate_root": ["t.rs"], "shards": ["4"]}}));
     space.run(&["test"]).exits(2).says("3 cases: 1 passed, 1 failed, 1 skipped").says("3 of 4 shards passed");
 }
+
+#[test]
+fn a_check_whose_output_nothing_uses_is_run_too() {
+    let space = Space::new();
+    let rule = "local check(script) = ACTION({}, ['sh', '-c', ': >o; ' + script], outs=['o'], may_fail=['test']);
+        {checks: {tainted: ['test'], string_fields: ['scripts'],
+          expression: RESULT(artifacts=jst.union([check(script) for script in FIELD('scripts')]))}}";
+    space.write("RULES", rule);
+    for (first, code) in [("true", 0), ("echo unseen; false", 2)] {
+        space.json("TARGETS", json!({"t": {"type": "checks", "scripts": [first, "exit 0"]}}));
+        let run = space.run(&["test", "t"]).exits(code);
+        assert_eq!(run.stderr.contains("unseen"), code == 2, "{}", run.stderr);
+    }
+}

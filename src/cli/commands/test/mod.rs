@@ -120,7 +120,8 @@ impl TestArgs {
                 self.workspace.warn_of_unread(analyser, &targets);
                 let tests = change.as_ref().map_or_else(|| self.tests_among(&targets), |it| Ok(it.tests(&targets)))?;
                 self.check_arguments(analyser, &tests)?;
-                Ok(tests.into_iter().map(|test| self.runs.map_or(test, |runs| repeat::repeated(test, runs))).collect())
+                let tests = tests.into_iter().map(Analysed::with_every_check);
+                Ok(tests.map(|test| self.runs.map_or(test, |runs| repeat::repeated(test, runs))).collect())
             };
             let selection = if change.is_some() { "affected tests" } else { "tests" };
             let request = Request {
