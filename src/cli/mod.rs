@@ -140,10 +140,38 @@ pub fn main() -> ExitCode {
         Ok(command) => command,
         Err(code) => return code,
     };
+    if let Some(code) = args::exec::make_dry_run().filter(|_| !command.only_answers()) {
+        log::info("Nothing is done, as make was given -n, -q or -t");
+        return ExitCode::from(code);
+    }
     match command {
         Command::Gate(args) => gate::run(*args),
         Command::Version(_) => version::run(),
         command => ExitCode::from(on_deep_stack(|| dispatch(command)).map_or_else(exit::report, |()| 0)),
+    }
+}
+
+impl Command {
+    /// Whether it answers a question, as a Makefile's `$(shell ...)` needs in a dry run too.
+    fn only_answers(&self) -> bool {
+        use Command::*;
+        matches!(
+            self,
+            Analyse(_)
+                | Describe(_)
+                | Explain(_)
+                | Query(_)
+                | Affected(_)
+                | Check(_)
+                | Eval(_)
+                | Schema(_)
+                | Gate(_)
+                | Version(_)
+                | Completions(_)
+                | Complete(_)
+                | Lsp(_)
+                | LspWorker(_)
+        )
     }
 }
 

@@ -115,6 +115,15 @@ pub fn jobserver() -> Option<&'static jobserver::Client> {
     CLIENT.get_or_init(|| unsafe { jobserver::Client::from_env_ext(true) }.client.ok()).as_ref()
 }
 
+/// The exit code for doing nothing, if make runs this line although `-n`, `-q` or `-t` asks it to run none.
+pub fn make_dry_run() -> Option<u8> {
+    // make puts its options of one letter first, as one word without a dash.
+    let flags = std::env::var("MAKEFLAGS").ok()?;
+    let letters = flags.split(' ').next().filter(|word| word.chars().all(|c| c.is_ascii_alphabetic()))?;
+    // To `-q`, 0 would say that all is up to date, which only a build can tell.
+    letters.contains(['n', 'q', 't']).then(|| letters.contains('q').into())
+}
+
 fn make_jobs() -> Option<usize> {
     let flags = std::env::var("MAKEFLAGS").ok()?;
     flags.split(' ').rev().find_map(|flag| job_count(flag.strip_prefix("-j")?).ok())
