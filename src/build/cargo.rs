@@ -195,6 +195,14 @@ impl CargoWorkspace {
         Ok(CargoWorkspace { members, toolchain: Some(toolchain) })
     }
 
+    /// Whether the request may have left targets of the module of `selector` ungenerated.
+    pub(super) fn may_omit(&self, selector: &Selector, top: &Path) -> bool {
+        let Module::Exact(module) = &selector.module else { return true };
+        let is_selected = self.members.iter().any(|member| member.is_selected && member.module == *module);
+        !self.members.is_empty()
+            && (selector.repository.is_some() || !is_selected && top.join(module).join(MANIFEST).exists())
+    }
+
     /// Replaces each selector that names a package without a target by the targets that Cargo would take.
     pub(super) fn expand(&self, selectors: Vec<Selector>, goal: Goal, top: &Path) -> Result<Vec<Selector>> {
         let mut expanded = Vec::new();

@@ -84,6 +84,11 @@ impl std::ops::Deref for OpenStore {
 }
 
 impl Workspace {
+    /// Whether `selector` may name a target that is generated only for other requests.
+    pub fn may_omit(&self, selector: &Selector) -> bool {
+        self.cargo.may_omit(selector, &self.folder)
+    }
+
     /// Fetches what the main repository needs.
     pub fn open(mut spec: WorkspaceSpec, store: OpenStore, events: &dyn Events) -> Result<Workspace> {
         let cores = std::thread::available_parallelism().map_or(1, Into::into);

@@ -138,6 +138,22 @@ impl Analyser {
         Ok(entries.iter().any(|(entry, kind)| entry == name && *kind != EntryKind::Folder))
     }
 
+    /// Whether `selector` names a target or source that surely does not exist. A file with an error leaves that open.
+    pub fn lacks(&self, selector: &Selector) -> bool {
+        let Selection::Named(name) = &selector.selection else { return false };
+        let Ok((repository, module)) = self.locate(selector) else { return true };
+        let exists = || -> Result<bool> {
+            let Some(file) = self.find_file(Role::Targets, repository, module)? else { return Ok(false) };
+            if file.get(Sym::new(name)).is_some() {
+                return Ok(true);
+            }
+            let (sources, source) = (self.repositories.root(repository, Role::Sources)?, path::join(&module, name));
+            let entries = self.list_without_outputs(sources, &Sym::new(path::parent(&source)))?.unwrap_or_default();
+            Ok(entries.iter().any(|(entry, kind)| entry == path::basename(&source) && *kind != EntryKind::Folder))
+        };
+        matches!(exists(), Ok(false))
+    }
+
     /// The repository and module of `selector`.
     pub fn locate(&self, selector: &Selector) -> Result<(Sym, Sym)> {
         let (repositories, main) = (&self.repositories, self.repositories.main());

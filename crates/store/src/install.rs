@@ -2,8 +2,10 @@
 //!
 //! A file is written without a name, verified, and only then given its place. So a symlink or hard link in the way is
 //! replaced and never written through, a failure leaves the old file as it was, and a kill leaves no part of a file.
+//! A user's symlink to a folder is that folder: it is entered, and stays.
 
 pub mod kept;
+mod obstacles;
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -28,6 +30,28 @@ const MAX_ENTRIES: usize = 1 << 22;
 /// Writes a stage of normal paths below `folder`, which may itself be a symlink. What else is there stays.
 /// As in justbuild, an empty folder of a tree is left out; `passages` are made in any case.
 pub fn install_stage(stage: &[(&str, Object)], passages: &[&str], folder: &Path, blobs: &dyn Blobs) -> Result<()> {
+    write_stage(stage, passages, folder, Owner::User, blobs)
+}
+
+/// Writes a stage into a folder of tenon's own. A file or symlink that is in the place of a folder is removed.
+pub fn overwrite_stage(stage: &[(&str, Object)], folder: &Path, blobs: &dyn Blobs) -> Result<()> {
+    write_stage(stage, &[], folder, Owner::Tenon, blobs)
+}
+
+/// Whose things a destination holds.
+#[derive(Clone, Copy, PartialEq)]
+enum Owner {
+    User,
+    Tenon,
+}
+
+fn write_stage(
+    stage: &[(&str, Object)],
+    passages: &[&str],
+    folder: &Path,
+    owner: Owner,
+    blobs: &dyn Blobs,
+) -> Result<()> {
     fs::create_dir_all(folder).cannot("create", folder)?;
     let mut listing = Listing { blobs, trees: HashMap::default(), files: Vec::new(), visited: 0 };
     for (path, object) in stage {
@@ -42,13 +66,15 @@ pub fn install_stage(stage: &[(&str, Object)], passages: &[&str], folder: &Path,
     files.reverse();
     files.sort_by(|a, b| a.0.cmp(&b.0));
     files.dedup_by(|a, b| a.0 == b.0);
-    let mut made = foldhash::HashSet::default();
+    let (mut seen, mut folders) = (foldhash::HashSet::default(), Vec::new());
     for path in passages.iter().copied().chain(files.iter().map(|file| path::parent(&file.0))) {
         let ends = path.match_indices('/').map(|(end, _)| end).chain([path.len()]);
-        for inner in ends.map(|end| &path[..end]).filter(|inner| !inner.is_empty() && made.insert(*inner)) {
-            make_folder(&folder.join(inner))?;
-        }
+        folders.extend(ends.map(|end| &path[..end]).filter(|inner| !inner.is_empty() && seen.insert(*inner)));
     }
+    if owner == Owner::User {
+        obstacles::check(folder, &folders, &files)?;
+    }
+    folders.iter().try_for_each(|inner| make_folder(&folder.join(inner), owner))?;
     files.par_iter().try_for_each(|(path, object)| write_file(object, &folder.join(path), blobs))
 }
 
@@ -58,6 +84,7 @@ pub fn install_object(object: &Object, path: &Path, blobs: &dyn Blobs) -> Result
         return install_stage(&[(".", *object)], &[], path, blobs);
     }
     path.parent().map_or(Ok(()), |folder| fs::create_dir_all(folder).cannot("create", folder))?;
+    obstacles::check_file(path, object, 0)?;
     write_file(object, path, blobs)
 }
 
@@ -89,11 +116,11 @@ impl Listing<'_> {
     }
 }
 
-fn make_folder(path: &Path) -> Result<()> {
+fn make_folder(path: &Path, owner: Owner) -> Result<()> {
     match fs::symlink_metadata(path) {
         Ok(found) if found.is_dir() => return Ok(()),
-        Ok(_) => fs::remove_file(path).cannot("replace", path)?,
-        Err(_) => {}
+        Ok(_) if owner == Owner::Tenon => fs::remove_file(path).cannot("replace", path)?,
+        _ => {}
     }
     // Another install into the same folder may have been quicker.
     fs::create_dir(path).or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) }).cannot("create", path)

@@ -11,6 +11,7 @@ use crate::cli::args::request::RequestArgs;
 use crate::cli::args::since::SinceArgs;
 use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
+use crate::cli::commands::libraries;
 use crate::cli::commands::outputs::{self, Folders};
 use crate::cli::commands::report::TraceArgs;
 use crate::cli::profile::Profile;
@@ -123,9 +124,12 @@ impl BuildArgs {
             let mut driver = self.exec.driver(&workspace)?;
             driver.settings.options.rerun = rerun;
             profile.set("remote", || self.exec.remote.profile(driver.engine.remote.as_deref()));
+            let inputs = self.request.request_action_input.as_ref();
+            let fills_folder = subcommand == "build" && inputs.is_none() && outputs::has_folder(&workspace);
             let refine = |analyser, targets: Targets| {
                 self.workspace.warn_of_unread(analyser, &targets);
-                self.request.apply(targets)
+                let targets = self.request.apply(targets)?;
+                if fills_folder { libraries::beside_programs(analyser, targets) } else { Ok(targets) }
             };
             let request = Request {
                 selectors: match self.since.narrow(&driver, &self.request.targets)? {
@@ -133,7 +137,11 @@ impl BuildArgs {
                     None => workspace.selectors(&self.request.targets)?,
                 },
                 refine: Some(&refine),
-                refinement: self.request.request_action_input.iter().map(|action| format!("input {action}")).collect(),
+                refinement: match inputs {
+                    Some(action) => format!("input {action}"),
+                    None if fills_folder => "with libraries".to_owned(),
+                    None => String::new(),
+                },
                 afresh: self.request.dumps(),
                 // An install is whole or not made.
                 past_analysis_errors: self.exec.keep_going && subcommand != "install",

@@ -19,6 +19,7 @@ pub mod gate;
 pub mod gc;
 pub mod import;
 pub mod init;
+mod libraries;
 pub mod man;
 pub mod outputs;
 pub mod query;

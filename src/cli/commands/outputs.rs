@@ -3,11 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use rayon::prelude::*;
+
 use super::build::stage_of;
 use crate::build::{Built, Error, Result, Workspace};
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::log;
 use crate::cli::term::real_paths::from_working_folder;
+use tenon_analysis::{Analyser, Selector};
 use tenon_base::path;
 use tenon_exec::Build;
 use tenon_repo::{Dialect, OUTPUT_FOLDER};
@@ -34,27 +37,51 @@ pub fn clean(args: &CleanArgs) -> Result<()> {
     Ok(())
 }
 
+/// Whether `build` leaves files in the workspace.
+pub fn has_folder(workspace: &Workspace) -> bool {
+    workspace.config.dialect != Dialect::Justbuild
+        && workspace.repositories(workspace.config.clone()).workspace().is_some()
+}
+
 /// Brings the output folder up to date, if the workspace has one. A target that was not built loses its old files.
 pub fn update(built: &Built, workspace: &Workspace) -> Result<Folders> {
-    let repositories = workspace.repositories(workspace.config.clone());
-    if repositories.workspace().is_none() || workspace.config.dialect == Dialect::Justbuild {
+    if !has_folder(workspace) {
         return Ok(Folders::new());
     }
     let top = workspace.spec.repositories.folder.as_ref().unwrap_or(&workspace.folder);
     let folder = top.join(OUTPUT_FOLDER);
-    let targets = lay_out(built.build);
+    let targets = lay_out(built.build)?;
     let outputs = targets.iter().map(|target| Outputs { label: target.label, stage: target.paths().collect() });
     let unanalysed = built.unanalysed.iter().map(|label| Outputs { label, stage: Vec::new() });
-    match kept::update(&folder, &Vec::from_iter(outputs.chain(unanalysed)), &built.materials) {
-        // The build itself is right, in a checkout that cannot be written too.
+    let outputs = Vec::from_iter(outputs.chain(unanalysed));
+    match kept::update(&folder, &outputs, &|labels| gone(workspace, labels), &built.materials) {
         Err(error @ (tenon_store::Error::Io { .. } | tenon_store::Error::Refused(_))) => {
-            log::warn(&format!("{OUTPUT_FOLDER} is not up to date: {error}"));
+            // A checkout that cannot be written still builds, as long as no old file would pass for the new one.
+            let is_read_only = rustix::fs::access(top, rustix::fs::Access::WRITE_OK).is_err();
+            if !is_read_only || kept::first_stale(&folder, &outputs, &built.materials)?.is_some() {
+                let help = "`tenon install -o DIR` puts the files elsewhere";
+                return Err(Error::environment(format!(
+                    "{OUTPUT_FOLDER} is not up to date: {error}\n  = help: {help}"
+                )));
+            }
+            log::warn(&format!("the workspace is read-only, so the files are not put in {OUTPUT_FOLDER}"));
             return Ok(Folders::new());
         }
         other => other?,
     }
     let shown = from_working_folder(&folder, top);
     Ok(targets.into_iter().map(|target| (target.label, shown.join(target.folder))).collect())
+}
+
+/// The `labels` that the workspace no longer has.
+fn gone(workspace: &Workspace, labels: &[String]) -> Vec<String> {
+    if labels.is_empty() {
+        return Vec::new();
+    }
+    let analyser = Analyser::new(workspace.repositories(workspace.config.clone()), None);
+    let is_gone =
+        |label: &&String| Selector::parse(label, "").is_some_and(|it| !workspace.may_omit(&it) && analyser.lacks(&it));
+    labels.par_iter().filter(is_gone).cloned().collect()
 }
 
 struct Placed {
@@ -72,7 +99,7 @@ impl Placed {
 }
 
 /// Each target's files go to the folder of its module, or to one of its own if they would clash there.
-fn lay_out(build: &Build) -> Vec<Placed> {
+fn lay_out(build: &Build) -> Result<Vec<Placed>> {
     let mut targets = Vec::new();
     for target in build.graph.requested {
         let label = build.graph.text(target.label);
@@ -84,12 +111,27 @@ fn lay_out(build: &Build) -> Vec<Placed> {
         let stage = stage.into_iter().map(|(path, artifact)| (path, build.object(artifact))).collect();
         targets.push(Placed { label, folder: module.trim_matches('/').to_owned(), stage });
     }
-    for index in clashing(&targets) {
-        let Placed { label, folder, .. } = &mut targets[index];
-        let name = label.split_once(':').map_or("", |(_, name)| name);
-        *folder = path::join(folder, &format!("{}.files", name.replace('/', "_")));
+    // A folder of its own can clash in turn, as those of `a/b` and `a_b` do.
+    for round in 0..4 {
+        let clashing = clashing(&targets);
+        if clashing.is_empty() {
+            return Ok(targets);
+        }
+        for index in clashing {
+            let Placed { label, folder, .. } = &mut targets[index];
+            let name = label.split_once(':').map_or("", |(_, name)| name);
+            let name = if round == 0 { name.replace('/', "_") } else { name.replace('%', "%25").replace('/', "%2F") };
+            *folder = path::join(folder, &format!("{name}.files"));
+        }
     }
-    targets
+    let labels = Vec::from_iter(clashing(&targets).into_iter().map(|index| targets[index].label));
+    if labels.is_empty() {
+        return Ok(targets);
+    }
+    Err(Error::environment(format!(
+        "the files of {} clash in {OUTPUT_FOLDER}; build them one by one",
+        labels.join(", ")
+    )))
 }
 
 /// The indices of the targets that want different things at one path, or one inside another's.

@@ -12,14 +12,13 @@ use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::build::stage_of;
 use crate::cli::commands::by_hand::{self, TestCommand};
+use crate::cli::commands::libraries;
 use crate::cli::term::interrupt;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
-use tenon_analysis::definition::Artifact;
 use tenon_analysis::{Analysed, Analyser};
+use tenon_base::path;
 use tenon_base::text::{counted, quoted, shell_word, suggest};
-use tenon_base::{Sym, path, sym};
-use tenon_expr::{Map, Value};
 use tenon_store::install::install_stage;
 use tenon_store::{Blobs, Kind, Object};
 
@@ -154,13 +153,7 @@ fn with_libraries(analyser: &'static Analyser, targets: Targets) -> Result<Targe
             return Err(Error::new(ErrorKind::Analysis, message));
         }
     }
-    let offer = &target.offer;
-    let libraries = offer.provides.get(sym!("run-libs")).and_then(Value::as_map).cloned().unwrap_or_default();
-    let folder = offer.artifacts.keys().next().map_or("", |program| path::parent(program.as_str()));
-    let libraries = libraries.iter().filter(|entry| Artifact::of(&entry.1).is_some());
-    let libraries: Map =
-        libraries.map(|(name, library)| (Sym::new(&path::join(folder, name)), library.clone())).collect();
-    Ok(vec![target.restaged(offer.artifacts.clone(), Map::union(vec![&libraries, &offer.runfiles]))])
+    libraries::beside_programs(analyser, targets)
 }
 
 /// The path of the program: the one that is `wanted`, the only one, or the one that is named like the target.

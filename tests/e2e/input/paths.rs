@@ -81,7 +81,7 @@ fn an_output_that_is_or_lies_behind_a_bad_symlink_is_refused() {
 }
 
 #[test]
-fn install_replaces_links_and_never_writes_through_one() {
+fn install_replaces_links_to_files_and_never_writes_through_one() {
     each_user(|lab| {
         let names = ["soft", "hard", "dangling", "readonly", "folder/file", "t/file", "t/sub/file", "empty"];
         let files: Value = names.iter().filter(|name| !name.starts_with("t/")).map(|name| (*name, "new")).collect();
@@ -90,9 +90,9 @@ fn install_replaces_links_and_never_writes_through_one() {
             "it": {"type": "install", "files": files, "dirs": [["tree", "."]]},
         }));
         lab.put("victim/file", "safe").put("out/mine", "kept").shell(
-            "cd out; ln -s ../victim/file soft; ln ../victim/file hard; ln -s ../victim/none dangling; ln -s ../victim folder
+            "cd out; ln -s ../victim/file soft; ln ../victim/file hard; ln -s ../victim/none dangling
              echo old >readonly; chmod 400 readonly; mkdir t empty; ln ../victim/file t/file
-             ln -s ../../victim t/sub; ln -s ../../victim t/link",
+             mkdir t/sub; ln -s . t/link",
         );
         let mut expected = Vec::from(names.map(|name| format!("{name}: new")));
         expected.extend(["mine: kept", "t/link -> sub"].map(String::from));
@@ -106,6 +106,26 @@ fn install_replaces_links_and_never_writes_through_one() {
         lab.run(&["install", "-o", "../out", "it"]).exits(16).says("out/soft");
         assert_eq!(contents(&lab.outside("out/soft")), ["file: mine\n"]);
     });
+}
+
+#[test]
+fn install_enters_a_users_link_to_a_folder_and_loses_nothing_that_is_in_the_way() {
+    let lab = Lab::new();
+    lab.write("1", "1").write("2", "2").put("far/own", "own");
+    lab.targets(json!({"it": {"type": "install", "files": {"bin/x": "1", "lib/x": "2"}}}));
+    lab.shell("mkdir out; ln -s ../far out/bin").run(&["install", "-o", "../out"]).ok();
+    assert!(lab.outside("out/bin").is_symlink());
+    assert_eq!(contents(&lab.outside("far")), ["own: own", "x: 1"]);
+    for (obstacle, complaint) in [
+        ("echo mine >lib", "file"),
+        ("ln -s ../unmounted lib", "symlink"),
+        ("mkdir lib; ln -s ../../far lib/x", "symlink to a folder"),
+        ("mkdir bin; ln -s bin lib", "makes them one file"),
+    ] {
+        let before = contents(&lab.shell(&format!("rm -r out; mkdir out; cd out; {obstacle}")).outside("out"));
+        lab.run(&["install", "-o", "../out"]).exits(16).says(complaint);
+        assert_eq!(contents(&lab.outside("out")), before, "{obstacle}");
+    }
 }
 
 #[test]

@@ -46,3 +46,34 @@ fn it_must_be_clear_which_program_is_meant() {
     space.run(&["run", "TARGETS"]).exits(8).says("no executable file");
     space.run(&["run", "//..."]).exits(32).says("one target");
 }
+
+#[test]
+fn a_program_in_the_output_folder_has_the_libraries_that_it_was_built_with() {
+    if !crate::programs::has("cc") {
+        return;
+    }
+    let space = Space::new();
+    let target = |rule, name, deps: &[&str]| {
+        let mut target = json!({"type": ["@", "rules", "CC", rule], "name": [name], "srcs": [format!("{name}.c")]});
+        target["private-deps"] = deps.iter().map(|dep| json!(["lib", dep])).collect();
+        if rule == "library" {
+            (target["shared"], target["soversion"]) = (json!(["y"]), json!(["1", "2"]));
+        }
+        target
+    };
+    space.json(
+        "lib/TARGETS",
+        json!({"far": target("library", "far", &[]), "near": target("library", "near", &["far"])}),
+    );
+    space.write("lib/near.c", "int far(void); int near(void) { return far(); }");
+    let main = "int near(void); int main(void) { return near(); }";
+    let moved = json!({"type": "install", "dirs": [["a", "moved"]]});
+    let programs =
+        json!({"a": target("binary", "a", &["near"]), "b": target("binary", "b", &["near"]), "moved": moved});
+    space.write("a.c", main).write("b.c", main).json("TARGETS", programs);
+    let code = |path| std::process::Command::new(space.path("tenon-out").join(path)).status().ok()?.code();
+    space.write("lib/far.c", "int far(void) { return 1; }").run(&["build", ":a", ":b", ":moved"]).ok();
+    assert_eq!(["a", "b", "moved/a"].map(code), [Some(1); 3]);
+    space.write("lib/far.c", "int far(void) { return 2; }").run(&["build", ":a"]).ok();
+    assert_eq!(["a", "b", "moved/a"].map(code), [Some(2), None, Some(1)]);
+}

@@ -17,7 +17,7 @@ use crate::build::{Built, Result};
 use tenon_analysis::definition::{Action, Artifact, Definition, stage};
 use tenon_base::{Sym, path};
 use tenon_expr::{Map, Value};
-use tenon_store::install::install_stage;
+use tenon_store::install::overwrite_stage;
 use tenon_store::{IoContext, remove_all};
 
 const SOURCE_ENDINGS: [&str; 12] = ["c", "cc", "cpp", "cxx", "c++", "cp", "C", "CPP", "m", "mm", "cu", "S"];
@@ -332,7 +332,7 @@ impl Mirror {
         remove_all(&self.folder).cannot("remove", &self.folder)?;
         let edges = graph.results().filter(|edge| build.is_built(edge.artifact));
         let stage: Vec<_> = edges.map(|edge| (graph.text(edge.path), build.object(edge.artifact))).collect();
-        install_stage(&stage, &[], &self.folder, &built.materials)?;
+        overwrite_stage(&stage, &self.folder, &built.materials)?;
         let create = |folder: &Path| fs::create_dir_all(folder).cannot("create", folder);
         for (name, stand_in) in &self.stand_ins {
             let own = self.folder.join(name);
