@@ -1,7 +1,7 @@
 //! Random edits, kills and damage on random graphs: after each, an incremental build equals a clean one, and both
-//! equal what a model of the graph says.
+//! equal what a model of the graph says. So does `tenon-out/`. Each sandbox mode has seeds of its own.
 //!
-//! `TENON_FUZZ_ROUNDS` sets the number of graphs and `TENON_FUZZ_SEED` the first seed.
+//! `TENON_FUZZ_ROUNDS` sets the number of graphs for each mode, and `TENON_FUZZ_SEED` the first seed.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -11,12 +11,15 @@ use std::time::Duration;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::lab::{Damage, Lab, Running, SYSTEM_PATH, as_nobody, contents, files, has_tracing, settle};
+use crate::lab::{
+    Damage, Lab, Running, SYSTEM_PATH, as_nobody, contents, files, has_landlock, has_tracing, settle, skip,
+};
 use crate::support::case_count;
 
 const NODES: usize = 7;
 const SOURCES: usize = 3;
-const STEPS: usize = 12;
+const STEPS: usize = 6;
+pub const MODES: [&str; 4] = ["auto", "landlock", "plain", "off"];
 
 #[derive(Clone, Copy, Debug)]
 enum Input {
@@ -44,6 +47,10 @@ struct World {
     /// The workspace's sources: a digit, and whether it is executable.
     sources: BTreeMap<String, (u8, bool)>,
     tool: u8,
+    /// Whether a changed tool of the host is noticed.
+    is_traced: bool,
+    /// What each node had in `tenon-out/` when it was last built.
+    kept: BTreeMap<usize, String>,
 }
 
 /// Prints the name, a `*` if it is executable, and the content of each file that exists.
@@ -51,13 +58,15 @@ const SHOW: &str =
     r#"show() { for f; do if test -f $f; then printf %s $f; test -x $f && printf '*'; cat $f; fi; done; }"#;
 
 impl World {
-    fn new(seed: u64) -> World {
+    fn new(seed: u64, mode: &str) -> World {
         let mut world = World {
-            lab: Lab::new(),
+            lab: Lab::new().with(&["--sandbox", mode]),
             random: Rng::with_seed(seed),
             nodes: Vec::new(),
             sources: BTreeMap::new(),
             tool: 0,
+            is_traced: has_tracing() && mode != "off",
+            kept: BTreeMap::new(),
         };
         world.nodes = (0..NODES).map(|number| world.node(number)).collect();
         world.write_targets();
@@ -148,7 +157,7 @@ impl World {
             0..3 => self.write_source(&format!("s{number}")),
             3 if self.sources.remove(&listed).is_some() => fs::remove_file(self.lab.path(&listed)).unwrap(),
             3..5 => self.write_source(&listed),
-            5 if has_tracing() => {
+            5 if self.is_traced => {
                 self.tool = number as u8;
                 self.lab.tool("sdk/bin/mytool", &format!("printf {number}"));
             }
@@ -164,6 +173,20 @@ impl World {
         Running::start(command.args(wanted.iter().map(|number| format!(":t{number}"))))
     }
 
+    fn build(&self, wanted: &[usize]) -> Running {
+        Running::start(self.lab.command(&["build", "-j3"]).args(wanted.iter().map(|number| format!(":t{number}"))))
+    }
+
+    /// The `wanted` nodes must be current in `tenon-out/`. Any other is as it was last built, or absent.
+    fn check_output_folder(&mut self, wanted: &[usize]) {
+        let mut found = contents(&self.lab.path("tenon-out"));
+        found.retain(|file| !file.starts_with('.'));
+        self.kept.extend(wanted.iter().copied().zip(self.expected(wanted)));
+        let stays = |(number, file): &(&usize, &String)| wanted.contains(number) || found.contains(file);
+        let expected = Vec::from_iter(self.kept.iter().filter(stays).map(|(_, file)| file.clone()));
+        assert_eq!(found, expected, "{:#?}", self.nodes);
+    }
+
     /// Something goes wrong, or nothing.
     fn misfortune(&mut self, wanted: &[usize]) {
         let pause = Duration::from_micros(self.random.u64(..60_000));
@@ -177,7 +200,7 @@ impl World {
             }
             2 => _ = self.lab.run(&["gc", "--max-size", &self.random.u32(..200_000).to_string()]).ok(),
             kind @ 3..6 => {
-                let running = self.install(wanted, &["../lost"]);
+                let running = if self.random.bool() { self.install(wanted, &["../lost"]) } else { self.build(wanted) };
                 std::thread::sleep(pause);
                 match kind {
                     3 => _ = running.kill(),
@@ -187,7 +210,10 @@ impl World {
                     _ => _ = (self.edit(), running.wait()),
                 }
             }
-            _ => {}
+            _ => {
+                let kept = wanted.iter().map(|number| self.lab.path("tenon-out").join(self.output(*number)));
+                kept.filter(|file| file.is_file()).take(2).for_each(|file| fs::write(file, "spoilt").unwrap());
+            }
         }
     }
 
@@ -205,27 +231,49 @@ impl World {
         let [incremental, clean] = ["incremental", "clean"].map(|folder| contents(&self.lab.outside(folder)));
         assert_eq!(incremental, clean, "{:#?}", self.nodes);
         assert_eq!(clean, self.expected(wanted), "{:#?}", self.nodes);
-        self.install(wanted, &["../incremental"]).wait().ok().ran(0);
+        self.build(wanted).wait().ok().ran(0);
+        self.check_output_folder(wanted);
+    }
+}
+
+fn play_mode(index: usize) {
+    let mode = MODES[index];
+    if mode == "landlock" && !has_landlock() {
+        return skip("there is no Landlock");
+    }
+    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse::<u64>().unwrap());
+    let (first, rounds) = (setting("TENON_FUZZ_SEED", 0), setting("TENON_FUZZ_ROUNDS", case_count(1, 13)));
+    for round in first..first + rounds {
+        let seed = round * MODES.len() as u64 + index as u64;
+        let play = || {
+            let mut world = World::new(seed, mode);
+            // Fresh files are hashed every time; only old ones are trusted by their stamps.
+            (seed % 5 == 0).then(settle);
+            for step in 0..STEPS {
+                println!("TENON_FUZZ_SEED={round}, step {step}");
+                world.step();
+            }
+        };
+        if round % 4 == 1 && rustix::process::geteuid().is_root() { as_nobody(play) } else { play() }
     }
 }
 
 #[test]
-fn incremental_equals_clean() {
-    let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse::<u64>().unwrap());
-    let (first, rounds) = (setting("TENON_FUZZ_SEED", 0), setting("TENON_FUZZ_ROUNDS", case_count(1, 4)));
-    for seed in first..first + rounds {
-        let play = || {
-            let mut world = World::new(seed);
-            // Fresh files are hashed every time; only old ones are trusted by their stamps.
-            (seed % 4 == 0).then(settle);
-            for step in 0..STEPS {
-                println!("seed {seed}, step {step}");
-                world.step();
-            }
-        };
-        play();
-        if seed % 4 == 1 && rustix::process::geteuid().is_root() {
-            as_nobody(play);
-        }
-    }
+fn incremental_equals_clean_by_default() {
+    play_mode(0);
+}
+
+#[test]
+fn incremental_equals_clean_under_landlock() {
+    play_mode(1);
+}
+
+#[test]
+fn incremental_equals_clean_in_a_plain_folder() {
+    play_mode(2);
+}
+
+#[test]
+fn incremental_equals_clean_without_a_sandbox() {
+    play_mode(3);
 }

@@ -9,7 +9,8 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::{Value, json};
 
-use crate::lab::{Lab, contents, has_tracing, skip};
+use super::random::MODES;
+use crate::lab::{Lab, contents, has_landlock, has_tracing, skip};
 use crate::support::case_count;
 
 /// The files that may exist. The first two are declared one by one, and the others as part of a tree.
@@ -143,8 +144,8 @@ fn spoil_unread(lab: &Lab, case: &Case, files: &BTreeMap<&str, Content>, expecte
     assert_eq!(install_clean(lab), *expected, "with {spoilt:?}");
 }
 
-fn play(case: &Case) {
-    let lab = Lab::new();
+fn play(case: &Case, mode: &str) {
+    let lab = Lab::new().with(&["--sandbox", mode]);
     let mut files = BTreeMap::new();
     let start = Vec::from_iter(case.start.iter().cloned().enumerate());
     let mut outputs = None;
@@ -158,8 +159,13 @@ fn play(case: &Case) {
         write_workspace(&lab, case, &files);
         outputs = install(&lab, &[]);
         assert_eq!(outputs, install_clean(&lab), "with {files:?}");
+        lab.run(&["build", "all"]).exits(outputs.is_none().into());
+        let mut kept = contents(&lab.path("tenon-out"));
+        kept.retain(|file| !file.starts_with('.'));
+        assert_eq!(kept, outputs.clone().unwrap_or_default(), "with {files:?}");
     }
-    if outputs.is_some() {
+    // Without a sandbox nothing is traced, so no reads are known.
+    if outputs.is_some() && mode != "off" {
         spoil_unread(&lab, case, &files, &outputs);
     }
 }
@@ -170,16 +176,23 @@ fn incremental_equals_clean_whatever_actions_do_with_their_inputs() {
         return skip("tracing is refused");
     }
     let setting = |name, usual| std::env::var(name).map_or(usual, |value| value.parse::<u32>().unwrap());
-    let config = Config {
-        cases: setting("TENON_FUZZ_ROUNDS", case_count(2, 8)),
-        rng_seed: RngSeed::Fixed(setting("TENON_FUZZ_SEED", 1).into()),
-        failure_persistence: None,
-        max_shrink_iters: 60,
-        ..Config::default()
-    };
-    let outcome = TestRunner::new(config).run(&case(), |case| {
-        play(&case);
-        Ok(())
-    });
-    outcome.unwrap();
+    for (index, mode) in (0..).zip(MODES) {
+        if mode == "landlock" && !has_landlock() {
+            skip("there is no Landlock");
+            continue;
+        }
+        println!("--sandbox={mode}");
+        let config = Config {
+            cases: setting("TENON_FUZZ_ROUNDS", case_count(1, 2)),
+            rng_seed: RngSeed::Fixed(u64::from(setting("TENON_FUZZ_SEED", 1)) * MODES.len() as u64 + index),
+            failure_persistence: None,
+            max_shrink_iters: 60,
+            ..Config::default()
+        };
+        let outcome = TestRunner::new(config).run(&case(), |case| {
+            play(&case, mode);
+            Ok(())
+        });
+        outcome.unwrap();
+    }
 }
