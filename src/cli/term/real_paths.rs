@@ -48,9 +48,9 @@ fn quotes_code(line: &str) -> bool {
     start.starts_with("#include") || start.trim_start_matches(|c: char| c.is_ascii_digit() || c == ' ').starts_with('|')
 }
 
-/// The line and column that `text` starts with, as in `:3:14` or `(3`.
+/// The line and column that `text` starts with, as in `:3:14`, `(3` or Python's `", line 3`.
 fn position(text: &str) -> &str {
-    let Some(numbers) = text.strip_prefix([':', '(']) else { return "" };
+    let Some(numbers) = text.strip_prefix([':', '(']).or_else(|| text.strip_prefix("\", line ")) else { return "" };
     let rest = numbers.trim_start_matches(|c: char| c.is_ascii_digit() || c == ':');
     let position = text[..text.len() - rest.len()].trim_end_matches(':');
     if position.len() > 1 { position } else { "" }
