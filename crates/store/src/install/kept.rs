@@ -51,13 +51,19 @@ type Entries = BTreeMap<String, Entry>;
 struct Wanted<'a> {
     labels: Vec<&'a str>,
     object: Object,
+    /// See [`Blobs::withheld_permissions`].
+    withheld: u32,
 }
 
 impl Wanted<'_> {
-    /// A digest of the content that is wanted and the stamp of the file that is there.
+    /// A digest of the content and mode that are wanted and the stamp of the file that is there.
     fn seal(&self, file: &Path) -> Digest {
         let stamp = Stat::at(CWD, file).map(|stat| stat.stamp).unwrap_or_default();
-        Hasher::new("kept file").object(&self.object).bytes(bytemuck::bytes_of(&stamp)).finish()
+        Hasher::new("kept file")
+            .object(&self.object)
+            .number(self.withheld.into())
+            .bytes(bytemuck::bytes_of(&stamp))
+            .finish()
     }
 }
 
@@ -67,9 +73,10 @@ fn list<'a>(targets: &[Outputs<'a>], blobs: &dyn Blobs) -> Result<BTreeMap<Strin
     for Outputs { label, stage } in targets {
         stage.iter().try_for_each(|(path, object)| listing.add(object, path.clone()))?;
         for (path, object) in listing.files.drain(..) {
-            let file = wanted.entry(path).or_insert(Wanted { labels: Vec::new(), object });
+            let withheld = blobs.withheld_permissions(&object);
+            let file = wanted.entry(path).or_insert(Wanted { labels: Vec::new(), object, withheld });
             file.labels.push(*label);
-            file.object = object;
+            (file.object, file.withheld) = (object, withheld);
         }
     }
     Ok(wanted)
