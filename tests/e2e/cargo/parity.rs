@@ -100,9 +100,18 @@ fn a_release_with_features_under_resolver_1_is_compiled_as_by_cargo() {
 
 #[test]
 fn a_build_script_gets_the_variables_that_cargo_gives_it() {
-    // These come from the caller, or belong to Cargo's own processes.
-    let ignored =
-        ["CARGO_TARGET_DIR", "CARGO_HOME", "CARGO_MAKEFLAGS", "HOME", "PWD", "OLDPWD", "SSL_CERT", "RUSTC_WRAPPER"];
+    // These come from the caller or the sandbox, or belong to Cargo's own processes.
+    let ignored = [
+        "CARGO_TARGET_DIR",
+        "CARGO_HOME",
+        "CARGO_MAKEFLAGS",
+        "HOME",
+        "PWD",
+        "OLDPWD",
+        "SSL_CERT",
+        "RUSTC_WRAPPER",
+        "TMPDIR",
+    ];
     let variables = |run: Run| -> BTreeMap<String, String> {
         let pairs = run.stdout.lines().filter_map(|line| line.split_once('='));
         let pairs = pairs.filter(|(name, _)| !ignored.iter().any(|start| name.starts_with(start)));
