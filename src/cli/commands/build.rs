@@ -153,6 +153,9 @@ impl BuildArgs {
                 self.trace.write(&built.build.graph, &built.build.visits)?;
                 finish(built, &driver)
             });
+            if fills_folder && result.as_ref().is_err_and(|error| error.kind == ErrorKind::Analysis) {
+                outputs::prune(&workspace);
+            }
             conclude(&driver, profile.analysed(result))
         })
     }

@@ -17,7 +17,16 @@ fn glob(pattern: &str) -> Value {
 #[test]
 fn a_glob_with_folders_matches_below_its_module() {
     let space = Space::new();
-    for name in ["a.c", "src/b.c", "src/b.h", "src/deep/c.c", "other/ROOT", "other/d.c", "tenon-out/e.c"] {
+    for name in [
+        "a.c",
+        "src/b.c",
+        "src/b.h",
+        "src/deep/c.c",
+        "other/ROOT",
+        "other/d.c",
+        "tenon-out/e.c",
+        "tenon-out/.tenon-record",
+    ] {
         space.write(name, "");
     }
     space.json(

@@ -74,6 +74,8 @@ fn a_target_that_is_gone_loses_its_files_but_for_those_that_another_has_too() {
     after_building_a([false, true, true, true]);
     space.json("n/TARGETS", json!({"d": file("d", "")}));
     after_building_a([false, false, true, true]);
+    space.json("n/TARGETS", json!({})).run(&["build", "//n:d"]).exits(8);
+    assert!(!space.path("tenon-out/n/d").exists());
 }
 
 #[test]
