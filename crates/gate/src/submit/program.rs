@@ -180,10 +180,19 @@ fn key_of(clause: &Clause, symbols: &Symbols) -> Result<(Atom, usize), String> {
     let cells = &clause.term.cells;
     let (name, args, _) = cells.parts(clause.head).ok_or("the head of a clause must be an atom or a compound term")?;
     match (&**symbols.name(name), args.len()) {
-        (",", 2) => Err("`,` cannot be defined; is there a `.` where a `,` or `:-` belongs?".into()),
-        (text @ (";" | "->" | ":" | ":-" | "-->"), 2) | (text @ ("!" | "true" | "fail"), 0) | (text @ "\\+", 1) => {
-            Err(format!("`{text}` cannot be defined"))
+        // A `.` that ends a rule too early makes a clause of the next goal, which would then hold for everything.
+        (text, 2) if text == "," || is_comparison(text) => {
+            Err(format!("`{text}` cannot be defined; is there a `.` where a `,` or `:-` belongs?"))
         }
+        (text @ (";" | "->" | ":" | ":-" | "-->" | "^"), 2)
+        | (text @ ("!" | "true" | "fail"), 0)
+        | (text @ "\\+", 1) => Err(format!("`{text}` cannot be defined")),
         _ => Ok((name, args.len())),
     }
+}
+
+/// Whether `name` is a built-in operator that unifies, compares or evaluates its two sides.
+fn is_comparison(name: &str) -> bool {
+    let is_operator = name == "is" || name.contains(['=', '<', '>']);
+    is_operator && matches!(search(&[builtins::CORE], name, 2), Some(Definition::Native(_)))
 }

@@ -160,6 +160,7 @@ fn mistakes() {
         ("a :- b c.\nok.\nd :- 'e\n.\nf, g.\n3.", "syntax@1 syntax@3 syntax@5 syntax@6"),
         (":- dynamic a/1\nsubmit_rule(a).", "syntax@2"),
         (":- initialization(main).", "syntax@1"),
+        ("a :- b(X).\nX \\= c.\nX = d.\nX is 1.\nX >= 2 :- a.", "syntax@2 syntax@3 syntax@4 syntax@5"),
         ("a.\n/* b", "syntax@2"),
         ("a :- b\n\n", "syntax@1"),
         ("submit_rule(submit).", "bad-result@1"),
