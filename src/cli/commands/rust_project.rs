@@ -73,7 +73,7 @@ pub fn run(args: &Args) -> Result<()> {
     let toolchain: Json = serde_json::from_str(workspace.toolchain.describe()).unwrap_or_default();
     let project = json!({"sysroot": toolchain["sysroot"], "crates": Vec::from_iter(crates.iter().map(entry))});
     let file = args.output.clone().unwrap_or_else(|| workspace.folder.join("rust-project.json"));
-    output::write(&file, &output::pretty(&project))?;
+    output::replace(&file, &output::pretty(&project))?;
     log::info(&format!("Wrote {} to {}", counted(crates.len(), "crate"), file.display()));
     Ok(())
 }

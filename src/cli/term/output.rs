@@ -1,11 +1,12 @@
 //! Writing what was asked for, to stdout or to a file.
 
+use std::io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem, ResourceBusy};
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use serde_json::Value as Json;
 
-use crate::build::Result;
+use crate::build::{Result, user_file};
 use tenon_base::text::push_quoted;
 use tenon_store::{Blobs, IoContext, Object};
 
@@ -32,10 +33,26 @@ pub fn write(path: &Path, text: &str) -> Result<()> {
     if path.as_os_str() == "-" { print(text) } else { write_file(path, text) }
 }
 
+/// Like [`write`], for a file that an editor watches: a reader gets the whole old text or the whole new one.
+pub fn replace(path: &Path, text: &str) -> Result<()> {
+    if is_stream(path) || path.exists() && !path.is_file() {
+        return write(path, text);
+    }
+    match user_file::replace(path, std::fs::read(path).ok().as_deref(), text) {
+        // A file that is a mount of its own, or lies in a folder that cannot be changed, can still be written in place.
+        Err(error) if matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem | ResourceBusy) => write(path, text),
+        replaced => Ok(replaced.cannot("write", path)?),
+    }
+}
+
+fn is_stream(path: &Path) -> bool {
+    path.as_os_str() == "-" || path.starts_with("/dev") || path.starts_with("/proc")
+}
+
 /// Makes the folder for a report that is about to be written, and takes away an earlier one, which must not outlast a
 /// run that ends early.
 pub fn clear(path: &Path) -> Result<()> {
-    if path.as_os_str() == "-" || path.starts_with("/dev") || path.starts_with("/proc") {
+    if is_stream(path) {
         return Ok(());
     }
     path.parent().map_or(Ok(()), |folder| std::fs::create_dir_all(folder).cannot("create", folder))?;
@@ -90,4 +107,20 @@ pub fn shallow(json: &Json, depth: usize) -> String {
     let mut out = String::new();
     push(&mut out, json, 0, depth);
     out + "\n"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reader_of_a_replaced_file_gets_the_whole_old_text() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("compile_commands.json");
+        assert!(replace(&path, "old text").is_ok());
+        let reader = std::fs::File::open(&path).unwrap();
+        assert!(replace(&path, "new").is_ok());
+        assert_eq!(io::read_to_string(reader).unwrap(), "old text");
+        assert_eq!(std::fs::read_to_string(&path).unwrap(), "new");
+    }
 }

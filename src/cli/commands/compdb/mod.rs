@@ -75,7 +75,7 @@ pub fn run(args: &Args) -> Result<()> {
         let commands = mirror.commands();
         let parent = file.parent().unwrap_or(Path::new(""));
         fs::create_dir_all(parent).cannot("create", parent)?;
-        output::write(&file, &output::pretty(&commands.values().cloned().collect()))?;
+        output::replace(&file, &output::pretty(&commands.values().cloned().collect()))?;
         log::info(&format!("Wrote {} to {}", counted(commands.len(), "command"), file.display()));
         built.check()
     });
