@@ -23,6 +23,27 @@ fn an_untouched_workspace_is_run_and_tested_and_a_second_checkout_runs_nothing()
 }
 
 #[test]
+fn a_package_that_a_build_leaves_out_keeps_its_files_until_it_is_gone() {
+    let space = workspace([
+        ("Cargo.toml", "[workspace]\nmembers = [\"one\", \"two\"]\nresolver = \"2\""),
+        ("one/Cargo.toml", &manifest("one", "")),
+        ("one/src/main.rs", "fn main() {}"),
+        ("two/Cargo.toml", &manifest("two", "")),
+        ("two/src/main.rs", "fn main() {}"),
+    ]);
+    let kept = || ["one/one", "two/two"].map(|file| space.path("tenon-out").join(file).exists());
+    tenon(&space, &["build", "//..."]).ok();
+    tenon(&space, &["build", "//one"]).ok();
+    assert_eq!(kept(), [true, true]);
+
+    space.write("Cargo.toml", "[workspace]\nmembers = [\"one\"]\nresolver = \"2\"");
+    std::fs::remove_dir_all(space.path("two")).unwrap();
+    lock(&space);
+    tenon(&space, &["build", "//one"]).ok();
+    assert_eq!(kept(), [true, false]);
+}
+
+#[test]
 fn a_changed_manifest_a_new_target_and_changed_flags_are_noticed() {
     let space = program("[features]\non = []", r#"fn main() { print!("{}", cfg!(any(feature = "on", flag))) }"#);
     tenon(&space, &["run"]).ok().prints("false");

@@ -31,6 +31,8 @@ fn the_value_of_a_callers_variable_is_used_and_is_written_nowhere() {
     assert!(run("hush-three", &["explain"]).ok().stdout.contains("TOKEN"));
     run("hush-three", &["report", "-o", "../report.html"]).ok();
     assert!(format!("{:?}", run("hush-three", &["test"])).contains("${TOKEN} ${SET}"));
+    run("hush-three", &["shell", "--", "sh", "-c", "printf ${#TOKEN}"]).ok().prints("10");
+    run("hush-three", &["shell", "--json"]).ok();
     run("hush-three", &["import", "cargo"]).ok();
     for file in files(&space.outside("")) {
         let content = std::fs::read(&file).unwrap_or_default();
