@@ -138,6 +138,7 @@ impl Analysed {
 
     /// This test with an output of each of its actions that may fail among its runfiles, so that building it runs them
     /// all, whichever outputs its rule has passed on.
+    #[expect(clippy::mutable_key_type, reason = "an artifact is hashed and compared by what never changes")]
     pub fn with_every_check(&'static self) -> &'static Analysed {
         let shown: foldhash::HashSet<_> = self.offer.artifacts.iter().filter_map(|it| Artifact::of(&it.1)).collect();
         let checks = self.defined.actions.iter().filter(|action| action.may_fail.is_some());

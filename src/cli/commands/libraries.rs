@@ -12,6 +12,7 @@ use tenon_base::{Sym, path, sym};
 use tenon_expr::{Map, Value};
 
 /// Adds to the runfiles of each target the libraries of its programs, also of those that it took from a dependency.
+#[expect(clippy::mutable_key_type, reason = "an artifact is hashed and compared by what never changes")]
 pub fn beside_programs(analyser: &Analyser, targets: Targets) -> Result<Targets> {
     let mut needs = HashMap::default();
     for target in Analysed::closure(&targets) {

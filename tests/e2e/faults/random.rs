@@ -248,7 +248,7 @@ fn play_mode(index: usize) {
         let play = || {
             let mut world = World::new(seed, mode);
             // Fresh files are hashed every time; only old ones are trusted by their stamps.
-            (seed % 5 == 0).then(settle);
+            seed.is_multiple_of(5).then(settle);
             for step in 0..STEPS {
                 println!("TENON_FUZZ_SEED={round}, step {step}");
                 world.step();

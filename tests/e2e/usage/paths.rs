@@ -40,9 +40,7 @@ fn a_path_that_may_be_data_stays_as_it_was_printed() {
     ];
     let changed = [("d.txt:5:1: no", "lib/d.txt:5:1: no"), (r#"File "d.txt", line 6"#, r#"File "lib/d.txt", line 6"#)];
     let cases = Vec::from_iter(same.map(|text| (text, text)).into_iter().chain(changed));
-    space
-        .write("lib/d.txt", "")
-        .write("lib/text", &String::from_iter(cases.iter().map(|case| format!("{}\n", case.0))));
+    space.write("lib/d.txt", "").write("lib/text", String::from_iter(cases.iter().map(|case| format!("{}\n", case.0))));
     space.json("lib/TARGETS", json!({"t": generic("o", json!(["d.txt", "text"]), "cat text; :>o")}));
     let run = space.run(&["build", "//lib:t"]).ok();
     cases.iter().for_each(|case| assert!(run.stderr.contains(&format!("\n{}\n", case.1)), "{case:?}: {}", run.stderr));

@@ -14,7 +14,7 @@ fn random_object(random: &mut Rng, store: &Store, depth: usize) -> Object {
     // Large files and trees are kept in other ways than small ones.
     match random.u8(..40) {
         0 => return store.put(&vec![content[0]; cache::LARGE_TREE as usize], Kind::File).unwrap(),
-        1..4 => return store.put(&vec![content[0]; 1 + cache::MAX_SPARE_SIZE as usize], Kind::File).unwrap(),
+        1..4 => return store.put(&vec![content[0]; 1 + cache::MAX_LEFTOVER_SIZE as usize], Kind::File).unwrap(),
         _ => {}
     }
     match random.u8(..8) {
@@ -58,10 +58,11 @@ fn tamper(random: &mut Rng, root: &Path, uses: &mut Uses) -> io::Result<()> {
         }
         4 => Ok(rustix::fs::setxattr(&path, "user.x", b"x", rustix::fs::XattrFlags::empty())?),
         _ => {
+            let before = fs::metadata(&path)?;
             fs::set_permissions(&path, Permissions::from_mode(0o700))?;
-            fs::write(&path, "x".repeat(fs::metadata(&path)?.len() as usize))?;
+            fs::write(&path, "x".repeat(before.len() as usize))?;
             fs::set_permissions(&path, Permissions::from_mode(mode))?;
-            Ok(rustix::fs::utimensat(rustix::fs::CWD, &path, &INPUT_TIMES, AtFlags::empty())?)
+            File::open(&path)?.set_modified(before.modified()?)
         }
     }
 }
@@ -90,12 +91,15 @@ fn take_turns(mut random: Rng) {
         assert_eq!(store.put_path(&stage.path, Special::Keep).unwrap(), expected, "round {round}");
         for path in everything(&stage.path).iter().filter(|path| !path.is_symlink()) {
             let found = fs::metadata(path).unwrap();
-            match found.is_dir() {
-                true => assert_eq!(found.mode() & 0o7777, 0o755),
-                false => {
-                    assert!(matches!((found.mode() & 0o7777, found.mtime(), found.nlink()), (0o444 | 0o555, 0, 1)))
-                }
-            }
+            let times = if found.is_dir() {
+                assert_eq!(found.mode() & 0o7777, 0o755);
+                times::OF_FOLDER
+            } else {
+                assert!(matches!((found.mode() & 0o7777, found.nlink()), (0o444 | 0o555, 1)));
+                times::of_content(&Object::of(&fs::read(path).unwrap(), Kind::File).digest)
+            };
+            let time = times.last_modification;
+            assert_eq!((found.mtime(), found.mtime_nsec()), (time.tv_sec, time.tv_nsec), "{path:?}, round {round}");
             assert!(private::attributes(path).is_empty());
         }
         // A fence of 0 is what a clock too coarse to show anything untouched comes to.
