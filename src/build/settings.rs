@@ -8,8 +8,8 @@ use super::{Events, Workspace};
 use tenon_action::variables::Caller;
 use tenon_exec::{Engine, Options, ReadSets, Slots};
 use tenon_remote::Remote;
-use tenon_repo::RootSpec;
-use tenon_sandbox::Sandbox;
+use tenon_repo::{Dialect, OUTPUT_FOLDER, RootSpec};
+use tenon_sandbox::{Checkout, Sandbox};
 
 const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
 
@@ -46,6 +46,9 @@ impl Settings {
     pub(super) fn engine(&self, workspace: &Workspace, events: &Arc<dyn Events>) -> Engine {
         let store = &workspace.store;
         let mut sandbox = self.sandbox.clone();
+        let private = sandbox.hidden.iter().cloned().chain([store.build_root(), store.folder()].map(Into::into));
+        let outputs = (workspace.config.dialect != Dialect::Justbuild).then(|| workspace.top().join(OUTPUT_FOLDER));
+        sandbox.checkout = Checkout::new(&workspace.folder, outputs, private.collect());
         let roots = workspace.config.repositories.values().flat_map(|spec| spec.roots.iter().flatten());
         sandbox.hidden.extend(roots.filter_map(|root| match root {
             RootSpec::Folder { path, .. } => Some(path.clone()),

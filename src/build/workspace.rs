@@ -1,6 +1,6 @@
 //! A workspace: its repositories, its configuration and the store that it is built in.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::cargo::{CargoSpec, CargoWorkspace};
@@ -129,6 +129,11 @@ impl Workspace {
             None => HostValue::new(TOOLCHAIN_EXPRESSION, move |reads| find_toolchain(&asked_in, &environment, reads)),
         });
         Ok(Workspace { spec, config, variables, folder, here, cores, toolchain, validator, store, cargo })
+    }
+
+    /// The folder that holds `tenon-out/`.
+    pub fn top(&self) -> &Path {
+        self.spec.repositories.folder.as_ref().unwrap_or(&self.folder)
     }
 
     pub fn configuration(&self) -> tenon_analysis::Config {

@@ -12,6 +12,8 @@ pub const NETWORK: &str = "network";
 const CACHEABLE: &str = "cacheable";
 /// The execution property that names a folder which lasts from one run of an action to the next.
 const LASTING_FOLDER: &str = "lasting folder";
+/// The execution property that, when `"true"`, lets an action read the workspace's checkout.
+pub const CHECKOUT: &str = "checkout";
 
 #[derive(Clone, Debug, Default)]
 pub struct Job<'a> {
@@ -82,6 +84,15 @@ impl<'a> Job<'a> {
         self.property(LASTING_FOLDER)
     }
 
+    /// Whether it reads the checkout, which only this machine has.
+    pub fn sees_checkout(&self) -> bool {
+        self.property(CHECKOUT) == Some("true")
+    }
+
+    pub fn runs_only_here(&self) -> bool {
+        self.lasting_folder().is_some() || self.sees_checkout()
+    }
+
     pub fn uses_network(&self) -> bool {
         self.property(NETWORK) == Some("true")
     }
@@ -123,6 +134,9 @@ pub struct Outcome {
     /// The stored set of facts about what the action saw of the host, or the reason why that is not known, in which case the
     /// result must not be cached. The empty blob always holds.
     pub host_facts: Result<Object, String>,
+    /// For an action that sees the checkout and has no `host_facts`: the facts that are known. They justify no hit, but
+    /// tell `--watch` what to wait for.
+    pub partial_host_facts: Option<Object>,
     /// For an action that failed: what it looked for and did not find, either relative to its folder, or absolute.
     /// The latest come last.
     pub missed: Vec<String>,

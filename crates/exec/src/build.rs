@@ -11,10 +11,9 @@ use super::lookup::{Cache, Keys, LastResult};
 use super::queue::Lane;
 use super::runner::{StepRunner, Task};
 use super::state::Trust;
-use super::{Engine, Materials, Observer, Report, State, scheduler};
+use super::{Engine, Materials, Observer, Report, State, scheduler, supply};
 use tenon_action::cache::Entry;
 use tenon_action::job::{Job, RunError};
-use tenon_action::variables::CALLER_VARIABLES;
 use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId, Survey};
 use tenon_remote::Remote;
 use tenon_store::observe::Folder;
@@ -191,7 +190,7 @@ impl Build {
         let job =
             || Job::new(&self.graph, step, self.state.inputs(&self.graph, step), options.timeout_of(step, engine));
         let cache = Cache { engine, blobs: &*engine.store, verify: options.verify };
-        step.is_action() && cache.knows(&engine.caller.supply(job()), &engine.sandbox.salt())
+        step.is_action() && cache.knows(&engine.supply(job()), &engine.sandbox.salt())
     }
 
     fn work_through(
@@ -261,8 +260,8 @@ impl Build {
         let (id, fate) = (report.visit.step, report.visit.fate);
         let step = self.graph.step(id);
         self.state.records[id.index()] = report.record;
-        // The graph does not tell when the value of a caller's variable changes, so the next build has to make the key.
-        if step.is_action() && self.graph.pairs(step.env).any(|(name, _)| name == CALLER_VARIABLES) {
+        // The next build has to make such a key again, and no export target may hide it.
+        if step.is_action() && supply::is_needed(&self.graph, step) {
             self.state.records[id.index()].doubt();
         }
         self.state.weak_keys[id.index()] = Digest::or_zero(report.weak_key);

@@ -72,7 +72,7 @@ impl Build {
                 Err(_) => Err(CacheStatus::Unbuilt),
             };
         }
-        let job = engine.caller.supply(Job::new(&self.graph, step, inputs, None));
+        let job = engine.supply(Job::new(&self.graph, step, inputs, None));
         let lookup =
             Cache { engine, blobs: materials, verify: Verify::Stamps }.look_up(&job, &engine.salt_for(&job), None);
         if failed.contains(&lookup.declared_key) {

@@ -135,7 +135,7 @@ impl StepRunner<'_> {
         }
         let entry = match remote.versus() {
             None => self.cache().look_up(job, &self.salt, None).found.map(|found| found.entry),
-            Some(_) if job.lasting_folder().is_some() => Err(Miss::Unknown),
+            Some(_) if job.runs_only_here() => Err(Miss::Unknown),
             Some(server) => match remote.submission(server, job, self.materials)?.look_up()? {
                 Some(answer) => entry_of(answer),
                 // The question is what another host or sandbox makes, so any entry will do.

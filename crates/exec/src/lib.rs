@@ -16,6 +16,7 @@ mod scheduler;
 pub mod session;
 mod slots;
 pub mod state;
+mod supply;
 mod trees;
 
 #[cfg(test)]

@@ -55,7 +55,7 @@ impl StepRunner<'_> {
     pub fn job<'a, 't: 'a>(&'a self, task: &mut Task<'t>) -> Job<'a> {
         let step = self.graph.step(task.id);
         let timeout = self.options.timeout_of(step, self.engine);
-        self.engine.caller.supply(Job::new(self.graph, step, std::mem::take(&mut task.inputs), timeout))
+        self.engine.supply(Job::new(self.graph, step, std::mem::take(&mut task.inputs), timeout))
     }
 
     /// Asks the last build and the local cache for a result made as `salt` says.
@@ -152,7 +152,7 @@ impl StepRunner<'_> {
     }
 
     fn execute(&self, id: StepId, job: &Job, key: Digest, thread: usize) -> Result<Report, RunError> {
-        let needs = match Needs::of(job) {
+        let needs = match self.engine.check_checkout(job).and_then(|()| Needs::of(job)) {
             Ok(needs) => needs,
             Err(problem) => return Ok(Report::refused(id, key, problem)),
         };
@@ -186,7 +186,7 @@ impl StepRunner<'_> {
             Location::Server { address, thread } => (Some(address.to_owned()), thread, Run::ON_SERVER),
         };
         let run = Run {
-            host_facts: outcome.host_facts.clone().unwrap_or_default(),
+            host_facts: outcome.host_facts.clone().ok().or(outcome.partial_host_facts).unwrap_or_default(),
             stdout: outcome.stdout,
             stderr: outcome.stderr,
             seconds: outcome.elapsed.unwrap_or(end - start).as_secs_f32(),

@@ -167,6 +167,7 @@ impl Submission<'_> {
                 stderr: reader.printed(&result.stderr_raw, result.stderr_digest.as_ref())?,
                 // What a worker has installed cannot be seen from here. Execution properties have to stand for it.
                 host_facts: Ok(Object::default()),
+                partial_host_facts: None,
                 missed: Vec::new(),
                 elapsed: None,
                 uses: None,

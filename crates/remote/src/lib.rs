@@ -57,7 +57,7 @@ use tenon_base::lock;
 use tenon_store::{Digest, Hasher, Object, Store};
 
 /// The execution properties that say how an action runs on this machine, and whether it is cached.
-const OWN_PROPERTIES: [&str; 4] = ["cacheable", "cores", "memory", "network"];
+const OWN_PROPERTIES: [&str; 5] = ["cacheable", "checkout", "cores", "memory", "network"];
 
 /// What a look-up gives: an entry, or the reason why there is none.
 type Found = Result<Entry, Miss>;
@@ -186,7 +186,7 @@ impl Remote {
 
     /// Where `job` is to run, unless that is here.
     pub fn executor(&self, job: &Job) -> Option<&Endpoint> {
-        if job.lasting_folder().is_some() {
+        if job.runs_only_here() {
             return None;
         }
         let properties = self.properties(job);

@@ -36,7 +36,12 @@ impl<'a> Command<'a> {
     }
 
     pub fn needs(&self, job: &Job) -> Needs<'a> {
-        Needs { paths: self.values("PATH"), rustup_homes: self.values("RUSTUP_HOME"), network: job.uses_network() }
+        Needs {
+            paths: self.values("PATH"),
+            rustup_homes: self.values("RUSTUP_HOME"),
+            network: job.uses_network(),
+            checkout: job.sees_checkout(),
+        }
     }
 
     /// The paths at which to look for the program `name`, in order.

@@ -11,6 +11,7 @@
 
 mod cancel;
 mod capture;
+mod checkout;
 mod clock;
 mod command;
 mod connection;
@@ -35,14 +36,14 @@ mod workers;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, Once, OnceLock};
 
 use self::cancel::Cancel;
 use self::host::Host;
 use self::memory::OomKills;
 use self::slot::Slot;
 use self::view::Views;
-pub use self::{host::Change, worker::worker_main};
+pub use self::{checkout::Checkout, host::Change, worker::worker_main};
 use tenon_action::isolation::{Isolation, Level, Mode, Probed};
 use tenon_action::job::{Job, Outcome, RunError};
 use tenon_base::lock;
@@ -57,13 +58,16 @@ pub struct Settings {
     pub expose: Vec<PathBuf>,
     /// Absolute paths that no action may read: the workspace and other folder roots, home, the build root.
     pub hidden: Vec<PathBuf>,
+    /// What an action sees that asks for the checkout, or why there is nothing to show.
+    pub checkout: Result<Checkout, String>,
     pub slots: usize,
 }
 
 impl Default for Settings {
     fn default() -> Settings {
         let launcher = command::DEFAULT_LAUNCHER.map(String::from).into();
-        Settings { mode: Mode::Auto, launcher, expose: Vec::new(), hidden: Vec::new(), slots: 1 }
+        let checkout = Err("there is no workspace".to_owned());
+        Settings { mode: Mode::Auto, launcher, expose: Vec::new(), hidden: Vec::new(), checkout, slots: 1 }
     }
 }
 
@@ -84,6 +88,8 @@ pub struct Sandbox {
     /// Held while probing. The first slot is then without its workers.
     probing: Mutex<()>,
     probed: OnceLock<Probed>,
+    /// Completed once the output folder of the checkout has been made.
+    checkout_is_ready: Once,
     shared: Shared,
 }
 
@@ -95,6 +101,7 @@ impl Sandbox {
             first: Mutex::default(),
             probing: Mutex::default(),
             probed: OnceLock::new(),
+            checkout_is_ready: Once::new(),
             shared: Shared {
                 settings,
                 host: Host::new(store.clone()),

@@ -13,7 +13,7 @@ impl Sandbox {
         let settings = &self.shared.settings;
         let command = Command::new(&settings.launcher, &[], env);
         let needs =
-            Needs { paths: command.values("PATH"), rustup_homes: command.values("RUSTUP_HOME"), network: false };
+            Needs { paths: command.values("PATH"), rustup_homes: command.values("RUSTUP_HOME"), ..Needs::default() };
         let view = self.shared.views.get(settings, &needs).view;
         // A folder that would be shown may have been deleted together with the file.
         view.sight(path) != Sight::Nothing || path.ancestors().any(|above| view.sight(above) == Sight::VisibleIfCreated)

@@ -278,6 +278,9 @@ impl Slot {
                                    so it ran again without tracing";
                         ran.seen.doubt = Some(why.into());
                     }
+                    if method == Method::Untraced && job.sees_checkout() {
+                        ran.seen.doubt.get_or_insert_with(|| "what it read of the checkout could not be traced".into());
+                    }
                     return Ok(ran);
                 }
             }
@@ -326,10 +329,13 @@ impl Slot {
         }
         let mut missed = if end == End::Exit(0) && outputs.is_ok() { Vec::new() } else { seen.missed(&folder) };
         missed.retain(|path| !job.output_files.contains(&path.as_str()));
+        let host_facts = host_facts(shared, &seen)?;
+        let is_watched = host_facts.is_err() && job.sees_checkout();
         Ok(Outcome {
             end,
             elapsed: Some(elapsed),
-            host_facts: host_facts(shared, &seen)?,
+            host_facts,
+            partial_host_facts: is_watched.then(|| shared.host.record(seen.findings.values())).transpose()?,
             uses: (isolation.traced() && !self.ignores_case).then_some(seen.uses),
             outputs,
             stdout: stdout.finish()?,

@@ -12,9 +12,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use super::Settings;
 use super::linked::LinkedPrograms;
 use super::names::{NETWORK, Names, SYSTEM, TOOLCHAIN, picks};
+use super::{Checkout, Settings};
 use tenon_base::lock;
 
 /// Where an action's folder appears under namespaces.
@@ -51,6 +51,7 @@ pub struct Needs<'a> {
     pub paths: Vec<&'a str>,
     pub rustup_homes: Vec<&'a str>,
     pub network: bool,
+    pub checkout: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,6 +88,8 @@ pub struct View {
     /// The real paths to keep from the action, whether or not a rule is needed for that.
     pub hidden: BTreeSet<PathBuf>,
     pub network: bool,
+    /// The real path of the checkout, if the action has asked to see it.
+    checkout: Option<PathBuf>,
     partly_shown: BTreeSet<(PathBuf, Names)>,
 }
 
@@ -96,6 +99,8 @@ impl View {
         let mut plan = Plan::default();
         let hidden = settings.hidden.iter().filter_map(|path| fs::canonicalize(path).ok());
         plan.hidden = hidden.filter(|path| !NEVER_HIDDEN.iter().any(|vital| path == Path::new(vital))).collect();
+        let checkout = settings.checkout.as_ref().ok().filter(|_| needs.checkout);
+        checkout.iter().for_each(|checkout| plan.show_checkout(checkout));
         for (folder, names) in SYSTEM {
             plan.show_some(Path::new(folder), names);
         }
@@ -136,7 +141,12 @@ impl View {
                 plan.show(&toolchain.path());
             }
         }
-        (plan.finish(needs.network), linked)
+        (plan.finish(needs.network, checkout.map(|checkout| checkout.folder().to_owned())), linked)
+    }
+
+    /// Whether the real `path` lies in a checkout that this view shows, be it in a hidden part.
+    pub fn is_in_checkout(&self, path: &Path) -> bool {
+        self.checkout.as_ref().is_some_and(|checkout| path.starts_with(checkout))
     }
 
     /// For a path whose folder is a real path that the action can reach.
@@ -186,7 +196,7 @@ impl View {
     }
 }
 
-fn is_reserved(path: &Path) -> bool {
+pub fn is_reserved(path: &Path) -> bool {
     RESERVED.iter().any(|own| path == Path::new(own)) || path.starts_with("/proc") || path.starts_with(ACTION)
 }
 
@@ -247,6 +257,13 @@ impl Plan {
         Some(real)
     }
 
+    /// The folder roots that lie in the checkout are shown with it.
+    fn show_checkout(&mut self, checkout: &Checkout) {
+        self.hidden.retain(|path| !path.starts_with(checkout.folder()));
+        self.hidden.extend(checkout.hidden_parts());
+        self.show(checkout.folder());
+    }
+
     fn show_some(&mut self, folder: &Path, names: Names) {
         let Some(real) = self.follow(folder) else { return };
         if self.is_visible(&real) || !self.partly_shown.insert((real.clone(), names)) {
@@ -278,7 +295,7 @@ impl Plan {
         nearest.is_some_and(|above| self.shown.contains(above))
     }
 
-    fn finish(self, network: bool) -> View {
+    fn finish(self, network: bool, checkout: Option<PathBuf>) -> View {
         let in_visible = |path: &Path| path.parent().is_some_and(|parent| self.is_visible(parent));
         let steps = self.steps.iter().filter(|(path, _)| !self.is_visible(path) && !is_reserved(path));
         let mut rules: BTreeMap<PathBuf, Rule> = steps.map(|(path, step)| (path.clone(), step.clone())).collect();
@@ -286,7 +303,9 @@ impl Plan {
         let shown = self.shown.iter().filter(|path| !in_visible(path));
         rules.extend(shown.map(|path| (path.clone(), show_rule(path).unwrap_or(Rule::VisibleIfCreated))));
         let index = rules.iter().map(|(path, rule)| (path.clone().into(), rule.clone())).collect();
-        View { rules, index, hidden: self.hidden, network, partly_shown: self.partly_shown }
+        // A checkout in a shared temporary folder still has to be guarded against writes.
+        let hidden = self.hidden.into_iter().chain(checkout.clone()).collect();
+        View { rules, index, hidden, network, checkout, partly_shown: self.partly_shown }
     }
 }
 
@@ -303,7 +322,8 @@ pub struct Views(Mutex<foldhash::HashMap<String, Chosen>>);
 
 impl Views {
     pub fn get(&self, settings: &Settings, needs: &Needs) -> Chosen {
-        let key = format!("{}\0\0{}\0\0{}", needs.paths.join("\0"), needs.rustup_homes.join("\0"), needs.network);
+        let Needs { paths, rustup_homes, network, checkout } = needs;
+        let key = format!("{}\0\0{}\0\0{network} {checkout}", paths.join("\0"), rustup_homes.join("\0"));
         let mut views = lock(&self.0);
         if let Some(chosen) = views.get(&key) {
             return chosen.clone();

@@ -9,7 +9,7 @@ use super::protocol::Setup;
 use super::shared_tmp;
 use super::trace::filter::Tracing;
 use super::trace::{LookupCache, Mount, MountMap, Reach};
-use super::view::{ACTION, ALSO_READ, SHARED_TEMPORARIES, View};
+use super::view::{ACTION, ALSO_READ, Rule, SHARED_TEMPORARIES, View};
 use tenon_action::isolation::{Level, Refusal};
 use tenon_action::job::RunError;
 
@@ -87,6 +87,11 @@ impl Workers {
             SHARED_TEMPORARIES.iter().any(|shared| path == Path::new(shared))
                 || manner.tracing != Tracing::Notify && shared_tmp::top_entry(path).is_some()
         };
+        // Landlock could spare a part of the checkout only by refusing to list the folders above it, and the files that
+        // come to those later. So it grants the whole, and the tracer masks the hidden parts.
+        let is_masked = |path: &Path, rule: &Rule| {
+            manner.level != Level::Namespaces && *rule == Rule::Hide && view.is_in_checkout(path)
+        };
         let setup = Setup {
             level: manner.level,
             tracing: manner.tracing,
@@ -96,7 +101,7 @@ impl Workers {
             action: self.action.clone(),
             tmp,
             shm,
-            rules: view.rules.clone().into_iter().collect(),
+            rules: view.rules.clone().into_iter().filter(|(path, rule)| !is_masked(path, rule)).collect(),
         };
         let connection = match Connection::start(&setup)? {
             Ok(connection) => connection,

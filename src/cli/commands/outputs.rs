@@ -1,7 +1,7 @@
 //! `tenon-out/`: where `build` leaves its files, and `tenon clean`.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use rayon::prelude::*;
 
@@ -48,7 +48,7 @@ pub fn update(built: &Built, workspace: &Workspace) -> Result<Folders> {
     if !has_folder(workspace) {
         return Ok(Folders::new());
     }
-    let top = top(workspace);
+    let top = workspace.top();
     let folder = top.join(OUTPUT_FOLDER);
     let targets = lay_out(built.build)?;
     let outputs = targets.iter().map(|target| Outputs { label: target.label, stage: target.paths().collect() });
@@ -75,15 +75,11 @@ pub fn update(built: &Built, workspace: &Workspace) -> Result<Folders> {
 
 /// Removes the files of targets that are gone, after a build that ended in analysis.
 pub fn prune(workspace: &Workspace) {
-    let folder = top(workspace).join(OUTPUT_FOLDER);
+    let folder = workspace.top().join(OUTPUT_FOLDER);
     if folder.is_dir() {
         // The build has an error of its own to report, and the next one that succeeds reports this one.
         let _ = kept::update(&folder, &[], &|labels| gone(workspace, labels), &**workspace.store);
     }
-}
-
-fn top(workspace: &Workspace) -> &Path {
-    workspace.spec.repositories.folder.as_ref().unwrap_or(&workspace.folder)
 }
 
 /// The `labels` that the workspace no longer has.

@@ -96,7 +96,7 @@ fn enter(args: &Args, driver: &Driver, built: &Built) -> Result<i32> {
             log::info(&format!("Run it with: eval \"${COMMAND_VARIABLE}\""));
         }
     }
-    let job = driver.engine.caller.supply(job);
+    let job = driver.engine.supply(job);
     Ok(driver.engine.sandbox.shell(&job, &built.materials, Some(&args.command))?)
 }
 

@@ -8,6 +8,7 @@ use rayon::prelude::*;
 use walkdir::{DirEntry, WalkDir};
 
 use crate::build::{Driver, Revision};
+use tenon_action::job::CHECKOUT;
 use tenon_analysis::definition::Action;
 use tenon_analysis::{Analyser, HashedSource, Ingredient};
 use tenon_base::leak;
@@ -26,6 +27,8 @@ pub enum Cause {
     Visible,
     /// The file is no declared input, but a command has its absolute path.
     Named,
+    /// An action sees the checkout. It can read any file there, also one whose earlier content git does not know.
+    Checkout,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,6 +54,7 @@ impl Doubt {
             Cause::Converted => format!("git converts {file} on checkout, so it cannot be compared with the commit"),
             Cause::Visible => format!("{file} has changed, and actions can read it through PATH or an exposed folder"),
             Cause::Named => format!("{file} has changed, and a command names it by its absolute path"),
+            Cause::Checkout => "an action has the execution property \"checkout\", and can read any file".to_owned(),
         }
     }
 }
@@ -65,6 +69,8 @@ pub struct Doubts<'a> {
     environments: HashMap<Vec<(&'static str, &'static str)>, Option<&'static Doubt>>,
     /// The doubt about each absolute path that a command holds.
     named: HashMap<String, Option<&'static Doubt>>,
+    /// The doubt about every action that sees the checkout.
+    checkout: &'static Doubt,
 }
 
 /// The path of the file `path` of the folder `root`, if git ignores it. A root that is ignored as a whole belongs to the
@@ -118,17 +124,23 @@ fn absolute_paths(word: &str) -> impl Iterator<Item = &str> {
     [word].into_iter().chain(word.split(ends_a_path)).filter(|part| part.starts_with('/') && !part.contains('\0'))
 }
 
+fn sees_checkout(action: &Action) -> bool {
+    action.properties.iter().any(|(name, value)| name.as_str() == CHECKOUT && value.as_str() == Some("true"))
+}
+
 impl<'a> Doubts<'a> {
     pub fn new(driver: &'a Driver<'a>, revision: &'a Revision, sources: &[HashedSource]) -> Doubts<'a> {
         let doubtful: Vec<(Digest, Doubt)> =
             sources.par_iter().filter_map(|source| Some((source.id, doubt_about_source(revision, source)?))).collect();
         let sources = doubtful.into_iter().map(|(id, doubt)| (id, leak(doubt))).collect();
-        Doubts { driver, revision, sources, environments: HashMap::default(), named: HashMap::default() }
+        let checkout = leak(Doubt { cause: Cause::Checkout, file: driver.workspace.folder.clone() });
+        Doubts { driver, revision, sources, checkout, environments: HashMap::default(), named: HashMap::default() }
     }
 
     pub fn about(&mut self, ingredient: Ingredient) -> Option<&'static Doubt> {
         match ingredient {
             Ingredient::Source(id) => self.sources.get(id).copied(),
+            Ingredient::Action(action) if sees_checkout(action) => Some(self.checkout),
             Ingredient::Action(action) => self.visible_change(action).or_else(|| self.named_change(action)),
         }
     }

@@ -1,5 +1,6 @@
 //! What an action can see and do, and what of the host is in its key.
 
+mod checkout;
 mod containers;
 mod forgotten;
 mod host;

@@ -284,6 +284,21 @@ fn the_merge_of_two_branches_runs_only_what_both_touch() {
 }
 
 #[test]
+fn an_action_that_sees_the_checkout_runs_here_and_its_result_is_shared() {
+    if !crate::lab::has_tracing() {
+        return crate::support::skip("tracing is refused");
+    }
+    let mut reader = action("out", &[], "cat \"$TENON_CHECKOUT/file\" >out");
+    reader["execution properties"] = json!({"type": "'", "$1": {"checkout": "true"}});
+    let (space, mock) = (space_of(json!({"": reader})), Mock::start());
+    space.write("file", "1").on("a").install(&["-r", &mock.address]).ok().ran(1);
+    space.on("b").install(&cache(&mock.address)).ok();
+    space.on("c").install(&cache(&mock.address)).ok().ran(0);
+    space.write("file", "2").on("d").install(&cache(&mock.address)).ok().ran(1);
+    assert_eq!(mock.state().count("Execute"), 0);
+}
+
+#[test]
 fn no_server_hears_of_an_action_with_a_lasting_folder() {
     let mut lasting = action("out", &[], "echo made >out");
     lasting["execution properties"] = json!({"type": "'", "$1": {"lasting folder": "one"}});

@@ -22,6 +22,17 @@ fn affected(space: &Space, more: &[&str]) -> String {
 }
 
 #[test]
+fn a_target_counts_if_one_of_its_actions_sees_the_checkout() {
+    let Some(space) = committed() else { return };
+    let reader =
+        and(action("out", &[], "cat $TENON_CHECKOUT/README"), "execution properties", json!({"checkout": "true"}));
+    space.json("x/TARGETS", json!({"reads": reader, "uses": action("used", &["reads"], "cat out")}));
+    commit(&space);
+    let run = space.write("README", "more").run(&["affected", "--since", "HEAD"]).ok();
+    run.prints("//x:reads\n//x:uses\n").says(r#"count as affected: an action has the execution property "checkout""#);
+}
+
+#[test]
 fn edits_count_and_reformatting_does_not() {
     let Some(space) = committed() else { return };
     assert_eq!(affected(space.write("README", "more"), &[]), "");

@@ -94,6 +94,29 @@ fn a_broken_description_or_a_missing_source_is_survived() {
 }
 
 #[test]
+fn what_an_action_read_of_the_checkout_is_watched_after_a_failure_or_a_race_too() {
+    let space = Space::new();
+    // With the word "wait", the action goes on until the file has changed under it.
+    let script = r#"f=$TENON_CHECKOUT/file; cat "$f" >out; cat out >&2; while grep -q wait "$f"; do sleep 0.1; done"#;
+    let action = json!({"type": "generic", "outs": ["out"], "cmds": [script, "! grep -q bad out"]});
+    space.json("TARGETS", json!({"it": and(action, "execution properties", json!({"checkout": "true"}))}));
+    let watch = Watch::start(space.write("file", "bad at first\n"), &["build", "--watch", "-p"]);
+    watch.settles_on("bad at first");
+    for text in ["good\n", "bad again\n", "mended\n"] {
+        space.write("file", text);
+        watch.settles_on(text);
+    }
+    space.write("file", "wait\n");
+    let store = space.outside("home/.cache/tenon");
+    let is_waiting = |entry: walkdir::DirEntry| {
+        entry.file_name() == "out" && std::fs::read(entry.path()).is_ok_and(|text| text == b"wait\n")
+    };
+    crate::lab::until("the action waits", || walkdir::WalkDir::new(&store).into_iter().flatten().any(is_waiting));
+    space.write("file", "raced\n");
+    watch.settles_on("raced");
+}
+
+#[test]
 fn a_test_that_is_out_of_date_is_cancelled() {
     let space = Space::new();
     space.json(

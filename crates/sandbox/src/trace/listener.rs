@@ -38,6 +38,8 @@ pub enum Answer {
     Continue,
     /// The call returns 0 without being carried out.
     Succeed,
+    /// The call returns this number without being carried out.
+    Return(i32),
     /// The call fails with this error number without being carried out.
     Fail(i32),
 }
@@ -92,10 +94,11 @@ impl Notification<'_> {
     pub fn answer(self, answer: Answer) -> io::Result<()> {
         let (flags, error) = match answer {
             Answer::Continue => (libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32, 0),
-            Answer::Succeed => (0, 0),
+            Answer::Succeed | Answer::Return(_) => (0, 0),
             Answer::Fail(errno) => (0, -errno),
         };
-        let mut response = libc::seccomp_notif_resp { id: self.id, val: 0, error, flags };
+        let val = if let Answer::Return(number) = answer { number.into() } else { 0 };
+        let mut response = libc::seccomp_notif_resp { id: self.id, val, error, flags };
         // SAFETY: this request reads one `seccomp_notif_resp`.
         while let Err(error) = unsafe { self.listener.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response) } {
             match error.raw_os_error() {
@@ -121,7 +124,6 @@ impl Notification<'_> {
     }
 
     /// Gives the waiting process a copy of `file`, and returns its number there.
-    #[cfg(target_arch = "x86_64")]
     pub fn give(self, file: BorrowedFd) -> io::Result<i32> {
         let (srcfd, newfd_flags) = (file.as_raw_fd() as u32, libc::O_CLOEXEC as u32);
         let mut gift = libc::seccomp_notif_addfd { id: self.id, flags: 0, srcfd, newfd: 0, newfd_flags };

@@ -10,6 +10,7 @@ pub mod filter;
 mod folder_stat;
 mod interpreter;
 mod listener;
+mod masked;
 mod mount_map;
 mod process;
 mod processor;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::calls::{Access, LastLink};
+use super::masked::Masked;
 use super::mount_map::{MountMap, Reach};
 use super::process::Process;
 use super::processor;
@@ -51,6 +52,7 @@ pub struct Target {
     /// See the fields of these names in [`Resolution`].
     pub is_refused: bool,
     pub leads_through_place: bool,
+    pub masked: Option<Masked>,
     /// The path within the action's folder, if it is a folder there that was asked for by `stat`.
     pub own_folder: Option<PathBuf>,
 }
@@ -139,7 +141,8 @@ impl<'a> Recorder<'a> {
         self.seen.add(&resolution, timing);
         let own_folder = resolution.own_folder.clone().filter(|_| access == Access::Stat);
         let Resolution { shell: is_shell, is_refused, leads_through_place, .. } = resolution;
-        let target = Target { is_shell, is_refused, leads_through_place, own_folder };
+        let target =
+            Target { is_shell, is_refused, leads_through_place, own_folder, masked: resolution.masked.clone() };
         if !resolution.changeable {
             paths.insert(self.key[..].into(), KnownPath { resolution, action: *action });
         }

@@ -11,6 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::calls::{Access, LastLink};
 use super::interpreter::{self, Interpreter};
+use super::masked::Masked;
 use super::mount_map::{MountMap, Reach};
 use super::process::Process;
 use super::unresolvable_paths::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
@@ -48,6 +49,8 @@ pub struct Resolution {
     pub lost: Option<&'static str>,
     /// Whether the action must not make this call.
     pub is_refused: bool,
+    /// What the call is to find in a hidden part of the checkout, where no mount covers that.
+    pub masked: Option<Masked>,
     /// Whether the way leads through the place of an earlier run, and so through [`place::DESCRIPTOR`].
     pub leads_through_place: bool,
     /// Whether the program is a shell, or a script for one.
@@ -242,7 +245,12 @@ impl Resolver<'_> {
             if place::is_place(at) && at != mounts.slot() {
                 return self.former_place_step(at);
             }
-            if !self.is_admitted(position, sight) {
+            if mounts.view.is_in_checkout(at) {
+                self.keep_read_only(position);
+                if matches!(sight, Sight::Passage | Sight::Nothing) {
+                    return self.masked_step(position, sight);
+                }
+            } else if !self.is_admitted(position, sight) {
                 (self.found.is_refused, self.found.changeable) = (true, true);
                 self.found.unseen = (sight == Sight::Nothing).then(|| position.whole());
                 return Step::DeadEnd;
@@ -285,6 +293,27 @@ impl Resolver<'_> {
         (self.found.changeable, self.found.leads_through_place) = (true, true);
         self.found.needs_process |= self.process.is_none();
         Step::Link(self.mounts.slot().to_owned())
+    }
+
+    /// Refuses a call that would change the checkout, where no mount does.
+    fn keep_read_only(&mut self, position: Position) {
+        let fails_anyway = || position.access == Access::Create && position.at.symlink_metadata().is_ok();
+        if position.changes() && !fails_anyway() {
+            (self.found.is_refused, self.found.changeable) = (true, true);
+        }
+    }
+
+    /// A step into a hidden part of the checkout, where no mount covers that. The action's own folder may lie there.
+    fn masked_step(&mut self, position: Position, sight: Sight) -> Step {
+        self.found.changeable = true;
+        if sight == Sight::Nothing && !self.mounts.slot().starts_with(position.at) {
+            (self.found.masked, self.found.unseen) = (Some(Masked::Absent), Some(position.whole()));
+            return Step::DeadEnd;
+        }
+        if position.lists() && !position.changes() {
+            self.found.masked = Some(Masked::Empty(position.at.to_owned()));
+        }
+        Step::Folder
     }
 
     /// Decides whether an action without namespaces may take this step, if it lies in a shared temporary folder.
@@ -454,8 +483,13 @@ impl Resolver<'_> {
     /// A step to what the host has.
     fn host_step(&mut self, position: Position, sight: Sight) -> Step {
         let at = position.at;
+        let query = match query_of(position.access) {
+            // A new clone has new times, so in the checkout the content of a file stands for its time.
+            Query::Status if self.mounts.view.is_in_checkout(at) => Query::Content,
+            query => query,
+        };
         // For anything but a regular file, all questions about the last name have the same answer.
-        let is_stat = position.is_last() && query_of(position.access) == Query::Status;
+        let is_stat = position.is_last() && query == Query::Status;
         let finding = self.host.find(at, if is_stat { Query::Status } else { Query::Shape });
         let shape = finding.fact.answer.shape();
         // What lies in a folder that the user may not enter is not there for the action either.
@@ -473,7 +507,7 @@ impl Resolver<'_> {
                 Step::Folder
             }
             Shape::File | Shape::Executable if position.is_last() => {
-                match query_of(position.access) {
+                match query {
                     Query::Content => self.note(at, Query::Content),
                     _ => self.found.findings.push(finding),
                 }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use super::address::{Address, OwnServers};
 use super::calls::{self, Access, Call, LastLink, Lookup, StatResult};
 use super::listener::{Answer, Listener, Stop};
+use super::masked::Masked;
 use super::mount_map::Reach;
 use super::process::Process;
 use super::recorder::{Recorder, Target};
@@ -38,6 +39,7 @@ pub struct Tracer<'a> {
     /// What the paths of the present call have been found to need.
     is_refused: bool,
     needs_place: bool,
+    masked: Option<Masked>,
 }
 
 impl<'a> Tracer<'a> {
@@ -54,6 +56,7 @@ impl<'a> Tracer<'a> {
             changed_folder: false,
             is_refused: false,
             needs_place: false,
+            masked: None,
         }
     }
 
@@ -103,7 +106,18 @@ impl<'a> Tracer<'a> {
         {
             self.recorder.seen.doubt = Some(format!("it could not be given descriptor {DESCRIPTOR}: {error}"));
         }
+        let answer = self.mask(stop).unwrap_or(answer);
         if std::mem::take(&mut self.is_refused) { Answer::Fail(libc::EACCES) } else { answer }
+    }
+
+    /// The answer to a call that names a hidden part of the checkout.
+    fn mask(&mut self, stop: &Stop) -> Option<Answer> {
+        let masked = self.masked.take()?;
+        let answer = stop.notification.and_then(|notification| masked.answer(notification).ok());
+        if answer.is_none() {
+            self.recorder.seen.doubt = Some("it may have seen tenon's own files in the checkout".into());
+        }
+        answer
     }
 
     /// Sees to it that the calling process has [`DESCRIPTOR`] for the action's place.
@@ -125,6 +139,8 @@ impl<'a> Tracer<'a> {
             Call::Pair(old, new) => {
                 self.look_up(stop, old)?;
                 self.look_up(stop, new)?;
+                // `link` counts as reading its source, but gives no descriptor.
+                self.masked.take_if(|masked| matches!(masked, Masked::Empty(_)));
                 // The folder that the action started in may be what is renamed.
                 if self.recorder.start != self.recorder.mounts().action.inside {
                     self.lose_track_of_folder();
@@ -253,6 +269,7 @@ impl<'a> Tracer<'a> {
         let target = self.recorder.record(&path, lookup.access, lookup.last_link, Some(process));
         self.is_refused |= target.is_refused;
         self.needs_place |= target.leads_through_place;
+        self.masked = self.masked.take().or(target.masked.clone());
         Ok(target)
     }
 
