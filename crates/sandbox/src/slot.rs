@@ -258,7 +258,10 @@ impl Slot {
         blobs: &dyn Blobs,
     ) -> Result<Ran<'a>, RunError> {
         let command = Command::new(&shared.settings.launcher, &job.command, &job.env);
-        let mut method = first_method(isolation);
+        // A logged call counts only if its file is in the view and has not just changed. In a checkout that is so rarely
+        // true of all calls that most actions would run twice.
+        let quickest = if job.sees_checkout() { Method::Stops } else { Method::Shortcut };
+        let mut method = first_method(isolation).max(quickest);
         let mut replaced_worker = false;
         let mut contested = Vec::new();
         loop {

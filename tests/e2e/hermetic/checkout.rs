@@ -62,7 +62,7 @@ fn tenons_own_folders_in_it_look_empty_and_rerun_nothing() {
     each_traced_mode(|lab| {
         let root = lab.place("ws/cache");
         let lab = lab.with(&["--local-build-root", &root]);
-        // So many calls make the shell log them instead of stopping.
+        // With so many calls, another action would take the shortcut, where no call can be answered.
         let busy = "for n in $(seq 100); do test -e tenon-out/out && echo seen; done";
         let script = format!("find . | sort; {busy}; cd \"$OLDPWD\"; echo own >file; cat \"$(realpath file)\"");
         lab.write("src/a", "").targets(json!({"it": reader(&script)}));
@@ -100,6 +100,18 @@ fn nothing_is_kept_if_a_file_changes_under_it() {
         lab.during(&build, || _ = lab.shell("echo 2 >new; mv new ws/file")).ok().prints("1\n2\n");
         lab.without_pauses(&build).ok().prints("2\n2\n").ran(1);
         lab.write("file", "1\n").without_pauses(&build).ok().prints("1\n1\n").ran(1);
+    });
+}
+
+#[test]
+fn a_busy_action_starts_only_once_right_after_an_edit() {
+    each_traced_mode(|lab| {
+        let busy = "for n in $(seq 100); do test -e $n || test -e ../$n || :; done";
+        let counts =
+            reader(&format!("printf . >>\"$OLDPWD/.lasting/starts\"; {busy}; cat \"$OLDPWD/.lasting/starts\""));
+        let properties = json!({"checkout": "true", "lasting folder": "starts"});
+        lab.write("99", "").targets(json!({"it": and(counts, "execution properties", properties)}));
+        lab.print("it").ok().prints(".");
     });
 }
 

@@ -1,6 +1,7 @@
 //! Making the hidden folders of a checkout look empty, where no mount can cover them.
 //!
-//! Landlock could only refuse such a folder, and tools that walk the checkout would fail on it.
+//! Landlock could only refuse such a folder, and tools that walk the checkout would fail on it. An action that sees
+//! the checkout never takes the shortcut, so each of its calls waits for an answer.
 
 use std::io;
 use std::os::fd::AsFd;

@@ -113,8 +113,7 @@ impl Seen {
             self.outdated.clone_from(&resolution.outdated);
         }
         self.has_indirect_paths |= resolution.leads_through_descriptor;
-        if resolution.needs_process || (resolution.is_refused || resolution.masked.is_some()) && timing == Timing::After
-        {
+        if resolution.needs_process || resolution.is_refused && timing == Timing::After {
             self.retry_with(Method::Stops);
         }
     }
