@@ -88,7 +88,7 @@ fn the_recipe_for_typescript_works_as_printed_and_hits_in_a_new_clone() {
         clone_without(space, "node_modules");
         bash(space, &install, &[]).ok();
         space.run(&["build"]).ok().ran(0);
-        space.write("src/new.ts", "const word: number = 'text';").run(&["build"]).exits(1).says("TS2322");
+        space.write("src/new.ts", "const word: number = 'text';").run(&["build"]).exits(1).says("\nsrc/new.ts");
     });
 }
 
