@@ -72,6 +72,10 @@ impl Observer for Counter<'_> {
         self.next.started(step, server);
     }
 
+    fn restoring(&self, step: StepId) {
+        self.next.restoring(step);
+    }
+
     fn finished(&self, report: &Report) -> tenon_store::Result<()> {
         let (step, visit) = (self.graph.step(report.visit.step), &report.visit);
         if visit.ran() && step.is_action() {

@@ -18,7 +18,7 @@ use tenon_store::{IoContext, Store};
 pub const SETTINGS_FILE: &str = "tenon.json";
 
 /// All that is needed to open a workspace.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct WorkspaceSpec {
     pub repositories: RepositoriesSpec,
     pub overrides: Vec<RootOverride>,
@@ -134,6 +134,22 @@ impl Workspace {
     /// The folder that holds `tenon-out/`.
     pub fn top(&self) -> &Path {
         self.spec.repositories.folder.as_ref().unwrap_or(&self.folder)
+    }
+
+    /// A workspace that has no repositories, for commands that run in place in `folder`.
+    pub fn plain(folder: PathBuf, jobs: Option<usize>, store: OpenStore) -> Workspace {
+        Workspace {
+            spec: WorkspaceSpec { jobs, ..WorkspaceSpec::default() },
+            config: Config::default(),
+            variables: Map::default(),
+            folder,
+            here: String::new(),
+            cores: 1,
+            toolchain: Arc::new(HostValue::given(TOOLCHAIN_EXPRESSION, serde_json::Value::Null)),
+            validator: Arc::new(Validator::new(Default::default())),
+            store,
+            cargo: CargoWorkspace::default(),
+        }
     }
 
     pub fn configuration(&self) -> tenon_analysis::Config {

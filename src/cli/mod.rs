@@ -22,8 +22,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::args::settings;
 use self::commands::{
-    affected, analyse, build, cas, check, compdb, complete, coverage, dependencies, describe, eval, explain, fetch,
-    fmt, gate, gc, import, init, man, outputs, query, rebuild, report, run, rust_project, schema, shell, test,
+    affected, analyse, build, cas, check, compdb, complete, coverage, dependencies, describe, eval, exec, explain,
+    fetch, fmt, gate, gc, import, init, man, outputs, query, rebuild, report, run, rust_project, schema, shell, test,
     traverse, version,
 };
 use self::stack::on_deep_stack;
@@ -57,6 +57,8 @@ enum Command {
     Coverage(Box<coverage::Args>),
     /// Build a program and run it
     Run(Box<run::Args>),
+    /// Run any command where it stands, or restore what it did the last time
+    Exec(Box<exec::Args>),
     /// Write compile_commands.json, for clangd and other tools
     Compdb(Box<compdb::Args>),
     /// Write rust-project.json, for rust-analyzer
@@ -130,16 +132,23 @@ struct LeftOut {
 }
 
 pub fn main() -> ExitCode {
-    if let Some(code) = tenon_sandbox::worker_main() {
+    if let Some(code) = tenon_sandbox::worker_main().or_else(tenon_sandbox::in_place::relay_main) {
         return code;
     }
     heap::reserve();
-    args::exec::jobserver();
+    // The command of `exec` inherits make's jobserver as it is.
+    if std::env::args_os().nth(1).is_none_or(|word| word != "exec") {
+        args::exec::jobserver();
+    }
     interrupt::settle_in();
     let command = match parse(&Vec::from_iter(std::env::args_os())) {
         Ok(command) => command,
         Err(code) => return code,
     };
+    // In a dry run of make too, `exec` does what its command would.
+    if let Command::Exec(args) = &command {
+        return exec::run(args);
+    }
     if let Some(code) = args::exec::make_dry_run().filter(|_| !command.only_answers()) {
         log::info("Nothing is done, as make was given -n, -q or -t");
         return ExitCode::from(code);
@@ -227,7 +236,9 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Serve(_) => {
             Err(Error::usage("tenon leaves `serve` out: to share results between machines, use --remote-cache"))
         }
-        Command::Gate(_) | Command::Version(_) => unreachable!("these need no deep stack, and have run by now"),
+        Command::Exec(_) | Command::Gate(_) | Command::Version(_) => {
+            unreachable!("these need no deep stack, and have run by now")
+        }
     }
 }
 

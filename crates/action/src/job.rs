@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::reads::Uses;
-use tenon_graph::{Graph, Step};
+use tenon_graph::{Graph, Step, StepKind};
 use tenon_store::{Hasher, Object};
 
 /// The execution property that, when `"true"`, lets an action use the network.
@@ -14,6 +14,11 @@ const CACHEABLE: &str = "cacheable";
 const LASTING_FOLDER: &str = "lasting folder";
 /// The execution property that, when `"true"`, lets an action read the workspace's checkout.
 pub const CHECKOUT: &str = "checkout";
+/// The execution property that, when `"true"`, gives an action in place tenon's stdin, and passes its output on at once.
+pub const CONSOLE: &str = "console";
+/// The execution property that, when `"true"`, says that an action in place takes a file's time only for a sign of
+/// its content.
+pub const IGNORES_TIMES: &str = "ignores times";
 
 #[derive(Clone, Debug, Default)]
 pub struct Job<'a> {
@@ -37,6 +42,9 @@ pub struct Job<'a> {
     pub timeout: Option<Duration>,
     /// Whether the rule has asked for it to run every time.
     pub no_cache: bool,
+    /// Whether it runs on the real files. Its `cwd` is then absolute, its inputs only give the order, and its one
+    /// output is the tree of its effects.
+    pub in_place: bool,
 }
 
 /// The words of `command`, and the pieces that a shell or an option parser would cut them into.
@@ -60,7 +68,21 @@ impl<'a> Job<'a> {
             properties: graph.pairs(step.properties).collect(),
             timeout,
             no_cache: step.no_cache(),
+            in_place: step.kind() == StepKind::InPlace,
         }
+    }
+
+    /// How many files, and then how many trees, a result has.
+    pub fn output_counts(&self) -> (usize, usize) {
+        if self.in_place { (0, 1) } else { (self.output_files.len(), self.output_folders.len()) }
+    }
+
+    pub fn has_console(&self) -> bool {
+        self.property(CONSOLE) == Some("true")
+    }
+
+    pub fn ignores_times(&self) -> bool {
+        self.property(IGNORES_TIMES) == Some("true")
     }
 
     pub fn is_cacheable(&self) -> bool {
@@ -90,7 +112,7 @@ impl<'a> Job<'a> {
     }
 
     pub fn runs_only_here(&self) -> bool {
-        self.lasting_folder().is_some() || self.sees_checkout()
+        self.in_place || self.lasting_folder().is_some() || self.sees_checkout()
     }
 
     pub fn uses_network(&self) -> bool {

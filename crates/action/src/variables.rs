@@ -11,8 +11,8 @@ use super::job::Job;
 pub const CALLER_VARIABLES: &str = "TENON_CALLER_VARIABLES";
 /// The entry that lists, likewise, the output files that are logs, and are masked as stdout and stderr are.
 const LOG_FILES: &str = "TENON_LOG_FILES";
-/// A shorter value, such as `1` or `clang`, is no secret, and masking it would garble the text around it.
-const SHORTEST_MASKED: usize = 8;
+/// A shorter value, such as `1` or `clang`, is no secret, and turns up in any output by chance.
+pub(super) const SHORTEST_SECRET: usize = 8;
 
 /// The caller's environment. The type is not `Debug`, so that it cannot be printed by mistake.
 #[derive(Default)]
@@ -47,7 +47,7 @@ impl Caller {
     /// What has to be kept out of the logs of `job`, if anything.
     pub fn mask_for<'a>(&'a self, job: &Job<'a>) -> Option<Mask<'a>> {
         let mut values = self.named_by(job);
-        values.retain(|(_, value)| value.len() >= SHORTEST_MASKED);
+        values.retain(|(_, value)| value.len() >= SHORTEST_SECRET);
         values.sort_by_key(|(_, value)| std::cmp::Reverse(value.len()));
         (!values.is_empty()).then(|| Mask { values, log_files: listed(job, LOG_FILES).collect() })
     }

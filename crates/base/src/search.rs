@@ -2,11 +2,11 @@
 
 use std::io;
 
-use memchr::memmem::Finder;
+use aho_corasick::AhoCorasick;
 
 /// A sink that notes which of some texts occur in what is written to it.
 pub struct Search {
-    wanted: Vec<Finder<'static>>,
+    wanted: AhoCorasick,
     found: Vec<bool>,
     /// The end of what has been written, in which an occurrence may have begun.
     tail: Vec<u8>,
@@ -14,8 +14,8 @@ pub struct Search {
 
 impl Search {
     pub fn new<T: AsRef<[u8]>>(texts: impl IntoIterator<Item = T>) -> Search {
-        let wanted = Vec::from_iter(texts.into_iter().map(|text| Finder::new(text.as_ref()).into_owned()));
-        Search { found: vec![false; wanted.len()], wanted, tail: Vec::new() }
+        let wanted = AhoCorasick::new(texts).expect("the texts have far fewer than 2^31 bytes");
+        Search { found: vec![false; wanted.patterns_len()], wanted, tail: Vec::new() }
     }
 
     /// The positions of the texts that have occurred, in the list that was given to [`Search::new`].
@@ -23,11 +23,17 @@ impl Search {
         self.found.iter().enumerate().filter(|(_, found)| **found).map(|(position, _)| position)
     }
 
+    /// Takes the texts at the positions that are `chosen` as not yet found.
+    pub fn forget(&mut self, chosen: impl Fn(usize) -> bool) {
+        self.found.iter_mut().enumerate().for_each(|(position, found)| *found &= !chosen(position));
+        self.tail.clear();
+    }
+
     pub fn scan(&mut self, bytes: &[u8]) {
-        let overlap = self.wanted.iter().map(|text| text.needle().len()).max().unwrap_or(0);
+        let overlap = self.wanted.max_pattern_len();
         self.tail.extend_from_slice(&bytes[..bytes.len().min(overlap)]);
-        for (text, found) in self.wanted.iter().zip(&mut self.found) {
-            *found = *found || text.find(&self.tail).is_some() || text.find(bytes).is_some();
+        for found in self.wanted.find_overlapping_iter(&self.tail).chain(self.wanted.find_overlapping_iter(bytes)) {
+            self.found[found.pattern()] = true;
         }
         if bytes.len() > overlap {
             self.tail = bytes[bytes.len() - overlap..].to_vec();

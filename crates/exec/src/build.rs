@@ -14,7 +14,7 @@ use super::state::Trust;
 use super::{Engine, Materials, Observer, Report, State, scheduler, supply};
 use tenon_action::cache::Entry;
 use tenon_action::job::{Job, RunError};
-use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId, Survey};
+use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId, StepKind, Survey};
 use tenon_remote::Remote;
 use tenon_store::observe::Folder;
 use tenon_store::{Blobs, Digest, Kind, Object, Stamp, StatCache, Store};
@@ -260,8 +260,9 @@ impl Build {
         let (id, fate) = (report.visit.step, report.visit.fate);
         let step = self.graph.step(id);
         self.state.records[id.index()] = report.record;
-        // The next build has to make such a key again, and no export target may hide it.
-        if step.is_action() && supply::is_needed(&self.graph, step) {
+        // The next build has to make such a key again, and no export target may hide it. The effects of an action in
+        // place may have to be restored again.
+        if step.kind() == StepKind::InPlace || step.is_action() && supply::is_needed(&self.graph, step) {
             self.state.records[id.index()].doubt();
         }
         self.state.weak_keys[id.index()] = Digest::or_zero(report.weak_key);

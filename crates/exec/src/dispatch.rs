@@ -12,7 +12,7 @@ use tenon_store::Object;
 
 pub(super) enum Dispatched {
     Done(Report),
-    /// The action has to run on this machine, where its inputs now are.
+    /// The action has to run on this machine, where its inputs now are, or have its effects restored there.
     Here(Lookup),
 }
 
@@ -46,6 +46,9 @@ impl StepRunner<'_> {
             self.look_up_versus(remote, &job, &mut lookup)?;
         } else if lookup.cacheable && job.lasting_folder().is_none() {
             self.exchange_with_shared(remote, &job, &mut lookup)?;
+        }
+        if job.in_place {
+            return Ok(Dispatched::Here(lookup));
         }
         if let Some(report) = self.hit(task.id, &lookup, start) {
             return Ok(Dispatched::Done(report));

@@ -18,7 +18,7 @@ use tenon_store::record::{Reader, Tag, Writer};
 use tenon_store::{Area, Digest, Hasher, Result, Store};
 
 /// The record holds the fields of [`Log`], and of each [`Visit`], in their order; enums by their position.
-const TAG: &Tag = b"visits 3";
+const TAG: &Tag = b"visits 4";
 const VISITS: &str = "visits";
 const BEFORE: &str = ".before";
 /// The record is a slice of session keys: that of the last build, and then the distinct ones before it, latest first.
@@ -53,6 +53,8 @@ pub struct Visit {
     pub end: f32,
     /// The exit code, or 128 plus the signal.
     pub exit: i32,
+    /// Why its result could not be cached, although the action is cacheable.
+    pub uncached: Option<String>,
 }
 
 pub struct Log {
@@ -119,6 +121,7 @@ impl Log {
                 .text(text)
                 .text(visit.server.as_deref().unwrap_or_default());
             record.put(&visit.slot).put(&visit.start).put(&visit.end).put(&visit.exit);
+            record.text(visit.uncached.as_deref().unwrap_or_default());
         }
         record
     }
@@ -153,6 +156,7 @@ impl Log {
                 start: record.get()?,
                 end: record.get()?,
                 exit: record.get()?,
+                uncached: Some(record.text()?).filter(|why| !why.is_empty()).map(str::to_owned),
             })
         };
         Some(Log { graph, began, seconds, config, settings, visits: (0..count).map(visit).collect::<Option<_>>()? })
@@ -259,6 +263,7 @@ mod tests {
             start: 0.5,
             end: 1.5,
             exit: 3,
+            uncached: Some("why".into()),
         };
         let visits = [Miss::Host("cc is gone".into()), Miss::Lost].map(visit).into();
         let log = Log {

@@ -64,10 +64,14 @@ pub struct Cache<'a> {
 impl Cache<'_> {
     /// Looks for a result of `job` that was made as `salt` says.
     pub fn look_up(&self, job: &Job, salt: &Digest, last: Option<LastResult>) -> Lookup {
-        let declared_key = cache::declared_key(salt, job);
+        let declared_key = self.declared_key(job, salt);
         let cacheable = job.is_cacheable();
         let found = if cacheable { self.find(job, salt, &declared_key, last) } else { Err(Miss::Uncacheable) };
         Lookup { salt: *salt, declared_key, cacheable, found }
+    }
+
+    fn declared_key(&self, job: &Job, salt: &Digest) -> Digest {
+        if job.in_place { self.engine.sandbox.key_in_place(job) } else { cache::declared_key(salt, job) }
     }
 
     fn find(&self, job: &Job, salt: &Digest, key: &Digest, last: Option<LastResult>) -> Result<Found, Miss> {
@@ -101,7 +105,7 @@ impl Cache<'_> {
     pub fn knows(&self, job: &Job, salt: &Digest) -> bool {
         let entries = |key: &Digest| cache::read(&self.engine.store.path(Area::Actions, key));
         let mut matches = self.matcher(job);
-        !entries(&cache::declared_key(salt, job)).is_empty()
+        !entries(&self.declared_key(job, salt)).is_empty()
             || self.weak_keys(job, salt).iter().flat_map(entries).any(|entry| matches(&entry))
     }
 
@@ -114,8 +118,8 @@ impl Cache<'_> {
     /// The weak keys to ask for `job`, in order.
     pub fn weak_keys(&self, job: &Job, salt: &Digest) -> Vec<Digest> {
         match self.engine.read_sets {
-            ReadSets::Used => WeakKeys::new(salt, job).all(),
-            ReadSets::Ignored => Vec::new(),
+            ReadSets::Used if !job.in_place => WeakKeys::new(salt, job).all(),
+            _ => Vec::new(),
         }
     }
 
@@ -132,7 +136,8 @@ impl Cache<'_> {
     }
 
     fn judge(&self, entry: &Entry, job: &Job) -> Result<(), Miss> {
-        if entry.outputs.len() != job.output_files.len() + job.output_folders.len() {
+        let (files, trees) = job.output_counts();
+        if entry.outputs.len() != files + trees {
             return Err(Miss::Unknown);
         }
         self.conditions_hold(&entry.run, job)?;

@@ -16,6 +16,9 @@ pub trait Observer: Sync {
     /// `server` is where the action was sent, unless it runs here. An action can start more than once.
     fn started(&self, step: StepId, server: Option<&str>);
 
+    /// The effects of an action in place are about to be restored.
+    fn restoring(&self, _step: StepId) {}
+
     /// An action has a result, or a step has failed. Of untouched actions only those that printed something are
     /// reported. An error from reading their output ends the build like any other from the store.
     fn finished(&self, report: &Report) -> tenon_store::Result<()>;
@@ -32,8 +35,6 @@ pub struct Report {
     pub end: Option<End>,
     /// What is wrong apart from that, such as a missing output.
     pub problem: Option<String>,
-    /// Why a success could not be cached, although the action is cacheable.
-    pub uncached: Option<String>,
     /// See [`tenon_action::job::Outcome::missed`].
     pub missed: Vec<String>,
     /// What it used of its inputs, if it ran and that is known.
@@ -56,6 +57,7 @@ impl Report {
             start: 0.0,
             end: 0.0,
             exit: 0,
+            uncached: None,
         };
         Report {
             visit,
@@ -64,7 +66,6 @@ impl Report {
             outputs,
             end: None,
             problem: None,
-            uncached: None,
             missed: Vec::new(),
             uses: None,
             rebuilt: None,

@@ -14,7 +14,7 @@ use tenon_action::job::{End, Job, Outcome, RunError};
 use tenon_action::reads::{Inputs, ReadSet};
 use tenon_graph::{Graph, StepId};
 use tenon_remote::Offered;
-use tenon_store::{Digest, Object};
+use tenon_store::{Blobs, Digest, Object};
 
 pub(super) struct StepRunner<'a> {
     pub engine: &'a Engine,
@@ -71,18 +71,46 @@ impl StepRunner<'_> {
         }
         let start = self.began.elapsed();
         let job = self.job(&mut task);
-        let lookup = lookup.unwrap_or_else(|| self.look_up(&mut task, &job, &self.salt));
+        let mut lookup = lookup.unwrap_or_else(|| self.look_up(&mut task, &job, &self.salt));
         if let Some(report) = self.hit(task.id, &lookup, start) {
-            return Ok(report);
+            if !job.in_place || self.restore(&report)? {
+                return Ok(report);
+            }
+            lookup.found = Err(Miss::Lost);
         }
         let mut report = self.execute(task.id, &job, lookup.declared_key, task.thread)?;
-        if let Some((keys, entry)) = self.keep(&job, &lookup, &mut report)?
+        let kept = match self.keep(&job, &lookup, &mut report) {
+            // Its work is done, and lies where it is wanted.
+            Err(error) if job.in_place => {
+                report.visit.uncached = Some(error.to_string());
+                None
+            }
+            kept => kept?,
+        };
+        if let Some((keys, entry)) = kept
             && let Some(remote) = &self.engine.remote
             && job.lasting_folder().is_none()
         {
             keys.each().for_each(|key| remote.share(key, entry.clone(), Offered::Fresh));
         }
         Ok(report)
+    }
+
+    /// Puts the effects of a hit in place. Gives false, with nothing changed, if the store has lost a part of them.
+    fn restore(&self, hit: &Report) -> tenon_store::Result<bool> {
+        let has_begun = std::cell::Cell::new(false);
+        let begin = || {
+            has_begun.set(true);
+            self.observer.restoring(hit.visit.step);
+        };
+        let verified =
+            [hit.record.run.stdout, hit.record.run.stderr].iter().try_for_each(|log| self.materials.verify(log));
+        match verified.and_then(|()| self.engine.sandbox.restore(&hit.outputs[0], self.materials, &begin)) {
+            Err(_) if !has_begun.get() => Ok(false),
+            // The build must not start again on half of the effects, as it would after a loss.
+            Err(error) => Err(tenon_store::Error::Refused(format!("cannot restore what a command made: {error}"))),
+            Ok(()) => Ok(true),
+        }
     }
 
     fn tree(&self, Task { id, inputs, .. }: &Task) -> Result<Report, RunError> {
@@ -121,8 +149,8 @@ impl StepRunner<'_> {
                 report.rebuilt = Some(std::mem::replace(&mut report.outputs, found.entry.outputs.clone()));
                 self.align_names(report)?;
             }
-            Err(_) if !lookup.cacheable => report.uncached = None,
-            Err(_) if report.uncached.is_some() => {}
+            Err(_) if !lookup.cacheable => report.visit.uncached = None,
+            Err(_) if report.visit.uncached.is_some() => {}
             Err(_) => {
                 let reads = report.uses.take().and_then(|uses| ReadSet::new(&uses, &Inputs::new(job, self.materials)));
                 let entry = Entry { run: report.record.run, outputs: report.outputs.clone(), reads };
@@ -157,12 +185,17 @@ impl StepRunner<'_> {
             Err(problem) => return Ok(Report::refused(id, key, problem)),
         };
         let sandbox = &self.engine.sandbox;
-        sandbox.stage_while_probing(job, self.materials);
-        let isolation = sandbox.isolation()?;
+        // What an action in place reads and makes is the same under every sandbox.
+        let isolation = if job.in_place {
+            Isolation::STRONGEST
+        } else {
+            sandbox.stage_while_probing(job, self.materials);
+            sandbox.isolation()?
+        };
         let lease = self.engine.slots.acquire(needs, thread).ok_or(RunError::Cancelled)?;
         self.observer.started(id, None);
         let start = self.began.elapsed();
-        match sandbox.run(lease.slot, job, self.materials) {
+        match if job.in_place { sandbox.run_in_place(job) } else { sandbox.run(lease.slot, job, self.materials) } {
             Err(RunError::Store(tenon_store::Error::Refused(problem))) => Ok(Report::refused(id, key, problem)),
             outcome => {
                 let mut outcome = outcome?;
@@ -194,10 +227,19 @@ impl StepRunner<'_> {
         };
         let (start, end, exit) = (start.as_secs_f32(), end.as_secs_f32(), outcome.end.status());
         Report {
-            visit: Visit { step: id, fate, miss: Miss::Unknown, server, slot: slot as u32, start, end, exit },
+            visit: Visit {
+                step: id,
+                fate,
+                miss: Miss::Unknown,
+                server,
+                slot: slot as u32,
+                start,
+                end,
+                exit,
+                uncached: outcome.host_facts.err(),
+            },
             end: Some(outcome.end),
             problem: outcome.outputs.as_ref().err().cloned(),
-            uncached: outcome.host_facts.err(),
             missed: outcome.missed,
             uses: outcome.uses,
             ..Report::new(id, Record { key, run, trust: Trust::NONE }, outcome.outputs.unwrap_or_default())

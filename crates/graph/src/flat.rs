@@ -62,6 +62,8 @@ pub enum StepKind {
     Tree,
     Overlay,
     DisjointOverlay,
+    /// An action that runs on the real files.
+    InPlace,
 }
 
 /// Something that makes artifacts from others: an action, a tree or an overlay.
@@ -97,11 +99,12 @@ pub struct Step {
 
 impl Step {
     pub fn kind(&self) -> StepKind {
-        [StepKind::Action, StepKind::Tree, StepKind::Overlay, StepKind::DisjointOverlay][self.kind as usize]
+        use StepKind::*;
+        [Action, Tree, Overlay, DisjointOverlay, InPlace][self.kind as usize]
     }
 
     pub fn is_action(&self) -> bool {
-        self.kind() == StepKind::Action
+        matches!(self.kind(), StepKind::Action | StepKind::InPlace)
     }
 
     pub fn no_cache(&self) -> bool {
@@ -113,9 +116,9 @@ impl Step {
         (self.may_fail != NONE).then_some(Text(self.may_fail))
     }
 
-    /// The indices of its artifacts: an action's files and then its folders, or the one tree.
+    /// The indices of its artifacts: an action's files and then its folders, or else one tree.
     pub fn outputs(&self) -> std::ops::Range<usize> {
-        let count = if self.is_action() { self.files.len + self.folders.len } else { 1 };
+        let count = if self.kind() == StepKind::Action { self.files.len + self.folders.len } else { 1 };
         self.first_output as usize..(self.first_output + count) as usize
     }
 }

@@ -6,7 +6,7 @@ use super::Graph;
 use tenon_store::record::{Reader, Tag, Writer, map};
 
 /// The record holds the fields of [`Graph`] in their order.
-const TAG: &Tag = b"graph  3";
+const TAG: &Tag = b"graph  4";
 
 impl Graph {
     pub fn encode(&self) -> Writer<'static> {

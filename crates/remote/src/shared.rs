@@ -163,8 +163,8 @@ impl Remote {
 
 /// Whether `entry` has a file or symlink for each output file of `job`, and a tree for each folder.
 fn fits(entry: &Entry, job: &Job) -> bool {
-    let files = job.output_files.len();
-    entry.outputs.len() == files + job.output_folders.len()
+    let (files, trees) = job.output_counts();
+    entry.outputs.len() == files + trees
         && entry.outputs.iter().enumerate().all(|(at, output)| output.is_tree() == (at >= files))
 }
 

@@ -21,13 +21,19 @@ use super::trace::{self, Listener, Process, Tracer, ptrace};
 use tenon_action::isolation::Refusal;
 use tenon_action::job::RunError;
 
-/// Read-locked while a worker starts. Until its `execve`, the new process has a copy of each of our descriptors, and
+/// Read-locked while a process starts. Until its `execve`, the new process has a copy of each of our descriptors, and
 /// a program that another slot has just written cannot be run while one of them is open (ETXTBSY).
 static STARTING: RwLock<()> = RwLock::new(());
 
-/// Returns once no new worker can hold a descriptor that was closed before the call.
+/// Returns once no new process can hold a descriptor that was closed before the call.
 pub fn await_starts() {
     drop(STARTING.write().unwrap_or_else(PoisonError::into_inner));
+}
+
+/// Runs `start`, which starts a process.
+pub fn while_starting<T>(start: impl FnOnce() -> T) -> T {
+    let _starting = STARTING.read().unwrap_or_else(PoisonError::into_inner);
+    start()
 }
 
 pub struct Connection {
@@ -74,7 +80,7 @@ fn broken(doing: &str, cause: impl Into<io::Error>) -> RunError {
 
 impl Connection {
     pub fn start(setup: &Setup) -> Result<Result<Connection, Refusal>, RunError> {
-        Connection::try_start(setup).map_err(|cause| broken("start the sandbox", cause))
+        while_starting(|| Connection::try_start(setup)).map_err(|cause| broken("start the sandbox", cause))
     }
 
     fn try_start(setup: &Setup) -> io::Result<Result<Connection, Refusal>> {
@@ -82,7 +88,6 @@ impl Connection {
         if !super::worker::is_part_of_this_program() {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        let _starting = STARTING.read().unwrap_or_else(PoisonError::into_inner);
         let (socket, theirs) = UnixStream::pair()?;
         let output = || if setup.interactive { Stdio::inherit() } else { Stdio::piped() };
         let mut keeper = Command::new("/proc/self/exe")

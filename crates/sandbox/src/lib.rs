@@ -5,6 +5,8 @@
 //! before its outputs are read; and each host file that it ran, opened or looked for is recorded. It guards against
 //! mistakes, not against code written to escape. `docs/sandbox.md` has the weaker modes and the limits.
 //!
+//! An action [`in_place`] has no sandbox, only the tracer.
+//!
 //! Each job [`slot`] has a folder that is changed from one action's inputs to the next's, and a [`worker`] process
 //! that builds the namespaces once and starts each command. The slot's own thread does the rest: it answers the
 //! action's system calls ([`trace`]), takes its output, and moves what it made into the store.
@@ -17,6 +19,7 @@ mod command;
 mod connection;
 mod disk;
 mod host;
+pub mod in_place;
 mod lasting;
 mod linked;
 mod memory;
@@ -49,7 +52,7 @@ use tenon_action::job::{Job, Outcome, RunError};
 use tenon_base::lock;
 use tenon_store::{Blobs, Digest, Hasher, Object, Store};
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Settings {
     pub mode: Mode,
     /// Put in front of every command.
@@ -61,13 +64,22 @@ pub struct Settings {
     /// What an action sees that asks for the checkout, or why there is nothing to show.
     pub checkout: Result<Checkout, String>,
     pub slots: usize,
+    pub in_place: in_place::Settings,
 }
 
 impl Default for Settings {
     fn default() -> Settings {
         let launcher = command::DEFAULT_LAUNCHER.map(String::from).into();
         let checkout = Err("there is no workspace".to_owned());
-        Settings { mode: Mode::Auto, launcher, expose: Vec::new(), hidden: Vec::new(), checkout, slots: 1 }
+        Settings {
+            mode: Mode::Auto,
+            launcher,
+            expose: Vec::new(),
+            hidden: Vec::new(),
+            checkout,
+            slots: 1,
+            in_place: Default::default(),
+        }
     }
 }
 
@@ -103,8 +115,8 @@ impl Sandbox {
             probed: OnceLock::new(),
             checkout_is_ready: Once::new(),
             shared: Shared {
+                host: Host::new(store.clone(), settings.in_place.clone()),
                 settings,
-                host: Host::new(store.clone()),
                 store,
                 views: Views::default(),
                 cancel: Cancel::default(),

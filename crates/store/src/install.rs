@@ -127,18 +127,34 @@ fn make_folder(path: &Path, owner: Owner) -> Result<()> {
 }
 
 fn write_file(object: &Object, path: &Path, blobs: &dyn Blobs) -> Result<()> {
-    static HAS_PROC: LazyLock<bool> = LazyLock::new(|| Path::new("/proc/self/fd").exists());
     if object.kind() == Kind::Symlink {
-        let target = blobs.read(object)?;
-        return place(path, |at| std::os::unix::fs::symlink(OsStr::from_bytes(&target), at));
+        return replace_link(OsStr::from_bytes(&blobs.read(object)?).as_ref(), path);
     }
-    let folder = path.parent().unwrap_or(Path::new("."));
     let mode = if object.kind() == Kind::Executable { 0o777 } else { 0o666 };
-    let mode = mode & !blobs.withheld_permissions(object);
+    create_file(path, mode & !blobs.withheld_permissions(object), |file| blobs.copy(object, file, path))
+}
+
+/// Puts a symlink to `target` at `path`, in one step.
+pub fn replace_link(target: &Path, path: &Path) -> Result<()> {
+    place(path, |at| std::os::unix::fs::symlink(target, at))
+}
+
+/// Puts a file with the content of `object` at `path`, in one step. It has exactly `mode`, whatever the umask.
+pub fn replace_file(object: &Object, path: &Path, mode: u32, blobs: &dyn Blobs) -> Result<()> {
+    create_file(path, 0o600, |file| {
+        blobs.copy(object, file, path)?;
+        file.set_permissions(Permissions::from_mode(mode)).cannot("write", path)
+    })
+}
+
+/// Has `fill` write a new file, which is then given the name `path`.
+fn create_file(path: &Path, mode: u32, fill: impl Fn(&mut File) -> Result<()>) -> Result<()> {
+    static HAS_PROC: LazyLock<bool> = LazyLock::new(|| Path::new("/proc/self/fd").exists());
+    let folder = path.parent().unwrap_or(Path::new("."));
     let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
     let open = || rustix::fs::open(folder, flags, Mode::from_raw_mode(mode)).ok().filter(|_| *HAS_PROC);
     if let Some(mut file) = open().map(File::from) {
-        blobs.copy(object, &mut file, path)?;
+        fill(&mut file)?;
         let nameless = format!("/proc/self/fd/{}", file.as_raw_fd());
         // It can be named only once, and if another install took that name away, it has to be written again.
         if place(path, |at| Ok(rustix::fs::linkat(CWD, &nameless, CWD, at, AtFlags::SYMLINK_FOLLOW)?)).is_ok() {
@@ -149,7 +165,7 @@ fn write_file(object: &Object, path: &Path, blobs: &dyn Blobs) -> Result<()> {
     let mut builder = tempfile::Builder::new();
     builder.prefix(".tenon-").permissions(Permissions::from_mode(mode));
     let mut file = builder.tempfile_in(folder).cannot("create", path)?;
-    blobs.copy(object, file.as_file_mut(), path)?;
+    fill(file.as_file_mut())?;
     remove_empty_folder(path)?;
     file.into_temp_path().persist(path).map_err(|failure| failure.error).cannot("write", path)
 }

@@ -70,6 +70,9 @@ pub struct Stat {
     pub stamp: Stamp,
     pub size: u64,
     pub mode: u32,
+    /// How many names it has.
+    pub links: u32,
+    owner: u32,
     /// The mtime, in nanoseconds since the epoch.
     pub modified: i128,
     /// The latest moment that the ctime can stand for, given that the file system may have rounded it down.
@@ -118,6 +121,8 @@ impl Stat {
             stamp,
             size: raw.st_size as u64,
             mode: raw.st_mode as u32,
+            links: raw.st_nlink as u32,
+            owner: raw.st_uid,
             modified: raw.st_mtime as i128 * SECOND + raw.st_mtime_nsec as i128,
             last_change: Moment(if may_be_rounded { changed + COARSEST_TICK } else { changed }),
             settled: Moment(changed) < settled,
@@ -137,6 +142,12 @@ impl Stat {
 
     pub fn last_change(&self) -> Moment {
         self.last_change
+    }
+
+    /// Whether it belongs to the user that tenon runs as.
+    pub fn is_owned(&self) -> bool {
+        static USER: LazyLock<u32> = LazyLock::new(|| rustix::process::geteuid().as_raw());
+        self.owner == *USER
     }
 
     pub fn file_type(&self) -> FileType {

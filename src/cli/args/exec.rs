@@ -76,7 +76,10 @@ impl ExecArgs {
 
     /// A driver that builds in `workspace` and reports to the terminal.
     pub fn driver<'a>(&self, workspace: &'a Workspace) -> Result<Driver<'a>> {
-        let jobserver = jobserver();
+        Ok(Driver::new(workspace, self.settings(workspace, jobserver())?, Arc::new(Terminal::default())))
+    }
+
+    pub fn settings(&self, workspace: &Workspace, jobserver: Option<&jobserver::Client>) -> Result<Settings> {
         // Under make its tokens are the limit, and they may be more than the cores.
         let usual_jobs = || workspace.cores.max(jobserver.and_then(|_| make_jobs()).unwrap_or(1));
         let mut sandbox = tenon_sandbox::Settings {
@@ -91,7 +94,7 @@ impl ExecArgs {
         for path in &self.sandbox_expose {
             sandbox.expose.push(absolute(path).cannot("resolve", path)?);
         }
-        let settings = Settings {
+        Ok(Settings {
             options: Options { keep_going: self.keep_going, ..Options::default() },
             sandbox,
             memory: memory(),
@@ -102,8 +105,7 @@ impl ExecArgs {
             max_cache_size: self.max_cache_size,
             caches_exports: self.target_cache_write_strategy != Some(WriteStrategy::Disable),
             description: self.describe(),
-        };
-        Ok(Driver::new(workspace, settings, Arc::new(Terminal::default())))
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod cargo;
 pub mod exec;
+pub mod in_place;
 pub mod remote;
 pub mod request;
 pub mod settings;

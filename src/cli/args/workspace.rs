@@ -143,6 +143,13 @@ impl RepositoryArgs {
         Ok(given.transpose()?.or_else(marked_folder))
     }
 
+    /// The marked folder or else the working folder, with nothing read of it.
+    pub fn open_plain(&self) -> Result<Workspace> {
+        let store = self.store.open()?;
+        let folder = self.folder()?.map_or_else(|| std::env::current_dir().cannot("resolve", "."), Ok)?;
+        Ok(Workspace::plain(folder, self.jobs, store))
+    }
+
     pub fn spec(&self) -> Result<RepositoriesSpec> {
         Ok(RepositoriesSpec {
             folder: self.folder()?,

@@ -55,8 +55,21 @@ fn is_zero(count: &usize) -> bool {
 }
 
 impl Last {
+    /// Commands that ran in place need no description of their workspace, and there may be none that can be read.
+    fn workspace(args: &RepositoryArgs) -> Result<Workspace> {
+        let plain = args.open_plain()?;
+        let began =
+            |workspace: &Workspace| Journal::new(&workspace.store, &workspace.folder).log().map(|log| log.began);
+        let plain_began = began(&plain);
+        match WorkspaceArgs::of(args.clone()).open() {
+            Ok(described) if began(&described) >= plain_began => Ok(described),
+            Err(error) if plain_began.is_none() => Err(error),
+            _ => Ok(plain),
+        }
+    }
+
     pub fn open(args: &RepositoryArgs) -> Result<Last> {
-        let workspace = WorkspaceArgs::of(args.clone()).open()?;
+        let workspace = Last::workspace(args)?;
         let journal = Journal::new(&workspace.store, &workspace.folder);
         let (saved, earlier) = rayon::join(|| journal.last(), || journal.earlier());
         let (saved, log) =
@@ -107,6 +120,8 @@ impl Last {
                 plain("settings", &format!("the launcher, the servers or the sandbox's settings changed, to {flags}"))
             }
             Cause::Host(change) => plain("host", &format!("on the host, {change}")),
+            Cause::Read(change) => plain("read", change),
+            Cause::Key => plain("key", "the umask, the terminal, or a variable such as PATH or LANG changed"),
             Cause::CallerVariables(names) => {
                 plain("caller-variables", &format!("a variable of the caller changed, among: {names}"))
             }
@@ -146,12 +161,15 @@ pub fn run(args: &Args) -> Result<()> {
         servers.entry(server).or_default()[usize::from(!visit.ran())] += 1;
         places.insert(visit.step, server);
     }
+    let uncached: BTreeMap<_, _> =
+        last.log.visits.iter().filter_map(|it| Some((it.step, it.uncached.as_ref()?))).collect();
     if args.json {
         let cause = |group: &Group| {
             let action = |id: &_| {
                 let step = graph.step(*id);
                 let mut json =
                     json!({"target": graph.text(graph.origin(step).label), "output": graph.output_paths(step).next()});
+                uncached.get(id).into_iter().for_each(|why| json["not kept"] = json!(why));
                 places.get(id).into_iter().for_each(|place| json["place"] = json!(place));
                 json
             };
@@ -183,6 +201,7 @@ pub fn run(args: &Args) -> Result<()> {
         for step in group.steps.iter().take(most_actions) {
             let place = places.get(step).map(|place| format!(" on {place}")).unwrap_or_default();
             let _ = writeln!(text, "  {}{place}", transcript::name(graph, graph.step(*step)));
+            text.extend(uncached.get(step).map(|why| format!("    its result was not kept: {}\n", printable(why))));
         }
         if group.steps.len() > most_actions {
             let _ = writeln!(text, "  and {} more", group.steps.len() - most_actions);

@@ -12,6 +12,7 @@ pub mod coverage;
 pub mod dependencies;
 pub mod describe;
 pub mod eval;
+pub mod exec;
 pub mod explain;
 pub mod fetch;
 pub mod fmt;

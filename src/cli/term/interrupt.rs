@@ -81,6 +81,18 @@ pub fn settle_in() {
     rustix::process::umask(umask - Mode::RWXU);
 }
 
+pub fn callers_umask() -> u32 {
+    CALLERS_UMASK.get().map_or(0, |umask| umask.as_raw_mode())
+}
+
+/// Ends the process by `signal`, as a command of its has ended. It leaves no core file of its own.
+pub fn die_by(signal: c_int) {
+    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
+    set_disposition(signal, Disposition::Default);
+    // If the signal is blocked, the caller ends the process with a status that stands for it.
+    let _ = signal_hook::low_level::raise(signal);
+}
+
 /// Has `command` start with the signal dispositions and the umask that tenon itself was started with.
 pub fn hand_on_callers_settings(command: &mut Command) {
     let umask = CALLERS_UMASK.get().copied();

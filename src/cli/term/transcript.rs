@@ -83,7 +83,7 @@ pub fn tell(
 ) -> tenon_store::Result<Option<(Level, String)>> {
     let (step, run) = (graph.step(report.visit.step), &report.record.run);
     let cause = cause(report);
-    let (level, mut text) = match (report.visit.fate, &report.uncached) {
+    let (level, mut text) = match (report.visit.fate, &report.visit.uncached) {
         (Fate::Failed, _) if step.is_action() => {
             (Level::Error, format!("the action {} failed: {cause}", name(graph, step)))
         }

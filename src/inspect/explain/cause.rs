@@ -29,6 +29,10 @@ pub enum Cause {
     /// The executor's settings, such as the launcher or the sandbox, have changed. The text gives the present ones.
     Settings(String),
     Host(String),
+    /// Something that an action in place had read or looked at has changed. The text says what.
+    Read(String),
+    /// The part of the key of an action in place that its definition does not show has changed.
+    Key,
     /// One of the caller's variables with these names has another value.
     CallerVariables(String),
     FirstBuild,

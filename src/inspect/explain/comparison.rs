@@ -16,7 +16,7 @@ use tenon_base::path;
 use tenon_exec::Saved;
 use tenon_exec::journal::Log;
 use tenon_exec::state::{Trust, role};
-use tenon_graph::{ArtifactId, Edge, Graph, Producer, Step, StepId};
+use tenon_graph::{ArtifactId, Edge, Graph, Producer, Step, StepId, StepKind};
 use tenon_store::{Digest, Object, Store};
 
 /// Which changes of an action's inputs count.
@@ -116,6 +116,7 @@ impl<'a> Comparison<'a> {
         match record.filter(|record| record.key == self.now.state.records[id.index()].key) {
             Some(record) if record.trust == Trust::NONE => Cause::NotKept,
             Some(_) => Cause::Evicted,
+            None if had_key && step.kind() == StepKind::InPlace => Cause::Key,
             None => from_caller.map_or(Cause::NotReached, |(_, names)| Cause::CallerVariables(names.to_owned())),
         }
     }

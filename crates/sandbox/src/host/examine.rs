@@ -1,5 +1,6 @@
 //! Answering one [`Query`] about the host.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -44,7 +45,15 @@ impl Examiner {
 
     /// The answer, and the target if `path` is a symlink. `stat` is what [`stat`] has just given.
     pub fn answer(&self, path: &Path, query: Query, stat: &Result<Stat, Errno>) -> (Answer, Option<PathBuf>) {
+        let is_own_file = |stat: &Stat| stat.file_type() == FileType::RegularFile && stat.links == 1 && stat.is_owned();
         let stat = match stat {
+            _ if query == Query::Anything => return (Answer::bare(Shape::File), None),
+            Err(Errno::NOENT) if query == Query::Writable => return (Answer::bare(Shape::File), None),
+            Ok(stat) if query == Query::Writable => {
+                let is_writable = is_own_file(stat) && stat.mode & 0o200 != 0;
+                return (Answer::bare(if is_writable { Shape::File } else { Shape::Special }), None);
+            }
+            Ok(stat) if query == Query::Time => return (Answer::bare(Shape::File).with_time(stat.modified), None),
             Ok(stat) => stat,
             Err(Errno::NOENT | Errno::NOTDIR | Errno::NAMETOOLONG) => return (Answer::bare(Shape::Absent), None),
             Err(_) => return (Answer::bare(Shape::Unreadable), None),
@@ -71,10 +80,11 @@ impl Examiner {
                 Answer::new(file, object.size(), object.digest)
             }
             (FileType::RegularFile, Query::Status) => {
-                Answer::new(file, stat.size, Digest(bytemuck::cast([stat.modified, 0])))
+                Answer::new(file, stat.size, Digest::default()).with_time(stat.modified)
             }
+            (FileType::RegularFile, Query::Kind) => Answer::bare(file),
             (FileType::RegularFile, _) => Answer::new(file, stat.size, Digest::default()),
-            (FileType::Directory, Query::Listing) => Answer::new(Shape::Folder, 0, listing(path, b"")?),
+            (FileType::Directory, Query::Listing) => Answer::new(Shape::Folder, 0, listing(path, b"", &[])?),
             (FileType::Directory, _) => Answer::bare(Shape::Folder),
             _ => Answer::bare(Shape::Special),
         })
@@ -94,14 +104,18 @@ impl Examiner {
     }
 }
 
-/// A digest of the names and kinds of the entries of `folder` that start with `prefix`.
-fn listing(folder: &Path, prefix: &[u8]) -> Option<Digest> {
-    let mut entries = Vec::new();
+/// A digest of the names and kinds of the entries of `folder` that start with `prefix`. For the names in
+/// `instead`, the kind given there counts, and `None` stands for no entry.
+pub fn listing(folder: &Path, prefix: &[u8], instead: &[(&OsStr, Option<FileType>)]) -> Option<Digest> {
+    let number = |is_folder: bool, is_symlink: bool| u64::from(is_folder) + 2 * u64::from(is_symlink);
+    let given = instead.iter().filter_map(|(name, kind)| Some((name.to_os_string(), (*kind)?)));
+    let mut entries = Vec::from_iter(given.map(|(name, kind)| (name, number(kind.is_dir(), kind.is_symlink()))));
+    let replaced: foldhash::HashSet<&OsStr> = instead.iter().map(|(name, _)| *name).collect();
     for entry in fs::read_dir(folder).ok()? {
         let entry = entry.ok()?;
-        if entry.file_name().as_bytes().starts_with(prefix) {
+        if entry.file_name().as_bytes().starts_with(prefix) && !replaced.contains(&*entry.file_name()) {
             let kind = entry.file_type().ok()?;
-            entries.push((entry.file_name(), u64::from(kind.is_dir()) + 2 * u64::from(kind.is_symlink())));
+            entries.push((entry.file_name(), number(kind.is_dir(), kind.is_symlink())));
         }
     }
     entries.sort_unstable();
@@ -113,7 +127,7 @@ fn listing(folder: &Path, prefix: &[u8]) -> Option<Digest> {
 }
 
 fn matching(pattern: &Path) -> Option<Digest> {
-    listing(pattern.parent()?, pattern.file_name()?.as_bytes().strip_suffix(b"*")?)
+    listing(pattern.parent()?, pattern.file_name()?.as_bytes().strip_suffix(b"*")?, &[])
 }
 
 /// A digest of the kinds of processors that the text of `/proc/cpuinfo` lists, whatever their number and speed.

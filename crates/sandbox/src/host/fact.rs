@@ -11,7 +11,7 @@ use tenon_store::record::{Reader, Tag, Writer};
 
 /// The record is the number of facts as a `u64`, then for each its path, its [`Query`] as a byte and its [`Answer`].
 /// They are sorted and hold no inode, so equal uses of equal hosts give equal blobs.
-const TAG: &Tag = b"host   2";
+const TAG: &Tag = b"host   3";
 
 /// The order is that of the stored numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,9 +33,28 @@ pub enum Query {
     Processor,
     /// The programs in hidden places that the symlinks in a folder lead to.
     Links,
+    /// The shape without the size. This and all further ones are for [actions in place](super::in_place).
+    Kind,
+    /// Whether replacing what is there is the same as writing over it: it is absent, or the user's own writable file
+    /// with one name.
+    Writable,
+    /// The time of the last change of its content.
+    Time,
+    /// It has one answer for every path, and is never stored.
+    Anything,
+    /// The [`Order`] of two files.
+    Order,
+    /// Where the roots lie.
+    Roots,
+    /// A hash of the variable of this name.
+    Variable,
+    /// One byte of that hash. It mostly shows a change, and tells next to nothing of the value.
+    VariableHint,
+    /// A hash of all variables that count.
+    Environment,
 }
 
-const QUERIES: [Query; 8] = [
+const QUERIES: [Query; 17] = [
     Query::Shape,
     Query::Content,
     Query::Listing,
@@ -44,12 +63,54 @@ const QUERIES: [Query; 8] = [
     Query::Matching,
     Query::Processor,
     Query::Links,
+    Query::Kind,
+    Query::Writable,
+    Query::Time,
+    Query::Anything,
+    Query::Order,
+    Query::Roots,
+    Query::Variable,
+    Query::VariableHint,
+    Query::Environment,
 ];
+
+/// How the time of one file stands to that of another.
+///
+/// Whether two files that are written one after the other get the same time depends on the clock's ticks. So
+/// [`Order::NextTick`] passes for both of its neighbours, and they pass for it.
+#[derive(Clone, Copy)]
+pub enum Order {
+    Same = 0,
+    NextTick = 1,
+    Later = 2,
+    Earlier = 4,
+}
+
+impl Order {
+    /// The order of `second` to `first`, which are in nanoseconds.
+    pub fn of(first: i128, second: i128) -> Order {
+        /// Linux ticks at least a hundred times a second.
+        const TICK: i128 = 10_100_000;
+        match second - first {
+            ..0 => Order::Earlier,
+            0 => Order::Same,
+            1..TICK => Order::NextTick,
+            TICK.. => Order::Later,
+        }
+    }
+}
+
+impl From<Order> for Answer {
+    fn from(order: Order) -> Answer {
+        Answer::new(Shape::File, order as u64, Digest::default())
+    }
+}
 
 impl Query {
     /// Whether the fact's path is that of the file on which the answer rests.
     pub fn is_about_path(self) -> bool {
-        matches!(self, Query::Shape | Query::Content | Query::Listing | Query::Status)
+        use Query::*;
+        matches!(self, Shape | Content | Listing | Status | Kind | Writable | Time)
     }
 }
 
@@ -87,6 +148,23 @@ impl Answer {
         Answer { mode, ..self }
     }
 
+    pub fn with_digest(self, digest: Digest) -> Answer {
+        Answer { digest, ..self }
+    }
+
+    pub fn with_time(self, nanoseconds: i128) -> Answer {
+        self.with_digest(Digest(bytemuck::cast([nanoseconds, 0])))
+    }
+
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    /// The time in an answer to [`Query::Time`].
+    pub fn time(&self) -> i128 {
+        bytemuck::pod_read_unaligned(&self.digest.0[..size_of::<i128>()])
+    }
+
     pub fn shape(&self) -> Shape {
         use Shape::*;
         *[Absent, File, Executable, Symlink, Folder, Special].get(self.shape as usize).unwrap_or(&Unreadable)
@@ -106,6 +184,10 @@ impl Fact {
         let then = &self.answer;
         Some(match (then.shape(), now.shape()) {
             _ if now == then => return None,
+            (Shape::File, Shape::File) if self.query == Query::Order && now.size.abs_diff(then.size) <= 1 => {
+                return None;
+            }
+            _ if self.query == Query::Writable => "cannot be replaced as it could be before",
             _ if now.with_mode(then.mode) == *then => "has other permissions",
             _ if self.query == Query::Library => "is found elsewhere by the dynamic loader",
             _ if self.query == Query::Processor => "describes another kind of processor",
@@ -114,6 +196,7 @@ impl Fact {
             (_, Shape::Unreadable) => "can no longer be read",
             _ if self.query == Query::Matching => "matches other names",
             _ if self.query == Query::Links => "has symlinks to other programs",
+            _ if self.query == Query::Time => "has another time",
             (Shape::Symlink, Shape::Symlink) => "points elsewhere",
             (Shape::Folder, Shape::Folder) => "has other entries",
             (Shape::File, Shape::Executable) => "has become executable",

@@ -4,6 +4,7 @@
 mod changes;
 mod examine;
 mod fact;
+mod in_place;
 mod loader_cache;
 mod sets;
 
@@ -17,8 +18,8 @@ use foldhash::HashMap;
 
 pub use self::changes::Start;
 use self::examine::Examiner;
-use self::fact::Fact;
-pub use self::fact::{Answer, Query, Shape};
+pub use self::fact::{Answer, Fact, Query, Shape};
+use crate::in_place::Settings;
 use tenon_base::lock;
 use tenon_store::{Moment, Object, Stat, Store};
 
@@ -61,6 +62,7 @@ type Inquiry = Arc<OnceLock<Arc<Finding>>>;
 pub struct Host {
     store: Arc<Store>,
     examiner: Examiner,
+    in_place: Settings,
     next_id: AtomicU64,
     findings: Mutex<HashMap<(OsString, Query), Inquiry>>,
     /// Whether each set or part of a set holds.
@@ -70,10 +72,11 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(store: Arc<Store>) -> Host {
+    pub fn new(store: Arc<Store>, in_place: Settings) -> Host {
         Host {
             examiner: Examiner::new(&store),
             store,
+            in_place,
             next_id: AtomicU64::new(0),
             findings: Mutex::default(),
             verdicts: Mutex::default(),
@@ -84,14 +87,16 @@ impl Host {
     /// The answer as it was when first asked for.
     pub fn find(&self, path: &Path, query: Query) -> Arc<Finding> {
         let inquiry = lock(&self.findings).entry((path.into(), query)).or_default().clone();
-        let examine = || {
-            let settled = Moment::settled();
-            let stat = examine::stat(path, query);
-            let (answer, target) = self.examiner.answer(path, query, &stat);
-            let id = self.next_id.fetch_add(1, Ordering::SeqCst);
-            Arc::new(Finding { id, fact: Fact { path: path.into(), query, answer }, target, stat: stat.ok(), settled })
-        };
-        inquiry.get_or_init(examine).clone()
+        inquiry.get_or_init(|| self.examine(path, query)).clone()
+    }
+
+    /// The answer as it is now.
+    pub fn examine(&self, path: &Path, query: Query) -> Arc<Finding> {
+        let settled = Moment::settled();
+        let stat = examine::stat(path, query);
+        let (answer, target) = self.examiner.answer(path, query, &stat);
+        let id = self.next_id.fetch_add(1, Ordering::SeqCst);
+        Arc::new(Finding { id, fact: Fact { path: path.into(), query, answer }, target, stat: stat.ok(), settled })
     }
 
     /// Has everything examined again. Call it after the host has changed.

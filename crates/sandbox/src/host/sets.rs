@@ -22,12 +22,14 @@ const FEW_SETS: usize = 8;
 /// Sorts `findings`, and drops those that another about the same path implies.
 ///
 /// That includes the time of a file whose content was read: keeping it would make a reinstall rerun everything.
-fn essential<'a>(findings: impl Iterator<Item = &'a Arc<Finding>>) -> Vec<&'a Finding> {
+pub fn essential<'a>(findings: impl Iterator<Item = &'a Arc<Finding>>) -> Vec<&'a Finding> {
     let rank = |fact: &Fact| match fact.query {
         _ if !fact.query.is_about_path() || fact.answer.shape() == Shape::Unreadable => None,
-        Query::Shape => Some(0),
-        Query::Status => Some(1),
-        _ => Some(2),
+        Query::Writable | Query::Time => None,
+        Query::Kind => Some(0),
+        Query::Shape => Some(1),
+        Query::Status => Some(2),
+        _ => Some(3),
     };
     let mut sorted: Vec<&Finding> = findings.map(Arc::as_ref).collect();
     sorted.sort_unstable_by_key(|found| {
@@ -60,6 +62,19 @@ impl Host {
         })
     }
 
+    /// Stores a set of the facts `own`, which no other set is likely to share, and then of `findings`.
+    pub(super) fn record_after<'a>(
+        &self,
+        own: &[Fact],
+        findings: impl Iterator<Item = &'a Arc<Finding>>,
+    ) -> tenon_store::Result<Object> {
+        let first = self.store.put(&fact::encode(own.iter()), Kind::File)?;
+        let rest = self.record(findings)?;
+        let parts = if rest.is_tree() { Vec::from_iter(self.store.tree(&rest)?.objects()) } else { vec![rest] };
+        let entries = [first].into_iter().chain(parts).enumerate().map(|(at, part)| (format!("{at:06}"), part));
+        self.store.put_tree(&Tree::new(entries.collect()).expect("the names are distinct"))
+    }
+
     fn store_once(
         &self,
         findings: &[&Finding],
@@ -84,9 +99,13 @@ impl Host {
         self.store.read(part).ok().and_then(|bytes| fact::decode(&bytes)).ok_or(Change::Lost)
     }
 
+    pub(super) fn all_facts(&self, set: &Object) -> Result<Vec<Fact>, Change> {
+        Ok(self.parts(set)?.iter().map(|part| self.facts(part)).collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
     fn check(&self, fact: &Fact) -> Result<(), Change> {
-        let how = fact.difference(&self.find(&fact.path, fact.query).fact.answer);
-        how.map_or(Ok(()), |how| Err(Change::Path { path: fact.path.clone(), how }))
+        let how = fact.difference(&self.answer_now(fact));
+        how.map_or(Ok(()), |how| Err(Change::Path { path: self.subject_of(fact), how }))
     }
 
     /// Whether the host is still as `set` says. The empty blob always holds.
@@ -97,12 +116,17 @@ impl Host {
         if let Some(verdict) = lock(&self.verdicts).get(set) {
             return verdict.clone();
         }
-        let verdict = match set.is_tree() {
-            true => self.parts(set)?.iter().try_for_each(|part| self.holds(part)),
-            false => self.facts(set)?.iter().try_for_each(|fact| self.check(fact)),
+        let (verdict, is_lasting) = if set.is_tree() {
+            let parts = self.parts(set)?;
+            let verdict = parts.iter().try_for_each(|part| self.holds(part));
+            (verdict, parts.first().is_none_or(|first| lock(&self.verdicts).contains_key(first)))
+        } else {
+            let facts = self.facts(set)?;
+            (facts.iter().try_for_each(|fact| self.check(fact)), !facts.iter().any(Fact::is_changeable))
         };
-        // A loss is not remembered, since the next action to run may well store the same set again.
-        if verdict != Err(Change::Lost) {
+        // A loss is not remembered, since the next action to run may well store the same set again. Changeable facts
+        // all lie in the first part.
+        if is_lasting && verdict != Err(Change::Lost) {
             lock(&self.verdicts).insert(*set, verdict.clone());
         }
         verdict
@@ -163,7 +187,7 @@ mod tests {
     #[test]
     fn similar_sets_share_their_parts_and_each_notices_its_own_change() {
         let folder = tempfile::tempdir().unwrap();
-        let new_host = || Host::new(Arc::new(Store::new(&folder.path().join("store"))));
+        let new_host = || Host::new(Arc::new(Store::new(&folder.path().join("store"))), Default::default());
         let host = new_host();
         let sets = Vec::from_iter((0..FEW_SETS).map(|own| set_of(&host, folder.path(), (100..3000).chain([own]))));
         let [first, second] = [0, 1].map(|at| host.parts(&sets[at]).unwrap());

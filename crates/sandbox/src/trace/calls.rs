@@ -12,7 +12,7 @@ pub const NATIVE_ABI: u32 = 0xc000_00b7;
 pub const NATIVE_ABI: u32 = 0xc000_00f3;
 
 // These calls are newer than the `libc` crate's tables. Their numbers are the same on every architecture.
-const SYS_FCHMODAT2: c_long = 452;
+pub const SYS_FCHMODAT2: c_long = 452;
 const SYS_SETXATTRAT: c_long = 463;
 const SYS_GETXATTRAT: c_long = 464;
 const SYS_LISTXATTRAT: c_long = 465;
@@ -89,6 +89,8 @@ pub struct Lookup {
     pub path: u64,
     pub access: Access,
     pub last_link: LastLink,
+    /// The flags and the mode, if the call opens the file.
+    pub opening: Option<(i32, u32)>,
 }
 
 /// The address and layout of the result of a call of the `stat` family.
@@ -183,7 +185,7 @@ const SUBSCRIBE: Call = Call::Signal(SignalCall::Subscribe);
 /// The lookup of a call that takes `AT_SYMLINK_NOFOLLOW` among its `flags`.
 fn at(folder: u64, path: u64, access: Access, flags: u64) -> Lookup {
     let last_link = if flags & NO_FOLLOW == 0 { LastLink::Followed } else { LastLink::Kept };
-    Lookup { folder: folder as i32, path, access, last_link }
+    Lookup { folder: folder as i32, path, access, last_link, opening: None }
 }
 
 fn probe(folder: u64, path: u64, flags: u64) -> Call {
@@ -217,7 +219,7 @@ fn remove(folder: u64, path: u64, flags: u64) -> Call {
     Call::Lookup(at(folder, path, access, NO_FOLLOW))
 }
 
-pub fn open(folder: u64, path: u64, flags: u64) -> Call {
+pub fn open(folder: u64, path: u64, flags: u64, mode: u64) -> Call {
     let flags = flags as i32 & !libc::O_LARGEFILE;
     let has = |wanted: i32| flags & wanted == wanted;
     let access = match flags & libc::O_ACCMODE {
@@ -230,7 +232,8 @@ pub fn open(folder: u64, path: u64, flags: u64) -> Call {
         _ if flags == libc::O_CLOEXEC => Access::Load,
         _ => Access::Read,
     };
-    Call::Lookup(at(folder, path, access, if has(libc::O_NOFOLLOW) { NO_FOLLOW } else { 0 }))
+    let lookup = at(folder, path, access, if has(libc::O_NOFOLLOW) { NO_FOLLOW } else { 0 });
+    Call::Lookup(Lookup { opening: Some((flags, mode as u32 & 0o7777)), ..lookup })
 }
 
 fn stat(folder: u64, path: u64, flags: u64, result: StatResult) -> Call {
@@ -257,7 +260,7 @@ const fn only(number: c_long, when: When, decode: fn([u64; 6]) -> Call) -> Trace
 /// The most frequent come first.
 #[rustfmt::skip]
 const COMMON: &[Traced] = &[
-    always(libc::SYS_openat, |a| open(a[0], a[1], a[2])),
+    always(libc::SYS_openat, |a| open(a[0], a[1], a[2], a[3])),
     always(libc::SYS_newfstatat, |a| stat(a[0], a[1], a[3], StatResult::Stat(a[2]))),
     always(libc::SYS_statx, |a| stat(a[0], a[1], a[2], StatResult::Statx { address: a[4], mask: a[3] as u32 })),
     only(libc::SYS_fcntl, When::OneOf(1, SIGNAL_FCNTLS), |_| SUBSCRIBE),
@@ -359,10 +362,10 @@ const COMMON: &[Traced] = &[
 const LEGACY: &[Traced] = &[
     always(libc::SYS_readlink, |a| probe(HERE, a[0], NO_FOLLOW)),
     always(libc::SYS_access, |a| probe(HERE, a[0], 0)),
-    always(libc::SYS_open, |a| open(HERE, a[0], a[1])),
+    always(libc::SYS_open, |a| open(HERE, a[0], a[1], a[2])),
     always(libc::SYS_stat, |a| stat(HERE, a[0], 0, StatResult::Stat(a[1]))),
     always(libc::SYS_lstat, |a| stat(HERE, a[0], NO_FOLLOW, StatResult::Stat(a[1]))),
-    always(libc::SYS_creat, |a| Call::Lookup(at(HERE, a[0], Access::Write, 0))),
+    always(libc::SYS_creat, |a| open(HERE, a[0], (libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC) as u64, a[1])),
     always(libc::SYS_mkdir, |a| Call::Lookup(create(HERE, a[0]))),
     always(libc::SYS_mknod, |a| Call::Lookup(create(HERE, a[0]))),
     always(libc::SYS_symlink, |a| Call::Symlink(create(HERE, a[1]))),

@@ -66,7 +66,14 @@ fn allow_if_logged() -> Vec<sock_filter> {
     [vec![load(argument(5) + HIGH_HALF)], when(BPF_JEQ, shortcut::MARK, &compare)].concat()
 }
 
-fn program(tracing: Tracing) -> Vec<sock_filter> {
+/// A call that an action in place stops in, beside the usual ones.
+pub struct Extra {
+    pub number: c_long,
+    /// The position of an argument, and the values for which the call stops. Without these it always does.
+    pub only_with: Option<(u32, Vec<i32>)>,
+}
+
+fn program(tracing: Tracing, extra: &[Extra]) -> Vec<sock_filter> {
     let allow = verdict(libc::SECCOMP_RET_ALLOW);
     let withhold = verdict(libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32);
     let stop = match tracing {
@@ -96,6 +103,12 @@ fn program(tracing: Tracing) -> Vec<sock_filter> {
     program.extend(unless_equal(NATIVE_ABI, &[stop]));
     program.push(load(NUMBER));
     program.extend(when(BPF_JSET, X32, &[stop]));
+    for Extra { number, only_with } in extra {
+        // With another value, the call is judged as if it were not listed here.
+        let body =
+            only_with.as_ref().map_or(vec![stop], |(position, values)| any_of(*position, values, stop, load(NUMBER)));
+        program.extend(when(BPF_JEQ, *number as u32, &body));
+    }
     for traced in calls::traced().filter(|_| tracing != Tracing::Off) {
         program.extend(when(BPF_JEQ, traced.number as u32, &decide(traced.number, traced.when)));
     }
@@ -109,7 +122,18 @@ fn program(tracing: Tracing) -> Vec<sock_filter> {
 
 /// Filters the calls of this thread and all its future children. Returns the listener, if there is to be one.
 pub fn install(tracing: Tracing) -> io::Result<Option<OwnedFd>> {
-    let mut program = program(tracing);
+    install_program(program(tracing, &[]), tracing)
+}
+
+/// Likewise, for an action in place. Only root can do so and still let programs gain privileges.
+pub fn install_in_place(extra: &[Extra]) -> io::Result<OwnedFd> {
+    let install = || install_program(program(Tracing::Notify, extra), Tracing::Notify);
+    let listener =
+        install().or_else(|_| rustix::thread::set_no_new_privs(true).map_err(Into::into).and_then(|()| install()))?;
+    listener.ok_or(io::ErrorKind::Unsupported.into())
+}
+
+fn install_program(mut program: Vec<sock_filter>, tracing: Tracing) -> io::Result<Option<OwnedFd>> {
     let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
     let install = |flags: libc::c_ulong| {
         // Without SPEC_ALLOW, older kernels turn on costly mitigations for every filtered process.

@@ -36,8 +36,6 @@ pub struct Notification<'a> {
 pub enum Answer {
     /// The kernel carries the call out.
     Continue,
-    /// The call returns 0 without being carried out.
-    Succeed,
     /// The call returns this number without being carried out.
     Return(i32),
     /// The call fails with this error number without being carried out.
@@ -92,13 +90,12 @@ impl Listener {
 
 impl Notification<'_> {
     pub fn answer(self, answer: Answer) -> io::Result<()> {
-        let (flags, error) = match answer {
-            Answer::Continue => (libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32, 0),
-            Answer::Succeed | Answer::Return(_) => (0, 0),
-            Answer::Fail(errno) => (0, -errno),
+        let (flags, value, error) = match answer {
+            Answer::Continue => (libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32, 0, 0),
+            Answer::Return(value) => (0, value, 0),
+            Answer::Fail(errno) => (0, 0, -errno),
         };
-        let val = if let Answer::Return(number) = answer { number.into() } else { 0 };
-        let mut response = libc::seccomp_notif_resp { id: self.id, val, error, flags };
+        let mut response = libc::seccomp_notif_resp { id: self.id, val: value.into(), error, flags };
         // SAFETY: this request reads one `seccomp_notif_resp`.
         while let Err(error) = unsafe { self.listener.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response) } {
             match error.raw_os_error() {

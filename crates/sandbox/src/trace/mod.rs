@@ -4,22 +4,23 @@
 //! examined before the action uses it, and again when the action has ended: if both agree, that is what it saw.
 //! A program that makes many such calls takes the [`shortcut`] instead.
 
-mod address;
-mod calls;
+pub mod address;
+pub mod arguments;
+pub mod calls;
 pub mod filter;
 mod folder_stat;
-mod interpreter;
-mod listener;
+pub mod interpreter;
+pub mod listener;
 mod masked;
 mod mount_map;
-mod process;
-mod processor;
+pub mod process;
+pub mod processor;
 pub mod ptrace;
 mod recorder;
 mod resolve;
 mod seen;
-mod shortcut;
-mod signals;
+pub mod shortcut;
+pub mod signals;
 mod tracer;
 mod unresolvable_paths;
 

@@ -165,7 +165,7 @@ impl<'a> Tracer<'a> {
                 if process.read_number(how.wrapping_add(16))? & libc::RESOLVE_IN_ROOT != 0 {
                     self.recorder.seen.doubt = Some("it opened a file under another root folder".into());
                 }
-                return self.look_at(stop, calls::open(folder, path, process.read_number(how)?));
+                return self.look_at(stop, calls::open(folder, path, process.read_number(how)?, 0));
             }
             Call::ChangeFolder(lookup) => {
                 lookup.map(|lookup| self.look_up(stop, lookup)).transpose()?;
@@ -203,7 +203,7 @@ impl<'a> Tracer<'a> {
         let Some(folder) = self.record(stop.process, lookup, &path)?.own_folder else { return Ok(Answer::Continue) };
         let can_answer = stop.notification.is_some() && !path.is_empty();
         if can_answer && folder_stat::answer(stop, self.recorder.mounts(), &folder, result).is_ok() {
-            return Ok(Answer::Succeed);
+            return Ok(Answer::Return(0));
         }
         self.recorder.saw_folder_size(&folder);
         Ok(Answer::Continue)
@@ -214,7 +214,13 @@ impl<'a> Tracer<'a> {
         let shares_network = mounts.reach != Reach::View && !mounts.view.network;
         match Address::read(process, address, length)? {
             Address::Path(path) => {
-                let lookup = Lookup { folder: libc::AT_FDCWD, path: address, access, last_link: LastLink::Followed };
+                let lookup = Lookup {
+                    folder: libc::AT_FDCWD,
+                    path: address,
+                    access,
+                    last_link: LastLink::Followed,
+                    opening: None,
+                };
                 self.record(process, lookup, &path)?;
             }
             Address::Internet(own) if shares_network && access == Access::Create => {

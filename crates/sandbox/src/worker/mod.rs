@@ -10,7 +10,7 @@ mod keeper;
 mod landlock;
 mod mounts;
 mod namespaces;
-mod spawn;
+pub mod spawn;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};

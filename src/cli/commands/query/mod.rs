@@ -135,10 +135,12 @@ enum Question {
         workspace: WorkspaceArgs,
     },
     /// The inputs that a target's actions read when they were last built
-    #[command(after_help = "Example:\n  tenon build && tenon query reads //lib:net")]
+    #[command(
+        after_help = "Examples:\n  tenon build && tenon query reads //lib:net\n  tenon exec -- make && tenon query reads"
+    )]
     Reads {
-        /// The target, or a pattern
-        label: String,
+        /// The target, or a pattern [default: the commands that last ran in place]
+        label: Option<String>,
         #[command(flatten)]
         workspace: WorkspaceArgs,
     },
@@ -181,17 +183,16 @@ struct Answer {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    if let Question::Reads { label: None, workspace } = &args.question {
+        return args.print(&reads::in_place(&workspace.repositories)?);
+    }
     let (workspace, exec) = (args.workspace().open()?, ExecArgs::default());
     let driver = exec.driver(&workspace)?;
     let analyser = driver.analyser(Exports::Analysed);
     driver.tidy();
     let mut query = Query { args, workspace: &workspace, analyser: analyser?, errors: Vec::new() };
     let answer = query.answer()?;
-    output::print(&match args.format() {
-        Format::Text => answer.text,
-        Format::Json => output::pretty(&answer.json.clone().into()),
-        Format::Dot => dot(&answer),
-    })?;
+    args.print(&answer)?;
     if !query.errors.is_empty() {
         let mut failure = Error::from(query.errors);
         failure
@@ -223,6 +224,14 @@ impl Args {
         | Unused { workspace, .. }
         | Configs { workspace, .. }) = &self.question;
         workspace
+    }
+
+    fn print(&self, answer: &Answer) -> Result<()> {
+        match self.format() {
+            Format::Text => output::print(&answer.text),
+            Format::Json => output::print(&output::pretty(&answer.json.clone().into())),
+            Format::Dot => output::print(&dot(answer)),
+        }
     }
 
     fn format(&self) -> Format {
@@ -281,7 +290,7 @@ impl Query<'_> {
             }
             Question::Owner { file, among, .. } => self.owners(file, among),
             Question::Actions { label, .. } => Ok(self.actions(&self.named(label)?)),
-            Question::Reads { label, .. } => self.reads(&self.named(label)?),
+            Question::Reads { label, .. } => self.reads(&self.named(label.as_deref().unwrap_or_default())?),
             Question::Unused { patterns, .. } => {
                 self.unused(&self.analyse(&self.analyser.select(&self.workspace.patterns(patterns)?)?)?)
             }

@@ -7,6 +7,7 @@ use serde_json::{Value as Json, json};
 
 use super::{Answer, Query, action_name};
 use crate::build::{Error, Result};
+use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::log;
 use crate::inspect::reads::{Read, Results};
 use tenon_action::reads::Use;
@@ -15,8 +16,43 @@ use tenon_analysis::definition::Definition;
 use tenon_base::text::{counted, printable};
 use tenon_exec::Saved;
 use tenon_exec::journal::Journal;
+use tenon_exec::state::Trust;
+use tenon_graph::StepKind;
+use tenon_sandbox::in_place::paths_read;
 
 const BUILD_FIRST: &str = "build first, with the same variables and --local-build-root";
+
+/// What the commands that last ran in place have read, apart from the files of the system.
+pub(super) fn in_place(args: &RepositoryArgs) -> Result<Answer> {
+    let workspace = args.open_plain()?;
+    let last = Journal::new(&workspace.store, &workspace.folder).last();
+    let Some(Saved { graph, state }) =
+        last.filter(|last| last.graph.steps.iter().any(|it| it.kind() == StepKind::InPlace))
+    else {
+        return Err(Error::usage(
+            "the last build ran no command in place\n  = help: name a target, or run `tenon exec` first",
+        ));
+    };
+    let mut answer = Answer::default();
+    for (step, record) in graph.steps.iter().zip(&state.records) {
+        let name = graph.text(graph.origin(step).label).to_owned();
+        let paths =
+            (record.trust != Trust::NONE).then(|| paths_read(&workspace.store, &record.run.host_facts)).flatten();
+        let _ =
+            writeln!(answer.text, "{name}{}", if paths.is_some() { "" } else { " (what it read is not on record)" });
+        let mut reads = Vec::new();
+        for (path, was_read) in paths.iter().flatten() {
+            let path = path.to_string_lossy();
+            let line = format!("{}{}", printable(&path), if *was_read { "" } else { " (only looked at)" });
+            let _ = writeln!(answer.text, "  {line}");
+            answer.edges.push((name.clone(), line, String::new()));
+            reads.push(json!({"path": path, "use": if *was_read { "read" } else { "probed" }}));
+        }
+        answer.json.push(json!({"label": name, "index": 0, "traced": paths.is_some(), "reads": reads}));
+        answer.nodes.push(name);
+    }
+    Ok(answer)
+}
 
 impl Query<'_> {
     fn recent_builds(&self) -> Result<Vec<Saved>> {

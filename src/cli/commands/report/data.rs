@@ -77,6 +77,7 @@ pub fn gather(last: &Last) -> Json {
         }
         if let Some(visit) = visit {
             (action["slot"], action["exit"]) = (visit.slot.into(), visit.exit.into());
+            visit.uncached.iter().for_each(|why| action["not kept"] = why.as_str().into());
             (action["start"], action["end"]) = (rounded(visit.start).into(), rounded(visit.end).into());
             let (count, seconds) = rules.entry(graph.text(graph.origin(step).rule)).or_default();
             (*count, *seconds) = (*count + 1, *seconds + visit.seconds());

@@ -90,7 +90,7 @@ impl Failures {
                 format!("= {}{}", transcript::cause(report), transcript::advice(graph, report, workspace, sandbox));
             self.0.insert(step.id, Failure { end: report.end, advice: cause.replace("\n  ", "\n") });
         }
-        step.may_fail().is_some() && report.uncached.is_none()
+        step.may_fail().is_some() && report.visit.uncached.is_none()
     }
 }
 

@@ -39,7 +39,12 @@ impl Fixture {
             reach: Reach::View,
             guarded: Vec::new(),
         };
-        Fixture { host: Host::new(Arc::new(Store::new(&mounts.store))), top, mounts, _folder: folder }
+        Fixture {
+            host: Host::new(Arc::new(Store::new(&mounts.store)), Default::default()),
+            top,
+            mounts,
+            _folder: folder,
+        }
     }
 
     fn resolve(&self, path: &str, access: Access, last: LastLink) -> Resolution {

@@ -30,6 +30,8 @@ pub struct Shared {
     pub next: AtomicU32,
     /// Not zero while every process is in the folder that the action started in.
     pub takes_relative_paths: AtomicU32,
+    /// Unless it is zero, only absolute paths that start with these four bytes are logged.
+    pub only_start: AtomicU32,
     pub states: [AtomicU8; ENTRIES],
     pub entries: [Entry; ENTRIES],
 }
@@ -79,6 +81,10 @@ impl Log {
 
     pub fn take_relative_paths(&self, allowed: bool) {
         self.shared().takes_relative_paths.store(allowed.into(), Ordering::SeqCst);
+    }
+
+    pub fn take_only_paths_in(&self, start: &[u8; 4]) {
+        self.shared().only_start.store(u32::from_le_bytes(*start), Ordering::SeqCst);
     }
 
     /// Lets the call of `stop` go on, and has its instruction write to this log from now on if that can be done.

@@ -118,6 +118,12 @@ tenon_stub_start:
     jmp .Lstop
 
 .Labsolute:
+    cmp dword ptr [r11 + {only_start}], 0
+    je .Lany_start
+    cmp eax, [r11 + {only_start}]
+    je .Lclaim
+    jmp .Lstop
+.Lany_start:
     // What these mean depends on who asks, and when.
     cmp eax, {proc}
     je .Lstop
@@ -201,6 +207,7 @@ tenon_stub_end:
     is_stat = const offset_of!(Parameters, is_stat),
     next = const offset_of!(Shared, next),
     takes_relative_paths = const offset_of!(Shared, takes_relative_paths),
+    only_start = const offset_of!(Shared, only_start),
     states = const offset_of!(Shared, states),
     first_entry = const offset_of!(Shared, entries),
     entry_size = const size_of::<Entry>(),

@@ -1,0 +1,143 @@
+//! The facts that come of calls which change nothing.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::{Found, Ledger};
+use crate::host::Query;
+use crate::in_place::programs::{self, Class};
+use crate::in_place::walk::Reached;
+use crate::names::is_of_system;
+use crate::trace::calls::Access;
+
+/// Anyone may use these without a trace of it in any file.
+const HARMLESS_DEVICES: [&str; 6] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/ptmx"];
+/// The C library asks the daemons behind these for users and groups, as it would read `/etc/passwd`.
+const NAME_SERVICES: [&str; 2] = ["/run/nscd", "/run/systemd/userdb"];
+/// A shell that reads a larger file is taken to compare times.
+const LARGEST_SCRIPT: u64 = 4 << 20;
+
+/// Whether `path` is where Python keeps compiled modules. Each is used only if it fits its source.
+pub(super) fn is_compiled_python(path: &Path) -> bool {
+    path.iter().any(|name| name == "__pycache__")
+}
+
+/// Whether an interpreter asks for the time of `path` in order to load it, and goes by its content.
+pub(super) fn is_module(path: &Path) -> bool {
+    path.extension()
+        .is_some_and(|ending| ["py", "js", "cjs", "mjs", "json", "pm", "rb", "so"].iter().any(|known| ending == *known))
+}
+
+impl Ledger<'_> {
+    /// Notes that a device, pipe or socket is opened.
+    pub(super) fn opens_special(&mut self, path: &Path) {
+        let is_own = self.is_in_own_folder(path) || self.change_of(path).is_some_and(|change| change.before.is_none());
+        let is_ignored = self.settings.ignores(path);
+        let is_harmless = HARMLESS_DEVICES.iter().chain(&NAME_SERVICES).any(|harmless| path.starts_with(harmless));
+        // The action has made a pseudo-terminal of its own if it is not tenon's caller's.
+        let is_new_terminal = path.starts_with("/dev/pts") && !is_callers_terminal(path);
+        if !(is_own || is_ignored || is_harmless || is_new_terminal) {
+            self.doubt(format!("it used {}, which is a device, a pipe or a socket", path.display()));
+        }
+    }
+
+    /// Notes a call that finds `reached`, by a program of `class`.
+    pub fn looks(&mut self, Reached { path, found }: &Reached, access: Access, class: Class) {
+        let reads = matches!(access, Access::Read | Access::Load | Access::Run);
+        if reads && *found == Found::Special {
+            self.opens_special(path);
+        }
+        if reads && *found == Found::File && class.is_shell() && !is_of_system(path) {
+            let script =
+                path.metadata().ok().filter(|file| file.len() <= LARGEST_SCRIPT).and_then(|_| std::fs::read(path).ok());
+            self.shell_compares_times |= script.is_none_or(|script| programs::compares_times(&script));
+        }
+        // An interpreter may load a module's compiled form, and only ask for the time of its source.
+        if *found == Found::File && !class.is_transparent() && access != Access::Probe && !is_of_system(path) {
+            let is_used = reads || is_module(path);
+            self.account(path).may_be_script |= is_used && !is_compiled_python(path);
+        }
+        let class = if self.ignores_times && !class.is_transparent() { Class::TimeBlind } else { class };
+        if self.is_unaccounted(path) || class == Class::TimeBlind && is_compiled_python(path) {
+            return;
+        }
+        if self.change_of(path).is_some_and(|change| change.has_happened(path)) {
+            return self.looks_at_own(path, access, class);
+        }
+        // Resolving a path into a root passes the folders above it, which say nothing of the result.
+        if *found == Found::Folder && class.is_transparent() && !self.is_below_root(path) && self.has_root_in(path) {
+            return;
+        }
+        match (found, class) {
+            (Found::File, _) if reads => self.note(path, Query::Content),
+            (Found::File, _) if access == Access::Probe && class != Class::Toolchain => self.note(path, Query::Kind),
+            (Found::File, _) if access != Access::Probe && is_of_system(path) => self.note(path, Query::Status),
+            (Found::File, Class::Toolchain) => {
+                self.glance(path, if access == Access::Probe { Query::Kind } else { Query::Shape })
+            }
+            (Found::File, Class::FileTool) => self.note(path, Query::Kind),
+            (Found::File, Class::TextTool) => self.note(path, Query::Shape),
+            (Found::File, Class::TimeBlind) => self.note(path, Query::Content),
+            (Found::File, _) => {
+                self.note(path, Query::Shape);
+                self.asks_for_time(path, class);
+            }
+            (Found::Absent, Class::Toolchain) => self.glance(path, Query::Kind),
+            _ => self.note(path, Query::Kind),
+        }
+        let exists = matches!(found, Found::File | Found::Folder | Found::Link(_));
+        // Such a program learns the time of a file that it has opened from the descriptor.
+        if class == Class::TimeTeller && exists && access != Access::Probe && !is_of_system(path) {
+            self.note(path, Query::Time);
+        }
+    }
+
+    fn asks_for_time(&mut self, path: &Path, class: Class) {
+        if self.account(path).time.as_ref().is_none_or(|(_, earlier)| earlier.is_shell()) {
+            let time = self.examine(path, Query::Time);
+            self.account(path).time = Some((time, class));
+        }
+    }
+
+    /// A file that was written over has kept its mode, and one that was only given another mode has kept its time.
+    fn looks_at_own(&mut self, path: &Path, access: Access, class: Class) {
+        if matches!(access, Access::Stat | Access::Probe | Access::Run) && class != Class::Toolchain {
+            self.shows_old_mode(path);
+        }
+        let has_old_time = self.change_of(path).is_some_and(|change| change.has_old_time(path));
+        if has_old_time && matches!(class, Class::TimeTeller | Class::Unknown | Class::Shell) && path.is_file() {
+            self.note(path, Query::Time);
+        }
+    }
+
+    /// Notes that `folder` is listed. The fact is what it held before the action.
+    pub fn lists(&mut self, folder: &Path) {
+        let is_new = self.change_of(folder).is_some_and(|change| !change.was_folder());
+        let is_gone = folder.as_os_str().as_bytes().ends_with(b" (deleted)");
+        if is_new || is_gone || self.is_unaccounted(folder) || self.has_fact(folder, Query::Listing) {
+            return;
+        }
+        let finding = match self.old_listing(folder) {
+            Some(finding) => finding,
+            None => self.examine(folder, Query::Listing),
+        };
+        let account = self.account(folder);
+        account.facts.push(finding);
+        account.was_examined = true;
+    }
+
+    /// What `folder` held before the action changed entries of it, unless it has changed none.
+    pub(super) fn old_listing(&self, folder: &Path) -> Option<std::sync::Arc<crate::host::Finding>> {
+        let changed =
+            self.accounts.iter().filter_map(|(path, account)| Some((Path::new(path), account.change.as_ref()?)));
+        let inside = changed.filter(|(path, _)| path.parent() == Some(folder));
+        let earlier = Vec::from_iter(
+            inside.filter_map(|(path, change)| Some((path.file_name()?, change.before.map(|it| it.file_type())))),
+        );
+        (!earlier.is_empty()).then(|| self.host.examine_listing(folder, &earlier))
+    }
+}
+
+fn is_callers_terminal(path: &Path) -> bool {
+    (0..3).any(|number| std::fs::read_link(format!("/proc/self/fd/{number}")).is_ok_and(|own| own == path))
+}

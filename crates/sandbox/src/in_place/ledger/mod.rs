@@ -1,0 +1,251 @@
+//! The account of what one action in place has learnt of each path, and of which paths it has changed.
+//!
+//! Every fact is about the state *before* the action. The tracer stops each call before it is made, so when a path is
+//! first about to change, all of its old state that can show through that change becomes a fact. From then on the path
+//! is the action's own, and looking at it teaches nothing new. The tracer does not see whether a call succeeds, so
+//! nothing here assumes that it does.
+
+mod changes;
+mod conclusion;
+mod looks;
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use rustix::fs::{CWD, FileType};
+
+pub use self::changes::{Alteration, Change, Opening};
+use super::Settings;
+use super::programs::{self, Class};
+use crate::host::{Finding, Host, Query, Shape, Start};
+use tenon_action::job::Job;
+use tenon_store::Stat;
+
+/// What is at a path now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Found {
+    Absent,
+    File,
+    Folder,
+    Link(PathBuf),
+    /// It is a device, a pipe or a socket.
+    Special,
+    /// The way ends before the path does, at this place.
+    Unreachable(PathBuf),
+}
+
+/// What the action has had to do with one real path.
+#[derive(Default)]
+pub struct Account {
+    facts: Vec<Arc<Finding>>,
+    /// Whether any of the facts was learnt by more than a toolchain's glance at what it is about to replace.
+    was_examined: bool,
+    /// The time of the file, if a program that may go by times has asked for it, and which class that program has.
+    time: Option<(Arc<Finding>, Class)>,
+    /// Whether a program that may read variables has read or run the file.
+    may_be_script: bool,
+    pub change: Option<Change>,
+}
+
+pub struct Ledger<'a> {
+    host: &'a Host,
+    pub settings: &'a Settings,
+    pub accounts: HashMap<OsString, Account>,
+    /// The folders whose content is all the action's own: those it made outside the roots, and those it moved.
+    own_folders: Vec<PathBuf>,
+    doubt: Option<String>,
+    began: Start,
+    /// Whether the present call was logged, so that its path is examined after its use.
+    is_late: bool,
+    late_findings: Vec<Arc<Finding>>,
+    /// Whether the result may hold only for these very roots.
+    is_bound: bool,
+    command_names_root: bool,
+    /// Whether a program has run that may read any variable.
+    reads_environment: bool,
+    /// The variables that count although they only name the run.
+    counted_variables: BTreeSet<&'a str>,
+    shell_compares_times: bool,
+    /// Whether the action has given a file a time of its choosing, which may be that of another file.
+    copies_times: bool,
+    /// Whether no program's look at a time counts, because the front end says so.
+    ignores_times: bool,
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(host: &'a Host, settings: &'a Settings, job: &Job) -> Ledger<'a> {
+        Ledger {
+            host,
+            settings,
+            accounts: HashMap::default(),
+            own_folders: Vec::new(),
+            doubt: None,
+            began: host.now(),
+            is_late: false,
+            late_findings: Vec::new(),
+            is_bound: false,
+            command_names_root: job.command.iter().any(|word| settings.roots.take_out(word) != **word),
+            reads_environment: false,
+            counted_variables: BTreeSet::new(),
+            shell_compares_times: false,
+            copies_times: false,
+            ignores_times: job.ignores_times(),
+        }
+    }
+
+    /// Notes why nothing can be kept. The first reason is the one that is told.
+    pub fn doubt(&mut self, why: impl Into<String>) {
+        self.doubt.get_or_insert_with(|| why.into());
+    }
+
+    pub fn has_doubt(&self) -> bool {
+        self.doubt.is_some()
+    }
+
+    pub fn check(&self) -> Result<(), String> {
+        self.doubt.clone().map_or(Ok(()), Err)
+    }
+
+    pub fn set_late(&mut self, is_late: bool) {
+        self.is_late = is_late;
+    }
+
+    pub fn bind_to_roots(&mut self) {
+        self.is_bound = true;
+    }
+
+    pub fn reads_environment(&self) -> bool {
+        self.reads_environment
+    }
+
+    pub fn counts_variable(&mut self, name: &'a str) {
+        self.counted_variables.insert(name);
+    }
+
+    /// The project's own files that may name a variable which the action has read. Installed packages are left out.
+    pub fn scripts(&self) -> impl Iterator<Item = &Path> {
+        let is_installed =
+            |path: &Path| path.iter().any(|name| name == "node_modules" || name == "site-packages" || name == ".git");
+        let read = self.accounts.iter().filter(|(_, account)| account.may_be_script).map(|(path, _)| Path::new(path));
+        read.filter(move |path| !is_installed(path) && path.is_file())
+    }
+
+    pub fn is_below_root(&self, path: &Path) -> bool {
+        self.settings.roots.contain(path)
+    }
+
+    pub fn has_root_in(&self, folder: &Path) -> bool {
+        self.settings.roots.all().any(|root| Path::new(root).starts_with(folder) || folder.starts_with(root))
+    }
+
+    /// Notes that a program of `class` is started.
+    pub fn runs(&mut self, class: Class, arguments: &[String]) {
+        self.reads_environment |= !class.is_transparent();
+        self.is_bound |= !class.is_transparent() || class == Class::TextTool && self.command_names_root;
+        self.shell_compares_times |=
+            class.is_shell() && arguments.iter().any(|it| programs::compares_times(it.as_bytes()));
+    }
+
+    /// Notes that a path climbs out of `folder`.
+    pub fn leaves_folder(&mut self, folder: &Path) {
+        self.note_unless_own(folder, Query::Kind);
+        // What lies beside a root is something else in another checkout.
+        self.is_bound |= self.is_below_root(folder) && !folder.parent().is_some_and(|above| self.is_below_root(above));
+    }
+
+    pub fn follows_link(&mut self, link: &Path, target: &Path) {
+        self.note_unless_own(link, Query::Kind);
+        // In another checkout, the same link would still lead to this one.
+        self.is_bound |= target.is_absolute() && self.is_below_root(target) && !link.starts_with("/proc");
+    }
+
+    fn change_of(&self, path: &Path) -> Option<&Change> {
+        self.accounts.get(path.as_os_str())?.change.as_ref()
+    }
+
+    fn is_in_own_folder(&self, path: &Path) -> bool {
+        self.own_folders.iter().any(|folder| path.starts_with(folder) && path != folder)
+    }
+
+    /// Whether nothing that happens at `path` is a fact or an effect.
+    fn is_unaccounted(&self, path: &Path) -> bool {
+        let is_kernels =
+            ["/proc", "/sys", "/dev"].iter().any(|folder| path.starts_with(folder)) && !path.starts_with("/dev/shm");
+        is_kernels || self.is_in_own_folder(path) || self.settings.ignores(path)
+    }
+
+    /// Whether the action, or one beside it, may change `path`, so that an earlier answer about it cannot be used.
+    fn is_changeable(&self, path: &Path) -> bool {
+        self.is_below_root(path)
+            || self.change_of(path).is_some()
+            || self.is_unaccounted(path)
+            || crate::shared_tmp::top_entry(path).is_some()
+    }
+
+    /// What is at the real `path` now. This records nothing.
+    pub fn peek(&self, path: &Path) -> Found {
+        let unreachable = || Found::Unreachable(path.to_owned());
+        if !self.is_changeable(path) {
+            let finding = self.host.find(path, Query::Kind);
+            return match finding.fact.answer.shape() {
+                Shape::Absent => Found::Absent,
+                Shape::File | Shape::Executable => Found::File,
+                Shape::Folder => Found::Folder,
+                Shape::Symlink => finding.target.clone().map_or_else(unreachable, Found::Link),
+                Shape::Special => Found::Special,
+                Shape::Unreadable => unreachable(),
+            };
+        }
+        match Stat::at(CWD, path).map(|stat| stat.file_type()) {
+            Ok(FileType::RegularFile) => Found::File,
+            Ok(FileType::Directory) => Found::Folder,
+            Ok(FileType::Symlink) => std::fs::read_link(path).map_or_else(|_| unreachable(), Found::Link),
+            Ok(_) => Found::Special,
+            Err(rustix::io::Errno::NOENT) => Found::Absent,
+            Err(_) => unreachable(),
+        }
+    }
+
+    fn examine(&mut self, path: &Path, query: Query) -> Arc<Finding> {
+        let is_afresh = path.is_absolute() && query != Query::Processor && self.is_changeable(path);
+        let finding = if is_afresh { self.host.examine(path, query) } else { self.host.find(path, query) };
+        if self.is_late && self.began.precedes(&finding) {
+            self.late_findings.push(finding.clone());
+        }
+        finding
+    }
+
+    fn account(&mut self, path: &Path) -> &mut Account {
+        if !self.accounts.contains_key(path.as_os_str()) {
+            self.accounts.insert(path.into(), Account::default());
+        }
+        self.accounts.get_mut(path.as_os_str()).expect("it was just added")
+    }
+
+    fn has_fact(&self, path: &Path, query: Query) -> bool {
+        self.accounts.get(path.as_os_str()).is_some_and(|it| it.facts.iter().any(|known| known.fact.query == query))
+    }
+
+    /// Makes the present answer to `query` a fact, without saying who asked.
+    fn glance(&mut self, path: &Path, query: Query) {
+        if !self.has_fact(path, query) {
+            let finding = self.examine(path, query);
+            self.account(path).facts.push(finding);
+        }
+    }
+
+    /// Makes the present answer to `query` a fact.
+    pub fn note(&mut self, path: &Path, query: Query) {
+        self.glance(path, query);
+        self.account(path).was_examined = true;
+    }
+
+    fn note_unless_own(&mut self, path: &Path, query: Query) {
+        if !self.is_unaccounted(path) && !self.change_of(path).is_some_and(|change| change.has_happened(path)) {
+            self.note(path, query);
+        }
+    }
+}

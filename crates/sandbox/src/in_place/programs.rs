@@ -1,0 +1,152 @@
+//! What is known of the ways of common programs.
+//!
+//! `stat` gives a file's time whether or not the program wants it, and nobody can trace `getenv`. For a program that is
+//! not listed here, both therefore count. The lists only make hits possible in a new clone or in another checkout.
+
+use std::path::Path;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Class {
+    /// A compiler, assembler, linker or archiver. It goes by no file's time and reads only known variables. A path
+    /// that it puts in a file can be found there as text.
+    Toolchain,
+    /// It moves bytes about as they are, and asks of a file only what kind it is.
+    FileTool,
+    /// It changes text, and knows no path but those that it is given.
+    TextTool,
+    /// A shell whose script is its argument, and uses no variable.
+    PlainShell,
+    /// Any other shell. It goes by times only if its script has an operator for that.
+    Shell,
+    /// It takes the time of a file only for a sign of the file's content.
+    TimeBlind,
+    /// It shows or stores the times of files.
+    TimeTeller,
+    Unknown,
+}
+
+#[rustfmt::skip]
+const TOOLCHAIN: &[&str] = &[
+    "cc", "c++", "cpp", "gcc", "g++", "gfortran", "cc1", "cc1plus", "f951", "collect2", "clang", "clang++", "as", "ld",
+    "ld.bfd", "ld.gold", "ld.lld", "lld", "mold", "ld.mold", "ar", "ranlib", "strip", "objcopy", "nm", "readelf", "nasm", "yasm",
+];
+const FILE_TOOLS: &[&str] = &[
+    "cat", "cp", "mv", "rm", "rmdir", "mkdir", "ln", "chmod", "touch", "true", "false", "sleep", "cmp", "tee",
+    "install",
+];
+const TEXT_TOOLS: &[&str] = &["sed", "grep", "sort", "tr", "wc", "head", "tail", "cut", "uniq", "echo", "printf"];
+const SHELLS: &[&str] = &["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"];
+#[rustfmt::skip]
+const TIME_TELLERS: &[&str] = &[
+    "stat", "ls", "find", "date", "diff", "test", "[", "tar", "bsdtar", "gzip", "pigz", "zip", "7z", "cpio", "jar", "rsync",
+    "git", "ninja", "cargo", "pr", "du", "xz", "bzip2", "zstd",
+];
+/// With these, a compiler compresses parts of its output, in which a path can then not be found.
+const COMPRESSING_OPTIONS: &[&str] = &["-flto", "-gz", "compress-debug"];
+
+/// `x86_64-linux-gnu-gcc-12` is `gcc`.
+fn plain_name(program: &Path) -> &str {
+    let name = program.file_name().and_then(|name| name.to_str()).unwrap_or_default();
+    let is_version = |part: &&str| part.starts_with(|letter: char| letter.is_ascii_digit()) && *part != "7z";
+    let last = name.rsplit('-').find(|part| !is_version(part)).unwrap_or(name);
+    if TOOLCHAIN.contains(&last) { last } else { name }
+}
+
+/// Whether `argument` is a group of short options with one of `letters`, or a long option that starts like one of `long`.
+fn has_option(argument: &str, letters: &str, long: &[&str]) -> bool {
+    match argument.strip_prefix("--") {
+        Some(name) => long.iter().any(|start| name.starts_with(start)),
+        None => argument.starts_with('-') && argument.contains(|letter| letters.contains(letter)),
+    }
+}
+
+/// Whether a shell that runs `script` may compare the times of files.
+pub fn compares_times(script: &[u8]) -> bool {
+    let words = script.split(|byte| byte.is_ascii_whitespace() || b"'\"".contains(byte));
+    words.into_iter().any(|word| matches!(word, b"-nt" | b"-ot" | b"-N"))
+}
+
+/// Whether a program of the toolchain with these `arguments` may hide a path in its output.
+pub fn compresses(arguments: &[String]) -> bool {
+    arguments.iter().any(|argument| COMPRESSING_OPTIONS.iter().any(|option| argument.contains(option)))
+}
+
+impl Class {
+    /// The class of the machine-code `program`, as its path was written. `real_path` resolves a script's argument.
+    pub fn of(program: &Path, arguments: &[String], real_path: impl Fn(&str) -> Option<String>) -> Class {
+        let (name, rest) = (plain_name(program), arguments.get(1..).unwrap_or_default());
+        let any_option = |letters, long: &[&str]| rest.iter().any(|argument| has_option(argument, letters, long));
+        let names_pytest = |word: &String| matches!(word.rsplit('/').next(), Some("pytest" | "py.test"));
+        let is_packaged = |script: String| script.contains("/node_modules/") || script.contains("/nodejs/");
+        match name {
+            "cp" | "mv" | "install" if any_option("upa", &["update", "preserve", "archive"]) => Class::TimeTeller,
+            "touch" if any_option("r", &["reference"]) => Class::TimeTeller,
+            // With these letters, an archive holds the times of its members.
+            "ar" if rest.first().is_some_and(|letters| letters.contains(['U', 'u'])) => Class::TimeTeller,
+            _ if TOOLCHAIN.contains(&name) => Class::Toolchain,
+            _ if FILE_TOOLS.contains(&name) => Class::FileTool,
+            _ if TEXT_TOOLS.contains(&name) => Class::TextTool,
+            _ if TIME_TELLERS.contains(&name) => Class::TimeTeller,
+            _ if SHELLS.contains(&name) => match rest {
+                [option, script] if option == "-c" && is_plain_script(script) => Class::PlainShell,
+                // The script comes through a pipe, where it cannot be read.
+                _ if rest.iter().all(|word| word.starts_with('-')) => Class::Unknown,
+                _ => Class::Shell,
+            },
+            _ if name.starts_with("python") && rest.iter().take(3).any(names_pytest) => Class::TimeBlind,
+            "node" | "nodejs" if rest.first().and_then(|script| real_path(script)).is_some_and(is_packaged) => {
+                Class::TimeBlind
+            }
+            "esbuild" | "rustc" | "clang-scan-deps" => Class::TimeBlind,
+            _ => Class::Unknown,
+        }
+    }
+
+    /// Whether it reads no variable but those that every key covers, and hides no path that it learns.
+    pub fn is_transparent(self) -> bool {
+        matches!(self, Class::Toolchain | Class::FileTool | Class::TextTool | Class::PlainShell)
+    }
+
+    pub fn is_shell(self) -> bool {
+        matches!(self, Class::Shell | Class::PlainShell)
+    }
+}
+
+/// Whether `script` can learn neither a variable nor its folder, and reads no further script.
+fn is_plain_script(script: &str) -> bool {
+    let mut words = script.split(|letter: char| letter.is_whitespace() || ";&|()".contains(letter));
+    let is_curious =
+        |word: &str| matches!(word, "pwd" | "set" | "export" | "declare" | "source" | "eval" | "command" | "type");
+    let reads_script = script.split([';', '&', '|', '(', '\n']).any(|command| command.trim_start().starts_with(". "));
+    !script.contains(['$', '`', '~']) && !reads_script && !words.any(is_curious)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn programs_are_told_apart_by_name_and_arguments() {
+        let cases = [
+            ("/usr/bin/x86_64-linux-gnu-gcc-12,-c,a.c", Class::Toolchain),
+            ("/usr/bin/llvm-ar-14,qc,a.a", Class::Toolchain),
+            ("/usr/bin/ar,cru,a.a", Class::TimeTeller),
+            ("/usr/bin/git-cat", Class::Unknown),
+            ("/bin/cp,-r,a,b", Class::FileTool),
+            ("/bin/cp,-rp,a,b", Class::TimeTeller),
+            ("/bin/sh,-c,cd x && cc -I . -c a.c", Class::PlainShell),
+            ("/bin/sh,-c,echo $X", Class::Shell),
+            ("/bin/sh,-c,true; . ./x", Class::Shell),
+            ("/bin/sh,-c,pwd|wc", Class::Shell),
+            ("/bin/sh,-e", Class::Unknown),
+            ("/usr/bin/python3.11,-m,pytest", Class::TimeBlind),
+            ("/usr/bin/python3,tool.py", Class::Unknown),
+            ("/usr/bin/node,/p/node_modules/.bin/tsc", Class::TimeBlind),
+            ("/usr/bin/node,/p/build.js", Class::Unknown),
+        ];
+        for (command, class) in cases {
+            let arguments = Vec::from_iter(command.split(',').map(str::to_owned));
+            assert_eq!(Class::of(Path::new(&arguments[0]), &arguments, |path| Some(path.into())), class, "{command}");
+        }
+    }
+}

@@ -1,0 +1,449 @@
+//! Looking at each call of an action in place, and telling the [`Ledger`] what it means.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use foldhash::{HashMap, HashSet};
+use libc::c_long;
+
+use super::descriptors::Inherited;
+use super::ledger::{Alteration, Found, Ledger, Opening};
+use super::programs::{self, Class};
+use super::walk::{Reached, Walker};
+use crate::host::{LOADER_CACHE, Query};
+use crate::trace::address::{Address, OwnServers};
+use crate::trace::calls::{self, Access, Call, LastLink, Lookup};
+use crate::trace::filter::Extra;
+use crate::trace::interpreter::{self, Interpreter};
+use crate::trace::listener::{Answer, Listener, Stop};
+use crate::trace::process::status_field;
+use crate::trace::shortcut::Sites;
+use crate::trace::signals::Signals;
+use crate::trace::{Log, Process, arguments, processor};
+use tenon_action::job::Job;
+
+/// The calls that need no stop in a staged action, whose files and processes are its own.
+#[rustfmt::skip]
+const ALSO_STOPPED: [c_long; 10] = [
+    libc::SYS_getdents64, libc::SYS_fchmod, libc::SYS_fchown, libc::SYS_utimensat, libc::SYS_fsetxattr, libc::SYS_fremovexattr,
+    libc::SYS_kill, libc::SYS_keyctl, libc::SYS_add_key, libc::SYS_request_key,
+];
+/// The kernel follows no longer chain of interpreters.
+const MAX_INTERPRETERS: usize = 6;
+
+pub struct Tracer<'a> {
+    ledger: Ledger<'a>,
+    walker: Walker,
+    inherited: Inherited,
+    own_terminal: Option<PathBuf>,
+    signals: Signals,
+    servers: OwnServers,
+    has_abstract_socket: bool,
+    log: Option<Log>,
+    sites: Sites,
+    classes: HashMap<Process, Class>,
+    /// The looks that have been noted since the last change: each path, with a byte for the access, the last link and
+    /// the class.
+    noted: HashSet<Vec<u8>>,
+    /// The folder of every process, until one changes its own.
+    start: Option<PathBuf>,
+    /// Calls before the first `execve` are tenon's own.
+    has_started: bool,
+}
+
+impl<'a> Tracer<'a> {
+    pub fn new(mut ledger: Ledger<'a>, job: &Job, inherited: Inherited, own_terminal: Option<PathBuf>) -> Tracer<'a> {
+        if inherited.are_too_many() {
+            ledger.doubt("it got more descriptors from its caller than can be watched");
+        }
+        // Only the system's files hold still enough to be examined after their use.
+        let log = Log::new().filter(|_| !ledger.has_root_in(Path::new("/usr")));
+        log.iter().for_each(|log| log.take_only_paths_in(b"/usr"));
+        Tracer {
+            ledger,
+            walker: Walker::default(),
+            inherited,
+            own_terminal,
+            signals: Signals::default(),
+            servers: OwnServers::default(),
+            has_abstract_socket: false,
+            log,
+            sites: Sites::default(),
+            classes: HashMap::default(),
+            noted: HashSet::default(),
+            start: Some(job.cwd.into()),
+            has_started: false,
+        }
+    }
+
+    pub fn give_up(&mut self, why: &str) {
+        self.ledger.doubt(why);
+    }
+
+    /// What the filter has to stop beside the usual calls. There is no need for a filter once there is a doubt.
+    pub fn extra_calls(&self) -> Option<Vec<Extra>> {
+        let always = ALSO_STOPPED.map(|number| Extra { number, only_with: None });
+        (!self.ledger.has_doubt()).then(|| self.inherited.calls().into_iter().chain(always).collect())
+    }
+
+    /// Looks at the next call, and lets it go on.
+    pub fn answer(&mut self, listener: &Listener) -> io::Result<()> {
+        let Some(stop @ Stop { notification: Some(notification), .. }) = listener.receive()? else { return Ok(()) };
+        let signals_can_fail_calls = self.signals.can_fail_calls();
+        self.read_log();
+        let answer = self.look(&stop).unwrap_or_else(|error| {
+            // With these the process is gone, or the kernel will refuse the call for the same reason.
+            if !matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT | libc::EFAULT)) {
+                self.ledger.doubt(format!("a path that it used could not be read: {error}"));
+            }
+            Answer::Continue
+        });
+        match &mut self.log {
+            Some(log) if answer == Answer::Continue && self.has_started && self.sites.is_busy(&stop) => {
+                log.divert(&stop, notification)?
+            }
+            _ => notification.answer(answer)?,
+        }
+        if listener.take_interruption() && signals_can_fail_calls {
+            self.ledger.doubt("a signal interrupted one of its traced calls");
+        }
+        Ok(())
+    }
+
+    fn look(&mut self, stop: &Stop) -> io::Result<Answer> {
+        let (process, number) = (stop.process, c_long::from(stop.data.nr));
+        self.has_started |= number == libc::SYS_execve;
+        if !self.has_started {
+            return Ok(Answer::Continue);
+        }
+        if stop.data.arch == calls::NATIVE_ABI {
+            if let Some(doubt) = self.inherited.look(stop) {
+                doubt.into_iter().for_each(|doubt| self.ledger.doubt(doubt));
+                return Ok(Answer::Continue);
+            }
+            if self.look_at_extra(stop)? {
+                return Ok(Answer::Continue);
+            }
+        }
+        let call = match stop.call() {
+            Call::OpenHow { folder, path, how } => {
+                if process.read_number(how.wrapping_add(16))? & libc::RESOLVE_IN_ROOT != 0 {
+                    self.ledger.doubt("it opened a file under another root folder");
+                }
+                calls::open(folder, path, process.read_number(how)?, process.read_number(how.wrapping_add(8))?)
+            }
+            other => other,
+        };
+        match call {
+            Call::Lookup(lookup) | Call::Stat(lookup, _) | Call::Symlink(lookup) => return self.look_up(stop, lookup),
+            Call::Pair(old, new) => self.look_at_pair(stop, old, new)?,
+            Call::Run { program, arguments } => self.look_at_run(process, program, arguments)?,
+            Call::ChangeFolder(lookup) => {
+                lookup.map(|lookup| self.look_up(stop, lookup)).transpose()?;
+                self.start = None;
+            }
+            Call::Socket { address, length, access } => self.look_at_socket(process, address, length, access)?,
+            Call::Share if number != libc::SYS_socket => {
+                self.ledger.doubt("it used shared memory, semaphores or message queues")
+            }
+            Call::Signal(call) => self.signals.look(stop, call)?,
+            Call::Opaque(why) => self.ledger.doubt(why),
+            Call::Share | Call::Debug | Call::OpenHow { .. } => {}
+        }
+        Ok(Answer::Continue)
+    }
+
+    /// Looks at one of [`ALSO_STOPPED`], and tells whether that is all there is to it.
+    fn look_at_extra(&mut self, stop: &Stop) -> io::Result<bool> {
+        let (process, [first, second, third, ..]) = (stop.process, stop.data.args);
+        let file =
+            || process.link(&format!("fd/{}", first as i32)).map(|path| Some(path).filter(|path| path.is_absolute()));
+        let alteration = match c_long::from(stop.data.nr) {
+            libc::SYS_getdents64 => {
+                file()?.into_iter().for_each(|folder| self.ledger.lists(&folder));
+                return Ok(true);
+            }
+            libc::SYS_kill => {
+                let receiver = Process(first as i32);
+                if receiver.0 != 0 && !self.is_own(Process(receiver.0.abs())) {
+                    self.ledger.doubt("it sent a signal to a process that it did not start");
+                }
+                return Ok(second == 0 || second as i32 == libc::SIGKILL);
+            }
+            libc::SYS_keyctl | libc::SYS_add_key | libc::SYS_request_key => {
+                self.ledger.doubt("it used a keyring");
+                return Ok(true);
+            }
+            libc::SYS_fchmod => Alteration::Mode,
+            libc::SYS_utimensat if second == 0 => time_alteration(process, third)?,
+            libc::SYS_fchown | libc::SYS_fsetxattr | libc::SYS_fremovexattr => Alteration::Other,
+            _ => return Ok(false),
+        };
+        if let Some(path) = file()?.filter(|path| path.symlink_metadata().is_ok()) {
+            let found = self.ledger.peek(&path);
+            self.ledger.alters(&Reached { path, found }, alteration);
+        }
+        Ok(true)
+    }
+
+    /// The process whose thread or child `process` is.
+    fn origin(process: Process) -> Option<Process> {
+        let status = std::fs::read_to_string(process.folder().join("status")).ok()?;
+        let number = |name| status_field(&status, name)?.parse().ok().map(Process);
+        number("Tgid").filter(|group| *group != process).or_else(|| number("PPid")).filter(|origin| origin.0 > 1)
+    }
+
+    /// Whether `process` is one of the action's, or is gone.
+    fn is_own(&self, process: Process) -> bool {
+        let mut line = std::iter::successors(Some(process), |process| Tracer::origin(*process));
+        line.any(|process| self.classes.contains_key(&process))
+    }
+
+    fn class_of(&mut self, process: Process) -> Class {
+        let mut line = std::iter::successors(Some(process), |process| Tracer::origin(*process));
+        let class = line.find_map(|process| self.classes.get(&process).copied()).unwrap_or(Class::Unknown);
+        self.classes.insert(process, class);
+        class
+    }
+
+    /// The absolute form of `path`, which `process` has given with the descriptor `folder`.
+    fn absolute(&self, process: Process, folder: i32, path: &[u8]) -> io::Result<Option<PathBuf>> {
+        let path = Path::new(OsStr::from_bytes(path));
+        let base = match (folder, &self.start) {
+            _ if path.is_absolute() => return Ok(Some(path.to_owned())),
+            (libc::AT_FDCWD, Some(start)) => start.clone(),
+            (libc::AT_FDCWD, None) => process.link("cwd")?,
+            (folder, _) => process.link(&format!("fd/{folder}"))?,
+        };
+        if base.as_os_str().as_bytes().ends_with(b" (deleted)") && path.starts_with("..") {
+            return Err(io::Error::other("it starts in a folder that was removed"));
+        }
+        Ok(Some(if path.as_os_str().is_empty() { base } else { base.join(path) }).filter(|path| path.is_absolute()))
+    }
+
+    fn reach(&mut self, process: Process, lookup: Lookup) -> io::Result<Option<Reached>> {
+        let path = self.absolute(process, lookup.folder, &process.read_path(lookup.path)?)?;
+        let caller = Some((process, &self.inherited));
+        Ok(path.and_then(|path| self.walker.walk(&mut self.ledger, &path, lookup.last_link, caller)))
+    }
+
+    fn look_up(&mut self, stop: &Stop, lookup: Lookup) -> io::Result<Answer> {
+        let process = stop.process;
+        let written = if lookup.path == 0 { Vec::new() } else { process.read_path(lookup.path)? };
+        // This is `fstat`, of a file that was noted when it was opened.
+        if written.is_empty() && lookup.access == Access::Stat && lookup.folder != libc::AT_FDCWD {
+            return Ok(Answer::Continue);
+        }
+        // Only the entries that the loader uses of its cache count: see `Query::Library`.
+        if written == LOADER_CACHE.as_bytes() && process.is_in_loader(stop.data.instruction_pointer) {
+            return Ok(Answer::Continue);
+        }
+        let Some(path) = self.absolute(process, lookup.folder, &written)? else { return Ok(Answer::Continue) };
+        if lookup.opening.is_some() && self.own_terminal.as_ref() == Some(&path) {
+            return self.give_real_terminal(stop);
+        }
+        let class = self.class_of(process);
+        if !lookup.access.may_change() {
+            self.note_look(&path, lookup, class, Some(process));
+            return Ok(Answer::Continue);
+        }
+        let caller = Some((process, &self.inherited));
+        let Some(reached) = self.walker.walk(&mut self.ledger, &path, lookup.last_link, caller) else {
+            return Ok(Answer::Continue);
+        };
+        match (lookup.access, lookup.opening) {
+            (Access::Alter, _) => self.ledger.alters(&reached, alteration_of(stop)?),
+            (Access::Remove | Access::RemoveFolder, _) => self.ledger.removes(&reached),
+            (Access::Create, _) => self.ledger.creates(&reached),
+            (_, opening) => {
+                let (flags, mode) = opening.unwrap_or_default();
+                let mode_if_new = || mode & !umask_of(process).unwrap_or(0o022);
+                let (creates, truncates) = (flags & libc::O_CREAT != 0, flags & libc::O_TRUNC != 0);
+                self.ledger.opens_to_write(&reached, Opening { creates, truncates, mode_if_new: &mode_if_new });
+            }
+        }
+        if lookup.opening.is_none() {
+            self.forget_ways();
+        }
+        Ok(Answer::Continue)
+    }
+
+    fn forget_ways(&mut self) {
+        self.walker.forget();
+        self.noted.clear();
+    }
+
+    /// Notes a call that changes nothing. There is a `process` if that still waits in it.
+    fn note_look(&mut self, path: &Path, lookup: Lookup, class: Class, process: Option<Process>) {
+        let bytes = path.as_os_str().as_bytes();
+        let key = [bytes, &[lookup.access as u8, lookup.last_link as u8, class as u8]].concat();
+        if !bytes.starts_with(b"/proc") && !bytes.starts_with(b"/dev") && !self.noted.insert(key) {
+            return;
+        }
+        let caller = process.map(|process| (process, &self.inherited));
+        let Some(reached) = self.walker.walk(&mut self.ledger, path, lookup.last_link, caller) else { return };
+        self.ledger.looks(&reached, lookup.access, class);
+        // The loader opens either the path that its cache gives for a name, or that name in the default folders.
+        let library = path.file_name().filter(|name| name.as_bytes().windows(3).any(|part| part == b".so"));
+        if let Some(name) = library.filter(|_| lookup.access == Access::Load) {
+            self.ledger.note(Path::new(name), Query::Library);
+        }
+    }
+
+    /// A pager opens the terminal of its stderr to read keys, and those come only to the real one.
+    fn give_real_terminal(&mut self, stop: &Stop) -> io::Result<Answer> {
+        self.ledger.doubt("it used the terminal");
+        let real = rustix::termios::ttyname(rustix::stdio::stderr(), Vec::new())?;
+        let flags = rustix::fs::OFlags::RDWR | rustix::fs::OFlags::NOCTTY | rustix::fs::OFlags::CLOEXEC;
+        let real = rustix::fs::open(real, flags, rustix::fs::Mode::empty())?;
+        stop.notification.map_or(Ok(Answer::Continue), |call| call.give(real.as_fd()).map(Answer::Return))
+    }
+
+    fn look_at_pair(&mut self, stop: &Stop, old: Lookup, new: Lookup) -> io::Result<()> {
+        let (from, to) = (self.reach(stop.process, old)?, self.reach(stop.process, new)?);
+        let flags = if c_long::from(stop.data.nr) == libc::SYS_renameat2 { stop.data.args[4] as u32 } else { 0 };
+        match (from, to) {
+            _ if flags & !libc::RENAME_NOREPLACE != 0 => self.ledger.doubt("it exchanged two files"),
+            (Some(from), Some(to)) if old.access == Access::MoveFrom => self.ledger.renames(&from, &to, flags == 0),
+            (_, Some(_)) if old.access == Access::MoveFrom => {}
+            (from, to) => {
+                from.iter().for_each(|from| self.ledger.looks(from, Access::Read, Class::Unknown));
+                to.iter().for_each(|to| self.ledger.creates(to));
+            }
+        }
+        // The folder that the action started in may be what is renamed.
+        self.start.take_if(|start| !start.is_dir());
+        self.forget_ways();
+        Ok(())
+    }
+
+    fn look_at_run(&mut self, process: Process, program: Lookup, arguments: u64) -> io::Result<()> {
+        let Some(mut path) = self.absolute(process, program.folder, &process.read_path(program.path)?)? else {
+            return Ok(());
+        };
+        let (mut scripts, mut class) = (Vec::new(), None);
+        for _ in 0..MAX_INTERPRETERS {
+            let caller = Some((process, &self.inherited));
+            let Some(reached) = self.walker.walk(&mut self.ledger, &path, LastLink::Followed, caller) else { break };
+            self.ledger.looks(&reached, Access::Run, Class::Unknown);
+            if reached.found != Found::File {
+                break;
+            }
+            let next = interpreter::of(&reached.path)?;
+            if !matches!(next, Some(Interpreter::Script(_))) && class.is_none() {
+                let text = |word: Vec<u8>| String::from_utf8_lossy(&word).into_owned();
+                let mut given = Vec::from_iter(arguments::read(process, arguments)?.into_iter().map(text));
+                // The kernel puts the path of a script before its arguments.
+                let second = given.len().min(1);
+                given.splice(second..second, scripts.drain(..).rev());
+                class = Some(self.classify(process, &path, &reached.path, &given));
+            }
+            let Some(Interpreter::Script(next) | Interpreter::Loader(next)) = next else { break };
+            scripts.push(path.to_string_lossy().into_owned());
+            path = self.absolute(process, libc::AT_FDCWD, next.as_os_str().as_bytes())?.unwrap_or(next);
+        }
+        if let Some(class) = class {
+            self.classes.insert(process, class);
+            if class.is_shell() { self.signals.runs_shell(process) } else { self.signals.runs_other_program(process) }
+        }
+        Ok(())
+    }
+
+    /// Tells the class of the program that `process` names by `path`, and notes what follows from its `arguments`.
+    fn classify(&mut self, process: Process, path: &Path, real: &Path, arguments: &[String]) -> Class {
+        let real_path = |script: &str| {
+            let real = self.absolute(process, libc::AT_FDCWD, script.as_bytes()).ok()??.canonicalize().ok()?;
+            Some(real.to_string_lossy().into_owned())
+        };
+        let class = match Class::of(path, arguments, real_path) {
+            // A project's own program may have any name, and a launcher stands behind that of a compiler.
+            class if class.is_transparent() && (self.ledger.is_below_root(real) || real.ends_with("ccache")) => {
+                Class::Unknown
+            }
+            class => class,
+        };
+        if arguments.iter().any(|argument| processor::is_requested_by(process, argument.as_bytes())) {
+            self.ledger.note(Path::new("/proc/cpuinfo"), Query::Processor);
+        }
+        if class == Class::Toolchain && programs::compresses(arguments) {
+            self.ledger.bind_to_roots();
+        }
+        self.ledger.runs(class, arguments);
+        class
+    }
+
+    fn look_at_socket(&mut self, process: Process, address: u64, length: u64, access: Access) -> io::Result<()> {
+        match Address::read(process, address, length)? {
+            Address::Path(path) => {
+                let caller = Some((process, &self.inherited));
+                let Some(path) = self.absolute(process, libc::AT_FDCWD, &path)? else { return Ok(()) };
+                match self.walker.walk(&mut self.ledger, &path, LastLink::Followed, caller) {
+                    Some(reached) if access == Access::Create => self.ledger.creates(&reached),
+                    Some(reached) => self.ledger.looks(&reached, Access::Read, Class::Unknown),
+                    None => {}
+                }
+            }
+            Address::Abstract if access == Access::Create => self.has_abstract_socket = true,
+            Address::Abstract if !self.has_abstract_socket => {
+                self.ledger.doubt("it talked to a daemon through a socket")
+            }
+            Address::Internet(own) if access == Access::Create => self.servers.bind(own),
+            Address::Internet(peer) if !self.servers.include(peer) => {
+                self.ledger.doubt(format!("it used the network, to reach {peer}"));
+            }
+            Address::Abstract | Address::Internet(_) | Address::Other => {}
+        }
+        Ok(())
+    }
+
+    fn read_log(&mut self) {
+        let Some(mut log) = self.log.take() else { return };
+        log.read(|call, path| match call {
+            Call::Lookup(lookup) | Call::Stat(lookup, _) => {
+                self.ledger.set_late(true);
+                self.note_look(Path::new(OsStr::from_bytes(path)), lookup, Class::Unknown, None);
+                self.ledger.set_late(false);
+            }
+            _ => self.ledger.doubt("its log of calls was damaged"),
+        });
+        self.log = Some(log);
+    }
+
+    /// Call it once the command has ended.
+    pub fn finish(mut self) -> Ledger<'a> {
+        self.read_log();
+        self.ledger
+    }
+}
+
+fn umask_of(process: Process) -> Option<u32> {
+    let status = std::fs::read_to_string(process.folder().join("status")).ok()?;
+    u32::from_str_radix(status_field(&status, "Umask")?, 8).ok()
+}
+
+/// What `utimensat` does with the two times at `address`.
+fn time_alteration(process: Process, address: u64) -> io::Result<Alteration> {
+    let nanoseconds =
+        if address == 0 { libc::UTIME_NOW } else { process.read_number(address.wrapping_add(24))? as i64 };
+    Ok(if [libc::UTIME_NOW, libc::UTIME_OMIT].contains(&nanoseconds) {
+        Alteration::TimeToNow
+    } else {
+        Alteration::TimeToValue
+    })
+}
+
+/// What a call that has [`Access::Alter`] changes.
+fn alteration_of(stop: &Stop) -> io::Result<Alteration> {
+    Ok(match c_long::from(stop.data.nr) {
+        libc::SYS_utimensat => time_alteration(stop.process, stop.data.args[2])?,
+        libc::SYS_fchmodat | calls::SYS_FCHMODAT2 => Alteration::Mode,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_chmod => Alteration::Mode,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_utime | libc::SYS_utimes | libc::SYS_futimesat => Alteration::TimeToValue,
+        _ => Alteration::Other,
+    })
+}

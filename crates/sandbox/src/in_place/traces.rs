@@ -1,0 +1,62 @@
+//! Looking in what an action has made and printed for the traces of what it should not depend on, or must not store:
+//! secrets, the paths of the roots, and the variables that name the run.
+
+use std::fs::File;
+
+use super::ledger::Ledger;
+use tenon_action::job::Job;
+use tenon_base::search::Search;
+
+#[derive(Clone, Copy)]
+enum Trace<'a> {
+    /// These two hold the name of a variable.
+    Secret(&'a str),
+    Run(&'a str),
+    Root,
+}
+
+pub struct Traces<'a> {
+    /// What each text of the search is a trace of.
+    meanings: Vec<Trace<'a>>,
+    pub search: Search,
+}
+
+impl<'a> Traces<'a> {
+    pub fn new(ledger: &Ledger<'a>, job: &Job) -> Traces<'a> {
+        let settings = ledger.settings;
+        let secrets =
+            settings.variables.secrets(&job.command).into_iter().map(|(name, value)| (Trace::Secret(name), value));
+        let roots = settings.roots.all().map(|root| (Trace::Root, root));
+        let signs = if ledger.reads_environment() { settings.variables.signs() } else { Vec::new() };
+        let signs = signs.into_iter().map(|(name, sign)| (Trace::Run(name), sign));
+        let (meanings, texts): (Vec<Trace>, Vec<&str>) = secrets.chain(roots).chain(signs).unzip();
+        let mut traces = Traces { meanings, search: Search::new(texts) };
+        traces.look_for_names(ledger, job);
+        traces
+    }
+
+    /// Looks for the names of variables in the command and in the project's scripts. Other traces do not count there.
+    fn look_for_names(&mut self, ledger: &Ledger, job: &Job) {
+        if !ledger.reads_environment() {
+            return;
+        }
+        job.command.iter().for_each(|word| self.search.scan(word.as_bytes()));
+        for mut script in ledger.scripts().filter_map(|path| File::open(path).ok()) {
+            // A file that cannot be read now has changed, which is noticed by itself.
+            let _ = std::io::copy(&mut script, &mut self.search);
+        }
+        self.search.forget(|position| !matches!(self.meanings[position], Trace::Run(_)));
+    }
+
+    /// Tells `ledger` what has been found, or says why nothing can be kept.
+    pub fn conclude(self, ledger: &mut Ledger<'a>) -> Result<(), String> {
+        for position in self.search.found() {
+            match self.meanings[position] {
+                Trace::Secret(name) => return Err(format!("its output holds the value of the variable {name}")),
+                Trace::Run(name) => ledger.counts_variable(name),
+                Trace::Root => ledger.bind_to_roots(),
+            }
+        }
+        Ok(())
+    }
+}
