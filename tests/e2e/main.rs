@@ -4,6 +4,7 @@ mod cargo;
 mod faults;
 mod gate;
 mod hermetic;
+mod in_place;
 mod input;
 mod lab;
 mod library;

@@ -332,3 +332,20 @@ fn a_cargo_workspace_is_tested_once_for_all_machines_through_a_cache_or_an_execu
         assert_eq!(mock.state().executed.is_empty(), option == "--remote-cache");
     }
 }
+
+#[test]
+fn a_command_in_place_is_shared_with_its_effects() {
+    let (space, mock) = (Space::new(), Mock::start());
+    let on = |machine: &str| {
+        let store = format!("--local-build-root=../{machine}");
+        space.run(&["exec", "-v", &store, "--remote-cache", &mock.address, "sh", "-c", "cat in > out; echo said"])
+    };
+    space.write("in", "source\n");
+    on("a").ok().says("is kept");
+    fs::remove_file(space.path("out")).unwrap();
+    on("b").ok().prints("said\n").says("from the cache");
+    assert_eq!(space.read("out"), "source\n");
+    space.write("in", "edited\n");
+    on("c").ok().says("is kept");
+    assert_eq!(space.read("out"), "edited\n");
+}

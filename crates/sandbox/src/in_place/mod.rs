@@ -143,6 +143,7 @@ impl Sandbox {
             host_facts: kept.map(|[facts, ..]| facts),
             missed: Vec::new(),
             names_own_folder: false,
+            partial_host_facts: None,
         })
     }
 }

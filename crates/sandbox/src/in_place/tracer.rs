@@ -242,10 +242,15 @@ impl<'a> Tracer<'a> {
             return Ok(Answer::Continue);
         }
         let Some(path) = self.absolute(process, lookup.folder, &written)? else { return Ok(Answer::Continue) };
+        let class = self.class_of(process);
+        // bash opens the terminal as it starts, without waiting, and closes it again.
+        let is_terminal = path == Path::new("/dev/tty") || path.starts_with("/dev/pts");
+        if is_terminal && class.is_shell() && lookup.opening.is_some_and(|(flags, _)| flags & libc::O_NONBLOCK != 0) {
+            return Ok(Answer::Continue);
+        }
         if lookup.opening.is_some() && self.own_terminal.as_ref() == Some(&path) {
             return self.give_real_terminal(stop);
         }
-        let class = self.class_of(process);
         if !lookup.access.may_change() {
             self.note_look(&path, lookup, class, Some(process));
             return Ok(Answer::Continue);

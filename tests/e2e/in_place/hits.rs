@@ -1,0 +1,138 @@
+//! When a command's result comes from the cache, and when it must not.
+
+use std::fs;
+use std::process::Command;
+
+use super::{FROM_CACHE, KEPT, run};
+use crate::support::{Run, Space};
+
+const PROGRAM: &str = "#include \"h.h\"\nint main(void) { return VALUE; }\n";
+
+fn compile(space: &Space, folder: &str, flags: &[&str]) -> Run {
+    run(space.command(&["exec", "-v", "cc", "-c", "a.c"]).args(flags).current_dir(space.path(folder)))
+}
+
+#[test]
+fn a_compile_is_due_by_what_it_read() {
+    let space = Space::new();
+    space.write("a.c", PROGRAM).write("h.h", "#define VALUE 0\n");
+    compile(&space, "", &[]).ok().says(KEPT);
+    let first = fs::read(space.path("a.o")).unwrap();
+    for edit in [":", "rm a.o", "echo junk > a.o", "touch a.c h.h", "echo x > unread.h"] {
+        compile(space.bare(edit), "", &[]).ok().says(FROM_CACHE);
+        assert_eq!(fs::read(space.path("a.o")).unwrap(), first, "{edit}");
+    }
+    compile(space.write("h.h", "#define VALUE 1\n"), "", &[]).ok().says(KEPT);
+    assert!(space.run(&["explain"]).ok().stdout.contains("1 action: h.h has changed\n  cc -c a.c\n"));
+    let reads = space.run(&["query", "reads"]).ok().stdout;
+    assert!(reads.contains("\n  a.c\n  h.h\n") && !reads.contains("unread.h"), "{reads}");
+    assert_eq!(space.run(&["report", "--json"]).ok().json()["actions"][0]["command"], "cc -c a.c");
+    compile(space.write("h.h", "#define VALUE 0\n"), "", &[]).ok().says(FROM_CACHE);
+    assert_eq!(fs::read(space.path("a.o")).unwrap(), first);
+}
+
+#[test]
+fn another_checkout_hits_unless_its_path_can_be_in_the_result() {
+    let space = Space::new();
+    for checkout in ["../one", "../other"] {
+        space.write(&format!("{checkout}/a.c"), PROGRAM).write(&format!("{checkout}/h.h"), "#define VALUE 0\n");
+    }
+    for (flags, is_shared) in [(&["-O1"][..], true), (&["-g"], false), (&["-g", "-gz"], false)] {
+        compile(&space, "../one", flags).ok().says(KEPT);
+        compile(&space, "../other", flags).ok().says(if is_shared { FROM_CACHE } else { KEPT });
+    }
+    for (script, is_shared) in [("cat a.c h.h > both", true), ("pwd | gzip > where", false), ("cat ../one/h.h", false)] {
+        run(space.exec(script).current_dir(space.outside("one"))).ok().says(KEPT);
+        run(space.exec(script).current_dir(space.outside("other"))).ok().says(if is_shared { FROM_CACHE } else { KEPT });
+    }
+    assert_eq!(space.read("../other/both"), space.read("../one/both"));
+}
+
+#[test]
+fn make_hits_in_a_new_clone_and_still_goes_by_times() {
+    let space = Space::new();
+    let clone = || {
+        space.bare("rm -f Makefile a.c h.h a.o app");
+        space.write("Makefile", "app: a.o\n\tcc -o app a.o\na.o: a.c h.h\n\tcc -c a.c\n");
+        space.write("a.c", PROGRAM).write("h.h", "#define VALUE 0\n").bare("touch Makefile a.c h.h")
+    };
+    let both = "cc -c a.c\ncc -o app a.o\n";
+    run(&mut clone().exec("make")).ok().prints(both).says(KEPT);
+    run(&mut clone().exec("make")).ok().prints(both).says(FROM_CACHE);
+    space.bare("make -q && ./app");
+    run(&mut space.exec("make")).ok().prints("make: 'app' is up to date.\n");
+    run(&mut space.bare("touch -d tomorrow h.h").exec("make 2> /dev/null")).ok().prints(both);
+}
+
+#[test]
+fn as_a_compiler_under_make_it_adds_nothing_to_the_output() {
+    let space = Space::new();
+    space.write("Makefile", "all: a.o b.o\n%.o: %.c\n\t@$(CC) -c $< -Wall\n");
+    space.write("a.c", "int a;\n").write("b.c", "static int unused;\n");
+    let make = |compiler: &str| {
+        let mut make = Command::new("make");
+        make.args(["-j2", &format!("CC={compiler}")]).current_dir(space.bare("rm -f *.o").path(""));
+        let printed = run(make.env("XDG_CACHE_HOME", space.outside("cache"))).ok();
+        (printed.stdout, printed.stderr, fs::read(space.path("a.o")).unwrap())
+    };
+    let (bare, tenon) = (make("cc"), crate::support::TENON);
+    assert!(bare.1.contains("unused"));
+    assert_eq!([(); 2].map(|()| make(&format!("{tenon} exec -- cc"))), [bare.clone(), bare]);
+    assert_eq!(make(&format!("{tenon} exec -v -- cc")).1.matches(FROM_CACHE).count(), 2);
+}
+
+#[test]
+fn a_variable_counts_unless_it_only_names_the_run() {
+    let space = Space::new();
+    space.write("plain.sh", "echo $MODE").write("stamp.sh", "echo ${GITHUB_RUN_NUMBER-none}");
+    let with = |script: &str, name: &str, value: &str| run(space.exec(script).env(name, value)).ok();
+    with("sh plain.sh", "GITHUB_RUN_ID", "10000001").says(KEPT);
+    with("sh plain.sh", "GITHUB_RUN_ID", "10000002").says(FROM_CACHE);
+    with("sh plain.sh", "MODE", "a").prints("a\n");
+    with("sh plain.sh", "MODE", "b").prints("b\n");
+    assert!(space.run(&["explain"]).ok().stdout.contains("the variable MODE has changed"));
+    with("sh plain.sh", "MODE", "a").prints("a\n").says(FROM_CACHE);
+    for script in ["sh stamp.sh", "echo $GITHUB_RUN_NUMBER", "env | grep UMBER="] {
+        with(script, "OTHER", "");
+        for number in ["1", "2"] {
+            assert!(with(script, "GITHUB_RUN_NUMBER", number).stdout.ends_with(&format!("{number}\n")), "{script}");
+        }
+    }
+    for (option, name, says) in [("--ignore-variable=MY_*", "MY_RUN", FROM_CACHE), ("--key-variable=SHLVL", "SHLVL", KEPT)] {
+        let with = |value| run(space.command(&["exec", "-v", option, "sh", "plain.sh", option]).env(name, value)).ok();
+        with("1").says(KEPT);
+        with("2").says(says);
+    }
+}
+
+#[test]
+fn no_value_of_a_variable_is_stored() {
+    const VALUE: &str = "hunter2-and-more";
+    let space = Space::new();
+    for script in ["echo $A > out", "echo $A >&2", "env", "sh -c 'true $B'"] {
+        run(space.exec(script).env("A", VALUE)).ok();
+    }
+    run(space.exec(&format!("echo {VALUE}")).env("API_TOKEN", VALUE)).ok().prints(&format!("{VALUE}\n"));
+    assert_eq!(space.read("out"), format!("{VALUE}\n"));
+    run(Command::new("grep").args(["-rl", VALUE]).arg(space.outside("home"))).exits(1);
+}
+
+#[test]
+fn a_lost_blob_means_a_run_from_the_start() {
+    let space = Space::new();
+    let (start, script) = ("echo 0 > log; rm -f other", "echo 1 >> log; echo unique content > other");
+    run(&mut space.bare(start).exec(script)).ok().says(KEPT);
+    space.bare("rm -f $(grep -rlx 'unique content' ../home)");
+    run(&mut space.bare(start).exec(script)).ok().says(KEPT);
+    assert_eq!([space.read("log"), space.read("other")], ["0\n1\n", "unique content\n"]);
+}
+
+#[test]
+fn any_folder_will_do_whatever_else_lies_there() {
+    let space = Space::new();
+    space.write("../bare/Cargo.toml", "not TOML [").write("../bare/repos.json", "{\"repository\"");
+    let there = |arguments: &[&str]| run(space.command(arguments).current_dir(space.outside("bare"))).ok();
+    there(&["exec", "echo", "-n", "--help"]).prints("--help");
+    there(&["exec", "-v", "echo", "-n", "--help"]).prints("--help").says(FROM_CACHE);
+    there(&["explain"]).prints("The last build ran 0 of 1 action.\n");
+}
