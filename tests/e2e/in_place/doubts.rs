@@ -60,7 +60,8 @@ fn what_comes_through_a_descriptor_is_never_played_again() {
     let space = Space::new();
     for script in ["cat", "cat /dev/stdin", "exec 5<&0; cat <&5"] {
         for input in ["first", "second"] {
-            let mut child = space.exec(script).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+            let mut child =
+                space.exec(script).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
             child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
             Run::from(child.wait_with_output().unwrap()).ok().prints(input);
         }

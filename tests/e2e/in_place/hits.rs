@@ -41,9 +41,14 @@ fn another_checkout_hits_unless_its_path_can_be_in_the_result() {
         compile(&space, "../one", flags).ok().says(KEPT);
         compile(&space, "../other", flags).ok().says(if is_shared { FROM_CACHE } else { KEPT });
     }
-    for (script, is_shared) in [("cat a.c h.h > both", true), ("pwd | gzip > where", false), ("cat ../one/h.h", false)] {
+    for (script, is_shared) in [("cat a.c h.h > both", true), ("pwd | gzip > where", false), ("cat ../one/h.h", false)]
+    {
         run(space.exec(script).current_dir(space.outside("one"))).ok().says(KEPT);
-        run(space.exec(script).current_dir(space.outside("other"))).ok().says(if is_shared { FROM_CACHE } else { KEPT });
+        run(space.exec(script).current_dir(space.outside("other"))).ok().says(if is_shared {
+            FROM_CACHE
+        } else {
+            KEPT
+        });
     }
     assert_eq!(space.read("../other/both"), space.read("../one/both"));
 }
@@ -92,13 +97,15 @@ fn a_variable_counts_unless_it_only_names_the_run() {
     with("sh plain.sh", "MODE", "b").prints("b\n");
     assert!(space.run(&["explain"]).ok().stdout.contains("the variable MODE has changed"));
     with("sh plain.sh", "MODE", "a").prints("a\n").says(FROM_CACHE);
-    for script in ["sh stamp.sh", "echo $GITHUB_RUN_NUMBER", "env | grep UMBER="] {
+    for script in ["sh stamp.sh", "echo $GITHUB_RUN_NUMBER", "env | sed -n /UMBER=/p"] {
         with(script, "OTHER", "");
         for number in ["1", "2"] {
             assert!(with(script, "GITHUB_RUN_NUMBER", number).stdout.ends_with(&format!("{number}\n")), "{script}");
         }
     }
-    for (option, name, says) in [("--ignore-variable=MY_*", "MY_RUN", FROM_CACHE), ("--key-variable=SHLVL", "SHLVL", KEPT)] {
+    for (option, name, says) in
+        [("--ignore-variable=MY_*", "MY_RUN", FROM_CACHE), ("--key-variable=SHLVL", "SHLVL", KEPT)]
+    {
         let with = |value| run(space.command(&["exec", "-v", option, "sh", "plain.sh", option]).env(name, value)).ok();
         with("1").says(KEPT);
         with("2").says(says);

@@ -23,8 +23,13 @@ const COMMANDS: &[&str] = &[
     "(cd d && cat e > ../c)", "echo said >&2", "tar cf - X | tar tf -",
 ];
 /// These stand first in a script, since the times of files that it has just written depend on the clock.
-const COMPARING_TIMES: &[&str] =
-    &["[ X -nt Y ] && echo newer", "cat X Y; [ X -ot Y ] && echo older", "cp -u X Y", "stat -c %Y X/../a", "find X -newer a -type f | sort"];
+const COMPARING_TIMES: &[&str] = &[
+    "[ X -nt Y ] && echo newer",
+    "cat X Y; [ X -ot Y ] && echo older",
+    "cp -u X Y",
+    "stat -c %Y X/../a",
+    "find X -newer a -type f | sort",
+];
 #[rustfmt::skip]
 const EDITS: &[&str] = &[
     "echo one > X", "echo two > X", "echo three >> X", "rm -rf X", "mkdir X", "chmod 700 X", "chmod 640 X", "touch -d @3000 X",
@@ -98,7 +103,9 @@ impl Twin {
         let result = run(&mut command);
         let stderr = result.stderr.rsplit_once("tenon: it").map_or(&*result.stderr, |(own, _)| own);
         let mut files = BTreeMap::new();
-        ["ws", "outside"].iter().for_each(|top| describe(&self.space.outside(""), &self.space.outside(top), &mut files));
+        ["ws", "outside"]
+            .iter()
+            .for_each(|top| describe(&self.space.outside(""), &self.space.outside(top), &mut files));
         self.edit(":");
         (format!("{:?}\n{}\n{stderr}\n{files:#?}", result.code, result.stdout), result.stderr.ends_with(FROM_CACHE))
     }
