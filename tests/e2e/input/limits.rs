@@ -1,11 +1,13 @@
 //! Runaway input is refused quickly, long chains work, and cycles are printed whole.
 
+use std::os::unix::process::CommandExt;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, setrlimit};
 use serde_json::{Map, Value, json};
 
 use crate::lab::{Lab, action, before_start, finish, is_optimised};
+use crate::support::Run;
 
 #[track_caller]
 fn refused(lab: &Lab, cause: &str) {
@@ -170,7 +172,10 @@ fn a_long_chain_of_actions_or_trees_is_analysed_and_dumped() {
     assert_eq!(lab.read("graph").matches("\"command\"").count(), 20_000, "{graph:?}");
     let depth = if is_optimised() { 20_000 } else { 2_100 };
     lab.targets(chain(depth, |_, before| json!({"type": "tree", "name": "d", "deps": [before]})).into());
-    lab.run(&["build", &format!("t{depth}"), "-P", &("d/".repeat(depth) + "t0")]).ok().prints("end");
+    // No folder can hold so long a path, so only a build that makes no `tenon-out/` succeeds.
+    let mut build = lab.command(&["build", &format!("t{depth}"), "-P", &("d/".repeat(depth) + "t0")]);
+    Run::from(build.output().unwrap()).exits(16).says("tenon-out is not up to date").says("File name too long");
+    Run::from(build.arg0("just").output().unwrap()).ok().prints("end");
     lab.run(&["install", &format!("t{depth}"), "-o", "../out"]).exits(16).says("File name too long");
 }
 
