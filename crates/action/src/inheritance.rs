@@ -5,6 +5,7 @@
 //! sign that the action cares for it: its name in the command, in a script or in the output, or its value in the output.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 
 use super::roots::Roots;
 use super::variables::SHORTEST_SECRET;
@@ -96,6 +97,14 @@ impl Inheritance {
 
     pub fn passed_on(&self) -> impl Iterator<Item = (&str, &str)> {
         self.variables.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    /// Whether these are just the variables that this process has.
+    pub fn is_of_this_process(&self) -> bool {
+        let is_held = |(name, value): (OsString, OsString)| {
+            name.to_str().and_then(|name| self.variables.get(name)).is_some_and(|held| value == **held)
+        };
+        std::env::vars_os().count() == self.variables.len() && std::env::vars_os().all(is_held)
     }
 
     fn names_the_run(&self, name: &str) -> bool {

@@ -56,3 +56,12 @@ fn a_terminal_stays_a_terminal() {
     space.run(&["exec", "bash", "-c", probe]).ok().prints("pipe\n");
     assert_eq!(on_terminal(), "terminal\r\ntenon: its result is from the cache\r\n");
 }
+
+#[test]
+fn the_variables_come_in_the_callers_order() {
+    let space = Space::new();
+    let store = format!("--local-build-root={}", space.outside("store").display());
+    let mut env = Command::new("env");
+    env.args(["-i", "Z=1", "A=2", TENON, "exec", &store, "/usr/bin/env"]).current_dir(space.path(""));
+    run(&mut env).ok().prints("Z=1\nA=2\n");
+}

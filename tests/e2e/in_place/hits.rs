@@ -3,6 +3,8 @@
 use std::fs;
 use std::process::Command;
 
+use rustix::process::{Resource, Rlimit, setrlimit};
+
 use super::{FROM_CACHE, KEPT, run};
 use crate::support::{Run, Space};
 
@@ -142,4 +144,62 @@ fn any_folder_will_do_whatever_else_lies_there() {
     there(&["exec", "echo", "-n", "--help"]).prints("--help");
     there(&["exec", "-v", "echo", "-n", "--help"]).prints("--help").says(FROM_CACHE);
     there(&["explain"]).prints("The last build ran 0 of 1 action.\n");
+}
+
+#[test]
+fn a_kill_during_a_restore_leaves_each_file_whole_and_loses_none() {
+    let space = Space::new();
+    let (start, script) = ("seq 100000 > from; touch -d @5000 from; echo old > to", "mv from to");
+    run(&mut space.bare(start).exec(script)).ok().says(KEPT);
+    let whole = space.read("to");
+    let mut limited = space.bare(start).exec(script);
+    // The kernel sends a deadly signal to a process that writes past this size.
+    crate::lab::before_start(&mut limited, || {
+        setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
+        setrlimit(Resource::Fsize, Rlimit { current: Some(100_000), maximum: Some(100_000) })
+    });
+    assert!(!limited.output().unwrap().status.success());
+    assert!(space.read("to") == "old\n" && space.read("from") == whole);
+    assert_eq!(fs::read_dir(space.path("")).unwrap().count(), ["ROOT", "from", "to"].len());
+    run(&mut space.exec(script)).ok().says(FROM_CACHE);
+    assert!(space.read("to") == whole && !space.path("from").exists());
+}
+
+#[test]
+fn a_time_from_the_clock_is_not_played_again() {
+    let space = Space::new();
+    for (script, says) in [KEPT, FROM_CACHE].map(|says| ("echo 1 > x; cp -p x y; cp -p ROOT z; echo 2 >> z", says)) {
+        space.bare("rm -f x y z; touch -d @5000 ROOT; touch before");
+        run(&mut space.exec(script)).ok().says(says);
+        space.bare("for file in x y z; do if [ $file -ot before ]; then exit 1; fi; done");
+    }
+}
+
+#[test]
+fn a_stale_compiled_module_does_not_stand_for_its_source() {
+    let space = Space::new();
+    space.write("pytest", "import m");
+    let pytest = || run(space.command(&["exec", "python3", "pytest"]).env("PATH", "/usr/bin:/bin")).ok();
+    space.bare("echo 'print(1)' > m.py; touch -d @5000.1 m.py");
+    pytest().prints("1\n");
+    // Python does not notice an edit within one second that keeps the size.
+    space.bare("touch -d @5000.2 __pycache__/*; echo 'print(2)' > m.py; touch -d @5000.3 m.py");
+    pytest().prints("1\n");
+    space.bare("touch m.py");
+    pytest().prints("2\n");
+}
+
+#[test]
+fn pytest_counts_a_file_beside_the_tests_only_if_a_test_asks_for_it() {
+    let space = Space::new();
+    // These are the calls that pytest makes for each entry of a folder.
+    let collects = "for name in 'README', 'data': os.path.exists(name + '/pyvenv.cfg'), os.path.isdir(name)";
+    space.write("pytest", &format!("import os\n{collects}\nprint(os.path.getsize('data'))"));
+    let pytest = || run(space.command(&["exec", "-v", "python3", "pytest"]).env("PATH", "/usr/bin:/bin")).ok();
+    for (edit, size, says) in
+        [("touch README data", "0\n", KEPT), ("echo > README", "0\n", FROM_CACHE), ("echo > data", "1\n", KEPT)]
+    {
+        space.bare(edit);
+        pytest().prints(size).says(says);
+    }
 }

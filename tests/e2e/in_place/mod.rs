@@ -3,6 +3,7 @@
 mod console;
 mod doubts;
 mod hits;
+mod stories;
 mod twins;
 
 use std::process::Command;

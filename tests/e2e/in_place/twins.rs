@@ -1,4 +1,6 @@
 //! Random commands and edits on two folders, one bare and one through `exec`, which have to stay equal.
+//!
+//! `TENON_FUZZ_SEED` chooses other cases.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -20,12 +22,17 @@ const COMMANDS: &[&str] = &[
     "stat -c %a X", "[ -e X ] && echo there", "[ -d X ] || echo no folder", "[ -s X ] && echo full", "[ -x X ] && echo runs",
     "[ -L X ] && echo link", "set -C; echo only > X; set +C", "cmp X Y", "head -c 3 > X", "find . -type f | sort",
     "echo part 1<> X", "install -m 700 X Y", "mkdir t && echo in > t/f && rm -rf X && mv t X", "cat X > t && mv t Y",
-    "(cd d && cat e > ../c)", "echo said >&2", "tar cf - X | tar tf -",
+    "(cd d && cat e > ../c)", "echo said >&2", "tar cf - X | tar tf -", "ar rc X Y", "cp -a X Y.copy", "stat -c %h X",
+    "mkdir t && cp -p X t/f && rm -rf Y && mv t Y", "rm -rf X; ln -s d X", "rm -rf X; mkdir X; echo in > X/e", "ln X t && rm X",
+    "perl -e 'rename q(X), q(Y)'", "perl -e 'unlink q(X)'", "perl -i -pe s/e/E/ X", "tee -a X < Y", "chmod -R go-r X",
+    "dd if=X of=Y conv=notrunc status=none", "cp X ../outside/t && mv ../outside/t Y", "exec 4> X; mv X Y; echo late >&4",
+    "gzip -nf X", "[ X -ef Y ] && echo one", "umask 077", "cp -b X Y",
 ];
 /// These stand first in a script, since the times of files that it has just written depend on the clock.
 const COMPARING_TIMES: &[&str] = &[
     "[ X -nt Y ] && echo newer",
     "cat X Y; [ X -ot Y ] && echo older",
+    "cat X; [ X -nt Y ] && echo newer",
     "cp -u X Y",
     "stat -c %Y X/../a",
     "find X -newer a -type f | sort",
@@ -63,7 +70,10 @@ fn describe(top: &Path, folder: &Path, found: &mut BTreeMap<PathBuf, String>) {
                 describe(top, &path, found);
                 String::new()
             }
-            _ => format!("{:?} {} {}", fs::read_to_string(&path).ok(), file.nlink(), file.mtime().min(LONG_AGO)),
+            _ => {
+                let bytes = fs::read(&path).ok().map(|bytes| bytes.escape_ascii().to_string());
+                format!("{bytes:?} {} {}", file.nlink(), file.mtime().min(LONG_AGO))
+            }
         };
         found.insert(path.strip_prefix(top).unwrap().to_owned(), format!("{:o} {content}", file.mode()));
     }
@@ -111,34 +121,57 @@ impl Twin {
     }
 }
 
+/// The bare folder, and the one whose commands go through `exec`.
+pub struct Twins([Twin; 2]);
+
+impl Twins {
+    pub fn new(sandbox: &str) -> Twins {
+        Twins([Twin::new(&[]), Twin::new(&[crate::support::TENON, "exec", "-v", sandbox, "--"])])
+    }
+
+    pub fn start_again(&self) {
+        self.0.iter().for_each(Twin::start_again);
+    }
+
+    pub fn edit(&self, script: &str) {
+        self.0.iter().for_each(|twin| twin.edit(script));
+    }
+
+    /// Asserts that the same comes of `script` in both, and tells whether it was a hit. A failure shows `story`.
+    pub fn play(&self, script: &str, value: &str, input: Option<&str>, story: &str) -> bool {
+        let [(expected, _), (found, is_hit)] = self.0.each_ref().map(|twin| twin.play(script, value, input));
+        assert!(expected == found, "{story}\nhit: {is_hit}\nbare: {expected}\nexec: {found}");
+        is_hit
+    }
+}
+
 fn play(seed: u64, sandbox: &str) -> usize {
     let mut random = fastrand::Rng::with_seed(seed);
-    let twins = [Twin::new(&[]), Twin::new(&[crate::support::TENON, "exec", "-v", sandbox, "--"])];
+    let twins = Twins::new(sandbox);
     let scripts = [(); 2].map(|()| script(&mut random));
-    let (mut story, mut hits) = (String::new(), 0);
+    let (mut story, mut hits) = (format!("seed {seed}\n"), 0);
     for _ in 0..12 {
         if random.u8(..3) > 0 {
             story += "start again\n";
-            twins.iter().for_each(Twin::start_again);
+            twins.start_again();
         }
         for _ in 0..random.usize(..3) {
             let edit = fill(&mut random, EDITS);
             story += &format!("edit: {edit}\n");
-            twins.iter().for_each(|twin| twin.edit(&edit));
+            twins.edit(&edit);
         }
         let script = &scripts[random.usize(..scripts.len())];
         let value = ["v", "v", "v", "w"][random.usize(..4)];
         let input = [None, None, None, None, Some("first"), Some("second")][random.usize(..6)];
         story += &format!("VALUE={value} with {input:?}: {script}\n");
-        let [(expected, _), (found, is_hit)] = twins.each_ref().map(|twin| twin.play(script, value, input));
-        assert!(expected == found, "seed {seed}, hit: {is_hit}\n{story}\nbare: {expected}\nexec: {found}");
-        hits += usize::from(is_hit);
+        hits += usize::from(twins.play(script, value, input, &story));
     }
     hits
 }
 
 fn play_all(first_seed: u64, sandbox: &str) {
     let count = case_count(8, 100);
+    let first_seed = first_seed + std::env::var("TENON_FUZZ_SEED").map_or(0, |seed| seed.parse().unwrap());
     let hits: usize = (first_seed..first_seed + count).map(|seed| play(seed, sandbox)).sum();
     assert!(hits as u64 >= count, "only {hits} runs were hits, so the comparison shows little");
 }

@@ -32,6 +32,12 @@ pub fn stat(path: &Path, query: Query) -> Result<Stat, Errno> {
     }
 }
 
+/// The answer to [`Query::Time`].
+pub fn time(stat: &Stat) -> Answer {
+    let other_names = if stat.file_type() == FileType::Directory { 0 } else { stat.links.saturating_sub(1) };
+    Answer::new(Shape::File, other_names.into(), Digest::default()).with_time(stat.modified)
+}
+
 pub struct Examiner {
     digests: StatCache,
     /// The loader's cache, and the stamp under which it was read.
@@ -53,7 +59,7 @@ impl Examiner {
                 let is_writable = is_own_file(stat) && stat.mode & 0o200 != 0;
                 return (Answer::bare(if is_writable { Shape::File } else { Shape::Special }), None);
             }
-            Ok(stat) if query == Query::Time => return (Answer::bare(Shape::File).with_time(stat.modified), None),
+            Ok(stat) if query == Query::Time => return (time(stat), None),
             Ok(stat) => stat,
             Err(Errno::NOENT | Errno::NOTDIR | Errno::NAMETOOLONG) => return (Answer::bare(Shape::Absent), None),
             Err(_) => return (Answer::bare(Shape::Unreadable), None),

@@ -38,7 +38,7 @@ pub enum Query {
     /// Whether replacing what is there is the same as writing over it: it is absent, or the user's own writable file
     /// with one name.
     Writable,
-    /// The time of the last change of its content.
+    /// The time of the last change of its content, and how many names a file has. What shows the one can show the other.
     Time,
     /// It has one answer for every path, and is never stored.
     Anything,
@@ -196,6 +196,7 @@ impl Fact {
             (_, Shape::Unreadable) => "can no longer be read",
             _ if self.query == Query::Matching => "matches other names",
             _ if self.query == Query::Links => "has symlinks to other programs",
+            _ if self.query == Query::Time && now.size != then.size => "has another number of names",
             _ if self.query == Query::Time => "has another time",
             (Shape::Symlink, Shape::Symlink) => "points elsewhere",
             (Shape::Folder, Shape::Folder) => "has other entries",

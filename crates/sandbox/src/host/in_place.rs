@@ -8,6 +8,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use rustix::fs::{CWD, FileType};
 
@@ -30,6 +31,13 @@ fn summary(digest: Digest) -> Answer {
 /// The two paths of a fact about their order. A NUL stands between them.
 fn pair(path: &Path) -> impl Iterator<Item = &Path> {
     path.as_os_str().as_bytes().split(|byte| *byte == 0).map(|part| Path::new(OsStr::from_bytes(part)))
+}
+
+impl Finding {
+    /// The time that the file had when it was examined.
+    pub fn modified(&self) -> Option<i128> {
+        Some(self.stat?.modified)
+    }
 }
 
 impl Host {
@@ -107,6 +115,13 @@ impl Host {
         let paths = [first, second].map(|finding| self.roots().shorten(&finding.fact.path).into_os_string());
         let answer = Order::of(first.fact.answer.time(), second.fact.answer.time()).into();
         Fact { path: paths.join(OsStr::new("\0")).into(), query: Query::Order, answer }
+    }
+
+    /// The answer that [`Query::Time`] had when `finding` was examined.
+    pub fn time_in(&self, finding: &Finding) -> Option<Arc<Finding>> {
+        let fact = Fact { path: finding.fact.path.clone(), query: Query::Time, answer: examine::time(&finding.stat?) };
+        let id = self.next_id.fetch_add(1, Ordering::SeqCst);
+        Some(Arc::new(Finding { id, fact, target: None, ..*finding }))
     }
 
     /// The listing that `folder` had when its entries in `earlier` were of those kinds, or absent.

@@ -5,6 +5,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -12,7 +13,7 @@ use std::path::{Path, PathBuf};
 use bytemuck::{Pod, Zeroable};
 use rustix::fs::{AtFlags, CWD, FileType, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
 
-use super::ledger::{Change, Ledger};
+use super::ledger::{ARCHIVE_HEAD, Change, Ledger, is_archive};
 use tenon_action::roots::Roots;
 use tenon_base::search::Search;
 use tenon_store::install::{replace_file, replace_link};
@@ -20,7 +21,7 @@ use tenon_store::record::{Reader, Tag, Writer};
 use tenon_store::{Blobs, Digest, Error, IoContext, Kind, Object, Stat, Store, Tree, copy_hashing, remove_all};
 
 /// The record is the number of effects as a `u64`, then for each its path from a root, its [`Row`] and the target of a
-/// symlink. They are in the order in which they are done again.
+/// symlink. Folders stand before what they hold, and files in the order in which they were written.
 const TAG: &Tag = b"effect 1";
 const LIST: &str = "list";
 const SECOND: i128 = 1_000_000_000;
@@ -69,16 +70,20 @@ struct Effect {
 pub struct Effects<'a> {
     roots: &'a Roots,
     list: Vec<Effect>,
+    pub has_archive: bool,
 }
 
 /// Looks at what has become of each path that the action tried to change. All new bytes go through `search`.
 pub fn collect<'a>(ledger: &Ledger<'a>, search: &mut Search) -> Result<Effects<'a>, String> {
     ledger.check()?;
-    let mut effects = Effects { roots: &ledger.settings.roots, list: Vec::new() };
+    let mut effects = Effects { roots: &ledger.settings.roots, list: Vec::new(), has_archive: false };
     let changes =
         ledger.accounts.iter().filter_map(|(path, account)| Some((Path::new(path), account.change.as_ref()?)));
     for (path, change) in changes {
-        let now = Stat::at(CWD, path).ok();
+        // A folder on the way may have become a symlink, or have been one. What lies behind that is another path's file.
+        let above = || path.ancestors().skip(1).filter_map(|folder| Some((folder, ledger.change_of(folder)?)));
+        let is_folder = |folder: &Path| folder.symlink_metadata().is_ok_and(|found| found.is_dir());
+        let now = Stat::at(CWD, path).ok().filter(|_| above().all(|(folder, _)| is_folder(folder)));
         if !effects.roots.contain(path) {
             let is_as_before = now.map(|now| now.stamp) == change.before.map(|before| before.stamp)
                 && change
@@ -90,7 +95,8 @@ pub fn collect<'a>(ledger: &Ledger<'a>, search: &mut Search) -> Result<Effects<'
             continue;
         }
         match now {
-            Some(now) => effects.add(path, &now, Some(change), search)?,
+            Some(now) => effects.add(ledger, path, &now, Some(change), search)?,
+            None if above().any(|(_, change)| !change.was_folder()) => {}
             None if change.before.is_some() || change.is_replaced => {
                 effects.push(path, Deed::Remove, Row::default(), 0)
             }
@@ -105,6 +111,14 @@ fn hash(path: &Path, sink: &mut dyn std::io::Write) -> tenon_store::Result<Objec
     copy_hashing(&mut File::open(path).cannot("read", path)?, path, sink, path)
 }
 
+/// The first bytes of a file that has just been read whole.
+fn head(path: &Path) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(ARCHIVE_HEAD);
+    // If it cannot be read again it has changed, which is noticed when it is stored.
+    let _ = File::open(path).and_then(|file| file.take(ARCHIVE_HEAD as u64).read_to_end(&mut bytes));
+    bytes
+}
+
 impl Effects<'_> {
     fn push(&mut self, path: &Path, deed: Deed, row: Row, modified: i128) {
         self.list.push(Effect {
@@ -116,11 +130,19 @@ impl Effects<'_> {
     }
 
     /// Adds the effect that makes `path` what it is `now`. There is no `change` for what came with a moved folder.
-    fn add(&mut self, path: &Path, now: &Stat, change: Option<&Change>, search: &mut Search) -> Result<(), String> {
+    fn add(
+        &mut self,
+        ledger: &Ledger,
+        path: &Path,
+        now: &Stat,
+        change: Option<&Change>,
+        search: &mut Search,
+    ) -> Result<(), String> {
         let refuse = |why: &str| Err(format!("it left {}, which {why}", path.display()));
         let has_happened = change.is_none_or(|change| change.has_happened(path));
         let mut row = Row { mode: now.mode & 0o7777, ..Row::default() };
-        if change.is_some_and(|change| change.has_chosen_time) {
+        let may_be_chosen = !now.file_type().is_dir() || change.is_none_or(|change| change.has_chosen_time);
+        if may_be_chosen && ledger.is_chosen_time(now.modified) {
             row = Row {
                 time: Time::Chosen as u8,
                 seconds: now.modified.div_euclid(SECOND) as i64,
@@ -152,6 +174,7 @@ impl Effects<'_> {
                 {
                     row.time = Time::Kept as u8;
                 }
+                self.has_archive = self.has_archive || is_archive(&head(path));
                 self.push(path, Deed::File, row, now.modified);
             }
             _ if !has_happened => {}
@@ -161,7 +184,7 @@ impl Effects<'_> {
                     change.is_none_or(|change| change.is_whole).then(|| fs::read_dir(path).cannot("read", path));
                 for entry in entries.transpose().map_err(|error| error.to_string())?.into_iter().flatten().flatten() {
                     let Ok(now) = Stat::at(CWD, entry.path()) else { return refuse("cannot be read") };
-                    self.add(&entry.path(), &now, None, search)?;
+                    self.add(ledger, &entry.path(), &now, None, search)?;
                 }
             }
             FileType::Symlink => {
@@ -248,12 +271,11 @@ pub fn restore(effects: &Object, roots: &Roots, blobs: &dyn Blobs, begin: &dyn F
     // A lost blob means that the command runs, which it must not do on half of its own effects.
     of(Deed::File).try_for_each(|effect| blobs.verify(&effect.row.content))?;
     begin();
-    for Effect { path, .. } in of(Deed::Remove).rev() {
-        match remove_all(path) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotADirectory => {}
-            removed => removed.cannot("remove", path)?,
-        }
-    }
+    // A file that was renamed goes only once it has its new name, so that a kill cannot lose it.
+    let replaced = foldhash::HashSet::from_iter(of(Deed::Link).chain(of(Deed::File)).map(|effect| &*effect.path));
+    let (in_the_way, others): (Vec<&Effect>, Vec<&Effect>) =
+        of(Deed::Remove).rev().partition(|effect| effect.path.ancestors().any(|folder| replaced.contains(folder)));
+    in_the_way.into_iter().try_for_each(remove)?;
     for Effect { path, .. } in of(Deed::Folder) {
         if !path.symlink_metadata().is_ok_and(|found| found.is_dir()) {
             remove_all(path).and_then(|()| fs::create_dir_all(path)).cannot("create", path)?;
@@ -265,6 +287,7 @@ pub fn restore(effects: &Object, roots: &Roots, blobs: &dyn Blobs, begin: &dyn F
     for effect in of(Deed::File) {
         restore_file(effect, &mut latest, blobs)?;
     }
+    others.into_iter().try_for_each(remove)?;
     if of(Deed::File).any(|effect| effect.row.mode & 0o111 != 0) {
         crate::connection::await_starts();
     }
@@ -277,6 +300,13 @@ pub fn restore(effects: &Object, roots: &Roots, blobs: &dyn Blobs, begin: &dyn F
         }
     }
     Ok(())
+}
+
+fn remove(Effect { path, .. }: &Effect) -> tenon_store::Result<()> {
+    match remove_all(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotADirectory => Ok(()),
+        removed => removed.cannot("remove", path),
+    }
 }
 
 /// `latest` is the time of the file that was restored before this one.

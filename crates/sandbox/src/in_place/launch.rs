@@ -156,8 +156,11 @@ impl Launch<'_> {
     fn command(&self) -> Command {
         let Launch { job, settings, .. } = self;
         let mut command = Command::new(job.command[0]);
-        command.args(&job.command[1..]).current_dir(job.cwd).env_clear();
-        command.envs(settings.variables.passed_on()).envs(job.env.iter().copied());
+        command.args(&job.command[1..]).current_dir(job.cwd);
+        // Variables that are set one by one would come in another order than the caller's.
+        if !job.env.is_empty() || !settings.variables.is_of_this_process() {
+            command.env_clear().envs(settings.variables.passed_on()).envs(job.env.iter().copied());
+        }
         if !job.has_console() {
             command.process_group(0);
             return command;
@@ -195,7 +198,11 @@ impl Launch<'_> {
         let elapsed = clock.elapsed();
         // The thread has the filter too, and may make a traced call as it ends.
         drop((release, starter));
-        attendant.until(&[], Some(GRACE)).map_err(broken)?;
+        // On older kernels, a process has its filter until it is reaped.
+        for _ in 0..5 {
+            attendant.tracer.reap_orphans();
+            attendant.until(&[], Some(GRACE / 5)).map_err(broken)?;
+        }
         let began = Instant::now();
         while began.elapsed() < GRACE && attendant.console.take() {}
         if let Some(listener) = &attendant.listener {

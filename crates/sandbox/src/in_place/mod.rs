@@ -114,8 +114,9 @@ impl Sandbox {
             let mut traces = Traces::new(&ledger, job);
             printed.iter().for_each(|bytes| traces.search.scan(bytes));
             let effects = effects::collect(&ledger, &mut traces.search)?;
+            ledger.times.are_archived = effects.has_archive || ledger::is_archive(&printed[0]);
             traces.conclude(&mut ledger)?;
-            let facts = ledger.into_facts(&printed)?;
+            let facts = ledger.into_facts()?;
             let [stdout, stderr] = printed.each_ref().map(|bytes| shared.store.put(bytes, Kind::File));
             let stored = effects.store(&shared.store).and_then(|effects| Ok([facts, effects, stdout?, stderr?]));
             stored.map_err(|error| error.to_string())

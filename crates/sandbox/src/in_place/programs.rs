@@ -7,7 +7,7 @@ use std::path::Path;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Class {
-    /// A compiler, assembler, linker or archiver. It goes by no file's time and reads only known variables. A path
+    /// A compiler, assembler or linker. It goes by no file's time and reads only known variables. A path
     /// that it puts in a file can be found there as text.
     Toolchain,
     /// It moves bytes about as they are, and asks of a file only what kind it is.
@@ -20,6 +20,8 @@ pub enum Class {
     Shell,
     /// It takes the time of a file only for a sign of the file's content.
     TimeBlind,
+    /// It compares the times of files, and does nothing else with them.
+    Make,
     /// It shows or stores the times of files.
     TimeTeller,
     Unknown,
@@ -71,6 +73,12 @@ pub fn compresses(arguments: &[String]) -> bool {
     arguments.iter().any(|argument| COMPRESSING_OPTIONS.iter().any(|option| argument.contains(option)))
 }
 
+/// The path that pytest wants to tell from a virtual environment, if it looks for `path`.
+pub fn tried_as_virtual_environment(path: &Path) -> Option<&Path> {
+    let mark = ["pyvenv.cfg", "conda-meta/history"].into_iter().find(|mark| path.ends_with(mark))?;
+    path.ancestors().nth(mark.split('/').count())
+}
+
 impl Class {
     /// The class of the machine-code `program`, as its path was written. `real_path` resolves a script's argument.
     pub fn of(program: &Path, arguments: &[String], real_path: impl Fn(&str) -> Option<String>) -> Class {
@@ -83,6 +91,9 @@ impl Class {
             "touch" if any_option("r", &["reference"]) => Class::TimeTeller,
             // With these letters, an archive holds the times of its members.
             "ar" if rest.first().is_some_and(|letters| letters.contains(['U', 'u'])) => Class::TimeTeller,
+            // It adds to the archive that it finds, whereas a compiler only gets rid of its old output.
+            "ar" => Class::FileTool,
+            "make" | "gmake" => Class::Make,
             _ if TOOLCHAIN.contains(&name) => Class::Toolchain,
             _ if FILE_TOOLS.contains(&name) => Class::FileTool,
             _ if TEXT_TOOLS.contains(&name) => Class::TextTool,
@@ -114,11 +125,29 @@ impl Class {
 
 /// Whether `script` can learn neither a variable nor its folder, and reads no further script.
 fn is_plain_script(script: &str) -> bool {
-    let mut words = script.split(|letter: char| letter.is_whitespace() || ";&|()".contains(letter));
-    let is_curious =
-        |word: &str| matches!(word, "pwd" | "set" | "export" | "declare" | "source" | "eval" | "command" | "type");
-    let reads_script = script.split([';', '&', '|', '(', '\n']).any(|command| command.trim_start().starts_with(". "));
-    !script.contains(['$', '`', '~']) && !reads_script && !words.any(is_curious)
+    #[rustfmt::skip]
+    const CURIOUS: &[&str] = &[
+        ".", "source", "eval", "command", "builtin", "type", "pwd", "dirs", "pushd", "set", "export", "declare", "typeset",
+        "readonly", "local", "let", "compgen", "ulimit", "[[",
+    ];
+    let is_keyword = |word: &&str| {
+        word.contains(['=', '<', '>'])
+            || ["if", "then", "elif", "else", "while", "until", "do", "time", "!", "{"].contains(word)
+    };
+    let is_curious = |command: &str| {
+        let words = Vec::from_iter(command.split_whitespace().skip_while(is_keyword));
+        match words[..] {
+            // Without a folder it goes home, and with `-` to the last one.
+            ["cd", ref rest @ ..] => rest.first().is_none_or(|folder| folder.starts_with('-') || is_keyword(folder)),
+            ["[" | "test", ..] => words.contains(&"-v"),
+            [first, ..] => CURIOUS.contains(&first),
+            [] => false,
+        }
+    };
+    let unquoted = script.replace(['\'', '"', '\\'], "");
+    !script.contains(['$', '`', '~'])
+        && !script.contains("((")
+        && !unquoted.split([';', '&', '|', '(', ')', '\n']).any(is_curious)
 }
 
 #[cfg(test)]
@@ -129,7 +158,7 @@ mod tests {
     fn programs_are_told_apart_by_name_and_arguments() {
         let cases = [
             ("/usr/bin/x86_64-linux-gnu-gcc-12,-c,a.c", Class::Toolchain),
-            ("/usr/bin/llvm-ar-14,qc,a.a", Class::Toolchain),
+            ("/usr/bin/llvm-ar-14,qc,a.a", Class::FileTool),
             ("/usr/bin/ar,cru,a.a", Class::TimeTeller),
             ("/usr/bin/git-cat", Class::Unknown),
             ("/bin/cp,-r,a,b", Class::FileTool),
@@ -138,6 +167,12 @@ mod tests {
             ("/bin/sh,-c,echo $X", Class::Shell),
             ("/bin/sh,-c,true; . ./x", Class::Shell),
             ("/bin/sh,-c,pwd|wc", Class::Shell),
+            ("/bin/sh,-c,if true; then A=1 . ./x; fi", Class::Shell),
+            ("/bin/sh,-c,cd && cat x", Class::Shell),
+            ("/bin/sh,-c,'pwd'", Class::Shell),
+            ("/bin/bash,-c,((X)) && echo set", Class::Shell),
+            ("/bin/bash,-c,[ -v X ]", Class::Shell),
+            ("/usr/bin/make,-j2", Class::Make),
             ("/bin/sh,-e", Class::Unknown),
             ("/usr/bin/python3.11,-m,pytest", Class::TimeBlind),
             ("/usr/bin/python3,tool.py", Class::Unknown),

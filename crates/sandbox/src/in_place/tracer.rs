@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use foldhash::{HashMap, HashSet};
 use libc::c_long;
+use rustix::process::{Pid, WaitOptions};
 
 use super::descriptors::Inherited;
 use super::ledger::{Alteration, Found, Ledger, Opening};
@@ -48,10 +49,12 @@ pub struct Tracer<'a> {
     /// The looks that have been noted since the last change: each path, with a byte for the access, the last link and
     /// the class.
     noted: HashSet<Vec<u8>>,
+    /// The path that pytest has just tried as a virtual environment. Its next `stat` only asks whether that is a folder.
+    tried_by_pytest: Option<(Process, PathBuf)>,
     /// The folder of every process, until one changes its own.
     start: Option<PathBuf>,
-    /// Calls before the first `execve` are tenon's own.
-    has_started: bool,
+    /// The command's first process. Calls before its `execve` are tenon's own.
+    first: Option<Process>,
 }
 
 impl<'a> Tracer<'a> {
@@ -74,8 +77,9 @@ impl<'a> Tracer<'a> {
             sites: Sites::default(),
             classes: HashMap::default(),
             noted: HashSet::default(),
+            tried_by_pytest: None,
             start: Some(job.cwd.into()),
-            has_started: false,
+            first: None,
         }
     }
 
@@ -102,7 +106,7 @@ impl<'a> Tracer<'a> {
             Answer::Continue
         });
         match &mut self.log {
-            Some(log) if answer == Answer::Continue && self.has_started && self.sites.is_busy(&stop) => {
+            Some(log) if answer == Answer::Continue && self.first.is_some() && self.sites.is_busy(&stop) => {
                 log.divert(&stop, notification)?
             }
             _ => notification.answer(answer)?,
@@ -115,8 +119,11 @@ impl<'a> Tracer<'a> {
 
     fn look(&mut self, stop: &Stop) -> io::Result<Answer> {
         let (process, number) = (stop.process, c_long::from(stop.data.nr));
-        self.has_started |= number == libc::SYS_execve;
-        if !self.has_started {
+        if number == libc::SYS_execve {
+            self.first.get_or_insert(process);
+            self.reap_orphans();
+        }
+        if self.first.is_none() {
             return Ok(Answer::Continue);
         }
         if stop.data.arch == calls::NATIVE_ABI {
@@ -170,6 +177,10 @@ impl<'a> Tracer<'a> {
                 let receiver = Process(first as i32);
                 if receiver.0 != 0 && !self.is_own(Process(receiver.0.abs())) {
                     self.ledger.doubt("it sent a signal to a process that it did not start");
+                } else if receiver.0 > 0 {
+                    self.reap(receiver);
+                } else {
+                    self.reap_orphans();
                 }
                 return Ok(second == 0 || second as i32 == libc::SIGKILL);
             }
@@ -187,6 +198,26 @@ impl<'a> Tracer<'a> {
             self.ledger.alters(&Reached { path, found }, alteration);
         }
         Ok(true)
+    }
+
+    /// Takes the action's `process` out of the table of processes if it has ended as an orphan, and tells whether it
+    /// has. An orphan becomes tenon's child, so tenon has to do what `init` would.
+    fn reap(&self, process: Process) -> bool {
+        let orphan = Pid::from_raw(process.0).filter(|_| self.first != Some(process));
+        orphan.is_some() && matches!(rustix::process::waitpid(orphan, WaitOptions::NOHANG), Ok(Some(_)))
+    }
+
+    /// Reaps the orphans that have ended. A child of tenon that is not known as the action's is left to its owner.
+    pub fn reap_orphans(&self) {
+        let next_ended = || {
+            // SAFETY: all zeros are a valid `siginfo_t`, in which the call leaves the id 0 if no child has ended.
+            unsafe {
+                let mut info: libc::siginfo_t = std::mem::zeroed();
+                libc::waitid(libc::P_ALL, 0, &mut info, libc::WEXITED | libc::WNOHANG | libc::WNOWAIT);
+                Process(info.si_pid())
+            }
+        };
+        while Some(next_ended()).is_some_and(|ended| self.classes.contains_key(&ended) && self.reap(ended)) {}
     }
 
     /// The process whose thread or child `process` is.
@@ -252,6 +283,7 @@ impl<'a> Tracer<'a> {
             return self.give_real_terminal(stop);
         }
         if !lookup.access.may_change() {
+            let lookup = if class == Class::TimeBlind { self.as_meant(process, &path, lookup) } else { lookup };
             self.note_look(&path, lookup, class, Some(process));
             return Ok(Answer::Continue);
         }
@@ -267,6 +299,9 @@ impl<'a> Tracer<'a> {
                 let (flags, mode) = opening.unwrap_or_default();
                 let mode_if_new = || mode & !umask_of(process).unwrap_or(0o022);
                 let (creates, truncates) = (flags & libc::O_CREAT != 0, flags & libc::O_TRUNC != 0);
+                if !truncates && reached.found == Found::File {
+                    self.ledger.hands_descriptor(&reached.path, class);
+                }
                 self.ledger.opens_to_write(&reached, Opening { creates, truncates, mode_if_new: &mode_if_new });
             }
         }
@@ -274,6 +309,18 @@ impl<'a> Tracer<'a> {
             self.forget_ways();
         }
         Ok(Answer::Continue)
+    }
+
+    /// pytest makes a `stat` of every file beside the tests, which must not make an edit of the README count.
+    fn as_meant(&mut self, process: Process, path: &Path, lookup: Lookup) -> Lookup {
+        let tried = self.tried_by_pytest.take_if(|(asker, _)| *asker == process);
+        if lookup.access != Access::Stat {
+            return lookup;
+        }
+        if let Some(candidate) = programs::tried_as_virtual_environment(path) {
+            self.tried_by_pytest = Some((process, candidate.to_owned()));
+        }
+        if tried.is_some_and(|(_, tried)| tried == path) { Lookup { access: Access::Probe, ..lookup } } else { lookup }
     }
 
     fn forget_ways(&mut self) {
@@ -315,7 +362,7 @@ impl<'a> Tracer<'a> {
             (Some(from), Some(to)) if old.access == Access::MoveFrom => self.ledger.renames(&from, &to, flags == 0),
             (_, Some(_)) if old.access == Access::MoveFrom => {}
             (from, to) => {
-                from.iter().for_each(|from| self.ledger.looks(from, Access::Read, Class::Unknown));
+                from.iter().for_each(|from| self.ledger.links(from));
                 to.iter().for_each(|to| self.ledger.creates(to));
             }
         }

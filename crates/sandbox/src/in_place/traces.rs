@@ -1,5 +1,5 @@
 //! Looking in what an action has made and printed for the traces of what it should not depend on, or must not store:
-//! secrets, the paths of the roots, and the variables that name the run.
+//! secrets, the paths of the roots, the times of files, and the variables that name the run.
 
 use std::fs::File;
 
@@ -13,6 +13,8 @@ enum Trace<'a> {
     Secret(&'a str),
     Run(&'a str),
     Root,
+    /// The time of a file, in seconds since the epoch.
+    Time(i128),
 }
 
 pub struct Traces<'a> {
@@ -29,7 +31,10 @@ impl<'a> Traces<'a> {
         let roots = settings.roots.all().map(|root| (Trace::Root, root));
         let signs = if ledger.reads_environment() { settings.variables.signs() } else { Vec::new() };
         let signs = signs.into_iter().map(|(name, sign)| (Trace::Run(name), sign));
-        let (meanings, texts): (Vec<Trace>, Vec<&str>) = secrets.chain(roots).chain(signs).unzip();
+        let times = ledger.signs_of_times();
+        let (mut meanings, mut texts): (Vec<Trace>, Vec<&str>) = secrets.chain(roots).chain(signs).unzip();
+        meanings.extend(times.iter().map(|(second, _)| Trace::Time(*second)));
+        texts.extend(times.iter().map(|(_, sign)| sign.as_str()));
         let mut traces = Traces { meanings, search: Search::new(texts) };
         traces.look_for_names(ledger, job);
         traces
@@ -55,6 +60,7 @@ impl<'a> Traces<'a> {
                 Trace::Secret(name) => return Err(format!("its output holds the value of the variable {name}")),
                 Trace::Run(name) => ledger.counts_variable(name),
                 Trace::Root => ledger.bind_to_roots(),
+                Trace::Time(second) => ledger.times.show(second),
             }
         }
         Ok(())

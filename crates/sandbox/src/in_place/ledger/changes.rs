@@ -8,7 +8,9 @@ use rustix::fs::{CWD, FileType};
 use super::looks::is_compiled_python;
 use super::{Found, Ledger};
 use crate::host::{Finding, Query, Shape};
+use crate::in_place::programs::Class;
 use crate::in_place::walk::Reached;
+use crate::trace::calls::Access;
 use tenon_store::{Digest, Stat};
 
 /// A path that the action has tried to change.
@@ -23,7 +25,7 @@ pub struct Change {
     pub is_replaced: bool,
     /// Set while the file has whatever mode the old one had. It holds the mode that a new file would have got.
     pub mode_if_new: Option<u32>,
-    /// Whether its time is one that the action chose, or that came with it from another path.
+    /// Whether the action may have set its time, or brought that with it from another path.
     pub has_chosen_time: bool,
     /// Whether a folder has been moved here, with all in it.
     pub is_whole: bool,
@@ -88,6 +90,7 @@ impl Ledger<'_> {
                 has_chosen_time: false,
                 is_whole: false,
             };
+            let is_first = account.change.is_none();
             account.change.get_or_insert(fresh);
             // A compiler looks at its old output only to get rid of it.
             if !account.was_examined && query == Query::Writable {
@@ -95,8 +98,7 @@ impl Ledger<'_> {
             }
             self.glance(path, query);
             self.account(path).was_examined |= query != Query::Writable;
-            // Whether anything can be made or removed here depends on the folder.
-            path.parent().into_iter().for_each(|folder| self.note_folder_of_change(folder));
+            path.parent().filter(|_| is_first).into_iter().for_each(|folder| self.note_folder_of_change(folder, path));
         }
         let account = self.account(path);
         let content = account
@@ -109,9 +111,26 @@ impl Ledger<'_> {
         change
     }
 
-    fn note_folder_of_change(&mut self, folder: &Path) {
-        if self.is_below_root(folder) {
-            self.note_unless_own(folder, Query::Kind);
+    /// Whether anything can be made or removed at `path` depends on its `folder`.
+    fn note_folder_of_change(&mut self, folder: &Path, path: &Path) {
+        let entries = self.changed_entries.entry(folder.into()).or_default();
+        entries.push(path.to_owned());
+        if entries.len() > 1 || !self.is_below_root(folder) {
+            return;
+        }
+        self.note_unless_own(folder, Query::Kind);
+        let before = self.change_of(folder).map_or_else(|| Stat::at(CWD, folder).ok(), |change| change.before);
+        // A hit could not put a file there.
+        if before.is_some_and(|it| it.file_type() == FileType::Directory && it.mode & 0o200 == 0) {
+            self.doubt(format!("it wrote in {}, which is a read-only folder", folder.display()));
+        }
+    }
+
+    /// Notes that what the action has put at `path` is about to go again. Whatever a hit finds there has to go too.
+    fn note_leaving(&mut self, path: &Path) {
+        let may_be_there = self.has_fact(path, Query::Writable);
+        if let Some(change) = &mut self.account(path).change {
+            change.is_replaced |= may_be_there && change.before.is_none() && change.has_happened(path);
         }
     }
 
@@ -170,7 +189,7 @@ impl Ledger<'_> {
         };
         self.begin_change(path, query).mode_if_new = None;
         if !self.is_below_root(path) {
-            self.own_folders.push(path.clone());
+            self.own_folders.insert(path.into());
         }
     }
 
@@ -181,6 +200,7 @@ impl Ledger<'_> {
         if *found == Found::Folder {
             self.lists(path);
         }
+        self.note_leaving(path);
         let was_glanced_at =
             self.accounts.get(path.as_os_str()).is_some_and(|it| !it.was_examined && !it.facts.is_empty());
         match found {
@@ -197,6 +217,8 @@ impl Ledger<'_> {
     }
 
     pub fn alters(&mut self, reached @ Reached { path, found }: &Reached, alteration: Alteration) {
+        // The file may lie where nothing counts, and be moved from there.
+        self.times.are_copied |= alteration == Alteration::TimeToValue && !self.settings.ignores(path);
         if !self.can_change(reached) {
             return;
         }
@@ -212,9 +234,19 @@ impl Ledger<'_> {
         let change = self.begin_change(path, Query::Content);
         match alteration {
             Alteration::TimeToNow => change.has_chosen_time = false,
-            Alteration::TimeToValue => (change.has_chosen_time, self.copies_times) = (true, true),
+            Alteration::TimeToValue => change.has_chosen_time = true,
             Alteration::Mode => self.shows_old_mode(path),
             Alteration::Other => {}
+        }
+    }
+
+    /// Notes that `from` is about to get a second name, which shares its content, its mode and its time.
+    pub fn links(&mut self, from: &Reached) {
+        self.times.are_moved = true;
+        self.looks(from, Access::Stat, Class::TimeTeller);
+        self.looks(from, Access::Read, Class::TimeTeller);
+        if self.times.are_ignored && from.found == Found::File {
+            self.note_unless_own(&from.path, Query::Time);
         }
     }
 
@@ -241,7 +273,9 @@ impl Ledger<'_> {
         if counts {
             if keeps_time && was_there {
                 self.note(&from.path, Query::Time);
+                self.times.are_moved = true;
             }
+            self.note_leaving(&from.path);
             self.shows_old_mode(&from.path);
             self.begin_change(&from.path, Query::Content).has_chosen_time = false;
         }
@@ -266,7 +300,7 @@ impl Ledger<'_> {
         (change.mode_if_new, change.has_chosen_time) = (None, keeps_time);
         if from.found == Found::Folder {
             change.is_whole = true;
-            self.own_folders.push(to.path.clone());
+            self.own_folders.insert(to.path.clone().into());
         }
     }
 }

@@ -3,58 +3,17 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::looks::is_module;
 use super::{Account, Ledger};
-use crate::host::{Finding, Query, Shape};
-use crate::names::is_of_system;
-use tenon_base::search::Search;
+use crate::host::{Finding, Query};
 use tenon_store::Object;
 
 impl Account {
-    fn content(&self) -> Option<&Arc<Finding>> {
+    pub(super) fn content(&self) -> Option<&Arc<Finding>> {
         self.facts.iter().find(|known| known.fact.query == Query::Content)
     }
 }
 
 impl Ledger<'_> {
-    /// Decides what the times that programs have asked for count as, and gives the files whose order counts.
-    ///
-    /// The time of a file that nothing has read is a fact, as make needs it. Where the file was read, a new clone should
-    /// still hit, so only its order among the others counts, unless the time shows in what was `printed`.
-    fn settle_times(&mut self, printed: &[Vec<u8>]) -> Vec<Arc<Finding>> {
-        let shell_compares = self.shell_compares_times;
-        let asked = |account: &Account| account.time.clone().filter(|(_, class)| shell_compares || !class.is_shell());
-        let seconds = |time: &Finding| (time.fact.answer.time() / 1_000_000_000).to_string();
-        let mut times = Vec::from_iter(self.accounts.values().filter_map(asked).map(|(time, _)| seconds(&time)));
-        times.sort_unstable();
-        times.dedup();
-        let mut search = Search::new(&times);
-        printed.iter().for_each(|bytes| search.scan(bytes));
-        let shown = Vec::from_iter(search.found().map(|position| &times[position]));
-
-        let mut ordered = Vec::new();
-        for (path, account) in &mut self.accounts {
-            let path = Path::new(path);
-            let Some((time, _)) = asked(account) else {
-                // The time of a file can also be had from its descriptor.
-                let is_copied =
-                    self.copies_times && account.change.is_none() && !is_of_system(path) && account.content().is_some();
-                account.facts.extend(is_copied.then(|| self.host.examine(path, Query::Time)));
-                continue;
-            };
-            match account.content().map(|content| content.fact.answer.shape()) {
-                Some(shape) if !self.copies_times && !shown.contains(&&seconds(&time)) => {
-                    ordered.extend((shape == Shape::File && !is_module(path)).then_some(time));
-                }
-                _ => account.facts.push(time),
-            }
-        }
-        ordered.sort_by(|a, b| {
-            (a.fact.answer.time(), a.fact.path.as_os_str()).cmp(&(b.fact.answer.time(), b.fact.path.as_os_str()))
-        });
-        ordered
-    }
-
     /// The first path that something else has changed since the action learnt of it.
     fn changed_under_it(&self) -> Option<&Path> {
         let is_own = |path: &Path| self.is_in_own_folder(path) || self.change_of(path).is_some();
@@ -75,9 +34,9 @@ impl Ledger<'_> {
     }
 
     /// Stores the facts, or says why they may be incomplete.
-    pub fn into_facts(mut self, printed: &[Vec<u8>]) -> Result<Object, String> {
+    pub fn into_facts(mut self) -> Result<Object, String> {
         self.check()?;
-        let ordered = self.settle_times(printed);
+        let ordered = self.settle_times();
         if let Some(path) = self.changed_under_it() {
             return Err(format!("{} changed while it ran", path.display()));
         }

@@ -1,7 +1,10 @@
 //! The facts that come of calls which change nothing.
 
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+
+use rustix::fs::CWD;
 
 use super::{Found, Ledger};
 use crate::host::Query;
@@ -9,6 +12,7 @@ use crate::in_place::programs::{self, Class};
 use crate::in_place::walk::Reached;
 use crate::names::is_of_system;
 use crate::trace::calls::Access;
+use tenon_store::Stat;
 
 /// Anyone may use these without a trace of it in any file.
 const HARMLESS_DEVICES: [&str; 6] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/ptmx"];
@@ -20,6 +24,19 @@ const LARGEST_SCRIPT: u64 = 4 << 20;
 /// Whether `path` is where Python keeps compiled modules. Each is used only if it fits its source.
 pub(super) fn is_compiled_python(path: &Path) -> bool {
     path.iter().any(|name| name == "__pycache__")
+}
+
+/// Whether Python takes the `compiled` module for good although its source was edited later. It compares only the
+/// second and the size, which stand in bytes 8 to 16.
+fn is_stale(compiled: &Path) -> Option<bool> {
+    let module = compiled.file_name()?.to_str()?.split('.').next()?;
+    let source = Stat::at(CWD, compiled.parent()?.with_file_name(format!("{module}.py"))).ok()?;
+    if source.modified <= Stat::at(CWD, compiled).ok()?.modified {
+        return Some(false);
+    }
+    let mut header = [0; 16];
+    std::fs::File::open(compiled).ok()?.read_exact(&mut header).ok()?;
+    Some(header[8..] == [(source.modified / 1_000_000_000) as u32, source.size as u32].map(u32::to_le_bytes).concat())
 }
 
 /// Whether an interpreter asks for the time of `path` in order to load it, and goes by its content.
@@ -50,15 +67,19 @@ impl Ledger<'_> {
         if reads && *found == Found::File && class.is_shell() && !is_of_system(path) {
             let script =
                 path.metadata().ok().filter(|file| file.len() <= LARGEST_SCRIPT).and_then(|_| std::fs::read(path).ok());
-            self.shell_compares_times |= script.is_none_or(|script| programs::compares_times(&script));
+            self.times.shell_compares |= script.is_none_or(|script| programs::compares_times(&script));
         }
         // An interpreter may load a module's compiled form, and only ask for the time of its source.
         if *found == Found::File && !class.is_transparent() && access != Access::Probe && !is_of_system(path) {
             let is_used = reads || is_module(path);
             self.account(path).may_be_script |= is_used && !is_compiled_python(path);
         }
-        let class = if self.ignores_times && !class.is_transparent() { Class::TimeBlind } else { class };
-        if self.is_unaccounted(path) || class == Class::TimeBlind && is_compiled_python(path) {
+        let class = if self.times.are_ignored && !class.is_transparent() { Class::TimeBlind } else { class };
+        let is_only_cache = class == Class::TimeBlind && is_compiled_python(path);
+        if is_only_cache && reads && *found == Found::File && is_stale(path) == Some(true) {
+            self.doubt(format!("Python may have missed an edit of the source of {}", path.display()));
+        }
+        if self.is_unaccounted(path) || is_only_cache {
             return;
         }
         if self.change_of(path).is_some_and(|change| change.has_happened(path)) {
@@ -67,6 +88,9 @@ impl Ledger<'_> {
         // Resolving a path into a root passes the folders above it, which say nothing of the result.
         if *found == Found::Folder && class.is_transparent() && !self.is_below_root(path) && self.has_root_in(path) {
             return;
+        }
+        if reads && access != Access::Run && *found == Found::File {
+            self.hands_descriptor(path, class);
         }
         match (found, class) {
             (Found::File, _) if reads => self.note(path, Query::Content),
@@ -82,7 +106,7 @@ impl Ledger<'_> {
                 self.note(path, Query::Shape);
                 self.asks_for_time(path, class);
             }
-            (Found::Absent, Class::Toolchain) => self.glance(path, Query::Kind),
+            (Found::Absent, Class::Toolchain) if !reads => self.glance(path, Query::Kind),
             _ => self.note(path, Query::Kind),
         }
         let exists = matches!(found, Found::File | Found::Folder | Found::Link(_));
@@ -92,11 +116,24 @@ impl Ledger<'_> {
         }
     }
 
-    fn asks_for_time(&mut self, path: &Path, class: Class) {
-        if self.account(path).time.as_ref().is_none_or(|(_, earlier)| earlier.is_shell()) {
-            let time = self.examine(path, Query::Time);
-            self.account(path).time = Some((time, class));
+    /// Notes that a program of `class` opens the file at `path`, and so can learn its time without a trace.
+    pub fn hands_descriptor(&mut self, path: &Path, class: Class) {
+        let may_use_time = matches!(class, Class::Unknown | Class::TimeBlind | Class::Toolchain);
+        if may_use_time && !is_of_system(path) && !self.is_unaccounted(path) {
+            let reader = &mut self.account(path).reader;
+            *reader = reader.filter(|earlier| *earlier != Class::Toolchain).or(Some(class));
         }
+    }
+
+    fn asks_for_time(&mut self, path: &Path, class: Class) {
+        let (time, class) = match self.account(path).time.take() {
+            None => (self.examine(path, Query::Time), class),
+            Some((time, earlier)) if earlier == class || earlier.is_shell() && class.is_shell() => (time, class),
+            // Several kinds of program have asked, so it counts as for the one that makes most of times.
+            Some((time, earlier)) if earlier == Class::Make || class == Class::Make => (time, Class::Make),
+            Some((time, _)) => (time, Class::Unknown),
+        };
+        self.account(path).time = Some((time, class));
     }
 
     /// A file that was written over has kept its mode, and one that was only given another mode has kept its time.
@@ -105,7 +142,9 @@ impl Ledger<'_> {
             self.shows_old_mode(path);
         }
         let has_old_time = self.change_of(path).is_some_and(|change| change.has_old_time(path));
-        if has_old_time && matches!(class, Class::TimeTeller | Class::Unknown | Class::Shell) && path.is_file() {
+        let goes_by_time = matches!(class, Class::TimeTeller | Class::Unknown | Class::Make)
+            || class.is_shell() && self.times.shell_compares;
+        if has_old_time && goes_by_time && path.is_file() {
             self.note(path, Query::Time);
         }
     }
@@ -128,13 +167,10 @@ impl Ledger<'_> {
 
     /// What `folder` held before the action changed entries of it, unless it has changed none.
     pub(super) fn old_listing(&self, folder: &Path) -> Option<std::sync::Arc<crate::host::Finding>> {
-        let changed =
-            self.accounts.iter().filter_map(|(path, account)| Some((Path::new(path), account.change.as_ref()?)));
-        let inside = changed.filter(|(path, _)| path.parent() == Some(folder));
-        let earlier = Vec::from_iter(
-            inside.filter_map(|(path, change)| Some((path.file_name()?, change.before.map(|it| it.file_type())))),
-        );
-        (!earlier.is_empty()).then(|| self.host.examine_listing(folder, &earlier))
+        let changed = self.changed_entries.get(folder.as_os_str())?.iter();
+        let earlier =
+            changed.filter_map(|path| Some((path.file_name()?, self.change_of(path)?.before.map(|it| it.file_type()))));
+        Some(self.host.examine_listing(folder, &Vec::from_iter(earlier)))
     }
 }
 

@@ -8,16 +8,19 @@
 mod changes;
 mod conclusion;
 mod looks;
+mod times;
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use rustix::fs::{CWD, FileType};
 
 pub use self::changes::{Alteration, Change, Opening};
+use self::times::Times;
+pub use self::times::{ARCHIVE_HEAD, is_archive};
 use super::Settings;
 use super::programs::{self, Class};
 use crate::host::{Finding, Host, Query, Shape, Start};
@@ -45,6 +48,8 @@ pub struct Account {
     was_examined: bool,
     /// The time of the file, if a program that may go by times has asked for it, and which class that program has.
     time: Option<(Arc<Finding>, Class)>,
+    /// The class of a program that has read the file, and may have had its time from the descriptor.
+    reader: Option<Class>,
     /// Whether a program that may read variables has read or run the file.
     may_be_script: bool,
     pub change: Option<Change>,
@@ -55,7 +60,9 @@ pub struct Ledger<'a> {
     pub settings: &'a Settings,
     pub accounts: HashMap<OsString, Account>,
     /// The folders whose content is all the action's own: those it made outside the roots, and those it moved.
-    own_folders: Vec<PathBuf>,
+    own_folders: HashSet<OsString>,
+    /// The paths that have a [`Change`], by their folders.
+    changed_entries: HashMap<OsString, Vec<PathBuf>>,
     doubt: Option<String>,
     began: Start,
     /// Whether the present call was logged, so that its path is examined after its use.
@@ -68,11 +75,7 @@ pub struct Ledger<'a> {
     reads_environment: bool,
     /// The variables that count although they only name the run.
     counted_variables: BTreeSet<&'a str>,
-    shell_compares_times: bool,
-    /// Whether the action has given a file a time of its choosing, which may be that of another file.
-    copies_times: bool,
-    /// Whether no program's look at a time counts, because the front end says so.
-    ignores_times: bool,
+    pub times: Times,
 }
 
 impl<'a> Ledger<'a> {
@@ -81,7 +84,8 @@ impl<'a> Ledger<'a> {
             host,
             settings,
             accounts: HashMap::default(),
-            own_folders: Vec::new(),
+            own_folders: HashSet::default(),
+            changed_entries: HashMap::default(),
             doubt: None,
             began: host.now(),
             is_late: false,
@@ -90,9 +94,7 @@ impl<'a> Ledger<'a> {
             command_names_root: job.command.iter().any(|word| settings.roots.take_out(word) != **word),
             reads_environment: false,
             counted_variables: BTreeSet::new(),
-            shell_compares_times: false,
-            copies_times: false,
-            ignores_times: job.ignores_times(),
+            times: Times::new(job.ignores_times()),
         }
     }
 
@@ -145,7 +147,7 @@ impl<'a> Ledger<'a> {
     pub fn runs(&mut self, class: Class, arguments: &[String]) {
         self.reads_environment |= !class.is_transparent();
         self.is_bound |= !class.is_transparent() || class == Class::TextTool && self.command_names_root;
-        self.shell_compares_times |=
+        self.times.shell_compares |=
             class.is_shell() && arguments.iter().any(|it| programs::compares_times(it.as_bytes()));
     }
 
@@ -162,12 +164,13 @@ impl<'a> Ledger<'a> {
         self.is_bound |= target.is_absolute() && self.is_below_root(target) && !link.starts_with("/proc");
     }
 
-    fn change_of(&self, path: &Path) -> Option<&Change> {
+    pub fn change_of(&self, path: &Path) -> Option<&Change> {
         self.accounts.get(path.as_os_str())?.change.as_ref()
     }
 
     fn is_in_own_folder(&self, path: &Path) -> bool {
-        self.own_folders.iter().any(|folder| path.starts_with(folder) && path != folder)
+        !self.own_folders.is_empty()
+            && path.ancestors().skip(1).any(|folder| self.own_folders.contains(folder.as_os_str()))
     }
 
     /// Whether nothing that happens at `path` is a fact or an effect.

@@ -1,0 +1,155 @@
+//! Which times of files an action's result rests on.
+//!
+//! The time of a file that was asked for and not read is a fact, as make needs it. Where the file was read, a new clone
+//! should still hit. So only its order among the others counts, unless there is a sign that the time went into the result.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use foldhash::HashSet;
+
+use super::looks::is_module;
+use super::{Account, Ledger};
+use crate::host::{Finding, Shape};
+use crate::in_place::programs::Class;
+
+const SECOND: i128 = 1_000_000_000;
+/// The clock that stamps files lags behind the true one by at most two of its ticks.
+const LAG: i128 = SECOND / 50;
+/// The first bytes of a file tell whether it is an archive.
+pub const ARCHIVE_HEAD: usize = 262;
+
+/// What is known of the action's dealings with times. All times are in nanoseconds since the epoch.
+#[derive(Default)]
+pub struct Times {
+    began: i128,
+    /// Whether no program's look at a time counts, because the front end says so.
+    pub are_ignored: bool,
+    pub shell_compares: bool,
+    /// Whether the action has given a file a time of its choosing, which may be that of another file.
+    pub are_copied: bool,
+    /// Whether a file has taken its time along to another path.
+    pub are_moved: bool,
+    /// Whether the result holds an archive, in which times cannot be searched for.
+    pub are_archived: bool,
+    /// The seconds that stand in the result as text.
+    shown: HashSet<i128>,
+}
+
+fn now() -> i128 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as i128
+}
+
+impl Times {
+    pub fn new(are_ignored: bool) -> Times {
+        Times { began: now(), are_ignored, ..Times::default() }
+    }
+
+    pub fn show(&mut self, second: i128) {
+        self.shown.insert(second);
+    }
+}
+
+/// Whether a file that starts with `head` is a zip or tar archive, or may be a compressed one.
+pub fn is_archive(head: &[u8]) -> bool {
+    let starts: [&[u8]; 5] = [b"PK\x03\x04", b"\x1f\x8b\x08", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"];
+    starts.iter().any(|start| head.starts_with(start)) || head.get(257..ARCHIVE_HEAD) == Some(b"ustar")
+}
+
+/// The time of day at `second`, in UTC and in the local zone.
+fn times_of_day(second: i128) -> [String; 2] {
+    // SAFETY: all zeros are a valid `tm`, and both pointers are good for the call.
+    let offset = unsafe {
+        let mut local: libc::tm = std::mem::zeroed();
+        libc::localtime_r(&(second as _), &mut local);
+        local.tm_gmtoff
+    };
+    let of_day = [second, second + i128::from(offset)].map(|second| second.rem_euclid(24 * 3600));
+    of_day.map(|second| format!("{:02}:{:02}:{:02}", second / 3600, second / 60 % 60, second % 60))
+}
+
+impl Account {
+    /// The time that the file had before the action, if the action has read it.
+    fn time_when_read(&self) -> Option<i128> {
+        self.content()?.modified()
+    }
+}
+
+impl Ledger<'_> {
+    /// The time that a program has asked for, unless that was a shell with no use for it.
+    fn asked<'t>(times: &Times, account: &'t Account) -> Option<&'t (Arc<Finding>, Class)> {
+        account.time.as_ref().filter(|(_, class)| times.shell_compares || !class.is_shell())
+    }
+
+    /// The texts by which the time of a file that was read would show in the result, each with that time's second.
+    pub fn signs_of_times(&self) -> Vec<(i128, String)> {
+        let may_be_known =
+            |account: &&Account| account.reader.is_some() || Ledger::asked(&self.times, account).is_some();
+        let known = self.accounts.values().filter(may_be_known).filter_map(Account::time_when_read);
+        let (mut signs, mut seconds) = (HashSet::default(), HashSet::default());
+        for time in known.filter(|_| !self.times.are_ignored) {
+            let second = time.div_euclid(SECOND);
+            if seconds.insert(second) {
+                signs.extend(times_of_day(second).map(|text| (second, text)));
+            }
+            if second != self.times.began.div_euclid(SECOND) {
+                signs.insert((second, second.to_string()));
+                continue;
+            }
+            // The clock's own reading starts with the same digits, so what follows them has to tell the two apart.
+            let hundredths = format!("{:02}", time.rem_euclid(SECOND) / (SECOND / 100));
+            let endings = [&format!(".{hundredths}"), &hundredths, "\n", " ", ",", "\"", ")", "}"];
+            signs.extend(endings.map(|ending| (second, format!("{second}{ending}"))));
+        }
+        Vec::from_iter(signs)
+    }
+
+    /// Whether a file that has the time `modified` now got it by the action's choice or from an older file, and not
+    /// from the clock.
+    pub fn is_chosen_time(&self, modified: i128) -> bool {
+        let Times { began, are_copied, are_moved, .. } = self.times;
+        let is_of_older_file = || {
+            let mut findings =
+                self.accounts.values().flat_map(|it| it.facts.iter().chain(it.time.iter().map(|it| &it.0)));
+            findings.any(|it| it.fact.answer.shape() != Shape::Folder && it.modified() == Some(modified))
+        };
+        (are_copied || are_moved)
+            && (modified < began - LAG || modified > now() || modified <= began && is_of_older_file())
+    }
+
+    /// Makes facts of the times that count as they are, and gives the files whose order counts.
+    pub(super) fn settle_times(&mut self) -> Vec<Arc<Finding>> {
+        let (times, mut ordered, mut modules, mut is_any_fixed) = (&self.times, Vec::new(), Vec::new(), false);
+        for (path, account) in &mut self.accounts {
+            let is_archived = times.are_archived
+                && !times.are_ignored
+                && matches!(account.reader, Some(Class::Unknown | Class::TimeBlind));
+            let is_shown = account.time_when_read().is_some_and(|time| times.shown.contains(&time.div_euclid(SECOND)));
+            let is_in_result = times.are_copied || is_archived || is_shown;
+            let Some((time, class)) = Ledger::asked(times, account).cloned() else {
+                // The time of a file can also be had from its descriptor.
+                let content = account.content().filter(|_| is_in_result && account.reader.is_some());
+                account.facts.extend(content.and_then(|content| self.host.time_in(content)));
+                continue;
+            };
+            let shape = account.content().map(|content| content.fact.answer.shape());
+            if shape.is_none() || is_in_result {
+                account.facts.push(time.clone());
+                is_any_fixed = true;
+            }
+            let is_loaded = shape.is_some_and(|shape| {
+                let path = Path::new(path);
+                class == Class::Unknown && is_module(path)
+                    || shape == Shape::Executable && (class == Class::Unknown || !self.settings.roots.contain(path))
+            });
+            if is_loaded { &mut modules } else { &mut ordered }.push(time);
+        }
+        // A new clone misses anyway then, and a module may be what the fixed time was compared with.
+        ordered.extend(modules.into_iter().filter(|_| is_any_fixed));
+        ordered.sort_by(|a, b| {
+            (a.fact.answer.time(), a.fact.path.as_os_str()).cmp(&(b.fact.answer.time(), b.fact.path.as_os_str()))
+        });
+        ordered
+    }
+}

@@ -1,0 +1,81 @@
+//! Commands whose result depends on something that is easily overlooked, each played on the twins.
+
+use super::twins::Twins;
+
+/// Each story is a command and some edits. The command runs twice on the usual files, and then once after each
+/// edit of those. `true` says that the second run has to be a hit.
+fn play(stories: &[(&str, bool, &[&str])]) {
+    let twins = Twins::new("--sandbox=auto");
+    for (script, must_hit, edits) in stories {
+        let script = format!("{script}; true");
+        for (position, edit) in [":", ":"].iter().chain(*edits).enumerate() {
+            twins.start_again();
+            twins.edit(edit);
+            let is_hit = twins.play(&script, "v", None, &format!("after `{edit}`: {script}"));
+            assert!(is_hit || position != 1 || !must_hit, "no hit: {script}");
+        }
+    }
+}
+
+#[test]
+fn what_was_at_a_path_shows_through() {
+    play(&[
+        ("ar rc x.a a; ar t x.a", true, &["ar rc x.a b"]),
+        ("ar rc x.a a", true, &["ar rc x.a b"]),
+        ("echo '#include \"h\"' | cpp -P - 2> /dev/null; echo made > h", true, &["echo old > h"]),
+        ("echo 1 > t; perl -e 'rename q(t), q(x); unlink q(x)'", true, &["echo old > x"]),
+        ("echo 1 > t; perl -e 'rename q(t), q(x); rename q(x), q(y)'", true, &["echo old > x"]),
+        ("echo 1 > x; perl -e 'link q(x), q(y); unlink q(x)'", true, &["echo old > x; chmod 700 x"]),
+        ("mv a x", true, &["ln a y"]),
+        ("stat -c %h a", true, &["ln a y"]),
+    ]);
+}
+
+#[test]
+fn a_folder_and_a_symlink_change_places() {
+    play(&[
+        ("mkdir x; echo new > x/e; rm -r d; ln -s x d", true, &[]),
+        ("ln -s d x; rm x; mkdir x; echo 1 > x/t; rm x/t", true, &["echo kept > d/t"]),
+        ("rm -r d; echo file > d", true, &[]),
+        ("chmod u+w d; echo new > d/f; chmod u-w d", true, &["chmod u-w d", "chmod u-w d"]),
+    ]);
+}
+
+#[test]
+fn a_file_has_the_time_that_the_command_would_give_it() {
+    let touched: &[&str] = &["touch -d @7000 a"];
+    play(&[
+        ("cp -p a x; echo more >> x", true, touched),
+        ("mkdir t; cp -p a t/f; mv t x", true, touched),
+        ("mkdir t; mv a t/f; mv t x", true, touched),
+        ("t=$(mktemp -d); cp -p a $t/f; mv $t/f x; rmdir $t", true, touched),
+        ("ln a x; rm a", true, touched),
+        ("chmod 600 a; [ a -nt b ] && echo newer", true, touched),
+        ("perl -e 'open F, q(+<a); $t = (stat F)[9]; print F 1; close F; utime $t, $t, q(a)'", true, touched),
+    ]);
+}
+
+#[test]
+fn the_time_of_a_file_that_was_read_counts_where_it_shows() {
+    let touched: &[&str] = &["touch -d @7000 a"];
+    let rules = "printf 'all: b\\n\\t@cat x.json\\nb: x.json\\n\\t@echo due\\n' > Makefile; echo > x.json";
+    let (older, newer) = (format!("{rules}; touch -d @1000 x.json"), format!("{rules}; touch -d @7000 x.json"));
+    play(&[
+        ("cat a; [ a -nt b ] && echo newer", true, touched),
+        ("make -s 2> /dev/null", false, &[&older, &newer]),
+        ("perl -e 'open F, q(a); print((stat F)[9])'", true, touched),
+        ("perl -e 'open F, q(a); print((stat q(a))[9])' > x", true, touched),
+        ("perl -e 'open F, q(a); print scalar localtime((stat F)[9])'", true, touched),
+        ("perl -e 'open F, q(a); print qq(PK\\3\\4), pack q(N), (stat F)[9]' > x; cksum < x", true, touched),
+        ("cpp -P x.c", false, &["echo __TIMESTAMP__ > x.c", "echo __TIMESTAMP__ > x.c; touch -d @7000 x.c"]),
+    ]);
+}
+
+#[test]
+fn an_orphan_that_has_ended_is_gone() {
+    play(&[(
+        "(true & echo $! > p); timeout 60 sh -c 'while kill -0 $(cat p); do :; done' 2> /dev/null; echo $?; rm p",
+        false,
+        &[],
+    )]);
+}
