@@ -194,7 +194,7 @@ fn pytest_counts_a_file_beside_the_tests_only_if_a_test_asks_for_it() {
     let space = Space::new();
     // These are the calls that pytest makes for each entry of a folder.
     let collects = "for name in 'README', 'data': os.path.exists(name + '/pyvenv.cfg'), os.path.isdir(name)";
-    space.write("pytest", &format!("import os\n{collects}\nprint(os.path.getsize('data'))"));
+    space.write("pytest", format!("import os\n{collects}\nprint(os.path.getsize('data'))"));
     let pytest = || run(space.command(&["exec", "-v", "python3", "pytest"]).env("PATH", "/usr/bin:/bin")).ok();
     for (edit, size, says) in
         [("touch README data", "0\n", KEPT), ("echo > README", "0\n", FROM_CACHE), ("echo > data", "1\n", KEPT)]

@@ -182,7 +182,7 @@ impl Ledger<'_> {
             return self.note_unless_own(path, Query::Kind);
         }
         // Until now, Python's compiled modules may have gone unnoted. A hit makes their folder if it is missing.
-        let query = if is_compiled_python(path) && self.accounts.get(path.as_os_str()).is_none() {
+        let query = if is_compiled_python(path) && !self.accounts.contains_key(path.as_os_str()) {
             Query::Anything
         } else {
             Query::Kind
@@ -284,7 +284,7 @@ impl Ledger<'_> {
         }
         let query = match to.found {
             Found::File | Found::Absent
-                if is_compiled_python(&to.path) && self.accounts.get(to.path.as_os_str()).is_none() =>
+                if is_compiled_python(&to.path) && !self.accounts.contains_key(to.path.as_os_str()) =>
             {
                 Query::Anything
             }
