@@ -1,6 +1,7 @@
 //! tenon beside Ninja and justbuild: `cargo bench --bench speed -- [PART...]`. `docs/performance.md` has the method.
 
 mod cargo;
+mod exec;
 mod extremes;
 mod justlang;
 mod measure;
@@ -23,6 +24,8 @@ enum Part {
     Checkout,
     /// Programs that do nothing but look at the host's files
     Tracing,
+    /// Single commands through `tenon exec`: a compiler, pytest, tsc, and the fixed costs
+    Exec,
     /// An untouched Cargo workspace beside Cargo
     Cargo,
     /// Many small actions: cold, no-op, edits, analysis, memory and the queries
@@ -82,6 +85,7 @@ fn main() {
             Part::C => projects::lua(&bench),
             Part::Checkout => projects::checkout(&bench),
             Part::Tracing => projects::tracing(&bench),
+            Part::Exec => exec::run(&bench),
             Part::Cargo => cargo::compare(&bench),
             Part::Monorepo => monorepo::compare(&bench),
             Part::Growth => monorepo::growth(&bench),

@@ -140,7 +140,7 @@ impl Bench<'_> {
 
     // `wait4` reaps the child, which the lint cannot see.
     #[allow(clippy::zombie_processes)]
-    fn time(&self, mut command: Command) -> Result<Sample, String> {
+    pub fn time(&self, mut command: Command) -> Result<Sample, String> {
         let log = File::create(self.folder.join("log")).expect("a log file");
         // A locale or a long environment would slow Ninja's commands down, which inherit it.
         command.env_clear().env("PATH", "/usr/bin:/bin").env("HOME", self.folder).current_dir(self.path(""));
