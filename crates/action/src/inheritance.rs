@@ -161,8 +161,8 @@ impl Inheritance {
         };
         let is_secret = |(name, value): &(&str, &str)| {
             let has_secret_name = SECRET_WORDS.iter().any(|word| name.to_ascii_uppercase().contains(word));
-            let is_path = value.starts_with('/') && std::path::Path::new(value).exists();
-            value.len() >= SHORTEST_SECRET && (has_secret_name || looks_secret(value) || is_named(name)) && !is_path
+            let is_path = || value.starts_with('/') && std::path::Path::new(value).exists();
+            value.len() >= SHORTEST_SECRET && (has_secret_name || looks_secret(value) || is_named(name)) && !is_path()
         };
         self.passed_on().filter(is_secret).collect()
     }

@@ -63,6 +63,8 @@ fn the_time_of_a_file_that_was_read_counts_where_it_shows() {
     play(&[
         ("cat a; [ a -nt b ] && echo newer", true, touched),
         ("make -s 2> /dev/null", false, &[&older, &newer]),
+        ("[ d -nt b ] && echo newer", true, &["touch -d @7000 d"]),
+        ("make -s --eval 'b: d; @echo due'", true, &["touch -d @7000 d"]),
         ("perl -e 'open F, q(a); print((stat F)[9])'", true, touched),
         ("perl -e 'open F, q(a); print((stat q(a))[9])' > x", true, touched),
         ("perl -e 'open F, q(a); print scalar localtime((stat F)[9])'", true, touched),

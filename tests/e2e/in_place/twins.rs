@@ -16,13 +16,13 @@ const NAMES: [&str; 7] = ["a", "b", "c", "d", "d/e", "l", "../outside/o"];
 #[rustfmt::skip]
 const COMMANDS: &[&str] = &[
     "cat X", "cat X > Y", "cat X >> Y", "echo new > X", "echo more >> X", "echo $VALUE > X", ": > X", "cp X Y", "cp -p X Y",
-    "cp -r X Y.copy", "mv X Y", "mv -n X Y", "rm X", "rm -f X", "rm -rf X", "mkdir X", "mkdir -p X", "rmdir X", "ln -s a X",
+    "cp -r X copy", "mv X Y", "mv -n X Y", "rm X", "rm -f X", "rm -rf X", "mkdir X", "mkdir -p X", "rmdir X", "ln -s a X",
     "ln -sf b X", "ln -sfn d X", "ln X Y", "chmod 755 X", "chmod 600 X", "chmod u+x X", "touch X", "touch -d @5000 X",
     "touch -r X Y", "sed -i s/e/E/ X", "sort -o X X", "truncate -s 2 X", "ls", "ls d", "echo *", "readlink X", "wc -c X",
     "stat -c %a X", "[ -e X ] && echo there", "[ -d X ] || echo no folder", "[ -s X ] && echo full", "[ -x X ] && echo runs",
     "[ -L X ] && echo link", "set -C; echo only > X; set +C", "cmp X Y", "head -c 3 > X", "find . -type f | sort",
     "echo part 1<> X", "install -m 700 X Y", "mkdir t && echo in > t/f && rm -rf X && mv t X", "cat X > t && mv t Y",
-    "(cd d && cat e > ../c)", "echo said >&2", "tar cf - X | tar tf -", "ar rc X Y", "cp -a X Y.copy", "stat -c %h X",
+    "(cd d && cat e > ../c)", "echo said >&2", "tar cf - X | tar tf -", "ar rc X Y", "cp -a X copy", "stat -c %h X",
     "mkdir t && cp -p X t/f && rm -rf Y && mv t Y", "rm -rf X; ln -s d X", "rm -rf X; mkdir X; echo in > X/e", "ln X t && rm X",
     "perl -e 'rename q(X), q(Y)'", "perl -e 'unlink q(X)'", "perl -i -pe s/e/E/ X", "tee -a X < Y", "chmod -R go-r X",
     "dd if=X of=Y conv=notrunc status=none", "cp X ../outside/t && mv ../outside/t Y", "exec 4> X; mv X Y; echo late >&4",
@@ -34,7 +34,7 @@ const COMPARING_TIMES: &[&str] = &[
     "cat X Y; [ X -ot Y ] && echo older",
     "cat X; [ X -nt Y ] && echo newer",
     "cp -u X Y",
-    "stat -c %Y X/../a",
+    "date -r X/../a +%s",
     "find X -newer a -type f | sort",
 ];
 #[rustfmt::skip]

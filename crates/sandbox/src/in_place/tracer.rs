@@ -227,15 +227,23 @@ impl<'a> Tracer<'a> {
         number("Tgid").filter(|group| *group != process).or_else(|| number("PPid")).filter(|origin| origin.0 > 1)
     }
 
-    /// Whether `process` is one of the action's, or is gone.
+    /// The class of `process`, or of the nearest known one that it stems from.
+    fn inherited_class(&self, mut process: Process) -> Option<Class> {
+        loop {
+            match self.classes.get(&process) {
+                Some(class) => return Some(*class),
+                None => process = Tracer::origin(process)?,
+            }
+        }
+    }
+
+    /// Whether `process` is one of the action's.
     fn is_own(&self, process: Process) -> bool {
-        let mut line = std::iter::successors(Some(process), |process| Tracer::origin(*process));
-        line.any(|process| self.classes.contains_key(&process))
+        self.inherited_class(process).is_some()
     }
 
     fn class_of(&mut self, process: Process) -> Class {
-        let mut line = std::iter::successors(Some(process), |process| Tracer::origin(*process));
-        let class = line.find_map(|process| self.classes.get(&process).copied()).unwrap_or(Class::Unknown);
+        let class = self.inherited_class(process).unwrap_or(Class::Unknown);
         self.classes.insert(process, class);
         class
     }

@@ -106,6 +106,13 @@ impl Ledger<'_> {
                 self.note(path, Query::Shape);
                 self.asks_for_time(path, class);
             }
+            // Every shell asks for the folder that it starts in, so a root's own time cannot count.
+            (Found::Folder, Class::Make | Class::Shell | Class::PlainShell)
+                if access == Access::Stat && path.parent().is_some_and(|above| self.is_below_root(above)) =>
+            {
+                self.note(path, Query::Kind);
+                self.asks_for_time(path, class);
+            }
             (Found::Absent, Class::Toolchain) if !reads => self.glance(path, Query::Kind),
             _ => self.note(path, Query::Kind),
         }

@@ -11,7 +11,7 @@ use foldhash::HashSet;
 
 use super::looks::is_module;
 use super::{Account, Ledger};
-use crate::host::{Finding, Shape};
+use crate::host::{Finding, Query, Shape};
 use crate::in_place::programs::Class;
 
 const SECOND: i128 = 1_000_000_000;
@@ -133,6 +133,10 @@ impl Ledger<'_> {
                 account.facts.extend(content.and_then(|content| self.host.time_in(content)));
                 continue;
             };
+            // make asks for each folder that it searches. A new entry there is noticed by itself.
+            if class == Class::Make && account.facts.iter().any(|known| known.fact.query == Query::Listing) {
+                continue;
+            }
             let shape = account.content().map(|content| content.fact.answer.shape());
             if shape.is_none() || is_in_result {
                 account.facts.push(time.clone());
