@@ -201,18 +201,26 @@ impl<'a> Driver<'a> {
         finish(&Built { build: &build, materials: build.materials(store), unanalysed: &[] })
     }
 
-    fn follow<'f>(&'f self, graph: Graph, listener: Option<Listener<'f>>) -> Box<dyn Follower + 'f> {
+    pub(super) fn follow<'f>(&'f self, graph: Graph, listener: Option<Listener<'f>>) -> Box<dyn Follower + 'f> {
         self.events.follow(graph, &self.engine, &self.workspace.folder, listener)
     }
 
     fn execute(&self, build: &mut Build, survey: &Survey, verify: Verify, follower: &mut dyn Follower) -> Result<()> {
         let options = Options { verify, ..self.settings.options.clone() };
-        let counter = Counter { graph: build.graph, tally: &self.tally, next: follower };
+        let counter = self.counter(build.graph, follower);
         let executed = build.run(&self.engine, survey, &options, &counter);
         follower.stop();
         self.phase_ended("executed");
-        lock(&self.tally).count_results(build);
+        self.count_results(build);
         Ok(executed?)
+    }
+
+    pub(super) fn counter<'c>(&'c self, graph: Graph, next: &'c dyn tenon_exec::Observer) -> Counter<'c> {
+        Counter { graph, tally: &self.tally, next }
+    }
+
+    pub(super) fn count_results(&self, build: &Build) {
+        lock(&self.tally).count_results(build);
     }
 
     /// Writes the export targets that were built to the target-level cache. Returns whether any was new to it.

@@ -6,6 +6,7 @@
 mod cargo;
 mod computed;
 mod config_source;
+mod course;
 pub mod dependencies;
 mod driver;
 mod error;
@@ -14,7 +15,9 @@ mod front_end;
 pub mod gc;
 pub mod input;
 mod library;
+pub mod ninja;
 mod plan;
+pub mod project;
 mod repositories;
 mod request;
 mod revision;
@@ -28,6 +31,7 @@ mod tests;
 
 pub use cargo::{CargoSpec, Goal};
 pub use config_source::ConfigSource;
+pub use course::{Course, Round};
 pub use driver::Driver;
 pub use error::{Error, ErrorKind, Result};
 pub use events::{Events, Follower, Listener, Prepared};

@@ -23,8 +23,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use self::args::settings;
 use self::commands::{
     affected, analyse, build, cas, check, compdb, complete, coverage, dependencies, describe, eval, exec, explain,
-    fetch, fmt, gate, gc, import, init, man, outputs, query, rebuild, report, run, rust_project, schema, shell, test,
-    traverse, version,
+    fetch, fmt, gate, gc, import, init, man, ninja, outputs, query, rebuild, report, run, rust_project, schema, shell,
+    test, traverse, version,
 };
 use self::stack::on_deep_stack;
 use self::term::{interrupt, log};
@@ -45,7 +45,7 @@ struct Cli {
 enum Command {
     /// Write a small project to start from
     Init(init::Args),
-    /// Write the targets of a project of another build tool
+    /// Write the targets of a Cargo workspace, or note the arguments of a CMake project
     Import(Box<import::Args>),
     /// Build targets
     Build(Box<build::BuildArgs>),
@@ -59,6 +59,8 @@ enum Command {
     Run(Box<run::Args>),
     /// Run any command where it stands, or restore what it did the last time
     Exec(Box<exec::Args>),
+    /// Build a folder that has a build.ninja, in place of Ninja
+    Ninja(Box<ninja::Args>),
     /// Write compile_commands.json, for clangd and other tools
     Compdb(Box<compdb::Args>),
     /// Write rust-project.json, for rust-analyzer
@@ -141,13 +143,16 @@ pub fn main() -> ExitCode {
         args::exec::jobserver();
     }
     interrupt::settle_in();
-    let command = match parse(&Vec::from_iter(std::env::args_os())) {
+    let command = match parse(&ninja::as_subcommand(std::env::args_os().collect())) {
         Ok(command) => command,
         Err(code) => return code,
     };
     // In a dry run of make too, `exec` does what its command would.
     if let Command::Exec(args) = &command {
         return exec::run(args);
+    }
+    if let Command::Ninja(args) = &command {
+        return ninja::run(args, args::exec::make_dry_run().is_some());
     }
     if let Some(code) = args::exec::make_dry_run().filter(|_| !command.only_answers()) {
         log::info("Nothing is done, as make was given -n, -q or -t");
@@ -236,7 +241,7 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Serve(_) => {
             Err(Error::usage("tenon leaves `serve` out: to share results between machines, use --remote-cache"))
         }
-        Command::Exec(_) | Command::Gate(_) | Command::Version(_) => {
+        Command::Exec(_) | Command::Ninja(_) | Command::Gate(_) | Command::Version(_) => {
             unreachable!("these need no deep stack, and have run by now")
         }
     }

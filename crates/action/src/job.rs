@@ -19,6 +19,8 @@ pub const CONSOLE: &str = "console";
 /// The execution property that, when `"true"`, says that an action in place takes a file's time only for a sign of
 /// its content.
 pub const IGNORES_TIMES: &str = "ignores times";
+/// The execution property that names a file or folder, from the `cwd` of an action in place, that is no part of its result.
+pub const SCRATCH: &str = "scratch";
 
 #[derive(Clone, Debug, Default)]
 pub struct Job<'a> {

@@ -11,7 +11,7 @@ use super::lookup::{Cache, Keys, LastResult};
 use super::queue::Lane;
 use super::runner::{StepRunner, Task};
 use super::state::Trust;
-use super::{Engine, Materials, Observer, Report, State, scheduler, supply};
+use super::{Engine, Materials, Observer, Report, State, Steward, scheduler, supply};
 use tenon_action::cache::Entry;
 use tenon_action::job::{Job, RunError};
 use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId, StepKind, Survey};
@@ -41,6 +41,8 @@ pub enum Verify {
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub keep_going: bool,
+    /// With `keep_going`, the build still stops once this many actions have failed.
+    pub most_failures: Option<usize>,
     /// Replaces the engine's timeout for tests, which are the actions that may fail.
     pub test_timeout: Option<Duration>,
     pub rerun: Rerun,
@@ -145,6 +147,37 @@ impl Build {
         })
     }
 
+    /// Goes on with `graph`, which starts with the present one and has only actions in place. Gives the new steps.
+    pub fn extend(&mut self, graph: Graph) -> Vec<StepId> {
+        let (count, new_steps) = (graph.steps.len(), graph.step_ids().skip(self.graph.steps.len()).collect());
+        (self.graph, self.state.graph) = (graph, graph.id);
+        self.state.objects.resize(count, Object::default());
+        self.state.records.resize(count, Default::default());
+        self.state.weak_keys.resize(count, Digest::default());
+        self.from_failure.resize(count, false);
+        self.unfinished.resize(count, true);
+        new_steps
+    }
+
+    /// Works through `steps`, as [`Build::extend`] has given them. The times of their visits count from `began`.
+    pub fn run_steps(
+        &mut self,
+        steps: &[StepId],
+        engine: &Engine,
+        options: &Options,
+        steward: &dyn Steward,
+        observer: &dyn Observer,
+        began: Instant,
+    ) -> Result<(), RunError> {
+        self.remote.clone_from(&engine.remote);
+        self.remote.iter().for_each(|remote| remote.begin(false));
+        self.state.salt = engine.salt();
+        let worked = self.work_through(steps, engine, options, Some(steward), observer, began);
+        worked.map_err(|error| {
+            if engine.is_cancelled() && !matches!(error, RunError::Bug(_)) { RunError::Cancelled } else { error }
+        })
+    }
+
     /// Downloads what was asked for, if all of it is built.
     fn download_results(&mut self, remote: &Remote, store: &Arc<Store>) -> tenon_store::Result<()> {
         if !self.succeeded() {
@@ -173,7 +206,8 @@ impl Build {
                 let _ = std::thread::Builder::new().spawn_scoped(scope, || engine.warm_up());
             }
             let due = self.find_due(dirty, first_affected, engine, survey, options);
-            self.work_through(&due, engine, options, observer, began)
+            self.report_untouched(observer)?;
+            self.work_through(&due, engine, options, None, observer, began)
         })
     }
 
@@ -193,14 +227,8 @@ impl Build {
         step.is_action() && cache.knows(&engine.supply(job()), &engine.sandbox.salt())
     }
 
-    fn work_through(
-        &mut self,
-        due: &[StepId],
-        engine: &Engine,
-        options: &Options,
-        observer: &dyn Observer,
-        began: Instant,
-    ) -> Result<(), RunError> {
+    /// Has the output of the actions that are not due shown again.
+    fn report_untouched(&self, observer: &dyn Observer) -> tenon_store::Result<()> {
         let graph = self.graph;
         for step in graph.step_ids().filter(|step| self.is_finished(*step) && graph.step(*step).is_action()) {
             let record = &self.state.records[step.index()];
@@ -208,6 +236,19 @@ impl Build {
                 observer.finished(&Report::untouched(step, record))?;
             }
         }
+        Ok(())
+    }
+
+    fn work_through(
+        &mut self,
+        due: &[StepId],
+        engine: &Engine,
+        options: &Options,
+        steward: Option<&dyn Steward>,
+        observer: &dyn Observer,
+        began: Instant,
+    ) -> Result<(), RunError> {
+        let graph = self.graph;
         if due.is_empty() {
             return Ok(());
         }
@@ -223,12 +264,18 @@ impl Build {
             materials: &materials,
             options,
             observer,
+            steward,
             salt: engine.sandbox.salt(),
             offering: self.offering,
             began,
         };
-        let work = |lane, task: Task, lookup| {
+        let work = |lane, task: Task, lookup: Option<_>| {
             let dispatched = match lane {
+                _ if lookup.is_none()
+                    && let Some(report) = runner.prepare(task.id) =>
+                {
+                    Dispatched::Done(report)
+                }
                 Lane::Local => Dispatched::Done(runner.run_here(task, lookup)?),
                 Lane::Remote => runner.dispatch(task)?,
             };
@@ -237,7 +284,7 @@ impl Build {
             }
             Ok(dispatched)
         };
-        scheduler::run(self, due, engine, options, &work)
+        scheduler::run(self, due, engine, options, steward, &work)
     }
 
     /// The task for the step `id`, all of whose inputs are there.

@@ -16,6 +16,7 @@ mod scheduler;
 pub mod session;
 mod slots;
 pub mod state;
+mod steward;
 mod supply;
 mod trees;
 
@@ -29,3 +30,4 @@ pub use report::{Observer, Report};
 pub use session::{Saved, Session};
 pub use slots::Slots;
 pub use state::State;
+pub use steward::{Limit, Preparation, Steward};

@@ -7,7 +7,7 @@ use super::lookup::{Basis, Cache, Keys, LastResult, Lookup};
 use super::slots::Needs;
 use super::state::{Record, Trust};
 use super::trees::make_tree;
-use super::{Engine, Materials, Observer, Options, Report, Rerun};
+use super::{Engine, Materials, Observer, Options, Preparation, Report, Rerun, Steward};
 use tenon_action::cache::{Entry, Miss, Run};
 use tenon_action::isolation::Isolation;
 use tenon_action::job::{End, Job, Outcome, RunError};
@@ -22,6 +22,7 @@ pub(super) struct StepRunner<'a> {
     pub materials: &'a Materials,
     pub options: &'a Options,
     pub observer: &'a dyn Observer,
+    pub steward: Option<&'a dyn Steward>,
     /// A hash of the sandbox settings, mixed into every local key.
     pub salt: Digest,
     /// Whether the shared cache is offered the results of unchanged actions too.
@@ -55,7 +56,20 @@ impl StepRunner<'_> {
     pub fn job<'a, 't: 'a>(&'a self, task: &mut Task<'t>) -> Job<'a> {
         let step = self.graph.step(task.id);
         let timeout = self.options.timeout_of(step, self.engine);
-        self.engine.supply(Job::new(self.graph, step, std::mem::take(&mut task.inputs), timeout))
+        let job = self.engine.supply(Job::new(self.graph, step, std::mem::take(&mut task.inputs), timeout));
+        Job { no_cache: job.no_cache || self.steward.is_some_and(|steward| !steward.is_cacheable(task.id)), ..job }
+    }
+
+    /// The report of the step `id`, if the front end has found that it ends before it starts.
+    pub fn prepare(&self, id: StepId) -> Option<Report> {
+        let steward = self.steward?;
+        match if self.graph.step(id).is_action() { steward.prepare(id) } else { Preparation::Needless } {
+            Preparation::Ready => None,
+            Preparation::Needless => {
+                Some(Report { outputs: vec![Object::default()], ..Report::untouched(id, &Record::default()) })
+            }
+            Preparation::Impossible(problem) => Some(Report::refused(id, Digest::default(), problem)),
+        }
     }
 
     /// Asks the last build and the local cache for a result made as `salt` says.

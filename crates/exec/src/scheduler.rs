@@ -13,7 +13,8 @@ use super::journal::Fate;
 use super::lookup::Lookup;
 use super::queue::{Lane, Queue};
 use super::runner::Task;
-use super::{Build, Engine, Options};
+use super::steward::{Admission, Limit};
+use super::{Build, Engine, Options, Steward};
 use tenon_action::job::RunError;
 use tenon_base::lock;
 use tenon_graph::StepId;
@@ -48,7 +49,9 @@ struct Shared<'a> {
     queue: Queue,
     /// What the caches said of the actions that were handed to the local lane.
     handed_over: foldhash::HashMap<StepId, Lookup>,
+    admission: Admission,
     running: usize,
+    failures: usize,
     /// The idle threads of each lane.
     idle: [Idle; 2],
     /// How many threads the remote lane has, and may have.
@@ -67,6 +70,7 @@ impl Shared<'_> {
 struct Scheduler<'a> {
     engine: &'a Engine,
     options: &'a Options,
+    steward: Option<&'a dyn Steward>,
     work: Work<'a>,
     shared: Mutex<Shared<'a>>,
     /// The threads of each lane wait on one of these.
@@ -79,6 +83,7 @@ pub(super) fn run(
     due: &[StepId],
     engine: &Engine,
     options: &Options,
+    steward: Option<&dyn Steward>,
     work: Work,
 ) -> Result<(), RunError> {
     let remote_limit = engine.remote.as_ref().map_or(0, |remote| remote.settings().jobs);
@@ -87,14 +92,16 @@ pub(super) fn run(
         queue: Queue::new(&build.graph, &build.state, due, first_lane),
         build,
         handed_over: foldhash::HashMap::default(),
+        admission: Admission::default(),
         running: 0,
+        failures: 0,
         idle: [Idle::default(); 2],
         remote_threads: 0,
         remote_limit,
         stopped: false,
         error: None,
     };
-    let scheduler = Scheduler { engine, options, work, shared: Mutex::new(shared), wake: Default::default() };
+    let scheduler = Scheduler { engine, options, steward, work, shared: Mutex::new(shared), wake: Default::default() };
     let threads = engine.slots.jobs().min(due.len());
     std::thread::scope(|scope| {
         for thread in 1..threads {
@@ -161,6 +168,12 @@ impl<'a> Scheduler<'a> {
         thread: usize,
         id: StepId,
     ) -> MutexGuard<'s, Shared<'a>> {
+        let has_limits = lane == Lane::Local && shared.build.graph.step(id).is_action();
+        let limits: Vec<Limit> =
+            self.steward.filter(|_| has_limits).map(|steward| steward.limits(id)).unwrap_or_default();
+        if !shared.admission.enter(id, &limits) {
+            return shared;
+        }
         let task = shared.build.task(id, thread);
         let lookup = shared.handed_over.remove(&id);
         shared.running += 1;
@@ -170,10 +183,16 @@ impl<'a> Scheduler<'a> {
 
         let mut shared = lock(&self.shared);
         shared.running -= 1;
+        for waiting in shared.admission.leave(&limits) {
+            shared.queue.push(Lane::Local, waiting);
+        }
         match result {
             Ok(Dispatched::Done(report)) => {
+                shared.failures += usize::from(report.visit.fate == Fate::Failed);
+                let may_go_on =
+                    self.options.keep_going && self.options.most_failures.is_none_or(|most| shared.failures < most);
                 match report.visit.fate {
-                    Fate::Failed if self.options.keep_going => {}
+                    Fate::Failed if may_go_on => {}
                     Fate::Failed => self.stop(&mut shared, None),
                     _ => shared.queue.complete(id),
                 }

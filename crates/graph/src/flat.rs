@@ -64,6 +64,8 @@ pub enum StepKind {
     DisjointOverlay,
     /// An action that runs on the real files.
     InPlace,
+    /// It does nothing, and only passes on the order of actions in place.
+    Join,
 }
 
 /// Something that makes artifacts from others: an action, a tree or an overlay.
@@ -100,7 +102,7 @@ pub struct Step {
 impl Step {
     pub fn kind(&self) -> StepKind {
         use StepKind::*;
-        [Action, Tree, Overlay, DisjointOverlay, InPlace][self.kind as usize]
+        [Action, Tree, Overlay, DisjointOverlay, InPlace, Join][self.kind as usize]
     }
 
     pub fn is_action(&self) -> bool {
@@ -294,7 +296,7 @@ impl Graph {
         head.iter().chain(middle).chain(tail)
     }
 
-    /// An action's files and then its folders.
+    /// An action's files and then its folders. For one in place, the files that it is meant to make.
     pub fn output_paths(&self, step: &Step) -> impl Iterator<Item = &'static str> {
         self.words(step.files).chain(self.words(step.folders))
     }

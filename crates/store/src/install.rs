@@ -148,7 +148,7 @@ pub fn replace_file(object: &Object, path: &Path, mode: u32, blobs: &dyn Blobs) 
 }
 
 /// Has `fill` write a new file, which is then given the name `path`.
-fn create_file(path: &Path, mode: u32, fill: impl Fn(&mut File) -> Result<()>) -> Result<()> {
+pub fn create_file(path: &Path, mode: u32, fill: impl Fn(&mut File) -> Result<()>) -> Result<()> {
     static HAS_PROC: LazyLock<bool> = LazyLock::new(|| Path::new("/proc/self/fd").exists());
     let folder = path.parent().unwrap_or(Path::new("."));
     let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;

@@ -24,6 +24,7 @@ pub fn map(path: &std::path::Path) -> Option<memmap2::Mmap> {
 }
 
 /// Builds one record, field by field.
+#[derive(Clone)]
 pub struct Writer<'a> {
     /// The header and the fields that were copied.
     copied: Vec<u8>,
@@ -31,6 +32,7 @@ pub struct Writer<'a> {
 }
 
 /// A large field that is written from where it lies, and is not copied first.
+#[derive(Clone)]
 struct BorrowedTable<'a> {
     /// Where it belongs among the copied bytes.
     position: usize,

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::build::CargoSpec;
+use crate::build::{CargoSpec, project};
 use tenon_import::cargo::{self, Options};
 
 #[derive(clap::Args, Clone, Debug, Default)]
@@ -54,14 +54,15 @@ impl CargoArgs {
 
 /// The top of the workspace that `folder` lies in, where `marked` is the nearest folder with a marker.
 ///
-/// A Cargo workspace needs no marker. One below the marked folder is a workspace by itself, unless a targets file
+/// A project of Cargo, CMake or Meson needs no marker. One below the marked folder is a workspace by itself, unless a targets file
 /// or settings on the way show that it is a part of a larger one.
 pub fn top(folder: &Path, marked: Option<PathBuf>) -> Option<PathBuf> {
-    let Some(marked) = marked else { return cargo::workspace_top(folder) };
+    let Some(marked) = marked else { return cargo::workspace_top(folder).or_else(|| project::top(folder, None)) };
     let mut way = folder.ancestors().take_while(|above| above.starts_with(&marked));
     let is_described = ["ROOT", "WORKSPACE", "tenon.json", "repos.json"].iter().any(|name| marked.join(name).exists());
     if is_described || way.any(|above| above.join("TARGETS").exists()) {
         return Some(marked);
     }
-    Some(cargo::workspace_top(folder).filter(|top| top.starts_with(&marked)).unwrap_or(marked))
+    let of_cargo = cargo::workspace_top(folder).filter(|top| top.starts_with(&marked));
+    Some(of_cargo.or_else(|| project::top(folder, Some(&marked))).unwrap_or(marked))
 }

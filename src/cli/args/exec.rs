@@ -63,6 +63,11 @@ fn launcher(text: &str) -> std::result::Result<Launcher, String> {
 }
 
 impl ExecArgs {
+    /// The defaults, apart from these.
+    pub fn with(sandbox: Option<Mode>, remote: RemoteArgs) -> ExecArgs {
+        ExecArgs { sandbox, remote, ..ExecArgs::default() }
+    }
+
     /// The settings that are part of every key, for people to read.
     pub fn describe(&self) -> String {
         let launcher = self.local_launcher.iter().map(|words| serde_json::json!(words.0).to_string());

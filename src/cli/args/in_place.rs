@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use crate::build::{Error, Result};
 use crate::cli::term::interrupt;
 use tenon_action::inheritance::Inheritance;
 use tenon_action::roots::Roots;
@@ -28,6 +29,16 @@ pub struct InPlaceArgs {
 }
 
 impl InPlaceArgs {
+    /// The settings for the commands of a build, which run in the last of `roots`.
+    pub fn for_build(&self, roots: &[&Path]) -> Result<Settings> {
+        let mut settings = self
+            .settings(roots)
+            .ok_or_else(|| Error::environment("a variable or the path of the build folder is not UTF-8"))?;
+        // Where the user stands has no part in the results, and a signal ends the build and not one command.
+        settings.variables.set("PWD", settings.roots.all().last().unwrap_or_default());
+        Ok(Settings { prepare: None, ..settings })
+    }
+
     /// Gives `None` if a variable or one of `roots` is not UTF-8.
     pub fn settings(&self, roots: &[&Path]) -> Option<Settings> {
         let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {

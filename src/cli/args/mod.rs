@@ -3,6 +3,7 @@
 pub mod cargo;
 pub mod exec;
 pub mod in_place;
+pub mod project;
 pub mod remote;
 pub mod request;
 pub mod settings;

@@ -14,7 +14,7 @@ use tenon_syntax::{Diagnostic, Json, Kind, Member};
 
 /// The configurations that every workspace has, unless it has its own of the same name.
 const BUILT_IN: &str = include_str!("configurations.json");
-const KEYS: [&str; 6] = ["version", "doc", "options", "commands", "configurations", "cargo"];
+const KEYS: [&str; 8] = ["version", "doc", "options", "commands", "configurations", "cargo", "cmake", "meson"];
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Configuration")]

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::cargo::CargoArgs;
+use super::in_place::InPlaceArgs;
 use super::settings::SettingsArgs;
 use super::values::{dialect, job_count, marked_folder};
 use crate::build::input::{self, absolute};
@@ -111,13 +112,23 @@ pub struct WorkspaceArgs {
     /// There is no `serve`, so the list of its errors is always empty.
     #[arg(long, value_name = "PATH", hide = true)]
     serve_errors_log: Option<PathBuf>,
+    /// Configure a CMake project with this preset of its own
+    #[arg(long, value_name = "NAME")]
+    pub(super) preset: Option<String>,
     #[command(flatten)]
-    cargo: CargoArgs,
+    pub(super) cargo: CargoArgs,
+    #[command(flatten)]
+    pub(super) in_place: InPlaceArgs,
     #[command(flatten)]
     pub repositories: RepositoryArgs,
 }
 
 impl StoreArgs {
+    /// The defaults, apart from these.
+    pub fn at(local_build_root: Option<PathBuf>, log_limit: Option<u32>) -> StoreArgs {
+        StoreArgs { local_build_root, log: LogArgs::with_limit(log_limit), ..StoreArgs::default() }
+    }
+
     pub fn start_log(&self) -> Result<()> {
         self.log.apply()
     }
@@ -141,6 +152,10 @@ impl RepositoryArgs {
     pub fn folder(&self) -> Result<Option<PathBuf>> {
         let given = self.workspace_root.as_ref().map(|root| absolute(root).cannot("resolve", root));
         Ok(given.transpose()?.or_else(marked_folder))
+    }
+
+    pub fn jobs(&self) -> Option<usize> {
+        self.jobs
     }
 
     /// The marked folder or else the working folder, with nothing read of it.
@@ -179,6 +194,16 @@ impl WorkspaceArgs {
         let usual = RepositoriesSpec::USUAL_PLACES.into_iter().chain([SETTINGS_FILE]);
         let usual = usual.filter_map(|name| Some(top?.join(name)));
         given.into_iter().flatten().filter_map(|path| absolute(path).ok()).chain(usual).collect()
+    }
+
+    /// Whether no option says where the descriptions of targets are.
+    pub(super) fn has_usual_descriptions(&self) -> bool {
+        let RepositoryArgs { repository_config, main, setup, .. } = &self.repositories;
+        let has_repositories = repository_config.is_some() || main.is_some() || setup.repos.is_some();
+        !has_repositories
+            && self.target_root.is_none()
+            && self.target_file_name.is_none()
+            && dialect() == Dialect::Tenon
     }
 
     /// These options for a command whose actions run as `exec` says.

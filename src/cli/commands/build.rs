@@ -7,13 +7,14 @@ use std::path::{Path, PathBuf};
 use crate::build::input::absolute;
 use crate::build::{Built, Driver, Error, ErrorKind, Goal, Listener, Request, Result, Targets};
 use crate::cli::args::exec::ExecArgs;
+use crate::cli::args::project::Found;
 use crate::cli::args::request::RequestArgs;
 use crate::cli::args::since::SinceArgs;
 use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
-use crate::cli::commands::libraries;
 use crate::cli::commands::outputs::{self, Folders};
 use crate::cli::commands::report::TraceArgs;
+use crate::cli::commands::{libraries, project};
 use crate::cli::profile::Profile;
 use crate::cli::term::log::{self, Level};
 use crate::cli::term::output;
@@ -81,6 +82,9 @@ pub struct InstallArgs {
 }
 
 pub fn build(args: &BuildArgs) -> Result<()> {
+    if let Some(found) = args.project()? {
+        return project::build(&found, &args.exec, &args.request.targets);
+    }
     args.run("build", Rerun::None, None, |built, driver| {
         let wants_inputs = args.request.request_action_input.is_some();
         let folders = if wants_inputs { Folders::new() } else { outputs::update(built, driver.workspace)? };
@@ -98,11 +102,25 @@ pub fn build(args: &BuildArgs) -> Result<()> {
 }
 
 pub fn install(args: &InstallArgs) -> Result<()> {
+    if let Some(found) = args.build.project()? {
+        return project::install(found, &args.build.exec, &args.build.request.targets, &args.destination.output_dir);
+    }
     let deliver = |built: &Built, driver: &Driver| args.build.deliver(built, driver, Some(&args.destination));
     args.build.run("install", Rerun::None, None, deliver)
 }
 
 impl BuildArgs {
+    fn project(&self) -> Result<Option<Found<'_>>> {
+        let Some(found) = self.workspace.project(&self.request.targets)? else { return Ok(None) };
+        if self.show.gives_files() || self.request.dumps() || self.request.request_action_input.is_some() {
+            let tool = found.tool.name();
+            return Err(Error::usage(format!(
+                "a {tool} project has no artifacts to print or dump: its files are in tenon-out"
+            )));
+        }
+        Ok(Some(found))
+    }
+
     /// Returns these arguments for a rebuild that compares with the results of `endpoint`.
     pub fn versus(&self, endpoint: Option<String>) -> BuildArgs {
         let mut args = self.clone();

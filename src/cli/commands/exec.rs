@@ -130,8 +130,8 @@ impl FrontEnd for OneCommand<'_> {
         let label = printable(&shorten(&line, 100)).to_string();
         let (command, cwd, properties) = (self.command, self.cwd, &[(CONSOLE, "true")]);
         let mut builder = Builder::default();
-        builder.add(&InPlace { label: &label, rule: "exec", command, cwd, properties, after: &[] });
-        Ok(Plan { graph: builder.finish(), survey: Survey::default(), exports: Vec::new() })
+        builder.add(&InPlace { label: &label, rule: "exec", command, cwd, properties, ..InPlace::default() });
+        Ok(Plan { graph: builder.graph(), survey: Survey::default(), exports: Vec::new() })
     }
 }
 

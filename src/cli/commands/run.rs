@@ -12,7 +12,7 @@ use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::build::stage_of;
 use crate::cli::commands::by_hand::{self, TestCommand};
-use crate::cli::commands::libraries;
+use crate::cli::commands::{libraries, project};
 use crate::cli::term::interrupt;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
@@ -70,6 +70,13 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Builds the target and lays its files out.
 fn prepare(args: &Args) -> Result<Command> {
+    if let Some(found) = args.workspace.project(&args.targets)? {
+        let under = args.under.as_ref().map(|line| wrapper(line, &found.workspace.folder)).unwrap_or_default();
+        let words = [under, vec![project::program(&found, &args.exec, &args.targets)?.into()]].concat();
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]).args(&args.arguments);
+        return Ok(command);
+    }
     let workspace = args.workspace.executed_by(&args.exec).open_for(&args.targets, Goal::Run)?;
     let driver = args.exec.driver(&workspace)?;
     let refine = |analyser, targets: Targets| {

@@ -77,6 +77,10 @@ static LOG: LazyLock<Mutex<Log>> = LazyLock::new(|| {
 const WIPE: &str = "\r\x1b[K";
 
 impl LogArgs {
+    pub fn with_limit(log_limit: Option<u32>) -> LogArgs {
+        LogArgs { log_limit, ..LogArgs::default() }
+    }
+
     pub fn apply(&self) -> Result<()> {
         let mut log = lock(&LOG);
         if log.is_silenced {

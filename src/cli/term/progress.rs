@@ -13,7 +13,7 @@ use crate::inspect::owners::Lack;
 use tenon_base::lock;
 use tenon_exec::journal::Fate;
 use tenon_exec::{Engine, Observer, Report};
-use tenon_graph::{Graph, StepId};
+use tenon_graph::{Graph, StepId, StepKind};
 use tenon_store::Digest;
 
 const TERMINAL_TICK: Duration = Duration::from_millis(100);
@@ -156,6 +156,9 @@ impl Observer for Progress<'_> {
 
     fn finished(&self, report: &Report) -> tenon_store::Result<()> {
         let step = self.graph.step(report.visit.step);
+        if step.kind() == StepKind::InPlace && report.untouched {
+            lock(&self.line.status).planned -= 1;
+        }
         if step.is_action() && !report.untouched {
             let mut status = lock(&self.line.status);
             status.done += 1;
@@ -174,7 +177,7 @@ impl Observer for Progress<'_> {
         if is_news {
             log::write(level, &text);
         }
-        if is_news && report.visit.fate == Fate::Failed {
+        if is_news && report.visit.fate == Fate::Failed && step.kind() != StepKind::InPlace {
             let lack = Lack::of(&self.graph, step, &report.missed, &text);
             lock(self.told).lacks.extend(lack);
         }

@@ -11,7 +11,7 @@ use tenon_action::job::End;
 use tenon_base::text::{printable, shell_word, shorten, size};
 use tenon_exec::journal::Fate;
 use tenon_exec::{Engine, Report};
-use tenon_graph::{Graph, Step};
+use tenon_graph::{Graph, Step, StepKind};
 use tenon_sandbox::Sandbox;
 use tenon_store::{Blobs, Object};
 
@@ -55,7 +55,9 @@ pub fn excerpt(object: &Object, blobs: &dyn Blobs) -> tenon_store::Result<String
 /// `//lib:name (first output)`.
 pub fn name(graph: &Graph, step: &Step) -> String {
     let label = graph.text(graph.origin(step).label);
-    graph.output_paths(step).next().map_or(label.to_owned(), |output| format!("{label} ({})", printable(output)))
+    let output =
+        graph.output_paths(step).next().filter(|output| step.kind() != StepKind::InPlace || !label.contains(output));
+    output.map_or(label.to_owned(), |output| format!("{label} ({})", printable(output)))
 }
 
 /// The command as a shell would take it.
@@ -83,6 +85,9 @@ pub fn tell(
 ) -> tenon_store::Result<Option<(Level, String)>> {
     let (step, run) = (graph.step(report.visit.step), &report.record.run);
     let cause = cause(report);
+    if step.kind() == StepKind::InPlace {
+        return tell_in_place(graph, report, &cause, &*engine.store);
+    }
     let (level, mut text) = match (report.visit.fate, &report.visit.uncached) {
         (Fate::Failed, _) if step.is_action() => {
             (Level::Error, format!("the action {} failed: {cause}", name(graph, step)))
@@ -118,6 +123,27 @@ pub fn tell(
         text.push_str(&advice(graph, report, workspace, &engine.sandbox));
     }
     Ok(Some((level, text)))
+}
+
+/// A command in place has real paths in its output, and it is usual for one not to be cached.
+fn tell_in_place(
+    graph: &Graph,
+    report: &Report,
+    cause: &str,
+    blobs: &dyn Blobs,
+) -> tenon_store::Result<Option<(Level, String)>> {
+    let (step, log) = (graph.step(report.visit.step), report.record.run.stdout);
+    let (name, words) = (graph.text(graph.origin(step).label), Vec::from_iter(graph.words(step.command)));
+    let printed = if log.size() > 0 { format!("\n{}", excerpt(&log, blobs)?) } else { String::new() };
+    let command = if let ["/bin/sh", "-c", script] = words[..] { script.to_owned() } else { command(graph, step) };
+    Ok(match report.visit.fate {
+        Fate::Failed => {
+            Some((Level::Error, format!("{name} failed: {cause}\n  = command: {}{printed}", shorten(&command, 8000))))
+        }
+        _ if printed.is_empty() => None,
+        Fate::Cached => Some((Level::Info, format!("From {name}, cached:{printed}"))),
+        _ => Some((Level::Info, format!("From {name}:{printed}"))),
+    })
 }
 
 /// The package that `step` belongs to, if it is an action of a Cargo workspace.

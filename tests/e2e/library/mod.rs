@@ -4,7 +4,6 @@ mod c_rules;
 mod compdb;
 mod examples;
 mod foreign;
-mod from_cmake;
 mod projects;
 mod running;
 mod testing;

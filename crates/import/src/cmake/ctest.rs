@@ -1,97 +1,177 @@
-//! CTest's tests as targets.
+//! CTest's list of tests, and having CTest run and judge one of them.
+//!
+//! Each test gets a `CTestTestfile.cmake` of its own. So CTest does not read the whole list again for each, the result
+//! of one test does not rest on the definitions of the others, and tests that run at once have logs of their own.
 
-use super::model::{Kind, Target, Test};
-use super::places::{GENERATED, SOURCE_ROOT};
-use super::text::{Definition, reference};
-use super::{FILES, Importer};
-use tenon_base::path;
-use tenon_base::text::quoted;
+use std::collections::BTreeMap;
+use std::path::Path;
 
-/// Properties whose meaning would be lost, each with the reason.
-const UNSUPPORTED: [(&str, &str); 5] = [
-    ("DISABLED", "it is disabled"),
-    ("DEPENDS", "it has to run after another"),
-    ("FIXTURES_REQUIRED", "it needs a fixture"),
-    ("SKIP_REGULAR_EXPRESSION", "it has a SKIP_REGULAR_EXPRESSION"),
-    ("ENVIRONMENT_MODIFICATION", "it has an ENVIRONMENT_MODIFICATION"),
+use serde::Deserialize;
+use serde_json::Value as Json;
+
+use crate::outline::{ALL_CORES, Description, Judgement, Test, module_of};
+
+/// With these arguments, CTest lists the tests.
+pub const LIST: &str = "--show-only=json-v1";
+/// These properties say when a test runs, which tenon sees to itself.
+#[rustfmt::skip]
+const ABOUT_ORDER: [&str; 8] = [
+    "DEPENDS", "FIXTURES_CLEANUP", "FIXTURES_REQUIRED", "FIXTURES_SETUP", "RESOURCE_GROUPS", "RESOURCE_LOCK", "COST", "MEASUREMENT",
 ];
 
-impl<'a> Importer<'a> {
-    pub(super) fn tests(&mut self) {
-        for test in &self.project.tests {
-            match self.test(test) {
-                Ok(definition) => self.definitions.push(definition),
-                Err(why) => {
-                    let place = self.places.own_call(self.project.test_places.calls(test.backtrace));
-                    self.leave_out(place, format!("the test {}, as {why}", quoted(&test.name)));
-                }
-            }
-        }
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct List {
+    backtrace_graph: Backtraces,
+    tests: Vec<Listed>,
+}
+
+#[derive(Deserialize)]
+struct Backtraces {
+    files: Vec<String>,
+    nodes: Vec<Frame>,
+}
+
+#[derive(Deserialize)]
+struct Frame {
+    file: usize,
+    parent: Option<usize>,
+}
+
+#[derive(Deserialize)]
+struct Listed {
+    name: String,
+    /// It is missing if CTest cannot find the program.
+    #[serde(default)]
+    command: Vec<String>,
+    backtrace: Option<usize>,
+    #[serde(default)]
+    properties: Vec<Property>,
+}
+
+#[derive(Deserialize)]
+struct Property {
+    name: String,
+    value: Json,
+}
+
+impl Listed {
+    fn property(&self, name: &str) -> &Json {
+        self.properties.iter().find(|property| property.name == name).map_or(&Json::Null, |property| &property.value)
     }
 
-    /// The program that is built at `path`, which may start at the workspace's `folder`.
-    fn program_at(&self, path: &str, folder: &str) -> Option<&'a Target> {
-        let path = if path.starts_with('/') { self.places.inside(path)? } else { path::join(folder, path) };
-        let is_there = |file: &str| self.places.inside(&path::join(&self.places.build, file)).as_ref() == Some(&path);
-        let mut programs = self.project.targets.iter().filter(|target| target.kind == Kind::Executable);
-        programs.find(|program| program.artifacts.iter().any(|artifact| is_there(&artifact.path)))
+    fn list(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.property(name).as_array().into_iter().flatten().filter_map(Json::as_str)
     }
+}
 
-    fn test(&mut self, test: &Test) -> Result<Definition, String> {
-        if let Some((_, why)) = UNSUPPORTED.iter().find(|(property, _)| !test.property(property).is_empty()) {
-            return Err((*why).to_owned());
-        }
-        let folder = test.property("WORKING_DIRECTORY").pop().unwrap_or_else(|| self.places.build.clone());
-        let folder = self.places.inside(&folder).ok_or("it runs outside the project")?;
-        // GoogleTest and Catch2 list their cases only once they are built. The whole program is then one test.
-        let unlisted = test.name.split_once("_NOT_BUILT").map(|(name, _)| name);
-        let whole = self.project.targets.iter().find(|target| Some(target.name.as_str()) == unlisted);
-        let (mut programs, mut command) =
-            (Vec::from_iter(whole), Vec::from_iter(whole.map(|it| it.name_on_disk.clone())));
-        for word in test.command.iter().filter(|_| whole.is_none()) {
-            command.push(match self.program_at(word, &folder) {
-                Some(program) => {
-                    programs.push(program);
-                    if command.is_empty() {
-                        program.name_on_disk.clone()
-                    } else {
-                        format!("./{}", program.name_on_disk)
-                    }
-                }
-                None if ["cmake", "ctest"].contains(&path::basename(word)) => return Err("it runs CMake".to_owned()),
-                None if command.is_empty() => self.program_word(word),
-                None => self.places.rebased(word, SOURCE_ROOT),
-            });
-        }
-        if command.is_empty() {
-            return Err("CTest does not find its program".to_owned());
-        }
-        if let Some(absent) = programs.iter().find(|program| self.omitted.contains(program.id.as_str())) {
-            return Err(format!("it needs {}", quoted(&absent.name)));
-        }
-
-        let calls = self.project.test_places.calls(test.backtrace).filter_map(|(file, _)| self.places.inside(file));
-        let list = calls.into_iter().find(|file| path::basename(file) == "CMakeLists.txt");
-        let module = list.map(|list| path::parent(&list).to_owned()).or(whole.map(|it| self.module_of(it)));
-        let module = module.unwrap_or_default();
-        let name = self.free_name(&module, whole.map_or(&test.name, |whole| &whole.name), ".test");
-        let rebased =
-            |property| Vec::from_iter(test.property(property).iter().map(|it| self.places.rebased(it, SOURCE_ROOT)));
-        let mut definition = Definition::new(&module, &name, "CC/ctest:test");
-        definition
-            .words("name", [name.replace('/', "_")])
-            .words("command", command)
-            .words("folder", Some(&folder).filter(|folder| *folder != "."))
-            .words("env", rebased("ENVIRONMENT"))
-            .words("pass", test.property("PASS_REGULAR_EXPRESSION"))
-            .words("fail", test.property("FAIL_REGULAR_EXPRESSION"))
-            .switch("will-fail", !test.property("WILL_FAIL").is_empty())
-            .words("skip-code", test.property("SKIP_RETURN_CODE"))
-            .list("programs", programs.iter().map(|it| reference(&module, &self.module_of(it), &it.name)))
-            .list("data", [reference(&module, "", FILES)]);
-        if folder.starts_with(GENERATED) {
-            self.test_folders.insert(folder);
-        }
-        Ok(definition)
+/// `value` as CMake would have it.
+fn as_cmake(value: &Json) -> String {
+    match value {
+        Json::String(text) => text.clone(),
+        Json::Array(items) => Vec::from_iter(items.iter().map(|item| as_cmake(item).replace(';', "\\;"))).join(";"),
+        // Only `TIMEOUT_AFTER_MATCH` is an object.
+        Json::Object(_) => format!("{};{}", value["timeout"], as_cmake(&value["regex"])),
+        other => other.to_string(),
     }
+}
+
+/// Reads what CTest has `printed` for [`LIST`], in the project at `top`.
+pub fn tests(printed: &str, top: &Path) -> Result<Vec<Test>, String> {
+    // The project's own scripts may print before the list.
+    let start = if printed.starts_with('{') { 0 } else { printed.find("\n{\n").unwrap_or(0) };
+    let list = serde_json::Deserializer::from_str(&printed[start..]).into_iter::<List>().next();
+    let List { backtrace_graph, tests } =
+        list.ok_or("CTest has listed nothing")?.map_err(|cause| format!("cannot read CTest's list: {cause}"))?;
+    let index = |names_of: &dyn Fn(&Listed) -> Vec<&str>| {
+        let mut positions = BTreeMap::<String, Vec<usize>>::new();
+        for (position, test) in tests.iter().enumerate() {
+            names_of(test).into_iter().for_each(|name| positions.entry(name.to_owned()).or_default().push(position));
+        }
+        positions
+    };
+    let by_name = index(&|test| vec![&test.name]);
+    let [set_ups, clean_ups] =
+        ["FIXTURES_SETUP", "FIXTURES_CLEANUP"].map(|property| index(&|test| test.list(property).collect()));
+    let users = index(&|test| test.list("FIXTURES_REQUIRED").chain(test.list("FIXTURES_SETUP")).collect());
+    let convert = |test: &Listed| {
+        let look_up = |index: &BTreeMap<String, Vec<usize>>, property| {
+            Vec::from_iter(test.list(property).filter_map(|name| index.get(name)).flatten().copied())
+        };
+        let frames = std::iter::successors(test.backtrace, |frame| backtrace_graph.nodes.get(*frame)?.parent);
+        let files = frames
+            .take(backtrace_graph.nodes.len())
+            .filter_map(|frame| backtrace_graph.files.get(backtrace_graph.nodes.get(frame)?.file));
+        let passed_on = test.properties.iter().filter(|property| !ABOUT_ORDER.contains(&&*property.name));
+        let processors = test.property("PROCESSORS").as_u64().map_or(1, |count| count.max(1) as usize);
+        Test {
+            module: files
+                .map(Path::new)
+                .find(|file| file.ends_with("CMakeLists.txt"))
+                .map(|file| module_of(file, top))
+                .unwrap_or_default(),
+            name: test.name.clone(),
+            after: [look_up(&by_name, "DEPENDS"), look_up(&users, "FIXTURES_CLEANUP")].concat(),
+            set_ups: look_up(&set_ups, "FIXTURES_REQUIRED"),
+            clean_ups: look_up(&clean_ups, "FIXTURES_REQUIRED"),
+            locks: test.list("RESOURCE_LOCK").map(str::to_owned).collect(),
+            cores: if test.property("RUN_SERIAL") == true { ALL_CORES } else { processors },
+            is_disabled: test.property("DISABLED") == true,
+            description: Description::CTest {
+                command: test.command.clone(),
+                properties: passed_on.map(|property| (property.name.clone(), as_cmake(&property.value))).collect(),
+            },
+        }
+    };
+    Ok(tests.iter().map(convert).collect())
+}
+
+/// `text` as one argument of a CMake command, whatever it holds.
+fn bracketed(text: &str) -> String {
+    let is_free = |signs: &String| !format!("{text}]").contains(&format!("]{signs}]"));
+    let signs = (1..).map(|count| "=".repeat(count)).find(is_free).unwrap_or_default();
+    // A line break right after the opening bracket is no part of the argument.
+    format!("[{signs}[\n{text}]{signs}]")
+}
+
+/// The `CTestTestfile.cmake` that has only this test.
+pub fn test_file(name: &str, command: &[String], properties: &[(String, String)]) -> String {
+    let missing = ["/the-program-of-this-test-was-not-found".to_owned()];
+    let words = String::from_iter(
+        if command.is_empty() { &missing } else { command }.iter().map(|word| format!(" {}", bracketed(word))),
+    );
+    let settings =
+        String::from_iter(properties.iter().map(|(name, value)| format!(" {} {}", bracketed(name), bracketed(value))));
+    format!("add_test({0}{words})\nset_tests_properties({0} PROPERTIES{settings})\n", bracketed(name))
+}
+
+/// What `ctest -V` has made of a single test, the test's own output, and CTest's words for its end.
+pub fn judge(printed: &str, has_succeeded: bool) -> (Judgement, String, String) {
+    const PREAMBLE: [&str; 5] = [
+        "Test command: ",
+        "Working Directory: ",
+        "Environment variables: ",
+        "Environment variable modifications: ",
+        "Test timeout computed to be: ",
+    ];
+    let own_lines = Vec::from_iter(printed.lines().filter_map(|line| line.strip_prefix("1: ")));
+    let preamble = own_lines.iter().position(|line| line.starts_with(PREAMBLE[4])).map(|last| last + 1);
+    let preamble = preamble
+        .unwrap_or(own_lines.iter().take_while(|line| PREAMBLE.iter().any(|start| line.starts_with(start))).count());
+    let result =
+        printed.lines().rfind(|line| !line.starts_with("1: ") && line.contains("Test #1: ")).unwrap_or_default();
+    let words = result.rsplit_once("***").map_or("", |(_, words)| {
+        words.strip_suffix(" sec").and_then(|words| Some(words.rsplit_once(' ')?.0.trim())).unwrap_or(words)
+    });
+    let judgement = match has_succeeded {
+        true if words.starts_with("Skipped") => Judgement::Skipped,
+        true if !result.is_empty() => Judgement::Passed,
+        _ if words.starts_with("Timeout") => Judgement::TimedOut,
+        _ => Judgement::Failed,
+    };
+    let reasons = printed
+        .lines()
+        .filter(|line| ["Unable to find", "Failed to change"].iter().any(|start| line.starts_with(start)));
+    let cause = Vec::from_iter([words].into_iter().chain(reasons)).join("; ");
+    (judgement, if result.is_empty() { printed.to_owned() } else { own_lines[preamble..].join("\n") }, cause)
 }

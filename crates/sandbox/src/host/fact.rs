@@ -107,6 +107,10 @@ impl From<Order> for Answer {
 }
 
 impl Query {
+    pub fn from_number(number: usize) -> Option<Query> {
+        QUERIES.get(number).copied()
+    }
+
     /// Whether the fact's path is that of the file on which the answer rests.
     pub fn is_about_path(self) -> bool {
         use Query::*;
@@ -220,7 +224,7 @@ pub fn decode(bytes: &[u8]) -> Option<Vec<Fact>> {
     let mut record = Reader::open(TAG, bytes)?;
     let facts = (0..record.get::<u64>()?).map(|_| {
         let path = OsStr::from_bytes(record.slice()?).into();
-        Some(Fact { path, query: *QUERIES.get(usize::from(record.get::<u8>()?))?, answer: record.get()? })
+        Some(Fact { path, query: Query::from_number(record.get::<u8>()?.into())?, answer: record.get()? })
     });
     facts.collect()
 }

@@ -146,6 +146,22 @@ impl Host {
         self.record_after(&own, of_host)
     }
 
+    /// The facts of `set` that are about files, with their real paths.
+    pub fn facts_of_files(&self, set: &Object) -> Option<Vec<Fact>> {
+        let is_of_file = |fact: &Fact| {
+            fact.query.is_about_path() && fact.query != Query::Writable
+                || matches!(fact.query, Query::Library | Query::Processor)
+        };
+        let real = |fact: Fact| {
+            if fact.is_changeable() {
+                Some(Fact { path: self.roots().lengthen(&fact.path)?, ..fact })
+            } else {
+                Some(fact)
+            }
+        };
+        self.all_facts(set).ok()?.into_iter().filter(is_of_file).map(real).collect()
+    }
+
     /// The paths that `set` is about, each with whether it was read and not only looked at. Absent ones are left out.
     pub fn paths_in(&self, set: &Object) -> Option<Vec<(PathBuf, bool)>> {
         let mut paths = std::collections::BTreeMap::<PathBuf, bool>::new();

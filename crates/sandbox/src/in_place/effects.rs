@@ -250,6 +250,11 @@ fn read(effects: &Object, roots: &Roots, blobs: &dyn Blobs) -> tenon_store::Resu
     decode().ok_or(Error::Lost(*effects))
 }
 
+/// The paths that `effects` change.
+pub fn paths(effects: &Object, roots: &Roots, blobs: &dyn Blobs) -> tenon_store::Result<Vec<PathBuf>> {
+    Ok(read(effects, roots, blobs)?.into_iter().map(|effect| effect.path).collect())
+}
+
 fn set_time(path: &Path, time: Timespec) -> tenon_store::Result<()> {
     let times = Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification: time };
     rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).cannot("date", path)

@@ -12,6 +12,7 @@ mod launch;
 mod ledger;
 mod programs;
 mod relay;
+mod standing;
 mod tracer;
 mod traces;
 mod walk;
@@ -26,6 +27,7 @@ use self::descriptors::Inherited;
 use self::launch::{Launch, Launched};
 use self::ledger::Ledger;
 pub use self::relay::relay_main;
+pub use self::standing::{Aspect, Knowledge, Standing};
 use self::tracer::Tracer;
 use self::traces::Traces;
 use crate::Sandbox;
@@ -81,7 +83,7 @@ impl Sandbox {
             hasher.text(&console::describe());
         }
         let pairs = job.env.iter().chain(&job.properties).flat_map(|(name, value)| [*name, *value]);
-        for texts in [job.command.clone(), vec![job.cwd], pairs.collect()] {
+        for texts in [job.command.clone(), vec![job.cwd], job.output_files.clone(), pairs.collect()] {
             hasher.texts(texts.into_iter().map(|text| roots.take_out(text)));
         }
         hasher.finish()
@@ -105,12 +107,17 @@ impl Sandbox {
         if shared.settings.mode == Mode::Off {
             tracer.give_up("it ran with --sandbox=off");
         }
+        if !job.is_cacheable() {
+            tracer.give_up("it is never cached");
+        }
         let launch = Launch { job, settings, cancel: &shared.cancel };
         let Launched { end, elapsed } = launch.run(&mut console, &mut tracer)?;
         let mut ledger = tracer.finish();
         let printed = console.finish(&mut ledger);
 
+        let missed = if end == End::Exit(0) { Vec::new() } else { ledger.missed() };
         let keep = || {
+            ledger.settle_outputs(job)?;
             let mut traces = Traces::new(&ledger, job);
             printed.iter().for_each(|bytes| traces.search.scan(bytes));
             let effects = effects::collect(&ledger, &mut traces.search)?;
@@ -142,7 +149,7 @@ impl Sandbox {
             stdout,
             stderr,
             host_facts: kept.map(|[facts, ..]| facts),
-            missed: Vec::new(),
+            missed,
             names_own_folder: false,
             partial_host_facts: None,
         })

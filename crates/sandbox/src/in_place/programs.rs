@@ -22,6 +22,8 @@ pub enum Class {
     TimeBlind,
     /// It compares the times of files, and does nothing else with them.
     Make,
+    /// CMake or Meson, as it configures. It calls `stat` on every source, but only to see that it is there.
+    Configurer,
     /// It shows or stores the times of files.
     TimeTeller,
     Unknown,
@@ -36,6 +38,8 @@ const FILE_TOOLS: &[&str] = &[
     "cat", "cp", "mv", "rm", "rmdir", "mkdir", "ln", "chmod", "touch", "true", "false", "sleep", "cmp", "tee",
     "install",
 ];
+const CMAKE_FILE_TOOLS: &[&str] =
+    &["rm", "remove", "make_directory", "cmake_symlink_library", "cmake_symlink_executable"];
 const TEXT_TOOLS: &[&str] = &["sed", "grep", "sort", "tr", "wc", "head", "tail", "cut", "uniq", "echo", "printf"];
 const SHELLS: &[&str] = &["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"];
 #[rustfmt::skip]
@@ -66,6 +70,12 @@ fn has_option(argument: &str, letters: &str, long: &[&str]) -> bool {
 pub fn compares_times(script: &[u8]) -> bool {
     let words = script.split(|byte| byte.is_ascii_whitespace() || b"'\"".contains(byte));
     words.into_iter().any(|word| matches!(word, b"-nt" | b"-ot" | b"-N"))
+}
+
+/// Whether a `script` of CMake or Meson may ask for the size or the time of a file.
+pub fn measures_files(script: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(script).to_ascii_lowercase().replace(char::is_whitespace, "");
+    ["file(size", "file(timestamp", "is_newer_than", "fs.size("].iter().any(|call| text.contains(call))
 }
 
 /// Whether a program of the toolchain with these `arguments` may hide a path in its output.
@@ -104,6 +114,18 @@ impl Class {
                 _ if rest.iter().all(|word| word.starts_with('-')) => Class::Unknown,
                 _ => Class::Shell,
             },
+            "cmake"
+                if rest.first().is_some_and(|word| word == "-E")
+                    && rest.get(1).is_some_and(|tool| CMAKE_FILE_TOOLS.contains(&tool.as_str())) =>
+            {
+                Class::FileTool
+            }
+            "cmake" if rest.iter().any(|word| word == "-S") => Class::Configurer,
+            _ if name.starts_with("python")
+                && rest.windows(2).take(2).any(|pair| pair[0].ends_with("/meson") && pair[1] == "setup") =>
+            {
+                Class::Configurer
+            }
             _ if name.starts_with("python") && rest.iter().take(3).any(names_pytest) => Class::TimeBlind,
             "node" | "nodejs" if rest.first().and_then(|script| real_path(script)).is_some_and(is_packaged) => {
                 Class::TimeBlind

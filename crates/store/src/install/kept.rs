@@ -1,6 +1,6 @@
 //! A folder of the workspace that is kept up to date with what builds make.
 //!
-//! It holds copies and never links, so nothing that is done there can reach the store. A target has all of its files
+//! It holds copies and never links to the store, so nothing that is done there can reach the store. A target has all of its files
 //! there or none, so that a program never lies beside other libraries than its own. An update locks the folder.
 //!
 //! The record has three lines. The first is the format's version and a digest of the last update, which lets a repeated
@@ -23,10 +23,12 @@ use tenon_base::path;
 const RECORD: &str = ".tenon-record";
 const DRAFT: &str = ".tenon-draft";
 const GIT_IGNORE: &str = ".gitignore";
+/// The folder that holds the build folders of a CMake or Meson project.
+pub const BUILD_FOLDERS: &str = ".build";
 const VERSION: &str = "2";
 
 /// The names that the folder needs for itself.
-pub const RESERVED: [&str; 3] = [RECORD, DRAFT, GIT_IGNORE];
+pub const RESERVED: [&str; 4] = [RECORD, DRAFT, GIT_IGNORE, BUILD_FOLDERS];
 
 /// All that one target has in the folder, at plain paths.
 pub struct Outputs<'a> {
@@ -219,7 +221,7 @@ fn claim_and_lock(folder: &Path) -> Result<File> {
 }
 
 /// Makes the folder, unless something of the user's is there.
-fn claim(folder: &Path) -> Result<()> {
+pub fn claim(folder: &Path) -> Result<()> {
     let is_ours = |name: &std::ffi::OsStr| RESERVED.iter().any(|reserved| name == *reserved);
     match fs::symlink_metadata(folder) {
         Ok(found) if found.is_dir() && folder.join(RECORD).is_file() => return Ok(()),

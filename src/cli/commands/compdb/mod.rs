@@ -42,6 +42,10 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    if let Some(found) = args.workspace.project(&args.targets)? {
+        let file = args.output.clone().unwrap_or_else(|| found.workspace.folder.join("compile_commands.json"));
+        return super::project::compdb(&found, &args.exec, &file);
+    }
     let workspace = args.workspace.executed_by(&args.exec).open()?;
     let file = args.output.clone().unwrap_or_else(|| workspace.folder.join("compile_commands.json"));
     let mut name = Hasher::new("compdb");

@@ -1,20 +1,17 @@
 //! `tenon import cmake`.
 
-use std::ffi::OsString;
-use std::fs::{self, Permissions};
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use crate::build::{Error, Result};
+use serde_json::{Value as Json, json};
+
+use crate::build::{Error, Result, SETTINGS_FILE, user_file};
+use crate::cli::args::values::parse_json;
 use crate::cli::term::log;
-use tenon_base::text::{counted, printable};
-use tenon_import::cmake::{self, NewFile};
 use tenon_store::IoContext;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-The files fix the options that are given here, and what CMake found out about this machine.
+A CMake project builds as it is. This only notes in tenon.json the arguments that CMake is to get each time.
 
 Example:
   tenon import cmake -- -DCMAKE_BUILD_TYPE=Debug -DBUILD_TESTING=ON")]
@@ -22,48 +19,48 @@ pub struct Args {
     /// The folder with the top CMakeLists.txt
     #[arg(value_name = "DIR", default_value = ".")]
     folder: PathBuf,
-    /// Replace files that exist
+    /// Replace the arguments that are noted already
     #[arg(long)]
     force: bool,
     /// Arguments for CMake
     #[arg(last = true, value_name = "CMAKE_ARGS")]
-    arguments: Vec<OsString>,
+    arguments: Vec<String>,
     #[command(flatten)]
     log: log::LogArgs,
 }
 
 pub fn run(args: &Args) -> Result<()> {
     args.log.apply()?;
-    log::info("Configuring the project with CMake");
-    let mut imported = cmake::import(&args.folder, &args.arguments)?;
-    imported.files.retain(|path, file| fs::read(args.folder.join(path)).ok().as_ref() != Some(&file.content));
-    let existing = imported.files.keys().filter(|path| args.folder.join(path).symlink_metadata().is_ok());
-    if let [first, others @ ..] = &Vec::from_iter(existing)[..]
-        && !args.force
-    {
-        let others = if others.is_empty() { String::new() } else { format!(" and {}", counted(others.len(), "other")) };
+    if !args.folder.join("CMakeLists.txt").is_file() {
+        return Err(Error::usage(format!("there is no CMakeLists.txt in {}", args.folder.display())));
+    }
+    if args.folder.join("TARGETS").exists() {
+        let help = "if an earlier tenon imported this project, remove the TARGETS files and cmake-generated/";
         return Err(Error::usage(format!(
-            "nothing was written, as that would replace {}{others}\n  = help: pass --force to do so",
-            printable(first)
+            "this folder has a TARGETS file, which tenon would build in place of the CMake project\n  = help: {help}"
         )));
     }
-    imported.files.iter().try_for_each(|(path, file)| write(&args.folder.join(path), file))?;
-    for part in &imported.left_out {
-        let place = part.place.as_ref().map(|place| format!("{place}: ")).unwrap_or_default();
-        log::warn(&printable(&format!("{place}left out {}", part.what)));
-    }
-    let (targets, files) = (counted(imported.targets, "target"), counted(imported.files.len(), "file"));
-    log::info(&format!("Imported {targets}, and wrote {files}. Try `tenon test //...`"));
-    Ok(())
-}
-
-/// Puts `file` at `path` in one step. A symlink there is replaced, and not followed.
-fn write(path: &Path, file: &NewFile) -> Result<()> {
-    let folder = path.parent().unwrap_or(Path::new("."));
-    fs::create_dir_all(folder).cannot("create", folder)?;
-    let mode = Permissions::from_mode(if file.is_executable { 0o777 } else { 0o666 });
-    let mut new = tempfile::Builder::new().permissions(mode).tempfile_in(folder).cannot("write", path)?;
-    new.write_all(&file.content).cannot("write", path)?;
-    new.persist(path).map_err(|failure| failure.error).cannot("write", path)?;
+    let path = args.folder.join(SETTINGS_FILE);
+    let old = path.exists().then(|| std::fs::read(&path).cannot("read", &path)).transpose()?;
+    let settings = parse_json(SETTINGS_FILE, old.clone().unwrap_or(b"{}\n".to_vec()))?;
+    let members = settings.as_object().ok_or_else(|| Error::usage(settings.must_be("the settings", "a map").body()))?;
+    let section = json!({"arguments": args.arguments});
+    // The rest of the file stays as the user wrote it.
+    let whole = settings.place.text();
+    let text = match settings.get("cmake").map(|old| old.place.text()) {
+        Some(noted) if !args.force && serde_json::from_str::<Json>(noted).ok().as_ref() != Some(&section) => {
+            return Err(Error::usage(format!(
+                "{SETTINGS_FILE} has other arguments for CMake\n  = help: pass --force to replace them"
+            )));
+        }
+        Some(noted) => {
+            let start = noted.as_ptr().addr() - whole.as_ptr().addr();
+            format!("{}{section}{}\n", &whole[..start], &whole[start + noted.len()..])
+        }
+        None if members.is_empty() => format!("{{\n  \"cmake\": {section}\n}}\n"),
+        None => format!("{{\n  \"cmake\": {section},{}\n", &whole[1..]),
+    };
+    user_file::replace(&path, old.as_deref(), &text).cannot("write", &path)?;
+    log::info(&format!("Noted the arguments for CMake in {SETTINGS_FILE}. Try `tenon test`"));
     Ok(())
 }

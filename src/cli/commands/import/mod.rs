@@ -15,7 +15,7 @@ pub struct Args {
 enum Tool {
     /// Write out the targets of a Cargo workspace, to own and edit them
     Cargo(Box<cargo::Args>),
-    /// Turn a CMake project into a workspace that builds without CMake
+    /// Note the arguments with which a CMake project is to be configured
     Cmake(cmake::Args),
 }
 

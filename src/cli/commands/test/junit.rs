@@ -45,6 +45,7 @@ impl Totals {
                 totals.tests += 1;
                 match verdict.status {
                     Status::Pass => {}
+                    Status::Skip => totals.skipped += 1,
                     Status::NotBuilt => totals.errors += 1,
                     Status::Fail | Status::Flaky | Status::Timeout => totals.failures += 1,
                 }
@@ -106,7 +107,9 @@ fn push_test(out: &mut String, verdict: &Verdict) {
     let Verdict { name, status, seconds, stdout, stderr, cause, .. } = verdict;
     let module = escape(name.split(':').next().unwrap_or_default());
     let _ = writeln!(out, r#"<testcase name="{}" classname="{module}" time="{:.3}">"#, escape(name), seconds.abs());
-    if *status != Status::Pass {
+    if *status == Status::Skip {
+        out.push_str("<skipped/>\n");
+    } else if *status != Status::Pass {
         let element = if *status == Status::NotBuilt { "error" } else { "failure" };
         let parts: Vec<&str> =
             [stdout, stderr, cause].into_iter().filter(|part| !part.is_empty()).map(String::as_str).collect();

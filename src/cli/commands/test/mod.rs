@@ -2,6 +2,7 @@
 
 mod cases;
 mod junit;
+mod project;
 mod repeat;
 pub mod verdict;
 
@@ -85,6 +86,10 @@ pub struct TestArgs {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    if let Some(found) = args.tests.workspace.project(&args.tests.targets)? {
+        args.tests.junit.iter().try_for_each(|path| output::clear(path))?;
+        return args.tests.run_in_project(&found, false, |_| Ok(()), |_| Ok(()));
+    }
     args.tests.run("test", None, |_| Map::default(), |_, _| Ok(()))
 }
 
@@ -194,7 +199,7 @@ fn report(args: &TestArgs, verdicts: &[Verdict]) -> Result<()> {
             _ if verdict.cached => " (cached)".to_owned(),
             _ => format!(" ({:.2} s)", verdict.seconds),
         };
-        let passed = verdict.status == Status::Pass;
+        let passed = verdict.status.is_success();
         let word = log::paint(if passed { log::GREEN } else { log::RED }, verdict.status.word());
         let mut text = format!("{word} {}{remark}", verdict.name);
         text.extend(count_cases(std::slice::from_ref(verdict)).map(|cases| format!(", {cases}")));
@@ -207,7 +212,12 @@ fn report(args: &TestArgs, verdicts: &[Verdict]) -> Result<()> {
         log::write(if passed { Level::Info } else { Level::Result }, &text);
     }
     let count = |status| verdicts.iter().filter(|verdict| verdict.status == status).count();
-    let others = [(Status::Flaky, "flaky"), (Status::Timeout, "timed out"), (Status::NotBuilt, "not built")];
+    let others = [
+        (Status::Skip, "skipped"),
+        (Status::Flaky, "flaky"),
+        (Status::Timeout, "timed out"),
+        (Status::NotBuilt, "not built"),
+    ];
     let others = others
         .iter()
         .filter(|(status, _)| count(*status) > 0)
@@ -219,7 +229,7 @@ fn report(args: &TestArgs, verdicts: &[Verdict]) -> Result<()> {
         others.collect::<String>()
     ));
     args.junit.iter().try_for_each(|path| output::write(path, &junit::render(verdicts)))?;
-    match passed == verdicts.len() {
+    match verdicts.iter().all(|verdict| verdict.status.is_success()) {
         true => Ok(()),
         false => {
             Err(Error::silent(if count(Status::NotBuilt) > 0 { ErrorKind::ActionFailed } else { ErrorKind::Tolerated }))

@@ -30,11 +30,17 @@ pub enum Status {
     Flaky,
     Timeout,
     NotBuilt,
+    /// It has declined to run, or is disabled.
+    Skip,
 }
 
 impl Status {
     pub fn word(self) -> &'static str {
-        ["PASS", "FAIL", "FLAKY", "TIMEOUT", "NOT BUILT"][self as usize]
+        ["PASS", "FAIL", "FLAKY", "TIMEOUT", "NOT BUILT", "SKIP"][self as usize]
+    }
+
+    pub fn is_success(self) -> bool {
+        matches!(self, Status::Pass | Status::Skip)
     }
 }
 

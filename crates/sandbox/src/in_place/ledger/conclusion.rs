@@ -4,7 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Account, Ledger};
-use crate::host::{Finding, Query};
+use crate::host::{Finding, Query, Shape};
+use tenon_action::job::Job;
 use tenon_store::Object;
 
 impl Account {
@@ -31,6 +32,46 @@ impl Ledger<'_> {
             }
         }
         listed.first().copied().or_else(|| self.host.first_changed(others.into_iter()))
+    }
+
+    /// Checks that `job` has made the files that it is meant to, and lets its result serve whatever they hold now,
+    /// unless it has read what they held before. It is then the result of a clean build.
+    pub fn settle_outputs(&mut self, job: &Job) -> Result<(), String> {
+        self.check()?;
+        for (name, path) in job.output_files.iter().map(|name| (name, super::real_path(job, name))) {
+            if path.symlink_metadata().is_err() {
+                return Err(format!("it did not make {name}"));
+            }
+            let has_read =
+                |account: &Account| account.content().is_some_and(|old| old.fact.answer.shape() != Shape::Absent);
+            match self.accounts.get_mut(path.as_os_str()) {
+                Some(account)
+                    if !has_read(account)
+                        && account.change.as_ref().is_some_and(|change| change.has_happened(&path)) =>
+                {
+                    account.facts.clear();
+                }
+                // An output that it has left alone is a part of the result all the same.
+                Some(Account { change: None, .. }) | None => self.note(&path, Query::Content),
+                Some(_) => {}
+            }
+        }
+        for path in std::mem::take(&mut self.glanced_by_configurer) {
+            if self.configurer_measures && self.change_of(&path).is_none() {
+                self.note(&path, Query::Content);
+            }
+        }
+        Ok(())
+    }
+
+    /// The paths below the roots that the action has looked for in vain.
+    pub fn missed(&self) -> Vec<String> {
+        let is_absent = |account: &Account| {
+            account.change.is_none() && account.facts.iter().any(|known| known.fact.answer.shape() == Shape::Absent)
+        };
+        let absent =
+            self.accounts.iter().filter(|(path, account)| is_absent(account) && self.is_below_root(Path::new(path)));
+        absent.filter_map(|(path, _)| Some(path.to_str()?.to_owned())).collect()
     }
 
     /// Stores the facts, or says why they may be incomplete.

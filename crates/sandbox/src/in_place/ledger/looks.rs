@@ -74,7 +74,19 @@ impl Ledger<'_> {
             let is_used = reads || is_module(path);
             self.account(path).may_be_script |= is_used && !is_compiled_python(path);
         }
-        let class = if self.times.are_ignored && !class.is_transparent() { Class::TimeBlind } else { class };
+        let class = match class {
+            Class::Configurer if !self.times.are_ignored => Class::Unknown,
+            Class::Configurer
+                if *found == Found::File && !is_of_system(path) && !is_compiled_python(path) && !is_module(path) =>
+            {
+                self.configurer_measures |=
+                    reads && std::fs::read(path).is_ok_and(|script| programs::measures_files(&script));
+                self.glanced_by_configurer.extend((access == Access::Stat).then(|| path.clone()));
+                Class::FileTool
+            }
+            _ if self.times.are_ignored && !class.is_transparent() => Class::TimeBlind,
+            _ => class,
+        };
         let is_only_cache = class == Class::TimeBlind && is_compiled_python(path);
         if is_only_cache && reads && *found == Found::File && is_stale(path) == Some(true) {
             self.doubt(format!("Python may have missed an edit of the source of {}", path.display()));

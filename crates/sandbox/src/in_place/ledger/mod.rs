@@ -24,7 +24,7 @@ pub use self::times::{ARCHIVE_HEAD, is_archive};
 use super::Settings;
 use super::programs::{self, Class};
 use crate::host::{Finding, Host, Query, Shape, Start};
-use tenon_action::job::Job;
+use tenon_action::job::{Job, SCRATCH};
 use tenon_store::Stat;
 
 /// What is at a path now.
@@ -76,6 +76,20 @@ pub struct Ledger<'a> {
     /// The variables that count although they only name the run.
     counted_variables: BTreeSet<&'a str>,
     pub times: Times,
+    /// What the action does here is no part of its result.
+    scratch: Option<PathBuf>,
+    /// The files of which a program that configures has only asked what they are, and whether one of its scripts may
+    /// have wanted a size or a time.
+    glanced_by_configurer: Vec<PathBuf>,
+    configurer_measures: bool,
+}
+
+/// The real path of what `job` calls `path`, whose folder is there.
+fn real_path(job: &Job, path: &str) -> PathBuf {
+    let whole = Path::new(job.cwd).join(path);
+    let real =
+        whole.parent().zip(whole.file_name()).and_then(|(folder, name)| Some(folder.canonicalize().ok()?.join(name)));
+    real.unwrap_or(whole)
 }
 
 impl<'a> Ledger<'a> {
@@ -95,6 +109,9 @@ impl<'a> Ledger<'a> {
             reads_environment: false,
             counted_variables: BTreeSet::new(),
             times: Times::new(job.ignores_times()),
+            scratch: job.property(SCRATCH).map(|path| real_path(job, path)),
+            glanced_by_configurer: Vec::new(),
+            configurer_measures: false,
         }
     }
 
@@ -177,7 +194,10 @@ impl<'a> Ledger<'a> {
     fn is_unaccounted(&self, path: &Path) -> bool {
         let is_kernels =
             ["/proc", "/sys", "/dev"].iter().any(|folder| path.starts_with(folder)) && !path.starts_with("/dev/shm");
-        is_kernels || self.is_in_own_folder(path) || self.settings.ignores(path)
+        is_kernels
+            || self.is_in_own_folder(path)
+            || self.settings.ignores(path)
+            || self.scratch.as_ref().is_some_and(|scratch| path.starts_with(scratch))
     }
 
     /// Whether the action, or one beside it, may change `path`, so that an earlier answer about it cannot be used.

@@ -126,7 +126,7 @@ impl Ledger<'_> {
                 && !times.are_ignored
                 && matches!(account.reader, Some(Class::Unknown | Class::TimeBlind));
             let is_shown = account.time_when_read().is_some_and(|time| times.shown.contains(&time.div_euclid(SECOND)));
-            let is_in_result = times.are_copied || is_archived || is_shown;
+            let is_in_result = times.are_copied && !times.are_ignored || is_archived || is_shown;
             let Some((time, class)) = Ledger::asked(times, account).cloned() else {
                 // The time of a file can also be had from its descriptor.
                 let content = account.content().filter(|_| is_in_result && account.reader.is_some());

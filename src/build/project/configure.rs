@@ -1,0 +1,145 @@
+//! Having CMake or Meson configure a project, and install it.
+//!
+//! The first run in a build folder is an action in place, so a new clone gets its result from the cache. From then on
+//! the manifest's own generator edge configures again when a description changes. It knows nothing of what a glob found
+//! or `file(READ)` read, so the project's files that the first run looked at are kept in a record of their own.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use super::{Configured, Project, Tool, step};
+use crate::build::ninja::TRACED_VARIABLE;
+use crate::build::{Course, Result};
+use tenon_action::job::IGNORES_TIMES;
+use tenon_graph::InPlace;
+use tenon_repo::OUTPUT_FOLDER;
+use tenon_sandbox::in_place::{Knowledge, Standing};
+use tenon_store::install::{kept, replace_link};
+use tenon_store::{IoContext, remove_all};
+
+/// The one action of that record.
+const CONFIGURING: &str = "configure";
+
+impl Project {
+    /// A link to this program, under the name by which it stands for Ninja.
+    fn ninja(&self) -> PathBuf {
+        self.folder.with_file_name("ninja")
+    }
+
+    /// Meson looks for Ninja by this variable, whenever it configures.
+    pub(super) fn ninja_variable(&self) -> (String, String) {
+        ("NINJA".to_owned(), self.ninja().to_string_lossy().into_owned())
+    }
+
+    fn command(&self, is_first: bool) -> Vec<String> {
+        let [top, folder, ninja] =
+            [&self.top, &self.folder, &self.ninja()].map(|path| path.to_string_lossy().into_owned());
+        let (start, end) = match self.tool {
+            Tool::CMake => {
+                let end = [
+                    "-S",
+                    &top,
+                    "-B",
+                    &folder,
+                    "-GNinja",
+                    &format!("-DCMAKE_MAKE_PROGRAM={ninja}"),
+                    "-DCMAKE_EXPORT_COMPILE_COMMANDS=ON",
+                    "--no-warn-unused-cli",
+                ]
+                .map(String::from);
+                (vec!["cmake"], end.to_vec())
+            }
+            Tool::Meson if is_first => (vec!["meson", "setup"], vec![folder, top]),
+            Tool::Meson => (vec!["meson", "setup", "--reconfigure"], vec![folder, top]),
+        };
+        start.into_iter().map(String::from).chain(self.arguments.iter().cloned()).chain(end).collect()
+    }
+
+    /// Makes the folder that holds all build folders, and waits until no other tenon works in this one.
+    fn claim(&self, course: &Course) -> Result<File> {
+        kept::claim(&self.top.join(OUTPUT_FOLDER))?;
+        let (ninja, path) = (self.ninja(), self.folder.with_extension("lock"));
+        path.parent().map_or(Ok(()), |folder| fs::create_dir_all(folder).cannot("create", folder))?;
+        let lock = File::create(&path).cannot("create", &path)?;
+        if lock.try_lock().is_err() {
+            course.driver.events.progress("Waiting for another build of this project");
+            lock.lock().cannot("lock", &path)?;
+        }
+        let program = std::env::current_exe().cannot("find", "this program")?;
+        if fs::read_link(&ninja).ok().as_ref() != Some(&program) {
+            replace_link(&program, &ninja)?;
+        }
+        Ok(lock)
+    }
+
+    /// Sees to it that the build folder has a manifest, and returns its lock.
+    pub(super) fn configure(&self, course: &mut Course) -> Result<File> {
+        let lock = self.claim(course)?;
+        let driver = course.driver;
+        let sandbox = &driver.engine.sandbox;
+        let mut standing = Standing::load(self.folder.with_extension("configured"), sandbox);
+        let is_first = !standing.knows(CONFIGURING) || !self.folder.join("build.ninja").is_file();
+        if !is_first && standing.is_current(CONFIGURING, "") {
+            return Ok(lock);
+        }
+        let mut known = Vec::from_iter(
+            standing.knowledge(CONFIGURING).filter(|_| !is_first).map(|known| sandbox.learn_again(&known)),
+        );
+        if is_first {
+            let _ = fs::remove_file(self.folder.with_extension("configured"));
+            remove_all(&self.folder).cannot("remove", &self.folder)?;
+            let query = self.folder.join(tenon_import::cmake::QUERY);
+            let needed = if self.tool == Tool::CMake { query.parent().unwrap_or(&query) } else { &self.folder };
+            fs::create_dir_all(needed).cannot("create", needed)?;
+            if self.tool == Tool::CMake {
+                File::create(&query).cannot("create", &query)?;
+            }
+        }
+        let (command, ninja, top) = (self.command(is_first), self.ninja_variable(), self.top.to_string_lossy());
+        let own = self.environment.iter().chain([&ninja]).map(|(name, value)| (name.as_str(), value.as_str()));
+        let action = InPlace {
+            label: &format!("Configuring with {}", self.tool.name()),
+            rule: CONFIGURING,
+            command: &Vec::from_iter(command.iter().map(String::as_str)),
+            cwd: &top,
+            env: &Vec::from_iter(own.chain([("CCACHE_DISABLE", "1"), (TRACED_VARIABLE, "1"), ("PWD", &top)])),
+            properties: &[(IGNORES_TIMES, "true")],
+            ..InPlace::default()
+        };
+        // A later run goes by the times of what the first has left, so its result cannot be kept.
+        let finished = step::run(course, &action, is_first)?;
+        let trail = finished
+            .effects
+            .and_then(|effects| sandbox.trail(&finished.record.run.host_facts, &effects, &*driver.engine.store));
+        known.extend(trail.map(|(_, all)| self.worth_watching(all)).unwrap_or_default());
+        standing.remember(CONFIGURING, "", finished.record.run.seconds, known);
+        standing.save()?;
+        Ok(lock)
+    }
+
+    /// The part of all that configuring `knew` whose change is a reason to configure again.
+    fn worth_watching(&self, mut knew: Vec<Knowledge>) -> Vec<Knowledge> {
+        let is_in = |known: &Knowledge, folder: &str| known.path().starts_with(self.top.join(folder));
+        // git looks at every file, and the project's own tool would not configure again after each edit and commit.
+        let has_asked_git = knew.iter().any(|known| is_in(known, ".git") && known.is_of_content());
+        let is_preset = |known: &Knowledge| known.path().to_string_lossy().ends_with("Presets.json");
+        knew.retain(|known| is_in(known, "") && !is_in(known, OUTPUT_FOLDER) && !is_in(known, ".git"));
+        knew.retain(|known| !has_asked_git || !known.is_of_content() || is_preset(known));
+        knew
+    }
+}
+
+impl Configured<'_> {
+    /// Runs the project's install rules, with `staging` put before every path that they write to.
+    pub fn install(&self, course: &mut Course, staging: &Path) -> Result<()> {
+        let (folder, (name, ninja)) = (self.project.folder.to_string_lossy(), self.project.ninja_variable());
+        let command: &[&str] = match self.project.tool {
+            Tool::CMake => &["cmake", "--install", &folder],
+            Tool::Meson => &["meson", "install", "--no-rebuild", "-C", &folder],
+        };
+        let env = [("DESTDIR", &*staging.to_string_lossy()), (&name, &ninja)];
+        let action =
+            InPlace { label: "Installing", rule: "install", command, cwd: &folder, env: &env, ..InPlace::default() };
+        step::run(course, &action, false).map(drop)
+    }
+}

@@ -1,0 +1,179 @@
+//! A CMake or Meson project, untouched. Its own tool configures it for Ninja, and tenon runs the edges.
+
+mod configure;
+mod options;
+mod step;
+pub mod tests;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+pub use self::options::Options;
+use super::ninja::BuildFolder;
+use super::{Course, Error, ErrorKind, Result};
+use tenon_analysis::{Module, Selection, Selector};
+use tenon_base::text::{quoted, suggest};
+use tenon_import::outline::{Target, label};
+use tenon_import::{cmake, meson};
+use tenon_ninja::NodeId;
+use tenon_repo::OUTPUT_FOLDER;
+use tenon_store::install::kept::BUILD_FOLDERS;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Tool {
+    CMake,
+    Meson,
+}
+
+impl Tool {
+    /// The tool whose file lies in `folder`. CMake comes first.
+    pub fn of(folder: &Path) -> Option<Tool> {
+        [(Tool::CMake, "CMakeLists.txt"), (Tool::Meson, "meson.build")]
+            .into_iter()
+            .find(|(_, file)| folder.join(file).is_file())
+            .map(|(tool, _)| tool)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Tool::CMake => "CMake",
+            Tool::Meson => "Meson",
+        }
+    }
+}
+
+/// The top of the project that `folder` lies in, where `marked` is the nearest folder with a marker.
+///
+/// That is the outermost folder with a project's file. Without a marker, no folder without one may lie between.
+pub fn top(folder: &Path, marked: Option<&Path>) -> Option<PathBuf> {
+    let has_file = |folder: &&Path| Tool::of(folder).is_some();
+    let top = match marked {
+        Some(marked) => folder.ancestors().take_while(|above| above.starts_with(marked)).filter(has_file).last(),
+        None => folder.ancestors().skip_while(|above| !has_file(above)).take_while(has_file).last(),
+    };
+    top.map(Path::to_owned)
+}
+
+/// A project in one configuration.
+pub struct Project {
+    pub tool: Tool,
+    /// Both are real paths.
+    pub top: PathBuf,
+    pub folder: PathBuf,
+    /// The further arguments for configuring.
+    arguments: Vec<String>,
+    /// The variables that configuring gets beside the caller's.
+    environment: Vec<(String, String)>,
+}
+
+/// A project whose manifest is up to date. No other tenon builds in its folder while this lives.
+pub struct Configured<'a> {
+    pub project: &'a Project,
+    pub folder: BuildFolder<'a>,
+    _lock: File,
+}
+
+impl Project {
+    pub fn new(tool: Tool, top: PathBuf, options: &Options) -> Project {
+        let (arguments, environment) = options.translate(tool);
+        let folder =
+            top.join(OUTPUT_FOLDER).join(BUILD_FOLDERS).join(options.folder_name(tool, &arguments, &environment));
+        Project { tool, top, folder, arguments, environment }
+    }
+
+    pub fn open<'a>(&'a self, course: &mut Course<'a>) -> Result<Configured<'a>> {
+        let lock = self.configure(course)?;
+        let mut folder = BuildFolder::open(course, &self.folder, "build.ninja")?;
+        folder.environment = vec![self.ninja_variable()];
+        folder.regenerate(course)?;
+        Ok(Configured { project: self, folder, _lock: lock })
+    }
+}
+
+/// The positions among `named`, which are modules and names, of what the label `word` stands for from the module `here`.
+pub fn select<'n>(
+    word: &str,
+    here: &str,
+    named: impl Iterator<Item = (&'n str, &'n str)> + Clone,
+    noun: &str,
+) -> Result<Vec<usize>> {
+    let by_name = Selector {
+        repository: None,
+        module: Module::Around(here.to_owned()),
+        selection: Selection::Named(word.to_owned()),
+    };
+    let is_plain_name = named.clone().any(|(_, name)| name == word);
+    let Selector { module, selection, .. } = Selector::parse(word, here).filter(|_| !is_plain_name).unwrap_or(by_name);
+    let (Module::Exact(wanted) | Module::Around(wanted)) = &module;
+    let wanted = wanted.trim_matches('/');
+    let matching = |is_wanted: &dyn Fn(&str, &str) -> bool| {
+        Vec::from_iter(named.clone().zip(0..).filter(|((module, name), _)| is_wanted(module, name)).map(|(_, at)| at))
+    };
+    let mut found = matching(&|module, name| match &selection {
+        Selection::Named(wanted_name) => module == wanted && name == wanted_name,
+        Selection::Default => module == wanted,
+        Selection::Below => Path::new(module).starts_with(wanted),
+    });
+    // A project's names are mostly unique, so a name serves from any folder.
+    if let (Selection::Named(wanted_name), Module::Around(_), true) = (&selection, &module, found.is_empty()) {
+        found = matching(&|_, name| name == wanted_name);
+    }
+    if found.is_empty() {
+        let labels =
+            named.clone().map(|(module, name)| label(module, name)).chain(named.map(|(_, name)| name.to_owned()));
+        let hint = suggest(word, labels).map(|hint| format!("\n  = help: {hint}")).unwrap_or_default();
+        return Err(Error::new(ErrorKind::Analysis, format!("no {noun} matches {}{hint}", quoted(word))));
+    }
+    Ok(found)
+}
+
+/// What some labels ask for.
+pub struct Goals {
+    pub nodes: Vec<NodeId>,
+    /// The positions of the targets that those make.
+    pub targets: Vec<usize>,
+}
+
+impl Configured<'_> {
+    pub fn targets(&self) -> Result<Vec<Target>> {
+        let Project { tool, top, folder, .. } = self.project;
+        if *tool == Tool::CMake { cmake::targets(top, folder) } else { meson::targets(top, folder) }
+            .map_err(Error::environment)
+    }
+
+    pub fn nodes_of(&self, target: &Target) -> Vec<NodeId> {
+        target.goals.iter().chain(&target.files).filter_map(|goal| self.folder.manifest.find(goal)).collect()
+    }
+
+    /// What the labels `words` stand for in the module `here`. A pattern takes only what the project builds by default.
+    pub fn goals(&self, targets: &[Target], words: &[String], here: &str) -> Result<Goals> {
+        let manifest = &self.folder.manifest;
+        let is_everything = |word: &String| word == "//..." || word == "all";
+        let defaults = manifest.default_targets();
+        let mut is_default = vec![false; manifest.nodes.len()];
+        let mut pending = defaults.clone();
+        while let Some(node) = pending.pop() {
+            if !std::mem::replace(&mut is_default[node.0 as usize], true) {
+                pending.extend(manifest.producer(node).into_iter().flat_map(tenon_ninja::Edge::prerequisites));
+            }
+        }
+        let is_built_by_default =
+            |at: &usize| self.nodes_of(&targets[*at]).iter().any(|node| is_default[node.0 as usize]);
+        let mut goals = Goals { nodes: Vec::new(), targets: Vec::new() };
+        if words.is_empty() || words.iter().any(is_everything) {
+            goals = Goals { nodes: defaults, targets: (0..targets.len()).filter(is_built_by_default).collect() };
+        }
+        for word in words.iter().filter(|word| !is_everything(word)) {
+            let mut found =
+                select(word, here, targets.iter().map(|target| (&*target.module, &*target.name)), "target")?;
+            if Selector::parse(word, here).is_some_and(|selector| !matches!(selector.selection, Selection::Named(_))) {
+                found.retain(is_built_by_default);
+            }
+            goals.nodes.extend(found.iter().flat_map(|at| self.nodes_of(&targets[*at])));
+            goals.targets.extend(found);
+        }
+        goals.targets.sort_unstable();
+        goals.targets.dedup();
+        Ok(goals)
+    }
+}

@@ -1,0 +1,293 @@
+//! Running a project's tests. Each is an action in place, in which CTest or Meson runs and judges that one test.
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Mutex;
+
+use foldhash::HashMap;
+
+use super::{Configured, Tool, step};
+use crate::build::ninja::TRACED_VARIABLE;
+use crate::build::{Course, Error, Listener, Result, Round};
+use tenon_action::job::{End, IGNORES_TIMES, SCRATCH};
+use tenon_base::lock;
+use tenon_exec::{Limit, Preparation, Report, Steward};
+use tenon_graph::{Graph, InPlace, StepId};
+use tenon_import::cmake::ctest;
+use tenon_import::meson;
+use tenon_import::outline::{Description, Judgement, Test, label};
+use tenon_store::{Digest, IoContext, Store};
+
+/// The folder of a build folder in which each test has one of its own.
+const PRIVATE_FOLDERS: &str = ".tenon-tests";
+/// CTest's limit, in seconds, for a test that has none of its own in a project that includes the module `CTest`.
+const USUAL_TIMEOUT: &str = "1500";
+
+#[derive(Default)]
+pub struct TestOptions<'a> {
+    /// Further arguments for each test.
+    pub arguments: &'a [String],
+    /// How often each test runs, uncached.
+    pub runs: Option<u32>,
+    /// CTest runs one test after another unless it is told otherwise, and many projects count on that.
+    pub runs_ctest_in_parallel: bool,
+    pub is_uncached: bool,
+}
+
+pub struct Outcome {
+    pub label: String,
+    pub judgement: Judgement,
+    pub is_cached: bool,
+    pub seconds: f32,
+    pub log: String,
+    /// Why it did not pass, in its tool's words.
+    pub cause: String,
+}
+
+impl Configured<'_> {
+    /// Builds what the tests need, and lists them. Gives `None` if the build has failed.
+    pub fn prepare_tests(&mut self, course: &mut Course) -> Result<Option<Vec<Test>>> {
+        let (project, manifest) = (self.project, &self.folder.manifest);
+        let goals = Vec::from_iter(manifest.default_targets().into_iter().chain(manifest.find(meson::TEST_GOAL)));
+        if !self.folder.build(course, &goals)? {
+            return Ok(None);
+        }
+        let tests = match project.tool {
+            Tool::Meson => meson::tests(&project.folder),
+            Tool::CMake if !project.folder.join("CTestTestfile.cmake").exists() => Ok(Vec::new()),
+            Tool::CMake => {
+                let (command, cwd) = (&["ctest", ctest::LIST], &project.folder.to_string_lossy());
+                let properties = &[(IGNORES_TIMES, "true"), (SCRATCH, "Testing")];
+                let action = InPlace {
+                    label: "Listing the tests",
+                    rule: "ctest",
+                    command,
+                    cwd,
+                    properties,
+                    ..InPlace::default()
+                };
+                ctest::tests(&step::run(course, &action, true)?.printed, &project.top)
+            }
+        };
+        tests.map(Some).map_err(Error::environment)
+    }
+
+    /// Runs the tests at the positions `chosen`, and those that their fixtures bring in.
+    pub fn run_tests(
+        &self,
+        course: &mut Course,
+        tests: &[Test],
+        chosen: &[usize],
+        options: &TestOptions,
+    ) -> Result<Vec<Outcome>> {
+        let (order, first) = (in_order(tests, chosen), course.builder.next_step());
+        let steps: HashMap<usize, StepId> = order.iter().copied().zip((first.0..).map(StepId)).collect();
+        let mut round = TestRound {
+            store: &course.driver.workspace.store,
+            options,
+            tests,
+            order: &order,
+            first,
+            folders: Vec::new(),
+            lock_numbers: tests.iter().flat_map(|test| &test.locks).map(String::as_str).zip(0..).collect(),
+            outcomes: Mutex::default(),
+        };
+        let mut times_named = HashMap::<String, usize>::default();
+        for (position, own) in order.iter().copied().zip((first.0..).map(StepId)) {
+            let (test, name) = (&tests[position], label(&tests[position].module, &tests[position].name));
+            let count = times_named.entry(name.clone()).and_modify(|count| *count += 1).or_default();
+            let folder = self
+                .project
+                .folder
+                .join(PRIVATE_FOLDERS)
+                .join(&Digest::of(format!("{name} {count}").as_bytes()).to_string()[..16]);
+            let is_serial = self.project.tool == Tool::CMake && !options.runs_ctest_in_parallel;
+            let earlier = test.after.iter().chain(&test.set_ups).filter_map(|other| steps.get(other).copied());
+            let after = Vec::from_iter(
+                earlier.filter(|step| *step < own).chain((is_serial && own > first).then(|| StepId(own.0 - 1))),
+            );
+            let (command, (variable, ninja)) = (self.command(test, &folder, options), self.project.ninja_variable());
+            course.builder.add(&InPlace {
+                label: &name,
+                rule: "test",
+                command: &Vec::from_iter(command.iter().map(String::as_str)),
+                cwd: &folder.to_string_lossy(),
+                env: &[(&variable, &ninja), (TRACED_VARIABLE, "1")],
+                properties: &[(IGNORES_TIMES, "true"), (SCRATCH, "Testing"), ("cores", &test.cores.to_string())],
+                may_fail: true,
+                after: &after,
+                ..InPlace::default()
+            });
+            round.folders.push(folder);
+        }
+        if !course.run(&round)? {
+            return Err(Error::silent(crate::build::ErrorKind::ActionFailed));
+        }
+        let mut outcomes = round.outcomes.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner);
+        Ok(order.iter().filter_map(|position| outcomes.remove(position)).collect())
+    }
+
+    /// The command that runs `test` in its private `folder`.
+    fn command(&self, test: &Test, folder: &std::path::Path, options: &TestOptions) -> Vec<String> {
+        let (mut command, repetition): (Vec<String>, _) = match &test.description {
+            Description::CTest { .. } => {
+                (["ctest", "-V", "--timeout", USUAL_TIMEOUT].map(String::from).into(), "until-fail:")
+            }
+            Description::Meson(selector) => {
+                let [build, log] =
+                    [&self.project.folder, &folder.join("Testing/log")].map(|path| path.to_string_lossy().into_owned());
+                let words =
+                    Vec::from_iter(options.arguments.iter().map(|word| tenon_base::text::shell_word(word))).join(" ");
+                (
+                    [
+                        "meson",
+                        "test",
+                        "--no-rebuild",
+                        "-v",
+                        "-C",
+                        &build,
+                        "--logbase",
+                        &log,
+                        &format!("--test-args={words}"),
+                        selector,
+                    ]
+                    .map(String::from)
+                    .into(),
+                    "",
+                )
+            }
+        };
+        command.extend(options.runs.iter().flat_map(|runs| ["--repeat".to_owned(), format!("{repetition}{runs}")]));
+        command
+    }
+}
+
+/// The positions of the `chosen` tests and of their fixtures' tests, each after those that it waits for.
+fn in_order(tests: &[Test], chosen: &[usize]) -> Vec<usize> {
+    let (mut is_wanted, mut pending) = (vec![false; tests.len()], chosen.to_vec());
+    while let Some(position) = pending.pop() {
+        if !std::mem::replace(&mut is_wanted[position], true) {
+            pending.extend(tests[position].set_ups.iter().chain(&tests[position].clean_ups));
+        }
+    }
+    let (mut order, mut pending) =
+        (Vec::new(), Vec::from_iter((0..tests.len()).rev().map(|position| (position, false))));
+    while let Some((position, is_ready)) = pending.pop() {
+        if is_ready {
+            order.push(position);
+        } else if std::mem::take(&mut is_wanted[position]) {
+            pending.push((position, true));
+            pending.extend(
+                tests[position].after.iter().chain(&tests[position].set_ups).rev().map(|earlier| (*earlier, false)),
+            );
+        }
+    }
+    order
+}
+
+struct TestRound<'a> {
+    store: &'a Store,
+    options: &'a TestOptions<'a>,
+    tests: &'a [Test],
+    /// For each step from `first` on, the position of its test, and its private folder.
+    order: &'a [usize],
+    first: StepId,
+    folders: Vec<PathBuf>,
+    lock_numbers: HashMap<&'a str, usize>,
+    /// They are found by the positions of their tests.
+    outcomes: Mutex<HashMap<usize, Outcome>>,
+}
+
+impl TestRound<'_> {
+    fn test(&self, step: StepId) -> &Test {
+        &self.tests[self.order[step.index() - self.first.index()]]
+    }
+
+    fn note(&self, step: StepId, judgement: Judgement, log: String, cause: String, report: Option<&Report>) {
+        let (label, seconds) = (
+            label(&self.test(step).module, &self.test(step).name),
+            report.map_or(0.0, |report| report.record.run.seconds),
+        );
+        let outcome = Outcome {
+            label,
+            judgement,
+            is_cached: report.is_some_and(|report| !report.visit.ran()),
+            seconds,
+            log,
+            cause,
+        };
+        lock(&self.outcomes).insert(self.order[step.index() - self.first.index()], outcome);
+    }
+
+    fn make_folder(&self, step: StepId) -> tenon_store::Result<()> {
+        let (test, folder) = (self.test(step), &self.folders[step.index() - self.first.index()]);
+        fs::create_dir_all(folder.join("Testing")).cannot("create", folder)?;
+        let Description::CTest { command, properties } = &test.description else { return Ok(()) };
+        let command = if command.is_empty() { Vec::new() } else { [command, self.options.arguments].concat() };
+        let (path, text) = (folder.join("CTestTestfile.cmake"), ctest::test_file(&test.name, &command, properties));
+        if fs::read_to_string(&path).is_ok_and(|old| old == text) {
+            Ok(())
+        } else {
+            fs::write(&path, text).cannot("write", &path)
+        }
+    }
+}
+
+impl Steward for TestRound<'_> {
+    fn limits(&self, step: StepId) -> Vec<Limit> {
+        self.test(step).locks.iter().map(|name| Limit { id: self.lock_numbers[name.as_str()], most: 1 }).collect()
+    }
+
+    fn prepare(&self, step: StepId) -> Preparation {
+        let test = self.test(step);
+        let has_failed = |set_up: &&usize| {
+            lock(&self.outcomes)
+                .get(*set_up)
+                .is_some_and(|outcome| matches!(outcome.judgement, Judgement::Failed | Judgement::TimedOut))
+        };
+        let (judgement, cause) = match test.set_ups.iter().find(has_failed) {
+            _ if test.is_disabled => (Judgement::Skipped, "it is disabled".to_owned()),
+            Some(set_up) => (
+                Judgement::Failed,
+                format!("it was not run, since its fixture {} has failed", self.tests[*set_up].name),
+            ),
+            None => {
+                return self
+                    .make_folder(step)
+                    .map_or_else(|error| Preparation::Impossible(error.to_string()), |()| Preparation::Ready);
+            }
+        };
+        self.note(step, judgement, String::new(), cause, None);
+        Preparation::Needless
+    }
+
+    fn is_cacheable(&self, _: StepId) -> bool {
+        self.options.runs.is_none() && !self.options.is_uncached
+    }
+}
+
+impl Round for TestRound<'_> {
+    fn seconds(&self, _: StepId) -> f32 {
+        0.0
+    }
+
+    fn finished(&self, report: &Report) -> tenon_store::Result<()> {
+        if report.untouched {
+            return Ok(());
+        }
+        let (step, printed) = (report.visit.step, step::printed(&report.record, self.store)?);
+        let has_succeeded = report.end.is_none_or(|end| end == End::Exit(0)) && report.problem.is_none();
+        let (judgement, log, cause) = match self.test(step).description {
+            _ if report.end == Some(End::TimedOut) => (Judgement::TimedOut, printed, "it timed out".to_owned()),
+            Description::CTest { .. } => ctest::judge(&printed, has_succeeded),
+            Description::Meson(_) => (meson::judge(&printed, has_succeeded), printed, String::new()),
+        };
+        self.note(step, judgement, log, cause, Some(report));
+        Ok(())
+    }
+
+    /// The verdicts speak for the tests.
+    fn listener(&self) -> Option<Listener<'_>> {
+        Some(&|_: &Graph, report: &Report| report.problem.is_none())
+    }
+}

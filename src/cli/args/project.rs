@@ -1,0 +1,107 @@
+//! Telling that a workspace is a CMake or Meson project, and opening it as the command line says.
+
+use std::path::Path;
+
+use super::exec::{ExecArgs, jobserver};
+use super::values::read_json;
+use super::workspace::WorkspaceArgs;
+use crate::build::project::{Options, Project, Tool};
+use crate::build::{Course, Driver, Error, Result, SETTINGS_FILE, Workspace};
+use crate::cli::events::Terminal;
+use crate::cli::term::summary::conclude;
+use tenon_analysis::{Module, Selector};
+use tenon_store::IoContext;
+
+/// A project that has been found, and not yet configured.
+pub struct Found<'a> {
+    pub tool: Tool,
+    pub workspace: Workspace,
+    pub options: Options,
+    args: &'a WorkspaceArgs,
+}
+
+/// The arguments that the settings at `top` hold for the tool under `key`.
+fn recorded_arguments(top: &Path, key: &str) -> Result<Option<Vec<String>>> {
+    let path = top.join(SETTINGS_FILE);
+    let settings = path.exists().then(|| read_json(&path)).transpose()?;
+    let Some(section) = settings.as_ref().and_then(|settings| settings.get(key)) else { return Ok(None) };
+    #[derive(serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Section {
+        #[serde(default)]
+        arguments: Vec<String>,
+    }
+    let wrong = |_| {
+        Error::usage(section.must_be(&format!("\"{key}\""), "a map whose \"arguments\" are a list of strings").body())
+    };
+    serde_json::from_value::<Section>(section.to_serde()).map(|section| Some(section.arguments)).map_err(wrong)
+}
+
+impl WorkspaceArgs {
+    /// The project that the `labels` are of, unless they are of targets files or of Cargo.
+    pub fn project(&self, labels: &[String]) -> Result<Option<Found<'_>>> {
+        let Some(top) = self.repositories.folder()?.filter(|_| self.has_usual_descriptions()) else { return Ok(None) };
+        let Some(mut tool) = Tool::of(&top) else { return Ok(None) };
+        let top = top.canonicalize().cannot("resolve", &top)?;
+        let cwd = std::env::current_dir().unwrap_or_default();
+        let here = cwd.strip_prefix(&top).ok().and_then(Path::to_str).unwrap_or_default().to_owned();
+        let has_targets_file =
+            |module: &str| Path::new(module).ancestors().any(|folder| top.join(folder).join("TARGETS").exists());
+        let is_described = |selector: Selector| {
+            let (Module::Exact(module) | Module::Around(module)) = &selector.module;
+            selector.repository.is_some() || has_targets_file(module)
+        };
+        if has_targets_file(&here) || labels.iter().filter_map(|word| Selector::parse(word, &here)).any(is_described) {
+            return Ok(None);
+        }
+        let (for_cmake, for_meson) = (recorded_arguments(&top, "cmake")?, recorded_arguments(&top, "meson")?);
+        if top.join("Cargo.toml").exists() && for_cmake.is_none() && for_meson.is_none() && !self.cargo.spec().is_off {
+            return Ok(None);
+        }
+        if for_cmake.is_none() && for_meson.is_some() {
+            tool = Tool::Meson;
+        }
+        if self.preset.is_some() && tool == Tool::Meson {
+            return Err(Error::usage("--preset names a preset of CMake, and this is a Meson project"));
+        }
+        let mut workspace = Workspace::plain(top, self.repositories.jobs(), self.repositories.store.open()?);
+        (workspace.here, workspace.cores) = (here, std::thread::available_parallelism().map_or(1, Into::into));
+        let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+            name.into_string().ok().zip(value.into_string().ok())
+        };
+        let options = Options {
+            recorded: for_cmake.or(for_meson).unwrap_or_default(),
+            preset: self.preset.clone(),
+            variables: self.variables()?.iter().map(|(name, value)| (name.to_string(), value.to_serde())).collect(),
+            prefix: None,
+            callers_variables: std::env::vars_os().filter_map(text).collect(),
+        };
+        Ok(Some(Found { tool, workspace, options, args: self }))
+    }
+}
+
+impl Found<'_> {
+    /// Has `work` do the rounds of a build in the project, and then records and sums up that build.
+    pub fn build<T>(
+        &self,
+        exec: &ExecArgs,
+        adjust: impl FnOnce(&mut tenon_exec::Options),
+        work: impl for<'c> FnOnce(&'c Project, &mut Course<'c>) -> Result<T>,
+    ) -> Result<T> {
+        let (name, workspace) = (self.tool.name(), &self.workspace);
+        if exec.remote.sends_sources() {
+            return Err(Error::usage(format!(
+                "a {name} project is built in place, so -r and --endpoint-configuration cannot apply\n  = help: --remote-cache shares its results"
+            )));
+        }
+        let project = Project::new(self.tool, workspace.folder.clone(), &self.options);
+        let mut settings = exec.settings(workspace, jobserver())?;
+        settings.sandbox.in_place = self.args.in_place.for_build(&[&project.top, &project.folder])?;
+        adjust(&mut settings.options);
+        let driver = Driver::new(workspace, settings, std::sync::Arc::new(Terminal::default()));
+        let mut course = Course::new(&driver);
+        let result = work(&project, &mut course);
+        let saved = course.save(&project.folder.to_string_lossy());
+        conclude(&driver, result.and_then(|value| saved.map(|()| value)))
+    }
+}
