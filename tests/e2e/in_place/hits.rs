@@ -99,7 +99,12 @@ fn a_variable_counts_unless_it_only_names_the_run() {
     with("sh plain.sh", "MODE", "b").prints("b\n");
     assert!(space.run(&["explain"]).ok().stdout.contains("the variable MODE has changed"));
     with("sh plain.sh", "MODE", "a").prints("a\n").says(FROM_CACHE);
-    for script in ["sh stamp.sh", "echo $GITHUB_RUN_NUMBER", "env | sed -n /UMBER=/p"] {
+    for script in [
+        "sh stamp.sh",
+        "echo $GITHUB_RUN_NUMBER",
+        "env | sed -n /UMBER=/p",
+        "grep -ao GITHUB_RUN_NUMBER=. /proc/self/environ; true",
+    ] {
         with(script, "OTHER", "");
         for number in ["1", "2"] {
             assert!(with(script, "GITHUB_RUN_NUMBER", number).stdout.ends_with(&format!("{number}\n")), "{script}");
@@ -201,5 +206,26 @@ fn pytest_counts_a_file_beside_the_tests_only_if_a_test_asks_for_it() {
     {
         space.bare(edit);
         pytest().prints(size).says(says);
+    }
+}
+
+#[test]
+fn a_script_hits_after_its_packages_are_installed_again() {
+    let space = Space::new();
+    space.write("tool.py", "import sys; sys.path.append('site-packages'); import package");
+    for (value, time, says) in [(1, 5000, KEPT), (1, 7000, FROM_CACHE), (2, 9000, KEPT)] {
+        space.write("site-packages/package.py", &format!("print({value})"));
+        space.bare(&format!("touch -d @{time} site-packages/*.py; /usr/bin/python3 -m compileall -fq site-packages"));
+        space.run(&["exec", "-v", "/usr/bin/python3", "tool.py"]).ok().prints(&format!("{value}\n")).says(says);
+    }
+}
+
+#[test]
+fn listing_names_does_not_make_times_count() {
+    let space = Space::new();
+    space.write("d/f", "");
+    for (time, says) in [(5000, KEPT), (7000, FROM_CACHE)] {
+        space.bare(&format!("touch -d @{time} . d d/f"));
+        run(&mut space.exec("find d -type f; ls d")).ok().prints("d/f\nf\n").says(says);
     }
 }

@@ -20,6 +20,9 @@ pub enum Class {
     Shell,
     /// It takes the time of a file only for a sign of the file's content.
     TimeBlind,
+    /// Python or Node with a script of the project. It is [`Class::TimeBlind`] for the modules of installed packages,
+    /// and [`Class::Unknown`] for all else.
+    Interpreter,
     /// It compares the times of files, and does nothing else with them.
     Make,
     /// CMake or Meson, as it configures. It calls `stat` on every source, but only to see that it is there.
@@ -66,6 +69,13 @@ fn has_option(argument: &str, letters: &str, long: &[&str]) -> bool {
     }
 }
 
+/// Whether `word`, as an argument of `find` or `test`, may ask for the time of a file or the number of its names.
+fn tests_times(word: &str) -> bool {
+    let parts = ["newer", "time", "min", "used", "printf", "ls", "links", "samefile"];
+    let is_of_find = word.starts_with('-') && word != "-mindepth" && parts.iter().any(|part| word.contains(part));
+    is_of_find || compares_times(word.as_bytes())
+}
+
 /// Whether a shell that runs `script` may compare the times of files.
 pub fn compares_times(script: &[u8]) -> bool {
     let words = script.split(|byte| byte.is_ascii_whitespace() || b"'\"".contains(byte));
@@ -107,6 +117,10 @@ impl Class {
             _ if TOOLCHAIN.contains(&name) => Class::Toolchain,
             _ if FILE_TOOLS.contains(&name) => Class::FileTool,
             _ if TEXT_TOOLS.contains(&name) => Class::TextTool,
+            "find" | "test" | "[" if !rest.iter().any(|word| tests_times(word)) => Class::Unknown,
+            "ls" if !rest.iter().any(|word| word.starts_with('-') && word.contains(|it| !"-1aAdFprR".contains(it))) => {
+                Class::Unknown
+            }
             _ if TIME_TELLERS.contains(&name) => Class::TimeTeller,
             _ if SHELLS.contains(&name) => match rest {
                 [option, script] if option == "-c" && is_plain_script(script) => Class::PlainShell,
@@ -130,6 +144,8 @@ impl Class {
             "node" | "nodejs" if rest.first().and_then(|script| real_path(script)).is_some_and(is_packaged) => {
                 Class::TimeBlind
             }
+            "node" | "nodejs" => Class::Interpreter,
+            _ if name.starts_with("python") => Class::Interpreter,
             "esbuild" | "rustc" | "clang-scan-deps" => Class::TimeBlind,
             _ => Class::Unknown,
         }
@@ -194,12 +210,16 @@ mod tests {
             ("/bin/sh,-c,'pwd'", Class::Shell),
             ("/bin/bash,-c,((X)) && echo set", Class::Shell),
             ("/bin/bash,-c,[ -v X ]", Class::Shell),
+            ("/usr/bin/find,dist,-mindepth,1,-name,*.ts", Class::Unknown),
+            ("/usr/bin/find,.,-mmin,5", Class::TimeTeller),
+            ("/usr/bin/ls,-A,d", Class::Unknown),
+            ("/usr/bin/ls,-at", Class::TimeTeller),
             ("/usr/bin/make,-j2", Class::Make),
             ("/bin/sh,-e", Class::Unknown),
             ("/usr/bin/python3.11,-m,pytest", Class::TimeBlind),
-            ("/usr/bin/python3,tool.py", Class::Unknown),
+            ("/usr/bin/python3,tool.py", Class::Interpreter),
             ("/usr/bin/node,/p/node_modules/.bin/tsc", Class::TimeBlind),
-            ("/usr/bin/node,/p/build.js", Class::Unknown),
+            ("/usr/bin/node,/p/build.js", Class::Interpreter),
         ];
         for (command, class) in cases {
             let arguments = Vec::from_iter(command.split(',').map(str::to_owned));

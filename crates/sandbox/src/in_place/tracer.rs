@@ -16,13 +16,13 @@ use super::programs::{self, Class};
 use super::walk::{Reached, Walker};
 use crate::host::{LOADER_CACHE, Query};
 use crate::trace::address::{Address, OwnServers};
-use crate::trace::calls::{self, Access, Call, LastLink, Lookup};
+use crate::trace::calls::{self, Access, Call, LastLink, Lookup, SignalCall};
 use crate::trace::filter::Extra;
 use crate::trace::interpreter::{self, Interpreter};
 use crate::trace::listener::{Answer, Listener, Stop};
 use crate::trace::process::status_field;
 use crate::trace::shortcut::Sites;
-use crate::trace::signals::Signals;
+use crate::trace::signals::{Signals, is_caught};
 use crate::trace::{Log, Process, arguments, processor};
 use tenon_action::job::Job;
 
@@ -34,6 +34,8 @@ const ALSO_STOPPED: [c_long; 10] = [
 ];
 /// The kernel follows no longer chain of interpreters.
 const MAX_INTERPRETERS: usize = 6;
+/// A withdrawn call shows only when a later one is answered, and this many earlier ones may still be waiting.
+const MOST_WAITING: u32 = 64;
 
 pub struct Tracer<'a> {
     ledger: Ledger<'a>,
@@ -41,6 +43,9 @@ pub struct Tracer<'a> {
     inherited: Inherited,
     own_terminal: Option<PathBuf>,
     signals: Signals,
+    /// The processes that were sent a signal which they catch, each with how many more calls it counts for once it
+    /// is gone. Only their own calls can fail by that signal.
+    signalled: Vec<(Process, u32)>,
     servers: OwnServers,
     has_abstract_socket: bool,
     log: Option<Log>,
@@ -71,6 +76,7 @@ impl<'a> Tracer<'a> {
             inherited,
             own_terminal,
             signals: Signals::default(),
+            signalled: Vec::new(),
             servers: OwnServers::default(),
             has_abstract_socket: false,
             log,
@@ -96,7 +102,11 @@ impl<'a> Tracer<'a> {
     /// Looks at the next call, and lets it go on.
     pub fn answer(&mut self, listener: &Listener) -> io::Result<()> {
         let Some(stop @ Stop { notification: Some(notification), .. }) = listener.receive()? else { return Ok(()) };
-        let signals_can_fail_calls = self.signals.can_fail_calls();
+        let signals_can_fail_calls = self.signals.can_fail_calls() || !self.signalled.is_empty();
+        self.signalled.retain_mut(|(process, calls_left)| {
+            *calls_left -= u32::from(!process.folder().exists());
+            *calls_left > 0
+        });
         self.read_log();
         let answer = self.look(&stop).unwrap_or_else(|error| {
             // With these the process is gone, or the kernel will refuse the call for the same reason.
@@ -155,6 +165,11 @@ impl<'a> Tracer<'a> {
             Call::Socket { address, length, access } => self.look_at_socket(process, address, length, access)?,
             Call::Share if number != libc::SYS_socket => {
                 self.ledger.doubt("it used shared memory, semaphores or message queues")
+            }
+            Call::Signal(SignalCall::Send { signal, receiver: Some(id) }) => {
+                if !self.signalled.iter().any(|(known, _)| known.0 == id) && is_caught(process, id, signal) {
+                    self.signalled.push((Process(id), MOST_WAITING));
+                }
             }
             Call::Signal(call) => self.signals.look(stop, call)?,
             Call::Opaque(why) => self.ledger.doubt(why),

@@ -103,6 +103,9 @@ fn in_proc(ledger: &mut Ledger, inner: &Path, is_last: bool, caller: Caller) -> 
         [_, "task", _, within @ ..] | [_, within @ ..] => within,
         [] => &[],
     };
+    if within == ["environ"] {
+        ledger.shows_environment();
+    }
     if !matches!(within, ["cwd" | "root" | "exe"] | ["fd" | "map_files", _]) {
         return (!is_last).then_some(Found::Folder);
     }

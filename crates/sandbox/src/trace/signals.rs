@@ -97,7 +97,7 @@ impl Signals {
 }
 
 /// Whether the process that `sender` knows as `receiver` may run a handler because of `signal`.
-fn is_caught(sender: Process, receiver: i32, signal: i32) -> bool {
+pub fn is_caught(sender: Process, receiver: i32, signal: i32) -> bool {
     // When a stopped process is orphaned, the kernel sends it further signals.
     if matches!(signal, libc::SIGSTOP | libc::SIGTSTP | libc::SIGTTIN | libc::SIGTTOU) {
         return true;

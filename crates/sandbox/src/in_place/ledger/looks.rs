@@ -45,6 +45,14 @@ pub(super) fn is_module(path: &Path) -> bool {
         .is_some_and(|ending| ["py", "js", "cjs", "mjs", "json", "pm", "rb", "so"].iter().any(|known| ending == *known))
 }
 
+/// Whether a call that finds a file at `path` is one by which an interpreter loads a module of an installed package.
+fn loads_installed_module(path: &Path, access: Access) -> bool {
+    // npm's hidden files are no modules, and scripts do compare their times.
+    let is_hidden = path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
+    let is_loaded = if is_compiled_python(path) { access != Access::Stat } else { is_module(path) && !is_hidden };
+    is_loaded && path.iter().any(|name| name == "site-packages" || name == "node_modules")
+}
+
 impl Ledger<'_> {
     /// Notes that a device, pipe or socket is opened.
     pub(super) fn opens_special(&mut self, path: &Path) {
@@ -60,6 +68,11 @@ impl Ledger<'_> {
 
     /// Notes a call that finds `reached`, by a program of `class`.
     pub fn looks(&mut self, Reached { path, found }: &Reached, access: Access, class: Class) {
+        let class = match class {
+            Class::Interpreter if *found == Found::File && loads_installed_module(path, access) => Class::TimeBlind,
+            Class::Interpreter => Class::Unknown,
+            other => other,
+        };
         let reads = matches!(access, Access::Read | Access::Load | Access::Run);
         if reads && *found == Found::Special {
             self.opens_special(path);
@@ -137,6 +150,7 @@ impl Ledger<'_> {
 
     /// Notes that a program of `class` opens the file at `path`, and so can learn its time without a trace.
     pub fn hands_descriptor(&mut self, path: &Path, class: Class) {
+        let class = if class == Class::Interpreter { Class::Unknown } else { class };
         let may_use_time = matches!(class, Class::Unknown | Class::TimeBlind | Class::Toolchain);
         if may_use_time && !is_of_system(path) && !self.is_unaccounted(path) {
             let reader = &mut self.account(path).reader;

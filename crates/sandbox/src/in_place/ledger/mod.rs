@@ -136,6 +136,11 @@ impl<'a> Ledger<'a> {
         self.is_bound = true;
     }
 
+    /// Notes that the variables of a process are read from `/proc`.
+    pub fn shows_environment(&mut self) {
+        self.reads_environment = true;
+    }
+
     pub fn reads_environment(&self) -> bool {
         self.reads_environment
     }
