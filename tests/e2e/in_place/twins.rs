@@ -24,7 +24,7 @@ const COMMANDS: &[&str] = &[
     "echo part 1<> X", "install -m 700 X Y", "mkdir t && echo in > t/f && rm -rf X && mv t X", "cat X > t && mv t Y",
     "(cd d && cat e > ../c)", "echo said >&2", "tar cf - X | tar tf -", "ar rc X Y", "cp -a X copy", "stat -c %h X",
     "mkdir t && cp -p X t/f && rm -rf Y && mv t Y", "rm -rf X; ln -s d X", "rm -rf X; mkdir X; echo in > X/e", "ln X t && rm X",
-    "perl -e 'rename q(X), q(Y)'", "perl -e 'unlink q(X)'", "perl -i -pe s/e/E/ X", "tee -a X < Y", "chmod -R go-r X",
+    "perl -e 'rename q(X), q(Y)'", "perl -e 'unlink q(X)'", "perl -i -pe s/e/E/ X", "echo also | tee -a X Y", "chmod -R go-r X",
     "dd if=X of=Y conv=notrunc status=none", "cp X ../outside/t && mv ../outside/t Y", "exec 4> X; mv X Y; echo late >&4",
     "gzip -nf X", "[ X -ef Y ] && echo one", "umask 077", "cp -b X Y",
 ];
