@@ -27,6 +27,7 @@ fn what_was_at_a_path_shows_through() {
         ("echo 1 > t; perl -e 'rename q(t), q(x); rename q(x), q(y)'", true, &["echo old > x"]),
         ("echo 1 > x; perl -e 'link q(x), q(y); unlink q(x)'", true, &["echo old > x; chmod 700 x"]),
         ("mv a x", true, &["ln a y"]),
+        ("[ a -ef b ] && echo one", true, &["ln -f a b", "cp a b"]),
         ("stat -c %h a", true, &["ln a y"]),
     ]);
 }

@@ -76,10 +76,11 @@ fn tests_times(word: &str) -> bool {
     is_of_find || compares_times(word.as_bytes())
 }
 
-/// Whether a shell that runs `script` may compare the times of files.
+/// Whether a shell that runs `script` may compare the times of files. Asking whether two are one counts as that, since
+/// the fact about a time also holds the number of names.
 pub fn compares_times(script: &[u8]) -> bool {
     let words = script.split(|byte| byte.is_ascii_whitespace() || b"'\"".contains(byte));
-    words.into_iter().any(|word| matches!(word, b"-nt" | b"-ot" | b"-N"))
+    words.into_iter().any(|word| matches!(word, b"-nt" | b"-ot" | b"-N" | b"-ef"))
 }
 
 /// Whether a `script` of CMake or Meson may ask for the size or the time of a file.
