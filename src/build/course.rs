@@ -16,6 +16,8 @@ pub struct Course<'a> {
     pub builder: Builder,
     /// The rounds so far.
     pub build: Build,
+    /// What a manifest has been asked for so far.
+    pub goals: Vec<&'static str>,
     began: SystemTime,
 }
 
@@ -64,7 +66,13 @@ impl<'a> Course<'a> {
     pub fn new(driver: &'a Driver<'a>) -> Course<'a> {
         let builder = Builder::default();
         let graph = builder.graph();
-        Course { driver, builder, build: Build::new(graph, State::empty(&graph)), began: SystemTime::now() }
+        Course {
+            driver,
+            builder,
+            build: Build::new(graph, State::empty(&graph)),
+            goals: Vec::new(),
+            began: SystemTime::now(),
+        }
     }
 
     pub fn visits(&self) -> &[Visit] {

@@ -6,6 +6,7 @@ pub mod describe;
 pub mod explain;
 pub mod forgotten;
 pub mod owners;
+pub mod project;
 pub mod query;
 pub mod reads;
 pub mod schema;

@@ -18,7 +18,7 @@ pub struct Edges(Csr<(), (), petgraph::Directed, usize>);
 
 impl Edges {
     /// The edges `(from, to)` among `count` targets. They may be repeated, and in any order.
-    fn new(count: usize, mut pairs: Vec<(usize, usize)>) -> Edges {
+    pub fn new(count: usize, mut pairs: Vec<(usize, usize)>) -> Edges {
         pairs.sort_unstable();
         pairs.dedup();
         let mut graph = Csr::from_sorted_edges(&pairs).expect("the edges have just been sorted");

@@ -6,6 +6,7 @@
 
 mod edge;
 mod plan;
+pub mod reads;
 mod round;
 
 use std::fs;
@@ -137,6 +138,7 @@ impl<'a> BuildFolder<'a> {
 
     /// Brings `targets` up to date, and tells whether that has succeeded. The record is saved in either case.
     pub fn build(&mut self, course: &mut Course, targets: &[NodeId]) -> Result<bool> {
+        course.goals.extend(targets.iter().map(|node| self.manifest.path(*node)));
         let built = self.run_rounds(course, targets);
         // Without the record, the next build asks the cache about every edge, and is no less right.
         if let Err(error) = self.standing().save() {

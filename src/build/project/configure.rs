@@ -17,8 +17,10 @@ use tenon_sandbox::in_place::{Knowledge, Standing};
 use tenon_store::install::{kept, replace_link};
 use tenon_store::{IoContext, remove_all};
 
-/// The one action of that record.
-const CONFIGURING: &str = "configure";
+/// The action of that record.
+pub(super) const CONFIGURING: &str = "configure";
+/// The record has an empty action of this name once the project has been configured again, which is not traced.
+pub(super) const REPEATED: &str = "repeated";
 
 impl Project {
     /// A link to this program, under the name by which it stands for Ninja.
@@ -113,6 +115,9 @@ impl Project {
             .and_then(|effects| sandbox.trail(&finished.record.run.host_facts, &effects, &*driver.engine.store));
         known.extend(trail.map(|(_, all)| self.worth_watching(all)).unwrap_or_default());
         standing.remember(CONFIGURING, "", finished.record.run.seconds, known);
+        if !is_first {
+            standing.remember(REPEATED, "", 0.0, Vec::new());
+        }
         standing.save()?;
         Ok(lock)
     }

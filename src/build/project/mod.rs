@@ -2,6 +2,7 @@
 
 mod configure;
 mod options;
+mod reads;
 mod step;
 pub mod tests;
 
@@ -9,6 +10,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 pub use self::options::Options;
+pub use self::reads::BuildReads;
 use super::ninja::BuildFolder;
 use super::{Course, Error, ErrorKind, Result};
 use tenon_analysis::{Module, Selection, Selector};
@@ -55,6 +57,7 @@ pub fn top(folder: &Path, marked: Option<&Path>) -> Option<PathBuf> {
 }
 
 /// A project in one configuration.
+#[derive(Clone)]
 pub struct Project {
     pub tool: Tool,
     /// Both are real paths.

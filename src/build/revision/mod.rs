@@ -233,6 +233,21 @@ impl Revision {
         }
     }
 
+    /// Whether `path` has come or gone, or differs in more than a file's bytes or a folder's entries. If that cannot be
+    /// told, it does.
+    pub fn kind_differs(&self, path: &Path) -> bool {
+        let now = path.symlink_metadata().ok();
+        match self.look_up(path, Ignored::Absent) {
+            Ok(Found::Host) => false,
+            Ok(Found::Absent(_)) => now.is_some(),
+            Ok(Found::Folder(..)) => !now.is_some_and(|now| now.is_dir()),
+            Ok(Found::Blob(_, blob)) => {
+                !now.is_some_and(|now| now.is_file() && Kind::of_file(now.permissions().mode()) == blob.kind)
+            }
+            Err(_) => true,
+        }
+    }
+
     /// Whether `path` leads to another file than it did, or to one on only one side. If that cannot be told, it does.
     pub fn file_differs(&self, path: &Path) -> bool {
         let Ok(before) = self.resolve_named(path) else { return true };

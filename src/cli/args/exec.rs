@@ -79,6 +79,11 @@ impl ExecArgs {
         flags.join(" ")
     }
 
+    /// The options that an action in place cannot heed, each with whether it is given.
+    pub(super) fn of_staged_actions(&self) -> [(bool, &'static str); 2] {
+        [(self.local_launcher.is_some(), "--local-launcher"), (self.no_read_sets, "--no-read-sets")]
+    }
+
     /// A driver that builds in `workspace` and reports to the terminal.
     pub fn driver<'a>(&self, workspace: &'a Workspace) -> Result<Driver<'a>> {
         Ok(Driver::new(workspace, self.settings(workspace, jobserver())?, Arc::new(Terminal::default())))

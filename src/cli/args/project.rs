@@ -5,18 +5,23 @@ use std::path::Path;
 use super::exec::{ExecArgs, jobserver};
 use super::values::read_json;
 use super::workspace::WorkspaceArgs;
-use crate::build::project::{Options, Project, Tool};
+use crate::build::project::{Configured, Options, Project, Tool};
 use crate::build::{Course, Driver, Error, Result, SETTINGS_FILE, Workspace};
 use crate::cli::events::Terminal;
 use crate::cli::term::summary::conclude;
+use crate::cli::watch;
 use tenon_analysis::{Module, Selector};
 use tenon_store::IoContext;
+
+type Recorder<'a> = Box<dyn Fn(&tenon_exec::Build) -> Result<()> + 'a>;
 
 /// A project that has been found, and not yet configured.
 pub struct Found<'a> {
     pub tool: Tool,
     pub workspace: Workspace,
     pub options: Options,
+    /// It is given the build once that has ended, well or not.
+    pub recorder: Option<Recorder<'a>>,
     args: &'a WorkspaceArgs,
 }
 
@@ -76,11 +81,35 @@ impl WorkspaceArgs {
             prefix: None,
             callers_variables: std::env::vars_os().filter_map(text).collect(),
         };
-        Ok(Some(Found { tool, workspace, options, args: self }))
+        Ok(Some(Found { tool, workspace, options, recorder: None, args: self }))
+    }
+
+    /// Fails if the `labels` are of a project, for which the subcommand `name` has no meaning.
+    pub fn refuse_project(&self, labels: &[String], name: &str, help: &str) -> Result<()> {
+        self.project(labels)?.map_or(Ok(()), |found| Err(found.refuse(&format!("`{name}`"), help)))
     }
 }
 
 impl Found<'_> {
+    /// The error for the option or subcommand `what`.
+    pub fn refuse(&self, what: &str, help: &str) -> Error {
+        Error::usage(format!("{what} cannot apply to a {} project\n  = help: {help}", self.tool.name()))
+    }
+
+    /// Fails if one of `options` is given. Each comes with its name.
+    pub fn refuse_any(&self, options: &[(bool, &str)], help: &str) -> Result<()> {
+        options.iter().find(|(is_given, _)| *is_given).map_or(Ok(()), |(_, name)| Err(self.refuse(name, help)))
+    }
+
+    /// Configures if that is due, and has `work` answer a question. The workspace's last build stays on record.
+    pub fn ask<T>(&self, exec: &ExecArgs, work: impl FnOnce(&Configured, &mut Course) -> Result<T>) -> Result<T> {
+        let (project, driver) = self.prepare(exec, |_| {})?;
+        let mut course = Course::new(&driver);
+        let result = project.open(&mut course).and_then(|configured| work(&configured, &mut course));
+        driver.tidy();
+        result
+    }
+
     /// Has `work` do the rounds of a build in the project, and then records and sums up that build.
     pub fn build<T>(
         &self,
@@ -88,6 +117,22 @@ impl Found<'_> {
         adjust: impl FnOnce(&mut tenon_exec::Options),
         work: impl for<'c> FnOnce(&'c Project, &mut Course<'c>) -> Result<T>,
     ) -> Result<T> {
+        watch::child::enters_project();
+        let (project, driver) = self.prepare(exec, adjust)?;
+        let mut course = Course::new(&driver);
+        let result = work(&project, &mut course);
+        let saved = course.save(&project.folder.to_string_lossy());
+        let saved = saved.and(self.recorder.iter().try_for_each(|record| record(&course.build)));
+        watch::child::built_project(&project, &course, &result);
+        conclude(&driver, result.and_then(|value| saved.map(|()| value)))
+    }
+
+    fn prepare(&self, exec: &ExecArgs, adjust: impl FnOnce(&mut tenon_exec::Options)) -> Result<(Project, Driver<'_>)> {
+        self.refuse_any(
+            &self.args.of_descriptions(),
+            "it is for TARGETS files or Cargo; -D and --use configure a project",
+        )?;
+        self.refuse_any(&exec.of_staged_actions(), "its commands run in place, as they are; leave the option out")?;
         let (name, workspace) = (self.tool.name(), &self.workspace);
         if exec.remote.sends_sources() {
             return Err(Error::usage(format!(
@@ -98,10 +143,6 @@ impl Found<'_> {
         let mut settings = exec.settings(workspace, jobserver())?;
         settings.sandbox.in_place = self.args.in_place.for_build(&[&project.top, &project.folder])?;
         adjust(&mut settings.options);
-        let driver = Driver::new(workspace, settings, std::sync::Arc::new(Terminal::default()));
-        let mut course = Course::new(&driver);
-        let result = work(&project, &mut course);
-        let saved = course.save(&project.folder.to_string_lossy());
-        conclude(&driver, result.and_then(|value| saved.map(|()| value)))
+        Ok((project, Driver::new(workspace, settings, std::sync::Arc::new(Terminal::default()))))
     }
 }

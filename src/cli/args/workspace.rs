@@ -206,6 +206,25 @@ impl WorkspaceArgs {
             && dialect() == Dialect::Tenon
     }
 
+    /// The options that only targets files and Cargo have a use for, each with whether it is given.
+    pub(super) fn of_descriptions(&self) -> [(bool, &'static str); 12] {
+        let cargo = self.cargo.spec().options;
+        [
+            (self.rule_root.is_some(), "--rule-root"),
+            (self.expression_root.is_some(), "--expression-root"),
+            (self.rule_file_name.is_some(), "--rule-file-name"),
+            (self.expression_file_name.is_some(), "--expression-file-name"),
+            (self.remote_serve_address.is_some(), "--remote-serve-address"),
+            (self.serve_errors_log.is_some(), "--serve-errors-log"),
+            (cargo.profile.is_some(), "--cargo-profile"),
+            (!cargo.features.is_empty(), "--features"),
+            (cargo.all_features, "--all-features"),
+            (cargo.no_default_features, "--no-default-features"),
+            (cargo.target.is_some(), "--target"),
+            (cargo.incremental, "--incremental"),
+        ]
+    }
+
     /// These options for a command whose actions run as `exec` says.
     pub fn executed_by(&self, exec: &super::exec::ExecArgs) -> Self {
         let mut args = self.clone();
@@ -231,6 +250,9 @@ impl WorkspaceArgs {
         let store = self.repositories.store.open()?;
         if self.remote_serve_address.is_some() {
             return Err(Error::usage("--remote-serve-address cannot apply: tenon leaves `serve` out"));
+        }
+        if self.preset.is_some() {
+            return Err(Error::usage("--preset names a preset of CMake, and these targets are of no CMake project"));
         }
         self.serve_errors_log.iter().try_for_each(|path| output::write_file(path, "[]\n"))?;
         self.expression_log_limit.into_iter().for_each(tenon_expr::set_shown_length);

@@ -30,6 +30,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    if let Some(found) = args.workspace.project(&args.patterns)? {
+        return super::project::affected(&found, &args.exec, &args.since, &args.patterns, args.json);
+    }
     let workspace = args.workspace.open()?;
     let revision = Revision::find(&workspace.folder, &args.since)?;
     let (commit, driver) = (revision.commit.to_string(), args.exec.driver(&workspace)?);

@@ -61,6 +61,11 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    args.workspace.refuse_project(
+        &args.request.targets,
+        "analyse",
+        "`tenon query actions LABEL` lists a target's commands",
+    )?;
     Profile::around(args.request.profile.as_ref(), "analyse", &args.request.targets, |profile| {
         let workspace = args.workspace.open_for(&args.request.targets, Goal::Build)?;
         profile.opened(&workspace);

@@ -83,7 +83,8 @@ pub struct InstallArgs {
 
 pub fn build(args: &BuildArgs) -> Result<()> {
     if let Some(found) = args.project()? {
-        return project::build(&found, &args.exec, &args.request.targets);
+        let (words, since) = (&args.request.targets, args.since.since.as_deref());
+        return args.records("build").around(found, |found| project::build(&found, &args.exec, words, since));
     }
     args.run("build", Rerun::None, None, |built, driver| {
         let wants_inputs = args.request.request_action_input.is_some();
@@ -103,14 +104,21 @@ pub fn build(args: &BuildArgs) -> Result<()> {
 
 pub fn install(args: &InstallArgs) -> Result<()> {
     if let Some(found) = args.build.project()? {
-        return project::install(found, &args.build.exec, &args.build.request.targets, &args.destination.output_dir);
+        let (build, Destination { output_dir, remember }) = (&args.build, &args.destination);
+        let options = [(build.since.since.is_some(), "`install --since`"), (*remember, "--remember")];
+        found
+            .refuse_any(&options, "its install rules run as a whole, and write to the folder; leave the option out")?;
+        let install = |found: Found| project::install(found, &build.exec, &build.request.targets, output_dir);
+        return build.records("install").around(found, install);
     }
     let deliver = |built: &Built, driver: &Driver| args.build.deliver(built, driver, Some(&args.destination));
     args.build.run("install", Rerun::None, None, deliver)
 }
 
 impl BuildArgs {
-    fn project(&self) -> Result<Option<Found<'_>>> {
+    /// Starts `--watch`, and finds the project if the labels are of one. It comes before [`BuildArgs::run`].
+    pub fn project(&self) -> Result<Option<Found<'_>>> {
+        self.watch.supervise(&self.workspace)?;
         let Some(found) = self.workspace.project(&self.request.targets)? else { return Ok(None) };
         if self.show.gives_files() || self.request.dumps() || self.request.request_action_input.is_some() {
             let tool = found.tool.name();
@@ -118,7 +126,14 @@ impl BuildArgs {
                 "a {tool} project has no artifacts to print or dump: its files are in tenon-out"
             )));
         }
+        found
+            .refuse_any(&[(self.show.show_runfiles, "--show-runfiles")], "it has no runfiles; leave the option out")?;
         Ok(Some(found))
+    }
+
+    fn records<'a>(&'a self, subcommand: &'a str) -> project::Records<'a> {
+        let RequestArgs { profile, targets, .. } = &self.request;
+        project::Records { profile: profile.as_ref(), trace: &self.trace, subcommand, words: targets }
     }
 
     /// Returns these arguments for a rebuild that compares with the results of `endpoint`.
@@ -135,7 +150,6 @@ impl BuildArgs {
         listener: Option<Listener>,
         finish: impl Fn(&Built, &Driver) -> Result<()>,
     ) -> Result<()> {
-        self.watch.supervise(&self.workspace)?;
         Profile::around(self.request.profile.as_ref(), subcommand, &self.request.targets, |profile| {
             let workspace = self.workspace.executed_by(&self.exec).open_for(&self.request.targets, Goal::Build)?;
             profile.opened(&workspace);

@@ -43,7 +43,13 @@ pub fn reader(args: &WorkspaceArgs) -> Result<(Workspace, &'static Analyser)> {
 pub fn run(args: &Args) -> Result<()> {
     let (workspace, analyser) = reader(&args.workspace)?;
     let selectors = if args.patterns.is_empty() { Vec::new() } else { workspace.selectors(&args.patterns)? };
-    let verdict = Checker::new(analyser).check(&selectors)?;
+    let verdict = Checker::new(analyser).check(&selectors);
+    // A project may hold targets files in some of its folders.
+    if !verdict.as_ref().is_ok_and(|verdict| verdict.files > 0) {
+        let help = "it checks TARGETS files; `tenon query targets` configures the project, and shows its mistakes";
+        args.workspace.refuse_project(&args.patterns, "check", help)?;
+    }
+    let verdict = verdict?;
     let (count, shown) = (verdict.findings.len(), verdict.findings.iter().take(MOST_SHOWN));
     let is_valid = verdict.findings.is_empty();
     output::print(&if args.json {

@@ -103,6 +103,9 @@ fn takes_labels(command: &Command) -> bool {
 /// The targets and modules that `word` could go on to. Nothing is analysed or fetched.
 fn labels(word: &str) -> Option<Vec<String>> {
     let mut args = WorkspaceArgs::default();
+    if let Ok(Some(found)) = args.project(&[word.to_owned()]) {
+        return Some(super::project::names(&found, word));
+    }
     args.repositories.setup.offline = true;
     let without_repositories = |_| {
         let mut args = WorkspaceArgs::default();

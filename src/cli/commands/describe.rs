@@ -44,6 +44,13 @@ pub fn run(args: &Args) -> Result<()> {
     if args.request_action_input.is_some() {
         return Err(Error::usage("--request-action-input cannot apply: `describe` does not look at actions"));
     }
+    if !args.rule {
+        args.workspace.refuse_project(
+            &args.targets,
+            "describe",
+            "`tenon query targets --long` lists the targets and their kinds",
+        )?;
+    }
     Profile::around(args.profile.as_ref(), "describe", &args.targets, |profile| {
         let workspace = args.workspace.open()?;
         profile.opened(&workspace);

@@ -62,6 +62,11 @@ impl Findings {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    if let Some(found) = args.build.project()? {
+        return Err(
+            found.refuse("`rebuild`", "to run every command, `tenon clean` and build with a new --local-build-root")
+        );
+    }
     let build = args.build.versus(args.vs.clone());
     let findings = Mutex::new(Findings::default());
     let listener = |graph: &Graph, report: &Report| {

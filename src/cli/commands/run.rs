@@ -71,6 +71,11 @@ pub fn run(args: &Args) -> Result<()> {
 /// Builds the target and lays its files out.
 fn prepare(args: &Args) -> Result<Command> {
     if let Some(found) = args.workspace.project(&args.targets)? {
+        let options = [(args.program.is_some(), "--program"), (args.in_runfiles, "--in-runfiles")];
+        found.refuse_any(
+            &options,
+            "a target has one program and no runfiles; name it, and start in the folder it needs",
+        )?;
         let under = args.under.as_ref().map(|line| wrapper(line, &found.workspace.folder)).unwrap_or_default();
         let words = [under, vec![project::program(&found, &args.exec, &args.targets)?.into()]].concat();
         let mut command = Command::new(&words[0]);

@@ -42,6 +42,7 @@ fn describe(target: &Analysed) -> Option<(PathBuf, Json)> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    args.workspace.refuse_project(&args.targets, "rust-project", "`tenon compdb` describes it to an editor")?;
     let workspace = args.workspace.open()?;
     let driver = ExecArgs::default().driver(&workspace)?;
     let targets = driver.analyse(driver.analyser(Exports::Analysed)?, &workspace.patterns(&args.targets)?)?;

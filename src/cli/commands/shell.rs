@@ -47,6 +47,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    let help = "its commands run in place; `tenon query actions LABEL --json` gives each with its folder";
+    args.workspace.refuse_project(&args.targets, "shell", help)?;
     let workspace = args.workspace.executed_by(&args.exec).open()?;
     let mut driver = args.exec.driver(&workspace)?;
     // An action that is asked for should get its inputs, whatever else fails.

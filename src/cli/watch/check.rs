@@ -3,6 +3,7 @@
 //! inotify does not tell of a write through another hard link, a symlink that points elsewhere, a folder that comes
 //! back, a commit under a `to_git` root or a new compiler. A plain build sees all of these. So the command is also run
 //! now and then as far as its graph, which costs what a no-op does, and its findings are compared with the round's.
+//! In a CMake or Meson project, this process itself looks at the files that the round has read.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -52,6 +53,15 @@ impl Checks {
     /// Starts a check if one is due, or looks at the running one. Returns what has changed since `round`, whose build
     /// must be over.
     pub fn poll(&mut self, round: &Round) -> io::Result<Option<Subject>> {
+        if let Some((reads, states)) = &round.heard.project {
+            let started = Instant::now();
+            if started < self.next {
+                return Ok(None);
+            }
+            let changed = reads.states().into_iter().zip(states).find(|(now, before)| now != *before);
+            self.next = Instant::now() + SHORTEST_PAUSE.max(started.elapsed() * PAUSE_PER_CHECK);
+            return Ok(changed.map(|((path, _), _)| Subject::path(&path)));
+        }
         let Some(running) = &mut self.running else {
             if Instant::now() >= self.next {
                 self.running = Some(Running { child: Round::start(Purpose::Check)?, started: Instant::now() });

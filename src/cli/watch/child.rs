@@ -6,9 +6,11 @@ use std::sync::OnceLock;
 
 use super::interest::Interests;
 use super::message::Message;
+use super::project::ProjectReads;
 use super::round::Purpose;
 use super::snapshot::{Snapshot, outdated_host_files};
-use crate::build::{Driver, Prepared};
+use crate::build::project::Project;
+use crate::build::{Course, Driver, ErrorKind, Prepared, Result};
 use crate::cli::term::log;
 use tenon_repo::Config;
 
@@ -76,6 +78,21 @@ pub fn planned(driver: &Driver, repositories: &Config, prepared: Option<Prepared
         driver.engine.finish();
         driver.workspace.store.release();
         std::process::exit(0);
+    }
+}
+
+/// Ends a check that has come to a CMake or Meson project, where nothing can be found out without building.
+pub fn enters_project() {
+    if is_check() {
+        std::process::exit(0);
+    }
+}
+
+/// In a child, tells what the build in `project` has read on its way to `result`.
+pub fn built_project<T>(project: &Project, course: &Course, result: &Result<T>) {
+    let is_cancelled = result.as_ref().is_err_and(|error| error.kind == ErrorKind::Interrupted);
+    if let Some(parent) = PARENT.get().filter(|_| !is_cancelled) {
+        parent.send(Message::Project(ProjectReads::new(project, project.read_by(course), result.is_ok())));
     }
 }
 

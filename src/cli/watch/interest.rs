@@ -36,14 +36,14 @@ impl Interests {
     }
 
     /// Adds the file as [`Interests::add_file`] does, and what it leads to if it is a symlink.
-    fn add_content(&mut self, root: &Path, file: &Path) {
+    pub fn add_content(&mut self, root: &Path, file: &Path) {
         self.add_file(root, file);
         if let Some(real) = file.is_symlink().then(|| file.canonicalize().ok()).flatten() {
             self.add_file(real.parent().unwrap_or(root), &real);
         }
     }
 
-    fn add_listing(&mut self, root: &Path, folder: PathBuf) {
+    pub fn add_listing(&mut self, root: &Path, folder: PathBuf) {
         self.add_file(root, &folder);
         self.0.entry(folder).or_default().listing = true;
     }
@@ -101,6 +101,27 @@ impl Interests {
                 let folder = entry.path();
                 all.0.entry(folder.to_owned()).or_default().listing = true;
                 names.iter().for_each(|name| all.add_content(folder, &folder.join(name)));
+            }
+        }
+        all
+    }
+
+    /// Every file and folder below `top`, apart from noise, caches and build folders.
+    pub fn of_tree(top: &Path) -> Interests {
+        let is_of_tool = |folder: &Path| {
+            folder.ends_with(tenon_repo::OUTPUT_FOLDER)
+                || ["CACHEDIR.TAG", "CMakeCache.txt", "meson-info"].iter().any(|mark| folder.join(mark).exists())
+        };
+        let counts = |entry: &DirEntry| {
+            entry.depth() == 0
+                || !is_noise(entry.file_name()) && !(entry.file_type().is_dir() && is_of_tool(entry.path()))
+        };
+        let mut all = Interests::default();
+        for entry in WalkDir::new(top).into_iter().filter_entry(counts).flatten() {
+            if entry.file_type().is_dir() {
+                all.add_listing(top, entry.into_path());
+            } else {
+                all.add_content(top, entry.path());
             }
         }
         all

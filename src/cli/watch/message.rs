@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::interest::Interests;
+use super::project::ProjectReads;
 use super::snapshot::Snapshot;
 
 pub enum Message {
@@ -10,6 +11,8 @@ pub enum Message {
     Interests(Interests),
     Snapshot(Snapshot),
     OutdatedHostFiles(BTreeSet<String>),
+    /// A round in a CMake or Meson project tells this in place of the three above.
+    Project(ProjectReads),
     /// The build of `tenon run` has succeeded, and the child becomes the program.
     ProgramStarts,
 }
@@ -21,6 +24,7 @@ impl Message {
             Message::Interests(interests) => (b'I', interests.encode()),
             Message::Snapshot(snapshot) => (b'S', serde_json::to_vec(snapshot)?),
             Message::OutdatedHostFiles(paths) => (b'H', serde_json::to_vec(paths)?),
+            Message::Project(reads) => (b'R', serde_json::to_vec(reads)?),
             Message::ProgramStarts => (b'P', Vec::new()),
         };
         Ok([&[kind][..], &(payload.len() as u64).to_le_bytes(), &payload].concat())
@@ -35,6 +39,7 @@ impl Message {
             b'I' => Message::Interests(Interests::decode(payload)),
             b'S' => Message::Snapshot(serde_json::from_slice(payload).ok()?),
             b'H' => Message::OutdatedHostFiles(serde_json::from_slice(payload).ok()?),
+            b'R' => Message::Project(serde_json::from_slice(payload).ok()?),
             _ => Message::ProgramStarts,
         };
         *bytes = rest.to_vec();

@@ -8,6 +8,7 @@ mod check;
 pub mod child;
 mod interest;
 mod message;
+mod project;
 mod round;
 mod snapshot;
 mod watcher;
@@ -36,6 +37,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 struct Supervisor {
     /// The files that say how the workspace is opened. They are watched even if a round tells nothing.
     settings: Interests,
+    /// What to go back to when the next round starts, if more is watched until then.
+    during_round: Option<Interests>,
     watcher: Watcher,
     checks: Checks,
 }
@@ -50,11 +53,19 @@ fn run_rounds(settings: &[PathBuf], top: &Path) -> io::Result<Infallible> {
     let settings = Interests::of_files(settings);
     let mut watcher = Watcher::new()?;
     watcher.replace(settings.clone(), None);
-    let mut supervisor = Supervisor { settings, watcher, checks: Checks::new() };
+    let mut supervisor = Supervisor { settings, during_round: None, watcher, checks: Checks::new() };
     loop {
         let mut round = Round::start(Purpose::Build)?;
         let changed = supervisor.wait_for_change(&mut round)?;
+        // The file that has just been saved is the likeliest to be saved again. A running round may have written it.
+        let saved = match &changed {
+            Subject::Path(path) if !round.is_running() => vec![path.into()],
+            _ => Vec::new(),
+        };
         supervisor.end(round)?;
+        if let Some(interests) = supervisor.during_round.clone() {
+            supervisor.watcher.replace(interests.with(&Interests::of_files(&saved)), None);
+        }
         log::info(&format!("\nStarting again: {} changed", printable(&changed.describe(top))));
     }
 }
@@ -69,9 +80,18 @@ impl Supervisor {
 
             let was_running = round.is_running();
             round.listen()?;
-            let told = round.heard.interests.take();
-            let missed = told.and_then(|told| self.watcher.replace(told.with(&self.settings), Some(round.began)));
-            if let Some(path) = self.watcher.changed()?.or(missed) {
+            let told = round.heard.interests.take().map(|told| told.with(&self.settings));
+            let further =
+                round.heard.further_interests.take().zip(told.as_ref()).map(|(more, told)| (more, told.clone()));
+            self.during_round.take_if(|_| told.is_some());
+            let missed = told.and_then(|told| self.watcher.replace(told, Some(round.began)));
+            let changed = self.watcher.changed()?.or(missed);
+            // The events of the round itself have been taken by now, so what it wrote starts no other.
+            if let Some((more, told)) = further.filter(|_| changed.is_none()) {
+                self.watcher.replace(more.with(&told), None);
+                self.during_round = Some(told);
+            }
+            if let Some(path) = changed {
                 self.checks.discard();
                 return Ok(Subject::path(&path));
             }

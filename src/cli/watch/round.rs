@@ -14,6 +14,7 @@ use rustix::time::Timespec;
 
 use super::interest::Interests;
 use super::message::Message;
+use super::project::{ProjectReads, State};
 use super::snapshot::Snapshot;
 use crate::cli::term::interrupt;
 use tenon_store::Moment;
@@ -35,6 +36,10 @@ pub struct Heard {
     pub interests: Option<Interests>,
     pub snapshot: Snapshot,
     pub outdated_host_files: BTreeSet<String>,
+    /// What a round in a project has read, with the state of each path when that was told.
+    pub project: Option<(ProjectReads, Vec<(PathBuf, State)>)>,
+    /// What to watch as well, until the next round starts.
+    pub further_interests: Option<Interests>,
     program_started: bool,
 }
 
@@ -133,6 +138,12 @@ impl Round {
                 Message::Interests(interests) => self.heard.interests = Some(interests),
                 Message::Snapshot(snapshot) => self.heard.snapshot = snapshot,
                 Message::OutdatedHostFiles(paths) => self.heard.outdated_host_files = paths,
+                Message::Project(reads) => {
+                    self.heard.interests = Some(reads.interests());
+                    self.heard.further_interests = reads.further_interests();
+                    let states = reads.states();
+                    self.heard.project = Some((reads, states));
+                }
                 Message::ProgramStarts => self.heard.program_started = true,
             }
         }

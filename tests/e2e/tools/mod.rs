@@ -11,7 +11,7 @@ mod query;
 mod report;
 mod schema;
 mod shell;
-mod watch;
+pub mod watch;
 
 use serde_json::{Value, json};
 
@@ -42,7 +42,7 @@ fn project() -> Space {
 }
 
 /// Makes the workspace a checkout if it is none, and commits all in it.
-fn commit(space: &Space) {
+pub fn commit(space: &Space) {
     bash(space, "git init -q -b main && git add -A && git commit -qm Change --allow-empty", &[]).ok();
 }
 

@@ -13,10 +13,10 @@ use crate::support::Space;
 use tenon_testing::property;
 
 /// tenon under `--watch`, with the lines of its stdout and stderr.
-struct Watch(Child, Receiver<String>);
+pub struct Watch(Child, Receiver<String>);
 
 impl Watch {
-    fn start(space: &Space, args: &[&str]) -> Watch {
+    pub fn start(space: &Space, args: &[&str]) -> Watch {
         Watch::of(space.command(args))
     }
 
@@ -39,7 +39,7 @@ impl Watch {
     }
 
     #[track_caller]
-    fn settles_on(&self, text: &str) -> String {
+    pub fn settles_on(&self, text: &str) -> String {
         self.until(text) + &self.until("Watching for changes")
     }
 }

@@ -82,6 +82,19 @@ impl Knowledge {
         self.fact.query == Query::Content && self.fact.answer.shape() != Shape::Absent
     }
 
+    /// Whether no more is known than what kind of thing is there.
+    pub fn is_of_presence(&self) -> bool {
+        self.fact.query == Query::Kind
+    }
+
+    pub fn is_of_listing(&self) -> bool {
+        self.fact.query == Query::Listing
+    }
+
+    pub fn is_output(&self) -> bool {
+        self.is_output
+    }
+
     pub fn is_absent(&self) -> bool {
         self.fact.answer.shape() == Shape::Absent
     }

@@ -44,6 +44,12 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     if let Some(found) = args.workspace.project(&args.targets)? {
         let file = args.output.clone().unwrap_or_else(|| found.workspace.folder.join("compile_commands.json"));
+        if args.targets.iter().any(|word| word != "//...") {
+            log::warn(&format!(
+                "{} writes the commands of all targets, so the labels choose nothing",
+                found.tool.name()
+            ));
+        }
         return super::project::compdb(&found, &args.exec, &file);
     }
     let workspace = args.workspace.executed_by(&args.exec).open()?;

@@ -4,6 +4,7 @@
 //! `coverage`. That is cached like the rest of the test's report, so only the merging happens here.
 
 mod counts;
+mod project;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -39,7 +40,10 @@ pub struct Args {
 type Coverage = BTreeMap<String, FileCounts>;
 
 pub fn run(args: &Args) -> Result<()> {
-    args.tests.run("coverage", args.lcov.as_ref(), variables, |built, workspace| {
+    if let Some(found) = args.tests.start(args.lcov.as_ref())? {
+        return project::run(args, found);
+    }
+    args.tests.run("coverage", variables, |built, workspace| {
         let coverage = gather(built, &workspace.folder)?;
         if coverage.is_empty() {
             // A test that was not built has been reported, and is the cause.
@@ -50,16 +54,23 @@ pub fn run(args: &Args) -> Result<()> {
                 format!("no test measured a file of the workspace\n  = {note}"),
             ));
         }
+        args.show(&coverage, &workspace.folder)
+    })
+}
+
+impl Args {
+    /// Prints the table, and writes the reports that are asked for.
+    fn show(&self, coverage: &Coverage, workspace: &Path) -> Result<()> {
         let tracefile: String = coverage.iter().map(|(path, counts)| counts.to_lcov(path)).collect();
-        let table = table(&coverage, &workspace.folder);
-        if args.lcov.as_deref() == Some(Path::new("-")) {
+        let table = table(coverage, workspace);
+        if self.lcov.as_deref() == Some(Path::new("-")) {
             log::info(table.trim_end())
         } else {
             output::print(&table)?
         }
-        args.lcov.iter().try_for_each(|path| output::write(path, &tracefile))?;
-        args.html.iter().try_for_each(|folder| draw_pages(&tracefile, folder, &workspace.folder))
-    })
+        self.lcov.iter().try_for_each(|path| output::write(path, &tracefile))?;
+        self.html.iter().try_for_each(|folder| draw_pages(&tracefile, folder, workspace))
+    }
 }
 
 fn variables(workspace: &Workspace) -> Map {

@@ -1,10 +1,16 @@
 //! What `build`, `run`, `install` and `compdb` do in a CMake or Meson project.
 
+mod affected;
+mod complete;
 mod install;
+mod records;
 
 use std::path::{Path, PathBuf};
 
+pub use self::affected::{affected, are_tests_affected, named};
+pub use self::complete::names;
 pub use self::install::install;
+pub use self::records::Records;
 use crate::build::project::{Configured, Goals};
 use crate::build::{Course, Error, ErrorKind, Result, Workspace};
 use crate::cli::args::exec::ExecArgs;
@@ -69,14 +75,19 @@ fn link_files(
     Ok(kept::update(&folder, &outputs, &gone, &***store)?)
 }
 
-pub fn build(found: &Found, exec: &ExecArgs, words: &[String]) -> Result<()> {
+pub fn build(found: &Found, exec: &ExecArgs, words: &[String], since: Option<&str>) -> Result<()> {
     /// The most targets that are listed.
     const MOST: usize = 20;
     found.build(
         exec,
         |_| {},
         |project, course| {
-            let (targets, chosen) = make(&mut project.open(course)?, course, words)?;
+            let mut configured = project.open(course)?;
+            let affected = since.map(|since| affected::targets_since(&configured, course, since, words)).transpose()?;
+            if affected.as_ref().is_some_and(Vec::is_empty) {
+                return Ok(());
+            }
+            let (targets, chosen) = make(&mut configured, course, affected.as_deref().unwrap_or(words))?;
             let folder = from_working_folder(&project.top.join(OUTPUT_FOLDER), &project.top);
             for target in chosen.iter().take(MOST).map(|at| &targets[*at]) {
                 let shown = |file: &String| Some(folder.join(place(target, file))).filter(|link| link.is_symlink());

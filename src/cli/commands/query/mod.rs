@@ -1,5 +1,6 @@
 //! `tenon query`: questions about the graph of targets.
 
+mod project;
 mod reads;
 
 use std::collections::BTreeMap;
@@ -183,6 +184,10 @@ struct Answer {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    if let Some(found) = args.workspace().project(&args.question.words())? {
+        let answer = project::answer(args, &found)?;
+        return args.print(&answer).and_then(|()| judge(args, &answer));
+    }
     if let Question::Reads { label: None, workspace } = &args.question {
         return args.print(&reads::in_place(&workspace.repositories)?);
     }
@@ -200,6 +205,11 @@ pub fn run(args: &Args) -> Result<()> {
             .push("the answer leaves out the targets that cannot be analysed; --in narrows the search".to_owned());
         return Err(failure);
     }
+    judge(args, &answer)
+}
+
+/// Fails if `answer` says no to a question that can be answered so.
+fn judge(args: &Args, answer: &Answer) -> Result<()> {
     match &args.question {
         Question::Path { from, to, .. } if answer.json.is_empty() => {
             Err(Error::new(ErrorKind::Negative, format!("{from} does not depend on {to}")))
@@ -226,6 +236,19 @@ impl Args {
         workspace
     }
 
+    /// Adds a target to `answer`. One without a `rule` is a source file.
+    fn add(&self, answer: &mut Answer, label: String, rule: Option<String>, doc: &str, more: Json) {
+        let line = match self.long || std::io::stdout().is_terminal() {
+            true => format!("{label}\t{}\t{}", rule.as_deref().unwrap_or("source"), printable(&doc.replace('\n', " "))),
+            false => label.clone(),
+        };
+        answer.text.extend([line.trim_end_matches('\t'), "\n"]);
+        let mut json = more;
+        (json["label"], json["rule"], json["doc"]) = (json!(label), json!(rule), json!(doc));
+        answer.json.push(json);
+        answer.nodes.push(label);
+    }
+
     fn print(&self, answer: &Answer) -> Result<()> {
         match self.format() {
             Format::Text => output::print(&answer.text),
@@ -237,6 +260,24 @@ impl Args {
     fn format(&self) -> Format {
         if self.json { Format::Json } else { self.format }
     }
+}
+
+/// The absolute paths under which a target may know the user's `file`.
+fn paths_of_file(file: &Path) -> Result<Vec<PathBuf>> {
+    if file.symlink_metadata().is_err() {
+        return Err(missing_file(file));
+    }
+    if file.is_dir() && !file.is_symlink() {
+        let help = "to list its targets, use `tenon query targets //FOLDER/...`";
+        return Err(Error::usage(format!(
+            "{} is a folder, not a file\n  = help: {help}",
+            quoted(&file.to_string_lossy())
+        )));
+    }
+    // The file may be a symlink and a source all the same, so only its folder is resolved.
+    let path = absolute(file).cannot("resolve", file)?;
+    let real = path.parent().and_then(|folder| Some(folder.canonicalize().ok()?.join(path.file_name()?)));
+    Ok([path].into_iter().chain(real).collect())
 }
 
 fn action_name(action: &Action) -> String {
@@ -353,15 +394,7 @@ impl Query<'_> {
         };
         let rule = rule.or_else(|| name.zip(definition?.get("type")).and_then(written)).filter(|rule| !rule.is_empty());
         let doc = doc_text(definition.and_then(|definition| definition.get("doc")));
-        let line = match self.args.long || std::io::stdout().is_terminal() {
-            true => format!("{label}\t{}\t{}", rule.as_deref().unwrap_or("source"), printable(&doc.replace('\n', " "))),
-            false => label.clone(),
-        };
-        answer.text.extend([line.trim_end_matches('\t'), "\n"]);
-        let mut json = more;
-        (json["label"], json["rule"], json["doc"]) = (json!(label), json!(rule), json!(doc));
-        answer.json.push(json);
-        answer.nodes.push(label);
+        self.args.add(answer, label, rule, &doc, more);
     }
 
     fn defined(&self, patterns: &[String]) -> Result<Answer> {
@@ -420,22 +453,10 @@ impl Query<'_> {
     }
 
     fn owners(&mut self, file: &Path, among: &Among) -> Result<Answer> {
-        if file.symlink_metadata().is_err() {
-            return Err(missing_file(file));
-        }
-        if file.is_dir() && !file.is_symlink() {
-            let help = "to list its targets, use `tenon query targets //FOLDER/...`";
-            return Err(Error::usage(format!(
-                "{} is a folder, not a file\n  = help: {help}",
-                quoted(&file.to_string_lossy())
-            )));
-        }
-        // The file may be a symlink and a source all the same, so only its folder is resolved.
-        let path = absolute(file).cannot("resolve", file)?;
-        let real = path.parent().and_then(|folder| Some(folder.canonicalize().ok()?.join(path.file_name()?)));
+        let paths = paths_of_file(file)?;
         let graph = TargetGraph::new(&self.universe(among)?);
         let (dependents, mut found) = (graph.dependents(), Vec::new());
-        for path in [path].into_iter().chain(real) {
+        for path in paths {
             found.extend(graph.sources_holding(&path).into_iter().flat_map(|source| &dependents[source]));
             found.extend(graph.defined_in(self.analyser, &path));
         }

@@ -14,6 +14,7 @@ use self::cases::Outcome;
 use self::verdict::{Failures, Logs, Status, Verdict};
 use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets, Workspace};
 use crate::cli::args::exec::ExecArgs;
+use crate::cli::args::project::Found;
 use crate::cli::args::since::SinceArgs;
 use crate::cli::args::values::seconds;
 use crate::cli::args::watch::WatchArgs;
@@ -86,28 +87,30 @@ pub struct TestArgs {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    if let Some(found) = args.tests.workspace.project(&args.tests.targets)? {
-        args.tests.junit.iter().try_for_each(|path| output::clear(path))?;
-        return args.tests.run_in_project(&found, false, |_| Ok(()), |_| Ok(()));
+    if let Some(found) = args.tests.start(None)? {
+        return args.tests.run_in_project(found, "test", false, |_| Ok(()), |_| Ok(()));
     }
-    args.tests.run("test", None, |_| Map::default(), |_, _| Ok(()))
+    args.tests.run("test", |_| Map::default(), |_, _| Ok(()))
 }
 
 impl TestArgs {
-    /// Runs the tests with further `variables`. `finish` is called after their results are shown, whatever those are.
-    /// If it writes `own_report`, the one of an earlier run is removed first.
-    pub fn run(
-        &self,
-        subcommand: &str,
-        own_report: Option<&PathBuf>,
-        variables: impl Fn(&Workspace) -> Map,
-        finish: impl Fn(&Built, &Workspace) -> Result<()>,
-    ) -> Result<()> {
+    /// Starts `--watch`, removes the reports of an earlier run, and finds the project if the labels are of one.
+    pub fn start(&self, own_report: Option<&PathBuf>) -> Result<Option<Found<'_>>> {
         self.watch.supervise(&self.workspace)?;
         // A periodic check writes no new reports, and so leaves the old ones.
         if !watch::child::is_check() {
             self.junit.iter().chain(own_report).try_for_each(|path| output::clear(path))?;
         }
+        self.workspace.project(&self.targets)
+    }
+
+    /// Runs the tests with further `variables`. `finish` is called after their results are shown, whatever those are.
+    pub fn run(
+        &self,
+        subcommand: &str,
+        variables: impl Fn(&Workspace) -> Map,
+        finish: impl Fn(&Built, &Workspace) -> Result<()>,
+    ) -> Result<()> {
         Profile::around(self.profile.as_ref(), subcommand, &self.targets, |profile| {
             let mut workspace = self.workspace.executed_by(&self.exec).open_for(&self.targets, Goal::Test)?;
             workspace.variables = Map::union(vec![&workspace.variables, &self.variables(), &variables(&workspace)]);

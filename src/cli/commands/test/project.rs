@@ -6,6 +6,7 @@ use crate::build::project::tests::{Outcome, TestOptions};
 use crate::build::project::{Project, select};
 use crate::build::{Error, ErrorKind, Result};
 use crate::cli::args::project::Found;
+use crate::cli::commands::project::{Records, are_tests_affected};
 use tenon_base::text::{printable, shorten};
 use tenon_import::outline::Judgement;
 
@@ -17,6 +18,18 @@ impl TestArgs {
     /// `is_uncached`, every test runs.
     pub fn run_in_project(
         &self,
+        found: Found,
+        subcommand: &str,
+        is_uncached: bool,
+        begin: impl FnOnce(&Project) -> Result<()>,
+        finish: impl FnOnce(&Project) -> Result<()>,
+    ) -> Result<()> {
+        let records = Records { profile: self.profile.as_ref(), trace: &self.trace, subcommand, words: &self.targets };
+        records.around(found, |found| self.build_and_run(&found, is_uncached, begin, finish))
+    }
+
+    fn build_and_run(
+        &self,
         found: &Found,
         is_uncached: bool,
         begin: impl FnOnce(&Project) -> Result<()>,
@@ -25,6 +38,11 @@ impl TestArgs {
         let adjust = |options: &mut tenon_exec::Options| options.test_timeout = self.timeout;
         found.build(&self.exec, adjust, |project, course| {
             let mut configured = project.open(course)?;
+            if let Some(since) = &self.since.since
+                && !are_tests_affected(&configured, course, since)?
+            {
+                return report(self, &[]);
+            }
             let tests = configured.prepare_tests(course)?.ok_or(Error::silent(ErrorKind::ActionFailed))?;
             let named = tests.iter().map(|test| (test.module.as_str(), test.name.as_str()));
             let everything = ["//...".to_owned()];
@@ -38,7 +56,6 @@ impl TestArgs {
                 TestOptions { arguments: &self.arguments, runs: self.runs, runs_ctest_in_parallel, is_uncached };
             begin(project)?;
             let outcomes = configured.run_tests(course, &tests, &chosen.concat(), &options)?;
-            self.trace.write(&course.build.graph, course.visits())?;
             let result = report(self, &Vec::from_iter(outcomes.into_iter().map(|outcome| self.verdict(outcome))));
             finish(project).and(result)
         })

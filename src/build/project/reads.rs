@@ -1,0 +1,102 @@
+//! What configuring has read of a project, and all that a build in it has depended on.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use super::configure::{CONFIGURING, REPEATED};
+use super::{Project, Tool};
+use crate::build::ninja::RECORD_FILE;
+use crate::build::ninja::reads::{self, EdgeReads, Use};
+use crate::build::{Course, Result};
+use tenon_exec::state::Trust;
+use tenon_graph::ArtifactId;
+use tenon_ninja::Manifest;
+use tenon_repo::OUTPUT_FOLDER;
+use tenon_sandbox::in_place::Standing;
+
+/// What a build has depended on, apart from the files that it makes itself.
+#[derive(Default)]
+pub struct BuildReads {
+    pub paths: BTreeSet<(PathBuf, Use)>,
+    /// If not, a test has run of which it is not known what it read.
+    pub covers_tests: bool,
+}
+
+impl Tool {
+    /// The name of the file that describes a folder's targets.
+    pub fn description_file(self) -> &'static str {
+        if self == Tool::CMake { "CMakeLists.txt" } else { "meson.build" }
+    }
+}
+
+impl Project {
+    /// Whether the absolute `path` lies in the project, and not among tenon's outputs.
+    pub fn holds(&self, path: &Path) -> bool {
+        path.strip_prefix(&self.top).is_ok_and(|inner| !inner.starts_with(OUTPUT_FOLDER))
+    }
+
+    fn record_of_configuring<'a>(&self, course: &Course<'a>) -> Standing<'a> {
+        Standing::load(self.folder.with_extension("configured"), &course.driver.engine.sandbox)
+    }
+
+    /// All that configuring the project afresh would learn of its files, if that can be told.
+    ///
+    /// Only the first run in a build folder is traced, and the descriptions may have come to read more since. So after
+    /// a repeated run, the project is configured once more, in a new folder that serves nothing else.
+    pub fn read_by_configuring(&self, course: &mut Course) -> Result<Option<Vec<(PathBuf, Use)>>> {
+        let mut record = self.record_of_configuring(course);
+        if record.knows(REPEATED) {
+            let mut folder = self.folder.clone().into_os_string();
+            folder.push("-afresh");
+            let fresh = Project { folder: folder.into(), ..self.clone() };
+            if !fresh.record_of_configuring(course).is_current(CONFIGURING, "") {
+                // If it cannot be removed, the run counts as a repeated one below.
+                let _ = std::fs::remove_file(fresh.folder.with_extension("configured"));
+            }
+            let _lock = fresh.configure(course)?;
+            record = fresh.record_of_configuring(course);
+        }
+        let paths = Vec::from_iter(reads::uses(record.knowledge(CONFIGURING)));
+        // The record leaves the contents of files out if configuring has asked git, or could not be traced.
+        let has_contents = paths.contains(&(self.top.join(self.tool.description_file()), Use::Read));
+        Ok((has_contents && !record.knows(REPEATED)).then_some(paths))
+    }
+
+    /// What configuring, the edges and the tests of `course` have read, however far those have come.
+    pub fn read_by(&self, course: &Course) -> BuildReads {
+        let (engine, build) = (&course.driver.engine, &course.build);
+        let mut paths = BTreeSet::from_iter(reads::uses(self.record_of_configuring(course).knowledge(CONFIGURING)));
+        paths.insert((self.top.join(self.tool.description_file()), Use::Read));
+        let mut written = foldhash::HashSet::default();
+        if let Ok(manifest) = Manifest::load(&self.folder, "build.ninja") {
+            let standing = Standing::load(self.folder.join(RECORD_FILE), &engine.sandbox);
+            let goals = course.goals.iter().copied().chain(["build.ninja"]);
+            let starts = Vec::from_iter(goals.filter_map(|goal| manifest.node(manifest.find(goal)?).producer));
+            for edge in reads::walk(&manifest, &starts, |_| true).into_iter().map(|id| manifest.edge(id)) {
+                paths.extend(reads::declared_sources(&manifest, edge).map(|path| (path, Use::Read)));
+                paths.extend(EdgeReads::of(&manifest, &standing, edge).paths);
+                let outputs = edge.outputs.iter().filter(|_| !edge.is_phony());
+                written.extend(outputs.map(|node| reads::absolute(&manifest, *node)));
+            }
+        }
+        let mut covers_tests = true;
+        for visit in &build.visits {
+            let (step, record) = (build.graph.step(visit.step), &build.state.records[visit.step.index()]);
+            if !step.is_action() || !matches!(build.graph.text(build.graph.origin(step).rule), "test" | "ctest") {
+                continue;
+            }
+            let effects = build.object(ArtifactId(step.outputs().start as u32));
+            let is_kept = record.trust == Trust::CURRENT;
+            match is_kept.then(|| engine.sandbox.trail(&record.run.host_facts, &effects, &*engine.store)).flatten() {
+                Some((changed, known)) => {
+                    written.extend(changed);
+                    paths.extend(reads::uses(known));
+                }
+                None => covers_tests &= !visit.ran(),
+            }
+        }
+        let outputs = self.top.join(OUTPUT_FOLDER);
+        paths.retain(|(path, _)| !path.starts_with(&outputs) && !written.contains(path));
+        BuildReads { paths, covers_tests }
+    }
+}
