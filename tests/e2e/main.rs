@@ -10,6 +10,7 @@ mod lab;
 mod library;
 mod old_store;
 mod programs;
+mod project;
 mod remote;
 mod repositories;
 mod support;

@@ -86,7 +86,7 @@ impl Project {
                 continue;
             }
             let effects = build.object(ArtifactId(step.outputs().start as u32));
-            let is_kept = record.trust == Trust::CURRENT;
+            let is_kept = record.trust != Trust::NONE;
             match is_kept.then(|| engine.sandbox.trail(&record.run.host_facts, &effects, &*engine.store)).flatten() {
                 Some((changed, known)) => {
                     written.extend(changed);

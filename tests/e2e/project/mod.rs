@@ -1,0 +1,3 @@
+//! CMake and Meson projects.
+
+mod commands;
