@@ -5,7 +5,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::{Driver, Listener, Result};
-use tenon_exec::journal::{Journal, Log, Visit};
+use tenon_exec::journal::{Journal, Log};
 use tenon_exec::{Build, Observer, Report, Session, State, Steward};
 use tenon_graph::{Builder, Graph, StepId};
 use tenon_store::Hasher;
@@ -73,10 +73,6 @@ impl<'a> Course<'a> {
             goals: Vec::new(),
             began: SystemTime::now(),
         }
-    }
-
-    pub fn visits(&self) -> &[Visit] {
-        &self.build.visits
     }
 
     /// Works through the steps that have been added since the last round. Tells whether all have succeeded.
