@@ -23,6 +23,13 @@ fn the_tutorial_works_as_printed() {
     }
 }
 
+#[test]
+fn a_cmake_project_works_as_printed() {
+    if has("cmake") {
+        run_examples(include_str!("../../../docs/from-cmake.md"));
+    }
+}
+
 fn recipe(title: &str) -> &'static str {
     let mut sections = include_str!("../../../docs/other-languages.md").split("\n## ");
     sections.find(|section| section.starts_with(title)).unwrap()

@@ -1,0 +1,132 @@
+//! CMake projects, as they are.
+
+use super::sh;
+use crate::programs::has;
+use crate::support::Space;
+
+fn project(languages: &str, body: &str) -> Option<Space> {
+    let space = has("cmake").then(Space::new)?;
+    std::fs::remove_file(space.path("ROOT")).unwrap();
+    space.write(
+        "CMakeLists.txt",
+        format!("cmake_minimum_required(VERSION 3.20)\nproject(p {languages})\nenable_testing()\n{body}\n"),
+    );
+    Some(space)
+}
+
+#[test]
+fn a_project_builds_runs_and_installs_with_the_bytes_of_ninjas_build() {
+    let body = "add_subdirectory(lib)\nadd_executable(app app.c)\ntarget_link_libraries(app calc)\n\
+        add_executable(broken EXCLUDE_FROM_ALL broken.c)\ninstall(TARGETS app)\n\
+        configure_file(p.pc.in p.pc)\ninstall(FILES ${CMAKE_BINARY_DIR}/p.pc DESTINATION share)\n\
+        install(FILES app.c DESTINATION ${CMAKE_SOURCE_DIR}/../elsewhere)";
+    let Some(space) = project("C", body).filter(|_| has("ninja")) else { return };
+    space
+        .write("lib/CMakeLists.txt", "add_library(calc SHARED calc.c)")
+        .write("lib/calc.c", "int four(void) { return 4; }");
+    space.write("app.c", "#include <stdio.h>\nint four(void);\nint main(void) { printf(\"%d\\n\", four()); }");
+    space.write("broken.c", "#error").write("p.pc.in", "prefix=@CMAKE_INSTALL_PREFIX@\n");
+    space.run(&["build"]).ok().ran(5).says("tenon-out/lib/libcalc.so");
+    sh(&space, "tenon-out/app; cd lib; tenon run app").prints("4\n4\n");
+    space.run(&["build", "broken"]).exits(1).says("#error");
+    space.run(&["build", "apq"]).exits(8).says("did you mean \"app\"?");
+    space.run(&["build", "-r", "localhost:1"]).exits(32).says("a CMake project is built in place");
+
+    // This is a new clone at the same path.
+    sh(&space, "rm -r tenon-out; cp -r . ../new; cd ..; rm -r ws; mv new ws; cd ws; GITHUB_RUN_ID=2 tenon build --sandbox=landlock").ran(0);
+    sh(&space, "echo 'int four(void) { return 5; }' > lib/calc.c; tenon run").prints("5\n");
+    let by_ninja = "b=tenon-out/.build/cmake; mv $b ../own; cmake -B $b -G Ninja; ninja -C $b; cmp $b/app ../own/app; cmp {$b,../own}/lib/libcalc.so";
+    sh(&space, by_ninja);
+
+    space.run(&["install", "-o", "../prefix"]).ok().says("app.c is not installed, as it lies outside");
+    assert_eq!(space.read("../prefix/share/p.pc"), format!("prefix={}\n", space.outside("prefix").display()));
+    assert!(space.outside("prefix/bin/app").is_file() && !space.outside("elsewhere").exists());
+}
+
+#[test]
+fn configuring_follows_the_options_and_the_files() {
+    let body = "file(GLOB parts *.part)\nfile(READ version version)\nlist(LENGTH parts count)\n\
+        add_custom_target(say ALL COMMAND echo \"=${CMAKE_BUILD_TYPE}/${MODE}/${count}/${version}/end\" VERBATIM)";
+    let Some(space) = project("NONE", body) else { return };
+    space.write("version", "1").write(
+        "CMakePresets.json",
+        r#"{"version": 3, "configurePresets": [{"name": "p", "cacheVariables": {"MODE": "preset"}}]}"#,
+    );
+    let cases = [
+        ("tenon build", "=//0/1/end"),
+        ("touch a.part; tenon build", "=//1/1/end"),
+        ("printf 2 > version; tenon build", "=//1/2/end"),
+        ("sed -i s,/end,/fin, CMakeLists.txt; tenon build", "=//1/2/fin"),
+        ("tenon build --use release -D MODE=x", "=Release/x/1/2/fin"),
+        ("tenon build --preset p", "=/preset/1/2/fin"),
+        (
+            "echo '{\"doc\": \"mine\"}' > tenon.json; tenon import cmake -- -DMODE=noted -DCMAKE_BUILD_TYPE=Release; tenon build --use debug",
+            "=Debug/noted/",
+        ),
+        (
+            "! tenon import cmake; tenon import cmake --force -- -DMODE=new; grep -q mine tenon.json; tenon build",
+            "=/new/",
+        ),
+    ];
+    for (script, said) in cases {
+        sh(&space, script).says(said);
+    }
+    sh(&space, "echo 'wrong(' >> CMakeLists.txt; ! tenon build").says("CMakeLists.txt:");
+}
+
+#[test]
+fn each_test_has_ctests_verdict() {
+    let tests = [
+        ("passes", "true", "", "PASS"),
+        ("fails", "false", "", "FAIL"),
+        ("inverted", "sh -c \"exit 200\"", "WILL_FAIL TRUE", "PASS"),
+        ("matches", "echo \"a]=]b\" \"\"", "PASS_REGULAR_EXPRESSION \"x;a]=]b \"", "PASS"),
+        ("objects", "echo bad", "FAIL_REGULAR_EXPRESSION b.d", "FAIL"),
+        ("declines", "sh -c \"exit 77\"", "SKIP_RETURN_CODE 77", "SKIP"),
+        ("disabled", "false", "DISABLED TRUE", "SKIP"),
+        ("slow", "sleep 30", "TIMEOUT 0.2", "TIMEOUT"),
+        ("lacks", "true", "REQUIRED_FILES nothing", "FAIL"),
+        ("nowhere", "no-such-program", "WILL_FAIL TRUE", "FAIL"),
+        ("environment", "sh -c \"test $A$B = 12\"", "ENVIRONMENT \"A=1;B=2\"", "PASS"),
+        ("reads", "grep -q made file", "DEPENDS writes", "PASS"),
+        ("writes", "sh -c \"echo made > file\"", "", "PASS"),
+        ("uses", "test -d fixture", "FIXTURES_REQUIRED F", "PASS"),
+        ("tears_down", "rmdir fixture", "FIXTURES_CLEANUP F", "PASS"),
+        ("sets_up", "mkdir fixture", "FIXTURES_SETUP F", "PASS"),
+        ("blocked", "true", "FIXTURES_REQUIRED G", "FAIL"),
+        ("blocks", "false", "FIXTURES_SETUP G", "FAIL"),
+    ];
+    let body = tests.map(|(name, command, properties, _)| {
+        format!(
+            "add_test(NAME {name} COMMAND {command})\nset_tests_properties({name} PROPERTIES LABELS all {properties})\n"
+        )
+    });
+    let Some(space) = project("NONE", &body.concat()) else { return };
+    for options in [&[][..], &["-j4"]] {
+        let said = space.run(&[&["test", "--junit", "report.xml"], options].concat()).exits(2).stderr;
+        tests
+            .iter()
+            .for_each(|(name, .., verdict)| assert!(said.contains(&format!("{verdict} //:{name} ")), "{name}\n{said}"));
+        assert_eq!(said.contains("PASS //:passes (cached)"), !options.is_empty());
+    }
+    assert_eq!(space.read("report.xml").matches("<skipped/>").count(), 2);
+    space.run(&["test", "uses"]).ok().says("3 tests: 3 passed");
+    space.run(&["clean"]).ok();
+    space.run(&["test", "writes", "reads"]).ok().ran(0);
+}
+
+#[test]
+fn cmake_takes_tenon_for_ninja_and_fortran_modules_are_ordered() {
+    let Some(space) = project("Fortran", "add_executable(app main.f90 numbers.f90)\nadd_test(NAME runs COMMAND app)")
+        .filter(|_| has("gfortran"))
+    else {
+        return;
+    };
+    space.write("main.f90", "program main\nuse numbers\nprint '(I1)', n\nend program\n");
+    space.write("numbers.f90", "module numbers\ninteger, parameter :: n = 1\nend module\n");
+    let link = "mkdir -p ../bin; ln -sf $(command -v tenon) ../bin/ninja; PATH=$PWD/../bin:$PATH";
+    sh(&space, &format!("{link}; cmake -B b -G Ninja > /dev/null; cmake --build b > /dev/null; cmake --build b --target test > /dev/null; b/app")).prints("1\n");
+    sh(&space, &format!("{link}; sed -i s/1/2/ numbers.f90; cmake --build b > /dev/null; b/app; cmake --build b"))
+        .prints("2\nninja: no work to do.\n");
+    assert!(space.path("b/.tenon_standing").exists());
+}
