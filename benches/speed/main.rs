@@ -1,6 +1,7 @@
 //! tenon beside Ninja and justbuild: `cargo bench --bench speed -- [PART...]`. `docs/performance.md` has the method.
 
 mod cargo;
+mod cmake;
 mod exec;
 mod extremes;
 mod justlang;
@@ -26,6 +27,8 @@ enum Part {
     Tracing,
     /// Single commands through `tenon exec`: a compiler, pytest, tsc, and the fixed costs
     Exec,
+    /// An untouched CMake project beside Ninja, ccache and CTest: Lua, or the one that --checkout names
+    Cmake,
     /// An untouched Cargo workspace beside Cargo
     Cargo,
     /// Many small actions: cold, no-op, edits, analysis, memory and the queries
@@ -86,6 +89,7 @@ fn main() {
             Part::Checkout => projects::checkout(&bench),
             Part::Tracing => projects::tracing(&bench),
             Part::Exec => exec::run(&bench),
+            Part::Cmake => cmake::compare(&bench),
             Part::Cargo => cargo::compare(&bench),
             Part::Monorepo => monorepo::compare(&bench),
             Part::Growth => monorepo::growth(&bench),

@@ -34,7 +34,7 @@ pub struct Checkout {
     flag: Vec<String>,
     /// How many commits to replay
     #[arg(long, default_value_t = 30)]
-    commits: usize,
+    pub commits: usize,
 }
 
 struct Project<'a> {

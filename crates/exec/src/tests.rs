@@ -71,7 +71,7 @@ impl Example {
             }))
         };
         let mut build = Build::new(self.graph, State::empty(&self.graph));
-        let result = scheduler::run(&mut build, &self.all_steps(), &self.engine, options, &work);
+        let result = scheduler::run(&mut build, &self.all_steps(), &self.engine, options, None, &work);
         (build, result)
     }
 

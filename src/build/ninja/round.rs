@@ -141,6 +141,13 @@ impl<'a, 's> EdgeRound<'a, 's> {
                     edge,
                     known.iter().filter(|known| known.is_of_content()).map(Knowledge::path),
                 );
+                // The definition stands for the response file. A listing of the build folder, as Python makes of its
+                // working folder, would make the edge due whenever another has put a file there.
+                let response_file = manifest.file(edge, "rspfile").map(|path| real_path(manifest, &path));
+                known.retain(|known| {
+                    Some(known.path()) != response_file.as_deref()
+                        && !(known.is_of_listing() && known.path().starts_with(&manifest.folder))
+                });
                 let sources = edge.inputs.iter().filter(|input| manifest.node(**input).producer.is_none());
                 known.extend(
                     sources.map(|input| sandbox.learn(&followed(manifest, manifest.path(*input)), Aspect::Presence)),

@@ -2,7 +2,7 @@
 //!
 //! The first run in a build folder is an action in place, so a new clone gets its result from the cache. From then on
 //! the manifest's own generator edge configures again when a description changes. It knows nothing of what a glob found
-//! or `file(READ)` read, so the project's files that the first run looked at are kept in a record of their own.
+//! or `file(READ)` read, so the project's files that any run has looked at are kept in a record of their own.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -19,8 +19,6 @@ use tenon_store::{IoContext, remove_all};
 
 /// The action of that record.
 pub(super) const CONFIGURING: &str = "configure";
-/// The record has an empty action of this name once the project has been configured again, which is not traced.
-pub(super) const REPEATED: &str = "repeated";
 
 impl Project {
     /// A link to this program, under the name by which it stands for Ninja.
@@ -99,27 +97,33 @@ impl Project {
         }
         let (command, ninja, top) = (self.command(is_first), self.ninja_variable(), self.top.to_string_lossy());
         let own = self.environment.iter().chain([&ninja]).map(|(name, value)| (name.as_str(), value.as_str()));
+        // A later run goes by the times of what the first has left, so it must never be a hit. It is traced all the same.
+        let occasion = if is_first { "first".to_owned() } else { jiff::Timestamp::now().to_string() };
         let action = InPlace {
             label: &format!("Configuring with {}", self.tool.name()),
             rule: CONFIGURING,
             command: &Vec::from_iter(command.iter().map(String::as_str)),
             cwd: &top,
             env: &Vec::from_iter(own.chain([("CCACHE_DISABLE", "1"), (TRACED_VARIABLE, "1"), ("PWD", &top)])),
-            properties: &[(IGNORES_TIMES, "true")],
+            properties: &[(IGNORES_TIMES, "true"), ("occasion", &occasion)],
             ..InPlace::default()
         };
-        // A later run goes by the times of what the first has left, so its result cannot be kept.
-        let finished = step::run(course, &action, is_first)?;
+        let finished = step::run(course, &action, true)?;
         let trail = finished
             .effects
             .and_then(|effects| sandbox.trail(&finished.record.run.host_facts, &effects, &*driver.engine.store));
-        known.extend(trail.map(|(_, all)| self.worth_watching(all)).unwrap_or_default());
+        let has_all = |learnt: &[Knowledge]| learnt.iter().any(|known| self.is_description(known));
+        let learnt = trail.map(|(_, all)| self.worth_watching(all)).unwrap_or_default();
+        // The top description is on record only while all that configuring reads is. The generator edge watches it anyway.
+        known.retain(|old| !self.is_description(old) || has_all(&learnt));
+        known.extend(learnt);
         standing.remember(CONFIGURING, "", finished.record.run.seconds, known);
-        if !is_first {
-            standing.remember(REPEATED, "", 0.0, Vec::new());
-        }
         standing.save()?;
         Ok(lock)
+    }
+
+    fn is_description(&self, known: &Knowledge) -> bool {
+        known.is_of_content() && known.path() == self.top.join(self.tool.description_file())
     }
 
     /// The part of all that configuring `knew` whose change is a reason to configure again.

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use super::configure::{CONFIGURING, REPEATED};
+use super::configure::CONFIGURING;
 use super::{Project, Tool};
+use crate::build::Course;
 use crate::build::ninja::RECORD_FILE;
 use crate::build::ninja::reads::{self, EdgeReads, Use};
-use crate::build::{Course, Result};
 use tenon_exec::state::Trust;
 use tenon_graph::ArtifactId;
 use tenon_ninja::Manifest;
@@ -39,27 +39,13 @@ impl Project {
         Standing::load(self.folder.with_extension("configured"), &course.driver.engine.sandbox)
     }
 
-    /// All that configuring the project afresh would learn of its files, if that can be told.
-    ///
-    /// Only the first run in a build folder is traced, and the descriptions may have come to read more since. So after
-    /// a repeated run, the project is configured once more, in a new folder that serves nothing else.
-    pub fn read_by_configuring(&self, course: &mut Course) -> Result<Option<Vec<(PathBuf, Use)>>> {
-        let mut record = self.record_of_configuring(course);
-        if record.knows(REPEATED) {
-            let mut folder = self.folder.clone().into_os_string();
-            folder.push("-afresh");
-            let fresh = Project { folder: folder.into(), ..self.clone() };
-            if !fresh.record_of_configuring(course).is_current(CONFIGURING, "") {
-                // If it cannot be removed, the run counts as a repeated one below.
-                let _ = std::fs::remove_file(fresh.folder.with_extension("configured"));
-            }
-            let _lock = fresh.configure(course)?;
-            record = fresh.record_of_configuring(course);
-        }
+    /// All that configuring has learnt of the project's files, if that can be told.
+    pub fn read_by_configuring(&self, course: &Course) -> Option<Vec<(PathBuf, Use)>> {
+        let record = self.record_of_configuring(course);
         let paths = Vec::from_iter(reads::uses(record.knowledge(CONFIGURING)));
         // The record leaves the contents of files out if configuring has asked git, or could not be traced.
         let has_contents = paths.contains(&(self.top.join(self.tool.description_file()), Use::Read));
-        Ok((has_contents && !record.knows(REPEATED)).then_some(paths))
+        has_contents.then_some(paths)
     }
 
     /// What configuring, the edges and the tests of `course` have read, however far those have come.

@@ -107,7 +107,7 @@ impl Change {
         if has_changed(&descriptions) {
             return Ok(everything(None));
         }
-        match project.read_by_configuring(course)? {
+        match project.read_by_configuring(course) {
             Some(paths) if has_changed(&paths) => return Ok(everything(None)),
             Some(paths) => descriptions.extend(paths),
             None if has_changes => {

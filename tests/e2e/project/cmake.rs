@@ -26,7 +26,7 @@ fn a_project_builds_runs_and_installs_with_the_bytes_of_ninjas_build() {
         .write("lib/calc.c", "int four(void) { return 4; }");
     space.write("app.c", "#include <stdio.h>\nint four(void);\nint main(void) { printf(\"%d\\n\", four()); }");
     space.write("broken.c", "#error").write("p.pc.in", "prefix=@CMAKE_INSTALL_PREFIX@\n");
-    space.run(&["build"]).ok().ran(5).says("tenon-out/lib/libcalc.so");
+    sh(&space, "tenon build").ran(5).says("tenon-out/lib/libcalc.so");
     sh(&space, "tenon-out/app; cd lib; tenon run app").prints("4\n4\n");
     space.run(&["build", "broken"]).exits(1).says("#error");
     space.run(&["build", "apq"]).exits(8).says("did you mean \"app\"?");
@@ -57,6 +57,8 @@ fn configuring_follows_the_options_and_the_files() {
         ("touch a.part; tenon build", "=//1/1/end"),
         ("printf 2 > version; tenon build", "=//1/2/end"),
         ("sed -i s,/end,/fin, CMakeLists.txt; tenon build", "=//1/2/fin"),
+        ("printf 3 > later; sed -i 's/READ version/READ later/' CMakeLists.txt; tenon build", "=//1/3/fin"),
+        ("printf 2 > later; tenon build", "=//1/2/fin"),
         ("tenon build --use release -D MODE=x", "=Release/x/1/2/fin"),
         ("tenon build --preset p", "=/preset/1/2/fin"),
         (

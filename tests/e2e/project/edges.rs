@@ -127,6 +127,7 @@ fn pools_response_files_validations_and_failures_are_as_in_ninja() {
     ));
     space.run(&["ninja", "-j8", "all"]).ok();
     assert_eq!(space.read("all"), "p q r");
+    space.run(&["ninja", "all"]).ok().prints(NOTHING);
     assert!(space.path("check").exists() && !space.path("all.rsp").exists());
     space
         .run(&["ninja", "bad"])
@@ -140,7 +141,7 @@ fn pools_response_files_validations_and_failures_are_as_in_ninja() {
     }
     sh(&space, "echo typed | NINJA_STATUS='%s of %t%% ' tenon ninja talk").prints("1 of 1% talk\ntyped\n");
     sh(&space, "rm p; tenon ninja -n p; test ! -e p").prints("[1/1] p\n");
-    sh(&space, "sed -i /check/d build.ninja; tenon ninja -t cleandead; test ! -e check")
+    sh(&space, "sed -i 's/ |@ check//; /check/d' build.ninja; tenon ninja -t cleandead; test ! -e check")
         .prints("Cleaning... 1 files.\n");
 }
 

@@ -306,7 +306,9 @@ impl<'a> Standing<'a> {
 
     /// Notes that the action `name` is current as long as all that is `known` holds.
     pub fn remember(&mut self, name: &str, definition: &str, seconds: f32, known: Vec<Knowledge>) {
-        let positions = Vec::from_iter(known.into_iter().map(|known| self.intern(known)));
+        let mut positions = Vec::from_iter(known.into_iter().map(|known| self.intern(known)));
+        positions.sort_unstable();
+        positions.dedup();
         let start = self.links.len() as u32;
         self.links.extend(positions);
         let (name, definition, end) = (hash(name), hash(definition), self.links.len() as u32);
