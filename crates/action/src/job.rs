@@ -21,6 +21,9 @@ pub const CONSOLE: &str = "console";
 pub const IGNORES_TIMES: &str = "ignores times";
 /// The execution property that names a file or folder, from the `cwd` of an action in place, that is no part of its result.
 pub const SCRATCH: &str = "scratch";
+/// The execution property that, when `"true"`, says that an action in place does the same again on what it has left, as
+/// a test is meant to.
+pub const REPEATABLE: &str = "repeatable";
 
 #[derive(Clone, Debug, Default)]
 pub struct Job<'a> {

@@ -5,7 +5,7 @@
 
 use super::{Engine, ReadSets, Verify};
 use tenon_action::cache::{self, Entry, Miss, Run};
-use tenon_action::job::Job;
+use tenon_action::job::{Job, REPEATABLE};
 use tenon_action::reads::{Inputs, Matcher, WeakKeys};
 use tenon_store::{Area, Blobs, Digest};
 
@@ -140,7 +140,12 @@ impl Cache<'_> {
         if entry.outputs.len() != files + trees {
             return Err(Miss::Unknown);
         }
-        self.conditions_hold(&entry.run, job)?;
+        let is_repetition = || {
+            let is_repeatable =
+                job.in_place && job.property(REPEATABLE) == Some("true") && !entry.run.exceeds(job.timeout);
+            is_repeatable && self.engine.sandbox.is_as_left_by(&entry.run.host_facts, &entry.outputs[0], self.blobs)
+        };
+        self.conditions_hold(&entry.run, job).or_else(|miss| if is_repetition() { Ok(()) } else { Err(miss) })?;
         // Otherwise blobs are checked when they are used, and a loss starts the build again.
         if self.verify == Verify::Contents && entry.objects().any(|object| self.blobs.verify(&object).is_err()) {
             return Err(Miss::Lost);

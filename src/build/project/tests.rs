@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use super::{Configured, Tool, step};
 use crate::build::ninja::TRACED_VARIABLE;
 use crate::build::{Course, Error, Listener, Result, Round};
-use tenon_action::job::{End, IGNORES_TIMES, SCRATCH};
+use tenon_action::job::{End, IGNORES_TIMES, REPEATABLE, SCRATCH};
 use tenon_base::lock;
 use tenon_exec::{Limit, Preparation, Report, Steward};
 use tenon_graph::{Graph, InPlace, StepId};
@@ -113,7 +113,12 @@ impl Configured<'_> {
                 command: &Vec::from_iter(command.iter().map(String::as_str)),
                 cwd: &folder.to_string_lossy(),
                 env: &[(&variable, &ninja), (TRACED_VARIABLE, "1")],
-                properties: &[(IGNORES_TIMES, "true"), (SCRATCH, "Testing"), ("cores", &test.cores.to_string())],
+                properties: &[
+                    (IGNORES_TIMES, "true"),
+                    (REPEATABLE, "true"),
+                    (SCRATCH, "Testing"),
+                    ("cores", &test.cores.to_string()),
+                ],
                 may_fail: true,
                 after: &after,
                 ..InPlace::default()

@@ -114,7 +114,7 @@ impl Interests {
         };
         let counts = |entry: &DirEntry| {
             entry.depth() == 0
-                || !is_noise(entry.file_name()) && !(entry.file_type().is_dir() && is_of_tool(entry.path()))
+                || !(is_noise(entry.file_name()) || entry.file_type().is_dir() && is_of_tool(entry.path()))
         };
         let mut all = Interests::default();
         for entry in WalkDir::new(top).into_iter().filter_entry(counts).flatten() {

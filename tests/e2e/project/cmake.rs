@@ -92,6 +92,7 @@ fn each_test_has_ctests_verdict() {
         ("environment", "sh -c \"test $A$B = 12\"", "ENVIRONMENT \"A=1;B=2\"", "PASS"),
         ("reads", "grep -q made file", "DEPENDS writes", "PASS"),
         ("writes", "sh -c \"echo made > file\"", "", "PASS"),
+        ("lists", "sh -c \"mkdir -p own; rm -f own/made; ls own | grep . && exit 1; echo x > own/made\"", "", "PASS"),
         ("uses", "test -d fixture", "FIXTURES_REQUIRED F", "PASS"),
         ("tears_down", "rmdir fixture", "FIXTURES_CLEANUP F", "PASS"),
         ("sets_up", "mkdir fixture", "FIXTURES_SETUP F", "PASS"),
@@ -113,6 +114,9 @@ fn each_test_has_ctests_verdict() {
     }
     assert_eq!(space.read("report.xml").matches("<skipped/>").count(), 2);
     space.run(&["test", "uses"]).ok().says("3 tests: 3 passed");
+    space.run(&["test", "lists"]).ok().ran(0);
+    sh(&space, "touch tenon-out/.build/cmake/own/stray");
+    space.run(&["test", "lists"]).exits(2);
     space.run(&["clean"]).ok();
     space.run(&["test", "writes", "reads"]).ok().ran(0);
 }

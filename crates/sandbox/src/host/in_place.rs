@@ -146,6 +146,42 @@ impl Host {
         self.record_after(&own, of_host)
     }
 
+    /// Whether `set` would hold if the paths that its action has `changed` were as they were before.
+    pub fn holds_apart_from(&self, set: &Object, changed: &[PathBuf]) -> bool {
+        let Ok(facts) = self.all_facts(set) else { return false };
+        let real = |fact: &Fact| self.roots().lengthen(&fact.path).filter(|_| fact.is_changeable());
+        let mut kinds_before: foldhash::HashMap<&Path, Option<FileType>> =
+            changed.iter().map(|path| (path.as_path(), None)).collect();
+        for fact in facts.iter().filter(|fact| !matches!(fact.query, Query::Writable | Query::Time)) {
+            if let Some(kind) = real(fact).and_then(|path| kinds_before.get_mut(path.as_path())) {
+                *kind = match fact.answer.shape() {
+                    Shape::Absent => None,
+                    Shape::Folder => Some(FileType::Directory),
+                    Shape::Symlink => Some(FileType::Symlink),
+                    _ => Some(FileType::RegularFile),
+                };
+            }
+        }
+        facts.iter().all(|fact| match real(fact) {
+            Some(path) if fact.query == Query::Listing && fact.answer.shape() == Shape::Folder => {
+                self.has_same_listing(fact, &path, &kinds_before)
+            }
+            Some(path) if kinds_before.contains_key(path.as_path()) => true,
+            _ => fact.difference(&self.answer_now(fact)).is_none(),
+        })
+    }
+
+    fn has_same_listing(
+        &self,
+        fact: &Fact,
+        folder: &Path,
+        kinds_before: &foldhash::HashMap<&Path, Option<FileType>>,
+    ) -> bool {
+        let inside = kinds_before.iter().filter(|(path, _)| path.parent() == Some(folder));
+        let earlier = Vec::from_iter(inside.filter_map(|(path, kind)| Some((path.file_name()?, *kind))));
+        examine::listing(folder, b"", &earlier) == Some(fact.answer.digest())
+    }
+
     /// The facts of `set` that are about files, with their real paths.
     pub fn facts_of_files(&self, set: &Object) -> Option<Vec<Fact>> {
         let is_of_file = |fact: &Fact| {

@@ -255,6 +255,21 @@ pub fn paths(effects: &Object, roots: &Roots, blobs: &dyn Blobs) -> tenon_store:
     Ok(read(effects, roots, blobs)?.into_iter().map(|effect| effect.path).collect())
 }
 
+/// Whether each path that `effects` change is as they leave it.
+pub fn are_in_place(effects: &Object, roots: &Roots, blobs: &dyn Blobs) -> bool {
+    let is_in_place = |Effect { path, row, target, .. }: &Effect| {
+        let now = Stat::at(CWD, path).ok();
+        match now.map(|now| now.file_type()) {
+            None => row.deed == Deed::Remove as u8,
+            Some(FileType::Directory) => row.deed == Deed::Folder as u8,
+            Some(FileType::Symlink) => fs::read_link(path).is_ok_and(|now| now.as_os_str().as_bytes() == target),
+            Some(FileType::RegularFile) => row.deed == Deed::File as u8 && holds(path, now, &row.content),
+            Some(_) => false,
+        }
+    };
+    read(effects, roots, blobs).is_ok_and(|list| list.iter().all(is_in_place))
+}
+
 fn set_time(path: &Path, time: Timespec) -> tenon_store::Result<()> {
     let times = Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification: time };
     rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).cannot("date", path)

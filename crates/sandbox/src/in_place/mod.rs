@@ -95,6 +95,15 @@ impl Sandbox {
         effects::restore(effects, &self.shared.settings.in_place.roots, blobs, begin)
     }
 
+    /// Whether all is as the run with these `facts` and `effects` has left it.
+    pub fn is_as_left_by(&self, facts: &Object, effects: &Object, blobs: &dyn Blobs) -> bool {
+        let roots = &self.shared.settings.in_place.roots;
+        let changed = effects::paths(effects, roots, blobs).unwrap_or_default();
+        !changed.is_empty()
+            && effects::are_in_place(effects, roots, blobs)
+            && self.shared.host.holds_apart_from(facts, &changed)
+    }
+
     /// Runs `job` in place. Its one output is the tree of its effects.
     pub fn run_in_place(&self, job: &Job) -> Result<Outcome, RunError> {
         let (shared, settings) = (&self.shared, &self.shared.settings.in_place);

@@ -46,7 +46,10 @@ impl<'a> Traces<'a> {
             return;
         }
         job.command.iter().for_each(|word| self.search.scan(word.as_bytes()));
-        for mut script in ledger.scripts().filter_map(|path| File::open(path).ok()) {
+        // tenon itself, which a command may start in place of Ninja, holds all those names.
+        let own_program = std::env::current_exe().unwrap_or_default();
+        for mut script in ledger.scripts().filter(|path| *path != own_program).filter_map(|path| File::open(path).ok())
+        {
             // A file that cannot be read now has changed, which is noticed by itself.
             let _ = std::io::copy(&mut script, &mut self.search);
         }
