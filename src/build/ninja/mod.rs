@@ -21,6 +21,7 @@ use self::round::EdgeRound;
 use super::{Course, Error, ErrorKind, Result};
 use tenon_graph::Builder;
 use tenon_ninja::{EdgeId, Manifest, NodeId};
+use tenon_sandbox::Sandbox;
 use tenon_sandbox::in_place::Standing;
 use tenon_store::IoContext;
 
@@ -51,12 +52,24 @@ impl From<tenon_ninja::Error> for Error {
 impl<'a> BuildFolder<'a> {
     /// Reads the manifest `file` in the real folder `folder`, and the folder's record.
     pub fn open(course: &Course<'a>, folder: &Path, file: &str) -> Result<BuildFolder<'a>> {
+        BuildFolder::open_with(course, folder, file, Standing::load)
+    }
+
+    /// Likewise, but no source is looked at. A generator that asks about its manifest would otherwise count as reading all.
+    pub fn open_to_read(course: &Course<'a>, folder: &Path, file: &str) -> Result<BuildFolder<'a>> {
+        BuildFolder::open_with(course, folder, file, Standing::read)
+    }
+
+    fn open_with(
+        course: &Course<'a>,
+        folder: &Path,
+        file: &str,
+        load: fn(PathBuf, &'a Sandbox) -> Standing<'a>,
+    ) -> Result<BuildFolder<'a>> {
         let driver = course.driver;
         // Two manifests in one folder may give one output different commands, and each then finds the other's due.
-        let (manifest, standing) = rayon::join(
-            || Manifest::load(folder, file),
-            || Standing::load(folder.join(RECORD_FILE), &driver.engine.sandbox),
-        );
+        let (manifest, standing) =
+            rayon::join(|| Manifest::load(folder, file), || load(folder.join(RECORD_FILE), &driver.engine.sandbox));
         let manifest = manifest?;
         manifest.warnings.iter().for_each(|warning| driver.events.warning(warning));
         driver.phase_ended("loaded");

@@ -48,11 +48,10 @@ impl Author {
                 2 => writeln!(text, "{}", self.pick(&["# note $", "  # indented", "", "   "])),
                 3 | 4 => {
                     rules.push(format!("r{}", self.random.u32(..)));
-                    let (command, description) =
-                        (self.value(&["$in", "$out", "$description", "${in_newline}"]), self.value(&["$out"]));
+                    let (command, description) = (self.value(&["$in", "$out", "${in_newline}"]), self.value(&["$out"]));
                     writeln!(
                         text,
-                        "rule {}\n  command = c{command}\n  # note\n  description = {description}",
+                        "rule {}\n  command = c{command} $description\n  # note\n  description = {description}",
                         rules[rules.len() - 1]
                     )
                 }

@@ -162,6 +162,15 @@ impl Host {
                 };
             }
         }
+        // What a folder of the action's own making holds is no fact, since the action knew it.
+        let is_new_folder =
+            |(path, kind): (&&Path, &Option<FileType>)| kind.is_none() && path.is_dir() && !path.is_symlink();
+        let has_only_own = |folder: &Path| {
+            folder.read_dir().is_ok_and(|all| all.flatten().all(|it| kinds_before.contains_key(&*it.path())))
+        };
+        if !kinds_before.iter().filter(|entry| is_new_folder(*entry)).all(|(folder, _)| has_only_own(folder)) {
+            return false;
+        }
         facts.iter().all(|fact| match real(fact) {
             Some(path) if fact.query == Query::Listing && fact.answer.shape() == Shape::Folder => {
                 self.has_same_listing(fact, &path, &kinds_before)

@@ -163,9 +163,16 @@ pub struct Standing<'a> {
 }
 
 impl<'a> Standing<'a> {
-    /// Reads the record in `file`, and finds out which of its facts hold. One that is missing, damaged or from another
-    /// place counts as empty.
+    /// Reads the record in `file`, and finds out which of its facts hold.
     pub fn load(file: PathBuf, sandbox: &'a Sandbox) -> Standing<'a> {
+        let mut standing = Standing::read(file, sandbox);
+        standing.examine_all();
+        standing
+    }
+
+    /// Reads the record in `file`, and looks at no other file, so no action is current. A record that is missing, damaged
+    /// or from another place counts as empty.
+    pub fn read(file: PathBuf, sandbox: &'a Sandbox) -> Standing<'a> {
         let host = &sandbox.shared.host;
         let decode = |bytes: &[u8]| {
             let mut record = Reader::open(TAG, bytes)?;
@@ -174,8 +181,8 @@ impl<'a> Standing<'a> {
         };
         let (text, facts, actions, links) = map(&file).and_then(|bytes| decode(&bytes)).unwrap_or_default();
         let actions = actions.into_iter().map(|action| (action.name, action)).collect();
-        let (sorted, verdicts, added) = (Vec::len(&facts), Vec::new(), HashMap::default());
-        let mut standing = Standing {
+        let (sorted, verdicts, added) = (Vec::len(&facts), vec![Verdict::Fails; Vec::len(&facts)], HashMap::default());
+        Standing {
             host,
             file,
             text,
@@ -185,11 +192,9 @@ impl<'a> Standing<'a> {
             added,
             actions,
             links,
-            all_hold: true,
+            all_hold: false,
             has_changed: false,
-        };
-        standing.examine_all();
-        standing
+        }
     }
 
     /// Judges every fact anew.

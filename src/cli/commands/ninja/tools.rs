@@ -37,7 +37,7 @@ pub fn run(args: &Args, course: &Course, path: &Path, tool: &str, words: &[Strin
     }
     let (options, words): (Vec<String>, Vec<String>) = words.iter().cloned().partition(|word| word.starts_with('-'));
     let has = |option: &str| options.iter().any(|given| given == option);
-    let mut folder = BuildFolder::open(course, path, &args.file)?;
+    let mut folder = BuildFolder::open_to_read(course, path, &args.file)?;
     let nodes = |folder: &BuildFolder| Args::nodes(folder, &words);
     let text = match tool {
         "clean" | "cleandead" => {
