@@ -26,7 +26,7 @@ impl Roots {
     }
 
     pub fn contain(&self, path: &Path) -> bool {
-        self.all().any(|root| path.starts_with(root))
+        self.all().any(|root| tenon_base::path::lies_in(path, root))
     }
 
     /// The position of the innermost root that holds `path`, and the rest of the path.

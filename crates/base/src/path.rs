@@ -70,6 +70,13 @@ pub fn below<'a>(folder: &str, path: &'a str) -> Option<&'a str> {
     path.strip_prefix(folder)?.strip_prefix('/')
 }
 
+/// Whether `path` is `folder` or lies in it. Both are absolute and normal, so their bytes can be compared, which is
+/// several times quicker than [`std::path::Path::starts_with`].
+pub fn lies_in(path: &std::path::Path, folder: &str) -> bool {
+    let rest = path.as_os_str().as_encoded_bytes().strip_prefix(folder.as_bytes());
+    rest.is_some_and(|rest| rest.first().is_none_or(|next| *next == b'/') || folder == "/")
+}
+
 /// Among sorted, distinct, normal paths: one that is also used as a folder, and a path inside it.
 pub fn first_nested<'a>(sorted: impl IntoIterator<Item = &'a str>) -> Option<(&'a str, &'a str)> {
     // `a.c` sorts between `a` and `a/b`, so every earlier path that is still a prefix has to be remembered.

@@ -28,7 +28,8 @@ pub const SYSTEM: [(&str, Names); 6] = [
 /// Whether every action sees the real path `path`, because it lies in something that [`SYSTEM`] names.
 pub fn is_of_system(path: &Path) -> bool {
     let first_name_in = |folder: &str| path.strip_prefix(folder).ok()?.iter().next();
-    SYSTEM.iter().any(|(folder, names)| first_name_in(folder).is_some_and(|name| picks(names, name.as_bytes())))
+    tenon_base::path::lies_in(path, "/usr")
+        || SYSTEM.iter().any(|(folder, names)| first_name_in(folder).is_some_and(|name| picks(names, name.as_bytes())))
 }
 
 pub fn picks(names: Names, name: &[u8]) -> bool {

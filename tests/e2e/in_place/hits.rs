@@ -214,7 +214,7 @@ fn a_script_hits_after_its_packages_are_installed_again() {
     let space = Space::new();
     space.write("tool.py", "import sys; sys.path.append('site-packages'); import package");
     for (value, time, says) in [(1, 5000, KEPT), (1, 7000, FROM_CACHE), (2, 9000, KEPT)] {
-        space.write("site-packages/package.py", &format!("print({value})"));
+        space.write("site-packages/package.py", format!("print({value})"));
         space.bare(&format!("touch -d @{time} site-packages/*.py; /usr/bin/python3 -m compileall -fq site-packages"));
         space.run(&["exec", "-v", "/usr/bin/python3", "tool.py"]).ok().prints(&format!("{value}\n")).says(says);
     }

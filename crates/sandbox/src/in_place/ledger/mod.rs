@@ -24,7 +24,9 @@ pub use self::times::{ARCHIVE_HEAD, is_archive};
 use super::Settings;
 use super::programs::{self, Class};
 use crate::host::{Finding, Host, Query, Shape, Start};
+use crate::view::SHARED_TEMPORARIES;
 use tenon_action::job::{Job, SCRATCH};
+use tenon_base::path::lies_in;
 use tenon_store::Stat;
 
 /// What is at a path now.
@@ -198,7 +200,7 @@ impl<'a> Ledger<'a> {
     /// Whether nothing that happens at `path` is a fact or an effect.
     fn is_unaccounted(&self, path: &Path) -> bool {
         let is_kernels =
-            ["/proc", "/sys", "/dev"].iter().any(|folder| path.starts_with(folder)) && !path.starts_with("/dev/shm");
+            ["/proc", "/sys", "/dev"].iter().any(|folder| lies_in(path, folder)) && !lies_in(path, "/dev/shm");
         is_kernels
             || self.is_in_own_folder(path)
             || self.settings.ignores(path)
@@ -210,7 +212,7 @@ impl<'a> Ledger<'a> {
         self.is_below_root(path)
             || self.change_of(path).is_some()
             || self.is_unaccounted(path)
-            || crate::shared_tmp::top_entry(path).is_some()
+            || SHARED_TEMPORARIES.iter().any(|shared| lies_in(path, shared) && path.as_os_str() != *shared)
     }
 
     /// What is at the real `path` now. This records nothing.
