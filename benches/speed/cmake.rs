@@ -30,7 +30,7 @@ fn write_lua(bench: &Bench) {
     let sources = Vec::from_iter(real::copy_lua(bench).into_iter().filter(|name| name.ends_with(".c")));
     bench.write(
         "check.c",
-        "#include \"lauxlib.h\"\nint main(void) { return luaL_dostring(luaL_newstate(), \"x = 1\"); }\n",
+        "#include \"lauxlib.h\"\nint main(void) { return luaL_loadstring(luaL_newstate(), \"x = 1\"); }\n",
     );
     let targets = format!(
         "add_library(lua {})\nadd_executable(check check.c)\ntarget_link_libraries(check lua m)",
