@@ -129,6 +129,10 @@ impl Lexer {
         if let Some(offset) = source.text.find('\0') {
             return Err(Place { source, offset }.error("the file holds a NUL byte; it may be in UTF-16"));
         }
+        // In a file whose lines end so, the first comment would swallow all the rest.
+        if let Some(offset) = source.text.find('\r').filter(|_| !source.text.contains('\n')) {
+            return Err(Place { source, offset }.error("the lines end with CR alone; save the file with LF or CRLF"));
+        }
         Ok(Lexer { source, rest: source.text.trim_start_matches('\u{feff}') })
     }
 

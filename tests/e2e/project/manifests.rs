@@ -140,6 +140,8 @@ fn a_mistake_has_its_file_its_line_and_its_cause() {
         space.write("build.ninja", format!("rule touch\n  command = touch $out\n{text}\n"));
         space.run(&["ninja"]).exits(1).says(message);
     }
+    space.write("build.ninja", "# A comment.\rrule touch\r  command = touch $out\rbuild a: touch\r");
+    space.run(&["ninja"]).exits(1).says("build.ninja:1: the lines end with CR alone");
     space.write("build.ninja", "\u{feff}rule touch\r\n  command = touch $out\r\nbuild a: touch");
     space.run(&["ninja"]).ok().prints("[1/1] touch a\n");
 }

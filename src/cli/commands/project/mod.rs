@@ -5,6 +5,7 @@ mod complete;
 mod install;
 mod records;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 pub use self::affected::{affected, are_tests_affected, named};
@@ -54,24 +55,24 @@ fn link_files(
     let (folder, store) = (workspace.folder.join(OUTPUT_FOLDER), &workspace.store);
     let labels = Vec::from_iter(targets.iter().map(|target| label(&target.module, &target.name)));
     // A program may have the name of a module, as `fmt` has beside the folder `fmt/`. It then stays in the build folder.
-    let is_module = |place: &str| targets.iter().any(|other| Path::new(&other.module).starts_with(place));
-    let (mut outputs, mut taken) = (Vec::<Outputs>::new(), foldhash::HashSet::default());
+    let mut taken = foldhash::HashSet::from_iter(
+        targets.iter().flat_map(|target| Path::new(&target.module).ancestors()).map(Path::to_path_buf),
+    );
+    let mut stages = BTreeMap::<&str, Vec<_>>::new();
     for (target, label) in chosen.iter().map(|at| (&targets[*at], &labels[*at])) {
-        let mut stage = Vec::new();
+        let stage = stages.entry(label).or_default();
         for file in target.files.iter().filter(|_| are_built) {
             let (place, real) = (place(target, file), configured.project.folder.join(file));
             let climb = "../".repeat(place.matches('/').count());
             let link = real.strip_prefix(&folder).map_or(real.clone(), |inner| Path::new(&climb).join(inner));
-            if !is_module(&place) && taken.insert(place.clone()) {
+            if taken.insert(PathBuf::from(&place)) {
                 stage.push((place, store.put(link.as_os_str().as_encoded_bytes(), Kind::Symlink)?));
             }
         }
-        match outputs.iter_mut().rfind(|known| known.label == label) {
-            Some(namesake) => namesake.stage.extend(stage),
-            None => outputs.push(Outputs { label, stage }),
-        }
     }
-    let gone = |known: &[String]| known.iter().filter(|label| !labels.contains(label)).cloned().collect();
+    let outputs = Vec::from_iter(stages.into_iter().map(|(label, stage)| Outputs { label, stage }));
+    let present = foldhash::HashSet::from_iter(&labels);
+    let gone = |known: &[String]| known.iter().filter(|label| !present.contains(label)).cloned().collect();
     Ok(kept::update(&folder, &outputs, &gone, &***store)?)
 }
 
