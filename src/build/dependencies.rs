@@ -335,7 +335,7 @@ impl<'a> Dependencies<'a> {
             let is_wrapper = place == "." && subdir != "." && new_top.is_some();
             found.extend(self.list(name, &place).ok().filter(|_| !is_wrapper).map(|listing| (place, listing)));
         }
-        // Of several places, the first of those that are most like the old root is taken.
+        // The folder that shares the most entries with the old root is taken, and the first one if several do.
         let likeness = |listing: &Listing| listing.iter().filter(|entry| old_root.contains(entry)).count();
         let best = found.into_iter().rev().max_by_key(|(_, listing)| likeness(listing));
         let moved = best.map_or(subdir, |(place, _)| place);

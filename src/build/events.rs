@@ -33,7 +33,7 @@ pub trait Events: Send + Sync {
 
     /// The user's request has been analysed, in `repositories` with their computed roots replaced. Nothing is
     /// `prepared` if that failed.
-    fn planned(&self, driver: &Driver, repositories: &Config, prepared: Option<Prepared>);
+    fn planned(&self, _driver: &Driver, _repositories: &Config, _prepared: Option<Prepared>) {}
 
     /// The actions of the user's request have run, and their results are saved.
     fn executed(&self, _driver: &Driver) {}

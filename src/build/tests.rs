@@ -8,7 +8,6 @@ use super::*;
 use tenon_base::lock;
 use tenon_exec::{Engine, Observer, Report};
 use tenon_graph::{Graph, StepId};
-use tenon_repo::Config;
 use tenon_store::{Blobs, Store};
 
 /// Keeps the warnings, and ignores the rest.
@@ -36,7 +35,6 @@ impl Events for Warnings {
     fn progress(&self, _: &str) {}
     fn detail(&self, _: &str) {}
     fn phase_ended(&self, _: &str, _: Duration) {}
-    fn planned(&self, _: &Driver, _: &Config, _: Option<Prepared>) {}
     fn follow<'a>(&'a self, _: Graph, _: &'a Arc<Engine>, _: &'a Path, _: Option<Listener>) -> Box<dyn Follower> {
         Box::new(Unobserved)
     }

@@ -10,7 +10,7 @@ use std::process::{Command, ExitCode};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crate::build::{Driver, Error, Events, Follower, FrontEnd, Listener, Prepared, Result, Subject};
+use crate::build::{Driver, Error, Events, Follower, FrontEnd, Listener, Result, Subject};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::in_place::InPlaceArgs;
 use crate::cli::args::workspace::RepositoryArgs;
@@ -24,7 +24,6 @@ use tenon_base::lock;
 use tenon_base::text::{printable, shell_word, shorten};
 use tenon_exec::{Engine, Observer, Report, Verify};
 use tenon_graph::{Builder, Graph, InPlace, StepId, Survey};
-use tenon_repo::Config;
 use tenon_store::{Blobs, Hasher};
 
 #[derive(clap::Args)]
@@ -48,20 +47,20 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> ExitCode {
-    let course = Arc::new(Course { is_verbose: args.verbose, stage: Mutex::default() });
-    let result = run_cached(args, &course);
-    let stage = lock(&course.stage).clone();
+    let invocation = Arc::new(Invocation { is_verbose: args.verbose, stage: Mutex::default() });
+    let result = run_cached(args, &invocation);
+    let stage = lock(&invocation.stage).clone();
     match (stage, result) {
         (Stage::Ended(end), _) => end_as(end),
         (Stage::NotBegun, Err(error)) if error.kind != crate::build::ErrorKind::Usage => {
-            course.say(&format!("it runs without the cache: {}", error.messages.join("; ")));
+            invocation.say(&format!("it runs without the cache: {}", error.messages.join("; ")));
             run_bare(&args.command)
         }
         (_, result) => result.map_or_else(exit::report, |()| 1).into(),
     }
 }
 
-fn run_cached(args: &Args, course: &Arc<Course>) -> Result<()> {
+fn run_cached(args: &Args, invocation: &Arc<Invocation>) -> Result<()> {
     let not_text = || Error::environment("an argument, a variable or the path of the working folder is not UTF-8");
     let command: Vec<&str> =
         args.command.iter().map(|word| word.to_str()).collect::<Option<_>>().ok_or_else(not_text)?;
@@ -80,7 +79,7 @@ fn run_cached(args: &Args, course: &Arc<Course>) -> Result<()> {
     }
     let mut settings = args.exec.settings(&workspace, None)?;
     (settings.sandbox.in_place, settings.sandbox.slots) = (in_place, 1);
-    let driver = Driver::new(&workspace, settings, course.clone());
+    let driver = Driver::new(&workspace, settings, invocation.clone());
     let front_end = OneCommand { command: &command, cwd: cwd.to_str().ok_or_else(not_text)? };
     let result = driver.build_with(&front_end, |_| Ok(()));
     driver.tidy();
@@ -145,18 +144,18 @@ enum Stage {
 }
 
 /// Follows the one action. It shows nothing but warnings, and the output of a hit.
-struct Course {
+struct Invocation {
     is_verbose: bool,
     stage: Mutex<Stage>,
 }
 
-impl Course {
+impl Invocation {
     fn say(&self, text: &str) {
         log::write(if self.is_verbose { Level::Info } else { Level::Debug }, &format!("tenon: {text}"));
     }
 }
 
-impl Events for Course {
+impl Events for Invocation {
     fn warning(&self, text: &str) {
         self.say(text);
     }
@@ -173,8 +172,6 @@ impl Events for Course {
         Terminal::default().phase_ended(phase, elapsed);
     }
 
-    fn planned(&self, _: &Driver, _: &Config, _: Option<Prepared>) {}
-
     fn follow<'a>(
         &'a self,
         _: Graph,
@@ -182,12 +179,12 @@ impl Events for Course {
         _: &'a Path,
         _: Option<Listener<'a>>,
     ) -> Box<dyn Follower + 'a> {
-        Box::new(Attendant { course: self, engine })
+        Box::new(Attendant { invocation: self, engine })
     }
 }
 
 struct Attendant<'a> {
-    course: &'a Course,
+    invocation: &'a Invocation,
     engine: &'a Engine,
 }
 
@@ -199,7 +196,7 @@ impl Observer for Attendant<'_> {
     fn planned(&self, _: usize) {}
 
     fn started(&self, _: StepId, _: Option<&str>) {
-        *lock(&self.course.stage) = Stage::Begun;
+        *lock(&self.invocation.stage) = Stage::Begun;
     }
 
     fn restoring(&self, step: StepId) {
@@ -210,15 +207,15 @@ impl Observer for Attendant<'_> {
         let end = match (report.end, &report.visit.uncached) {
             (None, _) => self.print_again(report),
             (Some(end), None) => {
-                self.course.say("it ran, and its result is kept");
+                self.invocation.say("it ran, and its result is kept");
                 end
             }
             (Some(end), Some(why)) => {
-                self.course.say(&format!("it ran, and its result is not kept: {why}"));
+                self.invocation.say(&format!("it ran, and its result is not kept: {why}"));
                 end
             }
         };
-        *lock(&self.course.stage) = Stage::Ended(end);
+        *lock(&self.invocation.stage) = Stage::Ended(end);
         Ok(())
     }
 }
@@ -234,7 +231,7 @@ impl Attendant<'_> {
             .and_then(|()| store.copy(&run.stderr, &mut std::io::stderr(), Path::new("stderr")));
         match printed {
             Ok(()) => {
-                self.course.say("its result is from the cache");
+                self.invocation.say("its result is from the cache");
                 End::Exit(0)
             }
             Err(tenon_store::Error::Io { cause, .. }) if cause.kind() == std::io::ErrorKind::BrokenPipe => {

@@ -12,7 +12,7 @@ use tenon_syntax::Diagnostic;
 
 /// The folder below `src` in which an action finds the workspace.
 pub const WORKSPACE_FOLDER: &str = "workspace";
-/// The same folder as a command names it, where the rules' script replaces `@ROOT@` by the folder of the action.
+/// A command names the staged workspace so. The rules' script replaces `@ROOT@` by the folder of the action.
 pub const STAGED_WORKSPACE: &str = "@ROOT@/src/workspace";
 
 /// What the lockfile calls the public registry, whichever mirror stands in for it.

@@ -64,7 +64,7 @@ struct Artifact {
 pub fn targets(top: &Path, folder: &Path) -> Result<Vec<Target>, String> {
     let replies = folder.join(REPLIES);
     let names = replies.read_dir().into_iter().flatten().flatten().map(|entry| entry.file_name());
-    // Of several indices, the one with the last name is the current one.
+    // CMake may leave several index files. The current one is the one whose name sorts last.
     let index = names.filter(|name| name.as_encoded_bytes().starts_with(b"index-")).max();
     let index: Index =
         read_json(replies.join(index.ok_or("CMake has not described the targets; it must be 3.14 or later")?))?;

@@ -69,7 +69,7 @@ fn file_behind(link: &Path) -> Option<(u64, u64)> {
 }
 
 impl Inherited {
-    /// Those of make's jobserver are left out, since its tokens are no part of any result.
+    /// The descriptors of make's jobserver are left out, since its tokens are no part of any result.
     pub fn of_this_process(variables: &Inheritance) -> Inherited {
         let stdin = Stdin::of_this_process();
         // SAFETY: the call takes no pointer, and is harmless for a number that is not open.

@@ -10,7 +10,7 @@ use super::validator::{answer_of, digest_of_variable};
 use super::{Aspect, Environment, Folder, Observation};
 use crate::{Digest, Moment, Stamp, Stat};
 
-/// Of two reads of one thing the first is kept, so that a change in between shows later.
+/// The first read is kept when a thing is read twice, so that a change in between shows later.
 #[derive(Default)]
 pub struct Reads(BTreeMap<(PathBuf, String, Aspect), Observation>);
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::Args;
-use crate::build::{Driver, Error, Events, Follower, Listener, Prepared, Result};
+use crate::build::{Error, Events, Follower, Listener, Result};
 use crate::cli::events::Terminal;
 use crate::cli::term::colours::without_colours;
 use crate::cli::term::{interrupt, transcript};
@@ -17,7 +17,6 @@ use tenon_exec::journal::Fate;
 use tenon_exec::{Engine, Observer, Report};
 use tenon_graph::{Graph, Step, StepId};
 use tenon_ninja::{EdgeId, Manifest};
-use tenon_repo::Config;
 use tenon_store::Blobs;
 
 /// Writes to stdout. A reader that has left does not stop a build.
@@ -172,8 +171,6 @@ impl Events for Status {
     fn phase_ended(&self, phase: &str, elapsed: Duration) {
         Terminal::default().phase_ended(phase, elapsed);
     }
-
-    fn planned(&self, _: &Driver, _: &Config, _: Option<Prepared>) {}
 
     fn follow<'a>(
         &'a self,
