@@ -77,6 +77,13 @@ pub fn lies_in(path: &std::path::Path, folder: &str) -> bool {
     rest.is_some_and(|rest| rest.first().is_none_or(|next| *next == b'/') || folder == "/")
 }
 
+/// The folders above the real `path`, nearest first and without `/`. This is several times as fast as `ancestors`.
+pub fn folders_above(path: &std::path::Path) -> impl Iterator<Item = &std::ffi::OsStr> {
+    use std::os::unix::ffi::OsStrExt;
+    let bytes = path.as_os_str().as_bytes();
+    (1..bytes.len()).rev().filter(|end| bytes[*end] == b'/').map(|end| std::ffi::OsStr::from_bytes(&bytes[..end]))
+}
+
 /// Among sorted, distinct, normal paths: one that is also used as a folder, and a path inside it.
 pub fn first_nested<'a>(sorted: impl IntoIterator<Item = &'a str>) -> Option<(&'a str, &'a str)> {
     // `a.c` sorts between `a` and `a/b`, so every earlier path that is still a prefix has to be remembered.

@@ -2,11 +2,13 @@
 
 use std::io;
 
-use aho_corasick::AhoCorasick;
+use aho_corasick::{AhoCorasick, packed};
 
 /// A sink that notes which of some texts occur in what is written to it.
 pub struct Search {
     wanted: AhoCorasick,
+    /// It passes over bytes that hold none of the texts many times as fast. There is one only for a few texts.
+    sieve: Option<packed::Searcher>,
     found: Vec<bool>,
     /// The end of what has been written, in which an occurrence may have begun.
     tail: Vec<u8>,
@@ -14,8 +16,9 @@ pub struct Search {
 
 impl Search {
     pub fn new<T: AsRef<[u8]>>(texts: impl IntoIterator<Item = T>) -> Search {
-        let wanted = AhoCorasick::new(texts).expect("the texts have far fewer than 2^31 bytes");
-        Search { found: vec![false; wanted.patterns_len()], wanted, tail: Vec::new() }
+        let texts = Vec::from_iter(texts);
+        let wanted = AhoCorasick::new(&texts).expect("the texts have far fewer than 2^31 bytes");
+        Search { found: vec![false; texts.len()], wanted, sieve: packed::Searcher::new(&texts), tail: Vec::new() }
     }
 
     /// The positions of the texts that have occurred, in the list that was given to [`Search::new`].
@@ -32,7 +35,9 @@ impl Search {
     pub fn scan(&mut self, bytes: &[u8]) {
         let overlap = self.wanted.max_pattern_len();
         self.tail.extend_from_slice(&bytes[..bytes.len().min(overlap)]);
-        for found in self.wanted.find_overlapping_iter(&self.tail).chain(self.wanted.find_overlapping_iter(bytes)) {
+        let first = self.sieve.as_ref().map_or(0, |sieve| sieve.find(bytes).map_or(bytes.len(), |found| found.start()));
+        for found in [&self.tail, &bytes[first..]].into_iter().flat_map(|part| self.wanted.find_overlapping_iter(part))
+        {
             self.found[found.pattern()] = true;
         }
         if bytes.len() > overlap {

@@ -351,7 +351,7 @@ impl Build {
         for ((id, record), weak_key) in graph.step_ids().zip(&mut state.records).zip(&state.weak_keys) {
             let (step, run) = (graph.step(id), record.run);
             let mut result_holds = || {
-                let check = || engine.check_conditions(run.isolation, &run.host_facts).is_ok();
+                let check = || engine.check_conditions(&run, &mut Default::default()).is_ok();
                 engine.read_sets.allows(weak_key.unless_zero())
                     && !run.exceeds(options.timeout_of(step, engine))
                     && *checked.entry((run.isolation, run.host_facts)).or_insert_with(check)

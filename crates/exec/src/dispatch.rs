@@ -97,7 +97,7 @@ impl StepRunner<'_> {
         }
         let Some(server) = remote.settings().cache.as_ref().map(ToString::to_string) else { return Ok(()) };
         let cache = self.cache();
-        let holds = |run: &Run| cache.conditions_hold(run, job);
+        let holds = |run: &Run| cache.conditions_hold(run, job, &mut Default::default());
         let declared = remote.find_shared(None, &[lookup.declared_key], job, |_| true, holds)?;
         self.adopt(job, lookup, declared, Basis::DeclaredKey, &server)?;
         let weak_keys = cache.weak_keys(job, &self.salt);

@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::Slots;
-use tenon_action::cache::Miss;
+use tenon_action::cache::{Miss, Run};
 use tenon_action::isolation::Isolation;
 use tenon_action::job::Job;
 use tenon_action::variables::Caller;
 use tenon_remote::Remote;
-use tenon_sandbox::{Change, Sandbox};
+use tenon_sandbox::{Change, Sandbox, Suspects};
 use tenon_store::{Digest, Object, Store};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -102,16 +102,16 @@ impl Engine {
         self.remove_unmasked_logs();
     }
 
-    /// Whether a result made under `isolation`, with the host as `host_facts` says, is good here and now.
-    pub(super) fn check_conditions(&self, isolation: u32, host_facts: &Object) -> Result<(), Miss> {
+    /// Whether the result of `run` is good here and now: under this sandbox, and on this host.
+    pub(super) fn check_conditions(&self, run: &Run, suspects: &mut Suspects) -> Result<(), Miss> {
         // The strongest needs no probe, which spares a no-op the start of a worker.
-        let isolation = Isolation(isolation);
+        let isolation = Isolation(run.isolation);
         if isolation != Isolation::STRONGEST
             && !self.sandbox.isolation().is_ok_and(|in_force| isolation.covers(in_force))
         {
             return Err(Miss::Isolation);
         }
-        self.sandbox.holds(host_facts).map_err(|change| match change {
+        self.sandbox.holds(&run.host_facts, suspects).map_err(|change| match change {
             Change::Lost => Miss::Lost,
             other => Miss::Host(other.to_string()),
         })

@@ -107,8 +107,10 @@ impl TargetCache {
         }
         let (path, store) = (self.path(key), &self.engine.store);
         let good = Entry::read(&path).filter(|entry| {
-            entry.conditions.iter().all(|(isolation, facts)| self.engine.check_conditions(*isolation, facts).is_ok())
-                && self.validator.holds(&entry.observations)
+            entry.conditions.iter().all(|&(isolation, host_facts)| {
+                let run = tenon_action::cache::Run { isolation, host_facts, ..Default::default() };
+                self.engine.check_conditions(&run, &mut Default::default()).is_ok()
+            }) && self.validator.holds(&entry.observations)
                 && entry.implied.iter().all(|hit| self.confirms(hit))
         });
         let verdict =

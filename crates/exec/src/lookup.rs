@@ -7,6 +7,7 @@ use super::{Engine, ReadSets, Verify};
 use tenon_action::cache::{self, Entry, Miss, Run};
 use tenon_action::job::{Job, REPEATABLE};
 use tenon_action::reads::{Inputs, Matcher, WeakKeys};
+use tenon_sandbox::Suspects;
 use tenon_store::{Area, Blobs, Digest};
 
 /// The keys that an action had in a build.
@@ -76,9 +77,10 @@ impl Cache<'_> {
 
     fn find(&self, job: &Job, salt: &Digest, key: &Digest, last: Option<LastResult>) -> Result<Found, Miss> {
         // The first reason for a miss is the one about the latest result.
-        let mut first_miss = None;
-        let mut is_good =
-            |entry: &Entry| self.judge(entry, job).map_err(|miss| _ = first_miss.get_or_insert(miss)).is_ok();
+        let (mut first_miss, mut suspects) = (None, Suspects::default());
+        let mut is_good = |entry: &Entry| {
+            self.judge(entry, job, &mut suspects).map_err(|miss| _ = first_miss.get_or_insert(miss)).is_ok()
+        };
 
         // This is the early cut-off: what was rebuilt upstream came out the same.
         if let Some(LastResult { keys, entry }) = last
@@ -130,12 +132,12 @@ impl Cache<'_> {
     }
 
     /// Whether a run is good here and now: under this sandbox, on this host, and within the timeout.
-    pub fn conditions_hold(&self, run: &Run, job: &Job) -> Result<(), Miss> {
-        self.engine.check_conditions(run.isolation, &run.host_facts)?;
+    pub fn conditions_hold(&self, run: &Run, job: &Job, suspects: &mut Suspects) -> Result<(), Miss> {
+        self.engine.check_conditions(run, suspects)?;
         if run.exceeds(job.timeout) { Err(Miss::TooSlow) } else { Ok(()) }
     }
 
-    fn judge(&self, entry: &Entry, job: &Job) -> Result<(), Miss> {
+    fn judge(&self, entry: &Entry, job: &Job, suspects: &mut Suspects) -> Result<(), Miss> {
         let (files, trees) = job.output_counts();
         if entry.outputs.len() != files + trees {
             return Err(Miss::Unknown);
@@ -145,7 +147,8 @@ impl Cache<'_> {
                 job.in_place && job.property(REPEATABLE) == Some("true") && !entry.run.exceeds(job.timeout);
             is_repeatable && self.engine.sandbox.is_as_left_by(&entry.run.host_facts, &entry.outputs[0], self.blobs)
         };
-        self.conditions_hold(&entry.run, job).or_else(|miss| if is_repetition() { Ok(()) } else { Err(miss) })?;
+        self.conditions_hold(&entry.run, job, suspects)
+            .or_else(|miss| if is_repetition() { Ok(()) } else { Err(miss) })?;
         // Otherwise blobs are checked when they are used, and a loss starts the build again.
         if self.verify == Verify::Contents && entry.objects().any(|object| self.blobs.verify(&object).is_err()) {
             return Err(Miss::Lost);

@@ -46,7 +46,7 @@ use self::host::Host;
 use self::memory::OomKills;
 use self::slot::Slot;
 use self::view::Views;
-pub use self::{checkout::Checkout, host::Change, worker::worker_main};
+pub use self::{checkout::Checkout, host::Change, host::Suspects, worker::worker_main};
 use tenon_action::isolation::{Isolation, Level, Mode, Probed};
 use tenon_action::job::{Job, Outcome, RunError};
 use tenon_base::lock;
@@ -196,8 +196,8 @@ impl Sandbox {
     }
 
     /// Whether the host still is as a set of [`Outcome::host_facts`] says.
-    pub fn holds(&self, host_facts: &Object) -> Result<(), Change> {
-        self.shared.host.holds(host_facts)
+    pub fn holds(&self, host_facts: &Object, suspects: &mut Suspects) -> Result<(), Change> {
+        self.shared.host.holds(host_facts, suspects)
     }
 
     /// Makes [`Sandbox::holds`] quick for each of `host_facts`, which are sorted and distinct.

@@ -67,8 +67,8 @@ fn run_cached(args: &Args, invocation: &Arc<Invocation>) -> Result<()> {
     let cwd =
         std::env::current_dir().map_err(|cause| Error::environment(format!("there is no working folder: {cause}")))?;
     let workspace = args.repositories.open_plain()?;
-    // One command needs no thread for each core, and on a large machine starting them takes longer than a hit.
-    let _ = rayon::ThreadPoolBuilder::new().num_threads(1).build_global();
+    // One command needs no further thread, and on a large machine starting one for each core takes longer than a hit.
+    let _ = rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global();
     let in_place = args.in_place.settings(&[&workspace.folder]).ok_or_else(not_text)?;
     let is_in_command = |value: &str| command.iter().any(|word| word.contains(value));
     if let Some((name, _)) = in_place.variables.secrets(&[]).into_iter().find(|(_, value)| is_in_command(value)) {

@@ -127,7 +127,9 @@ impl Snapshot {
 
 /// The files of the host that are no longer as the actions of `state` saw them. Each action names its first only.
 pub fn outdated_host_files(engine: &Engine, state: &State) -> BTreeSet<String> {
-    let outdated = state.records.iter().filter_map(|record| match engine.sandbox.holds(&record.run.host_facts) {
+    let holds =
+        |record: &tenon_exec::state::Record| engine.sandbox.holds(&record.run.host_facts, &mut Default::default());
+    let outdated = state.records.iter().filter_map(|record| match holds(record) {
         Err(Change::Path { path, .. }) => Some(path.to_string_lossy().into_owned()),
         _ => None,
     });

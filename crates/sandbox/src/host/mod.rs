@@ -19,6 +19,7 @@ use foldhash::HashMap;
 pub use self::changes::Start;
 use self::examine::Examiner;
 pub use self::fact::{Answer, Fact, Query, Shape};
+pub use self::sets::Suspects;
 use crate::in_place::Settings;
 use tenon_base::lock;
 use tenon_store::{Moment, Object, Stat, Store};

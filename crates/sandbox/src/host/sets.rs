@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
-use super::fact::{self, Fact};
+use super::fact::{self, Answer, Fact};
 use super::{Change, Finding, Host, Query, Shape};
 use tenon_base::lock;
 use tenon_store::{Area, Blobs, Hasher, Kind, Object, Tree};
@@ -18,6 +18,11 @@ use tenon_store::{Area, Blobs, Hasher, Kind, Object, Tree};
 const PART: u64 = 128;
 /// With fewer sets than this, reading each is about as quick as reading their union.
 const FEW_SETS: usize = 8;
+
+/// The present answers that have refuted a set. The other results of the same action mostly fail by one of them too, so
+/// they are tried first. They are good for one look-up.
+#[derive(Default)]
+pub struct Suspects(Vec<Fact>);
 
 /// Sorts `findings`, and drops those that another about the same path implies.
 ///
@@ -103,13 +108,27 @@ impl Host {
         Ok(self.parts(set)?.iter().map(|part| self.facts(part)).collect::<Result<Vec<_>, _>>()?.concat())
     }
 
+    fn change(&self, fact: &Fact, now: &Answer) -> Result<(), Change> {
+        fact.difference(now).map_or(Ok(()), |how| Err(Change::Path { path: self.subject_of(fact), how }))
+    }
+
     fn check(&self, fact: &Fact) -> Result<(), Change> {
-        let how = fact.difference(&self.answer_now(fact));
-        how.map_or(Ok(()), |how| Err(Change::Path { path: self.subject_of(fact), how }))
+        self.change(fact, &self.answer_now(fact))
+    }
+
+    fn check_all(&self, facts: &[Fact], Suspects(suspects): &mut Suspects) -> Result<(), Change> {
+        for now in suspects.iter() {
+            let is_same_question = |fact: &&Fact| fact.query == now.query && fact.path.as_os_str() == now.path;
+            facts.iter().filter(is_same_question).try_for_each(|fact| self.change(fact, &now.answer))?;
+        }
+        facts.iter().try_for_each(|fact| {
+            let answer = self.answer_now(fact);
+            self.change(fact, &answer).inspect_err(|_| suspects.push(Fact { answer, ..fact.clone() }))
+        })
     }
 
     /// Whether the host is still as `set` says. The empty blob always holds.
-    pub fn holds(&self, set: &Object) -> Result<(), Change> {
+    pub fn holds(&self, set: &Object, suspects: &mut Suspects) -> Result<(), Change> {
         if set.size() == 0 {
             return Ok(());
         }
@@ -118,11 +137,11 @@ impl Host {
         }
         let (verdict, is_lasting) = if set.is_tree() {
             let parts = self.parts(set)?;
-            let verdict = parts.iter().try_for_each(|part| self.holds(part));
+            let verdict = parts.iter().try_for_each(|part| self.holds(part, suspects));
             (verdict, parts.first().is_none_or(|first| lock(&self.verdicts).contains_key(first)))
         } else {
             let facts = self.facts(set)?;
-            (facts.iter().try_for_each(|fact| self.check(fact)), !facts.iter().any(Fact::is_changeable))
+            (self.check_all(&facts, suspects), !facts.iter().any(Fact::is_changeable))
         };
         // A loss is not remembered, since the next action to run may well store the same set again. Changeable facts
         // all lie in the first part.
@@ -198,7 +217,7 @@ mod tests {
             let host = new_host();
             host.check_together(&sets);
             for (at, set) in sets.iter().enumerate() {
-                assert_eq!(host.holds(set).is_ok(), appears != Some(at));
+                assert_eq!(host.holds(set, &mut Suspects::default()).is_ok(), appears != Some(at));
             }
         }
     }

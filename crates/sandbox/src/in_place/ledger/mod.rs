@@ -26,7 +26,7 @@ use super::programs::{self, Class};
 use crate::host::{Finding, Host, Query, Shape, Start};
 use crate::view::SHARED_TEMPORARIES;
 use tenon_action::job::{Job, SCRATCH};
-use tenon_base::path::lies_in;
+use tenon_base::path::{folders_above, lies_in};
 use tenon_store::Stat;
 
 /// What is at a path now.
@@ -164,7 +164,8 @@ impl<'a> Ledger<'a> {
     }
 
     pub fn has_root_in(&self, folder: &Path) -> bool {
-        self.settings.roots.all().any(|root| Path::new(root).starts_with(folder) || folder.starts_with(root))
+        let holds = |root: &str| folder.to_str().is_some_and(|folder| lies_in(Path::new(root), folder));
+        self.settings.roots.all().any(|root| holds(root) || lies_in(folder, root))
     }
 
     /// Notes that a program of `class` is started.
@@ -193,8 +194,7 @@ impl<'a> Ledger<'a> {
     }
 
     fn is_in_own_folder(&self, path: &Path) -> bool {
-        !self.own_folders.is_empty()
-            && path.ancestors().skip(1).any(|folder| self.own_folders.contains(folder.as_os_str()))
+        !self.own_folders.is_empty() && folders_above(path).any(|folder| self.own_folders.contains(folder))
     }
 
     /// Whether nothing that happens at `path` is a fact or an effect.
