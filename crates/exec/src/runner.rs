@@ -55,7 +55,7 @@ impl StepRunner<'_> {
     /// The action of `task`, which gives up its inputs.
     pub fn job<'a, 't: 'a>(&'a self, task: &mut Task<'t>) -> Job<'a> {
         let step = self.graph.step(task.id);
-        let timeout = self.options.timeout_of(step, self.engine);
+        let timeout = self.options.timeout_of(step, self.engine).or_else(|| self.steward?.timeout(task.id));
         let job = self.engine.supply(Job::new(self.graph, step, std::mem::take(&mut task.inputs), timeout));
         Job { no_cache: job.no_cache || self.steward.is_some_and(|steward| !steward.is_cacheable(task.id)), ..job }
     }

@@ -27,6 +27,11 @@ pub trait Steward: Sync {
 
     /// This is asked only of a step that is [`Preparation::Ready`].
     fn is_cacheable(&self, step: StepId) -> bool;
+
+    /// How long `step` may take, unless the user has set a limit.
+    fn timeout(&self, _step: StepId) -> Option<std::time::Duration> {
+        None
+    }
 }
 
 /// The steps that are using limited things, and those that wait for them.

@@ -1,8 +1,10 @@
-//! Running a project's tests. Each is an action in place, in which CTest or Meson runs and judges that one test.
+//! Running a project's tests. Each is an action in place, in which CTest or Meson runs and judges that one test,
+//! unless CTest would only look at its exit code.
 
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
@@ -11,6 +13,7 @@ use crate::build::ninja::TRACED_VARIABLE;
 use crate::build::{Course, Error, Listener, Result, Round};
 use tenon_action::job::{End, IGNORES_TIMES, REPEATABLE, SCRATCH};
 use tenon_base::lock;
+use tenon_exec::journal::Fate;
 use tenon_exec::{Limit, Preparation, Report, Steward};
 use tenon_graph::{Graph, InPlace, StepId};
 use tenon_import::cmake::ctest;
@@ -21,7 +24,7 @@ use tenon_store::{Digest, IoContext, Store};
 /// The folder of a build folder in which each test has one of its own.
 const PRIVATE_FOLDERS: &str = ".tenon-tests";
 /// CTest's limit, in seconds, for a test that has none of its own in a project that includes the module `CTest`.
-const USUAL_TIMEOUT: &str = "1500";
+const USUAL_TIMEOUT: u64 = 1500;
 
 #[derive(Default)]
 pub struct TestOptions<'a> {
@@ -106,24 +109,24 @@ impl Configured<'_> {
             let after = Vec::from_iter(
                 earlier.filter(|step| *step < own).chain((is_serial && own > first).then(|| StepId(own.0 - 1))),
             );
-            let (command, (variable, ninja)) = (self.command(test, &folder, options), self.project.ninja_variable());
+            let (plain, (variable, ninja)) = (plain_command(test, options), self.project.ninja_variable());
+            let mut properties = vec![(IGNORES_TIMES, "true"), (REPEATABLE, "true"), ("test", &name)];
+            let cores = test.cores.to_string();
+            properties.extend([("cores", &*cores)].into_iter().chain(plain.is_none().then_some((SCRATCH, "Testing"))));
+            round.folders.push(plain.is_none().then(|| folder.clone()));
+            let (cwd, command) =
+                plain.unwrap_or_else(|| (folder.to_string_lossy().into_owned(), self.command(test, &folder, options)));
             course.builder.add(&InPlace {
                 label: &name,
                 rule: "test",
                 command: &Vec::from_iter(command.iter().map(String::as_str)),
-                cwd: &folder.to_string_lossy(),
+                cwd: &cwd,
                 env: &[(&variable, &ninja), (TRACED_VARIABLE, "1")],
-                properties: &[
-                    (IGNORES_TIMES, "true"),
-                    (REPEATABLE, "true"),
-                    (SCRATCH, "Testing"),
-                    ("cores", &test.cores.to_string()),
-                ],
+                properties: &properties,
                 may_fail: true,
                 after: &after,
                 ..InPlace::default()
             });
-            round.folders.push(folder);
         }
         if !course.run(&round)? {
             return Err(Error::silent(crate::build::ErrorKind::ActionFailed));
@@ -136,7 +139,7 @@ impl Configured<'_> {
     fn command(&self, test: &Test, folder: &std::path::Path, options: &TestOptions) -> Vec<String> {
         let (mut command, repetition): (Vec<String>, _) = match &test.description {
             Description::CTest { .. } => {
-                (["ctest", "-V", "--timeout", USUAL_TIMEOUT].map(String::from).into(), "until-fail:")
+                (["ctest", "-V", "--timeout", &USUAL_TIMEOUT.to_string()].map(String::from).into(), "until-fail:")
             }
             Description::Meson(selector) => {
                 let [build, log] =
@@ -167,6 +170,13 @@ impl Configured<'_> {
     }
 }
 
+/// The folder and the command of `test`, if it can run without its tool.
+fn plain_command(test: &Test, options: &TestOptions) -> Option<(String, Vec<String>)> {
+    let Description::CTest { command, properties } = &test.description else { return None };
+    let (folder, words) = ctest::plain_command(command, properties).filter(|_| options.runs.is_none())?;
+    Some((folder, [&words, options.arguments].concat()))
+}
+
 /// The positions of the `chosen` tests and of their fixtures' tests, each after those that it waits for.
 fn in_order(tests: &[Test], chosen: &[usize]) -> Vec<usize> {
     let (mut is_wanted, mut pending) = (vec![false; tests.len()], chosen.to_vec());
@@ -194,10 +204,10 @@ struct TestRound<'a> {
     store: &'a Store,
     options: &'a TestOptions<'a>,
     tests: &'a [Test],
-    /// For each step from `first` on, the position of its test, and its private folder.
+    /// For each step from `first` on, the position of its test, and the private folder of one that its tool runs.
     order: &'a [usize],
     first: StepId,
-    folders: Vec<PathBuf>,
+    folders: Vec<Option<PathBuf>>,
     lock_numbers: HashMap<&'a str, usize>,
     /// They are found by the positions of their tests.
     outcomes: Mutex<HashMap<usize, Outcome>>,
@@ -206,6 +216,10 @@ struct TestRound<'a> {
 impl TestRound<'_> {
     fn test(&self, step: StepId) -> &Test {
         &self.tests[self.order[step.index() - self.first.index()]]
+    }
+
+    fn folder(&self, step: StepId) -> Option<&PathBuf> {
+        self.folders[step.index() - self.first.index()].as_ref()
     }
 
     fn note(&self, step: StepId, judgement: Judgement, log: String, cause: String, report: Option<&Report>) {
@@ -225,7 +239,7 @@ impl TestRound<'_> {
     }
 
     fn make_folder(&self, step: StepId) -> tenon_store::Result<()> {
-        let (test, folder) = (self.test(step), &self.folders[step.index() - self.first.index()]);
+        let (test, Some(folder)) = (self.test(step), self.folder(step)) else { return Ok(()) };
         fs::create_dir_all(folder.join("Testing")).cannot("create", folder)?;
         let Description::CTest { command, properties } = &test.description else { return Ok(()) };
         let command = if command.is_empty() { Vec::new() } else { [command, self.options.arguments].concat() };
@@ -269,6 +283,10 @@ impl Steward for TestRound<'_> {
     fn is_cacheable(&self, _: StepId) -> bool {
         self.options.runs.is_none() && !self.options.is_uncached
     }
+
+    fn timeout(&self, step: StepId) -> Option<Duration> {
+        self.folder(step).is_none().then(|| Duration::from_secs(USUAL_TIMEOUT))
+    }
 }
 
 impl Round for TestRound<'_> {
@@ -277,13 +295,18 @@ impl Round for TestRound<'_> {
     }
 
     fn finished(&self, report: &Report) -> tenon_store::Result<()> {
-        if report.untouched {
+        if report.untouched || report.visit.fate == Fate::Failed && report.end.is_none() {
             return Ok(());
         }
         let (step, printed) = (report.visit.step, step::printed(&report.record, self.store)?);
         let has_succeeded = report.end.is_none_or(|end| end == End::Exit(0)) && report.problem.is_none();
         let (judgement, log, cause) = match self.test(step).description {
             _ if report.end == Some(End::TimedOut) => (Judgement::TimedOut, printed, "it timed out".to_owned()),
+            _ if self.folder(step).is_none() => match report.end.filter(|_| !has_succeeded) {
+                Some(End::Signal(signal)) => (Judgement::Failed, printed, format!("it was killed by signal {signal}")),
+                Some(end) => (Judgement::Failed, printed, format!("it exited with code {}", end.status())),
+                None => (Judgement::Passed, printed, String::new()),
+            },
             Description::CTest { .. } => ctest::judge(&printed, has_succeeded),
             Description::Meson(_) => (meson::judge(&printed, has_succeeded), printed, String::new()),
         };

@@ -145,6 +145,25 @@ pub fn test_file(name: &str, command: &[String], properties: &[(String, String)]
     format!("add_test({0}{words})\nset_tests_properties({0} PROPERTIES{settings})\n", bracketed(name))
 }
 
+/// The folder and the command of a test that CTest would judge by its exit code alone, and start with no more ado.
+/// Starting CTest takes longer than most tests do.
+pub fn plain_command(command: &[String], properties: &[(String, String)]) -> Option<(String, Vec<String>)> {
+    let mut words = ["env", "--", "CTEST_INTERACTIVE_DEBUG_MODE=1"].map(String::from).to_vec();
+    let mut folder = None;
+    for (name, value) in properties {
+        match name.as_str() {
+            "WORKING_DIRECTORY" if value.starts_with('/') => folder = Some(value.clone()),
+            "ENVIRONMENT" if !value.contains('\\') && value.split(';').all(|entry| entry.find('=') > Some(0)) => {
+                words.extend(value.split(';').map(String::from));
+            }
+            "LABELS" | "PROCESSORS" | "RUN_SERIAL" | "DEF_SOURCE_LINE" => {}
+            _ => return None,
+        }
+    }
+    command.first().filter(|program| program.starts_with('/') && !program.contains('='))?;
+    Some((folder?, [&words, command].concat()))
+}
+
 /// What `ctest -V` has made of a single test, the test's own output, and CTest's words for its end.
 pub fn judge(printed: &str, has_succeeded: bool) -> (Judgement, String, String) {
     const PREAMBLE: [&str; 5] = [
