@@ -1,130 +1,67 @@
-//! An untouched Cargo workspace, built by tenon and by Cargo.
+//! An untouched Cargo workspace of the user's, beside Cargo. Both have their default settings.
 
-use std::path::Path;
-use std::process::Command;
-use std::time::Instant;
+use crate::clones::{BOTH, TENON, clone, commits, folder_of, history, print, sh};
+use crate::measure::{Bench, Sample, Tool};
+use crate::table::{self, Row};
+use tenon_base::text::shell_word;
 
-use crate::measure::Bench;
-use crate::table;
-
-const MEMBERS: usize = 8;
-/// Of the types in each member, which make it take about as long to compile as a small real crate.
-const TYPES: usize = 40;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Builder {
-    Tenon,
-    Cargo,
-    IncrementalTenon,
-    IncrementalCargo,
-}
-
-const BUILDERS: [Builder; 4] = [Builder::Tenon, Builder::Cargo, Builder::IncrementalTenon, Builder::IncrementalCargo];
-
-/// Half of the members form a chain, and the others stand alone. The crates from the registry are tenon's own.
-fn write_workspace(bench: &Bench) {
-    bench.write("Cargo.toml", "[workspace]\nmembers = [\"crates/*\"]\nresolver = \"2\"\n");
-    for member in 0..MEMBERS {
-        let mut manifest = format!("[package]\nname = \"part{member}\"\nversion = \"0.1.0\"\nedition = \"2021\"\n");
-        manifest += "[dependencies]\nserde = { version = \"1\", features = [\"derive\"] }\nserde_json = \"1\"\n";
-        if (1..MEMBERS / 2).contains(&member) {
-            manifest += &format!("part{0} = {{ path = \"../part{0}\" }}\n", member - 1);
-        }
-        let item = |number| {
-            format!(
-                "#[derive(serde::Serialize, serde::Deserialize)]\npub struct Item{number} {{ name: String, size: u32 }}\n\
-                 pub fn read{number}(text: &str) -> Option<Item{number}> {{ serde_json::from_str(text).ok() }}\n"
-            )
-        };
-        let source: String = (0..TYPES).map(item).collect();
-        bench.write(&format!("crates/part{member}/Cargo.toml"), manifest);
-        bench.write(
-            &format!("crates/part{member}/src/lib.rs"),
-            source + "#[test]\nfn reads() { assert!(read0(\"\").is_none()); }\n",
-        );
-    }
-    let mut lock = Command::new("cargo");
-    assert!(
-        lock.args(["generate-lockfile", "--offline"])
-            .current_dir(bench.path(""))
-            .output()
-            .expect("cargo")
-            .status
-            .success()
-    );
-    bench.settle();
-}
-
-fn state_folder(bench: &Bench, builder: Builder) -> std::path::PathBuf {
-    bench.folder.join(["tenon", "target", "incremental-tenon", "incremental-target"][builder as usize])
-}
-
-/// The seconds that `subcommand` takes in `folder`, and what it printed.
-fn run(bench: &Bench, builder: Builder, subcommand: &str, folder: &Path) -> (f64, String) {
-    let is_tenon = matches!(builder, Builder::Tenon | Builder::IncrementalTenon);
-    let mut command = Command::new(if is_tenon { env!("CARGO_BIN_EXE_tenon") } else { "cargo" });
-    command.args([subcommand, "--offline", &format!("-j{}", bench.settings.jobs)]).current_dir(folder);
-    // What `cargo bench` has set must not reach either tool.
-    let kept = ["PATH", "HOME", "CARGO_HOME", "RUSTUP_HOME"].map(|name| Some(name).zip(std::env::var_os(name)));
-    command.env_clear().envs(kept.into_iter().flatten());
-    command.args((builder == Builder::IncrementalTenon).then_some("--incremental"));
-    command.arg(if is_tenon { "--local-build-root" } else { "--target-dir" });
-    command.arg(state_folder(bench, builder));
-    command.env("CARGO_INCREMENTAL", if builder == Builder::IncrementalCargo { "1" } else { "0" });
-    let start = Instant::now();
-    let output = command.output().expect("starting the tool");
-    let printed = String::from_utf8_lossy(&output.stderr).into_owned();
-    assert!(output.status.success(), "{command:?} failed:\n{printed}");
-    (start.elapsed().as_secs_f64(), printed)
-}
-
-/// Prints the median times of `subcommand`. The builders take turns, and `prepare` runs before each.
-fn row(bench: &Bench, name: &str, subcommand: &str, rounds: usize, prepare: impl Fn(usize)) {
-    let mut times = BUILDERS.map(|_| Vec::new());
-    for round in 0..rounds {
-        prepare(round);
-        for builder in BUILDERS {
-            times[builder as usize].push(run(bench, builder, subcommand, &bench.path("")).0);
-        }
-    }
-    let medians = times.map(|mut times| {
-        times.sort_by(f64::total_cmp);
-        times[times.len() / 2]
+/// The start of a script, which lets it find the toolchain and the crates of the user.
+fn toolchain() -> String {
+    let home = std::env::home_dir().unwrap_or_default();
+    let variables = [("PATH", ""), ("CARGO_HOME", ".cargo"), ("RUSTUP_HOME", ".rustup")].map(|(name, usual)| {
+        let value = std::env::var_os(name).unwrap_or(home.join(usual).into());
+        format!("{name}={}", shell_word(&value.to_string_lossy()))
     });
-    let [tenon, cargo, incremental_tenon, incremental_cargo] = medians;
-    let ratios = format!(
-        "{:.2} ×; both incremental {:.2} ×; only Cargo incremental {:.2} ×",
-        tenon / cargo,
-        incremental_tenon / incremental_cargo,
-        tenon / incremental_cargo
-    );
-    let seconds = medians.map(|time| format!("{time:.3} s"));
-    table::line(&[name, &seconds[0], &seconds[1], &seconds[2], &seconds[3], &ratios]);
+    format!("export {}", variables.join(" "))
+}
+
+fn run(bench: &Bench, tool: Tool, subcommand: &str) -> Sample {
+    let program = if tool == Tool::Tenon { TENON } else { "cargo" };
+    sh(bench, &format!("{}; cd {}; exec {program} {subcommand}", toolchain(), folder_of(tool)))
+}
+
+fn daily_loop(bench: &Bench, commit: &str) {
+    let rounds = bench.settings.rounds;
+    let cold = Row::measure(&BOTH, rounds, |tool, _| {
+        clone(bench, folder_of(tool), commit);
+        sh(bench, &format!("{}; cd {}; cargo fetch", toolchain(), folder_of(tool)));
+        if tool == Tool::Tenon {
+            sh(bench, "rm -rf ../.cache");
+        }
+        run(bench, tool, "build")
+    });
+    print("Cold `build`", &cold);
+    bench.settle();
+    run(bench, Tool::Tenon, "build");
+    print("No-op", &Row::measure(&BOTH, 5 * rounds, |tool, _| run(bench, tool, "build")));
+    for subcommand in ["build", "check"] {
+        BOTH.into_iter().for_each(|tool| _ = run(bench, tool, subcommand));
+        for file in &bench.settings.checkout.edit {
+            let row = Row::measure(&BOTH, 5 * rounds, |tool, round| {
+                let function = format!("#[allow(dead_code)]\nfn added_for_{subcommand}_{round}() {{}}\n");
+                bench.append(&format!("{}/{file}", folder_of(tool)), &function);
+                run(bench, tool, subcommand)
+            });
+            print(&format!("`{subcommand}` after an edit of `{file}`"), &row);
+        }
+    }
 }
 
 pub fn compare(bench: &Bench) {
-    write_workspace(bench);
-    let rounds = bench.settings.rounds;
-    let forget = |_| {
-        for builder in BUILDERS {
-            // In the first round there is nothing to remove.
-            let _ = std::fs::remove_dir_all(state_folder(bench, builder));
-        }
-        let _ = std::fs::remove_dir_all(bench.path("tenon-out"));
-    };
-    let edit = |name: &'static str| {
-        move |round| bench.append("crates/part2/src/lib.rs", &format!("pub fn {name}{round}() {{}}\n"))
-    };
-    table::head(&["A Cargo workspace", "tenon", "Cargo", "tenon, incremental", "Cargo, incremental", "Ratios"]);
-    row(bench, "Cold build", "build", rounds, forget);
-    row(bench, "No-op", "build", 5 * rounds, |_| {});
-    row(bench, "One edit", "build", rounds, edit("built"));
-    row(bench, "First tests", "test", 1, |_| {});
-    row(bench, "Tests after one edit", "test", rounds, edit("tested"));
-
-    let second = bench.folder.join("second");
-    assert!(Command::new("cp").arg("-r").args([&bench.path(""), &second]).status().expect("cp").success());
-    let (seconds, printed) = run(bench, Builder::Tenon, "test", &second);
-    assert!(printed.contains(" 0 actions run"), "a second checkout ran actions:\n{printed}");
-    table::line(&["Tests in a second checkout", &format!("{seconds:.3} s"), "", "", "", "no action runs"]);
+    if bench.settings.checkout.checkout.is_none() {
+        return println!("The part `cargo` needs --checkout.");
+    }
+    let commits = commits(bench, |_| {});
+    table::head(&["A Cargo workspace", "tenon", "Cargo", "Ratio"]);
+    daily_loop(bench, commits.last().expect("a commit"));
+    if commits.len() > 1 {
+        history(bench, &commits, true, |tool, _| {
+            let work = match tool {
+                Tool::Tenon => format!("{TENON} test --sandbox=landlock"),
+                _ => "trap 'sccache --stop-server' EXIT; RUSTC_WRAPPER=sccache cargo test --workspace".to_owned(),
+            };
+            // sccache cannot keep what the incremental compiler makes.
+            format!("{} CI=true CARGO_INCREMENTAL=0; {work}", toolchain())
+        });
+    }
 }

@@ -3,27 +3,13 @@
 use std::fmt::Write;
 use std::process::Command;
 
-use crate::measure::{Bench, Sample, Tool};
+use crate::clones::{BOTH, TENON, clone, commits, folder_of, history, print, sh};
+use crate::measure::{Bench, Tool};
 use crate::real;
-use crate::table::{self, Row, Unit};
+use crate::table::{self, Row};
 
-const BOTH: [Tool; 2] = [Tool::Tenon, Tool::Ninja];
-const TENON: &str = env!("CARGO_BIN_EXE_tenon");
 const WITH_CCACHE: &str =
     "cmake -B build -G Ninja -DCMAKE_C_COMPILER_LAUNCHER=ccache -DCMAKE_CXX_COMPILER_LAUNCHER=ccache";
-
-/// Times a script. The caches of tenon and ccache lie in the benchmark's folder, which is the home folder.
-fn sh(bench: &Bench, script: &str) -> Sample {
-    let mut command = Command::new("sh");
-    command.args(["-ec", script]);
-    bench.time(command).unwrap_or_else(|failure| panic!("{failure}"))
-}
-
-fn print(name: &str, row: &Row) {
-    let [ours, theirs] = BOTH.map(|tool| row.median(tool, Unit::Time).unwrap_or_default());
-    let cells = BOTH.map(|tool| row.cell(tool, Unit::Time));
-    table::line(&[name, &cells[0], &cells[1], &format!("{:.2} ×", ours / theirs)]);
-}
 
 /// Makes a repository of Lua with a few commits, for a run without `--checkout`.
 fn write_lua(bench: &Bench) {
@@ -47,15 +33,6 @@ fn write_lua(bench: &Bench) {
     );
 }
 
-/// Replaces the workspace by a new clone, in which each tool has a folder of its own.
-fn clone(bench: &Bench, folder: &str, commit: &str) {
-    sh(bench, &format!("rm -rf {folder}; git clone -qn ../origin {folder}; git -C {folder} checkout -q {commit}"));
-}
-
-fn folder_of(tool: Tool) -> &'static str {
-    if tool == Tool::Tenon { "ours" } else { "theirs" }
-}
-
 fn cold(bench: &Bench, commit: &str) {
     let row = Row::measure(&BOTH, bench.settings.rounds, |tool, _| {
         clone(bench, folder_of(tool), commit);
@@ -64,32 +41,6 @@ fn cold(bench: &Bench, commit: &str) {
         sh(bench, &format!("exec {ninja} -C {}/build", folder_of(tool)))
     });
     print("Cold build, against Ninja", &row);
-}
-
-/// Builds and tests each of `commits` after the first, which fills the caches. With `in_new_clones` it is done as in CI.
-fn history(bench: &Bench, commits: &[String], in_new_clones: bool) {
-    let mut seconds = [0.0; 2];
-    sh(bench, "rm -rf ../.cache");
-    for (position, commit) in commits.iter().enumerate() {
-        for (tool, total) in BOTH.into_iter().zip(&mut seconds) {
-            let (folder, is_new) = (folder_of(tool), in_new_clones || position == 0);
-            if is_new {
-                clone(bench, folder, commit)
-            } else {
-                _ = sh(bench, &format!("git -C {folder} checkout -q {commit}"))
-            }
-            let work = match tool {
-                Tool::Tenon => format!("{TENON} test{}", if in_new_clones { " --sandbox=landlock" } else { "" }),
-                _ => format!("{}; ninja -C build; ctest --test-dir build", if is_new { WITH_CCACHE } else { ":" }),
-            };
-            let sample = sh(bench, &format!("cd {folder}; export GITHUB_RUN_ID={position}; {work}"));
-            *total += if position > 0 { sample.seconds } else { 0.0 };
-        }
-    }
-    let mut row = Row::default();
-    BOTH.into_iter().zip(seconds).for_each(|(tool, seconds)| row.add(tool, Sample { seconds, bytes: 0.0 }));
-    let place = if in_new_clones { "a new clone each, under Landlock" } else { "one checkout" };
-    print(&format!("Build and test of {} commits in {place}", commits.len() - 1), &row);
 }
 
 /// Counts the compiles in a second checkout, after a build in the first.
@@ -148,29 +99,16 @@ fn no_op(bench: &Bench) {
 }
 
 pub fn compare(bench: &Bench) {
-    let checkout = &bench.settings.checkout;
-    bench.write("README", "");
-    match &checkout.checkout {
-        Some(folder) => {
-            let mut git = Command::new("git");
-            git.args(["clone", "-q", "--bare"]).arg(folder.canonicalize().expect("the checkout")).arg("../origin");
-            bench.time(git).unwrap_or_else(|failure| panic!("{failure}"));
-        }
-        None => write_lua(bench),
-    }
-    sh(
-        bench,
-        &format!(
-            "rm -rf ./*; git --git-dir ../origin rev-list --first-parent --reverse -n {} HEAD",
-            checkout.commits + 1
-        ),
-    );
-    let commits = Vec::from_iter(bench.printed().lines().map(str::to_owned));
+    let commits = commits(bench, write_lua);
     let last = commits.last().expect("a commit");
     table::head(&["A CMake project", "tenon", "Its own tools", "Ratio"]);
     cold(bench, last);
-    history(bench, &commits, false);
-    history(bench, &commits, true);
+    for (in_new_clones, option) in [(false, ""), (true, "--sandbox=landlock")] {
+        history(bench, &commits, in_new_clones, |tool, is_new| match tool {
+            Tool::Tenon => format!("{TENON} test {option}"),
+            _ => format!("{}; ninja -C build; ctest --test-dir build", if is_new { WITH_CCACHE } else { ":" }),
+        });
+    }
     second_checkout(bench, last);
     no_op(bench);
 }

@@ -1,6 +1,7 @@
 //! tenon beside Ninja and justbuild: `cargo bench --bench speed -- [PART...]`. `docs/performance.md` has the method.
 
 mod cargo;
+mod clones;
 mod cmake;
 mod exec;
 mod extremes;
@@ -29,7 +30,7 @@ enum Part {
     Exec,
     /// An untouched CMake project beside Ninja, ccache and CTest: Lua, or the one that --checkout names
     Cmake,
-    /// An untouched Cargo workspace beside Cargo
+    /// The Cargo workspace that --checkout names, beside Cargo and sccache
     Cargo,
     /// Many small actions: cold, no-op, edits, analysis, memory and the queries
     Monorepo,

@@ -18,9 +18,9 @@ const HEADER_EDITS: usize = 12;
 
 // A project in a git checkout of the user's.
 #[derive(clap::Args)]
-#[command(next_help_heading = "The part `checkout`")]
+#[command(next_help_heading = "The parts `checkout`, `cmake` and `cargo`")]
 pub struct Checkout {
-    /// A git checkout of a C or C++ library, which is cloned and left as it is
+    /// A git checkout, which is cloned and left as it is
     #[arg(long, value_name = "DIR")]
     pub checkout: Option<std::path::PathBuf>,
     /// Leave out the sources whose paths contain this; may be repeated
@@ -32,6 +32,9 @@ pub struct Checkout {
     /// A further flag for the compiler; may be repeated
     #[arg(long, value_name = "FLAG", allow_hyphen_values = true)]
     flag: Vec<String>,
+    /// A source of a Cargo workspace, after whose edit it is built again; may be repeated
+    #[arg(long, value_name = "FILE")]
+    pub edit: Vec<String>,
     /// How many commits to replay
     #[arg(long, default_value_t = 30)]
     pub commits: usize,

@@ -1,24 +1,39 @@
-# Runs a compiler, a test or a build script as Cargo would.
+# Runs a compiler, a program or a build script as Cargo would.
 #
 # usage: sh ./cargo.sh MODE FOLDER OWN OTHERS WANTED [NAME=VALUE]... -- COMMAND...
 #
-# MODE    "compile", "doctest", "test" or "script".
-# FOLDER  Where COMMAND starts.
+# MODE    "compile", "doctest", "test" or "script". Any program counts as a test.
+# FOLDER  Where COMMAND starts, or "" for the working folder.
 # OWN     The folder of the run of the package's build script, or "". It holds
 #         "out" and "directives".
-# OTHERS  The same folders of the dependencies, one on each line.
-# WANTED  Which of the directives for some crates only apply, likewise. For a
-#         script: "warning" to show its warnings, and "links=NAME".
+# OTHERS  The same folders of the dependencies, one on each line. A "+" before
+#         one marks it as that of a tool, of which only shared libraries count.
+# WANTED  Words that say which of the directives for some crates only apply, and
+#         "descriptor" for the variables of a staged compiler (see below). For a
+#         script: "warning" to show its warnings, "bootstrap" if it may set
+#         RUSTC_BOOTSTRAP, "links=NAME", and last "source=FILE".
 #
-# Paths start at the folder of this file. That can differ from one action to the
-# next, so it is written @ROOT@, in the arguments and in "directives".
+# Paths differ from one action to the next, so the arguments and "directives" have
+# @HERE@ for the folder of this file, @ROOT@ for the one that holds "target" and
+# "src", and @CHECKOUT@ for the top of the workspace. The words after @ARGUMENTS@
+# stay as they are, and those after @TEST_ARGUMENTS@ go to rustdoc's tests.
+#
+# A crate may remember the path of its sources or of its OUT_DIR, and be used when
+# its action's folder is long gone. So a staged compiler gets those paths through
+# descriptor 9, which every command has open on its own @ROOT@.
 
 set -euf
-mode=$1 folder=$2 own=$3 others=$4 wanted=" $5 "
+mode=$1 folder=${2:-$PWD} own=$3 others=$4 wanted=" $5 "
 shift 5
 cd "${0%/*}"
-root=$PWD
-unset OLDPWD
+here=$PWD root=${TENON_BUILD_FOLDER:-$PWD}
+checkout=${TENON_CHECKOUT:-$root/src/workspace} incremental=${TENON_INCREMENTAL-}
+descriptor=/proc/self/fd/9
+exec 9<"$root"
+cd "$root"
+# A compiler cache would keep tenon from caching.
+[ "$here" = "$root" ] || [ "$mode" = test ] || export CCACHE_DISABLE=1
+unset OLDPWD TENON_BUILD_FOLDER TENON_CHECKOUT TENON_INCREMENTAL RUSTC_WRAPPER RUSTC_WORKSPACE_WRAPPER
 
 # Sets $text to $1 with each $2 replaced by $3.
 replace() {
@@ -38,22 +53,41 @@ is_wanted() {
   esac
 }
 
+# Sets $text to $1 with its real paths, where $2 stands for @ROOT@.
+expand() {
+  text=$1
+  case $text in
+    *@*) replace "$text" @HERE@ "$here" && replace "$text" @CHECKOUT@ "$checkout" && replace "$text" @ROOT@ "$2" ;;
+  esac
+}
+
+root_of_variables=$root
+if is_wanted descriptor; then root_of_variables=$descriptor; fi
+
 # The variables and flags that directives ask for, each on a line of its own.
 newline='
 '
-variables='' flags='' libraries=''
-variable() { variables=$variables$1$newline; }
-flag() { flags=$flags$1$newline; }
+variables='' flags='' built_searches='' other_searches='' libraries='' tool_libraries=''
+variable() { expand "$1" "$root_of_variables" && variables=$variables$text$newline; }
+flag() { expand "$1" "$root" && flags=$flags$text$newline; }
 
+follow_tool() {
+  case $key:${value#*=} in
+    link-search:@ROOT@/target/*) expand "${value#*=}" "$root" && tool_libraries=$tool_libraries$text: ;;
+  esac
+}
+
+# What a script has built is searched before all else.
 follow_any() {
-  case $mode:$key in
-    script:metadata) variable "$value" ;;
+  case $mode:$key:${value#*=} in
+    script:metadata:*) variable "$value" ;;
     script:*) ;;
-    *:link-search)
-      flag "-L$value"
-      case ${value#*=} in "$root"/target/*) libraries=$libraries${value#*=}: ;; esac
+    *:link-search:@ROOT@/target/*)
+      expand "$value" "$root"
+      built_searches=$built_searches-L$text$newline libraries=$libraries${text#*=}:
       ;;
-    *:link-arg-cdylib) if is_wanted "$key"; then flag "-Clink-arg=$value"; fi ;;
+    *:link-search:*) expand "$value" "$root" && other_searches=$other_searches-L$text$newline ;;
+    *:link-arg-cdylib:*) if is_wanted "$key"; then flag "-Clink-arg=$value"; fi ;;
   esac
 }
 
@@ -73,41 +107,55 @@ follow_own() {
 # Calls the function $2 for each directive in the folder $1, with $key and $value set.
 follow() {
   while IFS= read -r line; do
-    replace "${line#*=}" @ROOT@ "$root"
-    key=${line%%=*} value=$text
+    key=${line%%=*} value=${line#*=}
     key=${key#rustc-}
     "$2"
   done <"$1/directives"
 }
 
-[ -z "$own" ] || variable "OUT_DIR=$root/$own/out"
+[ -z "$own" ] || variable "OUT_DIR=@ROOT@/$own/out"
 [ -z "$own" ] || [ "$mode" = script ] || follow "$own" follow_own
 while IFS= read -r other; do
-  [ -z "$other" ] || follow "$other" follow_any
+  case $other in
+    +*) follow "${other#+}" follow_tool ;;
+    ?*) follow "$other" follow_any ;;
+  esac
 done <<END
 $others
 END
-[ "$mode" != test ] || flags=
-[ "$mode" != script ] || variable "NUM_JOBS=$(nproc)"
+flags=$built_searches$other_searches$flags${incremental:+-Cincremental=$incremental}
+case $mode in
+  test) flags= ;;
+  script) variable "NUM_JOBS=$(nproc)" && unset RUSTFLAGS ;;
+  compile) [ -z "$tool_libraries" ] || variable "LD_LIBRARY_PATH=${tool_libraries%:}${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}" ;;
+esac
 
 # The shell would drop a variable with "-" in its name, so env sets them all.
-IFS=$newline
+IFS=$newline part=variables
 for word; do
   shift
-  replace "$word" @ROOT@ "$root"
-  case $word in
-    --) set -- "$@" $variables && variables=-- ;;
-    LD_LIBRARY_PATH=*) set -- "$@" "LD_LIBRARY_PATH=$libraries${text#*=}" ;;
-    @TEST_ARGUMENTS@) prefix=--test-args= ;;
-    *) set -- "$@" "${prefix-}$text" ;;
+  case $part:$word in
+    arguments:*) set -- "$@" "$prefix$word" ;;
+    variables:--) set -- "$@" $variables && part=command ;;
+    variables:LD_LIBRARY_PATH=*)
+      expand "${word#*=}" "$root"
+      set -- "$@" "LD_LIBRARY_PATH=$libraries$tool_libraries$text${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
+      ;;
+    variables:*) expand "$word" "$root_of_variables" && set -- "$@" "$text" ;;
+    *:@ARGUMENTS@) part=arguments prefix= ;;
+    *:@TEST_ARGUMENTS@) part=arguments prefix=--test-args= ;;
+    *) expand "$word" "$root" && set -- "$@" "$text" ;;
   esac
 done
 set -- "$@" $flags
 unset IFS
 
+expand "$folder" "$root"
+start=$text
 if [ "$mode" != script ]; then
-  [ "$mode" = compile ] || mkdir -p target/tmp
-  cd "$folder"
+  [ "$mode" = compile ] || [ -d target/tmp ] || mkdir -p target/tmp
+  cd "$start"
+  unset OLDPWD
   exec env "$@"
 fi
 
@@ -116,17 +164,32 @@ fail() {
   exit 1
 }
 
-mkdir -p "$own/out"
-(cd "$folder" && exec env "$@") >"$own/stdout" 2>"$own/stderr" || {
-  status=$?
-  cat "$own/stdout" "$own/stderr" >&2
-  [ "$folder" = . ] || cat >&2 <<'END'
-note: a build script sees the files of its package, no variable of the caller, and no network.
+[ -d "$own/out" ] || mkdir -p "$own/out"
+printed=$here/.script-stdout status=0
+(cd "$start" && exec env "$@") >"$printed" 2>"$here/.script-stderr" || status=$?
+
+# These variables count for the result. Cargo goes only by those that a script declares, but its user can start afresh.
+# So the names in the source count too, and a script that fails may have missed a program.
+{
+  sed -n 's/^ *cargo::*rerun-if-env-changed=/# env-dep:/p' "$printed"
+  case $wanted in
+    *" source="*)
+      expand "${wanted#* source=}" "$root"
+      grep -oa '"[A-Z][A-Z0-9_]*"' "${text% }" | sed 's/"\(.*\)"/# env-dep:\1/'
+      ;;
+  esac
+  [ "$status" = 0 ] || echo '# env-dep:PATH'
+} >"$here/.variables"
+
+if [ "$status" != 0 ]; then
+  cat "$printed" "$here/.script-stderr" >&2
+  [ "$folder" = . ] || [ "$here" != "$root" ] || cat >&2 <<'END'
+note: this build script runs in a sandbox, with the files of its package, the variables that it declares, and no network.
       To grant more, name the package in tenon.json:
       "cargo": {"PACKAGE": {"files": ["PATH"], "env": ["NAME"], "network": true}}
 END
   exit "$status"
-}
+fi
 
 # An output cannot hold a symlink that leads out of it, so it gets a copy.
 find "$own/out" -type l \( -lname '/*' -o -lname '*..*' \) | while IFS= read -r link; do
@@ -162,12 +225,17 @@ return_character=$(printf '\r')
 while read -r line || [ -n "$line" ]; do
   case $line in cargo:*) ;; *) continue ;; esac
   replace "${line%"$return_character"}" "$root/" @ROOT@/
+  replace "$text" "$descriptor/" @ROOT@/
+  replace "$text" "$checkout" @CHECKOUT@
   directive=${text#cargo:}
   directive=${directive#:}
   key=${directive%%=*} value=${directive#*=}
   [ "$key" != "$directive" ] || fail "a build script printed a directive without \"=\": $line"
   case $key:$line in
     rustc-cdylib-link-arg:*) printf 'rustc-link-arg-cdylib=%s\n' "$value" ;;
+    rustc-env:*:rustc-env=RUSTC_BOOTSTRAP=*)
+      is_wanted bootstrap || fail "a build script cannot set RUSTC_BOOTSTRAP; set that variable yourself if you are sure"
+      ;;
     rustc-cfg:* | rustc-check-cfg:* | rustc-env:* | rustc-link-lib:* | rustc-link-search:* | rustc-link-arg:* | \
       rustc-link-arg-bin:* | rustc-link-arg-bins:* | rustc-link-arg-tests:* | rustc-link-arg-benches:* | \
       rustc-link-arg-examples:* | rustc-link-arg-cdylib:*)
@@ -181,4 +249,4 @@ while read -r line || [ -n "$line" ]; do
     *:cargo::*) fail "a build script printed a directive that Cargo does not know: $line" ;;
     *) metadata "$directive" ;;
   esac
-done <"$own/stdout" >"$own/directives"
+done <"$printed" >"$own/directives"

@@ -1,19 +1,22 @@
 //! Giving a Cargo workspace its generated targets, and choosing among them as Cargo would.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{ConfigSource, Error, Events, Result, SETTINGS_FILE, Workspace, WorkspaceSpec};
+use super::{ConfigSource, Error, ErrorKind, Events, Result, SETTINGS_FILE, Workspace, WorkspaceSpec};
 use tenon_analysis::{Module, Selection, Selector};
 use tenon_base::path;
+use tenon_base::text::{quoted, shell_word, suggest};
 use tenon_fetch::{Coverage, Setup};
 use tenon_import::cargo::{self, Imported, MAIN_BINDING, Member, Modules, OWN_REPOSITORY, Repository, Scope, Source};
-use tenon_repo::{Config, Refusal, Role, RootSpec, View};
-use tenon_store::Store;
+use tenon_repo::{Config, OUTPUT_FOLDER, Refusal, Role, RootSpec, View};
+use tenon_sandbox::in_place::Layout;
+use tenon_store::install::kept::BUILD_FOLDERS;
 use tenon_store::observe::Validator;
+use tenon_store::{Area, Digest, Store};
 use tenon_syntax::Diagnostic;
 
 const MANIFEST: &str = "Cargo.toml";
@@ -46,9 +49,10 @@ pub struct CargoWorkspace {
     pub members: Vec<Member>,
     /// As the rule library gets it.
     pub toolchain: Option<serde_json::Value>,
+    source_links: Vec<(String, PathBuf)>,
 }
 
-/// Whether the targets of the workspace at `top` come from Cargo. One with targets of its own has to ask for that.
+/// Whether the targets of the workspace at `top` come from Cargo.
 fn applies(spec: &WorkspaceSpec, config: &Config, top: &Path) -> bool {
     let main = &config.repositories[config.main_name()];
     let has_usual_targets = main.root(Role::Targets) == main.root(Role::Sources)
@@ -56,14 +60,20 @@ fn applies(spec: &WorkspaceSpec, config: &Config, top: &Path) -> bool {
         && spec.repositories.config_file.is_none()
         && !config.repositories.contains_key(OWN_REPOSITORY)
         && !main.bindings.contains_key(OWN_REPOSITORY);
-    let is_welcome = || !top.join(TARGETS).exists() || asks(spec, top);
-    !spec.cargo.is_off && has_usual_targets && top.join(MANIFEST).is_file() && is_welcome()
+    has_usual_targets && spec.cargo.may_apply(top)
+}
+
+impl CargoSpec {
+    /// Whether the workspace at `top` is one of Cargo. One with targets of its own has to ask for that.
+    pub fn may_apply(&self, top: &Path) -> bool {
+        !self.is_off && top.join(MANIFEST).is_file() && (!top.join(TARGETS).exists() || asks(self, top))
+    }
 }
 
 /// Whether a label of the request, or the settings of the workspace at `top`, ask for Cargo's targets.
-fn asks(spec: &WorkspaceSpec, top: &Path) -> bool {
+fn asks(spec: &CargoSpec, top: &Path) -> bool {
     let own_labels = format!("@{OWN_REPOSITORY}//");
-    if spec.cargo.labels.iter().flatten().any(|label| label.starts_with(&own_labels)) {
+    if spec.labels.iter().flatten().any(|label| label.starts_with(&own_labels)) {
         return true;
     }
     let settings = std::fs::read(top.join(SETTINGS_FILE)).ok().and_then(|bytes| tenon_syntax::parse("", bytes).ok());
@@ -77,7 +87,8 @@ fn scope(spec: &CargoSpec, here: &str) -> Scope {
             let module = module.trim_end_matches('/').to_owned();
             Some(if selection == Selection::Below { Modules::Below(module) } else { Modules::Exact(module) })
         }
-        _ => Some(Modules::Around(here.to_owned())),
+        None => Some(Modules::Word(here.to_owned(), word.clone())),
+        Some(_) => Some(Modules::Around(here.to_owned())),
     };
     match spec.labels.as_deref() {
         Some([]) if spec.goal != Goal::Test => Scope::Around(here.to_owned()),
@@ -98,12 +109,20 @@ fn import(
     validator: &Validator,
     events: &dyn Events,
 ) -> std::result::Result<Imported, Box<cargo::Failure>> {
+    let is_only_read = matches!(spec.repositories.source, ConfigSource::Unfetched);
+    let names_target = spec.cargo.labels.iter().flatten().any(|label| label.contains(':'));
+    let options = cargo::Options {
+        locked: spec.cargo.options.locked || is_only_read,
+        omits_examples: spec.cargo.goal != Goal::Build && names_target,
+        ..spec.cargo.options.clone()
+    };
     let request = cargo::Request {
         // Cargo names every path with its symlinks resolved.
         top: &top.canonicalize().unwrap_or(top.to_owned()),
-        options: &spec.cargo.options,
+        here,
+        options: &options,
         scope: &scope(&spec.cargo, here),
-        offline: spec.repositories.offline || matches!(spec.repositories.source, ConfigSource::Unfetched),
+        offline: spec.repositories.offline || is_only_read,
         environment: &spec.repositories.environment,
         validator,
         progress: &|text| events.detail(text),
@@ -117,15 +136,40 @@ impl Workspace {
         let Some(top) = self.folder.canonicalize().ok().filter(|top| top.join(MANIFEST).is_file()) else {
             return Err(Error::usage(format!("there is no {MANIFEST} in {}", self.folder.display())));
         };
-        if self.spec.cargo.options.incremental {
+        if self.spec.cargo.options.incremental == Some(true) {
             return Err(Error::usage("--incremental belongs to one checkout, so it cannot be written into targets"));
         }
         // The files may be committed, and used with a server.
         let mut spec = self.spec.clone();
-        spec.cargo.options.hides_ignored = true;
+        spec.cargo.options.is_portable = true;
         let imported =
             import(&spec, &top, "", &self.store, &self.validator, events).map_err(|failure| failure.diagnostic)?;
         Ok(cargo::export::files(&imported, &top)?)
+    }
+}
+
+impl Workspace {
+    /// The members, if the targets come from Cargo.
+    pub fn cargo_members(&self) -> Option<&[Member]> {
+        self.cargo.toolchain.as_ref().map(|_| &self.cargo.members[..])
+    }
+
+    /// The real path of a Cargo workspace, and the build folder of its members. That lies in the store if the checkout
+    /// cannot be written.
+    pub fn build_folder(&self) -> Option<(PathBuf, Layout)> {
+        let top = self.cargo_members().and_then(|_| self.folder.canonicalize().ok())?;
+        let outputs = rustix::fs::access(&top, rustix::fs::Access::WRITE_OK).ok().map(|()| top.join(OUTPUT_FOLDER));
+        let path = match &outputs {
+            Some(outputs) => outputs.join(BUILD_FOLDERS).join("cargo"),
+            None => {
+                let path = self.store.path(Area::Lasting, &Digest::of(top.as_os_str().as_encoded_bytes()));
+                std::fs::create_dir_all(&path).and_then(|()| path.canonicalize()).unwrap_or(path)
+            }
+        };
+        Some((
+            top,
+            Layout { path, outputs, folders: vec!["target/tmp".to_owned()], links: self.cargo.source_links.clone() },
+        ))
     }
 }
 
@@ -158,7 +202,7 @@ impl CargoWorkspace {
             let diagnostic = Diagnostic::error(message).help("rename it, or pass --no-cargo".to_owned());
             Err(Box::new(cargo::Failure { diagnostic, observations: Vec::new() }))
         });
-        let Imported { observations, toolchain, members, main, others } = match imported {
+        let Imported { observations, toolchain, members, main, others, source_links } = match imported {
             Ok(imported) => imported,
             Err(failure) => {
                 let message = failure.diagnostic.body();
@@ -192,7 +236,7 @@ impl CargoWorkspace {
             observations,
             ..View::default()
         }));
-        Ok(CargoWorkspace { members, toolchain: Some(toolchain) })
+        Ok(CargoWorkspace { members, toolchain: Some(toolchain), source_links })
     }
 
     /// Whether the request may have left targets of the module of `selector` ungenerated.
@@ -203,17 +247,65 @@ impl CargoWorkspace {
             && (selector.repository.is_some() || !is_selected && top.join(module).join(MANIFEST).exists())
     }
 
+    /// Has a plain name that is no target around the working folder stand for a package, or a target of another.
+    fn find_by_name(&self, selector: Selector, goal: Goal, top: &Path) -> Result<Selector> {
+        let Selector { repository: None, module: Module::Around(folder), selection: Selection::Named(name) } =
+            &selector
+        else {
+            return Ok(selector);
+        };
+        if self.members.is_empty() || Path::new(folder).ancestors().any(|it| top.join(it).join(TARGETS).exists()) {
+            return Ok(selector);
+        }
+        let at = |member: &Member, selection| Selector {
+            repository: None,
+            module: Module::Exact(member.module.clone()),
+            selection,
+        };
+        let has_it = |member: &&Member| if goal == Goal::Test { &member.tests } else { &member.targets }.contains(name);
+        let around =
+            self.members.iter().filter(|it| Path::new(folder).starts_with(&it.module)).max_by_key(|it| it.module.len());
+        let package = self.members.iter().find(|member| member.name == *name);
+        match (package, &Vec::from_iter(self.members.iter().filter(has_it))[..]) {
+            _ if around.as_ref().is_some_and(has_it) => Ok(selector),
+            (Some(package), _) => Ok(at(package, Selection::Default)),
+            (None, [member]) => Ok(at(member, selector.selection.clone())),
+            (None, []) if goal != Goal::Test => Ok(selector),
+            (None, []) => {
+                let known = self.members.iter().flat_map(|member| member.tests.iter().chain([&member.name]));
+                let near = suggest(name, known).map(|hint| format!("\n  = help: {hint}")).unwrap_or_default();
+                let (shown, word) = (quoted(name), shell_word(name));
+                let filter = format!("to run the cases whose names hold that, use `tenon test -- {word}`");
+                Err(Error::new(
+                    ErrorKind::Analysis,
+                    format!("no test or package is called {shown}{near}\n  = help: {filter}"),
+                ))
+            }
+            (None, several) => {
+                let labels = Vec::from_iter(several.iter().map(|member| format!("//{}:{name}", member.module)));
+                Err(Error::usage(format!(
+                    "several packages have that target\n  = help: name one of {}",
+                    labels.join(", ")
+                )))
+            }
+        }
+    }
+
     /// Replaces each selector that names a package without a target by the targets that Cargo would take.
     pub(super) fn expand(&self, selectors: Vec<Selector>, goal: Goal, top: &Path) -> Result<Vec<Selector>> {
         let mut expanded = Vec::new();
         for selector in selectors {
+            let selector = self.find_by_name(selector, goal, top)?;
             let is_meant = |member: &&Member| match &selector.module {
                 Module::Exact(module) => member.module == module.trim_end_matches('/'),
                 Module::Around(folder) => {
                     member.is_selected && !Path::new(folder).ancestors().any(|it| top.join(it).join(TARGETS).exists())
                 }
             };
-            let members: Vec<&Member> = self.members.iter().filter(is_meant).collect();
+            let mut members: Vec<&Member> = self.members.iter().filter(is_meant).collect();
+            if goal == Goal::Run && members.iter().filter(|member| member.has_default_run).count() == 1 {
+                members.retain(|member| member.has_default_run);
+            }
             if selector.selection != Selection::Default || selector.repository.is_some() || members.is_empty() {
                 expanded.push(selector);
                 continue;

@@ -196,7 +196,7 @@ impl<'a> Driver<'a> {
         stored_new_exports?;
         saved?;
         if for_user {
-            self.events.executed(self);
+            self.events.executed(self, subject.config, &build);
         }
         finish(&Built { build: &build, materials: build.materials(store), unanalysed: &[] })
     }

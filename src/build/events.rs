@@ -36,7 +36,7 @@ pub trait Events: Send + Sync {
     fn planned(&self, _driver: &Driver, _repositories: &Config, _prepared: Option<Prepared>) {}
 
     /// The actions of the user's request have run, and their results are saved.
-    fn executed(&self, _driver: &Driver) {}
+    fn executed(&self, _driver: &Driver, _repositories: &Config, _build: &Build) {}
 
     /// The actions of `graph` are about to run. `workspace` is the folder that paths are shown from.
     fn follow<'a>(

@@ -1,5 +1,6 @@
 //! How actions are to be run, and the engine that follows from it.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use tenon_action::variables::Caller;
 use tenon_exec::{Engine, Options, ReadSets, Slots};
 use tenon_remote::Remote;
 use tenon_repo::{Dialect, OUTPUT_FOLDER, RootSpec};
-use tenon_sandbox::{Checkout, Sandbox};
+use tenon_sandbox::{Checkout, Sandbox, in_place};
 
 const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
 
@@ -55,6 +56,17 @@ impl Settings {
             _ => None,
         }));
         sandbox.hidden.extend([&workspace.folder, store.build_root(), store.folder()].map(Into::into));
+        let text = |word: &std::ffi::OsString| word.to_string_lossy().into_owned();
+        let environment = workspace.spec.repositories.environment.iter();
+        let environment = BTreeMap::from_iter(environment.map(|(name, value)| (text(name), text(value))));
+        if let Some((top, layout)) = workspace.build_folder()
+            && let Some(settings) = workspace.spec.in_place.settings(&[&top, &layout.path], environment.clone())
+        {
+            sandbox.in_place = in_place::Settings { build_folder: Some(layout), ..settings };
+            // Where the user stands has no part in the results, and each command's shell sets this anew.
+            sandbox.in_place.variables.set("PWD", "/");
+        }
+        let caller = Caller::new(environment).with_secrets_of(&sandbox.in_place.variables);
         let slots = Slots::new(sandbox.slots, self.memory, self.jobserver.clone());
         let events = events.clone();
         let warn = Box::new(move |text: &str| events.warning(text));
@@ -62,9 +74,7 @@ impl Settings {
         let mut engine = Engine::new(Arc::clone(store), Sandbox::new(sandbox, Arc::clone(store)), slots, remote);
         engine.read_sets = self.read_sets;
         engine.timeout = self.timeout;
-        let text = |word: &std::ffi::OsString| word.to_string_lossy().into_owned();
-        let environment = workspace.spec.repositories.environment.iter();
-        engine.caller = Caller::new(environment.map(|(name, value)| (text(name), text(value))));
+        engine.caller = caller;
         engine
     }
 }

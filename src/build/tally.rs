@@ -72,6 +72,10 @@ impl Observer for Counter<'_> {
         self.next.started(step, server);
     }
 
+    fn waiting(&self) {
+        self.next.waiting();
+    }
+
     fn restoring(&self, step: StepId) {
         self.next.restoring(step);
     }

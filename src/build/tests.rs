@@ -49,6 +49,7 @@ fn build(top: &Path, target: &str, define: &str, events: Arc<Warnings>) -> Resul
         overrides: Vec::new(),
         variables_file: None,
         defines: vec![define.to_owned()],
+        in_place: Default::default(),
         jobs: None,
         working_folder: None,
     };

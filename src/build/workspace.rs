@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::cargo::{CargoSpec, CargoWorkspace};
 use super::input::{self, absolute};
-use super::{Error, Events, RepositoriesSpec, Result, library};
+use super::{Error, Events, InPlaceOptions, RepositoriesSpec, Result, library};
 use tenon_analysis::{Module, Selection, Selector};
 use tenon_base::sym;
 use tenon_expr::{Map, Value};
@@ -28,6 +28,8 @@ pub struct WorkspaceSpec {
     pub variables_file: Option<PathBuf>,
     /// JSON maps of variables, which override the file. Later ones win.
     pub defines: Vec<String>,
+    /// How the members of a Cargo workspace run in place.
+    pub in_place: InPlaceOptions,
     /// How many things to do at once, if the user says so.
     pub jobs: Option<usize>,
     /// The folder that relative labels start from.
@@ -57,7 +59,7 @@ pub struct Workspace {
     pub toolchain: Arc<HostValue>,
     pub validator: Arc<Validator>,
     pub store: OpenStore,
-    cargo: CargoWorkspace,
+    pub(super) cargo: CargoWorkspace,
 }
 
 /// How many threads of analysis leave most of a limited address space (`ulimit -v`) to the heap.
@@ -186,6 +188,10 @@ impl Workspace {
 
     /// Reads labels as [`Workspace::selectors`] does, but no words stand for the whole workspace.
     pub fn patterns(&self, words: &[String]) -> Result<Vec<Selector>> {
-        if words.is_empty() { Ok(vec![Selector::everything()]) } else { self.selectors(words) }
+        if words.is_empty() && self.spec.cargo.options.packages.is_empty() {
+            Ok(vec![Selector::everything()])
+        } else {
+            self.selectors(words)
+        }
     }
 }

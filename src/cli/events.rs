@@ -10,7 +10,7 @@ use super::watch;
 use crate::build::{Driver, Events, Follower, Listener, Prepared};
 use crate::inspect::owners::owners;
 use tenon_base::lock;
-use tenon_exec::Engine;
+use tenon_exec::{Build, Engine};
 use tenon_graph::Graph;
 use tenon_repo::Config;
 
@@ -42,7 +42,8 @@ impl Events for Terminal {
         watch::child::planned(driver, repositories, prepared);
     }
 
-    fn executed(&self, driver: &Driver) {
+    fn executed(&self, driver: &Driver, repositories: &Config, build: &Build) {
+        watch::child::executed(driver, repositories, build);
         let lacks = std::mem::take(&mut lock(&self.told).lacks);
         if !lacks.is_empty() {
             owners(driver, &lacks).iter().for_each(|hint| log::write(Level::Result, &format!("help: {hint}")));

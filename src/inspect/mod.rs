@@ -3,6 +3,7 @@
 pub mod affected;
 pub mod check;
 pub mod describe;
+mod differences;
 pub mod explain;
 pub mod forgotten;
 pub mod owners;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 
 use tenon_action::cache;
+use tenon_action::job::runs_in_place;
 use tenon_action::reads::{ReadSet, Use};
 use tenon_analysis::definition::{Action, Artifact, Definition, stage};
 use tenon_analysis::{Analysed, Relation, Target};
@@ -13,7 +14,7 @@ use tenon_exec::Saved;
 use tenon_exec::state::Trust;
 use tenon_expr::{Map, Value};
 use tenon_graph::StepId;
-use tenon_store::{Area, Digest, Store};
+use tenon_store::{Area, Digest, Object, Store};
 
 /// The read set of the result that `saved` has for `step`, if there is one and the cache still has it.
 pub fn read_set(store: &Store, saved: &Saved, step: StepId) -> Option<ReadSet> {
@@ -37,6 +38,8 @@ pub struct Reads {
     pub inputs: Vec<Read>,
     /// Whether the action was traced. If not, it counts as having read all its inputs.
     pub traced: bool,
+    /// For an action in place: what it has learnt of all other files.
+    pub facts: Option<Object>,
     /// The trees among the inputs in which something was used.
     trees: Vec<Artifact>,
 }
@@ -65,7 +68,9 @@ impl<'a> Results<'a> {
         let is_kept = saved.state.records[step.index()].trust != Trust::NONE;
         let set = is_kept.then(|| read_set(self.store, saved, step)).flatten();
         let uses = set.as_ref().map_or(BTreeMap::from([("", Use::Whole)]), |set| set.uses().collect());
-        let mut reads = Reads { inputs: Vec::new(), traced: set.is_some(), trees: Vec::new() };
+        let is_in_place = is_kept && runs_in_place(&saved.graph, saved.graph.step(step));
+        let facts = is_in_place.then(|| saved.state.records[step.index()].run.host_facts);
+        let mut reads = Reads { inputs: Vec::new(), traced: set.is_some(), facts, trees: Vec::new() };
         for (staged, artifact) in action.inputs.iter() {
             reads.add(&uses, if &*staged == "." { "" } else { &staged }, artifact);
         }

@@ -19,7 +19,7 @@ const READ_BY_TOOLCHAINS: &[&str] = &[
     "GREP_*", "LD_*", "LDEMULATION", "GLIBC_*", "GCONV_PATH", "MALLOC_*", "CPATH", "*_INCLUDE_PATH", "LIBRARY_PATH", "COMPILER_PATH",
     "GCC_*", "GFORTRAN_*", "COLLECT_*", "GNUTARGET", "DEPENDENCIES_OUTPUT", "SUNPRO_DEPENDENCIES", "SOURCE_DATE_EPOCH", "ZERO_AR_DATE",
     "CXX_MODULE_MAPPER", "CCC_*", "CC_*", "CLANG_*", "LLVM_*", "LLD_*", "MOLD_*", "SDKROOT", "NASM*", "NIX_*", "DEB_BUILD_*",
-    "BUILD_PATH_PREFIX_MAP", "CUDA_*", "HIP_*", "ROCM_*", "AS_*",
+    "BUILD_PATH_PREFIX_MAP", "CUDA_*", "HIP_*", "ROCM_*", "AS_*", "RUSTC_*",
 ];
 
 /// These name the run, the terminal or the login, or lead to a file or socket whose use is noticed by itself.
@@ -97,6 +97,11 @@ impl Inheritance {
 
     pub fn set(&mut self, name: &str, value: &str) {
         self.variables.insert(name.to_owned(), value.to_owned());
+    }
+
+    /// The name and the value of the variable `name`, if it is set.
+    pub fn get(&self, name: &str) -> Option<(&str, &str)> {
+        self.variables.get_key_value(name).map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
     pub fn passed_on(&self) -> impl Iterator<Item = (&str, &str)> {

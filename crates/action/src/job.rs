@@ -20,10 +20,23 @@ pub const CONSOLE: &str = "console";
 /// its content.
 pub const IGNORES_TIMES: &str = "ignores times";
 /// The execution property that names a file or folder, from the `cwd` of an action in place, that is no part of its result.
+/// An action with the build folder can name several there, with colons between.
 pub const SCRATCH: &str = "scratch";
 /// The execution property that, when `"true"`, says that an action in place does the same again on what it has left, as
 /// a test is meant to.
 pub const REPEATABLE: &str = "repeatable";
+/// The execution property that, when `"true"`, runs an action of a rule in place. Its inputs and outputs in the folder
+/// [`BUILT`] then lie in the workspace's build folder.
+pub const BUILD_FOLDER: &str = "build folder";
+pub const BUILT: &str = "target";
+/// The execution property that names a file in which an action lists the caller's variables that count for it, each
+/// in a line `# env-dep:NAME` as rustc writes them. A staged action gets those, and one in place counts no others.
+pub const VARIABLES_FILE: &str = "variables file";
+/// The execution property that names an output file which is whole once it appears, so that its users can start.
+pub const EARLY_OUTPUT: &str = "early output";
+/// The execution property that names a folder in [`BUILT`] which an action keeps from run to run. The result of the
+/// same action without this property is as good as its own.
+pub const INCREMENTAL: &str = "incremental";
 
 #[derive(Clone, Debug, Default)]
 pub struct Job<'a> {
@@ -87,7 +100,28 @@ impl<'a> Job<'a> {
     }
 
     pub fn ignores_times(&self) -> bool {
-        self.property(IGNORES_TIMES) == Some("true")
+        self.property(IGNORES_TIMES) == Some("true") || self.uses_build_folder()
+    }
+
+    pub fn uses_build_folder(&self) -> bool {
+        self.property(BUILD_FOLDER) == Some("true")
+    }
+
+    /// A compiler or a script in place uses nearly all that it is given, so it gets none.
+    pub fn can_have_read_set(&self) -> bool {
+        !(self.in_place || self.uses_build_folder() && self.property(VARIABLES_FILE).is_some())
+    }
+
+    /// The same job without the incremental folder, if it has one.
+    pub fn clean_form(&self) -> Option<Job<'a>> {
+        self.property(INCREMENTAL)?;
+        let properties = self.properties.iter().copied().filter(|(name, _)| *name != INCREMENTAL).collect();
+        Some(Job { properties, ..self.clone() })
+    }
+
+    /// Whether its result depends on no earlier run of its own, and so can go to a server.
+    pub fn is_shareable(&self) -> bool {
+        self.lasting_folder().is_none() && self.property(INCREMENTAL).is_none()
     }
 
     pub fn is_cacheable(&self) -> bool {
@@ -106,7 +140,6 @@ impl<'a> Job<'a> {
         self.properties.iter().find(|(key, _)| *key == name).map(|(_, value)| *value)
     }
 
-    /// The result of a job with a lasting folder depends on its earlier runs, so it runs here and is never shared.
     pub fn lasting_folder(&self) -> Option<&str> {
         self.property(LASTING_FOLDER)
     }
@@ -117,13 +150,21 @@ impl<'a> Job<'a> {
     }
 
     pub fn runs_only_here(&self) -> bool {
-        self.in_place || self.lasting_folder().is_some() || self.sees_checkout()
+        self.in_place || self.uses_build_folder() || self.lasting_folder().is_some() || self.sees_checkout()
     }
 
     pub fn uses_network(&self) -> bool {
         self.property(NETWORK) == Some("true")
     }
 }
+
+/// Whether `step` runs on the real files, be it a command of its own or a rule's action with the build folder.
+pub fn runs_in_place(graph: &Graph, step: &Step) -> bool {
+    step.kind() == StepKind::InPlace || graph.pairs(step.properties).any(|property| property == (BUILD_FOLDER, "true"))
+}
+
+/// [`Outcome::missed`] holds this if the action was refused the network.
+pub const MISSED_NETWORK: &str = "\0network";
 
 /// How an action's command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use super::job::Job;
+use super::inheritance::Inheritance;
+use super::job::{Job, VARIABLES_FILE};
 
 /// The entry of an action's environment that lists, with spaces between them, the caller's variables that it gets.
 pub const CALLER_VARIABLES: &str = "TENON_CALLER_VARIABLES";
@@ -16,7 +17,11 @@ pub(super) const SHORTEST_SECRET: usize = 8;
 
 /// The caller's environment. The type is not `Debug`, so that it cannot be printed by mistake.
 #[derive(Default)]
-pub struct Caller(BTreeMap<String, String>);
+pub struct Caller {
+    variables: BTreeMap<String, String>,
+    /// The names of those that look like secrets.
+    secrets: Vec<String>,
+}
 
 fn listed<'a>(job: &Job<'a>, entry: &str) -> impl Iterator<Item = &'a str> + use<'a> {
     job.env.iter().find(|(name, _)| *name == entry).map_or("", |(_, list)| *list).split_whitespace()
@@ -24,12 +29,18 @@ fn listed<'a>(job: &Job<'a>, entry: &str) -> impl Iterator<Item = &'a str> + use
 
 impl Caller {
     pub fn new(variables: impl IntoIterator<Item = (String, String)>) -> Caller {
-        Caller(variables.into_iter().filter(|(name, _)| name != CALLER_VARIABLES).collect())
+        let variables = variables.into_iter().filter(|(name, _)| name != CALLER_VARIABLES).collect();
+        Caller { variables, secrets: Vec::new() }
+    }
+
+    /// Has the secrets in `inherited` kept out of the logs of the actions that can get any variable.
+    pub fn with_secrets_of(self, inherited: &Inheritance) -> Caller {
+        Caller { secrets: inherited.secrets(&[]).into_iter().map(|(name, _)| name.to_owned()).collect(), ..self }
     }
 
     /// The variables that `job` names and the caller has.
     fn named_by<'a>(&'a self, job: &Job) -> Vec<(&'a str, &'a str)> {
-        let found = listed(job, CALLER_VARIABLES).filter_map(|name| self.0.get_key_value(name));
+        let found = listed(job, CALLER_VARIABLES).filter_map(|name| self.variables.get_key_value(name));
         found.map(|(name, value)| (name.as_str(), value.as_str())).collect()
     }
 
@@ -47,6 +58,10 @@ impl Caller {
     /// What has to be kept out of the logs of `job`, if anything.
     pub fn mask_for<'a>(&'a self, job: &Job<'a>) -> Option<Mask<'a>> {
         let mut values = self.named_by(job);
+        if job.uses_build_folder() || job.property(VARIABLES_FILE).is_some() {
+            let secrets = self.secrets.iter().filter_map(|name| self.variables.get_key_value(name));
+            values.extend(secrets.map(|(name, value)| (name.as_str(), value.as_str())));
+        }
         values.retain(|(_, value)| value.len() >= SHORTEST_SECRET);
         values.sort_by_key(|(_, value)| std::cmp::Reverse(value.len()));
         (!values.is_empty()).then(|| Mask { values, log_files: listed(job, LOG_FILES).collect() })

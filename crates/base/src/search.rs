@@ -4,10 +4,14 @@ use std::io;
 
 use aho_corasick::{AhoCorasick, packed};
 
+const FEW: usize = 32;
+const START_BYTES: usize = 5;
+
 /// A sink that notes which of some texts occur in what is written to it.
 pub struct Search {
     wanted: AhoCorasick,
-    /// It passes over bytes that hold none of the texts many times as fast. There is one only for a few texts.
+    /// It passes over bytes that hold none of the texts many times as fast. It takes only a few texts, so
+    /// it looks for the starts of many.
     sieve: Option<packed::Searcher>,
     found: Vec<bool>,
     /// The end of what has been written, in which an occurrence may have begun.
@@ -18,7 +22,11 @@ impl Search {
     pub fn new<T: AsRef<[u8]>>(texts: impl IntoIterator<Item = T>) -> Search {
         let texts = Vec::from_iter(texts);
         let wanted = AhoCorasick::new(&texts).expect("the texts have far fewer than 2^31 bytes");
-        Search { found: vec![false; texts.len()], wanted, sieve: packed::Searcher::new(&texts), tail: Vec::new() }
+        let sieve = packed::Searcher::new(&texts).filter(|_| texts.len() <= FEW).or_else(|| {
+            let starts = texts.iter().map(|text| &text.as_ref()[..text.as_ref().len().min(START_BYTES)]);
+            packed::Searcher::new(std::collections::BTreeSet::from_iter(starts))
+        });
+        Search { found: vec![false; texts.len()], wanted, sieve, tail: Vec::new() }
     }
 
     /// The positions of the texts that have occurred, in the list that was given to [`Search::new`].

@@ -13,9 +13,10 @@ use super::runner::{StepRunner, Task};
 use super::state::Trust;
 use super::{Engine, Materials, Observer, Report, State, Steward, scheduler, supply};
 use tenon_action::cache::Entry;
-use tenon_action::job::{Job, RunError};
+use tenon_action::job::{Job, RunError, runs_in_place};
 use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId, StepKind, Survey};
 use tenon_remote::Remote;
+use tenon_sandbox::Announce;
 use tenon_store::observe::Folder;
 use tenon_store::{Blobs, Digest, Kind, Object, Stamp, StatCache, Store};
 
@@ -224,7 +225,9 @@ impl Build {
         let job =
             || Job::new(&self.graph, step, self.state.inputs(&self.graph, step), options.timeout_of(step, engine));
         let cache = Cache { engine, blobs: &*engine.store, verify: options.verify };
-        step.is_action() && cache.knows(&engine.supply(job()), &engine.sandbox.salt())
+        // An action in place needs no worker.
+        runs_in_place(&self.graph, step)
+            || step.is_action() && cache.knows(&engine.supply(job()), &engine.sandbox.salt())
     }
 
     /// Has the output of the actions that are not due shown again.
@@ -269,14 +272,14 @@ impl Build {
             offering: self.offering,
             began,
         };
-        let work = |lane, task: Task, lookup: Option<_>| {
+        let work = |lane, task: Task, lookup: Option<_>, announce: Announce| {
             let dispatched = match lane {
                 _ if lookup.is_none()
                     && let Some(report) = runner.prepare(task.id) =>
                 {
                     Dispatched::Done(report)
                 }
-                Lane::Local => Dispatched::Done(runner.run_here(task, lookup)?),
+                Lane::Local => Dispatched::Done(runner.run_here(task, lookup, announce)?),
                 Lane::Remote => runner.dispatch(task)?,
             };
             if let Dispatched::Done(report) = &dispatched {
@@ -302,6 +305,13 @@ impl Build {
         self.graph.dependencies(self.graph.step(step)).any(|needed| self.from_failure[needed.index()])
     }
 
+    /// Takes in an `artifact` of the step `id`, which is still running.
+    pub(super) fn accept_early(&mut self, id: StepId, artifact: ArtifactId, object: Object) {
+        // The last result is no longer whole.
+        self.state.records[id.index()].trust = Trust::NONE;
+        self.state.objects[artifact.index()] = object;
+    }
+
     /// Takes in what became of a step.
     pub(super) fn accept(&mut self, report: Report) {
         let (id, fate) = (report.visit.step, report.visit.fate);
@@ -309,7 +319,8 @@ impl Build {
         self.state.records[id.index()] = report.record;
         // The next build has to make such a key again, and no export target may hide it. The effects of an action in
         // place may have to be restored again.
-        if step.kind() == StepKind::InPlace || step.is_action() && supply::is_needed(&self.graph, step) {
+        let leaves_files = step.kind() == StepKind::InPlace || report.leaves_files;
+        if leaves_files || step.is_action() && supply::is_needed(&self.graph, step) {
             self.state.records[id.index()].doubt();
         }
         self.state.weak_keys[id.index()] = Digest::or_zero(report.weak_key);

@@ -32,7 +32,7 @@ impl StepRunner<'_> {
     pub fn dispatch(&self, mut task: Task) -> Result<Dispatched, RunError> {
         let step = self.graph.step(task.id);
         let Some(remote) = self.engine.remote.as_deref().filter(|_| step.is_action()) else {
-            return self.run_here(task, None).map(Dispatched::Done);
+            return self.run_here(task, None, &|_| {}).map(Dispatched::Done);
         };
         let start = self.began.elapsed();
         let job = self.job(&mut task);
@@ -41,13 +41,13 @@ impl StepRunner<'_> {
         {
             return Ok(Dispatched::Done(report));
         }
-        let mut lookup = self.look_up(&mut task, &job, &self.salt);
+        let mut lookup = self.look_up_here(&mut task, &job)?;
         if remote.settings().versus.is_some() {
             self.look_up_versus(remote, &job, &mut lookup)?;
         } else if lookup.cacheable && job.lasting_folder().is_none() {
             self.exchange_with_shared(remote, &job, &mut lookup)?;
         }
-        if job.in_place {
+        if job.in_place || job.uses_build_folder() {
             return Ok(Dispatched::Here(lookup));
         }
         if let Some(report) = self.hit(task.id, &lookup, start) {
@@ -90,7 +90,7 @@ impl StepRunner<'_> {
     /// Fills a miss of the local cache from the shared one, or offers that one a hit.
     fn exchange_with_shared(&self, remote: &Remote, job: &Job, lookup: &mut Lookup) -> tenon_remote::Result<()> {
         if let Ok(found) = &lookup.found {
-            if found.basis != Basis::LastBuild {
+            if found.basis != Basis::LastBuild && job.is_shareable() {
                 found.keys(lookup.declared_key).for_each(|key| remote.share(key, found.entry.clone(), Offered::Old));
             }
             return Ok(());
@@ -98,9 +98,10 @@ impl StepRunner<'_> {
         let Some(server) = remote.settings().cache.as_ref().map(ToString::to_string) else { return Ok(()) };
         let cache = self.cache();
         let holds = |run: &Run| cache.conditions_hold(run, job, &mut Default::default());
-        let declared = remote.find_shared(None, &[lookup.declared_key], job, |_| true, holds)?;
+        let key = job.clean_form().map_or(lookup.declared_key, |clean| cache::declared_key(&lookup.salt, &clean));
+        let declared = remote.find_shared(None, &[key], job, |_| true, holds)?;
         self.adopt(job, lookup, declared, Basis::DeclaredKey, &server)?;
-        let weak_keys = cache.weak_keys(job, &self.salt);
+        let weak_keys = cache.weak_keys(job, &lookup.salt);
         if lookup.found.is_err() && !weak_keys.is_empty() {
             let by_read_set = remote.find_shared(None, &weak_keys, job, cache.matcher(job), holds)?;
             self.adopt(job, lookup, by_read_set, Basis::ReadSet, &server)?;

@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::Slots;
-use tenon_action::cache::{Miss, Run};
+use super::state::Record;
+use tenon_action::cache::{self, Miss, Run};
 use tenon_action::isolation::Isolation;
 use tenon_action::job::Job;
 use tenon_action::variables::Caller;
@@ -61,7 +62,7 @@ impl Engine {
 
     /// What a stored result has to cover of the way that actions are run, and of where.
     pub fn salt(&self) -> Digest {
-        let local = self.sandbox.salt();
+        let local = self.sandbox.salt_with_build_folder(self.sandbox.salt());
         self.remote.as_ref().map_or(local, |remote| remote.salt(local))
     }
 
@@ -69,6 +70,14 @@ impl Engine {
     pub(super) fn salt_for(&self, job: &Job) -> Digest {
         let executor = self.remote.as_ref().and_then(|remote| remote.executor(job));
         executor.map_or_else(|| self.sandbox.salt(), |executor| executor.salt)
+    }
+
+    /// Whether the stored `record` is the result of `job`, and holds here and now.
+    pub fn is_result_of(&self, job: &Job, record: &Record) -> bool {
+        let salt = self.sandbox.salt();
+        let salt = if job.uses_build_folder() { self.sandbox.salt_with_build_folder(salt) } else { salt };
+        record.key == cache::declared_key(&salt, job)
+            && self.check_conditions(&record.run, &mut Suspects::default()).is_ok()
     }
 
     /// A digest that stands for the shared cache that results are uploaded to.

@@ -65,6 +65,7 @@ pub struct Cache<'a> {
 impl Cache<'_> {
     /// Looks for a result of `job` that was made as `salt` says.
     pub fn look_up(&self, job: &Job, salt: &Digest, last: Option<LastResult>) -> Lookup {
+        let salt = &if job.uses_build_folder() { self.engine.sandbox.salt_with_build_folder(*salt) } else { *salt };
         let declared_key = self.declared_key(job, salt);
         let cacheable = job.is_cacheable();
         let found = if cacheable { self.find(job, salt, &declared_key, last) } else { Err(Miss::Uncacheable) };
@@ -90,7 +91,9 @@ impl Cache<'_> {
         {
             return Ok(Found { entry, basis: Basis::LastBuild, weak_key: keys.weak, server: None });
         }
-        if let Some(entry) = self.first_entry(key, &mut is_good) {
+        // A clean result is preferred, since others can have results that were made from it.
+        let clean_key = job.clean_form().map(|clean| cache::declared_key(salt, &clean));
+        if let Some(entry) = clean_key.iter().chain([key]).find_map(|key| self.first_entry(key, &mut is_good)) {
             let weak_key = self.weak_key_of(job, salt, &entry);
             return Ok(Found { entry, basis: Basis::DeclaredKey, weak_key, server: None });
         }
@@ -120,7 +123,7 @@ impl Cache<'_> {
     /// The weak keys to ask for `job`, in order.
     pub fn weak_keys(&self, job: &Job, salt: &Digest) -> Vec<Digest> {
         match self.engine.read_sets {
-            ReadSets::Used if !job.in_place => WeakKeys::new(salt, job).all(),
+            ReadSets::Used if job.can_have_read_set() => WeakKeys::new(salt, job).all(),
             _ => Vec::new(),
         }
     }

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::State;
-use tenon_graph::{Graph, StepId};
+use tenon_action::job::EARLY_OUTPUT;
+use tenon_graph::{ArtifactId, Graph, Producer, Step, StepId};
 
 /// What an action that has never run is taken to last, in milliseconds.
 const GUESS: u32 = 100;
@@ -33,10 +34,19 @@ pub struct Queue {
     /// The steps that take each step's outputs, once for each input: `users[starts[step]..starts[step + 1]]`.
     starts: Vec<u32>,
     users: Vec<StepId>,
+    /// The steps that take the early output of a step, until that is there. They are not among `users` for it.
+    early_users: foldhash::HashMap<StepId, Vec<StepId>>,
     /// The ready steps of each lane.
     ready: [Ready; 2],
     /// Where a step goes when its inputs are there.
     first: Lane,
+}
+
+/// The output of `step` that its users can have before it ends, if there is one.
+pub fn early_output(graph: &Graph, step: &Step) -> Option<ArtifactId> {
+    let (_, path) = graph.pairs(step.properties).find(|(name, _)| *name == EARLY_OUTPUT)?;
+    let position = graph.output_paths(step).position(|output| output == path)?;
+    Some(ArtifactId((step.outputs().start + position) as u32))
 }
 
 impl Queue {
@@ -46,15 +56,21 @@ impl Queue {
         let mut is_due = vec![false; count];
         due.iter().for_each(|step| is_due[step.index()] = true);
         let mut links: Vec<(StepId, StepId)> = Vec::new();
-        for step in due {
-            links.extend(
-                graph
-                    .dependencies(graph.step(*step))
-                    .filter(|needed| is_due[needed.index()])
-                    .map(|needed| (needed, *step)),
-            );
-        }
         let (mut waiting, mut starts) = (vec![0; count], vec![0u32; count + 1]);
+        let early: foldhash::HashSet<_> = due.iter().filter_map(|id| early_output(graph, graph.step(*id))).collect();
+        let mut early_users = foldhash::HashMap::<StepId, Vec<StepId>>::default();
+        for &user in due {
+            for edge in graph.inputs(graph.step(user)) {
+                match graph.producer(edge.artifact) {
+                    Producer::Step(needed) if early.contains(&edge.artifact) => {
+                        waiting[user.index()] += 1;
+                        early_users.entry(needed).or_default().push(user);
+                    }
+                    Producer::Step(needed) if is_due[needed.index()] => links.push((needed, user)),
+                    _ => {}
+                }
+            }
+        }
         for (needed, user) in &links {
             waiting[user.index()] += 1;
             starts[needed.index()] += 1;
@@ -66,14 +82,17 @@ impl Queue {
             starts[needed.index()] -= 1;
             users[starts[needed.index()] as usize] = user;
         }
-        let mut queue = Queue { waiting, path: vec![0; count], starts, users, ready: Default::default(), first };
+        let mut queue =
+            Queue { waiting, path: vec![0; count], starts, users, early_users, ready: Default::default(), first };
         for &step in due.iter().rev() {
             let own = match state.records[step.index()].run.seconds {
                 _ if !graph.step(step).is_action() => 0,
                 0.0 => GUESS,
                 seconds => (seconds * 1000.0).ceil() as u32,
             };
-            let ahead = queue.users_of(step).map(|at| queue.path[queue.users[at].index()]).max();
+            let users =
+                queue.users[queue.users_of(step)].iter().chain(queue.early_users.get(&step).into_iter().flatten());
+            let ahead = users.map(|user| queue.path[user.index()]).max();
             queue.path[step.index()] = own.saturating_add(ahead.unwrap_or(0));
             if queue.waiting[step.index()] == 0 {
                 queue.push(first, step);
@@ -108,14 +127,25 @@ impl Queue {
         Some(step)
     }
 
-    /// Notes that the outputs of `step` are there.
+    fn supply(&mut self, user: StepId) {
+        self.waiting[user.index()] -= 1;
+        if self.waiting[user.index()] == 0 {
+            self.push(self.first, user);
+        }
+    }
+
+    /// Notes that the early output of `step` is there. Tells whether any step has waited for it.
+    pub fn complete_early(&mut self, step: StepId) -> bool {
+        let users = self.early_users.remove(&step).unwrap_or_default();
+        users.iter().for_each(|user| self.supply(*user));
+        !users.is_empty()
+    }
+
+    /// Notes that all outputs of `step` are there.
     pub fn complete(&mut self, step: StepId) {
+        self.complete_early(step);
         for at in self.users_of(step) {
-            let user = self.users[at];
-            self.waiting[user.index()] -= 1;
-            if self.waiting[user.index()] == 0 {
-                self.push(self.first, user);
-            }
+            self.supply(self.users[at]);
         }
     }
 }

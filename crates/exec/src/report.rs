@@ -19,6 +19,9 @@ pub trait Observer: Sync {
     /// The effects of an action in place are about to be restored.
     fn restoring(&self, _step: StepId) {}
 
+    /// Another build has the build folder, and this one waits for it.
+    fn waiting(&self) {}
+
     /// An action has a result, or a step has failed. Of untouched actions only those that printed something are
     /// reported. An error from reading their output ends the build like any other from the store.
     fn finished(&self, report: &Report) -> tenon_store::Result<()>;
@@ -43,6 +46,8 @@ pub struct Report {
     pub rebuilt: Option<Vec<Object>>,
     /// Whether the build passed over it, since none of its inputs had changed.
     pub untouched: bool,
+    /// Whether it leaves something outside the store, which the next build has to see to again.
+    pub(super) leaves_files: bool,
 }
 
 impl Report {
@@ -70,6 +75,7 @@ impl Report {
             uses: None,
             rebuilt: None,
             untouched: false,
+            leaves_files: false,
         }
     }
 

@@ -14,6 +14,7 @@ use tenon_action::job::{End, Job, Outcome, RunError};
 use tenon_action::reads::{Inputs, ReadSet};
 use tenon_graph::{Graph, StepId};
 use tenon_remote::Offered;
+use tenon_sandbox::Announce;
 use tenon_store::{Blobs, Digest, Object};
 
 pub(super) struct StepRunner<'a> {
@@ -78,21 +79,31 @@ impl StepRunner<'_> {
         self.cache().look_up(job, salt, task.last.take().filter(|_| !self.offering))
     }
 
+    /// Likewise, for a result that is made on this machine. The facts of one may be about the build folder.
+    pub fn look_up_here(&self, task: &mut Task, job: &Job) -> tenon_store::Result<Lookup> {
+        if job.uses_build_folder() {
+            self.engine.sandbox.open_build_folder(&|| self.observer.waiting())?;
+        }
+        Ok(self.look_up(task, job, &self.salt))
+    }
+
     /// Does all of `task` on this machine, going on from `lookup` if the caches have been asked.
-    pub fn run_here(&self, mut task: Task, lookup: Option<Lookup>) -> Result<Report, RunError> {
+    pub fn run_here(&self, mut task: Task, lookup: Option<Lookup>, announce: Announce) -> Result<Report, RunError> {
         if !self.graph.step(task.id).is_action() {
             return self.tree(&task);
         }
         let start = self.began.elapsed();
         let job = self.job(&mut task);
-        let mut lookup = lookup.unwrap_or_else(|| self.look_up(&mut task, &job, &self.salt));
-        if let Some(report) = self.hit(task.id, &lookup, start) {
-            if !job.in_place || self.restore(&report)? {
+        let mut lookup = lookup.map_or_else(|| self.look_up_here(&mut task, &job), Ok)?;
+        if let Some(mut report) = self.hit(task.id, &lookup, start) {
+            if !(job.in_place || job.uses_build_folder()) || self.restore(&job, &mut report)? {
                 return Ok(report);
             }
             lookup.found = Err(Miss::Lost);
         }
-        let mut report = self.execute(task.id, &job, lookup.declared_key, task.thread)?;
+        let mut report = self.execute(task.id, &job, lookup.declared_key, task.thread, announce)?;
+        report.leaves_files =
+            job.uses_build_folder() && self.engine.sandbox.leaves_files(&job, &report.record.run.host_facts);
         let kept = match self.keep(&job, &lookup, &mut report) {
             // Its work is done, and lies where it is wanted.
             Err(error) if job.in_place => {
@@ -103,7 +114,7 @@ impl StepRunner<'_> {
         };
         if let Some((keys, entry)) = kept
             && let Some(remote) = &self.engine.remote
-            && job.lasting_folder().is_none()
+            && job.is_shareable()
         {
             keys.each().for_each(|key| remote.share(key, entry.clone(), Offered::Fresh));
         }
@@ -111,7 +122,7 @@ impl StepRunner<'_> {
     }
 
     /// Puts the effects of a hit in place. Gives false, with nothing changed, if the store has lost a part of them.
-    fn restore(&self, hit: &Report) -> tenon_store::Result<bool> {
+    fn restore(&self, job: &Job, hit: &mut Report) -> tenon_store::Result<bool> {
         let has_begun = std::cell::Cell::new(false);
         let begin = || {
             has_begun.set(true);
@@ -119,7 +130,13 @@ impl StepRunner<'_> {
         };
         let verified =
             [hit.record.run.stdout, hit.record.run.stderr].iter().try_for_each(|log| self.materials.verify(log));
-        match verified.and_then(|()| self.engine.sandbox.restore(&hit.outputs[0], self.materials, &begin)) {
+        let (sandbox, facts) = (&self.engine.sandbox, &hit.record.run.host_facts);
+        let restored = verified.and_then(|()| match job.in_place {
+            true => sandbox.restore(&hit.outputs[0], self.materials, &begin),
+            false => sandbox.restore_with_build_folder(job, facts, &hit.outputs, self.materials, &begin),
+        });
+        hit.leaves_files = !job.in_place && sandbox.leaves_files(job, facts);
+        match restored {
             Err(_) if !has_begun.get() => Ok(false),
             // The build must not start again on half of the effects, as it would after a loss.
             Err(error) => Err(tenon_store::Error::Refused(format!("cannot restore what a command made: {error}"))),
@@ -193,14 +210,21 @@ impl StepRunner<'_> {
         Ok(())
     }
 
-    fn execute(&self, id: StepId, job: &Job, key: Digest, thread: usize) -> Result<Report, RunError> {
+    fn execute(
+        &self,
+        id: StepId,
+        job: &Job,
+        key: Digest,
+        thread: usize,
+        announce: Announce,
+    ) -> Result<Report, RunError> {
         let needs = match self.engine.check_checkout(job).and_then(|()| Needs::of(job)) {
             Ok(needs) => needs,
             Err(problem) => return Ok(Report::refused(id, key, problem)),
         };
         let sandbox = &self.engine.sandbox;
         // What an action in place reads and makes is the same under every sandbox.
-        let isolation = if job.in_place {
+        let isolation = if job.in_place || job.uses_build_folder() {
             Isolation::STRONGEST
         } else {
             sandbox.stage_while_probing(job, self.materials);
@@ -209,7 +233,7 @@ impl StepRunner<'_> {
         let lease = self.engine.slots.acquire(needs, thread).ok_or(RunError::Cancelled)?;
         self.observer.started(id, None);
         let start = self.began.elapsed();
-        match if job.in_place { sandbox.run_in_place(job) } else { sandbox.run(lease.slot, job, self.materials) } {
+        match sandbox.run(lease.slot, job, self.materials, announce) {
             Err(RunError::Store(tenon_store::Error::Refused(problem))) => Ok(Report::refused(id, key, problem)),
             outcome => {
                 let mut outcome = outcome?;

@@ -5,26 +5,27 @@
 //! its rank, and never wait for a slot themselves.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::Scope;
 
 use super::dispatch::Dispatched;
 use super::journal::Fate;
 use super::lookup::Lookup;
-use super::queue::{Lane, Queue};
+use super::queue::{Lane, Queue, early_output};
 use super::runner::Task;
 use super::steward::{Admission, Limit};
 use super::{Build, Engine, Options, Steward};
 use tenon_action::job::RunError;
 use tenon_base::lock;
 use tenon_graph::StepId;
+use tenon_sandbox::Announce;
 use tenon_store::Error::{Changed, Lost};
 
 /// The stack of a thread in each lane. Only what is used of a stack is ever backed by memory.
 const STACK_BYTES: [usize; 2] = [16 << 20, 4 << 20];
 
 /// Does one task in a lane. It is given what the caches said, if the remote lane has handed the task over.
-pub(super) type Work<'a> = &'a (dyn Fn(Lane, Task, Option<Lookup>) -> Result<Dispatched, RunError> + Sync);
+pub(super) type Work<'a> = &'a (dyn Fn(Lane, Task, Option<Lookup>, Announce) -> Result<Dispatched, RunError> + Sync);
 
 /// The threads of one lane that have no step.
 #[derive(Clone, Copy, Default)]
@@ -148,7 +149,7 @@ impl<'a> Scheduler<'a> {
             match next {
                 Some(id) => {
                     near = id;
-                    shared = self.do_step(shared, lane, thread, id);
+                    shared = self.do_step(scope, shared, lane, thread, id);
                 }
                 None if shared.is_over() => return self.wake_all(&mut shared),
                 None => {
@@ -163,6 +164,7 @@ impl<'a> Scheduler<'a> {
     /// Lets go of the lock while the step is worked on.
     fn do_step<'s>(
         &'s self,
+        scope: &'s Scope<'s, '_>,
         mut shared: MutexGuard<'s, Shared<'a>>,
         lane: Lane,
         thread: usize,
@@ -179,9 +181,27 @@ impl<'a> Scheduler<'a> {
         shared.running += 1;
         drop(shared);
 
-        let result = (self.work)(lane, task, lookup);
+        let handed_on = OnceLock::new();
+        let announce = |object| {
+            let mut shared = lock(&self.shared);
+            let graph = shared.build.graph;
+            if let Some(artifact) = early_output(&graph, graph.step(id)).filter(|_| shared.queue.complete_early(id)) {
+                handed_on.get_or_init(|| (artifact.index() - graph.step(id).outputs().start, object));
+                shared.build.accept_early(id, artifact, object);
+                self.wake_for_ready_steps(scope, &mut shared);
+            }
+        };
+        let result = (self.work)(lane, task, lookup, &announce);
 
         let mut shared = lock(&self.shared);
+        if let (Ok(Dispatched::Done(report)), Some((position, early))) = (&result, handed_on.get())
+            && report.outputs.get(*position).is_some_and(|last| last != early)
+        {
+            // The action ran twice, and differently. The build starts again, and then has its result in the cache.
+            let graph = shared.build.graph;
+            let path = graph.output_paths(graph.step(id)).nth(*position).unwrap_or_default();
+            self.stop(&mut shared, Some(Changed(path.into()).into()));
+        }
         shared.running -= 1;
         for waiting in shared.admission.leave(&limits) {
             shared.queue.push(Lane::Local, waiting);

@@ -64,7 +64,7 @@ impl Example {
 
     /// Schedules every action. `succeeds` takes an action's number, and stands for running it.
     fn schedule(&self, options: &Options, succeeds: impl Fn(usize) -> bool + Sync) -> (Build, Result<(), RunError>) {
-        let work = |_, Task { id, .. }: Task, _| {
+        let work = |_, Task { id, .. }: Task, _, _: &(dyn Fn(tenon_store::Object) + Sync)| {
             Ok(Dispatched::Done(match succeeds(self.number(id)) {
                 true => Report::new(id, Record::default(), vec![Object::default()]),
                 false => Report::refused(id, Default::default(), "it failed".into()),

@@ -18,6 +18,8 @@ pub struct Command<'a> {
     pub words: Vec<&'a str>,
     env: &'a [(&'a str, &'a str)],
     launcher: &'a [String],
+    /// Further folders that it sees as if they were on its `PATH`.
+    pub shown: &'a [String],
 }
 
 impl<'a> Command<'a> {
@@ -26,7 +28,12 @@ impl<'a> Command<'a> {
     pub fn new(launcher: &'a [String], words: &[&'a str], env: &'a [(&'a str, &'a str)]) -> Command<'a> {
         let names_program = words.first().is_some_and(|word| !word.contains('=') && *word != "-");
         let launcher = if launcher == DEFAULT_LAUNCHER && names_program { &[] } else { launcher };
-        Command { words: launcher.iter().map(String::as_str).chain(words.iter().copied()).collect(), env, launcher }
+        Command {
+            words: launcher.iter().map(String::as_str).chain(words.iter().copied()).collect(),
+            env,
+            launcher,
+            shown: &[],
+        }
     }
 
     /// The values that the action's environment and the launcher give to `name`.
@@ -37,7 +44,7 @@ impl<'a> Command<'a> {
 
     pub fn needs(&self, job: &Job) -> Needs<'a> {
         Needs {
-            paths: self.values("PATH"),
+            paths: self.values("PATH").into_iter().chain(self.shown.iter().map(String::as_str)).collect(),
             rustup_homes: self.values("RUSTUP_HOME"),
             network: job.uses_network(),
             checkout: job.sees_checkout(),

@@ -17,7 +17,9 @@ mod checkout;
 mod clock;
 mod command;
 mod connection;
+mod declared;
 mod disk;
+mod early;
 mod host;
 pub mod in_place;
 mod lasting;
@@ -43,10 +45,11 @@ use std::sync::{Arc, Mutex, Once, OnceLock};
 
 use self::cancel::Cancel;
 use self::host::Host;
+use self::in_place::build_folder::BuildFolder;
 use self::memory::OomKills;
 use self::slot::Slot;
 use self::view::Views;
-pub use self::{checkout::Checkout, host::Change, host::Suspects, worker::worker_main};
+pub use self::{checkout::Checkout, early::Announce, host::Change, host::Suspects, worker::worker_main};
 use tenon_action::isolation::{Isolation, Level, Mode, Probed};
 use tenon_action::job::{Job, Outcome, RunError};
 use tenon_base::lock;
@@ -88,6 +91,7 @@ struct Shared {
     settings: Settings,
     store: Arc<Store>,
     host: Host,
+    build_folder: Option<BuildFolder>,
     views: Views,
     cancel: Cancel,
     oom_kills: OnceLock<OomKills>,
@@ -116,6 +120,7 @@ impl Sandbox {
             checkout_is_ready: Once::new(),
             shared: Shared {
                 host: Host::new(store.clone(), settings.in_place.clone()),
+                build_folder: settings.in_place.build_folder.clone().map(|layout| BuildFolder::new(layout, &store)),
                 settings,
                 store,
                 views: Views::default(),
@@ -172,13 +177,18 @@ impl Sandbox {
     }
 
     /// Runs `job` to its end. One thread at a time should use each `slot`.
-    pub fn run(&self, slot: usize, job: &Job, blobs: &dyn Blobs) -> Result<Outcome, RunError> {
+    pub fn run(&self, slot: usize, job: &Job, blobs: &dyn Blobs, announce: Announce) -> Result<Outcome, RunError> {
         self.shared.cancel.check()?;
+        if job.in_place {
+            return self.run_in_place(job);
+        } else if job.uses_build_folder() {
+            return self.run_with_build_folder(job, blobs, announce);
+        }
         let isolation = self.isolation()?;
         let mut place = lock(&self.slots[slot]);
         let mut slot = place.take().map_or_else(|| self.new_slot(), Ok)?;
         // After an error the slot's folder is in doubt, so the slot is dropped.
-        let outcome = slot.run(&self.shared, isolation, job, blobs);
+        let outcome = slot.run(&self.shared, isolation, job, blobs, announce);
         self.shared.cancel.check()?;
         outcome.inspect(|_| *place = Some(slot))
     }
@@ -186,6 +196,9 @@ impl Sandbox {
     /// Runs `command`, or an interactive shell, where `job` would run, on this process's stdin, stdout and stderr.
     /// Returns the exit code, or 128 plus the signal.
     pub fn shell(&self, job: &Job, blobs: &dyn Blobs, command: Option<&[String]>) -> Result<i32, RunError> {
+        if job.uses_build_folder() {
+            return self.shell_with_build_folder(job, blobs, command);
+        }
         let level: Level = self.isolation()?.level();
         self.new_slot()?.shell(&self.shared, level, job, blobs, command)
     }
@@ -222,5 +235,6 @@ impl Sandbox {
     pub fn finish(&self) {
         self.close_slots();
         self.shared.host.save();
+        self.shared.build_folder.iter().for_each(BuildFolder::close);
     }
 }

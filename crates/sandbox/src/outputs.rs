@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use foldhash::HashMap;
 
 use super::cancel::Cancel;
+use super::in_place::build_folder::{BuildFolder, is_built};
 use tenon_action::job::Job;
 use tenon_base::path;
 use tenon_base::search::Search;
@@ -17,18 +18,24 @@ use tenon_store::{Area, Error, IoContext, Kind, Object, Result, Store, Tree, cop
 const MAX_DEPTH: usize = 256;
 
 /// The job's outputs from the folder `root`, or what is wrong with the first that cannot be taken. The bytes of every
-/// file go through `search`.
+/// file go through `search`. With a `build_folder`, the outputs that belong there are taken from it, and stay in it.
 pub fn collect_outputs(
     job: &Job,
     root: &Path,
+    build_folder: Option<&BuildFolder>,
     store: &Store,
     cancel: &Cancel,
     search: &mut Search,
 ) -> Result<std::result::Result<Vec<Object>, String>> {
-    let mut collector = Collector { root, store, cancel, search, files: HashMap::default() };
+    let mut collector = Collector { root, staying_in: None, store, cancel, search, files: HashMap::default() };
     let files = job.output_files.iter().map(|name| (*name, Declared::File));
     let outputs = files.chain(job.output_folders.iter().map(|name| (*name, Declared::Folder)));
-    match outputs.map(|(name, declared)| collector.output(name, declared)).collect() {
+    let take = |(name, declared)| {
+        collector.staying_in = build_folder.filter(|_| is_built(name));
+        collector.root = collector.staying_in.map_or(root, BuildFolder::path);
+        collector.output(name, declared)
+    };
+    match outputs.map(take).collect() {
         Ok(objects) => collector.move_files().map(|()| Ok(objects)),
         Err(Error::Refused(why)) => Ok(Err(why)),
         Err(other) => Err(other),
@@ -43,6 +50,7 @@ enum Declared {
 
 struct Collector<'a> {
     root: &'a Path,
+    staying_in: Option<&'a BuildFolder>,
     store: &'a Store,
     cancel: &'a Cancel,
     search: &'a mut Search,
@@ -140,6 +148,9 @@ impl Collector<'_> {
         let kind = Kind::of_file(found.mode());
         allow(&path, found, 0o400)?;
         let file = File::open(&path).cannot("read", &path)?;
+        if let Some(build_folder) = self.staying_in {
+            return build_folder.store_file(&path, &mut self.cancel.guard(&mut *self.search));
+        }
         if found.nlink() > 1 {
             // Through its other name, a later action could change the blob.
             io::copy(&mut &file, self.search).and_then(|_| (&file).rewind()).cannot("read", &path)?;

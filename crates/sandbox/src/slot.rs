@@ -7,11 +7,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use rustix::fs::{CWD, StatVfs, StatVfsMountFlags};
+use rustix::fs::{CWD, Mode, OFlags, StatVfs, StatVfsMountFlags};
 
 use super::capture::Capture;
 use super::command::Command;
 use super::connection::{self, Ending, Run};
+use super::declared::{self, Supply};
+use super::early::{self, Announce};
 use super::host::Query;
 use super::lasting::{self, Loan};
 use super::memory::OomKills;
@@ -26,7 +28,7 @@ use super::view::{Chosen, Needs};
 use super::workers::{Manner, Workers};
 use super::{Shared, disk};
 use tenon_action::isolation::{Isolation, Level, Refusal};
-use tenon_action::job::{End, Job, Outcome, RunError};
+use tenon_action::job::{EARLY_OUTPUT, End, Job, Outcome, RunError, VARIABLES_FILE};
 use tenon_action::reads::Use;
 use tenon_base::search::Search;
 use tenon_store::{Blobs, IoContext, Object};
@@ -55,8 +57,16 @@ enum EarlyStaging {
     Failed,
 }
 
+/// What a run has beside its job.
+#[derive(Clone, Copy)]
+struct Extras<'a> {
+    supply: &'a Supply<'a>,
+    announce: Announce<'a>,
+}
+
 /// How a command is to be run this time.
-struct Attempt {
+struct Attempt<'a> {
+    extras: Option<Extras<'a>>,
     manner: Manner,
     method: Method,
     /// What it holds of the shared temporary folders from the start.
@@ -160,7 +170,7 @@ impl Slot {
     fn execute<'a>(
         &mut self,
         shared: &'a Shared,
-        Attempt { manner, method, claims }: Attempt,
+        Attempt { extras, manner, method, claims }: Attempt,
         job: &Job,
         command: &Command,
         blobs: &dyn Blobs,
@@ -181,6 +191,16 @@ impl Slot {
             connection::await_starts();
         }
 
+        // The descriptor follows the folder to its place.
+        let early = extras.filter(|_| job.property(EARLY_OUTPUT).is_some());
+        let early = early.and_then(|extras| Some((extras, place::open(&self.action_folder.path).ok()?)));
+        let take_early = |path: &str| {
+            let (Extras { supply, .. }, folder) = early.as_ref()?;
+            let file = rustix::fs::openat(folder, path, OFlags::CLOEXEC | OFlags::NOFOLLOW, Mode::empty()).ok()?;
+            let will_run_again = supply.lacks_any(job, &declared::names(job, folder));
+            (!will_run_again).then(|| shared.store.put_stream(&mut fs::File::from(file), path.as_ref()).ok())?
+        };
+        let announce: Announce = extras.map_or(&|_| {}, |extras| extras.announce);
         let stay =
             (manner.level != Level::Namespaces).then(|| Stay::begin(&shared.store, &self.folder.0)).transpose()?;
         let mounts = &mut worker.lookups.mounts;
@@ -205,7 +225,7 @@ impl Slot {
             Ok(request) => {
                 let timeout = job.timeout.filter(|_| !manner.interactive);
                 let mut run = Run { request, timeout, cancel: &shared.cancel, captures: &mut captures, elapsed };
-                let ending = worker.connection.run(&mut run, &mut tracer)?;
+                let ending = early::watch(job, announce, take_early, || worker.connection.run(&mut run, &mut tracer))?;
                 elapsed = run.elapsed;
                 Ok(ending)
             }
@@ -256,8 +276,12 @@ impl Slot {
         isolation: Isolation,
         job: &Job,
         blobs: &dyn Blobs,
+        extras: Extras,
     ) -> Result<Ran<'a>, RunError> {
-        let command = Command::new(&shared.settings.launcher, &job.command, &job.env);
+        let (env, shown) = (extras.supply.environment(job), extras.supply.folders_to_show());
+        let env = Vec::from_iter(env.iter().map(|(name, value)| (name.as_str(), value.as_str())));
+        let mut command = Command::new(&shared.settings.launcher, &job.command, &env);
+        command.shown = &shown;
         // A logged call counts only if its file is in the view and has not just changed. In a checkout that is so rarely
         // true of all calls that most actions would run twice.
         let quickest = if job.sees_checkout() { Method::Stops } else { Method::Shortcut };
@@ -266,7 +290,7 @@ impl Slot {
         let mut contested = Vec::new();
         loop {
             let claims = Claims::wait_for(&contested, &shared.cancel)?;
-            let attempt = Attempt { manner: manner(isolation.level(), method), method, claims };
+            let attempt = Attempt { extras: Some(extras), manner: manner(isolation.level(), method), method, claims };
             let mut ran = self.execute(shared, attempt, job, &command, blobs)?;
             if let Some(claim) = ran.seen.claims.refused.take() {
                 contested.push(claim);
@@ -296,9 +320,16 @@ impl Slot {
         isolation: Isolation,
         job: &Job,
         blobs: &dyn Blobs,
+        announce: Announce,
     ) -> Result<Outcome, RunError> {
-        let Ran { mut end, elapsed, captures: [mut stdout, mut stderr], mut seen, folder, place, .. } =
-            self.execute_reliably(shared, isolation, job, blobs)?;
+        let mut supply = Supply::new(&shared.settings.in_place.variables);
+        let Ran { mut end, elapsed, captures: [mut stdout, mut stderr], mut seen, folder, place, .. } = loop {
+            let ran = self.execute_reliably(shared, isolation, job, blobs, Extras { supply: &supply, announce })?;
+            let folder = job.property(VARIABLES_FILE).and_then(|_| place::open(&self.action_folder.path).ok());
+            if !folder.is_some_and(|folder| supply.extend(job, declared::names(job, folder))) {
+                break ran;
+            }
+        };
         disk::check_room(&self.folder.0, shared.store.build_root(), end, &stderr)?;
         if disk::is_mentioned(&stderr) {
             seen.doubt = Some("it may have met a full disk".into());
@@ -325,14 +356,14 @@ impl Slot {
             }
         }
         let mut search = Search::new([place::telltale(isolation.level())]);
-        let outputs = collect_outputs(job, &self.action_folder.path, &shared.store, &shared.cancel, &mut search)?;
+        let outputs = collect_outputs(job, &self.action_folder.path, None, &shared.store, &shared.cancel, &mut search)?;
         let names_own_folder = search.found().next().is_some();
         if let Some(place) = place.filter(|_| names_own_folder) {
             note_remembered_place(shared, isolation, &place, &mut seen);
         }
         let mut missed = if end == End::Exit(0) && outputs.is_ok() { Vec::new() } else { seen.missed(&folder) };
         missed.retain(|path| !job.output_files.contains(&path.as_str()));
-        let host_facts = host_facts(shared, &seen)?;
+        let host_facts = host_facts(shared, &seen, &supply)?;
         let is_watched = host_facts.is_err() && job.sees_checkout();
         Ok(Outcome {
             end,
@@ -364,7 +395,7 @@ impl Slot {
         let command = Command::new(&shared.settings.launcher, &words, &job.env);
         let foreground = rustix::termios::tcgetpgrp(rustix::stdio::stdin()).ok();
         let manner = Manner { level, tracing: Tracing::Off, interactive: true };
-        let attempt = Attempt { manner, method: Method::Untraced, claims: Claims::default() };
+        let attempt = Attempt { extras: None, manner, method: Method::Untraced, claims: Claims::default() };
         let ran = self.execute(shared, attempt, job, &command, blobs);
         if let Some(group) = foreground {
             return_terminal(group);
@@ -400,7 +431,7 @@ fn return_terminal(group: rustix::process::Pid) {
 }
 
 /// The stored set of what the action saw of the host, or why that is not known.
-fn host_facts(shared: &Shared, seen: &Seen) -> tenon_store::Result<Result<Object, String>> {
+fn host_facts(shared: &Shared, seen: &Seen, supply: &Supply) -> tenon_store::Result<Result<Object, String>> {
     if let Some(path) = seen.outdated.as_deref().or_else(|| shared.host.first_changed(seen.findings.values())) {
         shared.host.forget();
         shared.views.forget();
@@ -408,6 +439,10 @@ fn host_facts(shared: &Shared, seen: &Seen) -> tenon_store::Result<Result<Object
     }
     match &seen.doubt {
         Some(doubt) => Ok(Err(doubt.clone())),
-        None => shared.host.record(seen.findings.values()).map(Ok),
+        None if supply.counted.is_empty() => shared.host.record(seen.findings.values()).map(Ok),
+        None => {
+            let variables = Vec::from_iter(supply.counted.iter().map(|name| shared.host.fact_of_variable(name)));
+            shared.host.record_after(&variables, seen.findings.values()).map(Ok)
+        }
     }
 }

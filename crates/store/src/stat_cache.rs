@@ -95,6 +95,12 @@ impl StatCache {
         Ok((object, stamp))
     }
 
+    /// Notes the `digest` of a file that this process has just made, in a place where nothing else writes.
+    pub fn remember(&self, stat: &Stat, digest: Digest) {
+        self.avoidable_bytes.fetch_add(stat.size + OPEN_COST_BYTES, Ordering::Relaxed);
+        lock(&self.used).insert(stat.stamp, digest);
+    }
+
     /// Writes the cache if that would spare the next process noticeable work.
     pub fn save(&self, store: &Store) -> Result<()> {
         if self.avoidable_bytes.swap(0, Ordering::Relaxed) < BREAK_EVEN_BYTES {

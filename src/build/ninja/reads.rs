@@ -7,7 +7,7 @@ use tenon_ninja::{Edge, EdgeId, Manifest, NodeId};
 use tenon_sandbox::in_place::{Knowledge, Standing};
 
 /// What an action has learnt of a path.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Use {
     /// It has looked for the path in vain.
     Missed,

@@ -26,14 +26,37 @@ pub struct CargoArgs {
     /// Compile the Cargo workspace for this platform
     #[arg(long = "target", id = "cargo-target", value_name = "TRIPLE")]
     target: Option<String>,
-    /// Compile the workspace's own crates incrementally; their results stay with this checkout
-    #[arg(long)]
+    /// Take this package of the Cargo workspace; may be repeated
+    #[arg(long, value_name = "NAME")]
+    pub(super) package: Vec<String>,
+    /// Compile the workspace's own crates incrementally, whatever the profile says
+    #[arg(long, overrides_with = "no_incremental")]
     incremental: bool,
+    /// Do without the incremental compiler, so that every result can be shared
+    #[arg(long, overrides_with = "incremental")]
+    pub(super) no_incremental: bool,
+    /// Fail rather than write Cargo.lock
+    #[arg(long)]
+    locked: bool,
     /// Generate no targets from Cargo.toml
     #[arg(long)]
     no_cargo: bool,
     #[arg(skip)]
-    pub(super) hides_ignored: bool,
+    pub(super) is_portable: bool,
+}
+
+// `build` has another use for this letter.
+#[derive(clap::Args, Clone, Debug, Default)]
+pub struct PackageArgs {
+    /// As --package
+    #[arg(short = 'p', value_name = "NAME", help_heading = "Cargo")]
+    pub(super) short_package: Vec<String>,
+}
+
+impl PackageArgs {
+    pub fn are_given(&self) -> bool {
+        !self.short_package.is_empty()
+    }
 }
 
 impl CargoArgs {
@@ -45,8 +68,11 @@ impl CargoArgs {
             release: self.release,
             profile: self.cargo_profile.clone(),
             target: self.target.clone(),
-            incremental: self.incremental,
-            hides_ignored: self.hides_ignored,
+            packages: self.package.clone(),
+            incremental: (self.incremental || self.no_incremental).then_some(!self.no_incremental),
+            locked: self.locked,
+            is_portable: self.is_portable,
+            omits_examples: false,
         };
         CargoSpec { is_off: self.no_cargo, options, ..CargoSpec::default() }
     }

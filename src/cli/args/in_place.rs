@@ -3,16 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use crate::build::{Error, Result};
+use crate::build::{Error, InPlaceOptions, Result};
 use crate::cli::term::interrupt;
-use tenon_action::inheritance::Inheritance;
-use tenon_action::roots::Roots;
 use tenon_sandbox::in_place::Settings;
-
-/// Tools keep notes and caches of their own under names that start like these, in the home folder and in the temporary
-/// one. None has a part in any result.
-const IGNORED_AT_HOME: [&str; 2] = [".npm/_logs", ".npm/_update-notifier-last-checked"];
-const IGNORED_IF_TEMPORARY: [&str; 4] = ["pytest-of-", "node-compile-cache", "v8-compile-cache-", "hsperfdata_"];
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Commands in place")]
@@ -45,28 +38,12 @@ impl InPlaceArgs {
             name.into_string().ok().zip(value.into_string().ok())
         };
         let all: BTreeMap<String, String> = std::env::vars_os().map(text).collect::<Option<_>>()?;
-        let variables = Inheritance::new(all, &self.ignore_variable, &self.key_variable);
-        let real = |folder: &Path| folder.canonicalize().unwrap_or(folder.to_owned());
-        let roots: Vec<String> =
-            roots.iter().map(|root| real(root).into_os_string().into_string().ok()).collect::<Option<_>>()?;
+        let settings = self.options().settings(roots, all)?;
+        Some(Settings { prepare: Some(interrupt::hand_on_callers_settings), ..settings })
+    }
 
-        let given = self.ignore_path.iter().filter_map(|path| std::path::absolute(path).ok());
-        let ignored = given.map(|path| {
-            path.parent().zip(path.file_name()).map_or(path.clone(), |(folder, name)| real(folder).join(name))
-        });
-        let (home, temporary) = (std::env::home_dir().map(|home| real(&home)), real(&std::env::temp_dir()));
-        let mut usual = Vec::from_iter(IGNORED_IF_TEMPORARY.map(|name| temporary.join(name)));
-        usual.extend(home.iter().flat_map(|home| IGNORED_AT_HOME.map(|name| home.join(name))));
-        usual.extend(variables.jobserver_pipe().map(PathBuf::from));
-        // The workspace itself may lie in such a place, as that of a test does.
-        usual.retain(|start| !roots.iter().any(|root| root.starts_with(&*start.to_string_lossy())));
-        Some(Settings {
-            roots: Roots::new(roots),
-            variables,
-            ignored: ignored.collect(),
-            always_ignored: usual,
-            umask: interrupt::callers_umask(),
-            prepare: Some(interrupt::hand_on_callers_settings),
-        })
+    pub fn options(&self) -> InPlaceOptions {
+        let InPlaceArgs { ignore_path, ignore_variable, key_variable } = self.clone();
+        InPlaceOptions { ignore_path, ignore_variable, key_variable, umask: interrupt::callers_umask() }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::cargo::CargoArgs;
+use super::cargo::{CargoArgs, PackageArgs};
 use super::in_place::InPlaceArgs;
 use super::settings::SettingsArgs;
 use super::values::{dialect, job_count, marked_folder};
@@ -207,7 +207,7 @@ impl WorkspaceArgs {
     }
 
     /// The options that only targets files and Cargo have a use for, each with whether it is given.
-    pub(super) fn of_descriptions(&self) -> [(bool, &'static str); 12] {
+    pub(super) fn of_descriptions(&self) -> [(bool, &'static str); 13] {
         let cargo = self.cargo.spec().options;
         [
             (self.rule_root.is_some(), "--rule-root"),
@@ -221,15 +221,34 @@ impl WorkspaceArgs {
             (cargo.all_features, "--all-features"),
             (cargo.no_default_features, "--no-default-features"),
             (cargo.target.is_some(), "--target"),
-            (cargo.incremental, "--incremental"),
+            (cargo.incremental == Some(true), "--incremental"),
+            (!cargo.packages.is_empty(), "--package"),
         ]
     }
 
     /// These options for a command whose actions run as `exec` says.
     pub fn executed_by(&self, exec: &super::exec::ExecArgs) -> Self {
         let mut args = self.clone();
-        args.cargo.hides_ignored = exec.remote.sends_sources();
+        args.cargo.is_portable = exec.remote.sends_sources();
         args
+    }
+
+    /// These options with the packages of `-p`.
+    pub fn with_packages(&self, packages: &PackageArgs) -> Self {
+        let mut args = self.clone();
+        args.cargo.package.extend(packages.short_package.iter().cloned());
+        args
+    }
+
+    /// These options for a command that needs the results of a clean build.
+    pub fn never_incremental(mut self) -> Self {
+        self.cargo.no_incremental = true;
+        self
+    }
+
+    /// Whether opening the workspace may ask Cargo. This opens nothing.
+    pub fn may_be_of_cargo(&self) -> Result<bool> {
+        Ok(self.repositories.folder()?.is_some_and(|top| self.cargo.spec().may_apply(&top)))
     }
 
     /// Fetches what the main repository needs.
@@ -272,6 +291,7 @@ impl WorkspaceArgs {
             dialect: dialect(),
             variables_file: self.config.clone(),
             defines: self.all_defines(),
+            in_place: self.in_place.options(),
             jobs: self.repositories.jobs,
             working_folder: std::env::current_dir().ok(),
         };

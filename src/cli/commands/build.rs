@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use crate::build::input::absolute;
-use crate::build::{Built, Driver, Error, ErrorKind, Goal, Listener, Request, Result, Targets};
+use crate::build::{Built, Driver, Error, ErrorKind, Goal, Listener, Request, Result, Targets, Workspace};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::project::Found;
 use crate::cli::args::request::RequestArgs;
@@ -151,7 +152,10 @@ impl BuildArgs {
         finish: impl Fn(&Built, &Driver) -> Result<()>,
     ) -> Result<()> {
         Profile::around(self.request.profile.as_ref(), subcommand, &self.request.targets, |profile| {
-            let workspace = self.workspace.executed_by(&self.exec).open_for(&self.request.targets, Goal::Build)?;
+            let args = self.workspace.executed_by(&self.exec);
+            let args = if rerun == Rerun::None { args } else { args.never_incremental() };
+            let workspace = args.open_for(&self.request.targets, Goal::Build)?;
+            self.refuse_p_for_package(&workspace)?;
             profile.opened(&workspace);
             let mut driver = self.exec.driver(&workspace)?;
             driver.settings.options.rerun = rerun;
@@ -189,6 +193,18 @@ impl BuildArgs {
                 outputs::prune(&workspace);
             }
             conclude(&driver, profile.analysed(result))
+        })
+    }
+
+    /// A user of Cargo means a package by `-p NAME`, and would get the bytes of a program.
+    fn refuse_p_for_package(&self, workspace: &Workspace) -> Result<()> {
+        let is_meant = |member: &&tenon_import::cargo::Member| {
+            let may_be_wanted = member.module == workspace.here && !std::io::stdout().is_terminal();
+            self.show.print_unique_artifact && self.request.targets.contains(&member.name) && !may_be_wanted
+        };
+        workspace.cargo_members().into_iter().flatten().find(is_meant).map_or(Ok(()), |member| {
+            let help = format!("to build the package, use `--package {}`", shell_word(&member.name));
+            Err(Error::usage(format!("here -p prints an artifact, and takes no name\n  = help: {help}")))
         })
     }
 

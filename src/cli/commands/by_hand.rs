@@ -1,34 +1,47 @@
-//! `tenon run` of a test: the inputs of its action are laid out, and its runner becomes the test program.
+//! `tenon run` of what a script of the rules starts: a test, or a program of a Cargo workspace. All that it needs is
+//! laid out, and the script becomes the program.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::Command;
 
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
 
 use crate::build::{Error, ErrorKind, Result};
+use tenon_action::job::BUILD_FOLDER;
 use tenon_analysis::definition::Artifact;
 use tenon_analysis::{Analysed, Analyser};
 use tenon_base::sym;
 use tenon_expr::{Map, Value};
-use tenon_store::Kind;
+use tenon_sandbox::Sandbox;
+use tenon_store::install::install_stage;
+use tenon_store::{Blobs, Kind, Object};
 
 /// The stored graph has only the files of a target, so the command goes among them, as JSON under this name.
-pub const COMMAND_FILE: &str = ".tenon-test-command";
+pub const COMMAND_FILE: &str = ".tenon-command";
 
 /// The rule library sets this variable in the actions whose command is `SHELL runner TEST...`.
 const RUNNER_MARK: &str = "TENON_TEST_RUNNER";
 
+/// The script that starts the commands of a Cargo workspace. The program comes after its first `--`.
+const CARGO_WRAPPER: &str = "cargo.sh";
+
 /// A run by hand is one whole run.
 const LEFT_OUT: [&str; 3] = ["TEST_RUN_NUMBER", "TEST_SHARD_INDEX", "TEST_TOTAL_SHARDS"];
 
-#[derive(Deserialize)]
-pub struct TestCommand {
-    shell: String,
-    test: Vec<String>,
+#[derive(Default, Serialize, Deserialize)]
+pub struct Start {
+    /// The words before the program. The first two are a shell, and a script among the files.
+    script: Vec<String>,
+    program: Vec<String>,
     env: BTreeMap<String, String>,
+    uses_build_folder: bool,
+    is_test: bool,
+}
+
+fn words<'v>(list: impl IntoIterator<Item = &'v Value>) -> Vec<String> {
+    list.into_iter().filter_map(Value::as_str).map(str::to_owned).collect()
 }
 
 /// `test` with all that it needs to run in place of its report.
@@ -43,25 +56,65 @@ pub fn unrun(analyser: &Analyser, test: &'static Analysed) -> Result<&'static An
             ),
         ));
     };
-    let words: Vec<_> = action.command.iter().filter_map(Value::as_str).collect();
-    let command = json!({"shell": words.first(), "test": words.get(2..).unwrap_or_default(), "env": Value::from(action.env.clone()).to_serde()});
-    let file = Map::single(sym!(COMMAND_FILE), Artifact::blob(command.to_string().into(), Kind::File).into());
-    Ok(test.restaged(Map::union(vec![&action.inputs.to_map(), &file]), Map::default()))
+    let mut script = words(action.command.iter());
+    let is_wrapped = script.get(3).is_some_and(|word| word.ends_with(CARGO_WRAPPER));
+    let end = script.iter().position(|word| is_wrapped && word == "--").map_or(2, |at| at + 1);
+    let program = script.split_off(end.min(script.len()));
+    script.insert(script.len().min(2), "--by-hand".to_owned());
+    let variables = action.env.iter().filter(|(name, _)| !LEFT_OUT.contains(&name.as_str()));
+    let env = variables.filter_map(|(name, value)| Some((name.to_string(), value.as_str()?.to_owned()))).collect();
+    let uses_build_folder = action.properties.get(sym!(BUILD_FOLDER)).is_some();
+    Ok(Start { script, program, env, uses_build_folder, is_test: true }.among(test, &action.inputs.to_map()))
 }
 
-impl TestCommand {
-    /// The command that starts the test in `folder`, after the words of `under`.
-    pub fn start(mut self, folder: &Path, under: &[OsString]) -> Command {
-        self.env.retain(|name, _| !LEFT_OUT.contains(&name.as_str()));
-        let mut path = OsString::from(self.env.remove("PATH").unwrap_or_default());
+/// `target` with all that it needs to run, if it is a program of a Cargo workspace.
+pub fn cargo_program(target: &'static Analysed) -> Option<&'static Analysed> {
+    let command = target.offer.provides.get(sym!("cargo command"))?.as_map()?;
+    let list = |key| command.get(key).and_then(Value::as_list).map(|items| words(items.iter()));
+    let start = Start {
+        script: list(sym!("start"))?,
+        program: [list(sym!("program"))?, vec!["@ARGUMENTS@".to_owned()]].concat(),
+        uses_build_folder: command.get(sym!("in_place"))?.is_true(),
+        ..Start::default()
+    };
+    Some(start.among(target, command.get(sym!("inputs"))?.as_map()?))
+}
+
+impl Start {
+    fn among(&self, target: &'static Analysed, files: &Map) -> &'static Analysed {
+        let text = serde_json::json!(self).to_string();
+        let file = Map::single(sym!(COMMAND_FILE), Artifact::blob(text.into(), Kind::File).into());
+        target.restaged(Map::union(vec![files, &file]), Map::default())
+    }
+
+    /// Lays `stage` out in `folder`, and gives the command that starts the program after the words of `under`.
+    pub fn lay_out(
+        mut self,
+        stage: &[(&str, Object)],
+        folder: &Path,
+        under: &[OsString],
+        sandbox: &Sandbox,
+        blobs: &dyn Blobs,
+    ) -> Result<Command> {
+        let [shell, script, options @ ..] = &self.script[..] else {
+            return Err(Error::new(ErrorKind::Analysis, "the rule gives no script that starts the program"));
+        };
+        let mut command = Command::new(if shell.contains('/') { folder.join(shell) } else { shell.into() });
+        command.arg(folder.join(script)).args(options).args(under).args(&self.program);
         // The debugger may lie anywhere on the user's PATH.
-        if let Some(own) = std::env::var_os("PATH") {
-            path.extend([":".into(), own]);
+        if let Some(path) = self.env.remove("PATH") {
+            let own = std::env::var_os("PATH").into_iter().flat_map(|own| [":".into(), own]);
+            command.env("PATH", OsString::from_iter([path.into()].into_iter().chain(own)));
         }
-        let mut command =
-            Command::new(if self.shell.contains('/') { folder.join(self.shell) } else { self.shell.into() });
-        command.args(["runner", "--by-hand"]).args(under).args(self.test);
-        command.current_dir(folder).envs(self.env).env("PATH", path);
-        command
+        if self.uses_build_folder {
+            command.envs(sandbox.lay_out(stage, &[], folder, blobs)?);
+        } else {
+            install_stage(stage, &[], folder, blobs)?;
+        }
+        if self.is_test {
+            command.current_dir(folder);
+        }
+        command.envs(self.env);
+        Ok(command)
     }
 }

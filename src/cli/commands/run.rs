@@ -7,11 +7,12 @@ use std::process::Command;
 
 use crate::build::input::absolute;
 use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets};
+use crate::cli::args::cargo::PackageArgs;
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::build::stage_of;
-use crate::cli::commands::by_hand::{self, TestCommand};
+use crate::cli::commands::by_hand::{self, Start};
 use crate::cli::commands::{libraries, project};
 use crate::cli::term::interrupt;
 use crate::cli::term::summary::conclude;
@@ -48,6 +49,8 @@ pub struct Args {
     #[arg(long)]
     in_runfiles: bool,
     #[command(flatten)]
+    packages: PackageArgs,
+    #[command(flatten)]
     watch: WatchArgs,
     #[command(flatten)]
     workspace: WorkspaceArgs,
@@ -82,7 +85,8 @@ fn prepare(args: &Args) -> Result<Command> {
         command.args(&words[1..]).args(&args.arguments);
         return Ok(command);
     }
-    let workspace = args.workspace.executed_by(&args.exec).open_for(&args.targets, Goal::Run)?;
+    let workspace =
+        args.workspace.with_packages(&args.packages).executed_by(&args.exec).open_for(&args.targets, Goal::Run)?;
     let driver = args.exec.driver(&workspace)?;
     let refine = |analyser, targets: Targets| {
         args.workspace.warn_of_unread(analyser, &targets);
@@ -91,7 +95,7 @@ fn prepare(args: &Args) -> Result<Command> {
     let request = Request {
         selectors: workspace.selectors(&args.targets)?,
         refine: Some(&refine),
-        refinement: "program".to_owned(),
+        refinement: "program to start".to_owned(),
         ..Request::default()
     };
     let result = driver.build(&request, |built| {
@@ -109,19 +113,19 @@ fn prepare(args: &Args) -> Result<Command> {
         let folder = workspace.store.program_folder()?;
         let mut command = match stage.iter().find(|(path, _)| *path == by_hand::COMMAND_FILE) {
             Some((_, file)) => {
-                let test = serde_json::from_slice::<TestCommand>(&built.materials.read(file)?);
-                test.map_err(|cause| Error::environment(format!("cannot read the test's command: {cause}")))?
-                    .start(&folder, &under)
+                let start = serde_json::from_slice::<Start>(&built.materials.read(file)?);
+                let start = start.map_err(|cause| Error::environment(format!("cannot read the command: {cause}")))?;
+                start.lay_out(&stage, &folder, &under, &driver.engine.sandbox, &built.materials)?
             }
             None => {
                 let program = folder.join(choose(built, &stage, args.program.as_deref())?).into_os_string();
                 let words = [under, vec![program]].concat();
                 let mut command = Command::new(&words[0]);
                 command.args(&words[1..]);
+                install_stage(&stage, &[], &folder, &built.materials)?;
                 command
             }
         };
-        install_stage(&stage, &[], &folder, &built.materials)?;
         command.args(&args.arguments).env("TENON_RUNFILES", &folder);
         if args.in_runfiles {
             command.current_dir(folder);
@@ -165,7 +169,7 @@ fn with_libraries(analyser: &'static Analyser, targets: Targets) -> Result<Targe
             return Err(Error::new(ErrorKind::Analysis, message));
         }
     }
-    libraries::beside_programs(analyser, targets)
+    by_hand::cargo_program(target).map_or_else(|| libraries::beside_programs(analyser, targets), |it| Ok(vec![it]))
 }
 
 /// The path of the program: the one that is `wanted`, the only one, or the one that is named like the target.

@@ -154,6 +154,10 @@ impl Observer for Progress<'_> {
         }
     }
 
+    fn waiting(&self) {
+        log::progress("Waiting for another build of this workspace");
+    }
+
     fn finished(&self, report: &Report) -> tenon_store::Result<()> {
         let step = self.graph.step(report.visit.step);
         if step.kind() == StepKind::InPlace && report.untouched {

@@ -7,7 +7,7 @@ use std::path::Path;
 use crate::cli::term::log::Level;
 use crate::cli::term::real_paths::{RealPaths, from_working_folder};
 use crate::inspect::forgotten::{forgotten_inputs, hidden_host_file};
-use tenon_action::job::End;
+use tenon_action::job::{End, MISSED_NETWORK, runs_in_place};
 use tenon_base::text::{printable, shell_word, shorten, size};
 use tenon_exec::journal::Fate;
 use tenon_exec::{Engine, Report};
@@ -97,12 +97,15 @@ pub fn tell(
             let message = step.may_fail().map_or("", |message| graph.text(message));
             (Level::Warning, format!("{}: {message}: {cause}", name(graph, step)))
         }
-        (_, Some(why)) => (Level::Warning, format!("the result of {} is not cached: {why}", name(graph, step))),
+        (_, Some(why)) if !runs_in_place(graph, step) => {
+            (Level::Warning, format!("the result of {} is not cached: {why}", name(graph, step)))
+        }
         _ if run.stdout.size() + run.stderr.size() == 0 => return Ok(None),
         (Fate::Cached | Fate::Spared, _) => (Level::Info, format!("From {}, cached:", name(graph, step))),
         _ => (Level::Info, format!("From {}:", name(graph, step))),
     };
-    if report.visit.fate == Fate::Failed && step.is_action() {
+    // The compiler's own words are what a user of Cargo expects, and `tenon shell --json` has the command.
+    if report.visit.fate == Fate::Failed && step.is_action() && cargo_package(graph, step).is_none() {
         let origin = graph.origin(step);
         let _ = write!(text, "\n  = command: {}", shorten(&command(graph, step), 8000));
         let environment: Vec<String> =
@@ -149,7 +152,7 @@ fn tell_in_place(
 /// The package that `step` belongs to, if it is an action of a Cargo workspace.
 fn cargo_package(graph: &Graph, step: &Step) -> Option<&'static str> {
     let mut words = graph.words(step.command);
-    words.nth(1).filter(|script| script.ends_with("/cargo.sh"))?;
+    words.by_ref().take(4).find(|script| script.ends_with("/cargo.sh"))?;
     words.find_map(|word| word.strip_prefix("CARGO_PKG_NAME="))
 }
 
@@ -164,6 +167,10 @@ fn stops_at_first_failure(graph: &Graph, step: &Step) -> bool {
 pub fn advice(graph: &Graph, report: &Report, workspace: &Path, sandbox: &Sandbox) -> String {
     let (step, mut text) = (graph.step(report.visit.step), String::new());
     let label = graph.text(graph.origin(step).label);
+    if let Some(package) = cargo_package(graph, step).filter(|_| report.missed == [MISSED_NETWORK]) {
+        let grant = format!("{{{}: {{\"network\": true}}}}", serde_json::json!(package));
+        return format!("\n  = help: it tried to use the network; grant that in tenon.json: \"cargo\": {grant}");
+    }
     let forgotten = forgotten_inputs(graph, step, &report.missed);
     if let Some(file) = hidden_host_file(graph, report, sandbox).filter(|_| forgotten.is_empty()) {
         let file = printable(file);

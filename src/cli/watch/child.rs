@@ -4,15 +4,21 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
+use foldhash::HashSet;
+
 use super::interest::Interests;
 use super::message::Message;
 use super::project::ProjectReads;
 use super::round::Purpose;
 use super::snapshot::{Snapshot, outdated_host_files};
+use crate::build::ninja::reads::{Use, uses};
 use crate::build::project::Project;
 use crate::build::{Course, Driver, ErrorKind, Prepared, Result};
 use crate::cli::term::log;
-use tenon_repo::Config;
+use tenon_action::job::runs_in_place;
+use tenon_exec::Build;
+use tenon_exec::state::Trust;
+use tenon_repo::{Config, OUTPUT_FOLDER};
 
 struct Parent {
     pipe: PathBuf,
@@ -62,7 +68,7 @@ pub fn planned(driver: &Driver, repositories: &Config, prepared: Option<Prepared
                 Purpose::Build => {
                     Message::Interests(Interests::of_graph(&build.graph).with(&Interests::of_views(repositories)))
                 }
-                Purpose::Check => Message::OutdatedHostFiles(outdated_host_files(&driver.engine, &build.state)),
+                Purpose::Check => Message::OutdatedHostFiles(outdated_host_files(&driver.engine, build)),
             });
         }
         None => {
@@ -79,6 +85,32 @@ pub fn planned(driver: &Driver, repositories: &Config, prepared: Option<Prepared
         driver.workspace.store.release();
         std::process::exit(0);
     }
+}
+
+/// In a child, tells what the members of a Cargo workspace have read, of which the graph knows nothing.
+pub fn executed(driver: &Driver, repositories: &Config, build: &Build) {
+    let (Some(parent), Some((top, _))) = (PARENT.get(), driver.workspace.build_folder()) else { return };
+    let (sandbox, outputs) = (&driver.engine.sandbox, top.join(OUTPUT_FOLDER));
+    let steps = build.graph.steps.iter().zip(&build.state.records);
+    let records = Vec::from_iter(steps.filter(|(step, _)| runs_in_place(&build.graph, step)).map(|(_, it)| it));
+    // What the round has written itself starts no other.
+    let written = HashSet::from_iter(records.iter().flat_map(|record| sandbox.changed_by(&record.run.host_facts)));
+    let relisted = HashSet::from_iter(written.iter().filter_map(|path| path.parent()));
+    let known = records.iter().filter_map(|record| sandbox.knowledge(&record.run.host_facts)).flatten();
+    let mut interests = Interests::of_graph(&build.graph).with(&Interests::of_views(repositories));
+    for (path, how) in HashSet::from_iter(uses(known)) {
+        let is_source = path.starts_with(&top) && !path.starts_with(&outputs) && !path.iter().any(|it| it == ".git");
+        match how {
+            _ if !is_source || written.contains(&path) => {}
+            Use::Read | Use::Missed => interests.add_content(&top, &path),
+            Use::Listed if !relisted.contains(&*path) => interests.add_listing(&top, path),
+            Use::Listed | Use::Found => {}
+        }
+    }
+    if records.iter().any(|record| record.trust == Trust::NONE) {
+        parent.send(Message::FurtherInterests(Interests::of_tree(&top)));
+    }
+    parent.send(Message::Interests(interests));
 }
 
 /// Ends a check that has come to a CMake or Meson project, where nothing can be found out without building.

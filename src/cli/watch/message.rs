@@ -9,9 +9,11 @@ use super::snapshot::Snapshot;
 pub enum Message {
     /// The paths to watch from now on.
     Interests(Interests),
+    /// What to watch beside the next `Interests`, until the next round starts.
+    FurtherInterests(Interests),
     Snapshot(Snapshot),
     OutdatedHostFiles(BTreeSet<String>),
-    /// A round in a CMake or Meson project tells this in place of the three above.
+    /// A round in a CMake or Meson project tells this in place of those above.
     Project(ProjectReads),
     /// The build of `tenon run` has succeeded, and the child becomes the program.
     ProgramStarts,
@@ -22,6 +24,7 @@ impl Message {
     pub fn encode(&self) -> serde_json::Result<Vec<u8>> {
         let (kind, payload) = match self {
             Message::Interests(interests) => (b'I', interests.encode()),
+            Message::FurtherInterests(interests) => (b'F', interests.encode()),
             Message::Snapshot(snapshot) => (b'S', serde_json::to_vec(snapshot)?),
             Message::OutdatedHostFiles(paths) => (b'H', serde_json::to_vec(paths)?),
             Message::Project(reads) => (b'R', serde_json::to_vec(reads)?),
@@ -37,6 +40,7 @@ impl Message {
         let (payload, rest) = rest.split_at_checked(usize::try_from(u64::from_le_bytes(*length)).ok()?)?;
         let message = match kind {
             b'I' => Message::Interests(Interests::decode(payload)),
+            b'F' => Message::FurtherInterests(Interests::decode(payload)),
             b'S' => Message::Snapshot(serde_json::from_slice(payload).ok()?),
             b'H' => Message::OutdatedHostFiles(serde_json::from_slice(payload).ok()?),
             b'R' => Message::Project(serde_json::from_slice(payload).ok()?),

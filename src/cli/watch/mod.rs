@@ -81,8 +81,7 @@ impl Supervisor {
             let was_running = round.is_running();
             round.listen()?;
             let told = round.heard.interests.take().map(|told| told.with(&self.settings));
-            let further =
-                round.heard.further_interests.take().zip(told.as_ref()).map(|(more, told)| (more, told.clone()));
+            let further = told.as_ref().and_then(|told| Some((round.heard.further_interests.take()?, told.clone())));
             self.during_round.take_if(|_| told.is_some());
             let missed = told.and_then(|told| self.watcher.replace(told, Some(round.began)));
             let changed = self.watcher.changed()?.or(missed);

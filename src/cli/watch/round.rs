@@ -136,6 +136,7 @@ impl Round {
         while let Some(message) = Message::take(&mut self.unread) {
             match message {
                 Message::Interests(interests) => self.heard.interests = Some(interests),
+                Message::FurtherInterests(interests) => self.heard.further_interests = Some(interests),
                 Message::Snapshot(snapshot) => self.heard.snapshot = snapshot,
                 Message::OutdatedHostFiles(paths) => self.heard.outdated_host_files = paths,
                 Message::Project(reads) => {

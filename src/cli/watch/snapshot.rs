@@ -8,9 +8,11 @@ use std::path::{Path, PathBuf};
 use rustix::fs::CWD;
 use serde::{Deserialize, Serialize};
 
+use tenon_action::job::runs_in_place;
 use tenon_base::text::quoted;
-use tenon_exec::{Engine, State};
-use tenon_graph::{Graph, Survey};
+use tenon_exec::state::{Record, Trust};
+use tenon_exec::{Build, Engine};
+use tenon_graph::{Graph, Step, Survey};
 use tenon_repo::Config;
 use tenon_sandbox::Change;
 use tenon_store::observe::{Aspect, Observation};
@@ -125,14 +127,20 @@ impl Snapshot {
     }
 }
 
-/// The files of the host that are no longer as the actions of `state` saw them. Each action names its first only.
-pub fn outdated_host_files(engine: &Engine, state: &State) -> BTreeSet<String> {
-    let holds =
-        |record: &tenon_exec::state::Record| engine.sandbox.holds(&record.run.host_facts, &mut Default::default());
-    let outdated = state.records.iter().filter_map(|record| match holds(record) {
-        Err(Change::Path { path, .. }) => Some(path.to_string_lossy().into_owned()),
-        _ => None,
-    });
+/// The files of the host that are no longer as the actions of `build` saw them. Each action names its first only.
+pub fn outdated_host_files(engine: &Engine, build: &Build) -> BTreeSet<String> {
+    // An action in place may have changed what it read.
+    let has_only_read = |(step, record): &(&Step, &Record)| {
+        !runs_in_place(&build.graph, step)
+            || record.trust != Trust::NONE && engine.sandbox.changed_by(&record.run.host_facts).is_empty()
+    };
+    let holds = |record: &Record| engine.sandbox.holds(&record.run.host_facts, &mut Default::default());
+    let outdated = build.graph.steps.iter().zip(&build.state.records).filter(has_only_read).filter_map(
+        |(_, record)| match holds(record) {
+            Err(Change::Path { path, .. }) => Some(path.to_string_lossy().into_owned()),
+            _ => None,
+        },
+    );
     outdated.collect()
 }
 

@@ -1,5 +1,6 @@
 //! The files whose effect on a target cannot be told by comparing two analyses.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
@@ -7,8 +8,9 @@ use foldhash::HashMap;
 use rayon::prelude::*;
 use walkdir::{DirEntry, WalkDir};
 
+use super::recorded::Recorded;
 use crate::build::{Driver, Revision};
-use tenon_action::job::CHECKOUT;
+use tenon_action::job::{BUILD_FOLDER, CHECKOUT};
 use tenon_analysis::definition::Action;
 use tenon_analysis::{Analyser, HashedSource, Ingredient};
 use tenon_base::leak;
@@ -29,6 +31,10 @@ pub enum Cause {
     Named,
     /// An action sees the checkout. It can read any file there, also one whose earlier content git does not know.
     Checkout,
+    /// An action in place has read the file, and it has changed. This is no news to the user.
+    Read,
+    /// No recent build tells what an action in place would read now.
+    Unrecorded,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,6 +61,8 @@ impl Doubt {
             Cause::Visible => format!("{file} has changed, and actions can read it through PATH or an exposed folder"),
             Cause::Named => format!("{file} has changed, and a command names it by its absolute path"),
             Cause::Checkout => "an action has the execution property \"checkout\", and can read any file".to_owned(),
+            Cause::Read => format!("{file} has changed"),
+            Cause::Unrecorded => "what a member of a Cargo workspace reads is on record only after a build".to_owned(),
         }
     }
 }
@@ -71,6 +79,7 @@ pub struct Doubts<'a> {
     named: HashMap<String, Option<&'static Doubt>>,
     /// The doubt about every action that sees the checkout.
     checkout: &'static Doubt,
+    recorded: OnceCell<Recorded<'a>>,
 }
 
 /// The path of the file `path` of the folder `root`, if git ignores it. A root that is ignored as a whole belongs to the
@@ -124,8 +133,8 @@ fn absolute_paths(word: &str) -> impl Iterator<Item = &str> {
     [word].into_iter().chain(word.split(ends_a_path)).filter(|part| part.starts_with('/') && !part.contains('\0'))
 }
 
-fn sees_checkout(action: &Action) -> bool {
-    action.properties.iter().any(|(name, value)| name.as_str() == CHECKOUT && value.as_str() == Some("true"))
+fn has_property(action: &Action, wanted: &str) -> bool {
+    action.properties.iter().any(|(name, value)| name.as_str() == wanted && value.as_str() == Some("true"))
 }
 
 impl<'a> Doubts<'a> {
@@ -134,13 +143,25 @@ impl<'a> Doubts<'a> {
             sources.par_iter().filter_map(|source| Some((source.id, doubt_about_source(revision, source)?))).collect();
         let sources = doubtful.into_iter().map(|(id, doubt)| (id, leak(doubt))).collect();
         let checkout = leak(Doubt { cause: Cause::Checkout, file: driver.workspace.folder.clone() });
-        Doubts { driver, revision, sources, checkout, environments: HashMap::default(), named: HashMap::default() }
+        Doubts {
+            driver,
+            revision,
+            sources,
+            checkout,
+            recorded: OnceCell::new(),
+            environments: HashMap::default(),
+            named: HashMap::default(),
+        }
     }
 
     pub fn about(&mut self, ingredient: Ingredient) -> Option<&'static Doubt> {
         match ingredient {
             Ingredient::Source(id) => self.sources.get(id).copied(),
-            Ingredient::Action(action) if sees_checkout(action) => Some(self.checkout),
+            Ingredient::Action(action) if has_property(action, CHECKOUT) => Some(self.checkout),
+            Ingredient::Action(action) if has_property(action, BUILD_FOLDER) => {
+                let recorded = self.recorded.get_or_init(|| Recorded::new(self.driver, self.revision));
+                recorded.doubt_about(&action.id).map(leak)
+            }
             Ingredient::Action(action) => self.visible_change(action).or_else(|| self.named_change(action)),
         }
     }

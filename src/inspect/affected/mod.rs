@@ -4,12 +4,13 @@
 
 mod doubts;
 mod past;
+mod recorded;
 mod side;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use self::doubts::{Doubt, Doubts};
+use self::doubts::{Cause, Doubt, Doubts};
 use self::side::{Outcome, Print, Side, TestName};
 use crate::build::{Driver, ErrorKind, Exports, Result, Revision, Targets, input};
 use tenon_analysis::{Analysed, Analyser, Label, Module, Selection, Selector, Target};
@@ -210,7 +211,7 @@ impl Change {
     fn describe_doubts_about_targets(&mut self, driver: &Driver) {
         let mut by_doubt: BTreeMap<&Doubt, Vec<Label>> = BTreeMap::new();
         for affected in &self.affected {
-            if let Some(doubt) = affected.doubt {
+            if let Some(doubt) = affected.doubt.filter(|doubt| doubt.cause != Cause::Read) {
                 by_doubt.entry(doubt).or_default().push(affected.label);
             }
         }

@@ -10,13 +10,14 @@ use super::cause::{Cause, Groups};
 use super::diff::Diff;
 use crate::inspect::reads::read_set;
 use tenon_action::job::Job;
+use tenon_action::job::runs_in_place;
 use tenon_action::reads::{self, Use};
 use tenon_action::variables::CALLER_VARIABLES;
 use tenon_base::path;
 use tenon_exec::Saved;
 use tenon_exec::journal::Log;
 use tenon_exec::state::{Trust, role};
-use tenon_graph::{ArtifactId, Edge, Graph, Producer, Step, StepId, StepKind};
+use tenon_graph::{ArtifactId, Edge, Graph, Producer, Step, StepId};
 use tenon_store::{Digest, Object, Store};
 
 /// Which changes of an action's inputs count.
@@ -116,7 +117,7 @@ impl<'a> Comparison<'a> {
         match record.filter(|record| record.key == self.now.state.records[id.index()].key) {
             Some(record) if record.trust == Trust::NONE => Cause::NotKept,
             Some(_) => Cause::Evicted,
-            None if had_key && step.kind() == StepKind::InPlace => Cause::Key,
+            None if had_key && from_caller.is_none() && runs_in_place(&self.now.graph, step) => Cause::Key,
             None => from_caller.map_or(Cause::NotReached, |(_, names)| Cause::CallerVariables(names.to_owned())),
         }
     }

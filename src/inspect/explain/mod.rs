@@ -14,9 +14,10 @@ pub use self::cause::{Cause, Group};
 use self::comparison::{Changes, Comparison};
 pub use self::diff::Diff;
 use tenon_action::cache::Miss;
+use tenon_action::job::runs_in_place;
 use tenon_exec::Saved;
 use tenon_exec::journal::{Earlier, Log, Visit};
-use tenon_graph::{Step, StepId, StepKind};
+use tenon_graph::{Graph, Step, StepId};
 use tenon_store::Store;
 
 /// The actions that ran in the build of `log`, by cause. The causes of most actions come first.
@@ -37,7 +38,7 @@ pub fn explain(store: &Store, log: &Log, now: &Saved, earlier: &Earlier) -> Vec<
         match builds.clone().find(|at| with(*at).has_reached(step)).or_else(by_role).or(start) {
             Some(at) => steps_by_build[at].push(visit.step),
             None => {
-                let cause = groups.number(cause_of_miss(step, &visit.miss).unwrap_or(Cause::FirstBuild));
+                let cause = groups.number(cause_of_miss(&now.graph, step, &visit.miss).unwrap_or(Cause::FirstBuild));
                 groups.all[cause as usize].steps.push(visit.step);
             }
         }
@@ -54,9 +55,9 @@ pub fn explain(store: &Store, log: &Log, now: &Saved, earlier: &Earlier) -> Vec<
     groups.all
 }
 
-fn cause_of_miss(step: &Step, miss: &Miss) -> Option<Cause> {
+fn cause_of_miss(graph: &Graph, step: &Step, miss: &Miss) -> Option<Cause> {
     match miss {
-        Miss::Host(change) if step.kind() == StepKind::InPlace => Some(Cause::Read(change.clone())),
+        Miss::Host(change) if runs_in_place(graph, step) => Some(Cause::Read(change.clone())),
         Miss::Host(change) => Some(Cause::Host(change.clone())),
         Miss::Isolation => Some(Cause::Isolation),
         Miss::Lost => Some(Cause::Evicted),
@@ -100,7 +101,7 @@ fn causes_of_run(
     };
     let mut found = if last_run_matters { comparison.causes(id, Changes::Read, upstream, groups) } else { Vec::new() };
     if found.is_empty() {
-        found = match cause_of_miss(now.graph.step(id), miss) {
+        found = match cause_of_miss(&now.graph, now.graph.step(id), miss) {
             Some(cause) => vec![groups.number(cause)],
             None => comparison.causes(id, Changes::All, upstream, groups),
         };

@@ -10,13 +10,13 @@ use foldhash::{HashMap, HashSet};
 use super::final_edges;
 use crate::build::ninja::reads::{self, EdgeReads, Use};
 use crate::build::project::{Configured, Project};
-use crate::build::{Course, Error, Result, Revision, SETTINGS_FILE};
+use crate::build::{Course, Result, Revision, SETTINGS_FILE};
+use crate::inspect::differences::Differences;
 use crate::inspect::query::{Edges, reach};
 use tenon_base::lock;
 use tenon_base::text::{counted, printable};
 use tenon_import::outline::Target;
 use tenon_ninja::{Edge, Manifest};
-use tenon_repo::OUTPUT_FOLDER;
 
 pub struct Change {
     /// For each target, whether it is affected.
@@ -25,51 +25,6 @@ pub struct Change {
     pub has_changes: bool,
     /// A sentence for each cause that makes targets count as affected although they may not be.
     pub doubts: Vec<String>,
-}
-
-/// How the working tree differs from the commit. All paths are absolute.
-struct Differences<'a> {
-    revision: &'a Revision,
-    outputs: PathBuf,
-    /// A submodule stands for all that is in it.
-    changed: HashSet<&'a Path>,
-    /// The files and folders that have come, gone or become another kind of thing.
-    reshaped: HashSet<&'a Path>,
-    /// The folders that hold those.
-    relisted: HashSet<&'a Path>,
-}
-
-impl<'a> Differences<'a> {
-    fn new(revision: &'a Revision, project: &Project) -> Result<Differences<'a>> {
-        let touched = revision.touched().map_err(|cause| Error::environment(cause.to_string()))?;
-        let outputs = project.top.join(OUTPUT_FOLDER);
-        let differs = |path: &&Path| !path.starts_with(&outputs) && revision.entry_differs(path);
-        let changed = HashSet::from_iter(touched.iter().map(PathBuf::as_path).filter(differs));
-        let ways = changed.iter().flat_map(|path| path.ancestors().take_while(|way| revision.kind_differs(way)));
-        let reshaped = HashSet::from_iter(ways);
-        let relisted = reshaped.iter().filter_map(|path| path.parent()).collect();
-        Ok(Differences { revision, outputs, changed, reshaped, relisted })
-    }
-
-    /// Whether an action that has used `path` so could have learnt something else at the commit.
-    fn shows_in(&self, path: &Path, how: Use) -> bool {
-        let is_own_change = match how {
-            Use::Read => self.changed.contains(path),
-            Use::Listed => self.relisted.contains(path),
-            Use::Found | Use::Missed => false,
-        };
-        // What git knows changes with every commit.
-        let is_of_git = !self.changed.is_empty() && how == Use::Read && path.iter().any(|name| name == ".git");
-        is_own_change
-            || is_of_git
-            || self.reshaped.contains(path)
-            || path.ancestors().skip(1).any(|above| self.changed.contains(above))
-    }
-
-    /// Whether `path` is a source that has been read, and whose earlier content is not known.
-    fn is_unknown(&self, path: &Path, how: Use) -> bool {
-        how == Use::Read && !path.starts_with(&self.outputs) && self.revision.ignores(path)
-    }
 }
 
 /// The sources that `edge` names, both as it does and as they really are.
@@ -92,8 +47,8 @@ impl Change {
         revision: &Revision,
     ) -> Result<Change> {
         let (project, manifest) = (configured.project, &configured.folder.manifest);
-        let differences = Differences::new(revision, project)?;
-        let has_changes = !differences.changed.is_empty();
+        let differences = Differences::new(revision, &project.top)?;
+        let has_changes = differences.exist();
         let everything = |doubt: Option<String>| Change {
             is_affected: vec![true; targets.len()],
             has_changes: true,
@@ -123,7 +78,7 @@ impl Change {
 
     fn by_edges(configured: &Configured, targets: &[Target], differences: &Differences) -> Change {
         let (project, manifest) = (configured.project, &configured.folder.manifest);
-        let (standing, has_changes) = (lock(&configured.folder.standing), !differences.changed.is_empty());
+        let (standing, has_changes) = (lock(&configured.folder.standing), differences.exist());
         let commands = manifest.edges.iter().zip(0..).filter(|(edge, _)| !edge.is_phony());
         let makers: HashMap<PathBuf, usize> = commands
             .flat_map(|(edge, at)| edge.outputs.iter().map(move |node| (reads::absolute(manifest, *node), at)))

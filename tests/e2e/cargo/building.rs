@@ -8,15 +8,19 @@ use crate::programs::{bash, has};
 use crate::support::Run;
 
 #[test]
-fn an_untouched_workspace_is_run_and_tested_and_a_second_checkout_runs_nothing() {
+fn an_untouched_workspace_is_run_and_tested_and_a_second_checkout_runs_only_what_remembers_its_path() {
     let space = full_workspace();
-    let before = files(&space.path(""));
+    let sources =
+        || Vec::from_iter(files(&space.path("")).into_iter().filter(|it| !it.starts_with(space.path("tenon-out"))));
+    let before = sources();
     tenon(&space, &["run"]).ok().prints("(42, 42) false true false 6 my-app hello there\n");
     tenon(&space, &["test", "//..."]).ok().says("PASS //crates/shared:shared-doctest").says("5 passed");
-    assert_eq!(files(&space.path("")), before);
+    assert_eq!(sources(), before);
 
     bash(&space, "cp -r . ../second", &[]).ok();
-    Run::from(tenon_command(&space, &["test"]).current_dir(space.outside("second")).output().unwrap()).ok().ran(0);
+    let second = Run::from(tenon_command(&space, &["test"]).current_dir(space.outside("second")).output().unwrap());
+    // Of the package `app`, these are the run of its script, its library, its program, and its test with the compile.
+    second.ok().ran(5).says("//crates/shared:shared-doctest (cached)").says("//crates/extra:extra-test (cached)");
 
     space.write("crates/extra/data.txt", "other\n");
     tenon(&space, &["test"]).exits(2).says("FAIL //crates/extra:extra-test").says("PASS //crates/app:plain (cached)");
@@ -86,38 +90,6 @@ fn hand_written_targets_use_crates_and_crates_get_c_libraries_and_generated_file
 }
 
 #[test]
-fn a_build_script_gets_a_file_and_a_variable_from_outside_only_when_they_are_granted() {
-    let script = r#"fn main() {
-        let text = std::fs::read_to_string("../shared/text").unwrap();
-        println!("cargo::rustc-env=BOTH={} {}", text.trim(), std::env::var("OUTER").unwrap());
-    }"#;
-    let space = workspace([
-        ("Cargo.toml", "[workspace]\nmembers = [\"app\"]\nresolver = \"2\""),
-        ("app/Cargo.toml", &manifest("app", "")),
-        ("app/build.rs", script),
-        ("app/src/main.rs", r#"fn main() { print!("{}", env!("BOTH")) }"#),
-        ("shared/text", "text"),
-    ]);
-    let run = |value| Run::from(tenon_command(&space, &["run"]).env("OUTER", value).output().unwrap());
-    run("one").exits(1).says("name the package in tenon.json");
-    space.json("tenon.json", json!({"cargo": {"app": {"files": ["shared"], "env": ["OUTER"]}}}));
-    run("one").ok().prints("text one");
-    run("two").ok().prints("text two");
-}
-
-#[test]
-fn clippy_checks_each_crate_and_its_answer_is_cached() {
-    if !has("clippy-driver") {
-        return;
-    }
-    let space = program("[lints.clippy]\nneedless_return = \"deny\"", "fn main() { return; }");
-    tenon(&space, &["build", "@cargo//:clippy"]).exits(1).says("unneeded `return`").says("src/main.rs:1:");
-    space.write("src/main.rs", "fn main() {}");
-    tenon(&space, &["build", "@cargo//:clippy"]).ok();
-    tenon(&space, &["build", "@cargo//:clippy"]).ok().ran(0);
-}
-
-#[test]
 fn affected_follows_the_dependencies_of_packages() {
     if !has("git") {
         return;
@@ -125,6 +97,7 @@ fn affected_follows_the_dependencies_of_packages() {
     let space = full_workspace();
     bash(&space, "git init -q && git add . && git commit -qm one", &[]).ok();
     let affected = || tenon(&space, &["affected", "--since", "HEAD"]).ok();
+    tenon(&space, &["build", "//..."]).ok();
     affected().prints("");
     space.write("crates/native-sys/native.c", "");
     let listed = affected().stdout;
@@ -162,20 +135,22 @@ fn targets_that_are_written_out_build_without_cargo() {
 
 #[test]
 fn an_incremental_result_is_never_taken_for_a_clean_one() {
-    let main = |text: &str| format!("fn main() {{ println!(\"{text}\") }}");
+    let main = |text: &str| format!("fn main() {{ println!(\"{text}\") }}\n");
     let space = program("", &main("one"));
-    tenon(&space, &["run", "--incremental"]).ok().prints("one\n");
+    let has_its_files = || files(&space.path("tenon-out")).iter().any(|file| file.ends_with("dep-graph.bin"));
+    Run::from(tenon_command(&space, &["run"]).env("CI", "true").output().unwrap()).ok().prints("one\n");
+    tenon(&space, &["build"]).ok().ran(0);
+    assert!(!has_its_files());
     space.write("src/main.rs", main("two"));
-    tenon(&space, &["run", "--incremental"]).ok().prints("two\n");
-    tenon(&space, &["build", "--incremental"]).ok().ran(0);
-    let lasting = walkdir::WalkDir::new(space.outside("home/.cache/tenon/tenon-store-1/lasting"));
-    assert!(lasting.into_iter().any(|entry| entry.unwrap().file_name() == "dep-graph.bin"));
-    tenon(&space, &["build"]).ok().ran(1);
+    tenon(&space, &["run"]).ok().prints("two\n");
+    assert!(has_its_files());
 
     crate::programs::copy(&space, space.path(""), "../other");
     let elsewhere = |args: &[&str]| tenon_command(&space, args).current_dir(space.outside("other")).output().unwrap();
     Run::from(elsewhere(&["build"])).ok().ran(0);
-    Run::from(elsewhere(&["build", "--incremental"])).ok().ran(1);
+    Run::from(elsewhere(&["build", "--no-incremental"])).ok().ran(1);
+    space.write("src/main.rs", main("one"));
+    tenon(&space, &["run"]).ok().prints("one\n").ran(0);
     tenon(&space, &["import", "cargo", "--incremental"]).exits(32).says("belongs to one checkout");
 }
 

@@ -6,15 +6,19 @@ use super::{manifest, program, tenon, tenon_command};
 use crate::support::Run;
 
 #[test]
-fn a_lockfile_that_is_missing_or_outdated_is_named_and_not_written() {
+fn a_lockfile_that_is_missing_or_outdated_is_written_unless_it_is_locked() {
     let space = program("", "fn main() {}");
     let locked = space.read("Cargo.lock");
     space.write("Cargo.toml", manifest("renamed", ""));
-    tenon(&space, &["build"]).exits(8).says("Cargo.lock does not match the manifests");
+    tenon(&space, &["build", "--locked"]).exits(8).says("does not match the manifests");
     assert_eq!(space.read("Cargo.lock"), locked);
+    tenon(&space, &["build"]).ok();
+    let renewed = space.read("Cargo.lock");
+    assert!(renewed.contains("renamed"));
     std::fs::remove_file(space.path("Cargo.lock")).unwrap();
-    tenon(&space, &["test"]).exits(8).says("has no Cargo.lock").says("cargo generate-lockfile");
-    assert!(!space.path("Cargo.lock").exists());
+    tenon(&space, &["build", "--locked"]).exits(8).says("Cargo.lock");
+    tenon(&space, &["build"]).ok();
+    assert_eq!(space.read("Cargo.lock"), renewed);
 }
 
 #[test]
@@ -37,7 +41,6 @@ fn offline_without_the_crates_says_how_to_get_them() {
 fn what_is_wrong_or_not_supported_is_refused_by_name() {
     let cases = [
         (".cargo/config.toml", "[build]\nrustc-wrapper = \"wrap\"", "build.rustc-wrapper"),
-        (".cargo/config.toml", "[target.x86_64-unknown-linux-gnu.z]\nrustc-cfg = []", "replacing a build script"),
         (".cargo/config.toml", "[build]\ntarget = \"own.json\"", "own.json"),
         (".cargo/config.toml", "[build", "config.toml"),
         ("Cargo.toml", &manifest("app", "rust-version = \"1.999\""), "needs Rust 1.999"),

@@ -1,7 +1,9 @@
 //! Cargo workspaces without any description for tenon.
 
 mod building;
+mod daily;
 mod hand_written;
+mod in_place;
 mod mistakes;
 mod parity;
 mod secrets;

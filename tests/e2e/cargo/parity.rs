@@ -111,6 +111,7 @@ fn a_build_script_gets_the_variables_that_cargo_gives_it() {
         "SSL_CERT",
         "RUSTC_WRAPPER",
         "TMPDIR",
+        "CCACHE_DISABLE",
     ];
     let variables = |run: Run| -> BTreeMap<String, String> {
         let pairs = run.stdout.lines().filter_map(|line| line.split_once('='));

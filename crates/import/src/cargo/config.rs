@@ -21,6 +21,7 @@ pub struct Config<'a> {
 pub fn merge(base: &mut Value, over: &Value) {
     match (base, over) {
         (_, Value::Null) => {}
+        (base, over) if over.get("command").is_some() => *base = over.clone(),
         (Value::Object(base), Value::Object(over)) => {
             for (key, value) in over {
                 merge(base.entry(key).or_insert(Value::Null), value);
@@ -41,7 +42,26 @@ pub fn upper_case(name: &str) -> String {
     name.to_uppercase().replace('-', "_")
 }
 
+/// Makes the relative paths of the linkers and runners in `file` absolute, from the folder `base`.
+fn anchor_tools(file: &mut Value, base: &Path) {
+    let tables = file.get_mut("target").and_then(Value::as_object_mut).into_iter().flat_map(|all| all.values_mut());
+    let settings = tables.filter_map(Value::as_object_mut).flatten();
+    for (key, setting) in settings.filter(|(key, _)| matches!(key.as_str(), "linker" | "runner")) {
+        let mut command =
+            if key == "linker" { Vec::from_iter(setting.as_str().map(String::from)) } else { words(setting) };
+        if let Some(program) = command.first_mut().filter(|program| program.contains('/')) {
+            *program = base.join(&*program).to_string_lossy().into_owned();
+        }
+        // A list would be joined with that of another file, whereas a command replaces it.
+        *setting = serde_json::json!({"command": command});
+    }
+}
+
 impl Request<'_> {
+    pub(super) fn working_folder(&self) -> PathBuf {
+        self.top.join(self.here)
+    }
+
     /// Only for the variables that are in the key of the memo.
     pub(super) fn variable(&self, name: &str) -> Option<&str> {
         self.environment.get(OsStr::new(name))?.to_str()
@@ -56,7 +76,8 @@ impl Request<'_> {
 
 impl<'a> Config<'a> {
     pub fn read(request: &'a Request<'a>, reads: &mut Reads) -> Result<Config<'a>> {
-        let mut folders: Vec<PathBuf> = request.top.ancestors().map(|folder| folder.join(".cargo")).collect();
+        let mut folders: Vec<PathBuf> =
+            request.working_folder().ancestors().map(|folder| folder.join(".cargo")).collect();
         let home = request.home_of("CARGO_HOME", ".cargo").filter(|home| !folders.contains(home));
         folders.extend(home);
         let mut config = Config { request, merged: Value::Null, variables: BTreeMap::new() };
@@ -66,6 +87,7 @@ impl<'a> Config<'a> {
                 file = read_toml(&folder.join("config.toml"), reads)?;
             }
             config.add_variables(&file["env"], folder.parent().unwrap_or(folder), reads);
+            anchor_tools(&mut file, folder.parent().unwrap_or(folder));
             merge(&mut config.merged, &file);
         }
         config.refuse_unsupported()?;
@@ -78,7 +100,7 @@ impl<'a> Config<'a> {
             let path = base.join(value);
             let value = match path.strip_prefix(self.request.top) {
                 _ if entry["relative"] != true => value.to_owned(),
-                Ok(inside) => format!("{}/{}", super::origin::STAGED_WORKSPACE, inside.display()),
+                Ok(inside) => format!("{}/{}", super::origin::CHECKOUT, inside.display()),
                 Err(_) => path.display().to_string(),
             };
             let is_callers = entry["force"] != true && reads.variable(self.request.environment, name).is_some();
@@ -100,12 +122,37 @@ impl<'a> Config<'a> {
                 return Err(unsupported(format!("Cargo's setting build.{key}, which is {program:?}")));
             }
         }
-        for (platform, table) in self.merged["target"].as_object().into_iter().flatten() {
-            if let Some((links, _)) = table.as_object().into_iter().flatten().find(|(_, value)| value.is_object()) {
-                return Err(unsupported(format!("replacing a build script, as target.{platform}.{links} does")));
-            }
-        }
         Ok(())
+    }
+
+    /// What a build script would print for the settings that replace the one with these `links`, if there are any.
+    pub fn replacement(&self, triple: &str, links: &str) -> Option<Vec<String>> {
+        let table =
+            self.merged["target"][triple][links].as_object().filter(|_| !matches!(links, "linker" | "runner"))?;
+        let values = |value: &Value| -> Vec<String> {
+            let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+            match value {
+                Value::Array(items) => items.iter().map(text).collect(),
+                Value::Object(pairs) => pairs.iter().map(|(name, value)| format!("{name}={}", text(value))).collect(),
+                other => vec![text(other)],
+            }
+        };
+        Some(
+            table
+                .iter()
+                .flat_map(|(key, value)| values(value).into_iter().map(move |it| format!("cargo:{key}={it}")))
+                .collect(),
+        )
+    }
+
+    /// Whether local crates use the incremental compiler, unless that is left to the profile.
+    pub fn incremental(&self, reads: &mut Reads) -> Option<bool> {
+        let configured = self.get(&["build", "incremental"]);
+        let is_in_ci = ["CI", "TF_BUILD"].iter().any(|name| reads.variable(self.request.environment, name).is_some());
+        let given = self.request.options.incremental.or(self.request.variable("CARGO_INCREMENTAL").map(|it| it == "1"));
+        given
+            .or((!configured.is_null()).then(|| configured == true || configured == "true"))
+            .or(is_in_ci.then_some(false))
     }
 
     /// The variable that overrides the setting at `keys`.

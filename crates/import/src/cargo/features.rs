@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::manifest::Resolver;
 use super::metadata::{Edge, Purpose};
 use super::project::Project;
-use super::{Result, unsupported};
+use super::{Options, Result};
 use tenon_base::text::{quoted, suggest};
 use tenon_syntax::Diagnostic;
 
@@ -30,7 +30,7 @@ pub type Node = (usize, Side);
 
 pub struct Features<'a> {
     project: &'a Project<'a>,
-    roots: &'a [usize],
+    roots: Vec<usize>,
     development: Development,
     enabled: BTreeMap<Node, BTreeSet<&'a str>>,
     visited: BTreeSet<Node>,
@@ -42,8 +42,8 @@ pub struct Features<'a> {
     on_target: BTreeSet<usize>,
 }
 
-fn requested<'a>(project: &'a Project) -> impl Iterator<Item = &'a str> {
-    project.request.options.features.iter().flat_map(|list| list.split([',', ' '])).filter(|it| !it.is_empty())
+pub fn requested(options: &Options) -> impl Iterator<Item = &str> {
+    options.features.iter().flat_map(|list| list.split([',', ' '])).filter(|it| !it.is_empty())
 }
 
 /// What `--features wanted` means for `member`, if anything.
@@ -59,20 +59,21 @@ fn meaning<'a>(project: &Project, member: usize, wanted: &'a str) -> Option<&'a 
     }
 }
 
+/// Under resolver 1, the options about features are for the package in the working folder, whichever are selected.
+fn leading_member(project: &Project) -> Option<usize> {
+    let follows_folder = project.resolver == Resolver::One && !project.root_manifest["package"].is_null();
+    project.member_around(project.request.here).filter(|_| follows_folder)
+}
+
 /// Fails unless the options about features make sense for the selected packages.
 pub fn check_options(project: &Project) -> Result<()> {
-    let selected = || project.selected.iter().copied();
-    if let Some(stray) = requested(project).find(|it| selected().all(|member| meaning(project, member, it).is_none())) {
+    let selected = || project.selected.iter().copied().chain(leading_member(project));
+    if let Some(stray) =
+        requested(project.request.options).find(|it| selected().all(|member| meaning(project, member, it).is_none()))
+    {
         let known = selected().flat_map(|member| project.packages[member].features.keys());
         return Err(Diagnostic::error(format!("none of the selected packages has the feature {}", quoted(stray)))
             .help(suggest(stray, known)));
-    }
-    // There, Cargo applies the options to the package in the working folder, whichever ones are selected.
-    let follows_folder = project.resolver == Resolver::One && !project.root_manifest["package"].is_null();
-    let has_options = requested(project).next().is_some() || project.request.options.no_default_features;
-    if follows_folder && has_options && project.selected.len() > 1 {
-        return Err(unsupported("--features or --no-default-features for several packages under resolver 1")
-            .help("name one package".to_owned()));
     }
     Ok(())
 }
@@ -81,7 +82,7 @@ impl<'a> Features<'a> {
     pub fn resolve(project: &'a Project<'a>, roots: &'a [usize], development: Development) -> Features<'a> {
         let mut features = Features {
             project,
-            roots,
+            roots: roots.iter().copied().chain(leading_member(project).filter(|it| !roots.contains(it))).collect(),
             development,
             enabled: BTreeMap::new(),
             visited: BTreeSet::new(),
@@ -89,11 +90,20 @@ impl<'a> Features<'a> {
             waiting: BTreeMap::new(),
             on_target: BTreeSet::new(),
         };
-        let options = project.request.options;
-        for &root in roots {
+        let (options, leader) = (project.request.options, leading_member(project));
+        for root in features.roots.clone() {
             let package = &project.packages[root];
-            let mut wanted: Vec<&str> = requested(project).filter_map(|it| meaning(project, root, it)).collect();
-            wanted.extend((!options.no_default_features).then_some("default"));
+            // `member/feature` is for a selected member, and all else for the leader if that knows it.
+            let is_for_root = |wanted: &&str| {
+                let is_owner = |member: &&usize| wanted.split('/').next() == Some(&project.packages[**member].name);
+                let owner = roots.iter().find(is_owner).filter(|_| wanted.contains('/')).copied();
+                let knowing = leader.filter(|leader| meaning(project, *leader, wanted).is_some());
+                leader.is_none() || owner.or(knowing).is_none_or(|meant| meant == root)
+            };
+            let mut wanted =
+                Vec::from_iter(requested(options).filter(is_for_root).filter_map(|it| meaning(project, root, it)));
+            let keeps_default = !options.no_default_features || leader.is_some_and(|leader| leader != root);
+            wanted.extend(keeps_default.then_some("default"));
             wanted.extend(package.features.keys().map(String::as_str).filter(|_| options.all_features));
             features.add_package((root, Side::Target), &wanted);
             if package.is_macro() {
@@ -105,7 +115,7 @@ impl<'a> Features<'a> {
     }
 
     fn find_packages_on_target(&mut self) {
-        let mut pending = self.roots.to_vec();
+        let mut pending = self.roots.clone();
         while let Some(package) = pending.pop() {
             if !self.project.packages[package].is_macro() && self.on_target.insert(package) {
                 let develops = self.development == Development::With && self.roots.contains(&package);

@@ -73,7 +73,7 @@ pub fn for_rustc(project: &Project, unit: &Unit) -> Vec<String> {
         Mode::Test => flags.push("--cfg=test".to_owned()),
         _ => flags.extend(target.crate_types.iter().map(|it| format!("--crate-type={it}"))),
     }
-    let is_foreign_dylib = target.has_type(&["dylib"]) && !project.members.contains(&unit.package);
+    let is_foreign_dylib = target.has_type(&["dylib"]) && !project.selected.contains(&unit.package);
     flags.extend((target.is_macro() || is_foreign_dylib).then(|| "-Cprefer-dynamic".to_owned()));
     flags.extend(of_profile(project, unit));
     flags.extend([format!("-Cmetadata={}", unit.hash), format!("-Cextra-filename=-{}", unit.hash)]);
@@ -82,7 +82,18 @@ pub fn for_rustc(project: &Project, unit: &Unit) -> Vec<String> {
     flags
 }
 
-pub fn for_rustdoc(project: &Project, unit: &Unit) -> Vec<String> {
+/// The flags for writing the documentation of `unit`.
+pub fn for_pages(project: &Project, unit: &Unit) -> Vec<String> {
+    let (target, mut flags) = (unit.target(project), common(project, unit));
+    flags.extend(target.crate_types.iter().map(|it| format!("--crate-type={it}")));
+    flags.push(format!("--crate-version={}", project.packages[unit.package].version));
+    let of_program = ["--document-private-items", "-Arustdoc::private-intra-doc-links"];
+    flags.extend(of_program.into_iter().filter(|_| target.kind() == Kind::Bin).map(str::to_owned));
+    flags.extend(project.platform(unit.side).rustdocflags.iter().cloned());
+    flags
+}
+
+pub fn for_doctests(project: &Project, unit: &Unit) -> Vec<String> {
     let platform = project.platform(unit.side);
     let mut flags = common(project, unit);
     flags.extend(unit.target(project).crate_types.iter().map(|it| format!("--crate-type={it}")));

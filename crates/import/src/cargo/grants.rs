@@ -57,6 +57,10 @@ impl Grants {
         Ok(Grants(grants))
     }
 
+    pub fn lay_files_over_sources(&self) -> bool {
+        self.0.values().any(|grant| !grant.generated.is_empty())
+    }
+
     pub fn of(&self, package: &Package) -> impl Iterator<Item = &Grant> {
         self.0.get(EVERY_PACKAGE).into_iter().chain(self.0.get(&package.name))
     }

@@ -9,7 +9,7 @@ use tenon_store::record::{Reader, Tag, Writer};
 use tenon_store::{Area, Hasher, Store};
 
 /// The record is an [`Imported`] as JSON, and then its observations.
-const TAG: &Tag = b"cargo  2";
+const TAG: &Tag = b"cargo  3";
 
 pub struct Memo<'a> {
     request: &'a Request<'a>,
@@ -21,10 +21,14 @@ impl<'a> Memo<'a> {
     pub fn new(request: &'a Request<'a>, store: &'a Store) -> Memo<'a> {
         // Another tenon may generate other targets.
         let mut hasher = Hasher::new("cargo import");
-        hasher.digest(&store.program_digest()).text(&format!("{:?}", (request.top, request.options, request.scope)));
+        hasher
+            .digest(&store.program_digest())
+            .text(&format!("{:?}", (request.top, request.here, request.options, request.scope)));
         for (name, value) in request.environment {
             let name = name.as_bytes();
-            if name.starts_with(b"CARGO_") || name.starts_with(b"RUST") || name == b"PATH" || name == b"HOME" {
+            // `RUST_LOG` and its like are for programs.
+            let is_of_toolchain = name.starts_with(b"RUST") && !name.starts_with(b"RUST_");
+            if name.starts_with(b"CARGO_") || is_of_toolchain || name == b"PATH" || name == b"HOME" {
                 hasher.bytes(name).bytes(value.as_bytes());
             }
         }

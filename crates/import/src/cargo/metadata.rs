@@ -57,6 +57,7 @@ pub struct Target {
     pub required_features: Vec<String>,
     pub test: bool,
     pub doctest: bool,
+    pub doc: bool,
 }
 
 /// In the order in which targets get their plain names.
@@ -186,14 +187,18 @@ impl Metadata {
     pub fn ask(request: &Request, toolchain: &Toolchain, platforms: &[&str]) -> Result<Metadata> {
         let program = Some(toolchain.program("cargo")).filter(|own| own.exists()).unwrap_or("cargo".into());
         let mut command = Command::new(program);
-        command.args(["metadata", "--format-version=1", "--locked", "--color=never"]);
+        command.args(["metadata", "--format-version=1", "--color=never"]);
+        command.arg("--manifest-path").arg(request.top.join(super::manifest::MANIFEST));
+        command.args(request.options.locked.then_some("--locked"));
         command.args(platforms.iter().map(|triple| format!("--filter-platform={triple}")));
         command.args(request.offline.then_some("--offline"));
         // The answer has to cover whatever the features can turn on.
         command
             .args((request.options.all_features || !request.options.features.is_empty()).then_some("--all-features"));
+        let of_dependencies = super::features::requested(request.options).filter(|feature| feature.contains('/'));
+        command.args(of_dependencies.map(|feature| format!("--features={feature}")));
         command.env("RUSTC", toolchain.program("rustc")).env("CARGO_CACHE_RUSTC_INFO", "0");
-        let output = command.current_dir(request.top).stdin(Stdio::null()).output().map_err(|cause| {
+        let output = command.current_dir(request.working_folder()).stdin(Stdio::null()).output().map_err(|cause| {
             Diagnostic::error(format!("this is a Cargo workspace, but Cargo cannot be run: {cause}"))
                 .help("install Cargo, and put it on PATH".to_owned())
         })?;
@@ -247,8 +252,8 @@ fn refusal(said: &str) -> Diagnostic {
     let cause = said.find("error: ").map_or(said, |start| &said[start + "error: ".len()..]);
     let cause = tenon_base::text::hide_credentials(cause.trim_end());
     if cause.contains("--locked") {
-        return Diagnostic::error("Cargo.lock does not match the manifests, and tenon never writes to it")
-            .help("bring it up to date with `cargo update --workspace`".to_owned());
+        return Diagnostic::error("Cargo.lock is missing or does not match the manifests, and is not to be written")
+            .help("bring it up to date with `cargo update --workspace`, or by a build without --locked".to_owned());
     }
     let offline = cause.contains("offline").then(|| "run `cargo fetch` while the network is there".to_owned());
     Diagnostic::error(format!("Cargo cannot load the workspace: {}", cause.replace('\n', "\n    "))).help(offline)

@@ -9,6 +9,7 @@ mod config;
 pub mod export;
 mod features;
 mod flags;
+mod goal;
 mod grants;
 mod ignored;
 mod manifest;
@@ -20,15 +21,17 @@ mod platform;
 mod profile;
 mod project;
 mod rustc;
+mod selection;
 mod targets;
 mod units;
 mod variables;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::goal::Goal;
 pub use self::manifest::workspace_top;
 pub use self::origin::Source;
 use self::project::Project;
@@ -54,17 +57,27 @@ pub struct Options {
     /// It wins over `release`.
     pub profile: Option<String>,
     pub target: Option<String>,
-    /// Whether the crates of local packages use the incremental compiler.
-    pub incremental: bool,
-    /// Whether the files that git ignores are no part of a local package.
-    pub hides_ignored: bool,
+    /// The names of the selected packages, unless labels select them.
+    pub packages: Vec<String>,
+    /// Whether the crates of local packages use the incremental compiler, if the user says so.
+    pub incremental: Option<bool>,
+    /// Whether the lockfile has to stay as it is.
+    pub locked: bool,
+    /// Whether the actions may run on another machine. Local packages are then staged, without what git ignores.
+    pub is_portable: bool,
+    /// Whether tests are asked for one by one, and so without the examples of their packages.
+    pub omits_examples: bool,
 }
 
 impl Options {
     /// Whether any is set that means nothing outside a Cargo workspace.
     pub fn are_given(&self) -> bool {
         let has_features = !self.features.is_empty() || self.all_features || self.no_default_features;
-        has_features || self.profile.is_some() || self.target.is_some() || self.incremental
+        has_features
+            || self.profile.is_some()
+            || self.target.is_some()
+            || self.incremental == Some(true)
+            || !self.packages.is_empty()
     }
 }
 
@@ -84,11 +97,15 @@ pub enum Modules {
     /// The package that this folder lies in.
     Around(String),
     Below(String),
+    /// A word in a folder: a target there, or else a package or a target of that name anywhere.
+    Word(String, String),
 }
 
 pub struct Request<'a> {
     /// The folder of the workspace's manifest.
     pub top: &'a Path,
+    /// The working folder, from the top. Cargo's configuration is looked for from there.
+    pub here: &'a str,
     pub options: &'a Options,
     pub scope: &'a Scope,
     pub offline: bool,
@@ -109,6 +126,8 @@ pub struct Imported {
     /// What is added to the main repository.
     pub main: Repository,
     pub others: BTreeMap<String, Repository>,
+    /// The symlinks by which an action in place finds the sources of staged packages, each with its target.
+    pub source_links: Vec<(String, PathBuf)>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -125,8 +144,12 @@ pub struct Repository {
 /// A package of the workspace whose module has generated targets.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Member {
+    pub name: String,
     pub module: String,
     pub is_selected: bool,
+    /// The names of all its targets.
+    pub targets: Vec<String>,
+    pub has_default_run: bool,
     /// The targets that `cargo build` takes.
     pub built: Vec<String>,
     /// The programs that `cargo run` chooses from.

@@ -32,6 +32,8 @@ pub struct Names {
     pub tests: Vec<(Label, usize)>,
     /// The units that a member offers, by its index among the packages.
     pub offered: BTreeMap<usize, Vec<usize>>,
+    /// The examples that are built with a member's tests, likewise.
+    pub examples: BTreeMap<usize, Vec<usize>>,
     pub members: Vec<Member>,
     taken: BTreeSet<Label>,
 }
@@ -42,6 +44,11 @@ struct Invocations<'a> {
     /// `cargo build --examples --benches`.
     examples: Invocation<'a>,
     test: Invocation<'a>,
+}
+
+/// What is added to the name of a target of this kind if that is taken. `NAME-test` is kept for unit tests.
+fn suffix(kind: Kind) -> String {
+    if kind == Kind::Test { "integration" } else { kind.word() }.to_owned()
 }
 
 impl Label {
@@ -92,7 +99,7 @@ impl Names {
 
     /// `wanted` if it is free, or else with its kind or a number after the name.
     pub fn claim(&mut self, wanted: Label, kind: Option<Kind>) -> Label {
-        let suffixes = kind.map(|kind| kind.word().to_owned()).into_iter().chain((2..).map(|it| it.to_string()));
+        let suffixes = kind.map(suffix).into_iter().chain((2..).map(|it| it.to_string()));
         let mut variants = suffixes.map(|suffix| Label { name: format!("{}-{suffix}", wanted.name), ..wanted.clone() });
         let mut label = wanted.clone();
         while !self.taken.insert(label.clone()) {
@@ -114,7 +121,13 @@ impl Names {
         let public =
             |name: &str| if is_generated { Label { home: Home::Main, ..internal(name) } } else { internal(name) };
         let module = project.origins[index].path.clone();
-        let mut member = Member { module, is_selected: project.selected.contains(&index), ..Member::default() };
+        let mut member = Member {
+            name: package.name.clone(),
+            module,
+            is_selected: project.selected.contains(&index),
+            has_default_run: package.default_run.is_some(),
+            ..Member::default()
+        };
         let mut targets: Vec<_> = package.targets.iter().enumerate().collect();
         targets.sort_by_key(|(_, target)| target.kind());
 
@@ -133,7 +146,12 @@ impl Names {
             let wanted =
                 if kind > Kind::Example && !target.test { internal(&target.name) } else { public(&target.name) };
             let label = self.claim(wanted, Some(kind));
+            if kind == Kind::Example && !project.request.options.omits_examples {
+                let example = cargo.test.root(&mut self.units, index, at, Mode::Build)?;
+                self.examples.entry(index).or_default().extend(example);
+            }
             if let Some(unit) = unit {
+                member.targets.extend((label.home == Home::Main).then(|| label.name.clone()));
                 member.built.extend(matches!(kind, Kind::Lib | Kind::Bin).then(|| label.name.clone()));
                 let is_default = package.default_run.as_ref().is_none_or(|name| *name == target.name);
                 member.programs.extend((kind == Kind::Bin && is_default).then(|| label.name.clone()));
@@ -152,6 +170,7 @@ impl Names {
                 _ => self.claim(public(&format!("{}-test", label.name)), None),
             };
             member.tests.push(label.name.clone());
+            member.targets.push(label.name.clone());
             if mode == Mode::Doctest {
                 self.labels.insert(unit, label);
             } else {

@@ -12,8 +12,8 @@ use tenon_syntax::Diagnostic;
 
 /// The folder below `src` in which an action finds the workspace.
 pub const WORKSPACE_FOLDER: &str = "workspace";
-/// A command names the staged workspace so. The rules' script replaces `@ROOT@` by the folder of the action.
-pub const STAGED_WORKSPACE: &str = "@ROOT@/src/workspace";
+/// A command names the top of the workspace so. The rules' script puts the real or the staged one in its place.
+pub const CHECKOUT: &str = "@CHECKOUT@";
 
 /// What the lockfile calls the public registry, whichever mirror stands in for it.
 const CRATES_IO: &str = "registry+https://github.com/rust-lang/crates.io-index";
@@ -79,8 +79,9 @@ impl Origin {
         if let Some(path) = inside(top, own).filter(|_| package.is_local()) {
             return Ok(Origin { source: None, folder: WORKSPACE_FOLDER.to_owned(), path });
         }
-        // If the file goes, Cargo has to be asked again, so that it downloads it.
+        // If the file or the folder goes, Cargo has to be asked again, so that it downloads and unpacks it.
         if let Some(file) = archive_of(own).filter(|file| reads.exists(file)) {
+            reads.exists(&package.manifest_path);
             return Ok(Origin { source: Some(checked(package, file, lockfile)?), folder, path: String::new() });
         }
         reads.read(&package.manifest_path);

@@ -17,6 +17,7 @@ pub struct Toolchain {
     pub host: String,
     /// The 95 of 1.95.0.
     pub minor_version: u32,
+    pub is_nightly: bool,
 }
 
 #[derive(Clone, Default)]
@@ -28,7 +29,9 @@ pub struct Platform {
     pub rustflags: Vec<String>,
     pub rustdocflags: Vec<String>,
     pub linker: Option<String>,
-    /// The words before the command of a test.
+    /// The folder of the linker, unless it is one of the system's.
+    pub linker_folder: Option<String>,
+    /// The words before the command of a program.
     pub runner: Vec<String>,
 }
 
@@ -42,7 +45,7 @@ fn uses_rustup(request: &Request) -> bool {
 
 impl Toolchain {
     pub fn find(request: &Request, reads: &mut Reads) -> Result<Toolchain> {
-        for folder in request.top.ancestors() {
+        for folder in request.working_folder().ancestors() {
             reads.read(&folder.join("rust-toolchain"));
             reads.read(&folder.join("rust-toolchain.toml"));
         }
@@ -51,17 +54,18 @@ impl Toolchain {
         }
         // The files that guide rustup are recorded above. Any other manager of toolchains has to be asked each time.
         let record = if uses_rustup(request) { &mut Reads::default() } else { &mut *reads };
-        let description = super::find_toolchain(request.top, request.environment, record);
+        let description = super::find_toolchain(&request.working_folder(), request.environment, record);
         let Some((sysroot, host)) = description["sysroot"].as_str().zip(description["host"].as_str()) else {
             return Err(Diagnostic::error("this is a Cargo workspace, but Cargo and rustc cannot be run here")
                 .help("install Rust, or the toolchain that rust-toolchain.toml names, and put it on PATH".to_owned()));
         };
         let (sysroot, host) = (PathBuf::from(sysroot), host.to_owned());
-        let mut toolchain = Toolchain { description, sysroot, host, minor_version: 0 };
+        let mut toolchain = Toolchain { description, sysroot, host, minor_version: 0, is_nightly: false };
         reads.program(&toolchain.program("rustc"));
         reads.program(&toolchain.program("cargo"));
         let version = toolchain.ask_rustc(request.top, &["-V".to_owned()])?;
         toolchain.minor_version = version.split('.').nth(1).and_then(|minor| minor.parse().ok()).unwrap_or(0);
+        toolchain.is_nightly = version.contains("-nightly") || version.contains("-dev");
         Ok(toolchain)
     }
 
@@ -102,13 +106,13 @@ impl Toolchain {
             self.ask_cfgs(request, &mut target)?;
         }
         target.rustdocflags = target.configured_flags(request, config, "rustdocflags");
-        target.find_tools(config)?;
+        target.find_tools(request, config);
         if !target.is_named {
             return Ok([target.clone(), target]);
         }
         let mut host = Platform { triple: self.host.clone(), ..Platform::default() };
         self.ask_cfgs(request, &mut host)?;
-        host.find_tools(config)?;
+        host.find_tools(request, config);
         Ok([host, target])
     }
 
@@ -150,18 +154,24 @@ impl Platform {
         if flags.is_empty() { config.flags(&["build", key]) } else { flags }
     }
 
-    fn find_tools(&mut self, config: &Config) -> Result<()> {
+    fn find_tools(&mut self, request: &Request, config: &Config) {
         let tool = |key: &str| {
             let own = config.get(&["target", &self.triple, key]);
             let mut settings = [&own].into_iter().chain(self.conditional_tables(config).map(|table| &table[key]));
-            let command = settings.find(|setting| !setting.is_null()).map(words).unwrap_or_default();
-            match command.first().filter(|program| program.contains('/') && !program.starts_with('/')) {
-                Some(program) => Err(unsupported(format!("a {key} with a relative path, such as {program}"))),
-                None => Ok(command),
+            let mut command =
+                settings.find(|it| !it.is_null()).map_or(Vec::new(), |it| words(it.get("command").unwrap_or(it)));
+            if let Some(program) = command.first_mut().filter(|program| program.contains('/')) {
+                *program = request.working_folder().join(&*program).to_string_lossy().into_owned();
             }
+            command
         };
-        (self.linker, self.runner) = (tool("linker")?.into_iter().next(), tool("runner")?);
-        Ok(())
+        (self.linker, self.runner) = (tool("linker").into_iter().next(), tool("runner"));
+        let on_path = |name: &String| {
+            let folders = request.variable("PATH").into_iter().flat_map(std::env::split_paths);
+            folders.map(|folder| folder.join(name)).find(|program| program.is_file())
+        };
+        let folder = self.linker.as_ref().and_then(on_path).and_then(|it| Some(it.parent()?.to_str()?.to_owned()));
+        self.linker_folder = folder.filter(|folder| !["/usr/local/bin", "/usr/bin", "/bin"].contains(&folder.as_str()));
     }
 
     /// What the compiler calls a crate of this type, where `stem` is its name.

@@ -10,21 +10,26 @@ use tenon_base::text::{quoted, suggest};
 use tenon_syntax::Diagnostic;
 
 const BUILT_IN: [&str; 4] = ["dev", "release", "test", "bench"];
-/// An action starts afresh and has fixed outputs, so `incremental` and `split-debuginfo` are not among these.
-const SETTINGS: [&str; 9] =
-    ["opt-level", "debug", "strip", "debug-assertions", "overflow-checks", "lto", "panic", "codegen-units", "rpath"];
+/// An action has fixed outputs, so `split-debuginfo` is not among these.
+#[rustfmt::skip]
+const SETTINGS: [&str; 10] = [
+    "opt-level", "debug", "strip", "debug-assertions", "overflow-checks", "lto", "panic", "codegen-units", "rpath", "incremental",
+];
 
 /// A named profile, with all that it inherits.
 pub struct Profiles {
     table: Value,
     /// Whether it stems from `release`.
     pub is_release: bool,
+    folder: String,
 }
 
 /// The settings of one crate.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Profile {
     pub is_release: bool,
+    /// The name of the folder for what is built.
+    pub folder: String,
     pub opt_level: String,
     /// `None` if there is no debug information.
     pub debug: Option<String>,
@@ -79,6 +84,11 @@ fn own_table(project: &Project, name: &str) -> Value {
 impl Profiles {
     pub fn named(project: &Project, name: &str) -> Result<Profiles> {
         let mut chain: Vec<(String, Value)> = Vec::new();
+        let folder = match name {
+            "dev" | "test" => "debug",
+            "bench" => "release",
+            custom => custom,
+        };
         let mut name = name.to_owned();
         let is_release = loop {
             let table = own_table(project, &name);
@@ -106,8 +116,9 @@ impl Profiles {
         let opt_level = if is_release { 3 } else { 0 };
         let mut table =
             json!({"opt-level": opt_level, "debug": checks, "debug-assertions": checks, "overflow-checks": checks});
+        table["incremental"] = checks.into();
         chain.iter().rev().for_each(|(_, own)| merge(&mut table, own));
-        Ok(Profiles { table, is_release })
+        Ok(Profiles { table, is_release, folder: folder.to_owned() })
     }
 
     /// The overrides that apply to `package`, the strongest last.
@@ -129,6 +140,13 @@ impl Profiles {
         self.overrides(project, package, Side::Host).iter().any(|table| !table["debug"].is_null())
     }
 
+    /// This is no part of a [`Profile`], since a crate is the same with the incremental compiler and without.
+    pub fn is_incremental(&self, project: &Project, package: usize, side: Side) -> bool {
+        let mut tables = self.overrides(project, package, side).into_iter().rev().chain([&self.table]);
+        let in_profile = || tables.find_map(|table| text(&table["incremental"])).as_deref() == Some("true");
+        project.runs_in_place(package) && project.incremental.unwrap_or_else(in_profile)
+    }
+
     pub fn of(&self, project: &Project, package: usize, side: Side) -> Profile {
         let for_host = json!({"opt-level": 0, "codegen-units": null, "lto": false, "panic": null});
         let mut tables = vec![&self.table];
@@ -138,6 +156,7 @@ impl Profiles {
         let is_on = |key: &str| get(key).as_deref() == Some("true");
         Profile {
             is_release: self.is_release,
+            folder: self.folder.clone(),
             opt_level: get("opt-level").unwrap_or_default(),
             debug: get("debug").and_then(|level| match level.as_str() {
                 "false" | "0" | "none" => None,

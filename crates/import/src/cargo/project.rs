@@ -1,6 +1,6 @@
 //! All that is known of a workspace before any target is made.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
@@ -10,9 +10,9 @@ use super::features::Side;
 use super::grants::Grants;
 use super::manifest::{self, MANIFEST, Resolver, read_toml, strings};
 use super::metadata::{Metadata, Package};
-use super::origin::{Origin, inside};
+use super::origin::{CHECKOUT, Origin, inside};
 use super::platform::{Platform, Toolchain};
-use super::{Modules, Reads, Request, Result, Scope, unsupported};
+use super::{Reads, Request, Result, unsupported};
 use tenon_base::path;
 use tenon_syntax::Diagnostic;
 
@@ -34,6 +34,10 @@ pub struct Project<'a> {
     /// The members that the user asked for.
     pub selected: Vec<usize>,
     pub grants: Grants,
+    /// Whether local packages are built and tested on their real files.
+    pub is_in_place: bool,
+    /// Whether their crates use the incremental compiler, unless the profile decides.
+    pub incremental: Option<bool>,
     /// Where Cargo itself would build.
     pub target_directory: PathBuf,
     host: Platform,
@@ -51,19 +55,17 @@ impl<'a> Project<'a> {
         }
         let config = Config::read(request, reads)?;
         let toolchain = Toolchain::find(request, reads)?;
-        let lockfile = read_toml(&top.join("Cargo.lock"), reads)?;
-        if lockfile.is_null() {
-            return Err(Diagnostic::error("this Cargo workspace has no Cargo.lock, and tenon never writes one")
-                .help("run `cargo generate-lockfile`".to_owned()));
-        }
-        let locked = lockfile["package"].as_array().into_iter().flatten().filter_map(|entry| entry["name"].as_str());
-        let grants = Grants::read(request, &locked.collect::<Vec<_>>(), reads)?;
         let [host, target] = toolchain.platforms(request, &config)?;
         let resolver = Resolver::of(&root_manifest);
         // Resolver 1 also takes the features that the dependencies of other platforms ask for.
         let platforms = if resolver == Resolver::One { vec![] } else { vec![&*host.triple, &*target.triple] };
         (request.progress)("Asking Cargo for the packages");
         let metadata = Metadata::ask(request, &toolchain, &platforms)?;
+        // Cargo has written the lockfile by now, if that was due.
+        let lockfile = read_toml(&top.join("Cargo.lock"), reads)?;
+        let locked = lockfile["package"].as_array().into_iter().flatten().filter_map(|entry| entry["name"].as_str());
+        let grants = Grants::read(request, &locked.collect::<Vec<_>>(), reads)?;
+        let stays_here = !request.options.is_portable || request.options.incremental == Some(true);
         let among = |ids: &[String]| -> Vec<usize> {
             (0..metadata.packages.len()).filter(|at| ids.contains(&metadata.packages[*at].id)).collect()
         };
@@ -73,6 +75,8 @@ impl<'a> Project<'a> {
         let mut project = Project {
             request,
             toolchain,
+            is_in_place: stays_here && !grants.lay_files_over_sources(),
+            incremental: config.incremental(reads),
             config,
             root_manifest,
             resolver,
@@ -92,7 +96,7 @@ impl<'a> Project<'a> {
             let origin = Origin::of(&package, &metadata.workspace_root, &lockfile, reads)?;
             project.add(package, origin, reads)?;
         }
-        project.selected = project.select(default_members, reads);
+        project.selected = project.select(default_members, reads)?;
         Ok(project)
     }
 
@@ -119,6 +123,8 @@ impl<'a> Project<'a> {
         self.lint_flags.push(manifest::lint_flags(&lints["lints"]));
 
         let mut variables = self.config.variables.clone();
+        let bootstrap = self.request.variable("RUSTC_BOOTSTRAP").map(str::to_owned);
+        variables.extend(bootstrap.map(|value| ("RUSTC_BOOTSTRAP".to_owned(), Some(value))));
         for name in self.grants.of(&package).flat_map(|grant| &grant.env) {
             // A value from `[env]` counts only if the caller has none.
             if !variables.contains_key(name) || reads.variable(self.request.environment, name).is_some() {
@@ -136,44 +142,6 @@ impl<'a> Project<'a> {
         if side == Side::Host { &self.host } else { &self.target }
     }
 
-    /// The member that `folder` lies in.
-    fn member_around(&self, folder: &str) -> Option<usize> {
-        let holds = |member: &usize| Path::new(folder).starts_with(&self.origins[*member].path);
-        self.members.iter().copied().filter(holds).max_by_key(|member| self.origins[*member].path.len())
-    }
-
-    /// A hand-written target may use any member, so a label that can name one selects them all.
-    fn select(&self, default_members: Vec<usize>, reads: &mut Reads) -> Vec<usize> {
-        let path = |member: usize| self.origins[member].path.as_str();
-        let patterns = match self.request.scope {
-            Scope::Workspace => return self.members.clone(),
-            Scope::Around(folder) => {
-                let member = self.member_around(folder).filter(|member| !path(*member).is_empty());
-                return member.map_or(default_members, |member| vec![member]);
-            }
-            Scope::Modules(patterns) => patterns,
-        };
-        let mut selected = BTreeSet::new();
-        for pattern in patterns {
-            let members = self.members.iter().copied();
-            let matching: Vec<usize> = match pattern {
-                Modules::Exact(module) => members.filter(|member| path(*member) == module).collect(),
-                Modules::Around(folder) => self.member_around(folder).into_iter().collect(),
-                Modules::Below(top) => members.filter(|member| Path::new(path(*member)).starts_with(top)).collect(),
-            };
-            if matching.is_empty() || matching.iter().any(|member| self.has_own_targets(*member, reads)) {
-                return self.members.clone();
-            }
-            selected.extend(matching);
-        }
-        selected.into_iter().collect()
-    }
-
-    /// Whether the folder of `member` has a hand-written targets file.
-    pub fn has_own_targets(&self, member: usize, reads: &mut Reads) -> bool {
-        reads.exists(&self.packages[member].folder().join("TARGETS"))
-    }
-
     /// Why Cargo would refuse to compile `package` with this toolchain, if it would.
     pub fn version_complaint(&self, package: usize) -> Option<String> {
         let Package { name, version, rust_version, .. } = &self.packages[package];
@@ -182,11 +150,27 @@ impl<'a> Project<'a> {
         is_too_new.then(|| format!("{name} {version} needs Rust {needed}, but the toolchain is 1.{present}"))
     }
 
+    pub fn runs_in_place(&self, package: usize) -> bool {
+        self.is_in_place && self.packages[package].is_local()
+    }
+
+    /// The folder that holds the source of `package` on this machine.
+    pub fn source_folder(&self, package: usize) -> &Path {
+        let folder = self.packages[package].folder();
+        folder.ancestors().nth(Path::new(&self.origins[package].path).components().count()).unwrap_or(folder)
+    }
+
+    /// What a command in place calls the folder of `package`.
+    pub fn real_folder(&self, package: usize) -> String {
+        match &self.origins[package] {
+            Origin { source: None, path, .. } => format!("{CHECKOUT}/{path}").trim_end_matches('/').to_owned(),
+            _ => self.packages[package].folder().to_string_lossy().into_owned(),
+        }
+    }
+
     /// The path of `file` in the source of `package`.
     pub fn path_in_source(&self, package: usize, file: &Path) -> Result<String> {
-        let (origin, folder) = (&self.origins[package], self.packages[package].folder());
-        let root = folder.ancestors().nth(Path::new(&origin.path).components().count()).unwrap_or(folder);
-        inside(root, file).ok_or_else(|| {
+        inside(self.source_folder(package), file).ok_or_else(|| {
             let name = &self.packages[package].name;
             unsupported(format!("a source outside the workspace and its package, as {} of {name} is", file.display()))
         })

@@ -5,11 +5,13 @@ use std::path::Path;
 
 use serde_json::{Map, Value, json};
 
+use super::features::Side;
+use super::goal::Goal;
 use super::metadata::Kind;
 use super::names::{Home, Label, Names};
 use super::origin::{Source, inside};
 use super::project::Project;
-use super::units::{Mode, Unit};
+use super::units::{Mode, Unit, Units};
 use super::{
     Imported, MAIN_BINDING, OWN_REPOSITORY, Reads, Repository, Result, flags, grants, ignored, unsupported, variables,
 };
@@ -29,16 +31,21 @@ struct Writer<'a> {
 
 pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
     let mut names = Names::of(project, reads)?;
-    let own = Label { home: Home::Other(OWN_REPOSITORY.to_owned()), module: String::new(), name: "clippy".to_owned() };
-    let mut linted = vec![(names.claim(own, None), project.members.clone())];
-    for &member in project.members.iter().filter(|member| !project.origins[**member].path.is_empty()) {
-        linted.push((names.claim(Label::internal(project, member, "clippy"), None), vec![member]));
+    let mut summaries = Vec::new();
+    for goal in Goal::ALL {
+        let own =
+            Label { home: Home::Other(OWN_REPOSITORY.to_owned()), module: String::new(), name: goal.name().into() };
+        summaries.push((goal, names.claim(own, None), project.selected.clone()));
+        for &member in project.members.iter().filter(|member| !project.origins[**member].path.is_empty()) {
+            summaries.push((goal, names.claim(Label::internal(project, member, goal.name()), None), vec![member]));
+        }
     }
 
     let mut writer = Writer { project, names: &names, definitions: BTreeMap::new() };
     let used: BTreeSet<usize> = names.units.all.iter().map(|unit| unit.package).collect();
+    let lent = lent_to_staged(project, &names.units);
     for &package in &used {
-        writer.add_package(package, reads)?;
+        writer.add_package(package, !project.runs_in_place(package) || lent.contains(&package), reads)?;
     }
     for (index, label) in &names.labels {
         writer.add_unit(&names.units.all[*index], label)?;
@@ -46,10 +53,9 @@ pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
     for (label, unit) in &names.tests {
         writer.add_test(label, *unit);
     }
-    for (label, members) in linted {
-        let crates = members.iter().flat_map(|member| &names.offered[member]).copied();
-        let crates = crates.filter(|unit| names.units.all[*unit].target(project).kind() != Kind::Bench);
-        writer.define(&label, "clippy", json!({"crates": writer.references(&label, crates)}));
+    for (goal, label, members) in summaries {
+        let crates = members.iter().flat_map(|member| goal.crates(project, &names, *member));
+        writer.define(&label, goal.rule(), json!({"crates": writer.references(&label, crates)}));
     }
 
     let mut repositories: BTreeMap<Home, Repository> =
@@ -67,13 +73,30 @@ pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
             Some(Source::Folder(_)) => [".git", ".cargo-ok", "target"].map(str::to_owned).into(),
             None => not_sources(project).chain(package_folders(project)).collect(),
         };
-        if project.request.options.hides_ignored {
+        if project.request.options.is_portable {
             repository.hidden.extend(ignored_sources(project, &name, repository.source.as_ref(), reads)?);
         }
         others.insert(name, repository);
     }
     let toolchain = project.toolchain.description.clone();
-    Ok(Imported { observations: Vec::new(), toolchain, members: names.members, main, others })
+    let outside = used.iter().filter(|package| project.origins[**package].source.is_some());
+    let link = |at: &usize| (format!("src/{}", project.origins[*at].folder), project.source_folder(*at).to_owned());
+    let source_links = outside.map(link).collect();
+    Ok(Imported { observations: Vec::new(), toolchain, members: names.members, main, others, source_links })
+}
+
+/// The packages with a build script that a staged package uses, as it does a patched one. Such a script may name its
+/// own files to the linker.
+fn lent_to_staged(project: &Project, units: &Units) -> BTreeSet<usize> {
+    let mut is_used = vec![false; units.all.len()];
+    // A unit comes after those that it uses.
+    for (index, unit) in units.all.iter().enumerate().rev() {
+        if is_used[index] || !project.runs_in_place(unit.package) {
+            unit.dependencies.values().chain(&unit.script).for_each(|used| is_used[*used] = true);
+        }
+    }
+    let used = units.all.iter().zip(is_used).filter(|(unit, is_used)| *is_used && unit.mode == Mode::RunScript);
+    used.map(|(unit, _)| unit.package).collect()
 }
 
 /// The paths that git ignores in the repository `name`, but for those that a manifest or a grant names.
@@ -204,13 +227,17 @@ impl Writer<'_> {
         Ok([granted.to_owned()].into_iter().chain(inner).map(|folder| tree(&folder)).collect())
     }
 
-    fn add_package(&mut self, index: usize, reads: &mut Reads) -> Result<()> {
+    fn add_package(&mut self, index: usize, is_staged: bool, reads: &mut Reads) -> Result<()> {
         let project = self.project;
         let (package, origin, label) = (&project.packages[index], &project.origins[index], self.package_label(index));
-        let sources = if origin.source.is_some() { vec![tree("")] } else { self.named_sources(index, reads)? };
+        let sources = match origin.source {
+            _ if !is_staged => Vec::new(),
+            Some(_) => vec![tree("")],
+            None => self.named_sources(index, reads)?,
+        };
         let (mut data, mut libraries, mut generated) = (Vec::new(), Vec::new(), Map::new());
         for grant in project.grants.of(package) {
-            for granted in grant.files.iter().filter(|_| origin.source.is_none()) {
+            for granted in grant.files.iter().filter(|_| is_staged && origin.source.is_none()) {
                 data.extend(self.granted_sources(granted, reads)?);
             }
             libraries.extend(grant.deps.iter().filter_map(|label| grants::reference(label)));
@@ -224,10 +251,18 @@ impl Writer<'_> {
             data.push(reference(&label, &files));
         }
         let switch = |is_on: bool| Vec::from_iter(is_on.then_some("yes"));
+        let place = match project.runs_in_place(index) {
+            true => Some("in place"),
+            false => (!project.request.options.is_portable).then_some("staged"),
+        };
         let fields = json!({
             "name": [package.name],
             "stage": [format!("src/{}", origin.folder)],
             "folder": [project.staged_folder(index)],
+            "place": Vec::from_iter(place),
+            "real_folder": Vec::from_iter(project.runs_in_place(index).then(|| project.real_folder(index))),
+            "has_script": switch(package.find(Kind::Script).is_some()),
+            "path": BTreeSet::from_iter([Side::Host, Side::Target].iter().flat_map(|it| &project.platform(*it).linker_folder)),
             "local": switch(package.is_local()),
             "links": Vec::from_iter(&package.links),
             "network": switch(project.grants.of(package).any(|grant| grant.network)),
@@ -251,19 +286,31 @@ impl Writer<'_> {
             "deps": self.references(label, unit.dependencies.values().copied()),
         });
         if unit.mode == Mode::RunScript {
-            fields["folder"] = json!([format!("{}/build/{}-{}", unit.output_folder(), package.name, unit.hash)]);
+            fields["folder"] = json!([format!("{}/build/{}-{}", unit.output_folder(project), package.name, unit.hash)]);
             fields["variables"] = json!(variables::of_script_run(project, unit));
+            let allowed = project.request.variable("RUSTC_BOOTSTRAP").into_iter().flat_map(|names| names.split(','));
+            let library = package.find(Kind::Lib).map(|at| package.targets[at].crate_name());
+            let may_bootstrap = project.toolchain.is_nightly
+                || allowed.into_iter().any(|it| it == "1" || Some(it) == library.as_deref());
+            let source = inside(package.folder(), &target.src_path).filter(|_| project.runs_in_place(unit.package));
+            let source = source.map(|file| format!("source={}/{file}", project.real_folder(unit.package)));
+            fields["wanted"] =
+                json!(Vec::from_iter(may_bootstrap.then(|| "bootstrap".to_owned()).into_iter().chain(source)));
+            fields["replacement"] = json!(unit.replacement(project).unwrap_or_default());
             self.define(label, "script_run", fields);
             return Ok(());
         }
         fields["dep_names"] = json!(Vec::from_iter(unit.dependencies.keys()));
         fields["crate_root"] = json!([project.path_in_source(unit.package, &target.src_path)?]);
-        fields["folder"] = json!([unit.output_folder()]);
+        fields["folder"] = json!([unit.output_folder(project)]);
+        fields["triple"] = json!(Vec::from_iter(unit.named_platform(project)));
+        fields["host_folder"] = json!(Vec::from_iter(unit.named_platform(project).map(|_| unit.host_folder())));
         fields["directives"] = json!(flags::directives(project, unit));
         fields["variables"] = json!(variables::of_compilation(project, &self.names.units, unit));
         if unit.mode == Mode::Doctest {
             fields["name"] = json!([label.name]);
-            fields["flags"] = json!(flags::for_rustdoc(project, unit));
+            fields["flags"] = json!(flags::for_doctests(project, unit));
+            fields["examples"] = json!(self.examples(label, unit));
             self.define(label, "doctest", fields);
             return Ok(());
         }
@@ -274,12 +321,13 @@ impl Writer<'_> {
             return Err(unsupported(format!("the target {}", platform.triple)));
         }
         // The file that other crates use comes first.
-        types.sort_by_key(|it| !matches!(*it, "lib" | "rlib"));
+        types.sort_by_key(|it| (!matches!(*it, "lib" | "rlib"), *it != "dylib"));
         let kind = match types.first().copied() {
             _ if target.kind() == Kind::Script => "script",
             Some("proc-macro") => "macro",
             Some("bin") => "program",
             _ if types.iter().all(|it| matches!(*it, "lib" | "rlib")) => "library",
+            Some("dylib") => "dylib",
             _ => "linked library",
         };
         let (name, hashed) = (target.crate_name(), format!("{}-{}", target.crate_name(), unit.hash));
@@ -289,18 +337,31 @@ impl Writer<'_> {
         fields["outs"] = json!(Vec::from_iter(types.iter().map(|it| platform.file_name(it, &hashed))));
         fields["out_names"] = json!(Vec::from_iter(types.iter().map(plain)));
         fields["flags"] = json!(flags::for_rustc(project, unit));
-        if project.request.options.incremental && package.is_local() {
-            // The checkout's path is in the key of the action too, so no other checkout takes its result.
-            fields["incremental"] = json!([format!("{hashed} in {}", project.request.top.display())]);
+        fields["incremental"] = json!(Vec::from_iter(unit.is_incremental.then_some("yes")));
+        fields["launcher"] = json!(if kind == "program" { &platform.runner[..] } else { &[] });
+        if project.members.contains(&unit.package) && unit.mode == Mode::Build && target.doc {
+            fields["doc_flags"] = json!(flags::for_pages(project, unit));
         }
         self.define(label, "crate", fields);
         Ok(())
     }
 
+    fn examples(&self, from: &Label, test: &Unit) -> Vec<Value> {
+        self.references(from, self.names.examples.get(&test.package).into_iter().flatten().copied())
+    }
+
     fn add_test(&mut self, label: &Label, index: usize) {
         let (project, units) = (self.project, &self.names.units);
         let unit = &units.all[index];
+        // trybuild reads this file, to give the programs that it compiles the same features.
+        let name = &project.packages[unit.package].name;
+        let fingerprint = [
+            format!("{}/.fingerprint/{name}-{}/test.json", unit.output_folder(project), unit.hash),
+            json!({"features": json!(unit.features).to_string()}).to_string(),
+        ];
         let fields = json!({
+            "fingerprint": fingerprint,
+            "examples": self.examples(label, unit),
             "name": [label.name],
             "harness": Vec::from_iter(flags::uses_harness(project, unit).then_some("libtest")),
             "launcher": project.platform(unit.side).runner,

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use super::Result;
 use super::features::{Features, Node, Side};
 use super::metadata::{Kind, Purpose, Target};
 use super::profile::{Profile, Profiles};
 use super::project::Project;
-use super::{Result, unsupported};
 use tenon_store::Hasher;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +40,7 @@ pub struct Unit {
     pub programs: Vec<usize>,
     /// Whether it or a crate that it links has debug information.
     pub has_debug_information: bool,
+    pub is_incremental: bool,
     /// Tells it from every other unit, and depends on no path of the machine.
     pub hash: String,
 }
@@ -65,8 +66,23 @@ impl Unit {
     }
 
     /// The folder of an action that holds what is built, named as Cargo's own.
-    pub fn output_folder(&self) -> &'static str {
-        if self.profile.is_release { "target/release" } else { "target/debug" }
+    pub fn output_folder(&self, project: &Project) -> String {
+        self.named_platform(project)
+            .map_or_else(|| self.host_folder(), |it| format!("target/{it}/{}", self.profile.folder))
+    }
+
+    pub fn host_folder(&self) -> String {
+        format!("target/{}", self.profile.folder)
+    }
+
+    /// Its platform, if the user has named one for it.
+    pub fn named_platform<'a>(&self, project: &'a Project) -> Option<&'a str> {
+        Some(project.platform(self.side)).filter(|platform| platform.is_named).map(|platform| &*platform.triple)
+    }
+
+    /// For a script's run: what Cargo's configuration says in its place.
+    pub fn replacement(&self, project: &Project) -> Option<Vec<String>> {
+        project.config.replacement(&project.platform(self.side).triple, project.packages[self.package].links.as_ref()?)
     }
 }
 
@@ -136,6 +152,7 @@ impl<'a> Invocation<'a> {
             script: None,
             programs: Vec::new(),
             has_debug_information: false,
+            is_incremental: self.profiles.is_incremental(self.project, package, side),
             hash: String::new(),
         }
     }
@@ -157,10 +174,7 @@ impl<'a> Invocation<'a> {
     fn library(&mut self, units: &mut Units, (package, side): Node, panic: Panic) -> Result<Option<usize>> {
         let described = &self.project.packages[package];
         let Some(target) = described.find(Kind::Lib) else { return Ok(None) };
-        if !described.targets[target].has_type(&["lib", "rlib", "proc-macro"]) {
-            if described.targets[target].has_type(&["dylib"]) {
-                return Err(unsupported(format!("using a library that is only a dylib, as {} is", described.name)));
-            }
+        if !described.targets[target].has_type(&["lib", "rlib", "dylib", "proc-macro"]) {
             return Ok(None);
         }
         let side = if described.is_macro() { Side::Host } else { side };
@@ -177,8 +191,9 @@ impl<'a> Invocation<'a> {
         let kind = package.targets[target].kind();
         let mut unit = self.blank(node, target, mode, self.profile(node, panic));
         if kind == Kind::Lib && mode != Mode::Build {
-            // The tests of a macro are built as any others are.
-            unit.profile = self.profile((node.0, Side::Target), panic);
+            // The tests of a macro are built as any others are, but what runs on the host is never optimised at the link.
+            let lto = unit.profile.lto.clone();
+            unit.profile = Profile { lto, ..self.profile((node.0, Side::Target), panic) };
         }
         let develops = mode != Mode::Build || !matches!(kind, Kind::Lib | Kind::Bin);
         for (edge, side) in self.features.dependencies(node) {
@@ -207,6 +222,9 @@ impl<'a> Invocation<'a> {
         profile.debug = profile.debug.filter(|_| self.profiles.sets_debug_for_host(self.project, node.0));
         let mut program = Unit { side: Side::Host, ..self.blank(node, target, Mode::Build, profile) };
         let mut run = self.blank(node, target, Mode::RunScript, self.profile(node, Panic::Unwind));
+        if run.replacement(self.project).is_some() {
+            return Ok(run);
+        }
         for (edge, side) in self.features.dependencies(node) {
             let dependency = (edge.to, side);
             match (edge.declared.kind, &self.project.packages[edge.to].links) {

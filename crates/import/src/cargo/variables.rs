@@ -53,7 +53,7 @@ pub fn of_caller<'a>(project: &'a Project, index: usize) -> Vec<&'a String> {
 /// The path of a program of the package in the action of an integration test.
 pub fn program_path(project: &Project, program: &Unit) -> String {
     let name = project.platform(program.side).file_name("bin", &program.target(project).name);
-    format!("{}/{name}", program.output_folder())
+    format!("{}/{name}", program.output_folder(project))
 }
 
 pub fn of_programs(project: &Project, units: &Units, unit: &Unit) -> Vec<String> {

@@ -103,6 +103,11 @@ impl Host {
     /// Has everything examined again. Call it after the host has changed.
     pub fn forget(&self) {
         lock(&self.findings).clear();
+        self.forget_verdicts();
+    }
+
+    /// Has every set checked again. Call it after the checkout has changed.
+    pub fn forget_verdicts(&self) {
         lock(&self.verdicts).clear();
     }
 

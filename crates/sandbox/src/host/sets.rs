@@ -16,6 +16,8 @@ use tenon_store::{Area, Blobs, Hasher, Kind, Object, Tree};
 
 /// How many facts a part has on average. A new part costs about as much as examining 40 paths.
 const PART: u64 = 128;
+/// An action whose outputs are declared has no output for its effects, so they are this entry of its set.
+const EFFECTS: &str = "effects";
 /// With fewer sets than this, reading each is about as quick as reading their union.
 const FEW_SETS: usize = 8;
 
@@ -68,7 +70,7 @@ impl Host {
     }
 
     /// Stores a set of the facts `own`, which no other set is likely to share, and then of `findings`.
-    pub(super) fn record_after<'a>(
+    pub fn record_after<'a>(
         &self,
         own: &[Fact],
         findings: impl Iterator<Item = &'a Arc<Finding>>,
@@ -97,7 +99,18 @@ impl Host {
         if !set.is_tree() {
             return Ok(Vec::from_iter((set.size() > 0).then_some(*set)));
         }
-        Ok(self.store.tree(set).map_err(|_| Change::Lost)?.entries().iter().map(|(_, part)| *part).collect())
+        let tree = self.store.tree(set).map_err(|_| Change::Lost)?;
+        Ok(tree.entries().iter().filter(|(name, _)| name != EFFECTS).map(|(_, part)| *part).collect())
+    }
+
+    /// `set`, which is a tree, with the `effects` of its action.
+    pub fn add_effects(&self, set: &Object, effects: Object) -> tenon_store::Result<Object> {
+        let entries = [self.store.tree(set)?.entries(), &[(EFFECTS.to_owned(), effects)]].concat();
+        self.store.put_tree(&Tree::new(entries).expect("the names are distinct"))
+    }
+
+    pub fn effects_in(&self, set: &Object) -> tenon_store::Result<Option<Object>> {
+        Ok(if set.is_tree() { self.store.tree(set)?.get(EFFECTS) } else { None })
     }
 
     fn facts(&self, part: &Object) -> Result<Vec<Fact>, Change> {

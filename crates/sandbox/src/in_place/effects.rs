@@ -120,6 +120,10 @@ fn head(path: &Path) -> Vec<u8> {
 }
 
 impl Effects<'_> {
+    pub fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
     fn push(&mut self, path: &Path, deed: Deed, row: Row, modified: i128) {
         self.list.push(Effect {
             path: path.to_owned(),

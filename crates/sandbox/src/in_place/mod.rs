@@ -5,11 +5,13 @@
 //! An action cannot be run a second time to follow it more closely, so whatever the [`tracer`] is unsure of is a
 //! *doubt*: the action runs to its end all the same, and nothing is kept.
 
+pub(crate) mod build_folder;
 mod console;
 mod descriptors;
 mod effects;
 mod launch;
 mod ledger;
+mod of_rules;
 mod programs;
 mod relay;
 mod standing;
@@ -22,6 +24,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
+pub use self::build_folder::Layout;
 use self::console::Console;
 use self::descriptors::Inherited;
 use self::launch::{Launch, Launched};
@@ -51,9 +54,19 @@ pub struct Settings {
     pub umask: u32,
     /// Gives a command on the console the signal dispositions and the umask that tenon was started with.
     pub prepare: Option<fn(&mut Command)>,
+    /// It is there if the actions of rules can run in place. It is then the second of the roots.
+    pub build_folder: Option<Layout>,
 }
 
 impl Settings {
+    /// Adds what counts for every action in place.
+    fn add_to_key<'h>(&self, hasher: &'h mut Hasher) -> &'h mut Hasher {
+        let Settings { roots, variables, ignored, umask, .. } = self;
+        hasher.text(std::env::consts::ARCH).number(u64::from(*umask)).number(roots.count() as u64);
+        hasher.number(rustix::process::geteuid().is_root().into()).digest(&variables.digest_for_toolchains(roots));
+        ignored.iter().fold(hasher, |hasher, path| hasher.text(&roots.take_out(&path.to_string_lossy())))
+    }
+
     fn ignores(&self, path: &Path) -> bool {
         let starts_path = |start: &PathBuf| path.as_os_str().as_bytes().starts_with(start.as_os_str().as_bytes());
         self.ignored.iter().chain(&self.always_ignored).any(starts_path)
@@ -72,19 +85,14 @@ pub fn paths_read(store: &Arc<Store>, facts: &Object) -> Option<Vec<(PathBuf, bo
 impl Sandbox {
     /// The key of `job`, which runs in place. The roots are taken out of it, so that checkouts can share results.
     pub fn key_in_place(&self, job: &Job) -> Digest {
-        let Settings { roots, variables, ignored, umask, .. } = &self.shared.settings.in_place;
-        let mut hasher = Hasher::new("in place 1");
-        hasher.text(std::env::consts::ARCH).number(u64::from(*umask)).number(roots.count() as u64);
-        hasher.number(rustix::process::geteuid().is_root().into()).digest(&variables.digest_for_toolchains(roots));
-        for path in ignored {
-            hasher.text(&roots.take_out(&path.to_string_lossy()));
-        }
+        let (settings, mut hasher) = (&self.shared.settings.in_place, Hasher::new("in place 1"));
+        settings.add_to_key(&mut hasher);
         if job.has_console() {
             hasher.text(&console::describe());
         }
         let pairs = job.env.iter().chain(&job.properties).flat_map(|(name, value)| [*name, *value]);
         for texts in [job.command.clone(), vec![job.cwd], job.output_files.clone(), pairs.collect()] {
-            hasher.texts(texts.into_iter().map(|text| roots.take_out(text)));
+            hasher.texts(texts.into_iter().map(|text| settings.roots.take_out(text)));
         }
         hasher.finish()
     }
@@ -105,9 +113,8 @@ impl Sandbox {
     }
 
     /// Runs `job` in place. Its one output is the tree of its effects.
-    pub fn run_in_place(&self, job: &Job) -> Result<Outcome, RunError> {
+    pub(crate) fn run_in_place(&self, job: &Job) -> Result<Outcome, RunError> {
         let (shared, settings) = (&self.shared, &self.shared.settings.in_place);
-        shared.cancel.check()?;
         let inherited =
             if job.has_console() { Inherited::of_this_process(&settings.variables) } else { Inherited::default() };
         let mut console = Console::open(job.has_console())?;
@@ -125,14 +132,14 @@ impl Sandbox {
         let printed = console.finish(&mut ledger);
 
         let missed = if end == End::Exit(0) { Vec::new() } else { ledger.missed() };
-        let keep = || {
+        let mut keep = || {
             ledger.settle_outputs(job)?;
             let mut traces = Traces::new(&ledger, job);
             printed.iter().for_each(|bytes| traces.search.scan(bytes));
             let effects = effects::collect(&ledger, &mut traces.search)?;
             ledger.times.are_archived = effects.has_archive || ledger::is_archive(&printed[0]);
             traces.conclude(&mut ledger)?;
-            let facts = ledger.into_facts()?;
+            let facts = ledger.store_facts()?;
             let [stdout, stderr] = printed.each_ref().map(|bytes| shared.store.put(bytes, Kind::File));
             let stored = effects.store(&shared.store).and_then(|effects| Ok([facts, effects, stdout?, stderr?]));
             stored.map_err(|error| error.to_string())

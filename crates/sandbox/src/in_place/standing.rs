@@ -131,6 +131,12 @@ impl Sandbox {
         Knowledge { fact: self.shared.host.examine(known.path(), known.fact.query).fact.clone(), ..*known }
     }
 
+    /// What the run with these `facts` knew of files.
+    pub fn knowledge(&self, facts: &Object) -> Option<Vec<Knowledge>> {
+        let facts = self.shared.host.facts_of_files(facts)?;
+        Some(facts.into_iter().map(|fact| Knowledge { fact, is_output: false }).collect())
+    }
+
     /// For a result with these `facts` and `effects`, which are in place: the paths that it has changed, and what it
     /// knew of all others.
     pub fn trail(&self, facts: &Object, effects: &Object, blobs: &dyn Blobs) -> Option<(Vec<PathBuf>, Vec<Knowledge>)> {

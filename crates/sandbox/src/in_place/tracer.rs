@@ -48,6 +48,10 @@ pub struct Tracer<'a> {
     signalled: Vec<(Process, u32)>,
     servers: OwnServers,
     has_abstract_socket: bool,
+    /// It is set if the action may reach only its own servers, and holds whether it has tried more.
+    refused_network: Option<bool>,
+    /// Whether its rule has granted it the network, and said whether its result is then kept.
+    may_use_network: bool,
     log: Option<Log>,
     sites: Sites,
     classes: HashMap<Process, Class>,
@@ -79,6 +83,8 @@ impl<'a> Tracer<'a> {
             signalled: Vec::new(),
             servers: OwnServers::default(),
             has_abstract_socket: false,
+            refused_network: None,
+            may_use_network: job.uses_network(),
             log,
             sites: Sites::default(),
             classes: HashMap::default(),
@@ -91,6 +97,14 @@ impl<'a> Tracer<'a> {
 
     pub fn give_up(&mut self, why: &str) {
         self.ledger.doubt(why);
+    }
+
+    pub fn refuse_network(&mut self) {
+        self.refused_network = Some(false);
+    }
+
+    pub fn has_refused_network(&self) -> bool {
+        self.refused_network == Some(true)
     }
 
     /// What the filter has to stop beside the usual calls. There is no need for a filter once there is a doubt.
@@ -162,7 +176,7 @@ impl<'a> Tracer<'a> {
                 lookup.map(|lookup| self.look_up(stop, lookup)).transpose()?;
                 self.start = None;
             }
-            Call::Socket { address, length, access } => self.look_at_socket(process, address, length, access)?,
+            Call::Socket { address, length, access } => return self.look_at_socket(process, address, length, access),
             Call::Share if number != libc::SYS_socket => {
                 self.ledger.doubt("it used shared memory, semaphores or message queues")
             }
@@ -450,11 +464,11 @@ impl<'a> Tracer<'a> {
         class
     }
 
-    fn look_at_socket(&mut self, process: Process, address: u64, length: u64, access: Access) -> io::Result<()> {
+    fn look_at_socket(&mut self, process: Process, address: u64, length: u64, access: Access) -> io::Result<Answer> {
         match Address::read(process, address, length)? {
             Address::Path(path) => {
                 let caller = Some((process, &self.inherited));
-                let Some(path) = self.absolute(process, libc::AT_FDCWD, &path)? else { return Ok(()) };
+                let Some(path) = self.absolute(process, libc::AT_FDCWD, &path)? else { return Ok(Answer::Continue) };
                 match self.walker.walk(&mut self.ledger, &path, LastLink::Followed, caller) {
                     Some(reached) if access == Access::Create => self.ledger.creates(&reached),
                     Some(reached) => self.ledger.looks(&reached, Access::Read, Class::Unknown),
@@ -466,12 +480,19 @@ impl<'a> Tracer<'a> {
                 self.ledger.doubt("it talked to a daemon through a socket")
             }
             Address::Internet(own) if access == Access::Create => self.servers.bind(own),
-            Address::Internet(peer) if !self.servers.include(peer) => {
-                self.ledger.doubt(format!("it used the network, to reach {peer}"));
-            }
+            Address::Internet(peer) if !self.servers.include(peer) => match &mut self.refused_network {
+                // The errors are those of a machine that has nothing but its loopback interface.
+                Some(has_tried) => {
+                    *has_tried = true;
+                    let is_local = peer.ip().is_loopback() || peer.ip().is_unspecified();
+                    return Ok(Answer::Fail(if is_local { libc::ECONNREFUSED } else { libc::ENETUNREACH }));
+                }
+                None if self.may_use_network => {}
+                None => self.ledger.doubt(format!("it used the network, to reach {peer}")),
+            },
             Address::Abstract | Address::Internet(_) | Address::Other => {}
         }
-        Ok(())
+        Ok(Answer::Continue)
     }
 
     fn read_log(&mut self) {

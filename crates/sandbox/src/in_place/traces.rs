@@ -26,8 +26,9 @@ pub struct Traces<'a> {
 impl<'a> Traces<'a> {
     pub fn new(ledger: &Ledger<'a>, job: &Job) -> Traces<'a> {
         let settings = ledger.settings;
-        let secrets =
-            settings.variables.secrets(&job.command).into_iter().map(|(name, value)| (Trace::Secret(name), value));
+        // A rule's command names variables in order to set them.
+        let naming = if job.uses_build_folder() { &[][..] } else { &job.command };
+        let secrets = settings.variables.secrets(naming).into_iter().map(|(name, value)| (Trace::Secret(name), value));
         let roots = settings.roots.all().map(|root| (Trace::Root, root));
         let signs = if ledger.reads_environment() { settings.variables.signs() } else { Vec::new() };
         let signs = signs.into_iter().map(|(name, sign)| (Trace::Run(name), sign));
@@ -54,6 +55,12 @@ impl<'a> Traces<'a> {
             let _ = std::io::copy(&mut script, &mut self.search);
         }
         self.search.forget(|position| !matches!(self.meanings[position], Trace::Run(_)));
+    }
+
+    /// Looks through a log whose secrets will be masked. Call it before any output is searched.
+    pub fn scan_masked(&mut self, log: &[u8]) {
+        self.search.scan(log);
+        self.search.forget(|position| matches!(self.meanings[position], Trace::Secret(_)));
     }
 
     /// Tells `ledger` what has been found, or says why nothing can be kept.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Write as _;
+use std::path::Path;
 
 use serde_json::{Value as Json, json};
 
@@ -21,6 +22,13 @@ use tenon_graph::StepKind;
 use tenon_sandbox::in_place::paths_read;
 
 const BUILD_FIRST: &str = "build first, with the same variables and --local-build-root";
+
+/// A line for people, and an object for programs.
+fn describe_path(path: &Path, was_read: bool) -> (String, Json) {
+    let (path, (how, remark)) =
+        (path.to_string_lossy(), if was_read { ("read", "") } else { ("probed", " (only looked at)") });
+    (format!("{}{remark}", printable(&path)), json!({"path": path, "use": how}))
+}
 
 /// What the commands that last ran in place have read, apart from the files of the system.
 pub(super) fn in_place(args: &RepositoryArgs) -> Result<Answer> {
@@ -42,11 +50,10 @@ pub(super) fn in_place(args: &RepositoryArgs) -> Result<Answer> {
             writeln!(answer.text, "{name}{}", if paths.is_some() { "" } else { " (what it read is not on record)" });
         let mut reads = Vec::new();
         for (path, was_read) in paths.iter().flatten() {
-            let path = path.to_string_lossy();
-            let line = format!("{}{}", printable(&path), if *was_read { "" } else { " (only looked at)" });
+            let (line, read) = describe_path(path, *was_read);
             let _ = writeln!(answer.text, "  {line}");
             answer.edges.push((name.clone(), line, String::new()));
-            reads.push(json!({"path": path, "use": if *was_read { "read" } else { "probed" }}));
+            reads.push(read);
         }
         answer.json.push(json!({"label": name, "index": 0, "traced": paths.is_some(), "reads": reads}));
         answer.nodes.push(name);
@@ -95,8 +102,10 @@ impl Query<'_> {
             let remark =
                 if reads.traced { "" } else { " (what it read is not on record, so these are all its inputs)" };
             let _ = writeln!(answer.text, "{name}{remark}");
+            let in_place = reads.facts.and_then(|facts| paths_read(&self.workspace.store, &facts)).unwrap_or_default();
+            let in_place = in_place.iter().map(|(path, was_read)| describe_path(path, *was_read));
             let (lines, inputs): (Vec<String>, Vec<Json>) =
-                reads.inputs.iter().map(|it| self.describe_read(it)).unzip();
+                in_place.chain(reads.inputs.iter().map(|it| self.describe_read(it))).unzip();
             for line in lines {
                 let _ = writeln!(answer.text, "  {line}");
                 answer.edges.push((name.clone(), line, String::new()));

@@ -80,6 +80,29 @@ pub fn from_libtest(stdout: &str) -> Vec<Case> {
     cases
 }
 
+/// How many cases the arguments of Rust's harness have selected, and how many they have not.
+#[derive(Clone, Copy, Default)]
+pub struct Selection {
+    pub taken: u64,
+    pub filtered_out: u64,
+}
+
+impl Selection {
+    /// Adds the counts in the last lines of the runs in `stdout`.
+    pub fn add(&mut self, stdout: &str) {
+        let plain = without_colours(stdout);
+        for part in
+            plain.lines().filter_map(|line| line.strip_prefix("test result: ")).flat_map(|it| it.split([';', '.']))
+        {
+            match part.trim().split_once(' ').and_then(|(count, what)| Some((count.parse::<u64>().ok()?, what))) {
+                Some((count, "filtered out")) => self.filtered_out += count,
+                Some((count, "passed" | "failed" | "ignored" | "measured")) => self.taken += count,
+                _ => {}
+            }
+        }
+    }
+}
+
 fn listed_case(line: &str) -> Option<Case> {
     let (name, result) = line.strip_prefix("test ")?.split_once(" ... ")?;
     let outcome = match result {

@@ -10,9 +10,10 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use self::cases::Outcome;
+use self::cases::{Outcome, Selection};
 use self::verdict::{Failures, Logs, Status, Verdict};
 use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets, Workspace};
+use crate::cli::args::cargo::PackageArgs;
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::project::Found;
 use crate::cli::args::since::SinceArgs;
@@ -26,7 +27,7 @@ use crate::cli::term::output;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
 use tenon_analysis::{Analysed, Analyser};
-use tenon_base::text::{counted, printable};
+use tenon_base::text::{counted, printable, shell_word};
 use tenon_base::{lock, sym};
 use tenon_exec::Report;
 use tenon_expr::{Map, Value};
@@ -75,6 +76,8 @@ pub struct TestArgs {
     #[arg(long, value_name = "PATH")]
     profile: Option<PathBuf>,
     #[command(flatten)]
+    packages: PackageArgs,
+    #[command(flatten)]
     since: SinceArgs,
     #[command(flatten)]
     watch: WatchArgs,
@@ -112,7 +115,8 @@ impl TestArgs {
         finish: impl Fn(&Built, &Workspace) -> Result<()>,
     ) -> Result<()> {
         Profile::around(self.profile.as_ref(), subcommand, &self.targets, |profile| {
-            let mut workspace = self.workspace.executed_by(&self.exec).open_for(&self.targets, Goal::Test)?;
+            let args = self.workspace.with_packages(&self.packages).executed_by(&self.exec);
+            let mut workspace = args.open_for(&self.targets, Goal::Test)?;
             workspace.variables = Map::union(vec![&workspace.variables, &self.variables(), &variables(&workspace)]);
             profile.opened(&workspace);
             let mut driver = self.exec.driver(&workspace)?;
@@ -149,7 +153,7 @@ impl TestArgs {
                 let logs = if self.show_output { Logs::All } else { Logs::OfFailures };
                 let mut verdicts = verdict::of_all(built, &lock(&failures), logs, folder)?;
                 verdicts.extend(built.unanalysed.iter().map(|name| Verdict::unanalysed(name)));
-                let outcome = report(self, &verdicts);
+                let outcome = report(self, &verdicts).and_then(|()| self.require_a_case(&verdicts));
                 finish(built, &workspace).and(outcome)
             });
             conclude(&driver, profile.analysed(result))
@@ -171,6 +175,16 @@ impl TestArgs {
             return Err(Error::new(ErrorKind::Analysis, format!("no test matches {among}\n  = {note}")));
         }
         Ok(tests)
+    }
+
+    /// A mistyped filter would pass for the wrong reason too.
+    fn require_a_case(&self, verdicts: &[Verdict]) -> Result<()> {
+        let count = |of: fn(&Selection) -> u64| verdicts.iter().map(|verdict| of(&verdict.selection)).sum::<u64>();
+        if self.arguments.is_empty() || count(|it| it.taken) > 0 || count(|it| it.filtered_out) == 0 {
+            return Ok(());
+        }
+        let words = Vec::from_iter(self.arguments.iter().map(|word| shell_word(word))).join(" ");
+        Err(Error::new(ErrorKind::Analysis, format!("no case of any test matches the arguments {words}")))
     }
 
     /// A test that ignored its arguments would pass for the wrong reason.

@@ -78,6 +78,7 @@ impl TestArgs {
             stderr: String::new(),
             cause: if status.is_success() || cause.is_empty() { String::new() } else { format!("= {cause}") },
             cases: Vec::new(),
+            selection: Default::default(),
         }
     }
 }

@@ -5,13 +5,13 @@ use std::path::Path;
 
 use serde_json::Value as Json;
 
-use super::cases::{self, Case, Outcome};
+use super::cases::{self, Case, Outcome, Selection};
 use super::repeat::RUN_NUMBER;
 use crate::build::{Built, Result};
 use crate::cli::commands::build::stage_of;
 use crate::cli::term::real_paths::RealPaths;
 use crate::cli::term::{log, transcript};
-use tenon_action::job::End;
+use tenon_action::job::{End, runs_in_place};
 use tenon_exec::journal::Fate;
 use tenon_exec::state::Record;
 use tenon_exec::{Build, Report};
@@ -56,6 +56,7 @@ pub struct Verdict {
     pub cause: String,
     /// Empty if the test does not tell them.
     pub cases: Vec<Case>,
+    pub selection: Selection,
 }
 
 impl Verdict {
@@ -70,6 +71,7 @@ impl Verdict {
             stderr: String::new(),
             cause: "= it cannot be analysed".to_owned(),
             cases: Vec::new(),
+            selection: Selection::default(),
         }
     }
 
@@ -96,7 +98,7 @@ impl Failures {
                 format!("= {}{}", transcript::cause(report), transcript::advice(graph, report, workspace, sandbox));
             self.0.insert(step.id, Failure { end: report.end, advice: cause.replace("\n  ", "\n") });
         }
-        step.may_fail().is_some() && report.visit.uncached.is_none()
+        step.may_fail().is_some() && (report.visit.uncached.is_none() || runs_in_place(graph, step))
     }
 }
 
@@ -142,13 +144,15 @@ pub fn of_all(built: &Built, failures: &Failures, logs: Logs, workspace: &Path) 
         let has_log = status != Status::NotBuilt && (logs == Logs::All || status != Status::Pass);
         let log =
             |name, printed: fn(&Record) -> Object| if has_log { test.log(name, printed) } else { Ok(String::new()) };
+        let mut selection = Selection::default();
         verdicts.push(Verdict {
             cached: !actions.is_empty() && !actions.iter().any(|id| ran.contains(id)),
             seconds: test.records().fold(0.0, |sum, record| sum + record.run.seconds),
             stdout: log("stdout", |record| record.run.stdout)?,
             stderr: log("stderr", |record| record.run.stderr)?,
             cause: actions.iter().find_map(|id| test.failure(*id)).map(|it| it.advice.clone()).unwrap_or_default(),
-            cases: test.cases(&name)?,
+            cases: test.cases(&name, &mut selection)?,
+            selection,
             name,
             status,
         });
@@ -240,7 +244,7 @@ impl Test<'_> {
     }
 
     /// The cases of all shards. Of repeated runs it takes one, which has failed if any has.
-    fn cases(&self, name: &str) -> Result<Vec<Case>> {
+    fn cases(&self, name: &str, selection: &mut Selection) -> Result<Vec<Case>> {
         let runs = self.repeated_runs();
         let failed = runs.iter().find(|run| run.iter().any(|id| self.failure(*id).is_some()));
         let run = failed.or(runs.first()).map_or(self.actions, Vec::as_slice);
@@ -257,7 +261,11 @@ impl Test<'_> {
             match read("test.xml")?.map(|xml| cases::from_xml(&xml)) {
                 Some(Ok(found)) => cases.extend(found),
                 Some(Err(cause)) => log::warn(&format!("the XML report of {name} cannot be read: {cause}")),
-                None => cases.extend(read("stdout")?.iter().flat_map(|stdout| cases::from_libtest(stdout))),
+                None => {
+                    let stdout = read("stdout")?.unwrap_or_default();
+                    selection.add(&stdout);
+                    cases.extend(cases::from_libtest(&stdout));
+                }
             }
         }
         cases.iter_mut().for_each(|case| case.message = self.with_real_paths(&case.message));

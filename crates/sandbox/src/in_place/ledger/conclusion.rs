@@ -74,8 +74,16 @@ impl Ledger<'_> {
         absent.filter_map(|(path, _)| Some(path.to_str()?.to_owned())).collect()
     }
 
+    /// Stores what is known of the files below the roots that the action has left alone. That justifies no hit.
+    pub fn facts_of_unchanged_files(&self) -> tenon_store::Result<Object> {
+        let is_left_alone = |path: &Path| self.is_below_root(path) && self.change_of(path).is_none();
+        let accounts = self.accounts.iter().filter(|(path, _)| is_left_alone(Path::new(path)));
+        let facts = accounts.flat_map(|(_, account)| &account.facts).filter(|it| it.fact.query != Query::Listing);
+        self.host.record_in_place(std::iter::empty(), facts, Vec::new())
+    }
+
     /// Stores the facts, or says why they may be incomplete.
-    pub fn into_facts(mut self) -> Result<Object, String> {
+    pub fn store_facts(&mut self) -> Result<Object, String> {
         self.check()?;
         let ordered = self.settle_times();
         if let Some(path) = self.changed_under_it() {
@@ -96,7 +104,7 @@ impl Ledger<'_> {
             more.push(self.host.fact_of_roots());
         }
         more.extend(self.counted_variables.iter().map(|name| self.host.fact_of_variable(name)));
-        if self.reads_environment {
+        if self.reads_environment() {
             more.extend(self.host.facts_of_environment());
         }
         self.host.record_in_place(of_host.into_iter(), changeable.into_iter(), more).map_err(|error| error.to_string())

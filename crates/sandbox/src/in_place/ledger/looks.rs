@@ -12,6 +12,7 @@ use crate::in_place::programs::{self, Class};
 use crate::in_place::walk::Reached;
 use crate::names::is_of_system;
 use crate::trace::calls::Access;
+use tenon_action::reads::Use;
 use tenon_store::Stat;
 
 /// Anyone may use these without a trace of it in any file.
@@ -68,6 +69,9 @@ impl Ledger<'_> {
 
     /// Notes a call that finds `reached`, by a program of `class`.
     pub fn looks(&mut self, Reached { path, found }: &Reached, access: Access, class: Class) {
+        if self.declared.is_some() {
+            self.note_look_of_rule(path, found);
+        }
         let class = match class {
             Class::Interpreter if *found == Found::File && loads_installed_module(path, access) => Class::TimeBlind,
             Class::Interpreter => Class::Unknown,
@@ -111,7 +115,8 @@ impl Ledger<'_> {
             return self.looks_at_own(path, access, class);
         }
         // Resolving a path into a root passes the folders above it, which say nothing of the result.
-        if *found == Found::Folder && class.is_transparent() && !self.is_below_root(path) && self.has_root_in(path) {
+        let passes_by = class.is_transparent() || self.declared.is_some();
+        if *found == Found::Folder && passes_by && !self.is_below_root(path) && self.has_root_in(path) {
             return;
         }
         if reads && access != Access::Run && *found == Found::File {
@@ -184,6 +189,7 @@ impl Ledger<'_> {
 
     /// Notes that `folder` is listed. The fact is what it held before the action.
     pub fn lists(&mut self, folder: &Path) {
+        self.note_use(folder, Use::Open);
         let is_new = self.change_of(folder).is_some_and(|change| !change.was_folder());
         let is_gone = folder.as_os_str().as_bytes().ends_with(b" (deleted)");
         if is_new || is_gone || self.is_unaccounted(folder) || self.has_fact(folder, Query::Listing) {

@@ -7,6 +7,7 @@
 
 mod changes;
 mod conclusion;
+mod declared;
 mod looks;
 mod times;
 
@@ -19,13 +20,15 @@ use foldhash::{HashMap, HashSet};
 use rustix::fs::{CWD, FileType};
 
 pub use self::changes::{Alteration, Change, Opening};
+use self::declared::Declared;
 use self::times::Times;
 pub use self::times::{ARCHIVE_HEAD, is_archive};
 use super::Settings;
 use super::programs::{self, Class};
 use crate::host::{Finding, Host, Query, Shape, Start};
 use crate::view::SHARED_TEMPORARIES;
-use tenon_action::job::{Job, SCRATCH};
+use tenon_action::job::{Job, SCRATCH, VARIABLES_FILE};
+use tenon_action::reads::Use;
 use tenon_base::path::{folders_above, lies_in};
 use tenon_store::Stat;
 
@@ -75,8 +78,12 @@ pub struct Ledger<'a> {
     command_names_root: bool,
     /// Whether a program has run that may read any variable.
     reads_environment: bool,
-    /// The variables that count although they only name the run.
-    counted_variables: BTreeSet<&'a str>,
+    /// Whether the action says which variables count for it.
+    declares_variables: bool,
+    /// It is there for the action of a rule.
+    declared: Option<Declared>,
+    /// The variables that count although they only name the run, or since the action has declared them.
+    counted_variables: BTreeSet<String>,
     pub times: Times,
     /// What the action does here is no part of its result.
     scratch: Option<PathBuf>,
@@ -109,9 +116,11 @@ impl<'a> Ledger<'a> {
             is_bound: false,
             command_names_root: job.command.iter().any(|word| settings.roots.take_out(word) != **word),
             reads_environment: false,
+            declares_variables: job.property(VARIABLES_FILE).is_some(),
+            declared: None,
             counted_variables: BTreeSet::new(),
             times: Times::new(job.ignores_times()),
-            scratch: job.property(SCRATCH).map(|path| real_path(job, path)),
+            scratch: job.property(SCRATCH).filter(|_| !job.uses_build_folder()).map(|path| real_path(job, path)),
             glanced_by_configurer: Vec::new(),
             configurer_measures: false,
         }
@@ -144,11 +153,11 @@ impl<'a> Ledger<'a> {
     }
 
     pub fn reads_environment(&self) -> bool {
-        self.reads_environment
+        self.reads_environment && !self.declares_variables
     }
 
-    pub fn counts_variable(&mut self, name: &'a str) {
-        self.counted_variables.insert(name);
+    pub fn counts_variable(&mut self, name: &str) {
+        self.counted_variables.insert(name.to_owned());
     }
 
     /// The project's own files that may name a variable which the action has read. Installed packages are left out.
@@ -171,7 +180,8 @@ impl<'a> Ledger<'a> {
     /// Notes that a program of `class` is started.
     pub fn runs(&mut self, class: Class, arguments: &[String]) {
         self.reads_environment |= !class.is_transparent();
-        self.is_bound |= !class.is_transparent() || class == Class::TextTool && self.command_names_root;
+        let may_hide_root = !class.is_transparent() || class == Class::TextTool && self.command_names_root;
+        self.is_bound |= may_hide_root && self.declared.is_none();
         self.times.shell_compares |=
             class.is_shell() && arguments.iter().any(|it| programs::compares_times(it.as_bytes()));
     }
@@ -184,6 +194,7 @@ impl<'a> Ledger<'a> {
     }
 
     pub fn follows_link(&mut self, link: &Path, target: &Path) {
+        self.note_use(link, Use::Open);
         self.note_unless_own(link, Query::Kind);
         // In another checkout, the same link would still lead to this one.
         self.is_bound |= target.is_absolute() && self.is_below_root(target) && !link.starts_with("/proc");
@@ -203,6 +214,7 @@ impl<'a> Ledger<'a> {
             ["/proc", "/sys", "/dev"].iter().any(|folder| lies_in(path, folder)) && !lies_in(path, "/dev/shm");
         is_kernels
             || self.is_in_own_folder(path)
+            || self.declared.as_ref().is_some_and(|declared| declared.covers(path))
             || self.settings.ignores(path)
             || self.scratch.as_ref().is_some_and(|scratch| path.starts_with(scratch))
     }

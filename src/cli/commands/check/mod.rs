@@ -1,7 +1,10 @@
 //! `tenon check`.
 
+mod crates;
+
 use serde_json::json;
 
+use self::crates::CrateArgs;
 use crate::build::{ConfigSource, Error, ErrorKind, Result, Workspace};
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::term::{log, output};
@@ -15,12 +18,14 @@ use tenon_syntax::{Place, Severity};
 const MOST_SHOWN: usize = 2000;
 
 #[derive(clap::Args)]
-#[command(after_help = "Exits with 0 if there is no finding, and with 1 if there is one.
+#[command(after_help = "In a Cargo workspace it also has the compiler check the crates, as `cargo check` does.
+Exits with 0 if there is no finding, and with 1 if there is one.
 
 Examples:
   tenon check
   tenon check //lib/... //app:server
-  tenon check --json")]
+  tenon check --json
+  tenon check --clippy -- -D warnings")]
 pub struct Args {
     /// //module/..., //module, or the label of a target, rule or expression [default: the whole workspace]
     #[arg(value_name = "PATTERN")]
@@ -30,6 +35,8 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     workspace: WorkspaceArgs,
+    #[command(flatten)]
+    crates: CrateArgs,
 }
 
 /// An analyser of the description files as they are now. It fetches nothing and builds nothing.
@@ -41,6 +48,8 @@ pub fn reader(args: &WorkspaceArgs) -> Result<(Workspace, &'static Analyser)> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    // This comes first, since it fetches the crates and makes a missing lockfile.
+    let crates = args.crates.check(&args.workspace, &args.patterns)?.unwrap_or_default();
     let (workspace, analyser) = reader(&args.workspace)?;
     let selectors = if args.patterns.is_empty() { Vec::new() } else { workspace.selectors(&args.patterns)? };
     let verdict = Checker::new(analyser).check(&selectors);
@@ -51,9 +60,9 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let verdict = verdict?;
     let (count, shown) = (verdict.findings.len(), verdict.findings.iter().take(MOST_SHOWN));
-    let is_valid = verdict.findings.is_empty();
+    let is_valid = verdict.findings.is_empty() && !crates.has_failed;
     output::print(&if args.json {
-        let diagnostics = Vec::from_iter(shown.map(describe));
+        let diagnostics = Vec::from_iter(shown.map(describe).chain(crates.diagnostics));
         output::pretty(&json!({"valid": is_valid, "diagnostics": diagnostics, "unchecked": verdict.unavailable}))
     } else {
         shown
@@ -65,7 +74,9 @@ pub fn run(args: &Args) -> Result<()> {
         log::info(&format!("Uses of {names} are not checked: their files are not at hand; try `tenon fetch`"));
     }
     let cut = if count > MOST_SHOWN { format!(", of which the first {MOST_SHOWN} are shown") } else { String::new() };
-    log::info(&format!("Checked {}: {}{cut}", counted(verdict.files, "file"), counted(count, "finding")));
+    if count > 0 || !crates.has_failed {
+        log::info(&format!("Checked {}: {}{cut}", counted(verdict.files, "file"), counted(count, "finding")));
+    }
     if is_valid { Ok(()) } else { Err(Error::silent(ErrorKind::Negative)) }
 }
 

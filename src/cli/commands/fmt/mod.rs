@@ -1,5 +1,8 @@
 //! `tenon fmt`.
 
+mod rust;
+
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -7,7 +10,7 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 use serde_json::json;
 
-use crate::build::{Error, ErrorKind, Result, user_file};
+use crate::build::{CargoSpec, Error, ErrorKind, Result, user_file};
 use crate::cli::args::values::missing_file;
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::imports::FolderImports;
@@ -23,6 +26,7 @@ const LEFTOVERS: [&str; 6] = ["~", ".orig", ".rej", ".bak", ".old", ".swp"];
 
 #[derive(clap::Args)]
 #[command(after_help = "Without --to, only the layout changes. With --check, exits with 1 if a file would change.
+In a Cargo workspace it also runs rustfmt on the members, or on the packages whose folders are named.
 
 Examples:
   tenon fmt
@@ -69,17 +73,22 @@ pub fn run(args: &Args) -> Result<()> {
     if args.paths.iter().any(|path| path.as_os_str() == "-") {
         return filter(args);
     }
-    let mut files = Vec::new();
+    let (mut files, mut packages) = (Vec::new(), Vec::new());
+    let here = std::env::current_dir().cannot("resolve", ".")?;
     if args.paths.is_empty() {
         let lost = || Error::usage("there is no workspace here\n  = help: name the files or folders to format");
         let top = RepositoryArgs::default().folder()?.ok_or_else(lost)?;
         // Paths are shown from the working folder, so that they can be used.
-        let here = std::env::current_dir().cannot("resolve", ".")?;
-        search(&here.ancestors().take_while(|folder| *folder != top).map(|_| "..").collect::<PathBuf>(), &mut files)?;
+        search(&seen_from(&here, &top), &mut files)?;
+        packages.push(top);
     }
     for path in &args.paths {
         match fs::metadata(path) {
-            Ok(found) if found.is_dir() => search(path, &mut files)?,
+            Ok(found) if found.is_dir() => search(path, &mut files).map(|()| packages.push(path.clone()))?,
+            Ok(_) if path.extension().is_some_and(|ending| ending == "rs") => {
+                let help = "name the folder of its package, or no path at all";
+                return Err(Error::usage(format!("{} is a file of Rust\n  = help: {help}", path.display())));
+            }
             Ok(found) if found.is_file() => files.push(Candidate { path: path.clone(), doubtful: false }),
             Ok(_) => return Err(Error::usage(format!("{} is neither a file nor a folder", path.display()))),
             Err(_) => return Err(missing_file(path)),
@@ -103,8 +112,13 @@ pub fn run(args: &Args) -> Result<()> {
     if lost_comments > 0 && !args.check {
         log::warn(&format!("JSON has no comments, so the conversion dropped {}", counted(lost_comments, "comment")));
     }
+    packages.retain(|folder| args.to.is_none() && CargoSpec::default().may_apply(folder));
+    let mut of_rust = BTreeSet::new();
+    for folder in &packages {
+        of_rust.extend(rust::format(folder, args.check)?.iter().map(|file| seen_from(&here, file)));
+    }
     let changed = files.iter().zip(&results).filter(|(_, result)| matches!(result, Ok(true)));
-    let changed: Vec<_> = changed.map(|(file, _)| file.path.to_string_lossy()).collect();
+    let changed: Vec<_> = changed.map(|(file, _)| &file.path).chain(&of_rust).map(|it| it.to_string_lossy()).collect();
     output::print(&if args.json {
         output::pretty(&json!({"changed": changed}))
     } else {
@@ -115,8 +129,17 @@ pub fn run(args: &Args) -> Result<()> {
         return Err(errors.into());
     }
     let verb = if args.check { "would change" } else { "changed" };
-    log::info(&format!("{} of {} {verb}", changed.len(), counted(files.len(), "file")));
+    log::info(&match packages[..] {
+        [] => format!("{} of {} {verb}", changed.len(), counted(files.len(), "file")),
+        _ => format!("{} {verb}", counted(changed.len(), "file")),
+    });
     if args.check && !changed.is_empty() { Err(Error::silent(ErrorKind::Negative)) } else { Ok(()) }
+}
+
+/// The way from the folder `here` to `path`. Both are absolute.
+fn seen_from(here: &Path, path: &Path) -> PathBuf {
+    let ways_up = here.ancestors().take_while(|folder| !path.starts_with(folder)).map(|_| Path::new(".."));
+    ways_up.chain(here.ancestors().find_map(|folder| path.strip_prefix(folder).ok())).flat_map(Path::iter).collect()
 }
 
 fn filter(args: &Args) -> Result<()> {

@@ -1,0 +1,81 @@
+//! The caller's variables that an action says it depends on, in its [`VARIABLES_FILE`].
+//!
+//! A staged action starts without any. If it declares one that the caller has set, it runs again with that.
+
+use std::collections::BTreeSet;
+use std::io::Read;
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use rustix::fs::{Mode, OFlags};
+
+use tenon_action::inheritance::Inheritance;
+use tenon_action::job::{Job, VARIABLES_FILE};
+
+const PREFIX: &str = "# env-dep:";
+const PATH: &str = "PATH";
+
+/// The names that `job` has declared so far in its `folder`.
+pub fn names(job: &Job, folder: impl AsFd) -> BTreeSet<String> {
+    let open = |name| rustix::fs::openat(folder, name, OFlags::CLOEXEC | OFlags::NOFOLLOW, Mode::empty()).ok();
+    let mut bytes = Vec::new();
+    // An action that has failed early has declared nothing.
+    let _ = job.property(VARIABLES_FILE).and_then(open).map(|file| std::fs::File::from(file).read_to_end(&mut bytes));
+    let text = String::from_utf8_lossy(&bytes);
+    text.lines().filter_map(|line| line.strip_prefix(PREFIX)?.split('=').next()).map(str::to_owned).collect()
+}
+
+/// The variables that a staged action has been given so far.
+pub struct Supply<'a> {
+    caller: &'a Inheritance,
+    /// The names that count for its result, whether or not they are set.
+    pub counted: BTreeSet<String>,
+}
+
+impl<'a> Supply<'a> {
+    pub fn new(caller: &'a Inheritance) -> Supply<'a> {
+        Supply { caller, counted: BTreeSet::new() }
+    }
+
+    /// Whether one of `names` is set, and has not been given. What the command sets itself wins in any case.
+    pub fn lacks_any(&self, job: &Job, names: &BTreeSet<String>) -> bool {
+        let is_own = |name: &str| job.command.iter().any(|word| word.split_once('=').is_some_and(|it| it.0 == name));
+        names.iter().any(|name| !self.counted.contains(name) && self.caller.get(name).is_some() && !is_own(name))
+    }
+
+    /// Takes in what a run has `declared`, and tells whether the action has to run again. It then gets `PATH` too,
+    /// since a variable may name a program.
+    pub fn extend(&mut self, job: &Job, declared: BTreeSet<String>) -> bool {
+        let lacks_any = self.lacks_any(job, &declared);
+        self.counted.extend(declared.into_iter().chain(lacks_any.then(|| PATH.to_owned())));
+        lacks_any
+    }
+
+    /// The whole environment for the next run of `job`.
+    pub fn environment(&self, job: &Job) -> Vec<(String, String)> {
+        let own = job.env.iter().map(|(name, value)| (*name, (*value).to_owned()));
+        let mut all = std::collections::BTreeMap::from_iter(own);
+        for (name, value) in self.counted.iter().filter_map(|name| self.caller.get(name)) {
+            let further = all.get(name).filter(|_| name == PATH).map(|own| format!(":{own}")).unwrap_or_default();
+            all.insert(name, format!("{value}{further}"));
+        }
+        all.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
+    }
+
+    /// What to show as if it were on `PATH`, so that the action finds the paths in the variables that it is given.
+    pub fn folders_to_show(&self) -> Vec<String> {
+        let values = self.counted.iter().filter(|name| *name != PATH).filter_map(|name| self.caller.get(name));
+        let pieces = values.flat_map(|(_, value)| value.split([':', ' ', '=', ',']));
+        let paths = pieces.filter_map(|piece| {
+            let start = piece.find('/')?;
+            (start == 0 || piece.starts_with('-')).then(|| Path::new(&piece[start..]))
+        });
+        let is_of_prefix =
+            |folder: &&Path| ["bin", "lib", "lib64", "include", "share"].iter().any(|it| folder.ends_with(it));
+        let inside_prefix = |path: &Path| {
+            let folder = path.ancestors().find(is_of_prefix).unwrap_or(path);
+            folder.to_string_lossy().into_owned()
+        };
+        paths.filter(|path| path.exists()).map(inside_prefix).collect()
+    }
+}

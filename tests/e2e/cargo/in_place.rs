@@ -1,0 +1,126 @@
+//! The members of a workspace see what they see under Cargo.
+
+use serde_json::json;
+
+use super::{manifest, program, tenon, tenon_command, workspace};
+use crate::programs::{bash, has};
+use crate::support::{Run, Space};
+
+/// A workspace whose one member lies in the folder `app`, and has these files.
+fn member(files: &[(&str, &str)]) -> Space {
+    let (top, own) = ("[workspace]\nmembers = [\"app\"]\nresolver = \"2\"", manifest("app", ""));
+    workspace([("Cargo.toml", top), ("app/Cargo.toml", &own)].into_iter().chain(files.iter().copied()))
+}
+
+fn with_variable(space: &Space, name: &str, value: &str, args: &[&str]) -> Run {
+    tenon_command(space, args).env(name, value).output().unwrap().into()
+}
+
+#[test]
+fn a_build_script_gets_any_file_of_the_checkout_and_the_callers_variables() {
+    let script = r#"fn main() {
+        let text = std::fs::read_to_string("../shared/text").unwrap();
+        println!("cargo::rustc-env=BOTH={} {}", text.trim(), std::env::var("OUTER").unwrap());
+    }"#;
+    let main = r#"fn main() { print!("{}", env!("BOTH")) }"#;
+    let space = member(&[("app/build.rs", script), ("app/src/main.rs", main), ("shared/text", "text")]);
+    with_variable(&space, "OUTER", "one", &["run"]).ok().prints("text one");
+    with_variable(&space, "OUTER", "two", &["run"]).ok().prints("text two");
+    space.write("shared/text", "other");
+    with_variable(&space, "OUTER", "two", &["run"]).ok().prints("other two");
+    assert!(tenon(&space, &["query", "reads", "@cargo//app:build-script"]).ok().stdout.contains("shared/text\n"));
+}
+
+#[test]
+fn a_test_runs_again_for_a_new_file_that_it_lists_and_for_a_variable_that_recompiles_nothing() {
+    let test = r#"#[test] fn cases() {
+        for case in std::fs::read_dir("../cases").unwrap() {
+            assert_eq!(std::fs::read_to_string(case.unwrap().path()).unwrap(), "good\n");
+        }
+        assert_ne!(std::env::var("RUST_LOG").as_deref(), Ok("fail"));
+    }"#;
+    let space = member(&[("app/tests/all.rs", test), ("cases/one", "good")]);
+    tenon(&space, &["test"]).ok();
+    with_variable(&space, "RUST_LOG", "fail", &["test"]).exits(2).ran(1);
+    tenon(&space, &["test"]).ok().ran(0);
+    space.write("cases/two", "bad\n");
+    tenon(&space, &["test"]).exits(2).ran(1);
+}
+
+#[test]
+fn what_a_script_or_a_test_writes_to_the_checkout_stays_and_comes_back_with_a_hit() {
+    let script = r#"fn main() { std::fs::copy("number", "src/number.rs").unwrap(); }"#;
+    let main = r#"fn main() { print!("{}", include!("number.rs")) }
+        #[test] fn updates() { std::fs::write("snapshot", "new").unwrap() }"#;
+    let files = [("app/build.rs", script), ("app/src/main.rs", main), ("app/src/number.rs", "1"), ("app/number", "2")];
+    let space = member(&files);
+    tenon(&space, &["run"]).ok().prints("2");
+    tenon(&space, &["test"]).ok();
+    assert_eq!(space.read("app/snapshot"), "new");
+    std::fs::remove_file(space.path("app/snapshot")).unwrap();
+    tenon(&space, &["test"]).ok().ran(0);
+    assert_eq!(space.read("app/snapshot"), "new");
+}
+
+#[test]
+fn the_paths_that_a_program_remembers_exist_under_run_in_each_checkout() {
+    let script = r#"fn main() { std::fs::write(std::env::var("OUT_DIR").unwrap() + "/made", "made").unwrap(); }"#;
+    let main = r#"fn main() {
+        for path in [concat!(env!("OUT_DIR"), "/made"), concat!(env!("CARGO_MANIFEST_DIR"), "/own")] {
+            print!("{}", std::fs::read_to_string(path).unwrap());
+        }
+    }"#;
+    let space = member(&[("app/build.rs", script), ("app/src/main.rs", main), ("app/own", " first")]);
+    tenon(&space, &["run"]).ok().prints("made first\n");
+    bash(&space, "rm -rf tenon-out && cp -r . ../second && echo ' second' >../second/app/own", &[]).ok();
+    let second = tenon_command(&space, &["run"]).current_dir(space.outside("second")).output().unwrap();
+    Run::from(second).ok().prints("made second\n");
+    tenon(&space, &["run"]).ok().prints("made first\n").ran(0);
+}
+
+#[test]
+fn a_program_starts_as_under_cargo_run() {
+    let main = r#"fn main() {
+        let values = ["SET", "CARGO_PKG_NAME", "RUNNER", "UNDER"].map(|name| std::env::var(name).unwrap_or_default());
+        let arguments = Vec::from_iter(std::env::args().skip(1));
+        print!("{} {} {}", values.join(" "), arguments.join(" "), std::path::Path::new("main.rs").exists());
+    }"#;
+    let space = program("default-run = \"app\"", main);
+    space.write("src/bin/other.rs", "fn main() {}");
+    let settings = "[env]\nSET = \"set\"\n[target.'cfg(unix)']\nrunner = \"env RUNNER=runner\"";
+    space.write(".cargo/config.toml", format!("{settings}\n[build]\nrustflags = [\"-Cprefer-dynamic\"]"));
+    let mut run = tenon_command(&space, &["run", "--under", "env UNDER=under", "--", "@ROOT@", "--"]);
+    Run::from(run.current_dir(space.path("src")).output().unwrap()).ok().prints("set app runner under @ROOT@ -- true");
+}
+
+#[test]
+fn since_goes_by_what_a_test_has_read_outside_its_package() {
+    if !has("git") {
+        return;
+    }
+    let reads =
+        |file| format!(r#"#[test] fn reads() {{ assert_eq!(std::fs::read("../{file}").unwrap(), b"good\n") }}"#);
+    let (one, two) = (reads("one"), reads("two"));
+    let space = member(&[("app/tests/one.rs", &one), ("app/tests/two.rs", &two), ("one", "good"), ("two", "good")]);
+    bash(&space, "git init -q && git add . && git commit -qm one", &[]).ok();
+    let affected = || tenon(&space, &["affected", "--since", "HEAD"]).ok();
+    affected().prints("");
+    space.write("unread", "");
+    affected().prints("//app:one\n//app:two\n").says("on record only after a build");
+    tenon(&space, &["test"]).ok();
+    affected().prints("");
+    space.write("two", "bad\n");
+    assert!(!affected().prints("//app:two\n").stderr.contains("warning"));
+    tenon(&space, &["test", "--since", "HEAD"]).exits(2).says("FAIL //app:two");
+}
+
+#[test]
+fn a_test_reaches_a_server_only_when_the_network_is_granted() {
+    let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = server.local_addr().unwrap();
+    let space =
+        program("", &format!("#[test] fn connects() {{ std::net::TcpStream::connect(\"{address}\").unwrap(); }}"));
+    tenon(&space, &["test"]).exits(2).says("\"network\": true");
+    space.json("tenon.json", json!({"cargo": {"app": {"network": true}}}));
+    tenon(&space, &["test"]).ok();
+}
