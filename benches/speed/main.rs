@@ -1,5 +1,6 @@
 //! tenon beside Ninja and justbuild: `cargo bench --bench speed -- [PART...]`. `docs/performance.md` has the method.
 
+mod caches;
 mod cargo;
 mod clones;
 mod cmake;
@@ -50,6 +51,8 @@ enum Part {
     Gate,
     /// A tenth of the monorepo on BuildBox, from the folder that TENON_PEERS names
     Remote,
+    /// The monorepo's results through one file, a folder and nginx, beside tar and BuildBox
+    Caches,
 }
 
 /// TENON_BASELINE may name an earlier tenon, which then takes turns with this one in monorepo, lua, rules, chain, large, justlang and gate
@@ -99,6 +102,7 @@ fn main() {
             Part::Justlang => justlang::run(&bench),
             Part::Gate => real::gate(&bench),
             Part::Remote => remote::run(&bench),
+            Part::Caches => caches::run(&bench),
             Part::Chain => extremes::chain(&bench),
             Part::Large => extremes::large(&bench),
         }

@@ -3,10 +3,10 @@
 #[path = "../../tests/e2e/remote/workload.rs"]
 mod generated;
 #[path = "../../tests/e2e/remote/proxy.rs"]
-mod proxy;
+pub mod proxy;
 #[expect(dead_code, reason = "only the tests start the other server")]
 #[path = "../../tests/e2e/remote/servers.rs"]
-mod servers;
+pub mod servers;
 
 use std::path::Path;
 use std::time::Duration;
@@ -17,12 +17,12 @@ use crate::measure::{Bench, Sample, Tool};
 use crate::table::{self, Row, Unit};
 use crate::workload;
 
-const ROUND_TRIP: Duration = Duration::from_millis(20);
+pub const ROUND_TRIP: Duration = Duration::from_millis(20);
 /// justbuild has as many actions in flight as `-J` says. It gets the better of its default and this.
 const JUSTBUILD_JOBS: [&str; 2] = ["2", "64"];
 
 /// Installs from an empty build root. tenon must run `count` actions.
-fn install(bench: &Bench, tool: Tool, count: usize, options: &[&str]) -> Sample {
+pub fn install(bench: &Bench, tool: Tool, count: usize, options: &[&str]) -> Sample {
     bench.forget(tool);
     let folder = ["../tenon.out", "", "../just.out"][tool as usize];
     let _ = std::fs::remove_dir_all(bench.path(folder));

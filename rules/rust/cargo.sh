@@ -20,7 +20,8 @@
 #
 # A crate may remember the path of its sources or of its OUT_DIR, and be used when
 # its action's folder is long gone. So a staged compiler gets those paths through
-# descriptor 9, which every command has open on its own @ROOT@.
+# descriptor 9, which every command has open on its own @ROOT@. A compiler also has
+# descriptor 8, on @HERE@.
 
 set -euf
 mode=$1 folder=${2:-$PWD} own=$3 others=$4 wanted=" $5 "
@@ -30,6 +31,7 @@ here=$PWD root=${TENON_BUILD_FOLDER:-$PWD}
 checkout=${TENON_CHECKOUT:-$root/src/workspace} incremental=${TENON_INCREMENTAL-}
 descriptor=/proc/self/fd/9
 exec 9<"$root"
+[ "$mode" != compile ] || exec 8<"$here"
 cd "$root"
 # A compiler cache would keep tenon from caching.
 [ "$here" = "$root" ] || [ "$mode" = test ] || export CCACHE_DISABLE=1

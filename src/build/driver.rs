@@ -1,18 +1,18 @@
 //! One build from start to end: get the graph, execute it, save what is needed next time, and retry after damage.
 
 use std::sync::{Arc, Mutex};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use super::front_end::{FrontEnd, Purpose, Subject};
 use super::plan::Planned;
 use super::tally::Counter;
 use super::{
-    Built, Error, ErrorKind, Events, Exports, Follower, Listener, Prepared, Request, Result, Settings, Tally,
+    Built, Error, ErrorKind, Events, Exports, Follower, Listener, Onlooker, Prepared, Request, Result, Settings, Tally,
     Workspace, gc,
 };
 use tenon_analysis::{PendingExport, Selector, Target};
 use tenon_base::lock;
-use tenon_base::text::size;
+use tenon_base::text::{counted, size};
 use tenon_exec::exports::{Export, TargetCache};
 use tenon_exec::journal::{Journal, Log};
 use tenon_exec::{Build, Engine, Options, Session, Verify};
@@ -22,6 +22,9 @@ use tenon_store::Hasher;
 
 /// One attempt finds damage, the next clears all of it away, and the third succeeds, unless a source keeps changing.
 const ATTEMPTS: usize = 5;
+
+/// How often a wait for uploads is shown.
+const UPLOAD_TICK: Duration = Duration::from_secs(3);
 
 pub struct Driver<'a> {
     pub workspace: &'a Workspace,
@@ -90,7 +93,8 @@ impl<'a> Driver<'a> {
         finish: &mut dyn FnMut(&Built) -> Result<T>,
     ) -> Result<Option<Error>> {
         let analyser = self.analyser(Exports::FromCache)?;
-        let (labels, mut errors) = analyser.select_each(&request.selectors);
+        let (mut labels, mut errors) = analyser.select_each(&request.selectors);
+        labels.retain(|label| !analyser.is_among(label, &request.excluded));
         let mut unanalysed: Vec<String> = errors.iter().map(|error| error.file().unwrap_or("?").to_owned()).collect();
         let targets: Vec<Target> = labels.iter().copied().map(Target::Named).collect();
         let (results, more_errors) = analyser.analyse_each(&targets, subject.variables);
@@ -107,11 +111,7 @@ impl<'a> Driver<'a> {
         }
         let subject = Subject { purpose: Purpose::AnalysableTargets, ..subject };
         let built = self.attempt(subject, &Request { selectors, ..request.clone() }, verify, &mut |built| {
-            finish(&Built {
-                materials: built.build.materials(&self.workspace.store),
-                unanalysed: &unanalysed,
-                ..*built
-            })
+            finish(&Built { unanalysed: &unanalysed, ..*built })
         });
         match built {
             Err(error)
@@ -169,7 +169,7 @@ impl<'a> Driver<'a> {
         self.phase_ended("have the graph");
 
         let mut follower = self.follow(build.graph, front_end.listener());
-        let executed = self.execute(&mut build, &survey, verify, &mut *follower);
+        let executed = self.execute(&mut build, &survey, verify, &mut *follower, front_end.onlooker());
         let stored_new_exports = executed.and_then(|()| Ok(self.cache_exports(&build, &exports)?));
 
         // Export targets that have just been cached, or have yet to be, need another analysis next time.
@@ -198,16 +198,23 @@ impl<'a> Driver<'a> {
         if for_user {
             self.events.executed(self, subject.config, &build);
         }
-        finish(&Built { build: &build, materials: build.materials(store), unanalysed: &[] })
+        finish(&Built { build: &build, materials: &build.materials(store), unanalysed: &[] })
     }
 
     pub(super) fn follow<'f>(&'f self, graph: Graph, listener: Option<Listener<'f>>) -> Box<dyn Follower + 'f> {
         self.events.follow(graph, &self.engine, &self.workspace.folder, listener)
     }
 
-    fn execute(&self, build: &mut Build, survey: &Survey, verify: Verify, follower: &mut dyn Follower) -> Result<()> {
+    fn execute(
+        &self,
+        build: &mut Build,
+        survey: &Survey,
+        verify: Verify,
+        follower: &mut dyn Follower,
+        onlooker: Option<Onlooker>,
+    ) -> Result<()> {
         let options = Options { verify, ..self.settings.options.clone() };
-        let counter = self.counter(build.graph, follower);
+        let counter = Counter { onlooker, ..self.counter(build.graph, follower) };
         let executed = build.run(&self.engine, survey, &options, &counter);
         follower.stop();
         self.phase_ended("executed");
@@ -216,7 +223,7 @@ impl<'a> Driver<'a> {
     }
 
     pub(super) fn counter<'c>(&'c self, graph: Graph, next: &'c dyn tenon_exec::Observer) -> Counter<'c> {
-        Counter { graph, tally: &self.tally, next }
+        Counter { graph, tally: &self.tally, next, onlooker: None }
     }
 
     pub(super) fn count_results(&self, build: &Build) {
@@ -246,8 +253,16 @@ impl<'a> Driver<'a> {
 
     /// Stops the workers and keeps the store within its size.
     pub fn tidy(&self) {
+        let open_uploads = || self.engine.remote.as_ref().map(|remote| remote.await_uploads(UPLOAD_TICK));
+        while let Some(count @ 1..) = open_uploads() {
+            self.events.progress(&format!("Uploading {}", counted(count, "more result")));
+        }
         self.engine.finish();
-        let store = &self.workspace.store;
+        let (store, uses) = (&self.workspace.store, self.tally().uses);
+        if !uses.marks.is_empty() {
+            // Without the record, `tenon cache export` takes the newest result of each action.
+            let _ = uses.append(store, gc::now());
+        }
         if store.written() == 0 {
             return;
         }

@@ -1,6 +1,6 @@
 //! What turns a description of a build into a graph.
 
-use super::{Driver, Listener, Result};
+use super::{Driver, Listener, Onlooker, Result};
 use tenon_analysis::Plan;
 use tenon_exec::Verify;
 use tenon_repo::Config;
@@ -18,6 +18,10 @@ pub trait FrontEnd {
     fn plan(&self, driver: &Driver, subject: Subject, verify: Verify) -> Result<Plan>;
 
     fn listener(&self) -> Option<Listener<'_>> {
+        None
+    }
+
+    fn onlooker(&self) -> Option<Onlooker<'_>> {
         None
     }
 }

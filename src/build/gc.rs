@@ -22,7 +22,7 @@ use tenon_store::{Area, Blobs, Digest, IoContext, Object, Result, Store, Usage, 
 
 const AREAS: [Area; 6] = [Area::Blobs, Area::Actions, Area::Exports, Area::Memos, Area::Sessions, Area::Journals];
 /// File times come from a clock that lags by up to a tick, at most 10 ms.
-const TICK: Duration = Duration::from_millis(10);
+pub(super) const TICK: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Policy {
@@ -41,11 +41,16 @@ pub struct Collected {
     pub left: u64,
 }
 
-struct Item {
-    path: PathBuf,
+pub(super) struct Item {
+    pub path: PathBuf,
     size: u64,
     /// In nanoseconds since the epoch.
-    used: i64,
+    pub used: i64,
+}
+
+/// In nanoseconds since the epoch.
+pub fn now() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64
 }
 
 fn ctime(file: &fs::Metadata) -> i64 {
@@ -63,7 +68,7 @@ fn entries(folder: &Path, depth: usize) -> impl Iterator<Item = DirEntry> + use<
 
 impl Item {
     /// The file or flat folder at `path`.
-    fn at(path: PathBuf) -> Option<Item> {
+    pub fn at(path: PathBuf) -> Option<Item> {
         let top = fs::symlink_metadata(&path).ok()?;
         if !top.is_dir() {
             return Some(Item { path, size: top.blocks() * 512, used: ctime(&top) });
@@ -77,7 +82,7 @@ impl Item {
 }
 
 /// The files or flat folders of `area`, by name.
-fn scan(store: &Store, area: Area) -> HashMap<Digest, Item> {
+pub(super) fn scan(store: &Store, area: Area) -> HashMap<Digest, Item> {
     let item = |entry: DirEntry| Some((Digest::from_hex(entry.file_name().to_str()?)?, Item::at(entry.into_path())?));
     entries(&store.area(area), 2).filter_map(item).collect()
 }

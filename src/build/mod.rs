@@ -3,6 +3,7 @@
 //! [`Workspace::open`] finds the repositories, and a [`Driver`] analyses and builds in them. Nothing here prints or
 //! reads the command line: the caller gives plain values, and hears of progress through [`Events`].
 
+pub mod archive;
 mod cargo;
 mod computed;
 mod config_source;
@@ -41,7 +42,7 @@ pub use in_place::InPlaceOptions;
 pub use library::library;
 pub use plan::Exports;
 pub use repositories::RepositoriesSpec;
-pub use request::{Built, Request, Targets};
+pub use request::{Built, Onlooker, Request, Targets};
 pub use revision::Revision;
 pub use settings::Settings;
 pub use tally::{ByServer, Tally};

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Driver, FrontEnd, Listener, Request, Result, Subject, Targets};
-use tenon_analysis::{Analyser, ExportCache, PendingExport, Plan, Selector, Target};
+use super::{Driver, FrontEnd, Listener, Onlooker, Request, Result, Subject, Targets};
+use tenon_analysis::{Analyser, ExportCache, Label, PendingExport, Plan, Selector, Target};
 use tenon_base::lock;
 use tenon_exec::exports::TargetCache;
 use tenon_exec::journal::Journal;
@@ -53,16 +53,16 @@ impl Driver<'_> {
 
     /// Analyses what `selectors` stand for, in the user's configuration, and reports the warnings.
     pub fn analyse(&self, analyser: &'static Analyser, selectors: &[Selector]) -> Result<Targets> {
-        self.analyse_in(analyser, selectors, self.workspace.configuration())
+        self.analyse_in(analyser, analyser.select(selectors)?, self.workspace.configuration())
     }
 
     fn analyse_in(
         &self,
         analyser: &'static Analyser,
-        selectors: &[Selector],
+        labels: Vec<Label>,
         config: tenon_analysis::Config,
     ) -> Result<Targets> {
-        let targets: Vec<Target> = analyser.select(selectors)?.into_iter().map(Target::Named).collect();
+        let targets: Vec<Target> = labels.into_iter().map(Target::Named).collect();
         let analysed = analyser.analyse(&targets, config);
         analyser.warnings().iter().for_each(|warning| self.warn_once(warning));
         self.phase_ended("analysed");
@@ -128,7 +128,7 @@ impl Driver<'_> {
 /// Analysis is the front end for targets.
 impl FrontEnd for Request<'_> {
     fn add_to_key(&self, hasher: &mut Hasher) {
-        hasher.text(&format!("{:?}", self.selectors)).text(&self.refinement);
+        hasher.text(&format!("{:?} {:?}", self.selectors, self.excluded)).text(&self.refinement);
     }
 
     fn accepts_stored_graph(&self) -> bool {
@@ -139,7 +139,9 @@ impl FrontEnd for Request<'_> {
         let uses_target_cache = driver.trusts_stored(verify) && !self.behind_exports;
         let lookup = Box::new(Lookup(uses_target_cache.then(|| driver.target_cache.clone())));
         let analyser = Analyser::new(driver.workspace.repositories(subject.config.clone()), Some(lookup));
-        let mut targets = driver.analyse_in(analyser, &self.selectors, subject.variables)?;
+        let mut labels = analyser.select(&self.selectors)?;
+        labels.retain(|label| !analyser.is_among(label, &self.excluded));
+        let mut targets = driver.analyse_in(analyser, labels, subject.variables)?;
         if let Some(refine) = self.refine {
             targets = refine(analyser, targets)?;
         }
@@ -150,5 +152,9 @@ impl FrontEnd for Request<'_> {
 
     fn listener(&self) -> Option<Listener<'_>> {
         self.listener
+    }
+
+    fn onlooker(&self) -> Option<Onlooker<'_>> {
+        self.onlooker
     }
 }

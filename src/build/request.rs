@@ -6,10 +6,15 @@ use tenon_exec::{Build, Materials};
 
 pub type Targets = Vec<&'static Analysed>;
 
+/// Sees a build when it begins, and again after each step. No other step ends meanwhile.
+pub type Onlooker<'a> = &'a (dyn Fn(&Built, Option<tenon_graph::StepId>) + Sync);
+
 /// What to build.
 #[derive(Clone, Default)]
 pub struct Request<'a> {
     pub selectors: Vec<Selector>,
+    /// What these stand for is left out of what the `selectors` do.
+    pub excluded: Vec<Selector>,
     /// Turns the selected targets into those to build. It is not called while the stored graph is valid.
     pub refine: Option<&'a (dyn Fn(&'static Analyser, Targets) -> Result<Targets> + Sync)>,
     /// Tells this `refine` from others, since the graph is stored by request.
@@ -21,12 +26,13 @@ pub struct Request<'a> {
     /// If some targets cannot be analysed, build the others before failing.
     pub past_analysis_errors: bool,
     pub listener: Option<Listener<'a>>,
+    pub onlooker: Option<Onlooker<'a>>,
 }
 
-/// A build that has come to its end, though actions may have failed.
+/// A build as far as it has come. Actions may have failed.
 pub struct Built<'a> {
     pub build: &'a Build,
-    pub materials: Materials,
+    pub materials: &'a Materials,
     /// The labels that were left out since they cannot be analysed, or the files if no label could be read.
     pub unanalysed: &'a [String],
 }

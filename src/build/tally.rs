@@ -5,9 +5,11 @@ use std::sync::Mutex;
 
 use foldhash::HashSet;
 
+use super::{Built, Onlooker};
 use tenon_base::lock;
 use tenon_exec::journal::Fate;
-use tenon_exec::{Build, Observer, Report};
+use tenon_exec::uses::Uses;
+use tenon_exec::{Build, Materials, Observer, Report};
 use tenon_graph::{Graph, StepId};
 use tenon_store::Digest;
 
@@ -21,6 +23,8 @@ pub struct Tally {
     pub ran_on: ByServer,
     /// The cache hits that came from a server.
     pub found_on: ByServer,
+    /// What the last build has used.
+    pub uses: Uses,
 }
 
 impl Tally {
@@ -35,6 +39,7 @@ impl Tally {
             step.is_action() && build.is_finished(*id) && !self.ran.contains(&step.id)
         };
         self.cached = build.graph.step_ids().filter(is_hit).count();
+        self.uses = Uses::of(build);
         self.failed = build.visits.iter().filter(|visit| visit.fate == Fate::Failed).count();
     }
 }
@@ -61,6 +66,7 @@ pub(super) struct Counter<'a> {
     pub graph: Graph,
     pub tally: &'a Mutex<Tally>,
     pub next: &'a dyn Observer,
+    pub onlooker: Option<Onlooker<'a>>,
 }
 
 impl Observer for Counter<'_> {
@@ -74,6 +80,10 @@ impl Observer for Counter<'_> {
 
     fn waiting(&self) {
         self.next.waiting();
+    }
+
+    fn advanced(&self, build: &Build, materials: &Materials, step: Option<StepId>) {
+        self.onlooker.iter().for_each(|onlooker| onlooker(&Built { build, materials, unanalysed: &[] }, step));
     }
 
     fn restoring(&self, step: StepId) {

@@ -186,6 +186,13 @@ impl Workspace {
         }
     }
 
+    /// What the label or pattern `word` leaves out.
+    pub fn exclusion(&self, word: &str) -> Selector {
+        let module = Module::Around(self.here.clone());
+        let by_name = || Selector { repository: None, module, selection: Selection::Named(word.to_owned()) };
+        Selector::parse(word, &self.here).unwrap_or_else(by_name)
+    }
+
     /// Reads labels as [`Workspace::selectors`] does, but no words stand for the whole workspace.
     pub fn patterns(&self, words: &[String]) -> Result<Vec<Selector>> {
         if words.is_empty() && self.spec.cargo.options.packages.is_empty() {

@@ -22,9 +22,9 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::args::settings;
 use self::commands::{
-    affected, analyse, build, cas, check, compdb, complete, coverage, dependencies, describe, eval, exec, explain,
-    fetch, fmt, gate, gc, import, init, man, ninja, outputs, query, rebuild, report, run, rust_project, schema, shell,
-    test, traverse, version,
+    affected, analyse, build, cache, cas, check, compdb, complete, coverage, dependencies, describe, eval, exec,
+    explain, fetch, fmt, gate, gc, import, init, man, ninja, outputs, query, rebuild, report, run, rust_project,
+    schema, shell, test, traverse, version,
 };
 use self::stack::on_deep_stack;
 use self::term::{interrupt, log};
@@ -80,9 +80,9 @@ enum Command {
     Affected(Box<affected::Args>),
     /// Open a shell in the sandbox of an action
     Shell(Box<shell::Args>),
-    /// Find mistakes in TARGETS, RULES and EXPRESSIONS files, without building
+    /// Find mistakes in TARGETS, RULES and EXPRESSIONS files, and in the crates of a Cargo workspace
     Check(Box<check::Args>),
-    /// Lay out TARGETS, RULES and EXPRESSIONS files
+    /// Lay out TARGETS, RULES and EXPRESSIONS files, and the sources of a Cargo workspace
     Fmt(fmt::Args),
     /// Evaluate an expression
     Eval(Box<eval::Args>),
@@ -108,6 +108,8 @@ enum Command {
     AddToCas(Box<cas::AddArgs>),
     /// Remove tenon-out, where `build` leaves its files
     Clean(Box<outputs::CleanArgs>),
+    /// Export results to a file, import them, or show the store's size and hits
+    Cache(Box<cache::Args>),
     /// Free disk space in the store
     Gc(Box<gc::Args>),
     /// Decide whether a change may build and merge
@@ -158,6 +160,7 @@ pub fn main() -> ExitCode {
         log::info("Nothing is done, as make was given -n, -q or -t");
         return ExitCode::from(code);
     }
+    term::github::enable();
     match command {
         Command::Gate(args) => gate::run(*args),
         Command::Version(_) => version::run(),
@@ -234,6 +237,7 @@ fn dispatch(command: Command) -> Result<()> {
         Command::Fetch(args) => fetch::run(&args),
         Command::InstallCas(args) => cas::install(&args),
         Command::AddToCas(args) => cas::add(&args),
+        Command::Cache(args) => cache::run(&args),
         Command::Gc(args) => gc::run(&args),
         Command::Execute(_) => Err(Error::usage(
             "tenon leaves `execute` out: it is a client of the Remote Execution API, and works with any server of it",

@@ -61,7 +61,7 @@ impl Entry {
         Some(Entry { run: record.get()?, outputs: record.vec()?, reads: ReadSet::read(record)? })
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let mut record = Writer::new(TAG);
         self.write(&mut record);
         record.finish()
@@ -108,7 +108,8 @@ pub fn read(path: &Path) -> Vec<Entry> {
     decode(&std::fs::read(path).unwrap_or_default())
 }
 
-fn decode(bytes: &[u8]) -> Vec<Entry> {
+/// The whole entries in `bytes`, newest first.
+pub fn decode(bytes: &[u8]) -> Vec<Entry> {
     Reader::all(TAG, bytes).into_iter().rev().filter_map(|mut record| Entry::read(&mut record)).collect()
 }
 

@@ -210,6 +210,8 @@ pub struct Outcome {
     pub missed: Vec<String>,
     /// Whether an output holds the path of the action's folder.
     pub names_own_folder: bool,
+    /// Whether its trace shows that it would have done the same in the full sandbox.
+    pub is_as_with_namespaces: bool,
 }
 
 /// Why an action could not be run at all.

@@ -93,6 +93,20 @@ impl Analyser {
         (labels, errors)
     }
 
+    /// Whether one of `patterns` covers `label`. A module without a name stands for all its targets.
+    pub fn is_among(&self, label: &Label, patterns: &[Selector]) -> bool {
+        patterns.iter().any(|pattern| {
+            let Ok((repository, module)) = self.locate(pattern) else { return false };
+            let is_named = match &pattern.selection {
+                Selection::Named(name) => name == "all" || *name == *label.name,
+                Selection::Default | Selection::Below => true,
+            };
+            let is_below =
+                pattern.selection == Selection::Below && std::path::Path::new(&*label.module).starts_with(&*module);
+            repository == label.repository && is_named && (module == label.module || is_below)
+        })
+    }
+
     /// The errors of single modules below a pattern go to `errors`.
     fn select_one(&self, selector: &Selector, errors: &mut Vec<Diagnostic>) -> Result<Vec<Label>> {
         let (repository, module) = self.locate(selector)?;

@@ -46,6 +46,8 @@ pub struct Options {
     pub most_failures: Option<usize>,
     /// Replaces the engine's timeout for tests, which are the actions that may fail.
     pub test_timeout: Option<Duration>,
+    /// How often a test that has failed runs again.
+    pub retries: u32,
     pub rerun: Rerun,
     pub verify: Verify,
 }
@@ -287,7 +289,9 @@ impl Build {
             }
             Ok(dispatched)
         };
-        scheduler::run(self, due, engine, options, steward, &work)
+        observer.advanced(self, &materials, None);
+        let advanced = |build: &Build, step| observer.advanced(build, &materials, Some(step));
+        scheduler::run(self, due, engine, options, steward, &work, &advanced)
     }
 
     /// The task for the step `id`, all of whose inputs are there.

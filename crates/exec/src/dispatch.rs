@@ -177,17 +177,20 @@ impl StepRunner<'_> {
                 return Ok(report);
             }
         }
-        self.observer.started(task.id, Some(address));
-        let start = self.began.elapsed();
-        let mut answer = submission.execute(lookup.cacheable && lookup.found.is_err())?;
-        self.engine.mask(job, &mut answer.outcome, self.materials)?;
-        let location = Location::Server { address, thread: task.thread };
-        let mut report = self.report(task.id, lookup.declared_key, answer.outcome, location, start);
-        // The time in the server's queue says nothing of the action.
-        report.record.run.seconds = answer.seconds.unwrap_or(report.record.run.seconds);
-        if answer.cached {
-            report.visit.fate = Fate::Cached;
-        }
+        let mut report = self.with_retries(task.id, || {
+            self.observer.started(task.id, Some(address));
+            let start = self.began.elapsed();
+            let mut answer = submission.execute(lookup.cacheable && lookup.found.is_err())?;
+            self.engine.mask(job, &mut answer.outcome, self.materials)?;
+            let location = Location::Server { address, thread: task.thread };
+            let mut report = self.report(task.id, lookup.declared_key, answer.outcome, location, start);
+            // The time in the server's queue says nothing of the action.
+            report.record.run.seconds = answer.seconds.unwrap_or(report.record.run.seconds);
+            if answer.cached {
+                report.visit.fate = Fate::Cached;
+            }
+            Ok::<_, tenon_remote::Error>(report)
+        })?;
         self.keep(job, &lookup, &mut report)?;
         Ok(report)
     }

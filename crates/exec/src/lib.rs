@@ -19,6 +19,7 @@ pub mod state;
 mod steward;
 mod supply;
 mod trees;
+pub mod uses;
 
 #[cfg(test)]
 mod tests;

@@ -2,6 +2,7 @@
 
 use super::journal::{Fate, Visit};
 use super::state::Record;
+use super::{Build, Materials};
 use tenon_action::cache::Miss;
 use tenon_action::job::End;
 use tenon_action::reads::Uses;
@@ -21,6 +22,9 @@ pub trait Observer: Sync {
 
     /// Another build has the build folder, and this one waits for it.
     fn waiting(&self) {}
+
+    /// `build` has taken in the result of `step`, or without one is about to begin. No other step ends meanwhile.
+    fn advanced(&self, _build: &Build, _materials: &Materials, _step: Option<StepId>) {}
 
     /// An action has a result, or a step has failed. Of untouched actions only those that printed something are
     /// reported. An error from reading their output ends the build like any other from the store.
@@ -44,6 +48,8 @@ pub struct Report {
     pub(super) uses: Option<Uses>,
     /// Under [`super::Rerun::Compare`], if the cache had a result: the outputs of the new run.
     pub rebuilt: Option<Vec<Object>>,
+    /// If it is a test that has passed only when it ran again: its last failure.
+    pub earlier_failure: Option<Box<Report>>,
     /// Whether the build passed over it, since none of its inputs had changed.
     pub untouched: bool,
     /// Whether it leaves something outside the store, which the next build has to see to again.
@@ -74,6 +80,7 @@ impl Report {
             missed: Vec::new(),
             uses: None,
             rebuilt: None,
+            earlier_failure: None,
             untouched: false,
             leaves_files: false,
         }

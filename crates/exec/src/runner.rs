@@ -101,7 +101,8 @@ impl StepRunner<'_> {
             }
             lookup.found = Err(Miss::Lost);
         }
-        let mut report = self.execute(task.id, &job, lookup.declared_key, task.thread, announce)?;
+        let mut report =
+            self.with_retries(task.id, || self.execute(task.id, &job, lookup.declared_key, task.thread, announce))?;
         report.leaves_files =
             job.uses_build_folder() && self.engine.sandbox.leaves_files(&job, &report.record.run.host_facts);
         let kept = match self.keep(&job, &lookup, &mut report) {
@@ -117,6 +118,24 @@ impl StepRunner<'_> {
             && job.is_shareable()
         {
             keys.each().for_each(|key| remote.share(key, entry.clone(), Offered::Fresh));
+        }
+        Ok(report)
+    }
+
+    /// Has a test `run` until it passes, as often as the options allow. A pass after a failure is not kept.
+    pub fn with_retries<E>(&self, id: StepId, mut run: impl FnMut() -> Result<Report, E>) -> Result<Report, E> {
+        let has_failed =
+            |report: &Report| report.end.is_some() && matches!(report.visit.fate, Fate::Failed | Fate::Tolerated);
+        let mut report = run()?;
+        for _ in 0..self.graph.step(id).may_fail().map_or(0, |_| self.options.retries) {
+            if !has_failed(&report) || self.engine.is_cancelled() {
+                break;
+            }
+            let earlier = std::mem::replace(&mut report, run()?);
+            if !has_failed(&report) {
+                report.visit.uncached = Some("it passed only when it ran again".to_owned());
+                report.earlier_failure = Some(Box::new(earlier));
+            }
         }
         Ok(report)
     }
@@ -253,6 +272,7 @@ impl StepRunner<'_> {
         };
         let (server, slot, isolation) = match location {
             Location::Local { slot, isolation } if outcome.names_own_folder => (None, slot, isolation.bound().0),
+            Location::Local { slot, .. } if outcome.is_as_with_namespaces => (None, slot, Isolation::STRONGEST.0),
             Location::Local { slot, isolation } => (None, slot, isolation.0),
             Location::Server { address, thread } => (Some(address.to_owned()), thread, Run::ON_SERVER),
         };

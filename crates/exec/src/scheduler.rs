@@ -27,6 +27,9 @@ const STACK_BYTES: [usize; 2] = [16 << 20, 4 << 20];
 /// Does one task in a lane. It is given what the caches said, if the remote lane has handed the task over.
 pub(super) type Work<'a> = &'a (dyn Fn(Lane, Task, Option<Lookup>, Announce) -> Result<Dispatched, RunError> + Sync);
 
+/// Is called under the lock, once the build has taken in the result of a step.
+type Advanced<'a> = &'a (dyn Fn(&Build, StepId) + Sync);
+
 /// The threads of one lane that have no step.
 #[derive(Clone, Copy, Default)]
 struct Idle {
@@ -73,6 +76,7 @@ struct Scheduler<'a> {
     options: &'a Options,
     steward: Option<&'a dyn Steward>,
     work: Work<'a>,
+    advanced: Advanced<'a>,
     shared: Mutex<Shared<'a>>,
     /// The threads of each lane wait on one of these.
     wake: [Condvar; 2],
@@ -86,6 +90,7 @@ pub(super) fn run(
     options: &Options,
     steward: Option<&dyn Steward>,
     work: Work,
+    advanced: Advanced,
 ) -> Result<(), RunError> {
     let remote_limit = engine.remote.as_ref().map_or(0, |remote| remote.settings().jobs);
     let first_lane = if remote_limit > 0 { Lane::Remote } else { Lane::Local };
@@ -102,7 +107,8 @@ pub(super) fn run(
         stopped: false,
         error: None,
     };
-    let scheduler = Scheduler { engine, options, steward, work, shared: Mutex::new(shared), wake: Default::default() };
+    let scheduler =
+        Scheduler { engine, options, steward, work, advanced, shared: Mutex::new(shared), wake: Default::default() };
     let threads = engine.slots.jobs().min(due.len());
     std::thread::scope(|scope| {
         for thread in 1..threads {
@@ -217,6 +223,7 @@ impl<'a> Scheduler<'a> {
                     _ => shared.queue.complete(id),
                 }
                 shared.build.accept(report);
+                (self.advanced)(shared.build, id);
             }
             Ok(Dispatched::Here(lookup)) => {
                 shared.handed_over.insert(id, lookup);

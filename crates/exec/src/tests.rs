@@ -64,14 +64,14 @@ impl Example {
 
     /// Schedules every action. `succeeds` takes an action's number, and stands for running it.
     fn schedule(&self, options: &Options, succeeds: impl Fn(usize) -> bool + Sync) -> (Build, Result<(), RunError>) {
-        let work = |_, Task { id, .. }: Task, _, _: &(dyn Fn(tenon_store::Object) + Sync)| {
+        let work = |_, Task { id, .. }: Task, _, _: tenon_sandbox::Announce| {
             Ok(Dispatched::Done(match succeeds(self.number(id)) {
                 true => Report::new(id, Record::default(), vec![Object::default()]),
                 false => Report::refused(id, Default::default(), "it failed".into()),
             }))
         };
         let mut build = Build::new(self.graph, State::empty(&self.graph));
-        let result = scheduler::run(&mut build, &self.all_steps(), &self.engine, options, None, &work);
+        let result = scheduler::run(&mut build, &self.all_steps(), &self.engine, options, None, &work, &|_, _| {});
         (build, result)
     }
 

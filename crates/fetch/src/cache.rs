@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use gix_hash::ObjectId;
+use walkdir::WalkDir;
 
 use super::{Job, Result};
 use tenon_store::record::{Reader, Tag, Writer};
@@ -19,6 +20,8 @@ use tenon_store::{Area, Digest, IoContext, Object, Store};
 const OBJECT: &Tag = b"fetched1";
 /// The record is the id of a git tree, as text.
 const GIT_TREE: &Tag = b"gittree1";
+
+const GIT_FOLDER: &str = "git-1";
 
 pub struct Cache {
     /// The store that is built in. All writing goes through its scratch folder.
@@ -35,9 +38,13 @@ impl Cache {
         self.fetched.path(Area::Memos, key)
     }
 
+    fn read_memo(&self, key: &Digest) -> Option<Vec<u8>> {
+        fs::read(self.memo(key)).ok().inspect(|_| self.main.touch(&self.memo(key)))
+    }
+
     /// What was remembered under `key`, if it still seems to be in [`Cache::fetched`].
     pub fn object(&self, key: &Digest) -> Option<Object> {
-        Reader::open(OBJECT, &fs::read(self.memo(key)).ok()?)?.get().filter(|object| self.fetched.has(object))
+        Reader::open(OBJECT, &self.read_memo(key)?)?.get().filter(|object| self.fetched.has(object))
     }
 
     pub fn remember_object(&self, key: &Digest, object: &Object) -> Result<()> {
@@ -47,7 +54,7 @@ impl Cache {
     }
 
     pub fn git_tree(&self, key: &Digest) -> Option<String> {
-        Reader::open(GIT_TREE, &fs::read(self.memo(key)).ok()?)?.text().map(str::to_owned)
+        Reader::open(GIT_TREE, &self.read_memo(key)?)?.text().map(str::to_owned)
     }
 
     pub fn remember_git_tree(&self, key: &Digest, tree: &str) -> Result<()> {
@@ -56,8 +63,11 @@ impl Cache {
         Ok(self.main.write(&self.memo(key), &record.finish())?)
     }
 
+    /// It is marked as used, if it is there.
     pub fn git_repository(&self, commit: &ObjectId) -> PathBuf {
-        self.fetched.build_root().join(format!("git-1/{commit}"))
+        let path = self.fetched.build_root().join(GIT_FOLDER).join(commit.to_string());
+        self.main.touch(&path);
+        path
     }
 
     /// A new, empty folder.
@@ -79,6 +89,44 @@ impl Cache {
         }
         Some(file)
     }
+}
+
+fn at_depth(folder: PathBuf, depth: usize) -> impl Iterator<Item = PathBuf> {
+    WalkDir::new(folder).min_depth(depth).max_depth(depth).into_iter().flatten().map(walkdir::DirEntry::into_path)
+}
+
+/// The files and folders of each fetched thing in `store` whose own file or folder `is_recent`.
+pub fn used(store: &Store, is_recent: &dyn Fn(&Path) -> bool) -> Vec<Vec<PathBuf>> {
+    let fetched = Store::new(&store.area(Area::Repositories));
+    let of_memo = |memo: PathBuf| {
+        let mut objects = Vec::new();
+        let object = fs::read(&memo).ok().and_then(|bytes| Reader::open(OBJECT, &bytes)?.get());
+        object.into_iter().for_each(|object| fetched.list_within(object, &mut objects));
+        let blobs = objects.iter().filter(|it| it.size() > 0).map(|it| fetched.path(Area::Blobs, &it.digest));
+        objects.iter().all(|object| fetched.has(object)).then(|| blobs.chain([memo]).collect())
+    };
+    let of_git = |top| {
+        let entries = WalkDir::new(top).into_iter().flatten();
+        entries.filter(|entry| !entry.path_is_symlink()).map(walkdir::DirEntry::into_path).collect()
+    };
+    let repositories = at_depth(fetched.build_root().join(GIT_FOLDER), 1).filter(|path| is_recent(path)).map(of_git);
+    repositories
+        .chain(at_depth(fetched.area(Area::Memos), 2).filter(|path| is_recent(path)).filter_map(of_memo))
+        .collect()
+}
+
+/// Moves into `store` what it lacks of `folder`, which holds such files at their paths below [`Area::Repositories`].
+pub fn adopt(store: &Store, folder: &Path) -> tenon_store::Result<()> {
+    let given = Store::new(folder);
+    // A memo comes after what it names.
+    let parts = [(given.area(Area::Blobs), 2), (folder.join(GIT_FOLDER), 1), (given.area(Area::Memos), 2)];
+    for path in parts.into_iter().flat_map(|(part, depth)| Vec::from_iter(at_depth(part, depth))) {
+        let place = store.area(Area::Repositories).join(path.strip_prefix(folder).unwrap_or(&path));
+        if !place.exists() {
+            store.publish(&path, &place, 0)?;
+        }
+    }
+    Ok(())
 }
 
 /// A folder that is removed when this is dropped.

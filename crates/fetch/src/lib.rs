@@ -8,7 +8,6 @@ mod archive;
 mod cache;
 mod command;
 mod commit;
-mod credentials;
 mod description;
 mod distfile;
 mod draft;
@@ -20,8 +19,6 @@ mod pin;
 mod roots;
 mod submodules;
 
-use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -44,8 +41,8 @@ const FETCHES_AT_ONCE: usize = 8;
 /// Enough for [`draft::MAX_DEPTH`] levels of recursion in a debug build.
 const STACK_BYTES: usize = 32 << 20;
 
-/// The variables of a process, by name.
-type Environment = BTreeMap<OsString, OsString>;
+pub use self::cache::{adopt, used};
+use tenon_http::Environment;
 
 #[derive(Default)]
 pub struct Options {

@@ -72,6 +72,7 @@ pub fn tests(folder: &Path) -> Result<Vec<Test>, String> {
             let module = if is_subproject { format!("subprojects/{project}") } else { String::new() };
             tests.push(Test { module, name, cores: 1, description: Description::Meson(selector), ..Test::default() });
         }
+        tests[position].tags.extend(suite.iter().filter_map(|suite| Some(suite.split_once(':')?.1.to_owned())));
         if !is_parallel {
             tests[position].cores = ALL_CORES;
         }

@@ -30,6 +30,8 @@ pub struct Test {
     /// How many job slots it takes.
     pub cores: usize,
     pub is_disabled: bool,
+    /// CTest's labels, or Meson's suites.
+    pub tags: Vec<String>,
     /// How its tool is told of it.
     pub description: Description,
 }

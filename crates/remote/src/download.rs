@@ -166,9 +166,18 @@ impl Remote {
             Ok(stored) if missing_blob.origin == Origin::Executor => {
                 digests.downloaded.insert(missing_blob.name.hash, stored.digest)
             }
-            Err(Error::Evicted(_)) => server.present().forget([missing_blob.name]),
+            Err(Error::Evicted(_)) => {
+                server.present().forget([missing_blob.name]);
+                // A server of the protocol drops a result with its blobs, so there a loss is only a race.
+                if server.plain().is_some() {
+                    let text = || format!("{} has lost a blob of a result; it is made again", server.address());
+                    self.warnings.once(server.address(), "corrupt", text);
+                }
+            }
             Ok(_) | Err(Error::Corrupt(_)) => {
                 let error = Error::Corrupt(missing_blob.name);
+                let uploads = self.publisher.as_ref().and_then(|publisher| publisher.uploader.server.plain());
+                uploads.iter().for_each(|uploads| uploads.note_damage(missing_blob.name));
                 // A second wrong copy means that running the action again has not helped.
                 if !lock(&self.corrupt).insert(missing_blob.name) && server.role() == Role::Executor {
                     return Err(error);

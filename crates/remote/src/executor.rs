@@ -172,6 +172,7 @@ impl Submission<'_> {
                 elapsed: None,
                 uses: None,
                 names_own_folder: false,
+                is_as_with_namespaces: false,
             })
         };
         let outcome = match read() {

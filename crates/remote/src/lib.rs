@@ -22,6 +22,7 @@ mod exchange;
 mod executor;
 mod input_encoder;
 mod once;
+mod plain;
 mod publisher;
 mod request;
 mod result_reader;
@@ -44,6 +45,7 @@ pub use self::executor::{Answer, Endpoint};
 pub use self::input_encoder::BlobSource;
 use self::input_encoder::InputEncoder;
 use self::once::OncePerBlob;
+pub use self::plain::folder::bound as bound_folder;
 pub use self::publisher::Offered;
 use self::publisher::{Offer, Publisher, Uploader};
 use self::settings::{Address, Settings, Versus};
@@ -86,7 +88,7 @@ impl Remote {
     pub fn new(settings: Settings, store: Arc<Store>, warn: Warn) -> Remote {
         let (settings, encoder, warnings) =
             (Arc::new(settings), Arc::new(InputEncoder::new(&store)), Arc::new(Warnings::new(warn)));
-        let server = |address: &Address, role| Server::new(address.clone(), role, settings.clone());
+        let server = |address: &Address, role| Server::new(address.clone(), role, settings.clone(), &store);
         let endpoint = |address, role| Endpoint::new(server(address, role), &settings.instance, &settings.properties);
         let mut executors: Vec<Endpoint> = Vec::new();
         for address in settings.executor.iter().chain(settings.routes.iter().map(|route| &route.address)) {
@@ -96,7 +98,13 @@ impl Remote {
         }
         let publisher = settings.cache.as_ref().filter(|_| !settings.cache_read_only).map(|address| {
             let (store, encoder, warnings) = (store.clone(), encoder.clone(), warnings.clone());
-            Publisher::new(Uploader { server: server(address, Role::Cache), store, encoder, warnings })
+            Publisher::new(Uploader {
+                server: server(address, Role::Cache),
+                store,
+                encoder,
+                warnings,
+                open: Default::default(),
+            })
         });
         Remote {
             cache: settings.cache.as_ref().map(|address| server(address, Role::Cache)),
@@ -270,6 +278,11 @@ impl Remote {
         for server in endpoints.chain(&self.cache).chain(uploads) {
             server.close(Fault::Cancelled);
         }
+    }
+
+    /// Waits for the uploads, but no longer than `limit`. Gives the number of results that are still to go.
+    pub fn await_uploads(&self, limit: std::time::Duration) -> usize {
+        self.publisher.as_ref().map_or(0, |publisher| publisher.uploader.await_offers(limit))
     }
 
     /// Waits for the uploads, and saves the digests that were worked out.

@@ -1,8 +1,9 @@
 //! Uploading entries to the shared cache on a thread of its own, so that no action waits for that.
 
 use std::sync::mpsc::{self, Sender};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use foldhash::HashSet;
 
@@ -38,6 +39,8 @@ pub struct Uploader {
     pub store: Arc<Store>,
     pub encoder: Arc<InputEncoder>,
     pub warnings: Arc<Warnings>,
+    /// How many offers have not been dealt with, and the signal that there are fewer.
+    pub open: (Mutex<usize>, Condvar),
 }
 
 pub struct Publisher {
@@ -60,6 +63,8 @@ impl Publisher {
                     if let Err(error) = uploader.publish(&batch) {
                         uploader.complain(&error);
                     }
+                    *lock(&uploader.open.0) -= batch.len();
+                    uploader.open.1.notify_all();
                 }
             };
             match std::thread::Builder::new().name("uploads".to_owned()).spawn(work) {
@@ -68,6 +73,7 @@ impl Publisher {
             }
         }
         if let Some((offers, _)) = &*running {
+            *lock(&self.uploader.open.0) += 1;
             offers.send(offer).expect("the thread ends only when the sender is dropped");
         }
     }
@@ -81,6 +87,11 @@ impl Publisher {
 }
 
 impl Uploader {
+    pub fn await_offers(&self, limit: Duration) -> usize {
+        let waited = self.open.1.wait_timeout_while(lock(&self.open.0), limit, |open| *open > 0);
+        *waited.unwrap_or_else(PoisonError::into_inner).0
+    }
+
     fn complain(&self, error: &Error) {
         let address = self.server.address();
         match error {
@@ -116,15 +127,23 @@ impl Uploader {
             let Ok((new, mut outgoing)) = self.pack(&offer.entry) else { continue };
             same.map(|at| entries.remove(at));
             entries.insert(0, new);
-            outgoing.extend([action.clone(), COMMAND.clone()]);
+            // A server of the protocol may insist on having the action.
+            outgoing.extend([action.clone(), COMMAND.clone()].into_iter().filter(|_| server.plain().is_none()));
             lists.push((action.name, entries, outgoing));
         }
         // A server may refuse a list because the blobs of its older entries are gone. It then gets the new one alone.
         while !lists.is_empty() {
             let mut results = Vec::new();
             for (action, entries, outgoing) in &mut lists {
-                let (result, list) = shared::write(entries);
-                outgoing.push(list);
+                let (mut result, list) = shared::write(entries);
+                // A cache that only holds files cannot put the list into the result, which saves a round trip.
+                if server.plain().is_some() {
+                    result.stdout_raw = list;
+                } else {
+                    let list = OutgoingBlob::of(list);
+                    result.stdout_digest = Some(list.name.encode());
+                    outgoing.push(list);
+                }
                 results.push((*action, result));
             }
             let all: Vec<OutgoingBlob> = lists.iter().flat_map(|list| list.2.iter().cloned()).collect();

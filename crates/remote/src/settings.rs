@@ -2,20 +2,33 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue};
+use url::Url;
 
 use tenon_base::text::quoted;
+pub use tenon_http::{Environment, Tls};
 
 const SOCKET_SCHEME: &str = "unix:";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Grpc,
+    /// The others are for a shared cache only. The path of a URL ends in a slash.
+    Folder(PathBuf),
+    Http(Url),
+    S3(Url),
+}
 
 /// Where a server listens, and whether it is reached through TLS.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
-    /// `HOST:PORT`, or `unix:` and an absolute path.
+    /// `HOST:PORT`, `unix:` and an absolute path, or a URL.
     authority: String,
     pub secure: bool,
+    pub(super) protocol: Protocol,
 }
 
 impl Address {
@@ -43,7 +56,9 @@ impl Address {
         match port {
             _ if parsed.host().is_empty() => Err(refuse("names no host")),
             None => Err(refuse("has no port from 1 to 65535")),
-            Some(port) => Ok(Address { authority: format!("{}:{port}", parsed.host()), secure }),
+            Some(port) => {
+                Ok(Address { authority: format!("{}:{port}", parsed.host()), secure, protocol: Protocol::Grpc })
+            }
         }
     }
 
@@ -55,7 +70,36 @@ impl Address {
         if path.len() > LONGEST_BYTES {
             return Err(format!("{} is longer than the limit of {LONGEST_BYTES} bytes for a socket", quoted(&path)));
         }
-        Ok(Address { authority: format!("{SOCKET_SCHEME}{path}"), secure: false })
+        Ok(Address { authority: format!("{SOCKET_SCHEME}{path}"), secure: false, protocol: Protocol::Grpc })
+    }
+
+    /// As [`Address::parse`], or a `file://`, `http://`, `https://` or `s3://` URL.
+    pub fn of_cache(text: &str, secure: bool) -> Result<Address, String> {
+        let (scheme, rest) = text.split_once("://").unwrap_or_default();
+        let protocol = match scheme {
+            "file" if rest.starts_with('/') => {
+                Protocol::Folder(percent_encoding::percent_decode_str(rest).decode_utf8_lossy().into_owned().into())
+            }
+            "file" => return Err(format!("{} has no absolute path; write file:///FOLDER", quoted(text))),
+            "http" | "https" | "s3" if text.contains(['@', '?', '#']) => {
+                return Err("an address cannot hold a password or a query; use --remote-header or ~/.netrc".to_owned());
+            }
+            "http" | "https" | "s3" => {
+                let url = Url::parse(&format!("{}/", text.trim_end_matches('/'))).ok().filter(Url::has_host);
+                let url = url.ok_or_else(|| format!("{} is not a URL with a host or a bucket", quoted(text)))?;
+                if scheme == "s3" { Protocol::S3(url) } else { Protocol::Http(url) }
+            }
+            _ => {
+                let others = ", or file:///FOLDER, http://HOST/PATH, https://HOST/PATH or s3://BUCKET/PREFIX";
+                return Address::parse(text, secure)
+                    .map_err(|why| if why.ends_with("PATH") { why + others } else { why });
+            }
+        };
+        Ok(Address {
+            authority: text.trim_end_matches('/').to_owned(),
+            secure: matches!(scheme, "https" | "s3"),
+            protocol,
+        })
     }
 
     pub(super) fn is_socket(&self) -> bool {
@@ -74,7 +118,7 @@ impl Address {
         self.authority.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']'])
     }
 
-    /// `HOST:PORT` or `unix:PATH`.
+    /// `HOST:PORT`, `unix:PATH` or a URL.
     pub fn as_str(&self) -> &str {
         &self.authority
     }
@@ -108,14 +152,6 @@ impl Header {
         value.set_sensitive(true);
         Ok(Header { name, value })
     }
-}
-
-/// PEM files' contents. Without an authority, the system's are trusted.
-#[derive(Clone, Default)]
-pub struct Tls {
-    pub authority: Option<Vec<u8>>,
-    /// A certificate and its key.
-    pub identity: Option<(Vec<u8>, Vec<u8>)>,
 }
 
 #[derive(Clone, Copy)]
@@ -156,6 +192,8 @@ pub struct Settings {
     pub instance: String,
     pub headers: Vec<Header>,
     pub tls: Tls,
+    /// The caller's variables, which name proxies and the keys for S3.
+    pub environment: Environment,
     /// Whether blobs are compressed for the servers that offer it.
     pub compress: bool,
     pub retry: Retry,
@@ -206,6 +244,19 @@ mod tests {
         assert!(Address::parse("unix:", false).unwrap_err().contains("needs the path"));
         assert!(Address::parse(&format!("unix:/{}", "a".repeat(107)), false).unwrap_err().contains("107 bytes"));
         assert!(!Address::parse("grpcs://me:secret@a", false).unwrap_err().contains("secret"));
+    }
+
+    #[test]
+    fn addresses_of_caches() {
+        let protocol = |text| Address::of_cache(text, false).map(|address| address.protocol);
+        assert_eq!(protocol("file:///a%20b/c@d"), Ok(Protocol::Folder("/a b/c@d".into())));
+        assert_eq!(protocol("s3://bucket"), Ok(Protocol::S3("s3://bucket/".parse().unwrap())));
+        assert_eq!(protocol("https://host/a//"), Ok(Protocol::Http("https://host/a/".parse().unwrap())));
+        for bad in
+            ["file://cache", "/cache", "ftp://host", "http://", "s3://", "http://me:secret@a", "http://a/?secret"]
+        {
+            assert!(!protocol(bad).unwrap_err().contains("secret"), "{bad}");
+        }
     }
 
     #[test]

@@ -79,8 +79,8 @@ pub fn read(server: &Server, result: Option<proto::ActionResult>) -> Result<Vec<
     Ok(Reader::all(TAG, &bytes).into_iter().filter_map(read).take(MOST_ENTRIES).collect())
 }
 
-/// The first few of `entries` as a result, and the list that has to be uploaded with it.
-pub fn write(entries: &[SharedEntry]) -> (proto::ActionResult, OutgoingBlob) {
+/// The first few of `entries` as a result, and the list that is to be its stdout.
+pub fn write(entries: &[SharedEntry]) -> (proto::ActionResult, Vec<u8>) {
     let entries = &entries[..entries.len().min(MOST_ENTRIES)];
     let encode = |shared: &SharedEntry| {
         let mut record = Writer::new(TAG);
@@ -98,10 +98,9 @@ pub fn write(entries: &[SharedEntry]) -> (proto::ActionResult, OutgoingBlob) {
     };
     let result = proto::ActionResult {
         output_files: names.take(MOST_LISTED).enumerate().map(file).collect(),
-        stdout_digest: Some(RemoteDigest::of(&bytes).encode()),
         ..Default::default()
     };
-    (result, OutgoingBlob::of(bytes))
+    (result, bytes)
 }
 
 impl Remote {

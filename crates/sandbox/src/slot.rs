@@ -376,6 +376,7 @@ impl Slot {
             stderr: stderr.finish()?,
             missed,
             names_own_folder,
+            is_as_with_namespaces: isolation.traced() && !seen.may_notice_host && !job.sees_checkout(),
         })
     }
 

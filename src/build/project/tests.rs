@@ -26,7 +26,6 @@ const PRIVATE_FOLDERS: &str = ".tenon-tests";
 /// CTest's limit, in seconds, for a test that has none of its own in a project that includes the module `CTest`.
 const USUAL_TIMEOUT: u64 = 1500;
 
-#[derive(Default)]
 pub struct TestOptions<'a> {
     /// Further arguments for each test.
     pub arguments: &'a [String],
@@ -35,12 +34,17 @@ pub struct TestOptions<'a> {
     /// CTest runs one test after another unless it is told otherwise, and many projects count on that.
     pub runs_ctest_in_parallel: bool,
     pub is_uncached: bool,
+    /// It hears of each outcome as soon as that is known.
+    pub on_outcome: &'a (dyn Fn(&Outcome) + Sync),
 }
 
+#[derive(Clone)]
 pub struct Outcome {
     pub label: String,
     pub judgement: Judgement,
     pub is_cached: bool,
+    /// Whether it has passed only when it ran again. The log is then that of its failure.
+    pub was_retried: bool,
     pub seconds: f32,
     pub log: String,
     /// Why it did not pass, in its tool's words.
@@ -231,10 +235,12 @@ impl TestRound<'_> {
             label,
             judgement,
             is_cached: report.is_some_and(|report| !report.visit.ran()),
+            was_retried: report.is_some_and(|report| report.earlier_failure.is_some()),
             seconds,
             log,
             cause,
         };
+        (self.options.on_outcome)(&outcome);
         lock(&self.outcomes).insert(self.order[step.index() - self.first.index()], outcome);
     }
 
@@ -310,6 +316,8 @@ impl Round for TestRound<'_> {
             Description::CTest { .. } => ctest::judge(&printed, has_succeeded),
             Description::Meson(_) => (meson::judge(&printed, has_succeeded), printed, String::new()),
         };
+        let log =
+            report.earlier_failure.as_ref().map_or(Ok(log), |failure| step::printed(&failure.record, self.store))?;
         self.note(step, judgement, log, cause, Some(report));
         Ok(())
     }

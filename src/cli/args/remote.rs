@@ -27,7 +27,7 @@ pub struct RemoteArgs {
     /// Run actions on this server: HOST:PORT, grpc://HOST:PORT, grpcs://HOST or unix:PATH
     #[arg(short = 'r', long, value_name = "ADDRESS")]
     remote_execution_address: Option<String>,
-    /// Share the results of the actions that run here through this server
+    /// Share results through this server, or through file:///FOLDER, http(s)://HOST/PATH or s3://BUCKET/PREFIX
     #[arg(long, value_name = "ADDRESS")]
     remote_cache: Option<String>,
     /// Take results from the shared cache, and upload none
@@ -184,12 +184,13 @@ impl RemoteArgs {
 
     /// The servers that the options name, if there are any.
     pub fn settings(&self) -> Result<Option<Settings>> {
+        let cache = self.remote_cache.as_ref().map(|text| Address::of_cache(text, self.is_secure())).transpose();
         let settings = Settings {
             executor: self.address("-r", self.remote_execution_address.as_deref())?,
             routes: self.routes()?,
             properties: self.remote_execution_property.iter().cloned().collect(),
             fallback: self.remote_fallback,
-            cache: self.address("--remote-cache", self.remote_cache.as_deref())?,
+            cache: cache.map_err(|problem| Error::usage(format!("--remote-cache: {problem}")))?,
             cache_read_only: self.remote_cache_read_only,
             versus: match self.versus.as_deref() {
                 Some("local") => Some(Versus::Local),
@@ -198,6 +199,7 @@ impl RemoteArgs {
             instance: self.remote_instance_name.clone().unwrap_or_default(),
             headers: self.headers()?,
             tls: self.tls()?,
+            environment: std::env::vars_os().collect(),
             compress: !self.no_remote_compression,
             retry: Retry {
                 attempts: self.max_attempts,
@@ -212,7 +214,9 @@ impl RemoteArgs {
             return Ok(None);
         }
         if self.is_secure() && !addresses.iter().any(|address| address.secure) {
-            return Err(Error::usage("the --tls options cannot apply: grpc:// is without TLS; write grpcs://"));
+            return Err(Error::usage(
+                "the --tls options cannot apply: that address is without TLS; write grpcs:// or https://",
+            ));
         }
         Ok(Some(settings))
     }

@@ -267,7 +267,7 @@ impl ShowArgs {
         destination: Option<&Destination>,
         kept: &Folders,
     ) -> Result<()> {
-        let (build, blobs) = (built.build, &built.materials);
+        let (build, blobs) = (built.build, built.materials);
         built.check()?;
         let mut folder = None;
         if let Some(Destination { output_dir, .. }) = destination {

@@ -1,5 +1,7 @@
 //! `tenon gc`.
 
+use std::path::{Path, PathBuf};
+
 use crate::build::Result;
 use crate::build::gc::{Policy, collect};
 use crate::cli::args::workspace::StoreArgs;
@@ -10,8 +12,9 @@ use tenon_base::text::{parse_size, size};
 #[command(after_help = "\
 With no option, it drops what has not been used since the last such call. It never drops what a running build needs.
 
-Example:
-  tenon gc --max-size 2G")]
+Examples:
+  tenon gc --max-size 2G
+  tenon gc --max-size 200G --shared /mnt/team/tenon")]
 pub struct Args {
     /// Drop what was used least recently, until SIZE is left
     #[arg(long, value_name = "SIZE", value_parser = parse_size, group = "policy")]
@@ -22,6 +25,9 @@ pub struct Args {
     /// Drop everything, fetched repositories too
     #[arg(long, group = "policy")]
     all: bool,
+    /// Do so in the folder of a --remote-cache, and not in the store
+    #[arg(long, value_name = "FOLDER", requires = "max_size")]
+    shared: Option<PathBuf>,
     #[command(flatten)]
     store: StoreArgs,
 }
@@ -34,7 +40,13 @@ pub fn run(args: &Args) -> Result<()> {
         None => Policy::Rotate,
     };
     let store = args.store.open()?;
-    let collected = collect(&store, policy)?;
-    log::info(&format!("Freed {}; {} left", size(collected.freed), size(collected.left)));
+    let (freed, left) = match args.shared.as_ref().zip(args.max_size) {
+        Some((given, most)) => tenon_remote::bound_folder(
+            given.to_str().and_then(|it| it.strip_prefix("file://")).map_or(given, Path::new),
+            most,
+        )?,
+        None => collect(&store, policy).map(|collected| (collected.freed, collected.left))?,
+    };
+    log::info(&format!("Freed {}; {} left", size(freed), size(left)));
     Ok(())
 }

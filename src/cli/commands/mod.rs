@@ -4,6 +4,7 @@ pub mod affected;
 pub mod analyse;
 pub mod build;
 pub mod by_hand;
+pub mod cache;
 pub mod cas;
 pub mod check;
 pub mod compdb;

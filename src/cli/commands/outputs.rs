@@ -54,11 +54,11 @@ pub fn update(built: &Built, workspace: &Workspace) -> Result<Folders> {
     let outputs = targets.iter().map(|target| Outputs { label: target.label, stage: target.paths().collect() });
     let unanalysed = built.unanalysed.iter().map(|label| Outputs { label, stage: Vec::new() });
     let outputs = Vec::from_iter(outputs.chain(unanalysed));
-    match kept::update(&folder, &outputs, &|labels| gone(workspace, labels), &built.materials) {
+    match kept::update(&folder, &outputs, &|labels| gone(workspace, labels), built.materials) {
         Err(error @ (tenon_store::Error::Io { .. } | tenon_store::Error::Refused(_))) => {
             // A checkout that cannot be written still builds, as long as no old file would pass for the new one.
             let is_read_only = rustix::fs::access(top, rustix::fs::Access::WRITE_OK).is_err();
-            if !is_read_only || kept::first_stale(&folder, &outputs, &built.materials)?.is_some() {
+            if !is_read_only || kept::first_stale(&folder, &outputs, built.materials)?.is_some() {
                 let help = "`tenon install -o DIR` puts the files elsewhere";
                 return Err(Error::environment(format!(
                     "{OUTPUT_FOLDER} is not up to date: {error}\n  = help: {help}"

@@ -115,14 +115,14 @@ fn prepare(args: &Args) -> Result<Command> {
             Some((_, file)) => {
                 let start = serde_json::from_slice::<Start>(&built.materials.read(file)?);
                 let start = start.map_err(|cause| Error::environment(format!("cannot read the command: {cause}")))?;
-                start.lay_out(&stage, &folder, &under, &driver.engine.sandbox, &built.materials)?
+                start.lay_out(&stage, &folder, &under, &driver.engine.sandbox, built.materials)?
             }
             None => {
                 let program = folder.join(choose(built, &stage, args.program.as_deref())?).into_os_string();
                 let words = [under, vec![program]].concat();
                 let mut command = Command::new(&words[0]);
                 command.args(&words[1..]);
-                install_stage(&stage, &[], &folder, &built.materials)?;
+                install_stage(&stage, &[], &folder, built.materials)?;
                 command
             }
         };

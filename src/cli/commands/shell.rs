@@ -99,7 +99,7 @@ fn enter(args: &Args, driver: &Driver, built: &Built) -> Result<i32> {
         }
     }
     let job = driver.engine.supply(job);
-    Ok(driver.engine.sandbox.shell(&job, &built.materials, Some(&args.command))?)
+    Ok(driver.engine.sandbox.shell(&job, built.materials, Some(&args.command))?)
 }
 
 /// The action that `wanted` names; or else the first that failed, or the requested target's last.

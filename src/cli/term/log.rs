@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex};
 
 use super::colours::without_colours;
+use super::github;
 use crate::build::Result;
 use tenon_base::lock;
 use tenon_store::IoContext;
@@ -31,7 +32,7 @@ impl Level {
 
 pub const RED: &str = "1;31";
 pub const GREEN: &str = "1;32";
-const YELLOW: &str = "1;33";
+pub const YELLOW: &str = "1;33";
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Logging")]
@@ -127,6 +128,9 @@ pub fn is_live() -> bool {
 
 /// Writes `text`, which has no final newline. A message that cannot be written does not stop a build.
 pub fn write(level: Level, text: &str) {
+    if level == Level::Error {
+        annotate(text);
+    }
     let mut log = lock(&LOG);
     if log.stderr_limit >= level.number() {
         let heading = match level {
@@ -143,6 +147,11 @@ pub fn write(level: Level, text: &str) {
         let line = format!("[{:.3}] {word}: {}\n", jiff::Timestamp::now(), without_colours(text));
         log.files.iter_mut().for_each(|file| drop(file.write_all(line.as_bytes())));
     }
+}
+
+/// Under GitHub Actions, has `text` shown as an error beside the change.
+pub fn annotate(text: &str) {
+    github::annotation(text).iter().for_each(|line| drop(std::io::stderr().write_all(line.as_bytes())));
 }
 
 pub fn error(text: &str) {

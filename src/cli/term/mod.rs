@@ -1,6 +1,7 @@
 //! The terminal: messages, progress, results on stdout, and signals.
 
 pub mod colours;
+pub mod github;
 pub mod interrupt;
 pub mod log;
 pub mod output;

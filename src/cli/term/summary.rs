@@ -1,6 +1,6 @@
 //! The last line of a subcommand that builds.
 
-use super::log;
+use super::{github, log};
 use crate::build::{Driver, Error, ErrorKind, Result};
 use tenon_base::text::counted;
 
@@ -17,7 +17,7 @@ pub fn conclude<T>(driver: &Driver, result: Result<T>) -> Result<T> {
     });
     let tally = driver.tally();
     let failed = if tally.failed > 0 { format!(" ({} failed)", tally.failed) } else { String::new() };
-    log::info(&format!(
+    let line = format!(
         "{}: {} run{failed}{}, {}{}, {:.2} s",
         if result.is_ok() { "Done" } else { "Failed" },
         counted(tally.ran(), "action"),
@@ -25,6 +25,14 @@ pub fn conclude<T>(driver: &Driver, result: Result<T>) -> Result<T> {
         counted(tally.cached, "cache hit"),
         tally.found_on.describe("from"),
         driver.began.elapsed().as_secs_f64()
-    ));
+    );
+    log::info(&line);
+    github::summarise(|| {
+        format!(
+            "**tenon** {}. The hits saved {:.0} s of work.",
+            github::literal(&line),
+            tally.uses.summary.seconds_saved
+        )
+    });
     result
 }

@@ -1,8 +1,11 @@
 //! The members of a workspace see what they see under Cargo.
 
+use std::os::unix::fs::MetadataExt;
+
 use serde_json::json;
 
 use super::{manifest, program, tenon, tenon_command, workspace};
+use crate::lab::files;
 use crate::programs::{bash, has};
 use crate::support::{Run, Space};
 
@@ -76,6 +79,19 @@ fn the_paths_that_a_program_remembers_exist_under_run_in_each_checkout() {
     let second = tenon_command(&space, &["run"]).current_dir(space.outside("second")).output().unwrap();
     Run::from(second).ok().prints("made second\n");
     tenon(&space, &["run"]).ok().prints("made first\n").ran(0);
+}
+
+#[test]
+fn a_compile_with_a_warning_is_cached_and_the_incremental_compiler_reuses_its_work() {
+    let space = program("", "fn main() { let unused = 1; }");
+    tenon(&space, &["build"]).ok().says("unused variable");
+    tenon(&space, &["build"]).ok().says("unused variable").ran(0);
+    space.write("src/main.rs", "fn main() { let unused = 1; }\nmod added {}\n");
+    tenon(&space, &["build"]).ok().ran(1);
+    // rustc gives a second name to each object file that it takes over from its last session.
+    let mut objects =
+        files(&space.path("tenon-out")).into_iter().filter(|it| it.extension().is_some_and(|it| it == "o"));
+    assert!(objects.any(|object| object.metadata().unwrap().nlink() > 1));
 }
 
 #[test]

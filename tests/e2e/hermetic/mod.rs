@@ -6,6 +6,7 @@ mod forgotten;
 mod host;
 mod lasting;
 mod learning;
+mod likeness;
 mod modes;
 mod processes;
 mod read_sets;

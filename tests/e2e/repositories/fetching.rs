@@ -41,6 +41,9 @@ fn rules_from_git_and_a_library_from_an_archive_build_online_and_then_offline() 
     space.run(&["gc", "--max-size", "0"]).ok();
     space.run(&["run", "--offline"]).exits(7);
     space.run(&["run", "--offline", "--local-build-root", "../second"]).exits(7);
+    space.run(&["cache", "export", "../file"]).ok();
+    space.run(&["cache", "import", "../file", "--local-build-root", "../fourth"]).ok();
+    space.run(&["run", "--offline", "--local-build-root", "../fourth"]).exits(7).ran(0);
     space.run(&["build", "--no-repos"]).exits(8).says("no binding for \"cc\"");
 }
 

@@ -7,6 +7,7 @@ mod errors;
 mod justlang;
 mod labels;
 mod language;
+mod long_runs;
 mod manual;
 mod options;
 mod outputs;

@@ -361,6 +361,7 @@ impl Writer<'_> {
         ];
         let fields = json!({
             "fingerprint": fingerprint,
+            "tags": [if unit.target(project).kind() == Kind::Test { "integration" } else { "unit" }],
             "examples": self.examples(label, unit),
             "name": [label.name],
             "harness": Vec::from_iter(flags::uses_harness(project, unit).then_some("libtest")),

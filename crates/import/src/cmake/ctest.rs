@@ -116,6 +116,7 @@ pub fn tests(printed: &str, top: &Path) -> Result<Vec<Test>, String> {
             clean_ups: look_up(&clean_ups, "FIXTURES_REQUIRED"),
             locks: test.list("RESOURCE_LOCK").map(str::to_owned).collect(),
             cores: if test.property("RUN_SERIAL") == true { ALL_CORES } else { processors },
+            tags: test.list("LABELS").map(str::to_owned).collect(),
             is_disabled: test.property("DISABLED") == true,
             description: Description::CTest {
                 command: test.command.clone(),

@@ -19,7 +19,7 @@ use tenon_action::job::Job;
 use tenon_base::path;
 
 /// A cache that takes longer than this over one look-up is no help to a build.
-const CACHE_LOOKUP: Duration = Duration::from_secs(5);
+pub const CACHE_LOOKUP: Duration = Duration::from_secs(5);
 /// How long an interrupted build waits for the server to hear that an execution is no longer wanted.
 const LAST_MESSAGE_WAIT: Duration = Duration::from_millis(500);
 
@@ -68,6 +68,9 @@ impl Server {
         actions: &[RemoteDigest],
         purpose: Purpose,
     ) -> Result<Vec<Option<proto::ActionResult>>, Fault> {
+        if let Some(plain) = &self.plain {
+            return plain.results(actions);
+        }
         self.capabilities()?;
         self.link.block(try_join_all(actions.iter().map(|action| look_up(&self.link, action, purpose))))
     }
@@ -77,6 +80,9 @@ impl Server {
         &self,
         results: &[(RemoteDigest, proto::ActionResult)],
     ) -> Result<Vec<Result<(), Fault>>, Fault> {
+        if let Some(plain) = &self.plain {
+            return plain.store_results(results);
+        }
         let link = &self.link;
         let store = async |(action, result): &(RemoteDigest, proto::ActionResult)| {
             let request = || proto::UpdateActionResultRequest {

@@ -211,6 +211,9 @@ impl Server {
 
     /// Asks the server now, and tells for each of `names` whether the server lacks it.
     pub fn lacks(&self, names: impl IntoIterator<Item = RemoteDigest>) -> Result<Vec<bool>> {
+        if let Some(plain) = &self.plain {
+            return Ok(plain.lacks(names.into_iter().collect())?);
+        }
         let questions: Vec<Lacks> = names.into_iter().map(Lacks).collect();
         if !questions.is_empty() {
             self.capabilities()?;
@@ -237,6 +240,9 @@ impl Server {
 
     /// Uploads `outgoing` without asking.
     pub fn upload<'a>(&self, outgoing: impl Iterator<Item = &'a OutgoingBlob>, blobs: &dyn Blobs) -> Result<()> {
+        if let Some(plain) = &self.plain {
+            return plain.upload(outgoing.cloned().collect());
+        }
         let (capabilities, mut small) = (self.capabilities()?, Vec::new());
         for outgoing_blob in outgoing {
             if outgoing_blob.name.size > capabilities.largest_blob {
@@ -275,6 +281,9 @@ impl Server {
         names: &[RemoteDigest],
         mut take: impl FnMut(usize, Result<Vec<u8>>) -> Result<()>,
     ) -> Result<()> {
+        if let Some(plain) = &self.plain {
+            return plain.download(names, take);
+        }
         let capabilities = self.capabilities()?;
         let mut small = Vec::new();
         for (at, name) in names.iter().enumerate() {
@@ -326,6 +335,9 @@ impl Server {
     pub fn download_into(&self, name: &RemoteDigest, store: &Store) -> Result<Object> {
         if self.is_small(name)? {
             return Ok(store.put(&self.read(*name)?, Kind::File)?);
+        }
+        if let Some(plain) = &self.plain {
+            return plain.download_into(*name);
         }
         let _memory = self.reserve(&self.transfers.downward, THREAD_BUDGET)?;
         retry_if_corrupt(DOWNLOAD_ATTEMPTS, || {

@@ -29,6 +29,16 @@ pub struct Capabilities {
 }
 
 impl Capabilities {
+    /// Those of a cache that only holds files, and cannot be asked.
+    const PLAIN: Capabilities = Capabilities {
+        minor: 0,
+        batch: LARGEST_BATCH,
+        largest_blob: u64::MAX,
+        accepts_results: true,
+        encoding: Encoding::Plain,
+        batch_upload_encoding: Encoding::Plain,
+    };
+
     /// The error follows the server's name in a sentence.
     fn read(announced: proto::ServerCapabilities, link: &Link) -> Result<Capabilities, String> {
         let version = |version: Option<bazel_remote_apis::build::bazel::semver::SemVer>| {
@@ -74,6 +84,9 @@ impl Server {
         // This is the first call, so its time limit is what each attempt costs if the server is not there.
         let seconds = if link.role == Role::Cache { 3 } else { 5 };
         let ask = || {
+            if self.plain.is_some() {
+                return Ok(Capabilities::PLAIN);
+            }
             let request = &proto::GetCapabilitiesRequest { instance_name: link.settings.instance.clone() };
             let call =
                 |service| async move { CapabilitiesClient::new(service).get_capabilities(request.clone()).await };

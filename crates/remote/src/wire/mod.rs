@@ -16,34 +16,41 @@ mod throttle;
 
 use std::sync::{Arc, OnceLock};
 
-pub use self::actions::{CacheLookup, Executed, Purpose};
+pub use self::actions::{CACHE_LOOKUP, CacheLookup, Executed, Purpose};
 use self::blobs::Transfers;
 pub use self::blobs::{Content, OutgoingBlob};
 pub use self::capabilities::Capabilities;
-use self::link::Link;
-pub use self::link::Role;
+pub use self::link::{LARGEST_ANSWER, Link, Role};
 pub use self::status::missing_blobs;
 use super::error::{Error, Fault};
+use super::plain::Plain;
 use super::settings::{Address, Settings};
+use tenon_store::Store;
 
 /// Named in every request that has a field for it. A server whose default is another function would misread us.
 const DIGEST_FUNCTION: i32 = super::proto::digest_function::Value::Sha256 as i32;
 
 pub struct Server {
     link: Arc<Link>,
+    /// It takes the place of gRPC for a cache that only holds files.
+    plain: Option<Plain>,
     transfers: Transfers,
     capabilities: OnceLock<Result<Capabilities, Fault>>,
 }
 
 impl Server {
     /// Connects to nothing yet.
-    pub fn new(address: Address, role: Role, settings: Arc<Settings>) -> Server {
+    pub fn new(address: Address, role: Role, settings: Arc<Settings>, store: &Arc<Store>) -> Server {
         let link = Arc::new(Link::new(address, role, settings));
-        Server { link, transfers: Transfers::default(), capabilities: OnceLock::new() }
+        Server { plain: Plain::new(&link, store), link, transfers: Transfers::default(), capabilities: OnceLock::new() }
     }
 
     pub fn address(&self) -> &Address {
         &self.link.address
+    }
+
+    pub fn plain(&self) -> Option<&Plain> {
+        self.plain.as_ref()
     }
 
     pub fn role(&self) -> Role {

@@ -167,6 +167,7 @@ impl Sandbox {
             host_facts: kept.map(|[facts, ..]| facts),
             missed,
             names_own_folder: false,
+            is_as_with_namespaces: false,
             partial_host_facts: None,
         })
     }

@@ -233,6 +233,7 @@ impl Sandbox {
             host_facts,
             missed,
             names_own_folder: false,
+            is_as_with_namespaces: false,
         })
     }
 

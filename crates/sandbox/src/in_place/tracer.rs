@@ -310,6 +310,10 @@ impl<'a> Tracer<'a> {
             return Ok(Answer::Continue);
         }
         let Some(path) = self.absolute(process, lookup.folder, &written)? else { return Ok(Answer::Continue) };
+        // A rule's action has no terminal, so that its result is the same wherever tenon is started.
+        if lookup.opening.is_some() && path == Path::new("/dev/tty") && self.ledger.is_of_rule() {
+            return Ok(Answer::Fail(libc::ENXIO));
+        }
         let class = self.class_of(process);
         // bash opens the terminal as it starts, without waiting, and closes it again.
         let is_terminal = path == Path::new("/dev/tty") || path.starts_with("/dev/pts");

@@ -6,7 +6,7 @@ use std::os::fd::{FromRawFd, OwnedFd};
 use libc::{BPF_JEQ, BPF_JGT, BPF_JSET, c_long, sock_filter};
 
 use super::calls::{self, LAST_KNOWN, NATIVE_ABI, WITHHELD, When};
-use super::shortcut;
+use super::{likeness, shortcut};
 
 /// Calls of the x32 ABI come with the native tag and this bit in their number.
 const X32: u32 = 0x4000_0000;
@@ -121,8 +121,9 @@ fn program(tracing: Tracing, extra: &[Extra]) -> Vec<sock_filter> {
 }
 
 /// Filters the calls of this thread and all its future children. Returns the listener, if there is to be one.
-pub fn install(tracing: Tracing) -> io::Result<Option<OwnedFd>> {
-    install_program(program(tracing, &[]), tracing)
+pub fn install(tracing: Tracing, has_namespaces: bool) -> io::Result<Option<OwnedFd>> {
+    let extra = likeness::extra_calls();
+    install_program(program(tracing, if has_namespaces { &[] } else { &extra }), tracing)
 }
 
 /// Likewise, for an action in place. Only root can do so and still let programs gain privileges.

@@ -10,6 +10,7 @@ pub mod calls;
 pub mod filter;
 mod folder_stat;
 pub mod interpreter;
+mod likeness;
 pub mod listener;
 mod masked;
 mod mount_map;

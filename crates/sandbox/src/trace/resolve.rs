@@ -11,6 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::calls::{Access, LastLink};
 use super::interpreter::{self, Interpreter};
+use super::likeness;
 use super::masked::Masked;
 use super::mount_map::{MountMap, Reach};
 use super::process::Process;
@@ -53,6 +54,8 @@ pub struct Resolution {
     pub masked: Option<Masked>,
     /// Whether the way leads through the place of an earlier run, and so through [`place::DESCRIPTOR`].
     pub leads_through_place: bool,
+    /// See [`super::Seen::may_notice_host`].
+    pub may_notice_host: bool,
     /// Whether the program is a shell, or a script for one.
     pub shell: bool,
 }
@@ -160,6 +163,7 @@ impl Resolver<'_> {
         for _ in 0..MAX_INTERPRETERS {
             let Some(program) = file.take().filter(|_| access == Access::Run) else { break };
             let name = program.file_name().unwrap_or_default().as_bytes();
+            self.found.may_notice_host |= likeness::names_owners(&program);
             self.found.shell |=
                 matches!(name, b"sh" | b"bash" | b"dash" | b"ash" | b"busybox" | b"ksh" | b"mksh" | b"zsh");
             match interpreter::of(&program) {
@@ -198,6 +202,7 @@ impl Resolver<'_> {
             if rest.is_empty()
                 && let Some(parent) = parent_to_remember.take()
                 && !self.found.changeable
+                && !self.found.may_notice_host
                 && self.found.outdated.is_none()
             {
                 let known = KnownFolder { real: at.clone(), links, findings: self.found.findings.clone() };
@@ -236,6 +241,7 @@ impl Resolver<'_> {
             return self.action_step(inner, position);
         }
         if let Ok(inner) = at.strip_prefix("/proc") {
+            self.found.may_notice_host |= likeness::tells_in_proc(inner);
             return self.proc_step(inner, position);
         }
         let private = mounts.private.iter().find_map(|mount| mount.on_host(at));
@@ -279,9 +285,19 @@ impl Resolver<'_> {
             (Sight::Nothing, None) if is_mounted => self.supplied_step(position),
             (sight, _) => {
                 self.found.unseen = (sight == Sight::Nothing).then(|| position.whole());
+                self.found.may_notice_host |= self.differs_with_namespaces(position, sight);
                 self.outside_step(position)
             }
         }
+    }
+
+    /// Whether a step that is not to what the view shows of the host would end otherwise under namespaces.
+    fn differs_with_namespaces(&self, position: Position, sight: Sight) -> bool {
+        let at = position.at;
+        let is_own = at.ancestors().any(|above| self.claims.made.contains(above));
+        let creates = position.is_last() && position.access.may_create() && !at.starts_with("/dev");
+        let is_beyond = || sight == Sight::Nothing && likeness::differs_beyond_view(self.mounts, at, &position.whole());
+        !is_own && (creates || position.lists() && at.is_dir() && !at.starts_with("/sys") || is_beyond())
     }
 
     /// A step to where an earlier run had its folder. That stands for the action's own.

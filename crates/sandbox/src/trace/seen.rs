@@ -56,6 +56,8 @@ pub struct Seen {
     pub outdated: Option<PathBuf>,
     /// Whether the network or IPC namespace was used.
     pub used_namespaces: bool,
+    /// Without namespaces: whether it has come upon anything that they would hide or fix.
+    pub may_notice_host: bool,
     /// What it has claimed in the shared temporary folders.
     pub claims: Claims,
     /// Absolute paths in the action's folder or beyond the view.
@@ -112,6 +114,7 @@ impl Seen {
         if resolution.outdated.is_some() {
             self.outdated.clone_from(&resolution.outdated);
         }
+        self.may_notice_host |= resolution.may_notice_host || resolution.is_refused || resolution.leads_through_place;
         self.has_indirect_paths |= resolution.leads_through_descriptor;
         if resolution.needs_process || resolution.is_refused && timing == Timing::After {
             self.retry_with(Method::Stops);

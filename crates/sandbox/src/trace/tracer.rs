@@ -17,7 +17,7 @@ use super::seen::{Method, Seen};
 use super::shortcut::{Log, Sites};
 use super::signals::Signals;
 use super::unresolvable_paths::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_folder, may_leave_deep_folder};
-use super::{folder_stat, processor};
+use super::{folder_stat, likeness, processor};
 use crate::host::LOADER_CACHE;
 use crate::place::{self, DESCRIPTOR};
 use crate::shared_tmp::Right;
@@ -92,6 +92,11 @@ impl<'a> Tracer<'a> {
         let call = stop.call();
         self.started |= matches!(call, Call::Run { .. });
         if !self.started {
+            return Answer::Continue;
+        }
+        if stop.data.arch == calls::NATIVE_ABI && likeness::asks_identity(stop.data.nr.into()) {
+            let seen = &mut self.recorder.seen;
+            seen.may_notice_host = seen.may_notice_host || !likeness::is_discreet(stop.process);
             return Answer::Continue;
         }
         let answer = self.look_at(stop, call).unwrap_or_else(|error| {
@@ -212,7 +217,9 @@ impl<'a> Tracer<'a> {
     fn look_at_socket(&mut self, process: Process, address: u64, length: u64, access: Access) -> io::Result<()> {
         let mounts = self.recorder.mounts();
         let shares_network = mounts.reach != Reach::View && !mounts.view.network;
-        match Address::read(process, address, length)? {
+        let peer = Address::read(process, address, length)?;
+        self.recorder.seen.may_notice_host |= !matches!(peer, Address::Path(_));
+        match peer {
             Address::Path(path) => {
                 let lookup = Lookup {
                     folder: libc::AT_FDCWD,

@@ -146,7 +146,7 @@ fn prepare(setup: &Setup, stdin: Option<OwnedFd>) -> Result<Prepared, Refusal> {
         return Ok(Prepared { spawner, listener: None, pid });
     }
     rustix::thread::set_no_new_privs(true).step("no_new_privs")?;
-    let listener = match filter::install(setup.tracing) {
+    let listener = match filter::install(setup.tracing, level == Level::Namespaces) {
         Err(error) if setup.tracing != Tracing::Off => return Err(Refusal::Tracing(format!("seccomp: {error}"))),
         // Without tracing the filter only withholds the keyrings, which is not worth refusing to build.
         installed => installed.unwrap_or(None),

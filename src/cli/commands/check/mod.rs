@@ -69,6 +69,7 @@ pub fn run(args: &Args) -> Result<()> {
             .map(|found| format!("{}[{}]: {}\n\n", severity(found), found.code.name(), found.diagnostic.body()))
             .collect()
     })?;
+    verdict.findings.iter().take(MOST_SHOWN).for_each(|found| log::annotate(&found.diagnostic.body()));
     if !verdict.unavailable.is_empty() {
         let names = Vec::from_iter(verdict.unavailable.iter().map(|name| quoted(name))).join(", ");
         log::info(&format!("Uses of {names} are not checked: their files are not at hand; try `tenon fetch`"));

@@ -332,7 +332,7 @@ impl Mirror {
         remove_all(&self.folder).cannot("remove", &self.folder)?;
         let edges = graph.results().filter(|edge| build.is_built(edge.artifact));
         let stage: Vec<_> = edges.map(|edge| (graph.text(edge.path), build.object(edge.artifact))).collect();
-        overwrite_stage(&stage, &self.folder, &built.materials)?;
+        overwrite_stage(&stage, &self.folder, built.materials)?;
         let create = |folder: &Path| fs::create_dir_all(folder).cannot("create", folder);
         for (name, stand_in) in &self.stand_ins {
             let own = self.folder.join(name);

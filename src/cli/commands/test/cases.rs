@@ -11,7 +11,7 @@ pub enum Outcome {
     Skipped,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Case {
     /// GoogleTest's suite, or Catch2's class. It may be empty.
     pub group: String,
@@ -105,6 +105,9 @@ impl Selection {
 
 fn listed_case(line: &str) -> Option<Case> {
     let (name, result) = line.strip_prefix("test ")?.split_once(" ... ")?;
+    let timed =
+        result.rsplit_once(" <").and_then(|(result, time)| Some((result, time.strip_suffix("s>")?.parse().ok()?)));
+    let (result, seconds) = timed.unwrap_or((result, 0.0));
     let outcome = match result {
         "ok" => Outcome::Passed,
         _ if result.starts_with("FAILED") => Outcome::Failed,
@@ -112,7 +115,7 @@ fn listed_case(line: &str) -> Option<Case> {
         _ => return None,
     };
     let name = name.trim_end_matches(" - should panic").to_owned();
-    Some(Case { group: String::new(), name, outcome, seconds: 0.0, message: String::new() })
+    Some(Case { group: String::new(), name, outcome, seconds, message: String::new() })
 }
 
 #[cfg(test)]

@@ -44,7 +44,7 @@ impl Totals {
             if is_a_case_itself(verdict) {
                 totals.tests += 1;
                 match verdict.status {
-                    Status::Pass => {}
+                    Status::Pass | Status::Retried => {}
                     Status::Skip => totals.skipped += 1,
                     Status::NotBuilt => totals.errors += 1,
                     Status::Fail | Status::Flaky | Status::Timeout => totals.failures += 1,
@@ -110,7 +110,12 @@ fn push_test(out: &mut String, verdict: &Verdict) {
     if *status == Status::Skip {
         out.push_str("<skipped/>\n");
     } else if *status != Status::Pass {
-        let element = if *status == Status::NotBuilt { "error" } else { "failure" };
+        let element = match status {
+            Status::NotBuilt => "error",
+            // This is Surefire's word for a failure that does not count.
+            Status::Retried => "flakyFailure",
+            _ => "failure",
+        };
         let parts: Vec<&str> =
             [stdout, stderr, cause].into_iter().filter(|part| !part.is_empty()).map(String::as_str).collect();
         let _ = writeln!(out, r#"<{element} message="{}">{}</{element}>"#, status.word(), escape(&parts.join("\n")));

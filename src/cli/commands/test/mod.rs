@@ -1,6 +1,8 @@
 //! `tenon test`.
 
+mod board;
 mod cases;
+mod choice;
 mod junit;
 mod project;
 mod repeat;
@@ -10,8 +12,10 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use self::cases::{Outcome, Selection};
-use self::verdict::{Failures, Logs, Status, Verdict};
+use self::board::Board;
+use self::cases::Selection;
+use self::choice::ChoiceArgs;
+use self::verdict::{Failures, Logs, Reader, Verdict};
 use crate::build::{Built, Error, ErrorKind, Goal, Request, Result, Targets, Workspace};
 use crate::cli::args::cargo::PackageArgs;
 use crate::cli::args::exec::ExecArgs;
@@ -22,16 +26,15 @@ use crate::cli::args::watch::WatchArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::commands::report::TraceArgs;
 use crate::cli::profile::Profile;
-use crate::cli::term::log::{self, Level};
 use crate::cli::term::output;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
 use tenon_analysis::{Analysed, Analyser};
-use tenon_base::text::{counted, printable, shell_word};
+use tenon_base::text::shell_word;
 use tenon_base::{lock, sym};
 use tenon_exec::Report;
 use tenon_expr::{Map, Value};
-use tenon_graph::Graph;
+use tenon_graph::{Graph, StepId};
 
 const USUAL_TIMEOUT: Duration = Duration::from_secs(300);
 /// The variable in which rules get what follows `--`.
@@ -66,6 +69,11 @@ pub struct TestArgs {
     /// Run each test N times, uncached, to find flaky ones
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
     runs: Option<u32>,
+    /// Run a test that fails up to N more times. If it then passes, it is FLAKY, and no failure
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true, conflicts_with = "runs")]
+    retries: u32,
+    #[command(flatten)]
+    choice: ChoiceArgs,
     /// End a test after that long, times its TIMEOUT_SCALE [default: --action-timeout, or 300]
     #[arg(long, alias = "test-timeout", value_name = "SECONDS", value_parser = seconds)]
     timeout: Option<Duration>,
@@ -124,16 +132,31 @@ impl TestArgs {
             // A test that times out leaves no report and so fails outright, which must not keep the others from running.
             driver.settings.options.keep_going = true;
             driver.settings.options.test_timeout = self.timeout.or(self.exec.action_timeout).or(Some(USUAL_TIMEOUT));
+            driver.settings.options.retries = self.retries;
             let failures = Mutex::new(Failures::default());
             let (folder, sandbox) = (&workspace.folder, &driver.engine.sandbox);
             let listener = |graph: &Graph, report: &Report| lock(&failures).note(graph, report, folder, sandbox);
+            let logs = if self.show_output { Logs::All } else { Logs::OfFailures };
+            let (board, reader) = (Board::default(), Mutex::new(Reader::new(logs, folder)));
+            let onlooker = |built: &Built, step: Option<StepId>| {
+                lock(&reader).newly_known(built, &lock(&failures), step).into_iter().for_each(|it| board.show(it));
+            };
+            let excluded = Vec::from_iter(self.choice.exclude.iter().map(|word| workspace.exclusion(word)));
             let change = self.since.narrow(&driver, &self.targets)?;
-            let refine = |analyser, targets: Targets| {
+            let refine = |analyser: &'static Analyser, targets: Targets| {
                 self.workspace.warn_of_unread(analyser, &targets);
-                let tests = change.as_ref().map_or_else(|| self.tests_among(&targets), |it| Ok(it.tests(&targets)))?;
+                let mut tests = change.as_ref().map_or_else(|| Analysed::tests(&targets), |it| it.tests(&targets));
+                tests.retain(|test| self.choice.takes_test(test, |label| analyser.is_among(label, &excluded)));
+                let others = self.choice.others(&targets);
+                if tests.is_empty() && others.is_empty() && change.is_none() {
+                    return Err(self.no_test());
+                }
                 self.check_arguments(analyser, &tests)?;
                 let tests = tests.into_iter().map(Analysed::with_every_check);
-                Ok(tests.map(|test| self.runs.map_or(test, |runs| repeat::repeated(test, runs))).collect())
+                Ok(tests
+                    .map(|test| self.runs.map_or(test, |runs| repeat::repeated(test, runs)))
+                    .chain(others)
+                    .collect())
             };
             let selection = if change.is_some() { "affected tests" } else { "tests" };
             let request = Request {
@@ -142,21 +165,27 @@ impl TestArgs {
                     .map_or_else(|| workspace.patterns(&self.targets), |it| Ok(it.selectors()))?,
                 afresh: change.is_some(),
                 refine: Some(&refine),
-                refinement: format!("{selection} {:?}", self.runs),
+                refinement: format!("{selection} {:?} {:?}", self.runs, self.choice),
                 past_analysis_errors: self.exec.keep_going,
                 listener: Some(&listener),
+                onlooker: Some(&onlooker),
+                excluded: excluded.clone(),
                 ..Request::default()
             };
             let result = driver.build(&request, |built: &Built| {
                 profile.built(built.build);
                 self.trace.write(&built.build.graph, &built.build.visits)?;
-                let logs = if self.show_output { Logs::All } else { Logs::OfFailures };
-                let mut verdicts = verdict::of_all(built, &lock(&failures), logs, folder)?;
+                let mut verdicts = lock(&reader).all(built, &lock(&failures))?;
                 verdicts.extend(built.unanalysed.iter().map(|name| Verdict::unanalysed(name)));
-                let outcome = report(self, &verdicts).and_then(|()| self.require_a_case(&verdicts));
+                let outcome =
+                    board.close(&verdicts, self.junit.as_deref()).and_then(|()| self.require_a_case(&verdicts));
+                // A target that is no test may have failed, which counts for more than a test.
+                let has_built_all =
+                    || built.build.graph.requested.iter().all(|it| verdict::is_test_or_built(built, it));
+                let outcome = if has_built_all() { outcome } else { built.check() };
                 finish(built, &workspace).and(outcome)
             });
-            conclude(&driver, profile.analysed(result))
+            conclude(&driver, profile.analysed(board.after(result, self.junit.as_deref())))
         })
     }
 
@@ -164,17 +193,20 @@ impl TestArgs {
     fn variables(&self) -> Map {
         let runs = self.runs.map(|runs| (sym!("RUNS_PER_TEST"), Value::Number(runs.into())));
         let arguments = Value::List(self.arguments.iter().map(|word| Value::from(word.as_str())).collect());
-        runs.into_iter().chain((!self.arguments.is_empty()).then_some((sym!(ARGUMENTS), arguments))).collect()
+        let times = self.junit.as_ref().map(|_| (sym!("TENON_TEST_TIMES"), Value::Bool(true)));
+        runs.into_iter()
+            .chain(times)
+            .chain((!self.arguments.is_empty()).then_some((sym!(ARGUMENTS), arguments)))
+            .collect()
     }
 
-    fn tests_among(&self, targets: &Targets) -> Result<Targets> {
-        let tests = Analysed::tests(targets);
-        if tests.is_empty() {
-            let among = if self.targets.is_empty() { "the workspace".to_owned() } else { self.targets.join(" ") };
-            let note = "a test is a rule_test, or a target tainted \"test\" with an action that may fail";
-            return Err(Error::new(ErrorKind::Analysis, format!("no test matches {among}\n  = {note}")));
-        }
-        Ok(tests)
+    fn no_test(&self) -> Error {
+        let among = if self.targets.is_empty() { "the workspace".to_owned() } else { self.targets.join(" ") };
+        let note = match self.choice.narrows() {
+            true => "none is left after --exclude and the tags",
+            false => "a test is a rule_test, or a target tainted \"test\" with an action that may fail",
+        };
+        Error::new(ErrorKind::Analysis, format!("no test matches {among}\n  = {note}"))
     }
 
     /// A mistyped filter would pass for the wrong reason too.
@@ -196,60 +228,6 @@ impl TestArgs {
                 "{} takes no arguments\n  = help: a rule gets them as the list in the variable {ARGUMENTS}",
                 analyser.show(test.target)
             ))),
-        }
-    }
-}
-
-/// Counts the cases, as in `3 passed, 1 failed, 2 skipped`.
-fn count_cases(verdicts: &[Verdict]) -> Option<String> {
-    let count = |outcome| verdicts.iter().map(|verdict| verdict.count(outcome)).sum::<usize>();
-    let [passed, failed, skipped] = [Outcome::Passed, Outcome::Failed, Outcome::Skipped].map(count);
-    let total = passed + failed + skipped;
-    let skipped = if skipped > 0 { format!(", {skipped} skipped") } else { String::new() };
-    (total > 0).then(|| format!("{}: {passed} passed, {failed} failed{skipped}", counted(total, "case")))
-}
-
-fn report(args: &TestArgs, verdicts: &[Verdict]) -> Result<()> {
-    for verdict in verdicts {
-        let remark = match verdict.status {
-            Status::NotBuilt => String::new(),
-            _ if verdict.cached => " (cached)".to_owned(),
-            _ => format!(" ({:.2} s)", verdict.seconds),
-        };
-        let passed = verdict.status.is_success();
-        let word = log::paint(if passed { log::GREEN } else { log::RED }, verdict.status.word());
-        let mut text = format!("{word} {}{remark}", verdict.name);
-        text.extend(count_cases(std::slice::from_ref(verdict)).map(|cases| format!(", {cases}")));
-        for line in [&verdict.stdout, &verdict.stderr, &verdict.cause].into_iter().flat_map(|log| log.lines()) {
-            text.extend(["\n    ", line]);
-        }
-        for case in verdict.cases.iter().filter(|case| case.outcome == Outcome::Failed) {
-            text.extend(["\n    = failed: ", &printable(&case.full_name())]);
-        }
-        log::write(if passed { Level::Info } else { Level::Result }, &text);
-    }
-    let count = |status| verdicts.iter().filter(|verdict| verdict.status == status).count();
-    let others = [
-        (Status::Skip, "skipped"),
-        (Status::Flaky, "flaky"),
-        (Status::Timeout, "timed out"),
-        (Status::NotBuilt, "not built"),
-    ];
-    let others = others
-        .iter()
-        .filter(|(status, _)| count(*status) > 0)
-        .map(|(status, word)| format!(", {} {word}", count(*status)));
-    let (passed, failed) = (count(Status::Pass), count(Status::Fail));
-    log::info(&format!(
-        "{}: {passed} passed, {failed} failed{}",
-        counted(verdicts.len(), "test"),
-        others.collect::<String>()
-    ));
-    args.junit.iter().try_for_each(|path| output::write(path, &junit::render(verdicts)))?;
-    match verdicts.iter().all(|verdict| verdict.status.is_success()) {
-        true => Ok(()),
-        false => {
-            Err(Error::silent(if count(Status::NotBuilt) > 0 { ErrorKind::ActionFailed } else { ErrorKind::Tolerated }))
         }
     }
 }

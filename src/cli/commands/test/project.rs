@@ -1,7 +1,10 @@
 //! `tenon test` in a CMake or Meson project.
 
+use foldhash::HashSet;
+
+use super::TestArgs;
+use super::board::Board;
 use super::verdict::{Status, Verdict};
-use super::{TestArgs, report};
 use crate::build::project::tests::{Outcome, TestOptions};
 use crate::build::project::{Project, select};
 use crate::build::{Error, ErrorKind, Result};
@@ -35,13 +38,15 @@ impl TestArgs {
         begin: impl FnOnce(&Project) -> Result<()>,
         finish: impl FnOnce(&Project) -> Result<()>,
     ) -> Result<()> {
-        let adjust = |options: &mut tenon_exec::Options| options.test_timeout = self.timeout;
-        found.build(&self.exec, adjust, |project, course| {
+        let adjust =
+            |options: &mut tenon_exec::Options| (options.test_timeout, options.retries) = (self.timeout, self.retries);
+        let (board, junit) = (Board::default(), self.junit.as_deref());
+        let result = found.build(&self.exec, adjust, |project, course| {
             let mut configured = project.open(course)?;
             if let Some(since) = &self.since.since
                 && !are_tests_affected(&configured, course, since)?
             {
-                return report(self, &[]);
+                return board.close(&[], junit);
             }
             let tests = configured.prepare_tests(course)?.ok_or(Error::silent(ErrorKind::ActionFailed))?;
             let named = tests.iter().map(|test| (test.module.as_str(), test.name.as_str()));
@@ -51,24 +56,41 @@ impl TestArgs {
                 .iter()
                 .map(|word| select(word, &found.workspace.here, named.clone(), "test"))
                 .collect::<Result<Vec<_>>>()?;
+            let excluded =
+                self.choice.exclude.iter().flat_map(|word| select(word, &found.workspace.here, named.clone(), "test"));
+            let (excluded, mut chosen) = (HashSet::from_iter(excluded.flatten()), chosen.concat());
+            chosen.retain(|at| {
+                !excluded.contains(at) && self.choice.takes(&Vec::from_iter(tests[*at].tags.iter().map(String::as_str)))
+            });
+            if chosen.is_empty() {
+                return Err(self.no_test());
+            }
+            let on_outcome = &|outcome: &Outcome| board.show(self.verdict(outcome.clone()));
             let runs_ctest_in_parallel = self.exec.build_jobs.or(found.workspace.spec.jobs).is_some();
-            let options =
-                TestOptions { arguments: &self.arguments, runs: self.runs, runs_ctest_in_parallel, is_uncached };
+            let options = TestOptions {
+                arguments: &self.arguments,
+                runs: self.runs,
+                runs_ctest_in_parallel,
+                is_uncached,
+                on_outcome,
+            };
             begin(project)?;
-            let outcomes = configured.run_tests(course, &tests, &chosen.concat(), &options)?;
-            let result = report(self, &Vec::from_iter(outcomes.into_iter().map(|outcome| self.verdict(outcome))));
+            let outcomes = configured.run_tests(course, &tests, &chosen, &options)?;
+            let result = board.close(&Vec::from_iter(outcomes.into_iter().map(|it| self.verdict(it))), junit);
             finish(project).and(result)
-        })
+        });
+        board.after(result, junit)
     }
 
-    fn verdict(&self, Outcome { label, judgement, is_cached, seconds, log, cause }: Outcome) -> Verdict {
+    fn verdict(&self, Outcome { label, judgement, is_cached, was_retried, seconds, log, cause }: Outcome) -> Verdict {
         let status = match judgement {
+            Judgement::Passed if was_retried => Status::Retried,
             Judgement::Passed => Status::Pass,
             Judgement::Skipped => Status::Skip,
             Judgement::Failed => Status::Fail,
             Judgement::TimedOut => Status::Timeout,
         };
-        let shows_log = self.show_output || !status.is_success();
+        let shows_log = self.show_output || was_retried || !status.is_success();
         Verdict {
             name: printable(&label).into_owned(),
             status,

@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use foldhash::{HashMap, HashSet};
 use serde_json::Value as Json;
 
 use super::cases::{self, Case, Outcome, Selection};
+use super::choice::is_test;
 use super::repeat::RUN_NUMBER;
 use crate::build::{Built, Result};
 use crate::cli::commands::build::stage_of;
@@ -32,18 +34,21 @@ pub enum Status {
     NotBuilt,
     /// It has declined to run, or is disabled.
     Skip,
+    /// It has passed when `--retries` ran it again.
+    Retried,
 }
 
 impl Status {
     pub fn word(self) -> &'static str {
-        ["PASS", "FAIL", "FLAKY", "TIMEOUT", "NOT BUILT", "SKIP"][self as usize]
+        ["PASS", "FAIL", "FLAKY", "TIMEOUT", "NOT BUILT", "SKIP", "FLAKY"][self as usize]
     }
 
     pub fn is_success(self) -> bool {
-        matches!(self, Status::Pass | Status::Skip)
+        matches!(self, Status::Pass | Status::Skip | Status::Retried)
     }
 }
 
+#[derive(Clone)]
 pub struct Verdict {
     /// Its label, and what tells its configuration from others of the same test.
     pub name: String,
@@ -87,7 +92,11 @@ struct Failure {
 
 /// The runs of tests that failed, by the ids of their actions.
 #[derive(Default)]
-pub struct Failures(foldhash::HashMap<Digest, Failure>);
+pub struct Failures {
+    last: HashMap<Digest, Failure>,
+    /// For an action that has passed on a retry: how it failed before, with the logs of that run.
+    earlier: HashMap<Digest, (String, Vec<Object>)>,
+}
 
 impl Failures {
     /// Tells whether `report` is of a test's own action, which the verdict will speak for.
@@ -96,9 +105,16 @@ impl Failures {
         if step.may_fail().is_some() && matches!(report.visit.fate, Fate::Failed | Fate::Tolerated) {
             let cause =
                 format!("= {}{}", transcript::cause(report), transcript::advice(graph, report, workspace, sandbox));
-            self.0.insert(step.id, Failure { end: report.end, advice: cause.replace("\n  ", "\n") });
+            self.last.insert(step.id, Failure { end: report.end, advice: cause.replace("\n  ", "\n") });
         }
-        step.may_fail().is_some() && (report.visit.uncached.is_none() || runs_in_place(graph, step))
+        if let Some(failure) = &report.earlier_failure {
+            let outputs = graph.output_paths(step).zip(&failure.outputs);
+            let logs = outputs.filter(|(path, _)| matches!(*path, "stdout" | "stderr")).map(|(_, log)| *log);
+            let logs = logs.chain([failure.record.run.stdout, failure.record.run.stderr]).collect();
+            self.earlier.insert(step.id, (format!("= before it passed, {}", transcript::cause(failure)), logs));
+        }
+        step.may_fail().is_some()
+            && (report.visit.uncached.is_none() || report.earlier_failure.is_some() || runs_in_place(graph, step))
     }
 }
 
@@ -131,37 +147,105 @@ pub enum Logs {
     All,
 }
 
-/// Sorted by name. Paths in logs are shown from the working folder in `workspace`.
-pub fn of_all(built: &Built, failures: &Failures, logs: Logs, workspace: &Path) -> Result<Vec<Verdict>> {
+pub fn is_test_or_built(built: &Built, target: &Requested) -> bool {
     let graph = &built.build.graph;
-    let ran = built.build.visits.iter().filter(|visit| visit.ran()).map(|visit| visit.step);
-    let ran: foldhash::HashSet<StepId> = ran.collect();
-    let actions: Vec<Vec<StepId>> = graph.requested.iter().map(|test| own_actions(graph, test)).collect();
-    let mut verdicts = Vec::new();
-    for ((test, actions), name) in graph.requested.iter().zip(&actions).zip(names(graph, &actions)) {
-        let test = Test { built, failures, workspace, actions, stage: stage_of(built.build, test, true) };
-        let status = test.status()?;
-        let has_log = status != Status::NotBuilt && (logs == Logs::All || status != Status::Pass);
-        let log =
-            |name, printed: fn(&Record) -> Object| if has_log { test.log(name, printed) } else { Ok(String::new()) };
-        let mut selection = Selection::default();
-        verdicts.push(Verdict {
-            cached: !actions.is_empty() && !actions.iter().any(|id| ran.contains(id)),
-            seconds: test.records().fold(0.0, |sum, record| sum + record.run.seconds),
-            stdout: log("stdout", |record| record.run.stdout)?,
-            stderr: log("stderr", |record| record.run.stderr)?,
-            cause: actions.iter().find_map(|id| test.failure(*id)).map(|it| it.advice.clone()).unwrap_or_default(),
-            cases: test.cases(&name, &mut selection)?,
-            selection,
-            name,
-            status,
-        });
-    }
-    verdicts.sort_by(|a, b| a.name.cmp(&b.name));
-    Ok(verdicts)
+    is_test(graph, target) || graph.artifacts(target).iter().all(|edge| built.build.is_built(edge.artifact))
 }
 
-/// One test of a build that has ended.
+/// Reads the verdicts of one build after another.
+pub struct Reader<'a> {
+    logs: Logs,
+    /// Paths in logs are shown from the working folder in it.
+    workspace: &'a Path,
+    /// These two have an item for each target of the graph. See [`own_actions`].
+    names: Vec<String>,
+    actions: Vec<Vec<StepId>>,
+    /// The targets whose verdicts may be known once a step has ended.
+    waiting: HashMap<StepId, Vec<usize>>,
+    /// The steps that have run, as far as the first `visits_read` visits tell.
+    ran: HashSet<StepId>,
+    visits_read: usize,
+    known: HashMap<usize, Verdict>,
+    /// The id of the graph that all this is about.
+    graph: Digest,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(logs: Logs, workspace: &'a Path) -> Reader<'a> {
+        let (names, actions, waiting, ran, known, graph) = Default::default();
+        Reader { logs, workspace, names, actions, waiting, ran, visits_read: 0, known, graph }
+    }
+
+    fn begin(&mut self, graph: &Graph) {
+        *self = Reader { graph: graph.id, ..Reader::new(self.logs, self.workspace) };
+        self.actions = graph.requested.iter().map(|test| own_actions(graph, test)).collect();
+        self.names = names(graph, &self.actions);
+        for (at, test) in graph.requested.iter().enumerate().filter(|(_, test)| is_test(graph, test)) {
+            let edges = graph.artifacts(test).iter().chain(graph.runfiles(test));
+            let last =
+                edges.filter_map(
+                    |edge| if let Producer::Step(id) = graph.producer(edge.artifact) { Some(id) } else { None },
+                );
+            for id in HashSet::from_iter(last.chain(self.actions[at].iter().copied())) {
+                self.waiting.entry(id).or_default().push(at);
+            }
+        }
+    }
+
+    fn read(&mut self, built: &Built, failures: &Failures, at: usize, is_over: bool) -> Result<Option<Verdict>> {
+        let (build, actions) = (built.build, &self.actions[at]);
+        let stage = stage_of(build, &build.graph.requested[at], true);
+        let test = Test { built, failures, workspace: self.workspace, actions, stage };
+        // An action that has timed out leaves no report.
+        let has_failed_outright =
+            matches!(actions[..], [only] if !build.is_finished(only) && test.failure(only).is_some());
+        if !is_over && !has_failed_outright && !test.stage.values().all(|artifact| build.is_built(*artifact)) {
+            return Ok(None);
+        }
+        let visits = &build.visits[std::mem::replace(&mut self.visits_read, build.visits.len())..];
+        self.ran.extend(visits.iter().filter(|visit| visit.ran()).map(|visit| visit.step));
+        test.verdict(&self.names[at], self.logs, actions.iter().any(|id| self.ran.contains(id))).map(Some)
+    }
+
+    /// The verdicts that `step` has settled or, without one, those that are known from the start.
+    pub fn newly_known(&mut self, built: &Built, failures: &Failures, step: Option<StepId>) -> Vec<Verdict> {
+        let graph = &built.build.graph;
+        let candidates = step.map_or_else(
+            || Vec::from_iter((0..graph.requested.len()).filter(|at| is_test(graph, &graph.requested[*at]))),
+            |step| self.waiting.remove(&step).unwrap_or_default(),
+        );
+        if step.is_none() {
+            self.begin(graph);
+        }
+        let mut found = Vec::new();
+        for at in candidates {
+            // An error comes again when the build has ended, and is dealt with then.
+            if !self.known.contains_key(&at)
+                && let Ok(Some(verdict)) = self.read(built, failures, at, false)
+            {
+                found.push(self.known.entry(at).or_insert(verdict).clone());
+            }
+        }
+        found
+    }
+
+    /// The verdicts of a build that has ended, sorted by name.
+    pub fn all(&mut self, built: &Built, failures: &Failures) -> Result<Vec<Verdict>> {
+        let (graph, mut verdicts) = (&built.build.graph, Vec::new());
+        if self.graph != graph.id || built.build.visits.is_empty() {
+            self.begin(graph);
+        }
+        for at in (0..graph.requested.len()).filter(|at| is_test(graph, &graph.requested[*at])) {
+            verdicts.extend(
+                self.known.remove(&at).map_or_else(|| self.read(built, failures, at, true), |it| Ok(Some(it)))?,
+            );
+        }
+        verdicts.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(verdicts)
+    }
+}
+
+/// One test whose actions have ended.
 struct Test<'a> {
     built: &'a Built<'a>,
     failures: &'a Failures,
@@ -173,7 +257,37 @@ struct Test<'a> {
 
 impl Test<'_> {
     fn failure(&self, id: StepId) -> Option<&Failure> {
-        self.failures.0.get(&self.built.build.graph.step(id).id)
+        self.failures.last.get(&self.built.build.graph.step(id).id)
+    }
+
+    fn earlier_failure(&self) -> Option<&(String, Vec<Object>)> {
+        self.actions.iter().find_map(|id| self.failures.earlier.get(&self.built.build.graph.step(*id).id))
+    }
+
+    fn verdict(&self, name: &str, logs: Logs, has_run: bool) -> Result<Verdict> {
+        let (status, mut selection) = (self.status()?, Selection::default());
+        let has_log = status != Status::NotBuilt && (logs == Logs::All || status != Status::Pass);
+        let log =
+            |name, printed: fn(&Record) -> Object| if has_log { self.log(name, printed) } else { Ok(String::new()) };
+        let (stdout, stderr, cause) = match self.earlier_failure().filter(|_| status == Status::Retried) {
+            Some((cause, logs)) => (self.joined(logs.iter().copied())?, String::new(), Some(cause)),
+            None => (
+                log("stdout", |record| record.run.stdout)?,
+                log("stderr", |record| record.run.stderr)?,
+                self.actions.iter().find_map(|id| self.failure(*id)).map(|failure| &failure.advice),
+            ),
+        };
+        Ok(Verdict {
+            name: name.to_owned(),
+            status,
+            cached: !self.actions.is_empty() && !has_run,
+            seconds: self.records().fold(0.0, |sum, record| sum + record.run.seconds),
+            stdout,
+            stderr,
+            cause: cause.cloned().unwrap_or_default(),
+            cases: self.cases(name, &mut selection)?,
+            selection,
+        })
     }
 
     fn records(&self) -> impl Iterator<Item = &Record> {
@@ -210,7 +324,7 @@ impl Test<'_> {
         let runs = self.repeated_runs();
         let has_passed = |id: &StepId| build.is_finished(*id) && self.failure(*id).is_none();
         let passes = runs.iter().filter(|run| run.iter().all(has_passed)).count();
-        let result = self.file("result").map(|file| transcript::excerpt(&file, &self.built.materials)).transpose()?;
+        let result = self.file("result").map(|file| transcript::excerpt(&file, self.built.materials)).transpose()?;
         Ok(match result.as_deref().map(str::trim) {
             _ if failed.iter().any(|failure| failure.end == Some(End::TimedOut)) => Status::Timeout,
             Some("FLAKY") => Status::Flaky,
@@ -219,8 +333,9 @@ impl Test<'_> {
             _ if !failed.is_empty() || self.stage.values().any(|artifact| build.depends_on_failure(*artifact)) => {
                 Status::Fail
             }
-            _ if self.stage.values().all(|artifact| build.is_built(*artifact)) => Status::Pass,
-            _ => Status::NotBuilt,
+            _ if !self.stage.values().all(|artifact| build.is_built(*artifact)) => Status::NotBuilt,
+            _ if self.earlier_failure().is_some() => Status::Retried,
+            _ => Status::Pass,
         })
     }
 
@@ -232,14 +347,18 @@ impl Test<'_> {
 
     /// The report's file `name`, and what the actions themselves `printed`.
     fn log(&self, name: &str, printed: fn(&Record) -> Object) -> Result<String> {
-        const MAX_PARTS: usize = 3;
         // Among many runs, what the failed ones printed comes first.
         let mut records: Vec<_> = self.actions.iter().zip(self.records()).collect();
         records.sort_by_key(|(id, _)| self.failure(**id).is_none());
         let printed = records.into_iter().map(|(_, record)| printed(record));
-        let mut parts: Vec<_> = self.file(name).into_iter().chain(printed).filter(|log| log.size() > 0).collect();
+        self.joined(self.file(name).into_iter().chain(printed))
+    }
+
+    fn joined(&self, logs: impl Iterator<Item = Object>) -> Result<String> {
+        const MAX_PARTS: usize = 3;
+        let mut parts: Vec<_> = logs.filter(|log| log.size() > 0).collect();
         parts.dedup();
-        let texts = parts.iter().take(MAX_PARTS).map(|part| transcript::excerpt(part, &self.built.materials));
+        let texts = parts.iter().take(MAX_PARTS).map(|part| transcript::excerpt(part, self.built.materials));
         Ok(self.with_real_paths(&texts.collect::<tenon_store::Result<Vec<_>>>()?.join("\n")))
     }
 

@@ -61,6 +61,10 @@ impl Ledger<'_> {
         self.is_bound |= missing.parent() == beside && (!is_temporary() || is_of_settings());
     }
 
+    pub fn is_of_rule(&self) -> bool {
+        self.declared.is_some()
+    }
+
     pub fn take_uses(&mut self) -> Option<Uses> {
         self.declared.as_mut()?.uses.take()
     }

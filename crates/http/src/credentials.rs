@@ -1,4 +1,4 @@
-//! The user and password for a download, from its URL or from `.netrc`.
+//! The user and password for a request, from its URL or from `.netrc`.
 
 use std::ffi::OsStr;
 use std::io;

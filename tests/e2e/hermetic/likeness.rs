@@ -1,0 +1,27 @@
+//! A result that was made without namespaces serves the full sandbox only if its action could not tell.
+
+use serde_json::json;
+
+use crate::lab::{Lab, action, has_landlock, has_namespaces};
+
+#[test]
+fn only_what_would_have_been_the_same_is_served() {
+    if !(has_namespaces() && has_landlock()) {
+        return;
+    }
+    let lab = Lab::new();
+    lab.write("input", "text\n").write("../beside", "");
+    let beside = format!("if test -e {}; then echo there; fi", lab.place("beside"));
+    let alike =
+        ["cat input", "sort input >/tmp/likeness-$$ && rm /tmp/likeness-$$", "test -e /no/such/file || echo none"];
+    let different =
+        ["id -u", "uname -n", "pwd", "wc -l </etc/passwd", "cat /proc/self/status", "stat -c %u input", &beside];
+    for (scripts, count) in [(&alike[..], 0), (&different[..], 1)] {
+        for script in scripts {
+            lab.targets(json!({"it": action("out", &["input"], script)}));
+            lab.run(&["build", "--sandbox=landlock"]).ok().ran(1);
+            let full = lab.run(&["build", "--sandbox=strict"]).ok();
+            assert!(full.stderr.contains(&format!(": {count} action")), "{script}: {}", full.stderr);
+        }
+    }
+}
