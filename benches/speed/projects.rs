@@ -215,7 +215,7 @@ pub fn lua(bench: &Bench) {
 }
 
 pub fn checkout(bench: &Bench) {
-    let Checkout { checkout, exclude, include, flag, commits } = &bench.settings.checkout;
+    let Checkout { checkout, exclude, include, flag, commits, .. } = &bench.settings.checkout;
     let Some(folder) = checkout.as_ref().map(|folder| folder.canonicalize().expect("the checkout")) else { return };
     let name = folder.file_name().unwrap_or_default().to_string_lossy().into_owned();
     let project = Project { bench, name, excluded: exclude, include_folders: include, flags: flag };

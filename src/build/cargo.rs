@@ -357,5 +357,5 @@ fn unpack_archives(
         return Ok(Config::default());
     }
     let description = tenon_syntax::parse("Cargo.lock", json!({"repositories": described}).to_string().into_bytes())?;
-    Ok(Setup::new(&description.root, None, Coverage::All, options, store)?.config(&|text| events.detail(text))?)
+    Ok(Setup::new(description.root, None, Coverage::All, options, store)?.config(&|text| events.detail(text))?)
 }

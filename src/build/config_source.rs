@@ -31,7 +31,7 @@ impl ConfigSource {
     pub(super) fn config(&self, setup: Setup, say: Say) -> Result<Config, Failure> {
         match self {
             ConfigSource::Current => setup.config(say),
-            ConfigSource::Unfetched => Ok(setup.with_live_folders().config_at_hand()),
+            ConfigSource::Unfetched => setup.with_live_folders().config_at_hand(),
             ConfigSource::Past(_) => setup.with_live_folders().config(say),
         }
     }

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use super::{Error, RepositoriesSpec, Result, user_file};
 use tenon_base::path;
 use tenon_base::text::{hide_credentials, quoted, suggest};
-use tenon_fetch::{Pinner, Reference, Say, Setup, is_description};
-use tenon_repo::{EntryKind, LIBRARY, Role, mend};
+use tenon_fetch::{Pinner, Reference, Say, Setup, describe_pin, is_description};
+use tenon_repo::{EntryKind, FixedTree, LIBRARY, Role, mend};
 use tenon_store::{IoContext, Store};
 use tenon_syntax::{Diagnostic, Editor, Json};
 
@@ -37,8 +37,17 @@ const STARTING_TARGETS: &str = r#"// The targets of a dependency that brings non
 /// Where a dependency comes from.
 #[derive(Clone, Copy)]
 pub enum Origin<'a> {
-    Git { url: &'a str, reference: Reference<'a> },
-    Archive { url: &'a str },
+    Git {
+        url: &'a str,
+        reference: Reference<'a>,
+    },
+    Archive {
+        url: &'a str,
+    },
+    /// A lockfile of Python, by its path from the description's folder.
+    PythonLock {
+        path: &'a str,
+    },
 }
 
 pub struct Addition<'a> {
@@ -100,20 +109,19 @@ pub fn without_credentials(url: &str) -> String {
     hide_credentials(url).replace("://***@", &kept)
 }
 
-/// What the root `root` is pinned to, for people to read.
-fn describe_pin(root: &Json) -> String {
-    let short = |key| text_at(root, key).chars().take(12).collect::<String>();
-    match text_at(root, "type") {
-        "git" => {
-            let name = text_at(root, "branch");
-            let plain = name.strip_prefix("refs/tags/").or(name.strip_prefix("refs/heads/"));
-            format!("{} ({})", plain.unwrap_or(name), short("commit"))
-        }
-        _ => {
-            let hash = if root.get("content").is_some() { short("content") } else { short("sha256") };
-            format!("{} ({hash})", hide_credentials(text_at(root, "fetch")))
+/// Whether a file called `name` lies anywhere in `tree`.
+fn has_file(tree: &dyn FixedTree, name: &str) -> Result<bool> {
+    let mut folders = std::collections::VecDeque::from([String::new()]);
+    while let Some(folder) = folders.pop_front() {
+        for (entry, kind) in tree.list(&folder)? {
+            match kind {
+                EntryKind::Folder => folders.push_back(path::join(&folder, &entry)),
+                _ if entry == name => return Ok(true),
+                _ => {}
+            }
         }
     }
+    Ok(false)
 }
 
 impl<'a> Dependencies<'a> {
@@ -160,30 +168,29 @@ impl<'a> Dependencies<'a> {
 
     /// Fetches the root of `name` as it is described now, and lists its top.
     fn fetch(&self, name: &str) -> Result<Listing> {
-        self.fetch_root(name, self.root_of(name).to_serde())
+        Ok(self.fetch_root(name, self.root_of(name).to_serde())?.list("")?)
     }
 
     /// Likewise, with `subdir` in place of the folder that is described.
     fn list(&self, name: &str, subdir: &str) -> Result<Listing> {
         let mut root = self.root_of(name).to_serde();
         root["subdir"] = subdir.into();
-        self.fetch_root(name, root)
+        Ok(self.fetch_root(name, root)?.list("")?)
     }
 
-    fn fetch_root(&self, name: &str, root: Value) -> Result<Listing> {
+    fn fetch_root(&self, name: &str, root: Value) -> Result<Box<dyn FixedTree>> {
         let alone = json!({"repositories": {name: {"repository": root}}});
         let description =
             tenon_syntax::parse(format!("the new entry {}", quoted(name)), format!("{alone:#}").into())?.root;
         let setup = Setup::new(
-            &description,
+            description,
             Some(name),
             tenon_fetch::Coverage::ReachedFromMain,
             self.spec.options(&self.base)?,
             self.store,
         )?;
         let config = setup.config(self.progress)?;
-        let Some(root) = config.repositories[name].root(Role::Sources) else { return Ok(Vec::new()) };
-        Ok(mend::open(root, None)?.list("")?)
+        Ok(mend::open(config.repositories[name].root(Role::Sources).expect("setup gives each its root"), None)?)
     }
 
     fn main_name(&self) -> Result<&'a str> {
@@ -224,6 +231,7 @@ impl<'a> Dependencies<'a> {
                 let kind = if url.ends_with(".zip") || url.ends_with(".7z") { "zip" } else { "archive" };
                 json!({"type": kind, "fetch": url, "content": pin.git_blob, "sha256": pin.sha256})
             }
+            Origin::PythonLock { path } => json!({"type": "python lock", "path": path}),
         };
         if let Some(subdir) = subdir {
             root["subdir"] = subdir.into();
@@ -240,22 +248,26 @@ impl<'a> Dependencies<'a> {
             let listing = self.fetch(name)?;
             only_folder(&listing).map_or(Ok(()), |folder| self.set(name, &["repository", "subdir"], folder))?;
         }
-        let brings_targets = self.fetch(name)?.iter().any(|(entry, _)| entry == "TARGETS");
+        let brings_targets = has_file(&*self.fetch_root(name, self.root_of(name).to_serde())?, "TARGETS")?;
         // A rule set has no use for targets at its top.
         let targets_file = (!brings_targets && name != LIBRARY).then(|| format!("TARGETS.{name}"));
         if let Some(file_name) = &targets_file {
             self.set(name, &["target_root"], main)?;
             self.set(name, &["target_file_name"], file_name.as_str())?;
+            // Its rules and expressions would otherwise be looked for where its targets are.
+            self.set(name, &["rule_root"], name)?;
         }
-        if let Some(rules) = self.repository(main).and_then(|main| main.get("bindings")?.get(LIBRARY)?.as_str()) {
+        if let Some(rules) = self.repository(main).and_then(|main| main.get("bindings")?.get(LIBRARY)?.as_str())
+            && !matches!(origin, Origin::PythonLock { .. })
+        {
             self.set(name, &["bindings", LIBRARY], rules)?;
         }
         self.set(main, &["bindings", name], name)?;
-        let (key, url) = match origin {
-            Origin::Git { url, .. } => ("repository", url),
-            Origin::Archive { url } => ("fetch", url),
-        };
-        self.set(name, &["repository", key], without_credentials(url))?;
+        match origin {
+            Origin::Git { url, .. } => self.set(name, &["repository", "repository"], without_credentials(url))?,
+            Origin::Archive { url } => self.set(name, &["repository", "fetch"], without_credentials(url))?,
+            Origin::PythonLock { .. } => {}
+        }
 
         self.save()?;
         let top = self.base.join(text_at(self.root_of(main), "path"));

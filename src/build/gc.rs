@@ -156,6 +156,12 @@ pub fn collect(store: &Store, policy: Policy) -> Result<Collected> {
     // The symlink at a former place is made again whenever an action needs it.
     let former_places = entries(&store.area(Area::Places), 1).filter(DirEntry::path_is_symlink);
     items.extend(former_places.filter_map(|link| Item::at(link.into_path())));
+    items.extend(
+        tenon_exec::uses::paths(store)
+            .into_iter()
+            .filter_map(Item::at)
+            .map(|item| Item { used: if is_rotation { i64::MAX } else { item.used }, ..item }),
+    );
     items.sort_by_key(|item| item.used);
     let shards = shards(store);
     let mut collected = Collected { freed: 0, left: items.iter().map(|item| &item.size).chain(shards.values()).sum() };

@@ -29,6 +29,8 @@ pub struct RepositoriesSpec {
     /// Do not look in the usual places.
     pub ignore_description: bool,
     pub offline: bool,
+    /// The folders to take in the place of repositories, each with the name of one.
+    pub overrides: Vec<(String, PathBuf)>,
     /// Where to look for archives before downloading them.
     pub distdirs: Vec<PathBuf>,
     pub home: Option<PathBuf>,
@@ -39,7 +41,7 @@ pub struct RepositoriesSpec {
 
 impl RepositoriesSpec {
     /// The files of a workspace that may describe its repositories, in just-mr's order.
-    pub const USUAL_PLACES: [&str; 2] = ["repos.json", "etc/repos.json"];
+    pub const USUAL_PLACES: [&str; 2] = tenon_fetch::DESCRIPTION_FILES;
 
     /// Every repository, fetched, with the main one's workspace root filled in.
     pub(super) fn config(&self, store: &Arc<Store>, events: &dyn Events) -> Result<Config> {
@@ -71,8 +73,15 @@ impl RepositoriesSpec {
             ConfigSource::Unfetched => Coverage::All,
             _ => Coverage::ReachedFromMain,
         };
-        let Some(setup) = self.setup(coverage, store)? else { return Ok(None) };
-        Ok(Some(self.source.config(setup, &|text| events.progress(text))?))
+        let Some(setup) = self.setup(coverage, store)? else {
+            let needless = || Error::usage("--override needs a repos.json that describes the repository");
+            return if self.overrides.is_empty() { Ok(None) } else { Err(needless()) };
+        };
+        let config = self.source.config(setup, &|text| events.progress(text))?;
+        if !matches!(self.source, ConfigSource::Past(_)) {
+            config.conflicts.iter().for_each(|conflict| events.warning(conflict));
+        }
+        Ok(Some(config))
     }
 
     /// Reads the description in just-mr's format, if there is one. Nothing is fetched yet.
@@ -90,7 +99,8 @@ impl RepositoriesSpec {
             },
             _ => return Ok(None),
         };
-        Setup::new(&json, self.main.as_deref(), coverage, self.options(base)?, store).map(Some)
+        let options = Options { follows: true, overrides: self.overrides.clone(), ..self.options(base)? };
+        Setup::new(json, self.main.as_deref(), coverage, options, store).map(Some)
     }
 
     /// How to fetch for a description whose relative paths start at `base`.
@@ -99,12 +109,15 @@ impl RepositoriesSpec {
         let mut distdirs =
             self.distdirs.iter().map(|folder| absolute(folder)).collect::<std::result::Result<Vec<_>, _>>()?;
         distdirs.extend(self.home.as_ref().map(|home| home.join(".distfiles")));
+        let source = self.source.clone();
         Ok(Options {
             base: absolute(base)?,
             offline: self.offline,
             distdirs,
             locations: self.home.as_ref().map(|home| home.join(".just-local.json")),
             environment: self.environment.clone(),
+            reader: Some(Arc::new(move |file| source.read(file))),
+            ..Options::default()
         })
     }
 }

@@ -30,7 +30,10 @@ impl FolderImports {
 }
 
 impl Importer for FolderImports {
-    fn module(&self, Location { path, .. }: Location) -> Result<Option<&'static Module>, Diagnostic> {
+    fn module(&self, Location { repository, path, .. }: Location) -> Result<Option<&'static Module>, Diagnostic> {
+        if !repository.is_empty() {
+            return Err(Diagnostic::error("a file that is read by its path cannot import from another repository"));
+        }
         let file = self.root.join(&*path);
         // Reading a pipe or a device might never end.
         let bytes = match std::fs::metadata(&file).and_then(|it| it.is_file().then(|| std::fs::read(&file)).transpose())

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Map, Value, json};
 
 use tenon_analysis::lint::EXPRESSION_KEYS;
-use tenon_analysis::{Analyser, BUILT_IN, Label, Result, Rule};
+use tenon_analysis::{Analyser, BUILT_IN, Declaration, Holds, Label, Result, Rule};
 use tenon_base::{Sym, sym};
 use tenon_expr::Function;
 use tenon_expr::signature::{Absent, Key, SIGNATURES, Type};
@@ -59,7 +59,7 @@ fn key_schema(function: Function, key: &Key) -> Value {
         (Type::List, _) => refer("list"),
         (Type::Strings, _) => refer("strings"),
         (Type::Map, _) => refer("call"),
-        (Type::Syntax, "$1") => json!({}),
+        (Type::Syntax, "$1" | "any" | "trace") => json!({}),
         (Type::Syntax, "bindings") => pairs(string()),
         (Type::Syntax, "case") if function == Function::Case => map_of(refer("expression")),
         (Type::Syntax, "case" | "cond") => pairs(refer("expression")),
@@ -106,6 +106,13 @@ fn definition_key(key: &str) -> (String, Value) {
         "config_fields" => (strings(), "Fields of strings that transitions can read too."),
         "string_fields" => (strings(), "Fields that hold lists of strings."),
         "target_fields" => (strings(), "Fields that hold lists of targets."),
+        "fields" => {
+            let (kind, flag) = (json!({"enum": Declaration::KINDS}), json!({"type": "boolean"}));
+            let keys = json!({"kind": kind, "default": {}, "required": flag, "config": flag, "doc": {}});
+            let whole =
+                json!({"type": "object", "properties": keys, "required": ["kind"], "additionalProperties": false});
+            (map_of(json!({"anyOf": [kind, whole]})), "Fields with their kinds, and defaults or the need to set them.")
+        }
         "tainted" => (strings(), "Marks that the rule's targets, and all that depend on them, carry."),
         "implicit" => (map_of(list_of(refer("name"))), "Target fields whose targets the rule fixes."),
         "config_transitions" => (map_of(refer("list")), "For each target field, the changes to the configuration."),
@@ -201,13 +208,14 @@ fn target(doc: &str, fields: impl Iterator<Item = (String, Value)>) -> Value {
     closed(fields.chain(common.map(|(key, schema)| (key.to_owned(), schema))).collect(), Vec::new())
 }
 
-fn target_of_rule(rule: &Json) -> Value {
-    let kinds = [("config_fields", "strings"), ("string_fields", "strings"), ("target_fields", "list")];
-    let fields = kinds.into_iter().flat_map(|(key, schema)| {
-        rule.strings_at(key).unwrap_or_default().into_iter().map(move |name| {
-            let doc = doc_text(rule.get("field_doc").and_then(|docs| docs.get(&name)));
-            (name.to_string(), described(refer(schema), &doc))
-        })
+fn target_of_rule(rule: &'static Json) -> Value {
+    let fields = Declaration::all_of(rule).0.into_iter().map(|field| {
+        let schema = match (field.holds, field.is_single) {
+            (_, true) => "expression",
+            (Holds::Targets, false) => "list",
+            (_, false) => "strings",
+        };
+        (field.name.to_string(), described(refer(schema), &doc_text(field.doc)))
     });
     target(&doc_text(rule.get("doc")), fields)
 }

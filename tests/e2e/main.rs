@@ -11,6 +11,7 @@ mod library;
 mod old_store;
 mod programs;
 mod project;
+mod release;
 mod remote;
 mod repositories;
 mod support;

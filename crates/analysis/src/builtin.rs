@@ -4,16 +4,13 @@ use super::definer::{Definer, execution_properties, string_map, timeout_scaling}
 use super::engine::Progress;
 use super::fields::{Fields, Subject};
 use super::result::{Dependency, Offer};
-use super::{Relation, Result, export, rule_test};
+use super::{Analysed, Relation, Result, export, rule_test};
 use crate::definition::{Artifact, Recipe, stage};
 use tenon_base::text::quoted;
-use tenon_base::{Sym, sym};
+use tenon_base::{Sym, lock, sym};
 use tenon_expr::{Host, Map, NoHost, Value};
 use tenon_repo::Dialect;
-use tenon_syntax::Diagnostic;
-
-/// The `PATH` of a `generic` target that sets none.
-const USUAL_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
+use tenon_syntax::{Diagnostic, Place};
 
 pub struct BuiltIn {
     pub name: &'static str,
@@ -178,8 +175,9 @@ fn generic(subject: Subject, fields: Fields) -> Result<Progress> {
             Map::union(offers().map(|offer| &offer.runfiles).chain(offers().map(|offer| &offer.artifacts)).collect());
         stage::check(&inputs)
             .map_err(|problem| Diagnostic::error(format!("the input {problem}")).at(fields.place("deps")))?;
+        let recipe = recipe(&fields, &fields.host(dependencies))?;
         let outputs =
-            definer.action(recipe(&fields, &fields.host(dependencies))?, inputs).map_err(Diagnostic::error)?;
+            definer.action(recipe, inputs, fields.place("execution properties")).map_err(Diagnostic::error)?;
         stage::check(&outputs).map_err(|problem| Diagnostic::error(format!("the output {problem}")))?;
         Ok(Offer { artifacts: outputs, ..Offer::default() })
     })
@@ -195,10 +193,7 @@ fn recipe(fields: &Fields, host: &dyn Host) -> Result<Recipe> {
     let words = |value: &Value| if value.is_null() { Some(Vec::new()) } else { Some(value.as_strings()?.to_vec()) };
     let shell = fields.get("sh -c", host, "a list of strings or null", words)?.filter(|shell| !shell.is_empty());
     let env = fields.get("env", host, "a map of strings", string_map)?.unwrap_or_default();
-    let (shell_flags, env) = match fields.analyser.repositories.config().dialect {
-        Dialect::Justbuild => ("-c", env),
-        Dialect::Tenon => ("-ec", Map::union(vec![&Map::single(sym!("PATH"), USUAL_PATH.into()), &env])),
-    };
+    let shell_flags = if fields.analyser.repositories.config().dialect == Dialect::Tenon { "-ec" } else { "-c" };
     let shell = shell.unwrap_or_else(|| vec!["sh".into(), shell_flags.into()]);
     Ok(Recipe {
         command: shell.into_iter().chain([script.into()]).collect(),
@@ -215,12 +210,30 @@ fn recipe(fields: &Fields, host: &dyn Host) -> Result<Recipe> {
     })
 }
 
+/// Warns of a dependency in `"deps"` of an `install` that has no runfiles. An empty glob is no slip.
+fn warn_if_nothing_is_taken(fields: &Fields, dependency: &Dependency, place: Place) {
+    let Analysed { offer, tainted, .. } = dependency.analysed;
+    let repositories = fields.analyser.repositories;
+    // An `install` is also the way to gather tests, which have nothing to install.
+    let is_meant = !tainted.is_empty() || !dependency.analysed.is_defined();
+    if !offer.runfiles.is_empty() || is_meant || fields.label.repository != repositories.main() {
+        return;
+    }
+    let name = fields.analyser.show(dependency.target);
+    let warning =
+        Diagnostic::warning(format!("nothing of {name} is installed: \"deps\" takes runfiles, and it has none"));
+    let help = "to install its artifacts, put it in \"dirs\" as [TARGET, \".\"], or in \"files\"";
+    lock(&fields.analyser.warnings)
+        .push(warning.at(place).help((!offer.artifacts.is_empty()).then(|| help.to_owned())));
+}
+
 fn install(subject: Subject, fields: Fields) -> Result<Progress> {
     let mut targets = fields.targets("deps")?;
     let (plain, files) = (targets.len(), fields.json.members_at("files")?);
     for file in &files {
         targets.push(fields.target(&fields.evaluate(&file.value, &NoHost)?, file.value.place)?);
     }
+    let places = Vec::from_iter(targets[..plain].iter().map(|target| target.1));
     let mut folders = Vec::new();
     for (pair, place) in fields.entries("dirs", "a list of pairs")? {
         let parts =
@@ -235,6 +248,9 @@ fn install(subject: Subject, fields: Fields) -> Result<Progress> {
     }
     subject.after(targets, move |dependencies, _| {
         let (whole, rest) = dependencies.split_at(plain);
+        for (dependency, place) in whole.iter().zip(places) {
+            warn_if_nothing_is_taken(&fields, dependency, place);
+        }
         let mut stages: Vec<Map> = whole.iter().map(|dependency| dependency.analysed.offer.runfiles.clone()).collect();
         let taken = Map::union(if files.is_empty() { Vec::new() } else { stages.iter().collect() });
         for (file, dependency) in files.iter().zip(rest) {

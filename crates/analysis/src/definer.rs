@@ -5,16 +5,36 @@ use std::cell::{OnceCell, RefCell};
 use super::result::{Defined, Maker};
 use super::{Analyser, Target};
 use crate::definition::{Action, Artifact, Inputs, Origin, Pattern, Recipe, stage};
-use tenon_base::text::quoted;
-use tenon_base::{leak, path, sym};
+use tenon_base::text::{quoted, suggest};
+use tenon_base::{Sym, leak, lock, path, sym};
 use tenon_expr::{Map, Value};
-use tenon_repo::Role;
+use tenon_repo::{Dialect, Role};
 use tenon_store::Kind;
+use tenon_syntax::{Diagnostic, Place};
+
+/// The `PATH` of an action that sets none.
+const USUAL_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
+/// The execution properties that tenon reads and documents. Any other is for an executor.
+const PROPERTIES: [&str; 6] = ["cacheable", "checkout", "cores", "lasting folder", "memory", "network"];
+
+/// Whether the action neither sets a `PATH` nor gets the caller's.
+fn lacks_path(recipe: &Recipe) -> bool {
+    let of_caller = recipe.env.get(sym!("TENON_CALLER_VARIABLES")).and_then(Value::as_str).unwrap_or_default();
+    recipe.env.get(sym!("PATH")).is_none()
+        && recipe.properties.get(sym!("build folder")).is_none()
+        && of_caller.split(' ').all(|name| name != "PATH")
+}
+
+/// The warning for an execution property that is nearly one that tenon reads.
+pub(super) fn misspelt_property(name: Sym) -> Option<Diagnostic> {
+    let hint = (!PROPERTIES.contains(&&*name)).then(|| suggest(&name, PROPERTIES))??;
+    Some(Diagnostic::warning(format!("tenon does not read the execution property {}", quoted(&name))).help(hint))
+}
 
 /// The errors of its methods are messages that still need a place.
 pub(super) struct Definer {
     analyser: &'static Analyser,
-    target: Target,
+    pub target: Target,
     maker: Maker,
     config: Map,
     origin: OnceCell<&'static Origin>,
@@ -86,8 +106,14 @@ impl Definer {
         Ok(overlay)
     }
 
-    /// The outputs of the action.
-    pub fn action(&self, mut recipe: Recipe, mut inputs: Map) -> Result<Map, String> {
+    /// The outputs of the action, whose execution properties are written at `properties`.
+    pub fn action(&self, mut recipe: Recipe, mut inputs: Map, properties: Place) -> Result<Map, String> {
+        if self.analyser.repositories.config().dialect == Dialect::Tenon && lacks_path(&recipe) {
+            recipe.env = Map::union(vec![&Map::single(sym!("PATH"), USUAL_PATH.into()), &recipe.env]);
+        }
+        for warning in recipe.properties.keys().filter_map(misspelt_property) {
+            lock(&self.analyser.warnings).push(warning.at(properties));
+        }
         recipe.check()?;
         if recipe.lacks_cwd(&inputs) {
             inputs = Map::union(vec![&inputs, &Map::single(recipe.cwd, self.tree(&Map::default())?.into())]);

@@ -1,6 +1,6 @@
 //! Targets, rules and expressions files, each read once.
 
-use super::{Analyser, Label, Result, RootPath, rule_test};
+use super::{Analyser, Label, Result, RootPath, glob, rule_test};
 use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, leak, lock, path};
 use tenon_expr::justlang::{self, Description, FileKind, ImportRoot, Importer, Location};
@@ -20,6 +20,8 @@ pub struct File {
     pub repeats: Vec<Diagnostic>,
     /// A warning for each plain map that looks like a JSON construct.
     pub lookalikes: Vec<Diagnostic>,
+    /// A warning for each use of what Justlang has beyond justbuild.
+    pub extensions: Vec<Diagnostic>,
 }
 
 impl File {
@@ -54,13 +56,21 @@ struct Imports<'a> {
 }
 
 impl Importer for Imports<'_> {
-    fn module(&self, Location { root, path }: Location) -> Result<Option<&'static Module>> {
+    fn module(&self, Location { repository: way, root, path }: Location) -> Result<Option<&'static Module>> {
         let role = if root == ImportRoot::Workspace { Role::Sources } else { self.role };
+        let repository =
+            if way.is_empty() { self.repository } else { self.analyser.repositories.bound(self.repository, &way)? };
         let load = || {
-            let source = self.analyser.text(RootPath { repository: self.repository, role, path })?;
+            let source = self.analyser.text(RootPath { repository, role, path })?;
             source.map(|source| tenon_syntax::justlang::parse(source).map(leak)).transpose()
         };
-        self.analyser.imported_files.get((role, self.repository, path), load).clone()
+        self.analyser.imported_files.get((role, repository, path), load).clone()
+    }
+
+    fn glob(&self, module: Sym, patterns: &[Sym]) -> Result<Vec<Sym>> {
+        let root = self.analyser.repositories.root(self.repository, Role::Sources)?;
+        let label = Label { repository: self.repository, module, name: glob::name_of(patterns) };
+        Ok(self.analyser.paths_of_glob(root, label)?.iter().map(|path| Sym::new(path)).collect())
     }
 }
 
@@ -96,10 +106,10 @@ impl Analyser {
             if path == file.path { Ok(source) } else { self.library_texts.get(path, load).clone() }
         };
         let root = tenon_syntax::image::read(image, source_named)?;
-        Ok(Description { root, is_justlang: true, repeats: Vec::new(), lookalikes: Vec::new() })
+        Ok(Description::plain(root, true))
     }
 
-    fn file_path(&self, role: Role, repository: Sym, module: Sym) -> Result<String> {
+    pub(super) fn file_path(&self, role: Role, repository: Sym, module: Sym) -> Result<String> {
         Ok(path::join(&module, self.repositories.get(repository)?.spec.file_name(role)))
     }
 
@@ -114,16 +124,30 @@ impl Analyser {
             if role == Role::Targets {
                 self.repositories.check_settings(repository)?;
             }
-            let Description { root, is_justlang, repeats, lookalikes } =
+            let Description { root, is_justlang, repeats, lookalikes, extensions } =
                 self.description(source, RootPath { repository, role, path })?;
             lock(&self.warnings).extend(repeats.iter().chain(&lookalikes).cloned());
             let json: &'static Json = leak(root);
             json.as_object().ok_or_else(|| {
                 json.must_be(&format!("a file of {}s", role.word()), "a map from names to definitions")
             })?;
-            Ok(Some(leak(File { source, is_justlang, json, members: json.sorted_members(), repeats, lookalikes })))
+            Ok(Some(leak(File {
+                source,
+                is_justlang,
+                json,
+                members: json.sorted_members(),
+                repeats,
+                lookalikes,
+                extensions,
+            })))
         };
         self.files.get((role, repository, module), load).clone()
+    }
+
+    /// The syntax tree of the module's file for `role`, if that can be read as Justlang.
+    pub fn syntax_of(&self, role: Role, repository: Sym, module: Sym) -> Option<&'static Module> {
+        let path = self.file_path(role, repository, module).ok()?;
+        self.importer(role, repository).module(Location::own(&path)).ok()?
     }
 
     /// The module's file for `role`, which has to exist.
@@ -143,7 +167,16 @@ impl Analyser {
             quoted(&module),
             role.word()
         ));
-        Err(error.help(suggest(&module, folders).filter(|_| !exists)))
+        let (path, sources) =
+            (self.file_path(role, repository, module)?, self.repositories.root(repository, Role::Sources));
+        let is_hidden =
+            role != Role::Targets && sources.is_ok_and(|root| root.read(&path).is_ok_and(|it| it.is_some()));
+        let hidden = format!(
+            "its sources have that file; give the repository \"{}_root\": {}",
+            role.word(),
+            quoted(&repository)
+        );
+        Err(error.help(is_hidden.then_some(hidden)).help(suggest(&module, folders).filter(|_| !exists)))
     }
 
     /// The definition of the target, rule or expression `label`.

@@ -3,7 +3,7 @@
 use super::definer::{Definer, execution_properties, string_map, timeout_scaling};
 use super::node::NodeKind;
 use super::result::{Dependency, Offer};
-use super::{Analyser, Result, Rule, Target};
+use super::{Analyser, Result, Rule, Target, rule_test};
 use crate::definition::{Recipe, stage};
 use tenon_base::Sym;
 use tenon_base::text::{quoted, suggest};
@@ -16,6 +16,8 @@ pub(super) struct Name {
     pub target: Target,
     /// Where it first stands among the dependencies of the target that named it.
     pub position: usize,
+    /// The transition that is meant where none is given: that of its field, if this has only one.
+    pub transition: Map,
 }
 
 impl Foreign for Name {
@@ -38,14 +40,24 @@ fn field(fields: &[(Sym, Value)], machine: &mut Machine, call: &Call, kind: &str
 }
 
 /// For transitions, which see only the config fields.
-pub(super) struct TransitionHost<'a>(pub &'a [(Sym, Value)]);
+pub(super) struct TransitionHost<'a> {
+    pub target: Target,
+    pub fields: &'a [(Sym, Value)],
+}
+
+fn name_of(target: Target) -> Result<Value> {
+    let nameless =
+        || Diagnostic::error("an anonymous target has no name").help("pass one in a field of its node".to_owned());
+    let name = target.label().ok_or_else(nameless)?.name;
+    Ok(name.strip_suffix(rule_test::INLINE_ENDING).unwrap_or(&name).into())
+}
 
 impl Host for TransitionHost<'_> {
     fn call(&self, machine: &mut Machine, call: &Call) -> Result<Value> {
-        if call.function == Function::Field {
-            field(self.0, machine, call, "config field")
-        } else {
-            Err(call.unavailable())
+        match call.function {
+            Function::Field => field(self.fields, machine, call, "config field"),
+            Function::TargetName => name_of(self.target),
+            _ => Err(call.unavailable()),
         }
     }
 }
@@ -62,6 +74,7 @@ impl Host for RuleHost<'_> {
     fn call(&self, m: &mut Machine, call: &Call) -> Result<Value> {
         let artifact = match call.function {
             Function::Field => return field(self.fields, m, call, "field"),
+            Function::TargetName => return name_of(self.definer.target),
             Function::DepArtifacts => return Ok(self.offer(m, call)?.artifacts.clone().into()),
             Function::DepRunfiles => return Ok(self.offer(m, call)?.runfiles.clone().into()),
             Function::DepProvides => {
@@ -163,7 +176,9 @@ impl RuleHost<'_> {
         // The name may have come from another field, or through a provider, so the search goes on past its own place.
         let (before, after) = self.dependencies.split_at(name.position.min(self.dependencies.len()));
         let candidates = || after.iter().chain(before).filter(|dependency| dependency.target == name.target);
-        if let Some(found) = candidates().find(|dependency| dependency.transition == transition) {
+        let asked_in = |transition: &Map| candidates().find(|dependency| dependency.transition == *transition);
+        let usual = (!name.transition.is_empty() && call.json.get("transition").is_none()).then_some(&name.transition);
+        if let Some(found) = usual.and_then(asked_in).or_else(|| asked_in(&transition)) {
             return Ok(found);
         }
         let asked = Value::List(candidates().map(|dependency| dependency.transition.clone().into()).collect());
@@ -209,7 +224,7 @@ impl RuleHost<'_> {
         // The action has its outputs in normal form, but the rule finds them under the names that it wrote.
         let is_normal = recipe.files.iter().chain(&recipe.folders).all(|output| output.is_plain_path());
         let written = (!is_normal).then(|| [&recipe.files[..], &recipe.folders].concat());
-        let outputs = self.definer.action(recipe, inputs).map_err(Diagnostic::error)?;
+        let outputs = self.definer.action(recipe, inputs, call.place_of(10)).map_err(Diagnostic::error)?;
         Ok(Value::Map(match written {
             Some(names) => names.into_iter().map(|name| (name, outputs.value(name.normalised()))).collect(),
             None => outputs,

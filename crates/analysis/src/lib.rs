@@ -5,6 +5,7 @@
 
 mod builtin;
 mod config;
+mod declaration;
 mod definer;
 pub mod definition;
 mod editing;
@@ -33,6 +34,7 @@ mod user;
 
 pub use builtin::{BUILT_IN, BuiltIn};
 pub use config::Config;
+pub use declaration::{Declaration, Holds};
 pub use editing::{RootPath, real_path};
 pub use engine::{Analyser, MAX_ERRORS};
 pub use export::{ExportCache, PendingExport};

@@ -2,10 +2,11 @@
 
 use serde_json::json;
 
-use super::{Analyser, Result};
+use super::{Analyser, Result, glob};
 use tenon_base::text::{printable, quoted};
 use tenon_base::{Sym, path, sym};
 use tenon_expr::{Handle, Value};
+use tenon_repo::Dialect;
 use tenon_store::Digest;
 use tenon_syntax::Diagnostic;
 
@@ -88,7 +89,10 @@ impl Target {
     pub fn describe(&self) -> serde_json::Value {
         match self {
             Target::Named(label) => label.describe(),
-            Target::Source(kind, label) => json!(["@", label.repository, kind.word(), label.module, label.name]),
+            Target::Source(kind, label) => ["@", &label.repository, kind.word(), &label.module]
+                .into_iter()
+                .chain(label.name.split(glob::EXCEPT))
+                .collect(),
             Target::Anonymous(rules, node) => json!(["#", rules.id, Digest(*node.identity())]),
         }
     }
@@ -157,7 +161,10 @@ impl Analyser {
     pub fn show(&self, target: Target) -> String {
         match target {
             Target::Named(label) | Target::Source(SourceKind::File, label) => self.show_label(label),
-            Target::Source(kind, label) => format!("{} ({})", self.show_label(label), kind.word()),
+            Target::Source(kind, label) => {
+                let name = Sym::new(&label.name.replace(glob::EXCEPT, " except "));
+                format!("{} ({})", self.show_label(Label { name, ..label }), kind.word())
+            }
             Target::Anonymous(_, node) => format!("anonymous target #{}", &Digest(*node.identity()).to_string()[..12]),
         }
     }
@@ -171,6 +178,14 @@ impl Analyser {
                 .filter(|_| module.is_null() || module.as_sym().is_some_and(|it| &*it == "." || it == context.module))
         {
             return Ok(Target::Source(kind, Label { name, ..context }));
+        }
+        if let Some([kind, Value::Null, patterns @ ..]) = name.as_list().map(|parts| &parts[..])
+            && kind.as_str() == Some(SourceKind::Glob.word())
+            && let Some(patterns) = patterns.iter().map(Value::as_sym).collect::<Option<Vec<_>>>()
+            && patterns.len() > 1
+            && self.repositories.config().dialect == Dialect::Tenon
+        {
+            return Ok(Target::Source(SourceKind::Glob, Label { name: glob::name_of(&patterns), ..context }));
         }
         self.parse_label(name, context).map(Target::Named)
     }

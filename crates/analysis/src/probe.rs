@@ -8,9 +8,10 @@ use super::host::RuleHost;
 use super::result::{Dependency, Maker};
 use super::{Analyser, Config, Label, Rule, Target, TargetType};
 use tenon_base::{Sym, lock};
+use tenon_expr::justlang::{Description, FileKind, Prelude, read_after};
 use tenon_expr::{Host, Map, Value};
 use tenon_repo::Role;
-use tenon_syntax::Diagnostic;
+use tenon_syntax::{Diagnostic, Source};
 
 /// What the expressions of one target can see.
 pub struct Surroundings {
@@ -63,6 +64,23 @@ impl Analyser {
 }
 
 impl Surroundings {
+    /// Reads the expression `source`. It sees the locals of the target's file, and those of its rule, which hide them.
+    pub fn read(&self, source: &'static Source) -> crate::Result<Description> {
+        let files = [(Role::Targets, self.label)].into_iter().chain(self.rule.map(|rule| (Role::Rules, rule.label)));
+        let located = |(role, label): (Role, Label)| {
+            let path = self.analyser.file_path(role, label.repository, label.module)?;
+            Ok((role, label, path, self.analyser.importer(role, label.repository)))
+        };
+        let files: Vec<_> = files.map(located).collect::<crate::Result<_>>()?;
+        let preludes = Vec::from_iter(files.iter().filter_map(|(role, label, path, importer)| {
+            let module = self.analyser.syntax_of(*role, label.repository, label.module)?;
+            Some(Prelude { module, path, importer, rule: (*role == Role::Rules).then_some(label.name) })
+        }));
+        let kind = if self.rule.is_some() { FileKind::RuleExpression } else { FileKind::FieldExpression };
+        let (.., path, importer) = &files[0];
+        read_after(&preludes, source, kind, path, importer)
+    }
+
     /// Runs `work` with the functions of the target's rule, or with those of its fields if the rule is built in.
     pub fn with_host<T>(&self, work: impl FnOnce(&dyn Host) -> T) -> T {
         let Surroundings { analyser, label, ref fields, ref dependencies, .. } = *self;

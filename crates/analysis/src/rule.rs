@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use super::name::RuleMap;
-use super::{Analyser, Label, Result, Target};
+use super::{Analyser, Declaration, Holds, Label, Result, Target};
 use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, leak, lock};
 use tenon_expr::{Import, MAX_IMPORT_DEPTH, Program, Value, exceeded};
@@ -17,9 +17,8 @@ pub(super) const RESERVED: [&str; 3] = ["type", "arguments_config", "tainted"];
 pub struct Rule {
     pub label: Label,
     pub definition: &'static Member,
-    pub config_fields: Vec<Sym>,
-    pub string_fields: Vec<Sym>,
-    pub target_fields: Vec<Sym>,
+    /// The fields that a target can set.
+    pub fields: Vec<Declaration>,
     pub implicit: Vec<(Sym, Vec<(Target, Place)>)>,
     pub anonymous: Vec<AnonymousField>,
     /// Sorted; the parameters of the programs.
@@ -39,7 +38,7 @@ pub struct AnonymousField {
 }
 
 impl Rule {
-    pub const KEYS: [&str; 16] = [
+    pub const KEYS: [&str; 17] = [
         "anonymous",
         "artifacts_doc",
         "config_doc",
@@ -49,6 +48,7 @@ impl Rule {
         "doc",
         "expression",
         "field_doc",
+        "fields",
         "implicit",
         "imports",
         "provides_doc",
@@ -58,19 +58,25 @@ impl Rule {
         "target_fields",
     ];
 
-    /// The fields that a target can set.
     pub fn settable_fields(&self) -> impl Iterator<Item = Sym> + Clone {
-        self.config_fields.iter().chain(&self.string_fields).chain(&self.target_fields).copied()
+        self.fields.iter().map(|field| field.name)
+    }
+
+    pub fn fields_of(&self, holds: Holds) -> impl Iterator<Item = &Declaration> + Clone {
+        self.fields.iter().filter(move |field| field.holds == holds)
     }
 
     fn dependency_fields(&self) -> impl Iterator<Item = Sym> + Clone {
         let implicit = self.implicit.iter().map(|field| field.0);
-        self.target_fields.iter().copied().chain(implicit).chain(self.anonymous.iter().map(|field| field.name))
+        self.fields_of(Holds::Targets)
+            .map(|field| field.name)
+            .chain(implicit)
+            .chain(self.anonymous.iter().map(|field| field.name))
     }
 
     fn check_fields(&self) -> Result<()> {
-        let mut names: Vec<Sym> =
-            self.config_fields.iter().chain(&self.string_fields).copied().chain(self.dependency_fields()).collect();
+        let of_strings = self.fields.iter().filter(|field| field.holds != Holds::Targets).map(|field| field.name);
+        let mut names: Vec<Sym> = of_strings.chain(self.dependency_fields()).collect();
         names.sort_unstable();
         if let Some(reserved) = names.iter().find(|name| RESERVED.contains(&name.as_str())) {
             return Err(Diagnostic::error(format!("{} is reserved, and cannot be a field", quoted(reserved))));
@@ -94,12 +100,6 @@ pub(super) fn set_at(json: &Json, key: &str) -> Result<Vec<Sym>> {
     names.sort_unstable();
     names.dedup();
     Ok(names)
-}
-
-/// Likewise, but in the order written.
-fn fields_at(json: &Json, key: &str) -> Result<Vec<Sym>> {
-    let mut seen = foldhash::HashSet::default();
-    Ok(json.strings_at(key)?.into_iter().filter(|name| seen.insert(*name)).collect())
 }
 
 fn expression_of(definition: &'static Member) -> Result<&'static Json> {
@@ -145,12 +145,11 @@ impl Analyser {
             Ok((field.key, names.iter().map(target).collect::<Result<_>>()?))
         };
         let transition = |field: &'static Member| (field.key, compile(&field.value), field.key_place);
+        let (fields, outcome) = Declaration::all_of(json);
         let rule = Rule {
             label,
             definition,
-            config_fields: fields_at(json, "config_fields")?,
-            string_fields: fields_at(json, "string_fields")?,
-            target_fields: fields_at(json, "target_fields")?,
+            fields: outcome.map(|()| fields)?,
             implicit: json.members_at("implicit")?.into_iter().map(implicit).collect::<Result<_>>()?,
             anonymous: json
                 .members_at("anonymous")?
@@ -164,7 +163,7 @@ impl Analyser {
         };
         for field in rule.anonymous.iter().filter(|field| rule.dependency_fields().all(|name| name != field.source)) {
             let message = format!("{} is not a target field, so it gives no nodes", quoted(&field.source));
-            let hint = suggest(&field.source, &rule.target_fields);
+            let hint = suggest(&field.source, rule.dependency_fields());
             lock(&self.warnings).push(Diagnostic::warning(message).at(field.place).help(hint));
         }
         rule.check_fields().map(|()| rule)

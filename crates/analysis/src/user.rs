@@ -9,11 +9,12 @@ use super::name::RuleMap;
 use super::node::NodeKind;
 use super::probe::Captured;
 use super::result::{Dependency, Maker, Offer};
-use super::{Analysed, Analyser, Config, Node, Relation, Result, Rule, Target};
+use super::{Analysed, Analyser, Config, Declaration, Holds, Label, Node, Relation, Result, Rule, Target};
 use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, leak, lock};
 use tenon_expr::{Handle, Host, List, Map, NoHost, Value};
-use tenon_syntax::{Diagnostic, Place};
+use tenon_repo::{Dialect, Role};
+use tenon_syntax::{Diagnostic, Json, Place};
 
 /// Where a target's fields come from.
 pub(super) enum Values {
@@ -22,28 +23,67 @@ pub(super) enum Values {
 }
 
 impl Values {
-    fn strings(&self, field: Sym, dependencies: Option<&[Dependency]>) -> Result<Value> {
-        let list = match (self, dependencies) {
-            (Values::Written(fields), Some(dependencies)) => fields.strings(&field, &fields.host(dependencies))?,
-            (Values::Written(fields), None) => fields.strings(&field, &NoHost)?,
-            (Values::Node { strings, .. }, _) => {
-                strings.get(field).and_then(Value::as_list).cloned().unwrap_or_default()
-            }
+    /// The value of a field of strings. With `dependencies` it can ask for their paths.
+    fn strings(&self, field: &Declaration, dependencies: Option<&[Dependency]>) -> Result<Value> {
+        let fits = |value: &Value| match field.is_single {
+            true => value.is_string() || value.is_null(),
+            false => value.as_strings().is_some(),
         };
-        Ok(list.into())
+        let read = |fields: &Fields, host: &dyn Host| {
+            fields.get(&field.name, host, field.wanted(), |value| fits(value).then(|| value.clone()))
+        };
+        let given = match (self, dependencies) {
+            (Values::Written(fields), Some(dependencies)) => read(fields, &fields.host(dependencies))?,
+            (Values::Written(fields), None) => read(fields, &NoHost)?,
+            (Values::Node { strings, .. }, _) => match strings.get(field.name) {
+                Some(list) if field.is_single => only(field, list.as_list().map_or(&[], |list| &list[..]))?.cloned(),
+                list => list.cloned(),
+            },
+        };
+        match (given.filter(|value| !value.is_null()), field.default) {
+            (Some(value), _) => Ok(value),
+            (None, Some(default)) => Ok(default.into()),
+            (None, None) => {
+                check_absent(field).map(|()| if field.is_single { Value::Null } else { List::default().into() })
+            }
+        }
     }
 
-    fn targets(&self, field: Sym) -> Result<Vec<(Target, Option<Place>)>> {
+    /// The targets in a field, unless it is left out.
+    fn targets(&self, field: &Declaration) -> Result<Option<Vec<(Target, Option<Place>)>>> {
+        let placed = |(target, place)| (target, Some(place));
         Ok(match self {
-            Values::Written(fields) => {
-                fields.targets(&field)?.into_iter().map(|(target, place)| (target, Some(place))).collect()
+            Values::Written(fields) if fields.json.get(&field.name).is_none() => None,
+            Values::Written(fields) if field.is_single => {
+                let name = fields.get(&field.name, &NoHost, "", |name| Some(name.clone()))?.filter(|it| !it.is_null());
+                let target = name.map(|name| fields.target(&name, fields.place(&field.name))).transpose()?;
+                target.map(|target| vec![placed(target)])
             }
+            Values::Written(fields) => Some(fields.targets(&field.name)?.into_iter().map(placed).collect()),
             Values::Node { rules, targets, .. } => {
-                let nodes = targets.get(field).and_then(|nodes| anonymous(rules, nodes));
-                nodes.unwrap_or_default().into_iter().map(|target| (target, None)).collect()
+                let nodes = targets.get(field.name).and_then(|nodes| anonymous(rules, nodes));
+                nodes.iter().filter(|_| field.is_single).try_for_each(|nodes| only(field, nodes).map(drop))?;
+                nodes.map(|nodes| nodes.into_iter().map(|target| (target, None)).collect())
             }
         })
     }
+}
+
+/// A node has a list also for a field that is declared as one string or target.
+fn only<'a, T>(field: &Declaration, entries: &'a [T]) -> Result<Option<&'a T>> {
+    if entries.len() > 1 {
+        let message = format!("the field {} must be {}, but the node has several", quoted(&field.name), field.wanted());
+        return Err(Diagnostic::error(message).at(field.place));
+    }
+    Ok(entries.first())
+}
+
+fn check_absent(field: &Declaration) -> Result<()> {
+    if !field.is_required {
+        return Ok(());
+    }
+    let error = Diagnostic::error(format!("this target needs the field {}", quoted(&field.name)));
+    Err(error.note_at(format!("its rule requires {} there", field.wanted()), field.place))
 }
 
 /// The targets that `rules` makes of `nodes`, if that is a list of nodes.
@@ -77,12 +117,12 @@ pub(super) fn start_anonymous(
         let message = format!("a node has the field {field}, but the rule {name} has none of that name and kind");
         make(message).at(rule.definition.key_place).help(suggest(&stray, rule.settable_fields()))
     };
-    let is_stray = |name: &Sym| !rule.string_fields.contains(name) && !rule.config_fields.contains(name);
-    if let Some(stray) = strings.keys().find(is_stray) {
+    let holds = |name: Sym| rule.fields.iter().find(|field| field.name == name).map(|field| field.holds);
+    if let Some(stray) = strings.keys().find(|name| holds(*name).is_none_or(|holds| holds == Holds::Targets)) {
         return Err(complain(Diagnostic::error, stray));
     }
     // justbuild passes over these.
-    if let Some(stray) = targets.keys().find(|name| !rule.target_fields.contains(name)) {
+    if let Some(stray) = targets.keys().find(|name| holds(*name) != Some(Holds::Targets)) {
         lock(&analyser.warnings).push(complain(Diagnostic::warning, stray));
     }
     let subject = Subject {
@@ -115,13 +155,18 @@ pub(super) fn start(mut subject: Subject, rule: &'static Rule, values: Values) -
     subject.maker = Maker::Rule(rule.label);
     subject.used = Map::union(vec![&subject.used, &env]);
     subject.tainted.extend(&rule.tainted);
-    let fields =
-        rule.config_fields.iter().map(|name| Ok((*name, values.strings(*name, None)?))).collect::<Result<_>>()?;
+    let fields = rule
+        .fields_of(Holds::Config)
+        .map(|field| Ok((field.name, values.strings(field, None)?)))
+        .collect::<Result<_>>()?;
     let mut evaluation = Evaluation { subject, rule, values, env, fields, spans: Vec::new(), asked: 0 };
     let mut requests = Vec::new();
-    for field in &rule.target_fields {
-        let targets = evaluation.values.targets(*field)?;
-        evaluation.ask(*field, targets, Relation::Declared, &mut requests)?;
+    for field in rule.fields_of(Holds::Targets) {
+        let targets = evaluation.values.targets(field)?.map_or_else(|| evaluation.default_targets(field), Ok)?;
+        evaluation.ask(field.name, targets, Relation::Declared, &mut requests)?;
+        if let Some((_, names)) = evaluation.fields.last_mut().filter(|_| field.is_single) {
+            *names = names.as_list().and_then(|names| names.first().cloned()).unwrap_or_default();
+        }
     }
     for (field, targets) in &rule.implicit {
         evaluation.ask(
@@ -139,6 +184,18 @@ impl Evaluation {
         self.subject.analyser.evaluate(program, host, &self.env)
     }
 
+    /// The targets of a field that is left out. They are named from the rule's module.
+    fn default_targets(&self, field: &Declaration) -> Result<Vec<(Target, Option<Place>)>> {
+        check_absent(field)?;
+        let names =
+            field.default.and_then(|it| if field.is_single { Some(std::slice::from_ref(it)) } else { it.as_list() });
+        let target = |name: &Json| {
+            let target = self.subject.analyser.parse_target(&name.into(), self.rule.label);
+            Ok((target.map_err(|error| error.at(name.place))?, Some(name.place)))
+        };
+        names.unwrap_or_default().iter().map(target).collect()
+    }
+
     fn transitions(&self, field: Sym) -> Result<Vec<Map>> {
         let Some((_, program, place)) = self.rule.transitions.iter().find(|(name, ..)| *name == field) else {
             return Ok(vec![Map::default()]);
@@ -147,8 +204,8 @@ impl Evaluation {
             let rule = self.subject.analyser.show_label(self.rule.label);
             error.at(*place).note(format!("in the transition of rule {rule} for the field {}", quoted(&field)))
         };
-        let value =
-            self.run(program, &TransitionHost(&self.fields[..self.rule.config_fields.len()])).map_err(context)?;
+        let fields = &self.fields[..self.rule.fields_of(Holds::Config).count()];
+        let value = self.run(program, &TransitionHost { target: self.subject.target, fields }).map_err(context)?;
         let maps = value.as_list().and_then(|list| list.iter().map(|map| map.as_map().cloned()).collect());
         maps.ok_or_else(|| context(Diagnostic::error(format!("a transition must be a list of maps, but is {value}"))))
     }
@@ -170,8 +227,18 @@ impl Evaluation {
             ));
         }
         let (start, mut names) = (self.asked, Vec::with_capacity(targets.len()));
+        // justbuild takes a transition that is left out for the empty one, but it cannot read a rule in Justlang.
+        let (analyser, Label { repository, module, .. }) = (self.subject.analyser, self.rule.label);
+        let is_own = || {
+            analyser.repositories.config().dialect == Dialect::Tenon
+                || analyser.file(Role::Rules, repository, module).is_ok_and(|file| file.is_justlang)
+        };
+        let usual = match &transitions[..] {
+            [(_, only)] if !only.is_empty() && is_own() => only.clone(),
+            _ => Map::default(),
+        };
         for (target, place) in targets {
-            names.push(Value::Name(Handle::new(Name { target, position: self.asked })));
+            names.push(Value::Name(Handle::new(Name { target, position: self.asked, transition: usual.clone() })));
             requests.extend(transitions.iter().map(|(config, map)| Request {
                 target,
                 config: *config,
@@ -222,8 +289,8 @@ impl Evaluation {
         let Evaluation { subject, rule, values, env, mut fields, .. } = self;
         let (analyser, target, config) = (subject.analyser, subject.target, subject.config);
         subject.conclude(dependencies, |dependencies, definer| {
-            for name in &rule.string_fields {
-                fields.push((*name, values.strings(*name, Some(dependencies))?));
+            for field in rule.fields_of(Holds::Strings) {
+                fields.push((field.name, values.strings(field, Some(dependencies))?));
             }
             analyser
                 .capture(target, config, || Captured { fields: fields.clone(), dependencies: dependencies.to_vec() });

@@ -42,7 +42,7 @@ pub fn mark(run: &Run) -> u64 {
 }
 
 /// The older file comes first.
-fn paths(store: &Store) -> [PathBuf; 2] {
+pub fn paths(store: &Store) -> [PathBuf; 2] {
     ["uses-before", "uses"].map(|name| store.folder().join(name))
 }
 

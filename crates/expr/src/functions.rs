@@ -19,14 +19,14 @@ pub(super) fn apply(m: &mut Machine, call: &Call) -> Result<Value> {
         Function::And => return Ok(Value::Bool(walked(m, call)?.iter().all(Value::is_true))),
         Function::Or => return Ok(Value::Bool(walked(m, call)?.iter().any(Value::is_true))),
         Function::Not => return Ok(Value::Bool(!m.value(call, 0)?.is_true())),
-        Function::Length => return Ok(Value::Number(m.list(call, 0)?.len() as f64)),
+        Function::Length => return length(m, call).map(|length| Value::Number(length as f64)),
         Function::Equal => {
             let (left, right) = (m.comparable(call, 0)?, m.comparable(call, 1)?);
             m.spend(left.shape().weight.min(right.shape().weight).min(1 << 16) as usize)?;
             return Ok(Value::Bool(left == right));
         }
-        Function::Sum => return arithmetic(m, call, 0.0, |sum, number| sum + number),
-        Function::Product => return arithmetic(m, call, 1.0, |product, number| product * number),
+        Function::Sum => return arithmetic(&walked(m, call)?, call, 0.0, |sum, number| sum + number),
+        Function::Product => return arithmetic(&walked(m, call)?, call, 1.0, |product, number| product * number),
         Function::Lookup => {
             let key = m.sym(call, 0)?;
             let found = m.map(call, 1)?.value(key);
@@ -98,7 +98,7 @@ pub(super) fn apply(m: &mut Machine, call: &Call) -> Result<Value> {
             escape(text(&m.string(call, 0)?), text(&m.string(call, 1)?), text(&m.string(call, 2)?))?.into()
         }
         Function::ConcatTargetName => concat_target_name(m, call)?,
-        _ => unreachable!("{} is a special form", call.name()),
+        _ => super::text::apply(m, call)?,
     };
     match &value {
         Value::List(items) => m.spend(items.len() + 4)?,
@@ -117,12 +117,49 @@ fn walked(m: &mut Machine, call: &Call) -> Result<List> {
     m.spend(list.len()).map(|()| list)
 }
 
-fn arithmetic(m: &mut Machine, call: &Call, neutral: f64, combine: fn(f64, f64) -> f64) -> Result<Value> {
+/// Whether `call` has the key that makes it take other values than lists, which justbuild passes over.
+fn takes_any(call: &Call) -> bool {
+    call.json.get("any").is_some_and(|wanted| Value::from(wanted).is_true())
+}
+
+fn length(m: &mut Machine, call: &Call) -> Result<usize> {
+    match m.value(call, 0)? {
+        Value::List(items) => Ok(items.len()),
+        other if !takes_any(call) => Err(call.must_be(0, "a list", &other)),
+        Value::Map(entries) => Ok(entries.len()),
+        string if string.is_string() => m.spend(text(&string).len() / 16).map(|()| text(&string).chars().count()),
+        other => Err(call.must_be(0, "a list, a map or a string", &other)),
+    }
+}
+
+/// What `+` makes of `operands`, which are not all lists.
+#[cold]
+fn add(m: &mut Machine, call: &Call, operands: &List) -> Result<Value> {
+    if let Some(maps) = operands.iter().map(Value::as_map).collect::<Option<Vec<_>>>() {
+        m.spend(maps.iter().map(|map| 1 + map.len()).sum())?;
+        let merged = Map::union(maps);
+        return check_entries(merged.len()).map(|()| merged.into());
+    }
+    if operands.iter().all(Value::is_string) {
+        let joined = join(operands, "")?;
+        return m.spend(STRING_STEPS + text(&joined).len() / 4).map(|()| joined);
+    }
+    if operands.iter().all(|operand| matches!(operand, Value::Number(_))) {
+        return arithmetic(operands, call, 0.0, |sum, number| sum + number);
+    }
+    let found = Vec::from_iter(operands.iter().take(8).map(Value::to_string)).join(" and ");
+    let has_empty_list = operands.iter().any(|operand| operand.as_list().is_some_and(|list| list.is_empty()));
+    let help = "[] is also what DEP_PROVIDES gives without a default, and an `if` without `else`";
+    Err(Diagnostic::error(format!("'+' takes numbers, strings, lists or maps, all of one kind, but has {found}"))
+        .help(has_empty_list.then(|| help.to_owned())))
+}
+
+fn arithmetic(numbers: &List, call: &Call, neutral: f64, combine: fn(f64, f64) -> f64) -> Result<Value> {
     let step = |sofar, item: &Value| match item {
         Value::Number(number) => Ok(combine(sofar, *number)),
         other => Err(call.must_hold(0, "a list of numbers", other)),
     };
-    walked(m, call)?.iter().try_fold(neutral, step).map(Value::Number)
+    numbers.iter().try_fold(neutral, step).map(Value::Number)
 }
 
 /// A number rounded, a string read as far as it is a decimal integer, and anything else as zero.
@@ -161,7 +198,11 @@ fn concat(m: &mut Machine, call: &Call) -> Result<Value> {
     let lists = walked(m, call)?;
     let mut total = 0;
     for list in &*lists {
-        total += list.as_list().ok_or_else(|| call.must_hold(0, "a list of lists", list))?.len();
+        match list.as_list() {
+            Some(list) => total += list.len(),
+            None if takes_any(call) => return add(m, call, &lists),
+            None => return Err(call.must_hold(0, "a list of lists", list)),
+        }
     }
     let lists = || lists.iter().filter_map(Value::as_list);
     if let Some(whole) = lists().find(|list| list.len() == total) {

@@ -14,6 +14,7 @@ mod number;
 mod packed;
 mod paths;
 pub mod signature;
+mod text;
 mod value;
 
 pub use compile::{Call, Import, Program};
@@ -29,3 +30,9 @@ pub type Result<T> = std::result::Result<T, tenon_syntax::Diagnostic>;
 
 #[cfg(test)]
 mod tests;
+
+/// The finding for `what`, which justbuild lacks.
+pub fn not_portable(what: &str) -> tenon_syntax::Diagnostic {
+    tenon_syntax::Diagnostic::warning(format!("{what} goes beyond justbuild"))
+        .help("only tenon can build what needs this".to_owned())
+}

@@ -108,8 +108,8 @@ signatures! {
         Enumerate "enumerate" ("$1": List = Required);
         Set "set" ("$1": Strings = Required);
         Reverse "reverse" ("$1": List = Required);
-        Length "length" ("$1": List = Required);
-        Concat "++" ("$1": List = Required);
+        Length "length" ("$1": List = Required, "any": Syntax = False);
+        Concat "++" ("$1": List = Required, "any": Syntax = False);
         Sum "+" ("$1": List = Required);
         Product "*" ("$1": List = Required);
         MapUnion "map_union" ("$1": List = Required);
@@ -130,6 +130,24 @@ signatures! {
         Fail "fail" ("msg": Any = Null);
         Context "context" ("$1": Any = Null, "msg": Any = Null, "trace": Syntax = False);
         AssertNonEmpty "assert_non_empty" ("$1": Any = Required, "msg": Any = Null);
+
+        Split "split" ("$1": String = Required, "separator": String = Required);
+        Replace "replace" ("$1": String = Required, "old": String = Required, "new": String = Required);
+        StartsWith "starts_with" ("$1": String = Required, "prefix": String = Required);
+        EndsWith "ends_with" ("$1": String = Required, "suffix": String = Required);
+        Dirname "dirname" ("$1": String = Required);
+        Upper "upper" ("$1": String = Required);
+        Lower "lower" ("$1": String = Required);
+        Trim "trim" ("$1": String = Required);
+        Slice "slice" ("$1": Any = Required, "start": Any = Null, "end": Any = Null);
+        Sort "sort" ("$1": List = Required);
+        In "in" ("$1": Any = Required, "$2": Any = Required);
+        Less "<" ("$1": Any = Required, "$2": Any = Required);
+        LessOrEqual "<=" ("$1": Any = Required, "$2": Any = Required);
+        Greater ">" ("$1": Any = Required, "$2": Any = Required);
+        GreaterOrEqual ">=" ("$1": Any = Required, "$2": Any = Required);
+        ToString "to_string" ("$1": Any = Required);
+        ToNumber "to_number" ("$1": String = Required);
     }
     TargetField {
         Outs "outs" ("dep": Any = Required);
@@ -137,6 +155,7 @@ signatures! {
     }
     RuleOrTransition {
         Field "FIELD" ("name": String = Required);
+        TargetName "TARGET_NAME" ();
         CallExpression "CALL_EXPRESSION" ("name": Syntax = Required);
     }
     Rule {
@@ -166,6 +185,12 @@ impl Function {
             SIGNATURES.iter().map(|signature| (Sym::new(signature.name), signature.function)).collect()
         });
         BY_NAME.get(&name).copied()
+    }
+
+    /// Whether justbuild lacks the construct.
+    pub fn is_extension(self) -> bool {
+        (Function::Split as usize..=Function::ToNumber as usize).contains(&(self as usize))
+            || self == Function::TargetName
     }
 
     pub fn signature(self) -> &'static Signature {

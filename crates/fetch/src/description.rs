@@ -1,4 +1,4 @@
-//! Reading a description: which repositories are needed, and where each of their roots comes from.
+//! Reading a description: where the root of each repository comes from.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -6,18 +6,29 @@ use std::path::{Path, PathBuf};
 use foldhash::HashMap;
 use gix_hash::ObjectId;
 
-use super::Coverage;
-use tenon_base::path;
+use super::python::PythonLock;
 use tenon_base::text::{quoted, suggest};
+use tenon_base::{leak, path};
+use tenon_repo::RootSpec;
 use tenon_repo::git::object_id;
-use tenon_repo::{Config, RepositorySpec, Role, RootSpec};
 use tenon_syntax::{Diagnostic, Json, Kind, Member, Place};
 
 type Result<T> = std::result::Result<T, Diagnostic>;
-type Text = &'static str;
+pub type Text = &'static str;
 
-const TYPES: [&str; 9] =
-    ["file", "git", "archive", "zip", "foreign file", "git tree", "distdir", "computed", "tree structure"];
+const TYPES: [&str; 10] = [
+    "file",
+    "git",
+    "archive",
+    "zip",
+    "foreign file",
+    "git tree",
+    "distdir",
+    "computed",
+    "tree structure",
+    "python lock",
+];
+const BIND_IT: &str = "describe it in the workspace, and add it to the \"bindings\" of the repository that needs it";
 
 /// Whether `json` is in just-mr's format, as opposed to that of `-C` or to anything else.
 pub fn is_description(json: &Json) -> bool {
@@ -49,6 +60,7 @@ pub enum KnownBy {
 }
 
 /// A file that is known by a hash of its content.
+#[derive(Clone)]
 pub struct Distfile {
     pub content: Placed<ObjectId>,
     pub known_by: KnownBy,
@@ -60,6 +72,7 @@ pub struct Distfile {
     pub sha512: Option<Placed<Text>>,
 }
 
+#[derive(Clone)]
 pub struct Commit {
     pub id: Placed<ObjectId>,
     pub branch: Text,
@@ -68,6 +81,7 @@ pub struct Commit {
 }
 
 /// A command that promises to produce a git tree.
+#[derive(Clone)]
 pub struct Promise {
     pub id: Placed<ObjectId>,
     pub command: Vec<Text>,
@@ -78,6 +92,7 @@ pub struct Promise {
 /// A plain path, or empty for the top.
 pub type Subdir = Placed<String>;
 
+#[derive(Clone)]
 pub enum Source {
     /// Needs no setup.
     Given(RootSpec),
@@ -94,9 +109,25 @@ pub enum Source {
     },
     Promise(Promise),
     Distdir(Vec<Distfile>),
+    Python(PythonLock),
 }
 
 impl Source {
+    /// The folder at `inner` of this fetched root.
+    fn part(&self, inner: Placed<Text>) -> Result<Source> {
+        let mut part = self.clone();
+        if let Source::Commit(_, subdir) | Source::WithSubmodules(_, subdir) | Source::Archive(_, subdir) = &mut part {
+            let joined = path::normalise(&format!("./{}/{}", subdir.value, inner.value)).into_owned();
+            if !inner.value.starts_with('/') && !path::leaves_root(&joined) {
+                *subdir = Placed { value: if joined == "." { String::new() } else { joined }, place: inner.place };
+                return Ok(part);
+            }
+        }
+        Err(Diagnostic::error("a fetched repository cannot name a folder outside itself")
+            .at(inner.place)
+            .help(BIND_IT.to_owned()))
+    }
+
     pub fn is_fetched(&self) -> bool {
         !matches!(self, Source::Given(_) | Source::Folder(_))
     }
@@ -111,6 +142,7 @@ impl Source {
 }
 
 /// A root to be made.
+#[derive(Clone)]
 pub struct Wanted {
     /// The repository that describes it.
     pub name: Text,
@@ -119,91 +151,62 @@ pub struct Wanted {
     pub special: Special,
 }
 
-#[derive(Default)]
-pub struct Plan {
-    /// The configuration of the repository, which has no roots yet.
-    pub config: Config,
-    pub wanted: Vec<Wanted>,
-    /// Which repository has which of `wanted` in which role.
-    pub uses: Vec<(String, Role, usize)>,
-}
-
-impl Plan {
-    pub fn read(json: &Json, main: Option<&str>, coverage: Coverage, base: &Path) -> Result<Plan> {
-        json.as_object().ok_or_else(|| json.must_be("a description of repositories", "a map"))?;
-        let members = json.members_at("repositories")?;
-        let known = Known { members: members.iter().map(|member| (member.key.as_str(), *member)).collect(), base };
-        let main = match (main, present(json, "main")) {
-            (Some(main), _) => known.get(main).map_err(|error| error.note("--main names it"))?,
-            (None, Some(main)) => known.named(main)?,
-            (None, None) => {
-                members.first().ok_or_else(|| Diagnostic::error("no repository is described").at(json.place))?
-            }
-        };
-        let mut plan = Plan::default();
-        plan.config.main = Some(main.key.to_string());
-        let mut pending = if coverage == Coverage::All { members.clone() } else { vec![main] };
-        let mut numbers = HashMap::default();
-        while let Some(member) = pending.pop() {
-            if !plan.config.repositories.contains_key(member.key.as_str()) {
-                plan.add(&known, member, &mut numbers, &mut pending)
-                    .map_err(|error| error.note(format!("while reading repository {}", quoted(&member.key))))?;
-            }
-        }
-        Ok(plan)
-    }
-
-    /// Adds one repository, and to `pending` those that it needs. `numbers` finds a root in `self.wanted`.
-    fn add<'a>(
-        &mut self,
-        known: &Known<'a>,
-        member: &'a Member,
-        numbers: &mut HashMap<Text, usize>,
-        pending: &mut Vec<&'a Member>,
-    ) -> Result<()> {
-        let spec = RepositorySpec::without_roots(&member.value, member.key_place)?;
-        self.config.repositories.insert(member.key.to_string(), spec);
-        for binding in member.value.members_at("bindings")? {
-            pending.push(known.named(&binding.value)?);
-        }
-        for role in Role::ALL {
-            let giver = match present(&member.value, &format!("{}_root", role.word())) {
-                _ if role == Role::Sources => member,
-                Some(name) => known.named(name)?,
-                None => continue,
-            };
-            let (owner, root) = known.root_of(giver)?;
-            let number = *numbers.entry(owner.key.as_str()).or_insert(self.wanted.len());
-            if number == self.wanted.len() {
-                self.wanted.push(known.wanted(owner, root, pending)?);
-            }
-            self.uses.push((member.key.to_string(), role, number));
-        }
-        Ok(())
-    }
+/// What the relative paths of a description start from.
+pub enum Base {
+    Folder(PathBuf),
+    /// The fetched root that the description lies in.
+    Inside(Source),
 }
 
 /// All the repositories of a description.
-struct Known<'a> {
-    members: BTreeMap<Text, &'a Member>,
-    base: &'a Path,
+pub struct Known {
+    json: &'static Json,
+    pub members: BTreeMap<Text, &'static Member>,
+    pub base: Base,
 }
 
-impl<'a> Known<'a> {
-    fn get(&self, name: &str) -> Result<&'a Member> {
+impl Known {
+    pub fn read(json: &'static Json, base: Base) -> Result<&'static Known> {
+        json.as_object().ok_or_else(|| json.must_be("a description of repositories", "a map"))?;
+        let members = json.members_at("repositories")?.into_iter().map(|member| (member.key.as_str(), member));
+        Ok(leak(Known { json, members: members.collect(), base }))
+    }
+
+    pub fn main(&self) -> Result<&'static Member> {
+        let none = || Diagnostic::error("no repository is described").at(self.json.place);
+        present(self.json, "main")
+            .map_or_else(|| self.members.values().next().copied().ok_or_else(none), |it| self.named(it))
+    }
+
+    pub fn get(&self, name: &str) -> Result<&'static Member> {
         self.members.get(name).copied().ok_or_else(|| {
             Diagnostic::error(format!("there is no repository {}", quoted(name)))
                 .help(suggest(name, self.members.keys()))
         })
     }
 
-    fn named(&self, name: &Json) -> Result<&'a Member> {
+    pub fn named(&self, name: &Json) -> Result<&'static Member> {
         let text = name.as_str().ok_or_else(|| name.must_be("the name of a repository", "a string"))?;
         self.get(text).map_err(|error| error.at(name.place))
     }
 
+    /// Fails if this description was fetched, and `member` would read this machine's files or run a command on it.
+    pub fn check_reach(&self, member: &'static Member) -> Result<()> {
+        let Base::Inside(outer) = &self.base else { return Ok(()) };
+        let root = self.root_of(member)?.1;
+        match text(root, "type")?.value {
+            "file" => outer.part(text(root, "path")?).map(drop),
+            kind @ ("git tree" | "python lock") => {
+                Err(Diagnostic::error(format!("a fetched repository cannot bring in one of the type {}", quoted(kind)))
+                    .at(root.place)
+                    .help(BIND_IT.to_owned()))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Follows names to the repository that describes the workspace root of `start`, and gives that description.
-    fn root_of(&self, start: &'a Member) -> Result<(&'a Member, &'a Json)> {
+    pub fn root_of(&self, start: &'static Member) -> Result<(&'static Member, &'static Json)> {
         let mut owner = start;
         for _ in 0..self.members.len() {
             let root = present(&owner.value, "repository").ok_or_else(|| {
@@ -221,7 +224,14 @@ impl<'a> Known<'a> {
         Err(Diagnostic::error(message).at(owner.value.get("repository").map(|root| root.place)))
     }
 
-    fn wanted(&self, owner: &Member, root: &Json, pending: &mut Vec<&'a Member>) -> Result<Wanted> {
+    /// `name_of` gives the global name of another repository of this description.
+    pub fn wanted(
+        &self,
+        owner: &'static Member,
+        root: &Json,
+        name_of: &mut dyn FnMut(&'static Member) -> Result<String>,
+    ) -> Result<Wanted> {
+        self.check_reach(owner)?;
         // As for just-mr, a pragma that it does not know, or that does not apply, is ignored.
         let pragma = |key| root.get("pragma").and_then(|pragma| pragma.get(key));
         let is_set = |key| pragma(key).is_some_and(|value| matches!(value.kind, Kind::Bool(true)));
@@ -233,12 +243,23 @@ impl<'a> Known<'a> {
             Some("resolve-completely") if resolves => Special::ResolveAll,
             _ => Special::Keep,
         };
-        let mut other = || {
-            let member = self.named(field(root, "repo")?)?;
-            pending.push(member);
-            Ok::<_, Diagnostic>(member.key.to_string())
-        };
+        let mut other = || name_of(self.named(field(root, "repo")?)?);
         let source = match kind.value {
+            "file" if let Base::Inside(outer) = &self.base => outer.part(text(root, "path")?)?,
+            "python lock" => {
+                let Placed { value, place } = text(root, "path")?;
+                let python = optional_text(root, "python")?.map_or("python3", |python| python.value);
+                Source::Python(PythonLock {
+                    file: Placed { value: self.folder(value), place },
+                    python: if python.contains('/') {
+                        self.folder(python).to_string_lossy().into_owned()
+                    } else {
+                        python.to_owned()
+                    },
+                    index: optional_text(root, "index")?.map(|index| index.value),
+                    packages: texts(root, "packages")?,
+                })
+            }
             "file" => {
                 let path = self.folder(text(root, "path")?.value);
                 if is_set("to_git") || matches!(special, Special::ResolveUpwards | Special::ResolveAll) {
@@ -282,7 +303,8 @@ impl<'a> Known<'a> {
 
     /// `..` is left to the kernel unless the real path can be had, since what stands before it may be a symlink.
     fn folder(&self, path: &str) -> PathBuf {
-        let joined: PathBuf = self.base.join(path).components().collect();
+        let base = if let Base::Folder(base) = &self.base { base } else { Path::new("") };
+        let joined: PathBuf = base.join(path).components().collect();
         if path.split('/').any(|part| part == "..") { joined.canonicalize().unwrap_or(joined) } else { joined }
     }
 
@@ -320,7 +342,7 @@ pub fn distinct_names<'a>(files: impl IntoIterator<Item = &'a Distfile>) -> Resu
     Ok(())
 }
 
-fn present<'a>(json: &'a Json, key: &str) -> Option<&'a Json> {
+pub fn present<'a>(json: &'a Json, key: &str) -> Option<&'a Json> {
     json.get(key).filter(|value| !value.is_null())
 }
 

@@ -99,6 +99,19 @@ pub fn pin(job: &Job, url: &str) -> Result<PinnedFile> {
     Ok(PinnedFile { git_blob: id.to_string(), sha256: hex(&sha256.finalize()) })
 }
 
+/// The page that `url` gives now.
+pub fn text(job: &Job, url: &str) -> Result<String> {
+    let origin = Origin::Url(tenon_base::Sym::new(url).as_str());
+    if job.context.options.offline && !url.starts_with("file:") {
+        return Err(job.not_fetched(&origin.to_string()));
+    }
+    let scratch = job.context.cache.scratch_folder()?;
+    let copy = scratch.path().join("page");
+    receive_with_retries(job, &origin, &copy)?
+        .map_err(|why| Failure::environment(format!("cannot fetch {origin}: {why}")))?;
+    Ok(fs::read_to_string(&copy).cannot("read", url)?)
+}
+
 /// Puts a copy of the file into `distdir`.
 pub fn export(job: &Job, file: &Distfile, distdir: &Path) -> Result<()> {
     let (object, path) = (obtain(job, file)?, distdir.join(file.name));

@@ -16,6 +16,9 @@ mod http;
 mod local;
 mod locations;
 mod pin;
+mod pinned;
+mod plan;
+mod python;
 mod roots;
 mod submodules;
 
@@ -25,14 +28,17 @@ use std::sync::{Arc, OnceLock};
 
 use cache::Cache;
 pub use description::is_description;
-use description::{Plan, Source, Wanted};
+use description::{Source, Wanted};
 pub use git::{Git, GitError};
 use locations::Locations;
 pub use locations::parse_remote;
 pub use pin::{Pinner, Reference};
+pub use pinned::describe_pin;
+use plan::Plan;
 
+use tenon_base::leak;
 use tenon_base::text::{hide_credentials, printable, quoted, shorten};
-use tenon_repo::{Config, Mender, RootSpec};
+use tenon_repo::{Config, Mender, RootSpec, mend};
 use tenon_store::{IoContext, Store};
 use tenon_syntax::{Diagnostic, Json};
 
@@ -56,7 +62,24 @@ pub struct Options {
     pub locations: Option<PathBuf>,
     /// The variables that `git`, the choice of a proxy and `"inherit env"` go by.
     pub environment: Environment,
+    /// Whether the descriptions that dependencies bring are read too.
+    pub follows: bool,
+    /// The folders to take in the place of repositories, each with the name of one.
+    pub overrides: Vec<(String, PathBuf)>,
+    /// Reads a lockfile or a description in the user's folders, if not as it is now.
+    pub reader: Option<Arc<Reader>>,
 }
+
+type Reader = dyn Fn(&Path) -> std::io::Result<Vec<u8>> + Send + Sync;
+
+impl Options {
+    fn read(&self, file: &Path) -> std::io::Result<Vec<u8>> {
+        self.reader.as_ref().map_or_else(|| std::fs::read(file), |read| read(file))
+    }
+}
+
+/// The files of a repository that may describe those it needs, in just-mr's order.
+pub const DESCRIPTION_FILES: [&str; 2] = ["repos.json", "etc/repos.json"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -152,6 +175,8 @@ impl Job<'_> {
 pub struct Setup {
     plan: Plan,
     context: Arc<Context>,
+    /// Whether every `file` repository is read from its folder, even if a pragma fixes its content.
+    has_live_folders: bool,
 }
 
 /// Which repositories of a description are set up.
@@ -163,24 +188,71 @@ pub enum Coverage {
 
 impl Setup {
     pub fn new(
-        json: &Json,
+        json: Json,
         main: Option<&str>,
         coverage: Coverage,
         options: Options,
         store: &Arc<Store>,
     ) -> Result<Setup> {
-        let plan = Plan::read(json, main, coverage, &options.base)?;
+        let plan = Plan::read(leak(json), main, coverage, &options)?;
         let context = Context { options, cache: Cache::new(store.clone()), locations: OnceLock::new() };
-        Ok(Setup { plan, context: Arc::new(context) })
+        Ok(Setup { plan, context: Arc::new(context), has_live_folders: false })
+    }
+
+    /// The root for each that is wanted, with those that dependencies describe. `make` gives those that take work.
+    fn roots(&mut self, make: &dyn Fn(&Context, &[&Wanted]) -> Result<Vec<RootSpec>>) -> Result<Vec<RootSpec>> {
+        let mut roots = Vec::new();
+        loop {
+            self.make_folders_live();
+            let new = &self.plan.wanted[roots.len()..];
+            let present = Vec::from_iter(new.iter().map(|root| roots::present(&self.context, root)));
+            let missing = Vec::from_iter(new.iter().zip(&present).filter(|pair| pair.1.is_none()).map(|pair| pair.0));
+            let mut made = make(&self.context, &missing)?.into_iter();
+            roots.extend(present.into_iter().filter_map(|root| root.or_else(|| made.next())));
+            let unfollowed = std::mem::take(&mut self.plan.unfollowed);
+            if unfollowed.is_empty() || !self.context.options.follows {
+                return Ok(roots);
+            }
+            for (name, number) in unfollowed {
+                let Some(json) = self.own_description(&name, number, &roots[number]) else { continue };
+                let help =
+                    format!("\"follow\": false in the entry of {} leaves its own description unread", quoted(&name));
+                self.plan.follow(&name, number, leak(json)).map_err(|error| error.help(help))?;
+            }
+        }
+    }
+
+    /// The description that the repository `name` brings in its `root`, which has that `number` in the plan.
+    fn own_description(&self, name: &str, number: usize, root: &RootSpec) -> Option<Json> {
+        if !self.plan.may_describe(number) {
+            return None;
+        }
+        let tree = mend::open(
+            root,
+            Some(&mender(self.context.clone(), vec![(root.clone(), self.plan.wanted[number].clone())])),
+        )
+        .ok();
+        DESCRIPTION_FILES.into_iter().find_map(|file| {
+            let bytes = match (root, &tree) {
+                (RootSpec::Folder { path, .. }, _) => self.context.options.read(&path.join(file)).ok()?,
+                (_, tree) => {
+                    tree.as_ref().filter(|tree| tree.kind(file).is_ok_and(|kind| kind.is_some()))?.read(file).ok()?
+                }
+            };
+            Some(tenon_syntax::parse(format!("@{name}//{file}"), bytes).ok()?.root).filter(is_description)
+        })
+    }
+
+    fn fetch_missing(&mut self, progress: Say) -> Result<Vec<RootSpec>> {
+        let roots =
+            self.roots(&|context, missing| for_each_root(context, missing, progress, StoredCopy::Use, roots::make))?;
+        Ok(self.plan.check_overrides().map(|()| roots)?)
     }
 
     /// Fetches what is missing, and gives the configuration to build with.
-    pub fn config(self, progress: Say) -> Result<Config> {
-        let Setup { plan: Plan { mut config, wanted, uses }, context } = self;
-        let mut roots: Vec<_> = wanted.iter().map(|root| roots::present(&context, root)).collect();
-        let missing: Vec<_> = wanted.iter().zip(&roots).filter(|(_, root)| root.is_none()).map(|pair| pair.0).collect();
-        let mut made = for_each_root(&context, &missing, progress, StoredCopy::Use, roots::make)?.into_iter();
-        let roots: Vec<_> = roots.drain(..).filter_map(|root| root.or_else(|| made.next())).collect();
+    pub fn config(mut self, progress: Say) -> Result<Config> {
+        let roots = self.fetch_missing(progress)?;
+        let Setup { plan: Plan { mut config, wanted, uses, .. }, context, .. } = self;
         let mender = mender(context, roots.iter().cloned().zip(wanted).collect());
         for (name, role, root) in uses {
             let spec = config.repositories.entry(name).or_default();
@@ -192,7 +264,8 @@ impl Setup {
 
     /// Fetches what is missing and reads all that is there, replacing what is damaged. Copies the archives and
     /// foreign files to `distdir`, if given. Tells how many roots are now ready.
-    pub fn fetch(&self, distdir: Option<&Path>, progress: Say) -> Result<usize> {
+    pub fn fetch(mut self, distdir: Option<&Path>, progress: Say) -> Result<usize> {
+        self.fetch_missing(progress)?;
         let remote: Vec<_> = self.plan.wanted.iter().filter(|root| root.source.is_fetched()).collect();
         if let Some(distdir) = distdir {
             std::fs::create_dir_all(distdir).cannot("create", distdir)?;
@@ -204,7 +277,8 @@ impl Setup {
                 roots::make(&Job { stored: StoredCopy::Replace, ..*job }, root)?;
             }
             let Some(distdir) = distdir else { return Ok(()) };
-            root.source.distfiles().iter().try_for_each(|file| distfile::export(job, file, distdir))
+            let wheels = if let Source::Python(lock) = &root.source { lock.make(job)?.1 } else { Vec::new() };
+            root.source.distfiles().iter().chain(&wheels).try_for_each(|file| distfile::export(job, file, distdir))
         })?;
         Ok(remote.len())
     }

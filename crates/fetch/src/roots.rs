@@ -30,6 +30,7 @@ pub fn present(context: &Context, wanted: &Wanted) -> Option<RootSpec> {
             }
             Some(git_root(cache.git_tree(&key)?, layout.top, wanted))
         }
+        Source::Python(lock) => Some(stored_root(cache.object(&lock.key(context).ok()?)?, &cache.fetched)),
         _ => Some(stored_root(cache.object(&key(wanted))?, &cache.fetched)),
     }
 }
@@ -78,6 +79,14 @@ pub fn make(job: &Job, wanted: &Wanted) -> Result<RootSpec> {
                 .map(|file| Ok((file.name.to_owned(), distfile::obtain(job, file)?)))
                 .collect::<Result<_>>()?,
         )?,
+        Source::Python(lock) => {
+            let (key, tree) = (lock.key(job.context)?, lock.make(job)?.0);
+            // The lock may have been edited meanwhile.
+            if lock.key(job.context)? == key {
+                cache.remember_object(&key, &tree)?;
+            }
+            return Ok(stored_root(tree, &cache.fetched));
+        }
         Source::Promise(promise) => command::run(job, promise)?.finish(wanted.special)?,
     };
     cache.remember_object(&key(wanted), &tree)?;
@@ -171,7 +180,9 @@ fn key(wanted: &Wanted) -> Digest {
         }
         Source::Promise(promise) => hasher.text("git tree").bytes(promise.id.value.as_slice()),
         Source::Distdir(files) => hasher.text("distdir").texts(files.iter().map(|file| file.name)),
-        Source::Given(_) | Source::Folder(_) | Source::Commit(..) => unreachable!("these roots have other keys"),
+        Source::Given(_) | Source::Folder(_) | Source::Commit(..) | Source::Python(_) => {
+            unreachable!("these roots have other keys")
+        }
     };
     for file in wanted.source.distfiles() {
         hasher.bytes(file.content.value.as_slice());

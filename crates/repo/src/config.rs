@@ -57,6 +57,8 @@ pub struct RepositorySpec {
     pub bindings: BTreeMap<String, String>,
     /// Where the repository is described.
     pub place: Option<Place>,
+    /// Where it comes from, for people to read.
+    pub origin: Option<String>,
     /// For roots that setup made.
     pub mender: Option<Mender>,
     /// What is read in the place of the folder roots with these paths. A repository that has any can be analysed, but
@@ -96,6 +98,8 @@ pub struct Config {
     /// The repositories, by their global names.
     pub repositories: BTreeMap<String, RepositorySpec>,
     pub dialect: Dialect,
+    /// A warning for each thing that a dependency describes and does not get.
+    pub conflicts: Vec<String>,
 }
 
 /// Whose behaviour a run follows where tenon's and justbuild's differ. It holds for all repositories, and no rule can

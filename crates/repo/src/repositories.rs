@@ -91,6 +91,10 @@ impl Repositories {
                 error.note_at(format!("repository {} binds {} to it", quoted(&from), quoted(local)), spec.place)
             }),
             None if local == LIBRARY => Ok(self.library),
+            // A file that is imported from another repository names what that one binds by the way there.
+            None if let Some((way, last)) = local.rsplit_once('/').filter(|(way, _)| way.len() < 4096) => {
+                self.bound(self.bound(from, way)?, last)
+            }
             None => {
                 Err(Diagnostic::error(format!("repository {} has no binding for {}", quoted(&from), quoted(local)))
                     .note_at("its \"bindings\" say which repositories it may name", spec.place)

@@ -47,6 +47,11 @@ impl Options {
         self.variables.get(name).is_some_and(|value| !matches!(value, Json::Null | Json::Bool(false)))
     }
 
+    fn finds(&self, program: &str) -> bool {
+        let mut folders = self.callers_variables.get("PATH").into_iter().flat_map(std::env::split_paths);
+        folders.any(|folder| folder.join(program).is_file())
+    }
+
     /// The build type, as CMake and as Meson name it.
     fn build_type(&self) -> Option<[&'static str; 2]> {
         match (self.variables.get("DEBUG") == Some(&Json::Bool(true)), self.is_on("TENON_RELEASE")) {
@@ -76,6 +81,11 @@ impl Options {
                 }
                 _ => arguments.push(format!("-D{name}={}", words(value).join(if is_cmake { ";" } else { "," }))),
             }
+        }
+        // Meson puts sccache before a compiler that it finds by itself, and nothing that asks that server can be cached.
+        for (name, usual) in [("CC", "cc"), ("CXX", "c++")].into_iter().filter(|_| !is_cmake && self.finds("sccache")) {
+            let is_set = self.callers_variables.contains_key(name) || environment.iter().any(|own| own.0 == name);
+            environment.extend((!is_set && self.finds(usual)).then(|| (name.to_owned(), usual.to_owned())));
         }
         for (own, variable, setting) in FLAGS {
             // The project's own flags for a release take the place of tenon's.

@@ -38,7 +38,7 @@ pub struct StoreArgs {
 #[command(next_help_heading = "Repositories")]
 pub struct RepositoryArgs {
     /// The repositories, in justbuild's format
-    #[arg(short = 'C', long, value_name = "PATH", conflicts_with = "repos")]
+    #[arg(short = 'C', long, value_name = "PATH", conflicts_with_all = ["repos", "overrides"])]
     pub repository_config: Option<PathBuf>,
     /// The repository to take targets from
     #[arg(long, value_name = "NAME")]
@@ -71,6 +71,15 @@ pub struct SetupArgs {
     /// Look for archives in DIR before downloading them; may be repeated
     #[arg(long, value_name = "DIR")]
     pub distdir: Vec<PathBuf>,
+    /// Take the repository NAME from the folder PATH, for this run; may be repeated
+    #[arg(long = "override", value_name = "NAME=PATH", value_parser = stand_in, conflicts_with = "no_repos")]
+    pub overrides: Vec<(String, PathBuf)>,
+}
+
+fn stand_in(text: &str) -> std::result::Result<(String, PathBuf), String> {
+    let (name, folder) = text.split_once('=').ok_or("write NAME=PATH")?;
+    let real = Path::new(folder).canonicalize().ok().filter(|real| real.is_dir());
+    Ok((name.to_owned(), real.ok_or_else(|| format!("there is no folder {folder}"))?))
 }
 
 // All that analysis takes.
@@ -174,6 +183,7 @@ impl RepositoryArgs {
             description_file: self.setup.repos.clone(),
             ignore_description: self.setup.no_repos,
             offline: self.setup.offline,
+            overrides: self.setup.overrides.clone(),
             distdirs: self.setup.distdir.clone(),
             home: std::env::home_dir().filter(|home| home.is_absolute()),
             environment: std::env::vars_os().collect(),

@@ -1,16 +1,20 @@
 //! `tenon add` and `tenon update`.
 
+use std::path::PathBuf;
+
 use crate::build::Result;
 use crate::build::dependencies::{Addition, Dependencies, Moved, Origin, without_credentials};
+use crate::cli::args::values::missing_file;
 use crate::cli::args::workspace::RepositoryArgs;
 use crate::cli::term::{log, output};
 use tenon_base::text::{printable, quoted};
-use tenon_fetch::Reference;
+use tenon_fetch::{Coverage, Reference};
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("origin").required(true)), after_help = "Examples:
   tenon add fmt --git https://github.com/fmtlib/fmt --tag 11.0.2
-  tenon add zlib --archive https://zlib.net/zlib-1.3.1.tar.gz")]
+  tenon add zlib --archive https://zlib.net/zlib-1.3.1.tar.gz
+  tenon add pypi --python-lock uv.lock")]
 pub struct AddArgs {
     /// The name that targets will know it by
     name: String,
@@ -20,6 +24,9 @@ pub struct AddArgs {
     /// Take it from this archive
     #[arg(long, value_name = "URL", group = "origin")]
     archive: Option<String>,
+    /// Take the wheels that this uv.lock, pylock.toml or requirements.txt pins
+    #[arg(long, value_name = "FILE", group = "origin", conflicts_with_all = ["tag", "branch", "subdir", "submodules"])]
+    python_lock: Option<PathBuf>,
     /// Pin the commit of this tag
     #[arg(long, conflicts_with_all = ["archive", "branch"])]
     tag: Option<String>,
@@ -70,9 +77,14 @@ fn tell_of_credentials(url: Option<&String>) {
 
 pub fn add(args: &AddArgs) -> Result<()> {
     let (store, spec) = (args.repositories.store.open()?, args.repositories.spec()?);
-    let origin = match &args.archive {
-        Some(url) => Origin::Archive { url },
-        None => Origin::Git {
+    let lock = args.python_lock.as_ref().map(|file| file.canonicalize().map_err(|_| missing_file(file))).transpose()?;
+    let top = spec.folder.as_ref().filter(|_| spec.description_file.is_none()).and_then(|top| top.canonicalize().ok());
+    let lock =
+        lock.as_ref().map(|file| top.and_then(|top| file.strip_prefix(top).ok()).unwrap_or(file).to_string_lossy());
+    let origin = match (&args.archive, &lock) {
+        (Some(url), _) => Origin::Archive { url },
+        (_, Some(path)) => Origin::PythonLock { path },
+        _ => Origin::Git {
             url: args.git.as_deref().unwrap_or_default(),
             reference: reference(args.tag.as_deref(), args.branch.as_deref()).unwrap_or(Reference::DefaultBranch),
         },
@@ -89,6 +101,12 @@ pub fn add(args: &AddArgs) -> Result<()> {
     tell_of_credentials(args.archive.as_ref().or(args.git.as_ref()));
     if let Some(name) = added.targets_file {
         log::info(&format!("It has no TARGETS file of its own, so describe its targets in {name}"));
+    }
+    // This fetches what it needs in turn. The pin is written, so a failure here is left to the next build.
+    let setup = spec.setup(Coverage::ReachedFromMain, &store);
+    match setup.and_then(|setup| setup.map(|setup| setup.config(&log::progress)).transpose()) {
+        Ok(config) => config.iter().flat_map(|config| &config.conflicts).for_each(|conflict| log::warn(conflict)),
+        Err(failure) => log::warn(&failure.diagnostic.body()),
     }
     Ok(())
 }

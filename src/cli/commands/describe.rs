@@ -10,7 +10,7 @@ use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::workspace::WorkspaceArgs;
 use crate::cli::profile::Profile;
 use crate::cli::term::output;
-use tenon_analysis::{Analyser, BUILT_IN, BuiltIn, Label, Rule, Selection, Target, TargetType};
+use tenon_analysis::{Analyser, BUILT_IN, BuiltIn, Holds, Label, Rule, Selection, Target, TargetType};
 use tenon_base::Sym;
 use tenon_base::text::{printable, quoted};
 use tenon_expr::Value;
@@ -137,6 +137,15 @@ fn section(out: &mut String, title: &str, names: &[Sym], docs: Option<&Json>) {
     }
 }
 
+fn fields(out: &mut String, title: &str, rule: &Rule, holds: Holds) {
+    for (at, field) in rule.fields_of(holds).enumerate() {
+        out.extend((at == 0).then(|| format!(" {title}\n")));
+        let terms = Some(field.terms()).filter(|terms| !terms.is_empty()).map(|terms| format!(" ({terms})"));
+        let _ = writeln!(out, " - {}{}", quoted(&field.name), printable(&terms.unwrap_or_default()));
+        doc(out, 3, field.doc);
+    }
+}
+
 fn built_in(rule: &BuiltIn) -> String {
     let fields = rule.fields.iter().map(|(name, doc)| format!(" - {}\n   | {doc}\n", quoted(name)));
     format!(" | {}\n Fields\n{}", rule.doc, fields.collect::<String>())
@@ -146,14 +155,14 @@ fn rule_text(rule: &Rule) -> String {
     let (json, mut out) = (&rule.definition.value, String::new());
     let field_doc = json.get("field_doc");
     doc(&mut out, 1, json.get("doc"));
-    section(&mut out, "String fields", &rule.string_fields, field_doc);
-    section(&mut out, "Target fields", &rule.target_fields, field_doc);
+    fields(&mut out, "String fields", rule, Holds::Strings);
+    fields(&mut out, "Target fields", rule, Holds::Targets);
     for (field, targets) in &rule.implicit {
         out.push_str(" - implicit dependency\n");
         doc(&mut out, 3, field_doc.and_then(|docs| docs.get(field)));
         out.extend(targets.iter().map(|(target, _): &(Target, _)| format!("   - {}\n", target.describe())));
     }
-    section(&mut out, "Config fields", &rule.config_fields, field_doc);
+    fields(&mut out, "Config fields", rule, Holds::Config);
     let variables = json.strings_at("config_vars").unwrap_or_default();
     section(&mut out, "Variables taken from the configuration", &variables, json.get("config_doc"));
     out.push_str(" Result\n - Artifacts\n");
@@ -172,7 +181,7 @@ fn rule_text(rule: &Rule) -> String {
 fn rule_json(rule: &Rule) -> String {
     let mut described = json!({"type": rule.label.describe()});
     for member in rule.definition.value.sorted_members() {
-        if member.key.ends_with("doc") || member.key.ends_with("_fields") || &*member.key == "config_vars" {
+        if member.key.ends_with("doc") || member.key.ends_with("fields") || &*member.key == "config_vars" {
             described[&*member.key] = member.value.to_serde();
         }
     }

@@ -1,5 +1,6 @@
 //! `tenon eval`.
 
+use std::cell::OnceCell;
 use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
@@ -15,8 +16,9 @@ use crate::cli::term::{log, output};
 use tenon_analysis::{Analyser, Label, Module, Selection, Selector, Surroundings};
 use tenon_base::text::{quoted, shorten};
 use tenon_base::{Sym, leak};
-use tenon_expr::justlang::{self, Description, FileKind};
+use tenon_expr::justlang::{self, Description, FileKind, Importer, Location};
 use tenon_expr::{Host, Import, Machine, Map, NoHost, Program, Value};
+use tenon_repo::Role;
 use tenon_store::IoContext;
 use tenon_syntax::justlang::Reference;
 use tenon_syntax::{Diagnostic, Json, Place};
@@ -70,9 +72,36 @@ struct Session<'a> {
     args: &'a Args,
     variables: Map,
     /// Opened for the first import, so that other expressions need no workspace.
-    workspace: Option<(Workspace, &'static Analyser)>,
+    workspace: OnceCell<(Workspace, &'static Analyser)>,
     /// The surroundings of the target that --in names.
     surroundings: Option<Surroundings>,
+}
+
+/// Opens the workspace only for what the files around the expression cannot tell.
+struct Imports<'a> {
+    session: &'a Session<'a>,
+    folder: &'a FolderImports,
+}
+
+impl Imports<'_> {
+    fn of_workspace(&self) -> tenon_analysis::Result<impl Importer> {
+        let (_, analyser) = self.session.open().map_err(|error| Diagnostic::error(error.messages.join("\n")))?;
+        Ok(analyser.importer(Role::Targets, analyser.repositories.main()))
+    }
+}
+
+impl Importer for Imports<'_> {
+    fn module(&self, location: Location) -> tenon_analysis::Result<Option<&'static tenon_syntax::justlang::Module>> {
+        if location.repository.is_empty() {
+            self.folder.module(location)
+        } else {
+            self.of_workspace()?.module(location)
+        }
+    }
+
+    fn glob(&self, module: Sym, patterns: &[Sym]) -> tenon_analysis::Result<Vec<Sym>> {
+        self.of_workspace()?.glob(module, patterns)
+    }
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -83,7 +112,8 @@ pub fn run(args: &Args) -> Result<()> {
             quoted(bad)
         )));
     }
-    let mut session = Session { args, variables: args.workspace.variables()?, workspace: None, surroundings: None };
+    let mut session =
+        Session { args, variables: args.workspace.variables()?, workspace: OnceCell::new(), surroundings: None };
     if let Some(label) = &args.target {
         session.enter(label)?;
     }
@@ -124,16 +154,13 @@ fn calls(json: &Json, found: &mut Vec<(Sym, Place)>) {
 }
 
 impl Session<'_> {
-    fn open(&mut self) -> Result<(&Workspace, &'static Analyser)> {
-        let (workspace, analyser) = match &mut self.workspace {
-            Some(opened) => opened,
-            unopened => {
-                let workspace = self.args.workspace.open()?;
-                let analyser = ExecArgs::default().driver(&workspace)?.analyser(Exports::Analysed)?;
-                unopened.insert((workspace, analyser))
-            }
-        };
-        Ok((workspace, analyser))
+    fn open(&self) -> Result<(&Workspace, &'static Analyser)> {
+        if let Some((workspace, analyser)) = self.workspace.get() {
+            return Ok((workspace, analyser));
+        }
+        let workspace = self.args.workspace.open()?;
+        let analyser = ExecArgs::default().driver(&workspace)?.analyser(Exports::Analysed)?;
+        Ok((&self.workspace.get_or_init(|| (workspace, analyser)).0, analyser))
     }
 
     fn enter(&mut self, target: &String) -> Result<()> {
@@ -148,13 +175,15 @@ impl Session<'_> {
     }
 
     fn read(&self, name: String, bytes: Vec<u8>) -> std::result::Result<Description, Diagnostic> {
-        let is_rule = self.surroundings.as_ref().is_some_and(|surroundings| surroundings.rule.is_some());
-        let kind = if is_rule { FileKind::RuleExpression } else { FileKind::FieldExpression };
-        let imports = FolderImports::around(self.args.file.as_deref().unwrap_or(Path::new("expression")));
-        justlang::read(tenon_syntax::decode(name, bytes)?, kind, &imports.path, &imports)
+        let source = tenon_syntax::decode(name, bytes)?;
+        if let Some(surroundings) = &self.surroundings {
+            return surroundings.read(source);
+        }
+        let folder = FolderImports::around(self.args.file.as_deref().unwrap_or(Path::new("expression")));
+        justlang::read(source, FileKind::FieldExpression, &folder.path, &Imports { session: self, folder: &folder })
     }
 
-    fn import(&mut self, name: Sym, place: Place) -> Result<&'static Import> {
+    fn import(&self, name: Sym, place: Place) -> Result<&'static Import> {
         let (args, rule) = (self.args, self.surroundings.as_ref().and_then(|surroundings| surroundings.rule));
         let (workspace, analyser) = self.open()?;
         let given = args.import.iter().rev().find_map(|import| import.strip_prefix(&*name)?.strip_prefix('='));
@@ -281,7 +310,7 @@ fn is_unfinished(text: &[u8]) -> bool {
 /// Splits `NAME = EXPR`. An expression has no single `=` before its first bracket or quote, unless it has a `local`.
 fn assignment(entry: &[u8]) -> (Option<Sym>, &[u8]) {
     let is_mark = |at: &usize| entry[*at] == b'=' && entry.get(at + 1) != Some(&b'=') && !entry[..*at].ends_with(b"!");
-    match entry.iter().position(|byte| b"=\"'[{(".contains(byte)).filter(is_mark) {
+    match entry.iter().position(|byte| b"=\"'[{(<>".contains(byte)).filter(is_mark) {
         Some(at) if !entry.trim_ascii_start().starts_with(b"local ") => {
             (Some(Sym::new(String::from_utf8_lossy(&entry[..at]).trim())), &entry[at + 1..])
         }

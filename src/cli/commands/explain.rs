@@ -167,8 +167,7 @@ pub fn run(args: &Args) -> Result<()> {
         let cause = |group: &Group| {
             let action = |id: &_| {
                 let step = graph.step(*id);
-                let mut json =
-                    json!({"target": graph.text(graph.origin(step).label), "output": graph.output_paths(step).next()});
+                let mut json = json!({"target": graph.text(graph.origin(step).label), "output": graph.output_paths(step).next(), "index": step.subtask});
                 uncached.get(id).into_iter().for_each(|why| json["not kept"] = json!(why));
                 places.get(id).into_iter().for_each(|place| json["place"] = json!(place));
                 json

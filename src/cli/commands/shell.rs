@@ -31,7 +31,7 @@ pub struct Args {
     /// The target; or, as in justbuild, [[MODULE] TARGET]
     #[arg(value_name = "LABEL")]
     targets: Vec<String>,
-    /// The action: one of its outputs, or #N or %ID as `tenon query actions` shows them
+    /// The action: an output, an input or a word that only it has, or #N or %ID as `tenon query actions` shows them
     #[arg(long, value_name = "ACTION", allow_negative_numbers = true)]
     action: Option<String>,
     /// Print the action as JSON, and open no shell
@@ -115,9 +115,17 @@ fn choose(build: &Build, wanted: Option<&str>) -> Result<StepId> {
         let chosen = failed(Fate::Failed).or(failed(Fate::Tolerated)).or(own.last().copied()).or(actions().next_back());
         return chosen.ok_or_else(|| Error::new(ErrorKind::Analysis, format!("{} needs no action", labels.join(" "))));
     };
-    let by_output = || {
-        own.iter().copied().chain(actions()).find(|id| graph.output_paths(graph.step(*id)).any(|path| path == wanted))
+    let makes_it = |id: &StepId| graph.output_paths(graph.step(*id)).any(|path| path == wanted);
+    let only = |fits: &dyn Fn(&StepId) -> bool| match Vec::from_iter(own.iter().copied().filter(fits))[..] {
+        [] => Ok(None),
+        [only] => Ok(Some(only)),
+        ref several => {
+            let names = several.iter().take(20).map(|id| format!("\n  {}", transcript::name(graph, graph.step(*id))));
+            let (count, names) = (counted(several.len(), "action"), String::from_iter(names));
+            Err(Error::usage(format!("{} fits {count}; choose one by its #N:{names}", quoted(wanted))))
+        }
     };
+    let by_output = only(&makes_it)?.or_else(|| actions().find(makes_it));
     let by_index = || match wanted.strip_prefix('#').unwrap_or(wanted).parse::<i64>().ok()? {
         index @ 0.. => own.iter().copied().find(|id| i64::from(graph.step(*id).subtask) == index),
         index => own.iter().rev().nth(usize::try_from(-(index + 1)).ok()?).copied(),
@@ -127,7 +135,12 @@ fn choose(build: &Build, wanted: Option<&str>) -> Result<StepId> {
             wanted.strip_prefix('%').or(Some(wanted).filter(|id| id.len() == 64)).filter(|id| !id.is_empty())?;
         actions().find(|id| graph.step(*id).id.to_string().starts_with(start))
     };
-    by_output().or_else(by_index).or_else(by_id).ok_or_else(|| {
+    if let Some(found) = by_output.or_else(by_index).or_else(by_id) {
+        return Ok(found);
+    }
+    let is_in_command = |id: &StepId| graph.words(graph.step(*id).command).any(|word| word == wanted);
+    let by_trait = || only(&|id| transcript::traits(graph, graph.step(*id)).any(|word| word == wanted));
+    only(&is_in_command)?.map_or_else(by_trait, |id| Ok(Some(id)))?.ok_or_else(|| {
         let outputs = actions().flat_map(|id| graph.output_paths(graph.step(id)));
         let help = suggest(wanted, outputs).unwrap_or(format!("`tenon query actions {}` lists them", labels.join(" ")));
         Error::new(

@@ -33,6 +33,8 @@ pub enum Topic {
     Hover,
     Definition,
     References,
+    PrepareRename,
+    Rename,
     DocumentSymbols,
     WorkspaceSymbols,
     Formatting,
@@ -45,6 +47,8 @@ impl Topic {
             "textDocument/hover" => Topic::Hover,
             "textDocument/definition" => Topic::Definition,
             "textDocument/references" => Topic::References,
+            "textDocument/prepareRename" => Topic::PrepareRename,
+            "textDocument/rename" => Topic::Rename,
             "textDocument/documentSymbol" => Topic::DocumentSymbols,
             "workspace/symbol" => Topic::WorkspaceSymbols,
             "textDocument/formatting" => Topic::Formatting,
@@ -83,6 +87,9 @@ pub(super) fn answer(args: &WorkspaceArgs, question: Question) -> Result<Value, 
         |offset: &usize| comments.iter().any(|it| (it.start as usize + 1..=it.end as usize).contains(offset));
     let cursor = offset.filter(|offset| !in_comment(offset)).map(|offset| Cursor::new(document, offset));
     let meaning = || cursor.as_ref()?.meaning();
+    let token = cursor.as_ref().and_then(|cursor| document.tokens.get(cursor.index).copied());
+    let occurrences = || document.occurrences(token?.start);
+    let with_definition = parameters["context"]["includeDeclaration"] == true;
     Ok(match topic {
         Topic::Diagnostics => {
             json!(Vec::from_iter(findings(document).iter().take(MOST_SHOWN).map(|it| diagnostic(document, it))))
@@ -94,8 +101,17 @@ pub(super) fn answer(args: &WorkspaceArgs, question: Question) -> Result<Value, 
             json!(meaning().filter(|it| !it.doc.is_empty()).map(|it| Hover { contents: text(it.doc), range: None }))
         }
         Topic::Definition => json!(meaning().and_then(|it| it.definition)),
+        Topic::References if let Some(found) = occurrences() => {
+            let places = with_definition.then_some(found.definition).into_iter().chain(found.uses);
+            json!(Vec::from_iter(places.filter_map(|place| document.location(place))))
+        }
+        Topic::PrepareRename => json!(occurrences().and(token).map(|token| range_of(document.place(token)))),
+        Topic::Rename => {
+            let found = occurrences().ok_or("only a function, a local or a parameter can be renamed")?;
+            document.rename(&found, parameters["newName"].as_str().unwrap_or_default())?
+        }
         Topic::References => json!(meaning().zip(cursor.as_ref()).map(|(meaning, cursor)| {
-            let definition = meaning.definition.clone().filter(|_| parameters["context"]["includeDeclaration"] == true);
+            let definition = meaning.definition.clone().filter(|_| with_definition);
             Vec::from_iter(definition.into_iter().chain(cursor.uses(&meaning)))
         })),
         Topic::DocumentSymbols => document_symbols(document),

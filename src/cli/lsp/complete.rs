@@ -105,7 +105,7 @@ impl Cursor<'_> {
                 self.without_present(function.signature().keys.iter().map(|it| key(it.name, String::new())).collect())
             }
             Slot::FieldName => {
-                let keys = ["string_fields", "target_fields", "config_fields", "implicit", "anonymous"];
+                let keys = ["fields", "string_fields", "target_fields", "config_fields", "implicit", "anonymous"];
                 self.declared(&keys).into_iter().map(plain(Kind::FIELD)).collect()
             }
             Slot::ImportName => self.declared(&["imports"]).into_iter().map(plain(Kind::FUNCTION)).collect(),
@@ -372,8 +372,7 @@ fn fields(rule: Option<TargetType>) -> Vec<Suggestion> {
             found.extend(rule.fields.iter().map(|(name, doc)| key(name, (*doc).to_owned())))
         }
         Some(TargetType::Rule(rule)) => {
-            let doc = |name: &str| prose(rule.definition.value.get("field_doc").and_then(|docs| docs.get(name)));
-            found.extend(rule.settable_fields().map(|name| key(&name, doc(&name))));
+            found.extend(rule.fields.iter().map(|field| key(&field.name, prose(field.doc))));
         }
         None => {}
     }

@@ -40,17 +40,22 @@ pub fn looks_like_json(text: &str, tokens: &[Token]) -> bool {
     text.contains('"') && !tokens.windows(2).any(is_justlang)
 }
 
+/// Where the lines of `text` start. For the protocol, a line ends with `\n`, `\r\n` or `\r`.
+fn line_starts(text: &str) -> impl Iterator<Item = usize> {
+    let ends = text.match_indices(['\n', '\r']).filter(|(at, _)| !text[*at..].starts_with("\r\n"));
+    [0].into_iter().chain(ends.map(|(at, _)| at + 1))
+}
+
 /// The protocol counts lines from 0, and columns in UTF-16.
 pub fn position_at(text: &str, offset: usize) -> Position {
-    let before = &text[..offset];
-    let line = before.rsplit('\n').next().unwrap_or_default();
-    Position::new(before.matches('\n').count() as u32, line.encode_utf16().count() as u32)
+    let (line, start) = line_starts(text).take_while(|start| *start <= offset).enumerate().last().unwrap_or_default();
+    Position::new(line as u32, text[start..offset].trim_end_matches('\r').encode_utf16().count() as u32)
 }
 
 /// A position beyond its line or the text stands for the end of that.
 pub fn offset_at(text: &str, position: Position) -> usize {
-    let start: usize = text.split_inclusive('\n').take(position.line as usize).map(str::len).sum();
-    let line = text[start..].lines().next().unwrap_or_default();
+    let start = line_starts(text).nth(position.line as usize).unwrap_or(text.len());
+    let line = text[start..].split(['\n', '\r']).next().unwrap_or_default();
     let mut column = 0;
     let is_before = |character: &char| {
         column += character.len_utf16() as u32;

@@ -8,21 +8,25 @@ mod complete;
 mod cursor;
 mod document;
 mod navigate;
+mod rename;
 mod slot;
+mod wire;
 pub mod worker;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::sync::mpsc::{Receiver, TryRecvError};
 
-use lsp_server::{Connection, ErrorCode, Message, Notification, Request, Response};
+use lsp_server::{ErrorCode, Message, Notification, Request, Response};
 use lsp_types::{
     CompletionOptions, DidChangeTextDocumentParams, DidOpenTextDocumentParams, HoverProviderCapability, OneOf,
-    ServerCapabilities, TextDocumentSyncKind, TextDocumentSyncOptions,
+    RenameOptions, ServerCapabilities, TextDocumentSyncKind, TextDocumentSyncOptions,
 };
 use serde_json::{Value, json};
 
 use self::answer::Topic;
+use self::wire::Received;
 use self::worker::{Question, Workers};
 use crate::build::{Error, ErrorKind, Result};
 
@@ -41,8 +45,16 @@ pub struct Args {
     options: Vec<OsString>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Uninitialised,
+    Serving,
+    ShutDown,
+}
+
 struct Server {
-    connection: Connection,
+    phase: Phase,
+    options: Vec<OsString>,
     workers: Workers,
     /// The text of each open file, by its URI.
     documents: BTreeMap<String, String>,
@@ -66,6 +78,10 @@ fn capabilities() -> ServerCapabilities {
         hover_provider: Some(HoverProviderCapability::Simple(true)),
         definition_provider: Some(OneOf::Left(true)),
         references_provider: Some(OneOf::Left(true)),
+        rename_provider: Some(OneOf::Right(RenameOptions {
+            prepare_provider: Some(true),
+            work_done_progress_options: Default::default(),
+        })),
         document_symbol_provider: Some(OneOf::Left(true)),
         workspace_symbol_provider: Some(OneOf::Left(true)),
         document_formatting_provider: Some(OneOf::Left(true)),
@@ -82,52 +98,50 @@ fn broken(cause: impl std::fmt::Display) -> Error {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (connection, threads) = Connection::stdio();
-    let (id, parameters) = connection.initialize_start().map_err(broken)?;
-    let about = json!({"name": "tenon", "version": env!("CARGO_PKG_VERSION")});
-    connection.initialize_finish(id, json!({"capabilities": capabilities(), "serverInfo": about})).map_err(broken)?;
-    let root = parameters["workspaceFolders"][0]["uri"].as_str().or(parameters["rootUri"].as_str()).and_then(path_of);
     let mut server = Server {
-        connection,
-        workers: Workers::new(root, args.options.clone()),
+        phase: Phase::Uninitialised,
+        options: args.options.clone(),
+        workers: Workers::new(None, Vec::new()),
         documents: BTreeMap::new(),
         stale: BTreeSet::new(),
         versions: BTreeMap::new(),
     };
-    let outcome = server.serve();
-    drop(server);
-    // After a failure the thread that reads may still wait for input, and is not waited for.
-    outcome.and_then(|()| threads.join().map_err(broken))
+    server.serve(&wire::receive().map_err(broken)?)
 }
 
 impl Server {
-    fn serve(&mut self) -> Result<()> {
+    fn serve(&mut self, messages: &Receiver<Received>) -> Result<()> {
         loop {
             // While the editor has more to say, diagnostics wait: a burst of edits is checked once.
-            let message = match self.connection.receiver.try_recv() {
-                Ok(message) => message,
-                Err(error) if error.is_empty() && !self.stale.is_empty() => {
+            let message = match messages.try_recv() {
+                Ok(message) => Some(message),
+                Err(TryRecvError::Empty) if self.phase == Phase::Serving && !self.stale.is_empty() => {
                     self.diagnose_one()?;
                     continue;
                 }
-                Err(_) => self.connection.receiver.recv().map_err(|_| broken("it has ended without a shutdown"))?,
+                Err(_) => messages.recv().ok(),
             };
             match message {
-                Message::Request(request) if self.connection.handle_shutdown(&request).map_err(broken)? => {
-                    return Ok(());
+                Some(Err(refusal)) => wire::send(refusal).map_err(broken)?,
+                Some(Ok(Message::Request(request))) => wire::send(json!(self.respond(request))).map_err(broken)?,
+                Some(Ok(Message::Response(_))) => {}
+                Some(Ok(Message::Notification(notice))) if notice.method != "exit" => {
+                    if self.phase == Phase::Serving {
+                        self.take_note(notice)?;
+                    }
                 }
-                Message::Request(request) => {
-                    let response = self.respond(request);
-                    self.connection.sender.send(response.into()).map_err(broken)?;
-                }
+                _ if self.phase == Phase::ShutDown => return Ok(()),
                 // The protocol asks for exit code 1 if there was no shutdown.
-                Message::Notification(notice) if notice.method == "exit" => {
-                    return Err(Error::silent(ErrorKind::Negative));
-                }
-                Message::Notification(notice) => self.take_note(notice)?,
-                Message::Response(_) => {}
+                Some(_) => return Err(Error::silent(ErrorKind::Negative)),
+                None => return Err(broken("it has ended without a shutdown")),
             }
         }
+    }
+
+    fn initialise(&mut self, parameters: &Value) -> Value {
+        let root = parameters["workspaceFolders"][0]["uri"].as_str().or(parameters["rootUri"].as_str());
+        (self.phase, self.workers) = (Phase::Serving, Workers::new(root.and_then(path_of), self.options.clone()));
+        json!({"capabilities": capabilities(), "serverInfo": {"name": "tenon", "version": env!("CARGO_PKG_VERSION")}})
     }
 
     fn ask(&mut self, topic: Topic, uri: Option<&str>, parameters: Value) -> std::result::Result<Value, String> {
@@ -137,8 +151,22 @@ impl Server {
     }
 
     fn respond(&mut self, Request { id, method, params }: Request) -> Response {
+        let refuse = |code: ErrorCode, why: &str| Response::new_err(id.clone(), code as i32, why.to_owned());
+        match (self.phase, method.as_str()) {
+            (Phase::Uninitialised, "initialize") => return Response::new_ok(id, self.initialise(&params)),
+            (Phase::Uninitialised, _) => {
+                return refuse(ErrorCode::ServerNotInitialized, "`initialize` must come first");
+            }
+            (Phase::ShutDown, _) => return refuse(ErrorCode::InvalidRequest, "the server has been shut down"),
+            (Phase::Serving, "initialize") => return refuse(ErrorCode::InvalidRequest, "the server is initialised"),
+            (Phase::Serving, "shutdown") => {
+                self.phase = Phase::ShutDown;
+                return Response::new_ok(id, Value::Null);
+            }
+            (Phase::Serving, _) => {}
+        }
         let Some(topic) = Topic::of_method(&method) else {
-            return Response::new_err(id, ErrorCode::MethodNotFound as i32, format!("there is no method {method}"));
+            return refuse(ErrorCode::MethodNotFound, &format!("there is no method {method}"));
         };
         let uri = params["textDocument"]["uri"].as_str().map(str::to_owned);
         match self.ask(topic, uri.as_deref(), params) {
@@ -148,7 +176,7 @@ impl Server {
     }
 
     fn notify(&self, method: &str, parameters: Value) -> Result<()> {
-        self.connection.sender.send(Notification::new(method.to_owned(), parameters).into()).map_err(broken)
+        wire::send(json!({"method": method, "params": parameters})).map_err(broken)
     }
 
     fn diagnose_one(&mut self) -> Result<()> {
@@ -178,11 +206,16 @@ impl Server {
                 }
             }
             "textDocument/didChange" => {
-                if let Ok(DidChangeTextDocumentParams { text_document: file, mut content_changes }) =
+                if let Ok(DidChangeTextDocumentParams { text_document: file, content_changes }) =
                     serde_json::from_value(params)
-                    && let Some(change) = content_changes.pop().filter(|change| change.range.is_none())
                 {
-                    self.set_text(file.uri.to_string(), file.version, change.text);
+                    let mut text = self.documents.remove(file.uri.as_str()).unwrap_or_default();
+                    for change in content_changes {
+                        let ends = change.range.map(|it| [it.start, it.end].map(|end| document::offset_at(&text, end)));
+                        let [start, end] = ends.unwrap_or([0, text.len()]);
+                        text.replace_range(start..end.max(start), &change.text);
+                    }
+                    self.set_text(file.uri.to_string(), file.version, text);
                 }
             }
             "textDocument/didClose" => {

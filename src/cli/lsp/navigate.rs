@@ -6,12 +6,12 @@ use super::cursor::Cursor;
 use super::document::location_in;
 use super::slot::Slot;
 use crate::inspect::check::{Checker, View};
-use tenon_analysis::{BUILT_IN, Label, RootPath, SourceKind, Target, TargetType};
+use tenon_analysis::{BUILT_IN, Declaration, Label, RootPath, SourceKind, Target, TargetType};
 use tenon_base::{Sym, path, sym};
-use tenon_expr::justlang::{self, Builtin, ImportRoot, Importer, builtin_named};
+use tenon_expr::justlang::{self, Builtin, Importer, builtin_named};
 use tenon_expr::{Function, Value};
 use tenon_repo::Role;
-use tenon_syntax::justlang::{ExprKind, Key, Module, TokenKind, Word, name_uses};
+use tenon_syntax::justlang::{Entry, Module, TokenKind, Word, name_uses};
 use tenon_syntax::{Json, Place};
 
 /// The keys that every target can have.
@@ -29,8 +29,6 @@ pub struct Meaning {
     pub definition: Option<Location>,
     /// If it is a target, a source, a rule or an expression.
     label: Option<(Role, Label)>,
-    /// If it is a local.
-    binder: Option<Place>,
 }
 
 /// A doc string, which is a list of lines or one text.
@@ -97,7 +95,7 @@ impl Cursor<'_> {
     fn imported(&self, written: &str) -> Option<&'static Module> {
         let View { role, repository, module, .. } = self.document.views[0];
         let importer = self.document.analyser.importer(role, repository);
-        let here = justlang::Location { root: ImportRoot::Own, path: Sym::new(&path::join(&module, "file")) };
+        let here = justlang::Location::own(&path::join(&module, "file"));
         here.candidates(written).ok()?.into_iter().find_map(|location| importer.module(location).ok()?)
     }
 
@@ -112,12 +110,8 @@ impl Cursor<'_> {
             return document.keys(value).filter_map(word).collect();
         }
         let path = document.content_at(value + 1).filter(|_| document.text_at(value) == "import");
-        let mut root = path.and_then(|path| self.imported(&path)).map(|module| &module.root.kind);
-        while let Some(ExprKind::Block(_, body)) = root {
-            root = Some(&body.kind);
-        }
-        let Some(ExprKind::Map(entries)) = root else { return Vec::new() };
-        entries.iter().filter_map(|entry| if let Key::Fixed(key) = entry.key { Some(key) } else { None }).collect()
+        let entries = path.and_then(|path| self.imported(&path)).map_or(&[][..], Module::entries);
+        entries.iter().filter_map(Entry::name).collect()
     }
 
     fn defined_at(&self, place: Option<Place>, doc: String) -> Meaning {
@@ -148,14 +142,16 @@ impl Cursor<'_> {
         let mut parts = vec![format!("{} {}", role.word(), analyser.show_label(label))];
         parts.extend([prose(definition.value.get("doc")), comments_above(definition.key_place)]);
         let lists = [
+            ("fields", "Fields"),
             ("string_fields", "String fields"),
             ("config_fields", "Config fields"),
             ("target_fields", "Target fields"),
             ("vars", "Variables"),
         ];
         for (key, title) in lists.into_iter().filter(|_| role != Role::Targets) {
-            let names =
-                Vec::from_iter(definition.value.strings_at(key).unwrap_or_default().into_iter().map(Sym::as_str));
+            let of_map = definition.value.members_at(key).unwrap_or_default().into_iter().map(|member| member.key);
+            let names = definition.value.strings_at(key).unwrap_or_default().into_iter().chain(of_map);
+            let names = Vec::from_iter(names.map(Sym::as_str));
             parts.extend((!names.is_empty()).then(|| format!("{title}: {}", names.join(", "))));
         }
         parts.retain(|part| !part.is_empty());
@@ -174,9 +170,12 @@ impl Cursor<'_> {
         })
     }
 
-    fn of_field(&self, rule: &Json, name: Sym) -> Meaning {
-        let place =
-            declaration(rule, &["string_fields", "target_fields", "config_fields", "implicit", "anonymous"], name);
+    fn of_field(&self, rule: &'static Json, name: Sym) -> Meaning {
+        if let Some(field) = Declaration::all_of(rule).0.into_iter().find(|field| field.name == name) {
+            return self
+                .defined_at(Some(field.place), format!("{}\n\n{}", prose(field.doc), field.terms()).trim().to_owned());
+        }
+        let place = declaration(rule, &["implicit", "anonymous"], name);
         self.defined_at(place, prose(rule.get("field_doc").and_then(|docs| docs.get(&name))))
     }
 
@@ -191,7 +190,7 @@ impl Cursor<'_> {
         let start = self.document.tokens[self.index].start;
         let binder =
             name_uses(&self.document.parsed()?.root).into_iter().find(|it| it.name.place.start == start)?.binder?;
-        Some(Meaning { binder: Some(binder.place), ..self.defined_at(Some(binder.place), written_doc(binder.place)) })
+        Some(self.defined_at(Some(binder.place), written_doc(binder.place)))
     }
 
     pub fn meaning(&self) -> Option<Meaning> {
@@ -250,16 +249,10 @@ impl Cursor<'_> {
         }
     }
 
-    /// Where the workspace mentions what the cursor is on, without its definition.
+    /// Where the workspace mentions the target, rule or expression that the cursor is on, without its definition.
     pub fn uses(&self, meaning: &Meaning) -> Vec<Location> {
         let (document, analyser) = (self.document, self.document.analyser);
         let mut places = Vec::new();
-        if let (Some(binder), Some(module)) = (meaning.binder, document.parsed()) {
-            let uses = name_uses(&module.root).into_iter().filter(|it| it.name.place.start != binder.start);
-            places.extend(
-                uses.filter(|it| it.binder.is_some_and(|own| own.place.start == binder.start)).map(|it| it.name.place),
-            );
-        }
         if let Some((wanted, label)) = meaning.label {
             for View { role, repository, module, .. } in
                 Checker::new(analyser).workspace_files().unwrap_or_default().into_iter().flatten()

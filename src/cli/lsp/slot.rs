@@ -1,7 +1,7 @@
 //! What kind of thing belongs at the cursor. Completion lists such things, and navigation looks up the one that is there.
 
 use super::cursor::{Cursor, Frame};
-use tenon_analysis::{BUILT_IN, TargetType};
+use tenon_analysis::{BUILT_IN, Holds, TargetType};
 use tenon_base::{Sym, sym};
 use tenon_expr::justlang::{Builtin, builtin_named};
 use tenon_expr::{Function, Value};
@@ -171,8 +171,9 @@ impl Cursor<'_> {
             _ if !is_name => return None,
             (_, "arguments_config" | "flexible_config" | "config_vars") => Slot::Variable,
             (Role::Targets, _) => match self.target_type(frame)? {
-                TargetType::Rule(rule) if rule.target_fields.contains(&key) => {
-                    Slot::Label(Role::Targets, self.list_in(1))
+                TargetType::Rule(rule) => {
+                    let field = rule.fields_of(Holds::Targets).find(|field| field.name == key)?;
+                    Slot::Label(Role::Targets, self.list_in(usize::from(!field.is_single)))
                 }
                 TargetType::BuiltIn(_) => match key.as_str() {
                     "deps" => Slot::Label(Role::Targets, self.list_in(1)),
@@ -180,7 +181,6 @@ impl Cursor<'_> {
                     "target" | "files" => Slot::Label(Role::Targets, self.list_in(0)),
                     _ => return None,
                 },
-                TargetType::Rule(_) => return None,
             },
             (_, "imports") => Slot::Label(Role::Expressions, self.list_in(0)),
             (_, "implicit") => Slot::Label(Role::Targets, self.list_in(1)),

@@ -3,17 +3,21 @@
 use std::collections::VecDeque;
 use std::fmt::Write as _;
 use std::path::Path;
+use std::sync::Mutex;
+
+use foldhash::{HashMap, HashSet};
 
 use crate::cli::term::log::Level;
 use crate::cli::term::real_paths::{RealPaths, from_working_folder};
 use crate::inspect::forgotten::{forgotten_inputs, hidden_host_file};
 use tenon_action::job::{End, MISSED_NETWORK, runs_in_place};
+use tenon_base::lock;
 use tenon_base::text::{printable, shell_word, shorten, size};
 use tenon_exec::journal::Fate;
 use tenon_exec::{Engine, Report};
 use tenon_graph::{Graph, Step, StepKind};
 use tenon_sandbox::Sandbox;
-use tenon_store::{Blobs, Object};
+use tenon_store::{Blobs, Digest, Object};
 
 /// How much of the start, and of the end, of an output is shown.
 const SHOWN: usize = 128 << 10;
@@ -52,12 +56,41 @@ pub fn excerpt(object: &Object, blobs: &dyn Blobs) -> tenon_store::Result<String
     Ok(String::from_utf8_lossy(&ends.head).trim_end_matches('\n').to_owned())
 }
 
-/// `//lib:name (first output)`.
+/// Another action of the same target whose first output has the same path, if there is one.
+fn twin<'a>(graph: &'a Graph, step: &Step) -> Option<&'a Step> {
+    // This has the first and the last action with each first output, by their target. Those of the last graph are kept.
+    type Twins = HashMap<(u32, &'static str), [u32; 2]>;
+    static KNOWN: Mutex<Option<(Digest, Twins)>> = Mutex::new(None);
+    let key =
+        |step: &Step| Some((step.origin, graph.output_paths(step).next().filter(|_| step.kind() == StepKind::Action)?));
+    let (own, mut known) = (key(step)?, lock(&KNOWN));
+    if known.as_ref().is_none_or(|(id, _)| *id != graph.id) {
+        let mut twins = Twins::default();
+        for (at, key) in (0..).zip(graph.steps).filter_map(|(at, step)| Some((at, key(step)?))) {
+            twins.entry(key).and_modify(|pair| pair[1] = at).or_insert([at; 2]);
+        }
+        *known = Some((graph.id, twins));
+    }
+    let pair = *known.as_ref()?.1.get(&own)?;
+    pair.into_iter().filter_map(|at| graph.steps.get(at as usize)).find(|other| other.subtask != step.subtask)
+}
+
+/// `//lib:name (first output)`. Where that fits several, it has the action's number and what is its own instead.
 pub fn name(graph: &Graph, step: &Step) -> String {
     let label = graph.text(graph.origin(step).label);
     let output =
         graph.output_paths(step).next().filter(|output| step.kind() != StepKind::InPlace || !label.contains(output));
+    if let Some(other) = twin(graph, step) {
+        let others: HashSet<_> = traits(graph, other).collect();
+        let own = traits(graph, step).find(|word| !others.contains(word)).or(output).unwrap_or_default();
+        return format!("{label} (#{} {})", step.subtask, printable(&shorten(own, 80)));
+    }
     output.map_or(label.to_owned(), |output| format!("{label} ({})", printable(output)))
+}
+
+/// What may tell an action from the others of its target: the words of its command, and the paths of its inputs.
+pub fn traits(graph: &Graph, step: &Step) -> impl Iterator<Item = &'static str> {
+    graph.words(step.command).chain(graph.inputs(step).map(|edge| graph.text(edge.path)))
 }
 
 /// The command as a shell would take it.

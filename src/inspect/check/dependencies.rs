@@ -3,7 +3,7 @@
 use super::Checker;
 use tenon_analysis::lint::definition::Checked;
 use tenon_analysis::lint::{Code, Finding};
-use tenon_analysis::{Label, TargetType};
+use tenon_analysis::{Declaration, Holds, Label, TargetType};
 use tenon_expr::{Function, Value};
 use tenon_repo::Role;
 use tenon_syntax::{Json, Member};
@@ -57,7 +57,8 @@ impl Checker<'_> {
         match (role, (role == Role::Targets).then(|| self.analyser.target_type(label, definition))) {
             (Role::Rules, _) => values_at("implicit").for_each(|names| collect(names, NAMES, &mut found)),
             (_, Some(Ok(TargetType::Rule(rule)))) => {
-                fields.extend(rule.target_fields.iter().map(|it| (it.as_str(), NAMES)))
+                let shape = |field: &Declaration| if field.is_single { Shape::Name } else { NAMES };
+                fields.extend(rule.fields_of(Holds::Targets).map(|field| (field.name.as_str(), shape(field))))
             }
             (_, Some(Ok(TargetType::BuiltIn(rule)))) => {
                 let shapes = [("deps", NAMES), ("target", Shape::Name), ("dirs", Shape::ListOf(&Shape::Pair))];

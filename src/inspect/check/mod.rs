@@ -13,7 +13,7 @@ use foldhash::HashSet;
 use rayon::prelude::*;
 
 use tenon_analysis::lint::definition::{self, Checked};
-use tenon_analysis::lint::{Code, Finding};
+use tenon_analysis::lint::{Code, Finding, extensions_in};
 use tenon_analysis::{Analyser, Label, Result, Selection, Selector, real_path};
 use tenon_base::text::{quoted, suggest};
 use tenon_base::{Sym, sym};
@@ -46,11 +46,13 @@ pub struct View {
 /// Asks about description files as they are written, without analysing any target.
 pub struct Checker<'a> {
     analyser: &'a Analyser,
+    /// Whether what justbuild lacks is a finding.
+    pub wants_portable: bool,
 }
 
 impl<'a> Checker<'a> {
     pub fn new(analyser: &'a Analyser) -> Checker<'a> {
-        Checker { analyser }
+        Checker { analyser, wants_portable: false }
     }
 
     /// Checks what `selectors` name, with the rules and expressions of the same repositories that it uses. Without
@@ -145,6 +147,15 @@ impl<'a> Checker<'a> {
         let span = member.key_place.start..member.value.place.end;
         let inside = file.repeats.iter().filter(|repeat| repeat.place.is_some_and(|place| span.contains(&place.start)));
         checked.findings.extend(inside.map(repeated));
+        if self.wants_portable {
+            let is_inside = |found: &Finding| {
+                found
+                    .diagnostic
+                    .place
+                    .is_some_and(|it| !std::ptr::eq(it.source, file.source) || span.contains(&it.start))
+            };
+            checked.findings.extend(extensions_in(file, role).into_iter().filter(is_inside));
+        }
         checked
     }
 
@@ -154,6 +165,9 @@ impl<'a> Checker<'a> {
             Err(error) => all.findings.push(Finding::unreadable(error)),
             Ok(file) => {
                 all.findings.extend(file.repeats.iter().map(repeated));
+                if self.wants_portable {
+                    all.findings.extend(extensions_in(file, role));
+                }
                 all.findings.extend(file.lookalikes.iter().map(|it| Finding::new(Code::PlainMap, it.clone())));
                 if let Some(Ok(module)) = file.is_justlang.then(|| justlang::parse(file.source)) {
                     all.findings

@@ -19,8 +19,10 @@ fn a_refusal_at_any_step_falls_back_and_says_so_once() {
     for (refused, mode, remedy) in cases {
         sandboxed(|mut lab| {
             lab.refused = refused.to_vec();
-            let part = |name| action(name, &[], &format!("echo {name}"));
-            lab.targets(json!({"a": part("a"), "b": part("b"), "it": action("out", &["a", "b"], "cat a b")}));
+            let part = |name| action(name, &[], &format!("id -u >/dev/null; echo {name}"));
+            lab.targets(
+                json!({"a": part("a"), "b": part("b"), "it": action("out", &["a", "b"], "id -u >/dev/null; cat a b")}),
+            );
             lab.run(&["build", "--sandbox=strict", "it"]).exits(16).says("allows no weaker sandbox").ran(0);
             let run =
                 lab.print("it").ok().prints("a\nb\n").says(&format!("falls back to {mode}, as")).says(remedy).ran(3);

@@ -5,5 +5,6 @@ mod compdb;
 mod examples;
 mod foreign;
 mod projects;
+mod python;
 mod running;
 mod testing;

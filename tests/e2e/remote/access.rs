@@ -142,7 +142,7 @@ fn wrong_options_are_named() {
     space.json("port.json", json!([[{}, "127.0.0.1"]]));
     let cases: [(&[&str], &str); 14] = [
         (&["-r", "127.0.0.1"], "-r: \"127.0.0.1\" has no port"),
-        (&["--remote-cache", &format!("http://{at}")], "has a scheme that is not gRPC"),
+        (&["-r", &format!("http://{at}")], "has a scheme that is not gRPC"),
         (&["--remote-cache-read-only"], "--remote-cache <ADDRESS>"),
         (&["--remote-execution-property", "key"], "it must be KEY:VALUE"),
         (&["--max-attempts", "0"], "--max-attempts"),

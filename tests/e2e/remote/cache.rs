@@ -93,8 +93,9 @@ fn a_machine_with_another_compiler_gets_a_miss_and_both_results_are_kept() {
 }
 
 #[test]
-fn results_from_a_weaker_sandbox_are_not_served_to_a_stronger_one() {
-    let (space, mock) = (two_steps(), Mock::start());
+fn results_that_can_tell_a_weaker_sandbox_are_not_served_to_a_stronger_one() {
+    let step = |output: &str, inputs: &[&str]| action(output, inputs, &format!("id -u > {output}"));
+    let (space, mock) = (space_of(json!({"": step("out", &["first"]), "first": step("first", &[])})), Mock::start());
     let with =
         |machine, sandbox| space.on(machine).install(&["--remote-cache", &mock.address, "--sandbox", sandbox]).ok();
     with("a", "off").ran(2).says("not traced");

@@ -29,7 +29,7 @@ fn chain() -> Space {
     space.write("source", "one\n").json(
         "TARGETS",
         json!({
-            "all": {"type": "install", "deps": ["small", "large", "folder"]},
+            "all": {"type": "install", "dirs": [["small", "."], ["large", "."], ["folder", "."]]},
             "small": action("s", &["source"], "cat source source"),
             "large": action("l", &["small"], "cat s; seq 300000"),
             "folder": folder,

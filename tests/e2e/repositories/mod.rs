@@ -6,6 +6,7 @@ mod fetching;
 mod pins;
 mod roots;
 mod server;
+mod sharing;
 
 use serde_json::{Value, json};
 

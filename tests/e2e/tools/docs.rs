@@ -14,6 +14,15 @@ fn every_console_block_prints_what_it_shows() {
     run_examples(include_str!("../../../docs/affected-and-watch.md"));
     run_examples(include_str!("../../../docs/understanding-builds.md"));
     run_examples(include_str!("../../../docs/read-sets.md"));
+    run_examples(include_str!("../../../docs/writing-rules.md"));
+    run_examples(include_str!("../../../docs/publishing-rules.md"));
+}
+
+#[test]
+fn the_page_on_python_works_as_printed() {
+    if has("/usr/bin/pytest-3") {
+        in_both_sandboxes(|space| run_examples_in(space, include_str!("../../../docs/python.md")));
+    }
 }
 
 #[test]

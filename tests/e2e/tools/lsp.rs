@@ -295,3 +295,70 @@ fn neovim_shows_diagnostics_completes_and_goes_to_a_definition() {
         assert!(run.stdout.contains(expected), "{}{}", run.stdout, run.stderr);
     }
 }
+
+#[test]
+fn a_function_is_found_and_renamed_in_every_file() {
+    let space = project();
+    let helpers = "local twice(x) = [x, x];\n{\n  debug(level): twice(x=level),\n  other: 1,\n}\n";
+    space.write("flags.jst", helpers).write("lib/more.jst", "{all: (import '/flags.jst').debug(1)}");
+    let user = "local f = import '../flags.jst'; local more = import 'more.jst';\r{t: {type: 'file_gen', data: f.debug(level='a')[0]}}";
+    space.write("lib/TARGETS", user);
+    let mut editor = Editor::start(&space);
+    let references = editor.ask("references", "flags.jst", &helpers.replace("debug", "de§bug"));
+    assert_eq!(references.as_array().unwrap().len(), 2, "{references}");
+    let uri = editor.uri("flags.jst");
+    let mut rename = |line: u32, character: u32| {
+        let position = json!({"line": line, "character": character});
+        let edit = editor.request(
+            "textDocument/rename",
+            json!({"textDocument": {"uri": uri}, "position": position, "newName": "new"}),
+        );
+        let starts = edit["changes"].as_object().unwrap().iter().flat_map(|(uri, edits)| {
+            let start = move |edit: &Value| {
+                format!(
+                    "{} {}:{}",
+                    uri.rsplit('/').next().unwrap(),
+                    edit["range"]["start"]["line"],
+                    edit["range"]["start"]["character"]
+                )
+            };
+            edits.as_array().unwrap().iter().map(start)
+        });
+        Vec::from_iter(starts).join(", ")
+    };
+    assert_eq!(rename(2, 3), "flags.jst 2:2, TARGETS 1:31, more.jst 0:28");
+    assert_eq!(rename(2, 9), "flags.jst 2:8, flags.jst 2:24, TARGETS 1:37");
+    assert_eq!(rename(0, 12), "flags.jst 0:12, flags.jst 0:18, flags.jst 0:21, flags.jst 2:22");
+}
+
+#[test]
+fn the_server_answers_every_message_as_the_protocol_says() {
+    let space = project();
+    let document = json!({"uri": url::Url::from_file_path(space.path("x.jst")).unwrap().as_str(), "languageId": "", "version": 1, "text": "local a = 'HALF'; local b = 1; a"});
+    let request = |id: u32, method: &str, parameters: Value| {
+        json!({"id": id, "method": method, "params": parameters}).to_string()
+    };
+    let rename = json!({"textDocument": document, "position": {"line": 0, "character": 6}, "newName": "b"});
+    let bodies = [
+        request(1, "shutdown", Value::Null),
+        request(2, "initialize", json!({})),
+        "{".to_owned(),
+        "[1]".to_owned(),
+        json!({"method": "textDocument/didOpen", "params": {"textDocument": document}})
+            .to_string()
+            .replace("HALF", "\\ud83d"),
+        request(3, "textDocument/documentSymbol", json!({"textDocument": document})),
+        request(4, "textDocument/rename", rename),
+        request(5, "shutdown", Value::Null),
+        request(6, "textDocument/hover", Value::Null),
+        json!({"method": "exit"}).to_string(),
+    ];
+    let framed = bodies.map(|body| format!("noise\r\ncontent-length: {}\r\n\r\n{body}", body.len())).concat();
+    let input = std::fs::File::open(space.write("../input", framed).outside("input")).unwrap();
+    let output = crate::support::Run::from(space.command(&["lsp"]).stdin(input).output().unwrap()).ok().stdout;
+    let messages = output
+        .split("Content-Length")
+        .filter_map(|part| serde_json::from_str::<Value>(part.split_once("\r\n\r\n")?.1).ok());
+    let codes = messages.filter(|it| it.get("id").is_some()).map(|it| it["error"]["code"].as_i64().unwrap_or(0));
+    assert_eq!(Vec::from_iter(codes), [-32002, 0, -32700, -32600, 0, -32803, 0, -32600]);
+}

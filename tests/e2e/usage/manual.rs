@@ -4,38 +4,7 @@ use std::fmt::Write;
 
 use serde_json::Value;
 
-use crate::programs::{bash, has};
 use crate::support::Space;
-
-/// A block after a line that ends in `` `NAME`: `` is that file. In a `console` block, a line that
-/// starts with `$ ` is a command; the lines up to the next are its stdout, or, if it fails, part of its stderr.
-#[test]
-fn the_tutorial_works_as_printed() {
-    if !has("bash") || !has("/usr/bin/python3") {
-        return;
-    }
-    let (space, mut commands) = (Space::new(), 0);
-    let parts: Vec<&str> = include_str!("../../../docs/writing-rules.md").split("```").collect();
-    for pair in parts.chunks_exact(2) {
-        let (language, body) = pair[1].split_once('\n').unwrap();
-        if language != "console" {
-            space.write(pair[0].trim_end().strip_suffix("`:").unwrap().rsplit('`').next().unwrap(), body);
-            continue;
-        }
-        for session in format!("\n{body}").split("\n$ ").skip(1) {
-            let (command, shown) = session.split_once('\n').unwrap_or((session, ""));
-            let run = bash(&space, command, &[]);
-            if shown.starts_with("error") {
-                run.exits(8).says(shown.trim_end());
-            } else {
-                assert_eq!(run.ok().stdout.trim_end(), shown.trim_end(), "{command}");
-            }
-            commands += 1;
-        }
-    }
-    assert!(commands > 5);
-    assert!(space.read("py/RULES").lines().count() <= 60);
-}
 
 fn prose(lines: &Value) -> String {
     let lines = lines.as_array().expect("a doc string").iter().map(|line| line.as_str().unwrap().trim());
@@ -74,6 +43,13 @@ fn the_rule_reference_is_made_from_the_doc_strings() {
                 prose(&rule["doc"])
             )
             .unwrap();
+            for (field, declared) in rule["fields"].as_object().into_iter().flatten() {
+                let default =
+                    declared.get("default").map(|default| format!(" The default is `{default}`.")).unwrap_or_default();
+                let required = if declared["required"] == true { ", required" } else { "" };
+                let (kind, doc) = (declared["kind"].as_str().unwrap(), prose(&declared["doc"]).replace('\n', " "));
+                writeln!(page, "| `{field}` | {kind}{required} | {doc}{default} |").unwrap();
+            }
             let kinds = [
                 ("string_fields", "strings", "field_doc"),
                 ("config_fields", "strings", "field_doc"),

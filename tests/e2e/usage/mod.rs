@@ -1,5 +1,6 @@
 //! The command line and the language, as a user meets them.
 
+mod authoring;
 mod building;
 mod configurations;
 mod defaults;

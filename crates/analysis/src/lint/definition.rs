@@ -7,7 +7,7 @@ use super::types::{MAPS, NAMES, STRINGS, Sort};
 use super::{Code, Finding};
 use crate::builtin::BuiltIn;
 use crate::rule::RESERVED;
-use crate::{Analyser, BUILT_IN, Label, Rule, rule_test};
+use crate::{Analyser, BUILT_IN, Declaration, Holds, Label, Rule, rule_test};
 use tenon_base::Sym;
 use tenon_base::text::{quoted, suggest};
 use tenon_repo::Role;
@@ -76,10 +76,6 @@ struct Checker<'a> {
     checked: Checked,
 }
 
-fn names_at(json: &Json, key: &str) -> impl Iterator<Item = Sym> + Clone {
-    json.get(key).and_then(Json::as_list).unwrap_or_default().iter().filter_map(Json::as_sym)
-}
-
 fn members_at(json: &'static Json, key: &str) -> Vec<&'static Member> {
     json.get(key).map(Json::sorted_members).unwrap_or_default()
 }
@@ -126,16 +122,19 @@ impl Checker<'_> {
             return self.built_in_target(rule);
         }
         let Some((label, rule)) = self.resolve(Role::Rules, written) else { return };
-        let kinds = [
-            ("config_fields", STRINGS, Site::EarlyField),
-            ("string_fields", STRINGS, Site::LateField),
-            ("target_fields", NAMES, Site::EarlyField),
-        ];
-        let fields = kinds.iter().flat_map(|kind| names_at(&rule.value, kind.0)).map(Sym::as_str);
-        let analyser = self.analyser;
-        self.field_names(&|| format!("the rule {}", analyser.show_label(label)), fields, None);
-        for (kind, sort, site) in kinds {
-            names_at(&rule.value, kind).for_each(|name| self.field(name.as_str(), sort, site));
+        let (fields, analyser) = (Declaration::all_of(&rule.value).0, self.analyser);
+        let names = fields.iter().map(|field| field.name.as_str());
+        let required = fields.iter().filter(|field| field.is_required).map(|field| field.name.as_str());
+        self.field_names(&|| format!("the rule {}", analyser.show_label(label)), names, required);
+        for field in &fields {
+            let sort = match (field.holds, field.is_single) {
+                (Holds::Targets, true) => Sort::OrNull(&Sort::Name),
+                (Holds::Targets, false) => NAMES,
+                (_, true) => Sort::OrNull(&Sort::String),
+                (_, false) => STRINGS,
+            };
+            let site = if field.holds == Holds::Strings { Site::LateField } else { Site::EarlyField };
+            self.field(field.name.as_str(), sort, site);
         }
     }
 
@@ -143,10 +142,10 @@ impl Checker<'_> {
         &mut self,
         rule: &dyn Fn() -> String,
         fields: impl Iterator<Item = &'static str> + Clone,
-        required: Option<&'static str>,
+        required: impl Iterator<Item = &'static str>,
     ) {
         let (json, owner) = (&self.definition.value, (rule, self.definition.key_place));
-        self.walker.keys(json, owner, fields.chain(RESERVED), required.into_iter(), Stray::Field);
+        self.walker.keys(json, owner, fields.chain(RESERVED), required, Stray::Field);
     }
 
     fn field(&mut self, name: &'static str, sort: Sort, site: Site) {
@@ -159,7 +158,8 @@ impl Checker<'_> {
     fn built_in_target(&mut self, rule: &'static BuiltIn) {
         let (json, fields) = (&self.definition.value, rule.fields.iter().map(|field| field.0));
         let required = fields.clone().find(|name| *name == "target" && rule.name != rule_test::NAME);
-        self.field_names(&|| format!("the rule {}", quoted(rule.name)), fields.clone(), required);
+        self.field_names(&|| format!("the rule {}", quoted(rule.name)), fields.clone(), required.into_iter());
+        self.walker.properties(json);
         for name in fields {
             let sort = Sort::of_built_in_field(name);
             match (rule.name, name) {
@@ -197,6 +197,7 @@ impl Checker<'_> {
     fn rule(&mut self) {
         let json = &self.definition.value;
         self.own_keys("rule", &Rule::KEYS, Stray::RuleKey);
+        self.walker.declarations = Declaration::all_of(json).0;
         self.walker.site = Site::Transition;
         for transition in members_at(json, "config_transitions") {
             self.walker.expression(&transition.value, Need::of(transition.key.as_str(), MAPS));
@@ -209,10 +210,13 @@ impl Checker<'_> {
         let late = (std::mem::take(&mut self.walker.fields), self.walker.calls[early.1.len()..].to_vec());
         let imports = self.imports();
         self.walker.strings(json, "tainted");
-        let [config, strings, targets] = ["config_fields", "string_fields", "target_fields"]
-            .map(|key| Vec::from_iter(self.walker.strings(json, key).into_iter().map(|name| name.0)));
+        for key in ["config_fields", "string_fields", "target_fields"] {
+            self.walker.strings(json, key);
+        }
+        let settable = std::mem::take(&mut self.walker.declarations);
+        let config = Vec::from_iter(settable.iter().filter(|it| it.holds == Holds::Config).map(|it| it.name));
         let others = ["implicit", "anonymous"].into_iter().flat_map(|key| members_at(json, key)).map(|field| field.key);
-        let all: Vec<Sym> = config.iter().chain(&strings).chain(&targets).copied().chain(others).collect();
+        let all: Vec<Sym> = settable.iter().map(|field| field.name).chain(others).collect();
         for ((fields, calls), declared, noun) in [(early, &config, "config field"), (late, &all, "field")] {
             for (name, place) in fields {
                 self.declared(name, declared, noun, place, None);

@@ -2,6 +2,8 @@
 
 use super::types::{LIST, Sort};
 use super::{Code, Finding};
+use crate::definer::misspelt_property;
+use crate::{Declaration, Holds};
 use tenon_base::Sym;
 use tenon_base::text::{nearest, quoted, suggest};
 use tenon_expr::Function;
@@ -67,6 +69,8 @@ pub struct Walker {
     /// The literal names given to `FIELD` and to `CALL_EXPRESSION`.
     pub fields: Vec<(Sym, Place)>,
     pub calls: Vec<(Sym, Place)>,
+    /// The fields of the rule, if it is one.
+    pub declarations: Vec<Declaration>,
     scope: Vec<Sym>,
     /// The key of the definition that declares its variables.
     declared_in: &'static str,
@@ -81,6 +85,7 @@ impl Walker {
             findings: Vec::new(),
             fields: Vec::new(),
             calls: Vec::new(),
+            declarations: Vec::new(),
             scope: Vec::new(),
             declared_in,
             is_justlang: false,
@@ -335,7 +340,13 @@ impl Walker {
             required.map(|key| key.name),
             Stray::UnnoticedKey,
         );
-        self.expect(json, Sort::of_result(function), need, Some(signature.name));
+        let takes_any = json.get("any").is_some();
+        let gives = match function {
+            Function::Concat if takes_any => Sort::Any,
+            Function::Field => self.sort_of_field(json),
+            _ => Sort::of_result(function),
+        };
+        self.expect(json, gives, need, Some(signature.name));
         self.syntax(json, function, need);
 
         let outer = self.scope.len();
@@ -350,6 +361,7 @@ impl Walker {
             let need = match (function, key.name) {
                 (Function::Foreach | Function::ForeachMap | Function::ZipWith, "body") => need.entries(),
                 (Function::Foldl, "body") => Need::ANY,
+                (Function::Concat | Function::Length, _) if takes_any => Need::ANY,
                 (Function::Context | Function::Assert | Function::AssertNonEmpty, "$1") => need,
                 (_, "then" | "else" | "default" | "body") => need,
                 _ => Need {
@@ -364,6 +376,30 @@ impl Walker {
             }
             self.optional(json.get(key.name), need);
             self.scope.truncate(outer);
+        }
+    }
+
+    /// What the call `json` of `FIELD` gives, as far as the definition itself tells.
+    fn sort_of_field(&self, json: &Json) -> Sort {
+        let name = json.get("name").and_then(Json::as_sym);
+        let declared = self.declarations.iter().find(|field| Some(field.name) == name);
+        declared.map_or(Sort::Any, |field| match (field.is_single, field.holds) {
+            (false, _) => LIST,
+            (true, Holds::Targets) => Sort::Dependency,
+            (true, _) => Sort::String,
+        })
+    }
+
+    /// Reports the misspelt keys among the execution properties of the action `owner`, if they are written out.
+    pub fn properties(&mut self, owner: &Json) {
+        let Some(json) = owner.get("execution properties") else { return };
+        let keys = match json.get("type").and_then(Json::as_str) {
+            Some("singleton_map") => Vec::from_iter(json.get("key").and_then(Json::as_sym)),
+            Some("'" | "`") => Vec::from_iter(json.members_at("$1").unwrap_or_default().iter().map(|it| it.key)),
+            _ => Vec::new(),
+        };
+        for warning in keys.into_iter().filter_map(misspelt_property) {
+            self.report(Code::UnknownProperty, warning.at(json.place));
         }
     }
 
@@ -406,7 +442,10 @@ impl Walker {
                 Some(cases) => cases.sorted_members().into_iter().for_each(|case| self.expression(&case.value, need)),
                 None => {}
             },
-            Function::Action => ["may_fail", "no_cache"].into_iter().for_each(|key| drop(self.strings(json, key))),
+            Function::Action => {
+                ["may_fail", "no_cache"].into_iter().for_each(|key| drop(self.strings(json, key)));
+                self.properties(json);
+            }
             _ => {}
         }
     }

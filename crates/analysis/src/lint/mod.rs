@@ -5,9 +5,11 @@
 
 pub mod definition;
 mod expression;
+mod portable;
 mod types;
 
 pub use definition::EXPRESSION_KEYS;
+pub use portable::extensions_in;
 
 use crate::{Analyser, Label};
 use tenon_base::lock;
@@ -34,6 +36,8 @@ pub enum Code {
     UnknownImport,
     UnusedImport,
     WrongType,
+    UnknownProperty,
+    NotPortable,
 }
 
 impl Code {
@@ -57,6 +61,8 @@ impl Code {
             Code::UnknownImport => "unknown-import",
             Code::UnusedImport => "unused-import",
             Code::WrongType => "wrong-type",
+            Code::UnknownProperty => "unknown-property",
+            Code::NotPortable => "not-portable",
         }
     }
 }

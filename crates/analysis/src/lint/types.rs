@@ -73,42 +73,46 @@ impl Sort {
     }
 
     /// What `key` of `function` has to be, where that says more than its signature.
-    pub fn of_key(function: Function, key: &Key) -> Sort {
+    pub fn of_key(function: Function, key: &Key) -> Self {
         use Function::*;
         match (function, key.name, key.kind) {
-            (Concat, ..) => Sort::List(&LIST),
-            (Sum | Product, ..) => Sort::List(&Sort::Number),
+            (Concat, ..) => Self::List(&LIST),
+            (Sum | Product, ..) => Self::List(&Self::Number),
             (MapUnion | DisjointMapUnion | TreeOverlay | DisjointTreeOverlay, "$1", _) => MAPS,
-            (DepArtifacts | DepRunfiles | DepProvides, "dep", _) => Sort::Dependency,
-            (Outs | Runfiles | ConcatTargetName, ..) => Sort::Name,
-            (ValueNode, ..) => Sort::Result,
-            (Action, "timeout scaling", _) => Sort::OrNull(&Sort::Number),
-            (Action, "execution properties", _) => Sort::OrNull(&Sort::Map),
-            (.., Type::String) => Sort::String,
+            (DepArtifacts | DepRunfiles | DepProvides, "dep", _) => Self::Dependency,
+            (Outs | Runfiles | ConcatTargetName, ..) => Self::Name,
+            (ValueNode, ..) => Self::Result,
+            (Action, "timeout scaling", _) => Self::OrNull(&Self::Number),
+            (Action, "execution properties", _) => Self::OrNull(&Self::Map),
+            (.., Type::String) => Self::String,
             (.., Type::Strings) => STRINGS,
             (.., Type::List) => LIST,
-            (.., Type::Map) => Sort::Map,
-            (.., Type::Any | Type::Syntax) => Sort::Any,
+            (.., Type::Map) => Self::Map,
+            (.., Type::Any | Type::Syntax) => Self::Any,
         }
     }
 
-    pub fn of_result(function: Function) -> Sort {
+    pub fn of_result(function: Function) -> Self {
         use Function::*;
         match function {
-            And | Or | Not | Equal => Sort::Bool,
-            Length | Sum | Product => Sort::Number,
-            Basename | JoinCmd | JsonEncode | ChangeEnding | Join | EscapeChars => Sort::String,
+            And | Or | Not | Equal | StartsWith | EndsWith => Self::Bool,
+            In | Less | LessOrEqual | Greater | GreaterOrEqual => Self::Bool,
+            Length | Sum | Product | ToNumber => Self::Number,
+            Replace | Dirname | Upper | Lower | Trim | ToString | TargetName => Self::String,
+            Basename | JoinCmd | JsonEncode | ChangeEnding | Join | EscapeChars => Self::String,
             Foreach | ForeachMap | ZipWith | NubRight | NubLeft | Keys | Values | Range | Reverse | Concat => LIST,
-            Outs | Runfiles | Field => LIST,
-            Env | ZipMap | Enumerate | Set | MapUnion | DisjointMapUnion | ToSubdir | FromSubdir => Sort::Map,
-            EmptyMap | SingletonMap | DepArtifacts | DepRunfiles | Action => Sort::Map,
-            Blob | Symlink | Tree | TreeOverlay | DisjointTreeOverlay => Sort::Artifact,
-            Result => Sort::Result,
-            ValueNode | AbstractNode => Sort::Node,
+            Outs | Runfiles | Split | Sort => LIST,
+            Env | ZipMap | Enumerate | Set | MapUnion | DisjointMapUnion | ToSubdir | FromSubdir => Self::Map,
+            EmptyMap | SingletonMap | DepArtifacts | DepRunfiles | Action => Self::Map,
+            Blob | Symlink | Tree | TreeOverlay | DisjointTreeOverlay => Self::Artifact,
+            Result => Self::Result,
+            ValueNode | AbstractNode => Self::Node,
             Var | Quote | QuasiQuote | Let | If | Cond | Case | CaseStar | Foldl | Assert | ConcatTargetName => {
-                Sort::Any
+                Self::Any
             }
-            Lookup | Index | Fail | Context | AssertNonEmpty | CallExpression | DepProvides => Sort::Any,
+            Lookup | Index | Fail | Context | AssertNonEmpty | CallExpression | DepProvides | Field | Slice => {
+                Self::Any
+            }
         }
     }
 

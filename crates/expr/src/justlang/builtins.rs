@@ -2,8 +2,9 @@
 
 use super::calls::missing_argument;
 use super::emit::Emitter;
-use super::library::{Builtin, Meaning, Passing};
+use super::library::{Builtin, Meaning, Parameter, Passing};
 use super::lower::{Lowerer, Sharing, merge_fields};
+use super::operators::takes_any;
 use super::term::*;
 use crate::signature::Scope as Availability;
 use crate::{Function, Machine, NoHost, Program, Result, Value};
@@ -26,6 +27,14 @@ impl<'a> Lowerer<'a> {
         builtin: &'static Builtin,
         values: &[Option<Term<'a>>],
     ) -> Result<Term<'a>> {
+        if matches!(builtin.meaning, Meaning::Direct(function) if function.is_extension()) {
+            self.note_extension(place, builtin.name);
+        }
+        let listed = |(parameter, value): (&Parameter, &Option<Term<'a>>)| match value {
+            Some(value) if parameter.is_looked_into() => self.listed(*value).map(Some),
+            _ => Ok(*value),
+        };
+        let values = &builtin.parameters.iter().zip(values).map(listed).collect::<Result<Vec<_>>>()?;
         let mut parts = Vec::with_capacity(values.len());
         for (parameter, value) in builtin.parameters.iter().zip(values) {
             let part = match (*value, parameter.passing) {
@@ -57,6 +66,17 @@ impl<'a> Lowerer<'a> {
             Meaning::Direct(Function::DepProvides) => {
                 let sort = Sort::Unknown.or(values[2].map_or(Sort::Certain(Type::List), |default| default.sort()));
                 Ok(self.construct(place, Function::DepProvides, &parts, sort))
+            }
+            Meaning::Direct(Function::Length) if given(0).sort() != Sort::Certain(Type::List) => {
+                if matches!(given(0).sort().guess(), Some(Type::String | Type::Map)) {
+                    self.note_extension(place, "the length of a string or a map");
+                }
+                parts.push(takes_any(place));
+                self.folded(place, Function::Length, &parts, builtin.gives)
+            }
+            Meaning::Direct(Function::Slice) => {
+                let sort = given(0).sort();
+                self.folded(place, Function::Slice, &parts, sort)
             }
             Meaning::Direct(function) => match self.on_structure(place, function, values)? {
                 Some(term) => Ok(term),
@@ -96,6 +116,7 @@ impl<'a> Lowerer<'a> {
                 let name = self.literal_string(given(0), "the name of an import")?;
                 Ok(self.code(place, Code::Call(Callee::Imported(name, given(0).place), &[]), Sort::Unknown))
             }
+            Meaning::Glob => self.glob(place, given(0), values[1]),
             Meaning::Source(marker) => {
                 self.list(place, &[Term::string(place, Sym::new(marker)), Term::leaf(place, Form::Null), given(0)])
             }

@@ -9,7 +9,9 @@ use super::term::*;
 use crate::Result;
 use tenon_base::text::quoted;
 use tenon_base::{Sym, path, sym};
-use tenon_syntax::justlang::{Module, NameUse, Word, name_uses};
+use tenon_syntax::justlang::{
+    Expr, ExprKind, Key, Module, NameUse, Reference, Statement, StatementKind, Word, name_uses,
+};
 use tenon_syntax::{Diagnostic, Document, Json, Kind, Member, Parsed, Place, Source, parse_either};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +36,9 @@ pub enum ImportRoot {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Location {
+    /// The bindings that lead to its repository from that of the description file, with a `/` between them. It is
+    /// empty for that repository itself.
+    pub repository: Sym,
     pub root: ImportRoot,
     pub path: Sym,
 }
@@ -41,6 +46,12 @@ pub struct Location {
 pub trait Importer {
     /// The parsed file at `location`, if there is one.
     fn module(&self, location: Location) -> Result<Option<&'static Module>>;
+
+    /// The sources of `module` that match the first of `patterns` and none of the others, sorted.
+    fn glob(&self, _module: Sym, _patterns: &[Sym]) -> Result<Vec<Sym>> {
+        Err(Diagnostic::error("this goes through the files of a glob, which only the analysis of a workspace knows")
+            .note("the JSON form has no way to say that"))
+    }
 }
 
 /// The importer for text that has no files around it.
@@ -112,22 +123,99 @@ pub struct Description {
     pub repeats: Vec<Diagnostic>,
     /// A warning for each plain map that looks like a JSON construct.
     pub lookalikes: Vec<Diagnostic>,
+    /// A warning for each use of what Justlang has beyond justbuild.
+    pub extensions: Vec<Diagnostic>,
+}
+
+impl Description {
+    /// For a file whose JSON form is `root`.
+    pub fn plain(root: Json, is_justlang: bool) -> Description {
+        Description { root, is_justlang, repeats: Vec::new(), lookalikes: Vec::new(), extensions: Vec::new() }
+    }
+}
+
+/// The locals of another file, for an expression that is to see them.
+pub struct Prelude<'a> {
+    pub module: &'a Module,
+    /// Where that file lies in its root.
+    pub path: &'a str,
+    pub importer: &'a dyn Importer,
+    /// The rule whose expression starts with further locals.
+    pub rule: Option<Sym>,
 }
 
 /// Reads `source`, which lies at `path` in its root.
 pub fn read(source: &'static Source, kind: FileKind, path: &str, importer: &dyn Importer) -> Result<Description> {
+    read_after(&[], source, kind, path, importer)
+}
+
+/// Likewise, with the locals of `preludes` in scope.
+pub fn read_after(
+    preludes: &[Prelude],
+    source: &'static Source,
+    kind: FileKind,
+    path: &str,
+    importer: &dyn Importer,
+) -> Result<Description> {
     match parse_either(source)? {
         Parsed::Json(Document { root, warnings }) => {
-            Ok(Description { root, is_justlang: false, repeats: warnings, lookalikes: Vec::new() })
+            Ok(Description { repeats: warnings, ..Description::plain(root, false) })
         }
-        Parsed::Justlang(module) => lower(&module, kind, path, importer),
+        Parsed::Justlang(module) => lower_after(preludes, &module, kind, path, importer),
     }
 }
 
 /// The JSON form of `module`. In a single expression, a call by reference has `@` and the reference for its name.
 pub fn lower(module: &Module, kind: FileKind, path: &str, importer: &dyn Importer) -> Result<Description> {
-    let (arena, file) = (Bump::new(), Location { root: ImportRoot::Own, path: Sym::new(path) });
-    let mut lowerer = Lowerer::new(&arena, importer, kind.sharing());
+    lower_after(&[], module, kind, path, importer)
+}
+
+fn leading_statements(expr: &Expr) -> &[Statement] {
+    if let ExprKind::Block(statements, _) = &expr.kind { statements } else { &[] }
+}
+
+/// The value of `key` in the map that `expr` is or ends in, or that it passes to a function.
+fn entry_at(expr: &Expr, key: Sym) -> Option<&Expr> {
+    match &expr.kind {
+        ExprKind::Map(entries) => {
+            Some(&entries.iter().rfind(|entry| matches!(entry.key, Key::Fixed(word) if word.text == key))?.value)
+        }
+        ExprKind::Block(_, body) => entry_at(body, key),
+        ExprKind::Call(_, arguments) => arguments.iter().find_map(|argument| entry_at(&argument.value, key)),
+        _ => None,
+    }
+}
+
+impl<'a> Lowerer<'a> {
+    /// `names` with the locals of `prelude`. Their values are written out where they are used.
+    fn enter(&mut self, prelude: &'a Prelude, names: Option<&'a Named<'a>>) -> Result<Option<&'a Named<'a>>> {
+        let root = &prelude.module.root;
+        let of_rule = prelude.rule.and_then(|rule| entry_at(entry_at(root, rule)?, sym!("expression")));
+        let mut scope = Scope { names, file: Location::own(prelude.path) };
+        self.importer = prelude.importer;
+        for statement in [root].into_iter().chain(of_rule).flat_map(leading_statements) {
+            if let StatementKind::Local(binder, value) = &statement.kind {
+                let value = self.eval_region(value, scope)?;
+                scope = match binder.is_variable {
+                    true => self.bind(scope, *binder, value)?,
+                    false => self.named(scope, binder.name.text, value),
+                };
+            }
+        }
+        self.imported.clear();
+        Ok(scope.names)
+    }
+}
+
+fn lower_after(
+    preludes: &[Prelude],
+    module: &Module,
+    kind: FileKind,
+    path: &str,
+    importer: &dyn Importer,
+) -> Result<Description> {
+    let (arena, file) = (Bump::new(), Location::own(path));
+    let mut lowerer = Lowerer::new(&arena, importer, kind.sharing(), Sym::new(path::parent(path)));
     let scope = Scope { names: None, file };
     let root = if kind.holds_definitions() {
         let term = lowerer.eval(&module.root, scope)?;
@@ -140,10 +228,15 @@ pub fn lower(module: &Module, kind: FileKind, path: &str, importer: &dyn Importe
             None => emitter.literal(term, "the file")?,
         }
     } else {
-        let term = lowerer.eval_region(&module.root, scope)?;
+        let term = lowerer.region(|this| {
+            let names = preludes.iter().try_fold(None, |names, prelude| this.enter(prelude, names))?;
+            this.importer = importer;
+            this.eval_listed(&module.root, Scope { names, file })
+        })?;
         Emitter::new(&mut lowerer).expression(term)?
     };
-    Ok(Description { root, is_justlang: true, repeats: lowerer.repeats.0, lookalikes: lowerer.lookalikes.0 })
+    let Lowerer { repeats, lookalikes, extensions, .. } = lowerer;
+    Ok(Description { root, is_justlang: true, repeats: repeats.0, lookalikes: lookalikes.0, extensions: extensions.0 })
 }
 
 impl<'a> Emitter<'_, 'a> {
@@ -157,6 +250,11 @@ impl<'a> Emitter<'_, 'a> {
                 Reading::Literal | Reading::Remark if value.is_constant() => this.literal(value, ""),
                 Reading::Literal => this.literal(value, &what()),
                 Reading::Target if value.as_map().is_some() => this.definition(kind, field),
+                // The field "target" takes one name, and any other field of a target that takes files a list.
+                Reading::Expression if value.facts.is_glob && field.key != sym!("target") => {
+                    let value = this.lowerer.listed(value)?;
+                    this.field(&Field { value, ..*field })
+                }
                 Reading::Expression | Reading::Remark | Reading::Target => this.field(field),
                 Reading::MapOfExpressions => {
                     let map = this.lowerer.settle(value, &format!("the keys of {}", what()))?;
@@ -205,23 +303,49 @@ pub fn unknown_names(module: &Module) -> Vec<Diagnostic> {
 }
 
 impl Location {
+    /// The file at `path` in the root of the description file that is read.
+    pub fn own(path: &str) -> Location {
+        Location { repository: sym!(""), root: ImportRoot::Own, path: Sym::new(path) }
+    }
+
+    /// The way from the repository of the description file to the one that this file calls `local`.
+    fn way_to(&self, local: &str) -> Sym {
+        Sym::new(&if self.repository.is_empty() { local.to_owned() } else { format!("{}/{local}", self.repository) })
+    }
+
+    /// `reference`, which is written in this file, as the description file has to write it.
+    pub(super) fn seen_from_reader(&self, reference: Reference) -> Reference {
+        match reference {
+            Reference::Absolute { repository, module, name } if !self.repository.is_empty() => {
+                let repository = Some(repository.map_or(self.repository, |local| self.way_to(&local)));
+                Reference::Absolute { repository, module, name }
+            }
+            _ => reference,
+        }
+    }
+
     /// Where `import 'written'` in this file leads, in the order in which the places are tried.
     pub fn candidates(&self, written: &str) -> Result<Vec<Location>> {
-        let (folder, roots) = match written.starts_with('/') {
-            true => ("", vec![ImportRoot::Workspace, ImportRoot::Own]),
-            false => (path::parent(&self.path), vec![self.root]),
+        let from_top = vec![ImportRoot::Workspace, ImportRoot::Own];
+        let (repository, folder, roots, inner) = match written.strip_prefix('@').and_then(|it| it.split_once("//")) {
+            Some((local, inner)) => (self.way_to(local), "", from_top, inner),
+            None if written.starts_with('/') => (self.repository, "", from_top, written),
+            None => (self.repository, path::parent(&self.path), vec![self.root], written),
         };
-        let path = path::join(folder, written.trim_start_matches('/'));
+        let path = path::join(folder, inner.trim_start_matches('/'));
         if path::leaves_root(&path) {
             return Err(Diagnostic::error(format!("the import {} leads out of its repository", quoted(written))));
         }
-        Ok(roots.into_iter().map(|root| Location { root, path: Sym::new(&path) }).collect())
+        Ok(roots.into_iter().map(|root| Location { repository, root, path: Sym::new(&path) }).collect())
     }
 }
 
 impl<'a> Lowerer<'a> {
     pub fn import(&mut self, written: Word, from: Location) -> Result<Term<'a>> {
         let candidates = from.candidates(&written.text)?;
+        if candidates[0].repository != from.repository {
+            self.note_extension(written.place, "an import from another repository");
+        }
         for &location in &candidates {
             if let Some(term) = self.imported.get(&location) {
                 return Ok(*term);
@@ -234,7 +358,9 @@ impl<'a> Lowerer<'a> {
                 return self.eval_module(module, location, written);
             }
         }
-        Err(Diagnostic::error(format!("there is no file {} to import", quoted(&candidates[0].path))).at(written.place))
+        let Location { repository, path, .. } = candidates[0];
+        let there = if repository.is_empty() { String::new() } else { format!(" from {}", quoted(&repository)) };
+        Err(Diagnostic::error(format!("there is no file {} to import{there}", quoted(&path))).at(written.place))
     }
 
     fn eval_module(&mut self, module: &'a Module, location: Location, written: Word) -> Result<Term<'a>> {

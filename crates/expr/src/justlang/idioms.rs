@@ -17,6 +17,7 @@ enum Level {
     Or,
     And,
     Comparison,
+    Relation,
     Sum,
     Product,
     Unary,
@@ -141,11 +142,15 @@ impl Raiser<'_> {
             And if operands.is_some() => return self.chain(operands?, "&&", Level::And, Hint::None),
             Or if operands.is_some() => return self.chain(operands?, "||", Level::Or, Hint::None),
             Product if operands.is_some() => return self.chain(operands?, "*", Level::Product, Hint::None),
-            Equal => return self.comparison(json, "=="),
+            Equal => return self.comparison(json, "==", Level::Comparison),
+            In | Less | LessOrEqual | Greater | GreaterOrEqual => {
+                return self.comparison(json, function.signature().name, Level::Relation);
+            }
+            Concat if json.get("any").is_some() => return self.chain(operands?, "+", Level::Sum, hint),
             Not => {
                 let operand = json.get("$1")?;
                 if function_of(operand) == Some(Equal) && remarks(operand, Equal).is_empty() {
-                    return self.comparison(operand, "!=");
+                    return self.comparison(operand, "!=", Level::Comparison);
                 }
                 return Some(Text {
                     text: format!("!{}", self.expression(operand, Hint::None)?.above(Level::Product)),
@@ -268,9 +273,9 @@ impl Raiser<'_> {
         Some(format!("{{{}}}", names.iter().map(entry).collect::<Option<Vec<_>>>()?.join(",")))
     }
 
-    fn comparison(&mut self, json: &Json, operator: &str) -> Option<Text> {
-        let mut side = |key| Some(self.part(json, key, Hint::None)?.above(Level::Comparison));
-        Some(Text { text: format!("{} {operator} {}", side("$1")?, side("$2")?), level: Level::Comparison })
+    fn comparison(&mut self, json: &Json, operator: &str, level: Level) -> Option<Text> {
+        let mut side = |key| Some(self.part(json, key, Hint::None)?.above(level));
+        Some(Text { text: format!("{} {operator} {}", side("$1")?, side("$2")?), level })
     }
 
     /// The body of a quote.

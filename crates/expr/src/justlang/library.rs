@@ -55,6 +55,7 @@ pub(super) enum Meaning {
     CallExpression,
     /// A reference to a source, with the word that marks it in JSON.
     Source(&'static str),
+    Glob,
 }
 
 fn required(name: &'static str, key: &'static str) -> Parameter {
@@ -66,6 +67,11 @@ fn optional(name: &'static str, key: &'static str) -> Parameter {
 }
 
 impl Parameter {
+    /// Whether the function looks into the argument, and does not just pass it on or take it for a name.
+    pub(super) fn is_looked_into(&self) -> bool {
+        !matches!(self.name, "dep" | "default" | "init" | "value" | "name" | "exclude" | "expression")
+    }
+
     fn on_demand(self) -> Parameter {
         Parameter { passing: Passing::OnDemand, ..self }
     }
@@ -115,7 +121,27 @@ fn builtins() -> Vec<Builtin> {
         row("jst.values", &[first("map")], Direct(F::Values), list, "The values of a map, in the order of `jst.keys`."),
         row("jst.range", &[first("size")], Direct(F::Range), list, "That many decimal strings, from '0'."),
         row("jst.reverse", &[first("list")], Direct(F::Reverse), list, "A list in reverse order."),
-        row("jst.length", &[first("list")], Direct(F::Length), number, "The length of a list."),
+        row("jst.length", &[first("list")], Direct(F::Length), number,
+            "How many entries a list or a map has, or how many characters a string."),
+        row("jst.sort", &[first("list")], Direct(F::Sort), list, "A list of strings, or of numbers, in ascending order."),
+        row("jst.slice", &[first("items"), may("start"), may("end")], Direct(F::Slice), any,
+            "The part of a string or a list from `start` to before `end`. A negative position counts from the end."),
+        row("jst.split", &[first("text"), required("sep", "separator")], Direct(F::Split), list,
+            "The parts of a string between the separators, empty ones included."),
+        row("jst.replace", &[first("text"), needs("old"), needs("new")], Direct(F::Replace), string,
+            "A string with `new` in place of each `old`."),
+        row("jst.starts_with", &[first("text"), needs("prefix")], Direct(F::StartsWith), boolean,
+            "Whether a string starts with `prefix`."),
+        row("jst.ends_with", &[first("text"), needs("suffix")], Direct(F::EndsWith), boolean,
+            "Whether a string ends with `suffix`."),
+        row("jst.upper", &[first("text")], Direct(F::Upper), string, "A string in upper case."),
+        row("jst.lower", &[first("text")], Direct(F::Lower), string, "A string in lower case."),
+        row("jst.trim", &[first("text")], Direct(F::Trim), string, "A string without the white space at its ends."),
+        row("jst.to_string", &[first("data")], Direct(F::ToString), string,
+            "A string as it is, a whole number without \".0\", and any other value as JSON."),
+        row("jst.to_number", &[first("text")], Direct(F::ToNumber), number, "The decimal number in a string."),
+        row("jst.dirname", &[first("path")], Direct(F::Dirname), string,
+            "A path without its last part, or '' if it has only one."),
         row("jst.nub_left", &[first("list")], Direct(F::NubLeft), list, "A list with only the first of equal entries."),
         row("jst.nub_right", &[first("list")], Direct(F::NubRight), list, "A list with only the last of equal entries."),
         row("jst.enumerate", &[first("list")], Direct(F::Enumerate), map,
@@ -156,12 +182,14 @@ fn builtins() -> Vec<Builtin> {
         row("jst.file", &[needs("path")], Source("FILE"), list, "A source file, even if a target has that name."),
         row("jst.symlink", &[needs("path")], Source("SYMLINK"), list, "A symbolic link among the sources."),
         row("jst.tree", &[needs("path")], Source("TREE"), list, "A source folder, as one artifact."),
-        row("jst.glob", &[needs("pattern")], Source("GLOB"), list,
-            "The files directly in this module that match a shell pattern."),
+        row("jst.glob", &[needs("pattern"), may("exclude")], Glob, list,
+            "The files of this module that match a shell pattern and none in `exclude`. A loop goes through their paths."),
         row("jst.outs", &[needs("dep")], Direct(F::Outs), list, "In a target: the paths of a dependency's artifacts."),
         row("jst.runfiles", &[needs("dep")], Direct(F::Runfiles), list,
             "In a target: the paths of a dependency's runfiles."),
-        row("FIELD", &[needs("name")], Direct(F::Field), list, "The list in a field of the target."),
+        row("FIELD", &[needs("name")], Direct(F::Field), Sort::Likely(Type::List),
+            "The value of a field of the target: a list, unless it is declared as one string or target."),
+        row("TARGET_NAME", &[], Direct(F::TargetName), string, "The name of the target, without its module."),
         row("CALL_EXPRESSION", &[needs("name").literal()], CallExpression, any,
             "The value of an entry of `imports`. Further named arguments set its variables."),
         row("DEP_ARTIFACTS", &[needs("dep"), may("transition")], Direct(F::DepArtifacts), map,
@@ -256,6 +284,8 @@ pub fn describe_key(json: &Json, function: Function, key: &str) -> String {
         (Function::Lookup, "map") if called_name(json).is_none() => return "what is looked into".to_owned(),
         (Function::Lookup, "key") if called_name(json).is_none() => return "a key".to_owned(),
         (Function::Index, "list") if called_name(json).is_none() => return "what is indexed".to_owned(),
+        (Function::In, "$1") => return "what is looked for".to_owned(),
+        (Function::In, _) => return "what is looked in".to_owned(),
         _ if is_operator(json, function) => return "the operands".to_owned(),
         _ => {
             let written = called_name(json).and_then(builtin_named).and_then(parameter);

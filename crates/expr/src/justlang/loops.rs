@@ -50,7 +50,7 @@ impl<'a> Lowerer<'a> {
         match clauses {
             [] => item(self, scope).and_then(|item| self.list(place, &[item])),
             [Clause::If(condition), rest @ ..] => {
-                let condition = self.eval(condition, scope)?;
+                let condition = self.eval_listed(condition, scope)?;
                 match condition.truth() {
                     Some(true) => self.comprehension(place, rest, scope, item),
                     Some(false) => Ok(self.empty_list(place)),
@@ -61,7 +61,7 @@ impl<'a> Lowerer<'a> {
                 }
             }
             [Clause::For { item: first, value: second, range: written }, rest @ ..] => {
-                let range = self.eval(written, scope)?;
+                let range = self.eval_listed(written, scope)?;
                 expect_range(range, if second.is_some() { Type::Map } else { Type::List }, written.place)?;
                 let binders = Vec::from_iter([*first].into_iter().chain(*second));
                 if rest.is_empty() {

@@ -10,6 +10,7 @@ use std::cell::Cell;
 use bumpalo::Bump;
 use foldhash::{HashMap, HashSet};
 
+use super::globs::gives_glob;
 use super::library::{builtin_named, global_names};
 use super::term::*;
 use super::{Importer, Location};
@@ -51,6 +52,8 @@ pub struct Lowerer<'a> {
     pub arena: &'a Bump,
     pub importer: &'a dyn Importer,
     pub sharing: Sharing,
+    /// The module of the file that is read, whose files a glob stands for.
+    pub module: Sym,
     /// The bindings of the regions that are open.
     pub pending: Vec<&'a Binding<'a>>,
     /// The names that are read or set as `$'NAME'`. No local may have such a name in the JSON form.
@@ -61,22 +64,25 @@ pub struct Lowerer<'a> {
     pub open_imports: Vec<Place>,
     pub repeats: Warnings,
     pub lookalikes: Warnings,
+    pub extensions: Warnings,
     steps_left: usize,
     nesting: usize,
 }
 
 impl<'a> Lowerer<'a> {
-    pub fn new(arena: &'a Bump, importer: &'a dyn Importer, sharing: Sharing) -> Lowerer<'a> {
+    pub fn new(arena: &'a Bump, importer: &'a dyn Importer, sharing: Sharing, module: Sym) -> Lowerer<'a> {
         Lowerer {
             arena,
             importer,
             sharing,
+            module,
             pending: Vec::new(),
             variables: HashSet::default(),
             imported: HashMap::default(),
             open_imports: Vec::new(),
             repeats: Warnings::default(),
             lookalikes: Warnings::default(),
+            extensions: Warnings::default(),
             steps_left: MAX_STEPS,
             nesting: 0,
         }
@@ -88,6 +94,11 @@ impl<'a> Lowerer<'a> {
             error.help("look for a function or a local that doubles its input again and again".to_owned())
         })?;
         Ok(())
+    }
+
+    /// Notes that `what`, which is written at `place`, goes beyond justbuild.
+    pub fn note_extension(&mut self, place: Place, what: &str) {
+        self.extensions.add(crate::not_portable(what).at(place));
     }
 
     fn compound(&mut self, place: Place, form: Form<'a>, facts: Facts, entries: usize) -> Result<Term<'a>> {
@@ -124,7 +135,8 @@ impl<'a> Lowerer<'a> {
             Code::Let(bindings, body) => body.facts.has_call || bindings.iter().any(|binding| binding.has_call()),
             Code::Call(..) | Code::Json(_) => true,
         };
-        let facts = Facts { has_code: true, has_work: !matches!(code, Code::Read(_)), has_call, ..Facts::default() };
+        let (has_work, is_glob) = (!matches!(code, Code::Read(_)), gives_glob(&code));
+        let facts = Facts { has_code: true, has_work, has_call, is_glob, ..Facts::default() };
         Term { place, form: Form::Code(self.arena.alloc(code), sort), facts }
     }
 
@@ -197,7 +209,7 @@ impl<'a> Lowerer<'a> {
     /// A term with the value of `term` that can be used any number of times without repeating work. Lists and maps
     /// stay what they are, so that their entries can still be picked while the file is read.
     pub fn share(&mut self, binder: Binder, term: Term<'a>) -> Result<Term<'a>> {
-        if self.sharing == Sharing::Substitute || !term.facts.has_work {
+        if self.sharing == Sharing::Substitute || !term.facts.has_work || term.facts.is_glob {
             return Ok(term);
         }
         match term.form {
@@ -274,6 +286,12 @@ impl<'a> Lowerer<'a> {
         result
     }
 
+    /// Evaluates `expr` for a place that has no use for a name, so that a glob gives its files.
+    pub fn eval_listed(&mut self, expr: &'a Expr, scope: Scope<'a>) -> Result<Term<'a>> {
+        let term = self.eval(expr, scope)?;
+        self.listed(term)
+    }
+
     pub fn eval_region(&mut self, expr: &'a Expr, scope: Scope<'a>) -> Result<Term<'a>> {
         self.region(|this| this.eval(expr, scope))
     }
@@ -287,7 +305,7 @@ impl<'a> Lowerer<'a> {
             ExprKind::String(text) => Ok(Term::string(place, *text)),
             ExprKind::Name(name) => self.look_up(*name, place, scope),
             ExprKind::Variable(name) => Ok(self.variable(place, Term::string(place, *name), None)),
-            ExprKind::Reference(reference) => self.reference(place, **reference),
+            ExprKind::Reference(reference) => self.reference(place, scope.file.seen_from_reader(**reference)),
             ExprKind::Import(path) => self.import(*path, scope.file),
             ExprKind::List(items) => {
                 let items: Vec<Term> = items.iter().map(|item| self.eval(item, scope)).collect::<Result<_>>()?;
@@ -306,14 +324,14 @@ impl<'a> Lowerer<'a> {
             ExprKind::Function(lambda) => Ok(Term::leaf(place, Form::Closure(lambda, self.arena.alloc(scope)))),
             ExprKind::If(branches, otherwise) => self.conditional(place, branches, otherwise.as_deref(), scope),
             ExprKind::Chain(first, rest) => self.chain(place, first, rest, scope),
-            ExprKind::Not(inner) => self.eval(inner, scope).map(|inner| self.not(place, inner)),
+            ExprKind::Not(inner) => self.eval_listed(inner, scope).map(|inner| self.not(place, inner)),
             ExprKind::Negate(inner) => self.eval(inner, scope).and_then(|inner| self.negate(place, inner)),
             ExprKind::Field(map, key) => {
                 let map = self.eval(map, scope)?;
                 self.index(place, map, Term::string(key.place, key.text))
             }
             ExprKind::Index(container, index) => {
-                let (container, index) = (self.eval(container, scope)?, self.eval(index, scope)?);
+                let (container, index) = (self.eval_listed(container, scope)?, self.eval(index, scope)?);
                 self.index(place, container, index)
             }
             ExprKind::Call(callee, arguments) => self.call(place, callee, arguments, scope),
@@ -392,7 +410,7 @@ impl<'a> Lowerer<'a> {
                     scope = self.bind(scope, *binder, value)?;
                 }
                 StatementKind::Assert { condition, message } => {
-                    let holds = self.eval(condition, scope)?;
+                    let holds = self.eval_listed(condition, scope)?;
                     if holds.truth() == Some(true) {
                         continue;
                     }
@@ -433,8 +451,8 @@ impl<'a> Lowerer<'a> {
         let mut open: Vec<[Term; 2]> = Vec::new();
         for branch in branches {
             let condition = match open[..] {
-                [] => self.eval(&branch.condition, scope)?,
-                _ => self.eval_region(&branch.condition, scope)?,
+                [] => self.eval_listed(&branch.condition, scope)?,
+                _ => self.region(|this| this.eval_listed(&branch.condition, scope))?,
             };
             match condition.truth() {
                 Some(false) => {}

@@ -2,13 +2,14 @@
 //!
 //! Lowering is partial evaluation. Locals, functions and imports are resolved while a file is read, and all that
 //! depends on the configuration becomes a JSON construct with the place of the text that it came from. So there is one
-//! evaluator, and every file has a JSON form that justbuild accepts.
+//! evaluator, and justbuild accepts the JSON form of a file that uses no extension.
 
 mod builtins;
 mod calls;
 mod convert;
 mod emit;
 mod file;
+mod globs;
 mod idioms;
 mod library;
 mod loops;
@@ -21,5 +22,5 @@ mod term;
 mod tests;
 
 pub use convert::{Notation, convert};
-pub use file::{Description, FileKind, ImportRoot, Importer, Location, read, unknown_names};
+pub use file::{Description, FileKind, ImportRoot, Importer, Location, Prelude, read, read_after, unknown_names};
 pub use library::{BUILTINS, Builtin, builtin_named, describe_key, is_operator};

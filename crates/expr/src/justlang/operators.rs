@@ -20,8 +20,8 @@ struct Operand<'a> {
     used_at: Place,
 }
 
-/// The type that decides what `+` does with `operands`.
-fn type_of_sum(place: Place, operands: &[Operand]) -> Result<Type> {
+/// What is known of the type that decides what `+` does with `operands`.
+fn sort_of_sum(operands: &[Operand]) -> Result<Sort> {
     let mut certain: Option<Type> = None;
     for Operand { term, used_at } in operands {
         let Sort::Certain(found) = term.sort() else { continue };
@@ -37,11 +37,12 @@ fn type_of_sum(place: Place, operands: &[Operand]) -> Result<Type> {
     let addable = |found: &Type| matches!(found, Type::Number | Type::String | Type::List | Type::Map);
     let mut guesses = operands.iter().filter_map(|operand| operand.term.sort().guess()).filter(addable);
     let guess = guesses.next().filter(|first| guesses.all(|other| other == *first));
-    certain.or(guess).ok_or_else(|| {
-        let instead = "write jst.join([a, b]) for strings, jst.flatten([a, b]) for lists, \
-            jst.union([a, b]) for maps or jst.sum([a, b]) for numbers";
-        Diagnostic::error("the operands do not show what '+' means here").at(place).help(instead.to_owned())
-    })
+    Ok(certain.map_or(guess.map_or(Sort::Unknown, Sort::Likely), Sort::Certain))
+}
+
+/// The key that makes `++` and `length` take other values than lists.
+pub fn takes_any<'a>(place: Place) -> (&'static str, Part<'a>) {
+    ("any", Part::Literal(Term::leaf(place, Form::Bool(true))))
 }
 
 fn expect_number(operator: Operator, Operand { term, used_at }: Operand) -> Result<()> {
@@ -62,19 +63,44 @@ impl<'a> Lowerer<'a> {
         rest: &'a [(Operator, Expr)],
         scope: Scope<'a>,
     ) -> Result<Term<'a>> {
-        let mut left = self.eval(first, scope)?;
+        let mut left = self.eval_listed(first, scope)?;
         match rest[0].0 {
             Operator::And | Operator::Or => self.short_circuit(place, left, rest, scope),
             Operator::Equal | Operator::NotEqual => {
                 for (operator, right) in rest {
-                    let right = self.eval(right, scope)?;
+                    let right = self.eval_listed(right, scope)?;
                     let equal = self.equal(place, left, right)?;
                     left = if *operator == Operator::Equal { equal } else { self.not(place, equal) };
                 }
                 Ok(left)
             }
-            _ => self.arithmetic(place, Operand { term: left, used_at: first.place }, rest, scope),
+            Operator::Plus | Operator::Minus | Operator::Times => {
+                self.arithmetic(place, Operand { term: left, used_at: first.place }, rest, scope)
+            }
+            _ => self.relation(place, left, rest, scope),
         }
+    }
+
+    /// `in`, or one of the comparisons of order.
+    fn relation(
+        &mut self,
+        place: Place,
+        left: Term<'a>,
+        rest: &'a [(Operator, Expr)],
+        scope: Scope<'a>,
+    ) -> Result<Term<'a>> {
+        let [(operator, right)] = rest else {
+            let error = Diagnostic::error("comparisons cannot be chained");
+            return Err(error.help("write a < b && b < c, or use parentheses".to_owned()));
+        };
+        self.note_extension(place, &format!("the operator '{}'", operator.text()));
+        let right = self.eval_listed(right, scope)?;
+        if let (Operator::In, Some(key), Some(fields)) = (operator, left.as_sym(), right.as_map()) {
+            self.spend(fields.len() / 64)?;
+            return Ok(Term::leaf(place, Form::Bool(fields.iter().any(|field| field.key == key))));
+        }
+        let function = Function::named(Sym::new(operator.text())).expect("each relation is a construct of its name");
+        self.folded(place, function, &[("$1", Part::Expression(left)), ("$2", Part::Expression(right))], BOOL)
     }
 
     fn equal(&mut self, place: Place, left: Term<'a>, right: Term<'a>) -> Result<Term<'a>> {
@@ -104,8 +130,8 @@ impl<'a> Lowerer<'a> {
             }
             match rest.next() {
                 Some(_) if operand.truth() == Some(deciding) => break,
-                Some((_, next)) if open.is_empty() => operand = self.eval(next, scope)?,
-                Some((_, next)) => operand = self.eval_region(next, scope)?,
+                Some((_, next)) if open.is_empty() => operand = self.eval_listed(next, scope)?,
+                Some((_, next)) => operand = self.region(|this| this.eval_listed(next, scope))?,
                 None if open.is_empty() => return Ok(Term::leaf(place, Form::Bool(!deciding))),
                 None => break,
             }
@@ -141,7 +167,7 @@ impl<'a> Lowerer<'a> {
     ) -> Result<Term<'a>> {
         let mut operands = vec![first];
         for (_, operand) in rest {
-            operands.push(Operand { term: self.eval(operand, scope)?, used_at: operand.place });
+            operands.push(Operand { term: self.eval_listed(operand, scope)?, used_at: operand.place });
         }
         let mut terms = Vec::from_iter(operands.iter().map(|operand| operand.term));
         if let Some((operator, _)) = rest.iter().find(|(operator, _)| *operator != Operator::Plus) {
@@ -152,13 +178,20 @@ impl<'a> Lowerer<'a> {
             let function = if *operator == Operator::Times { Function::Product } else { Function::Sum };
             return self.applied(place, function, &terms, NUMBER);
         }
-        let kind = type_of_sum(place, &operands)?;
+        let sort = sort_of_sum(&operands)?;
         let terms = self.list(place, &terms)?;
-        match kind {
-            Type::String => self.join(place, terms),
-            Type::List => self.flatten(place, terms),
-            Type::Map => self.union(place, terms),
-            _ => self.folded(place, Function::Sum, &[("$1", Part::Expression(terms))], NUMBER),
+        match (sort, sort.guess()) {
+            (_, Some(Type::String)) => self.join(place, terms),
+            (_, Some(Type::Map)) => self.union(place, terms),
+            (_, Some(Type::Number)) => self.folded(place, Function::Sum, &[("$1", Part::Expression(terms))], NUMBER),
+            (Sort::Certain(_), _) => self.flatten(place, terms),
+            // A list is also what stands for an absent provider or branch, so that guess says little.
+            (_, guess) => {
+                if guess.is_none() {
+                    self.note_extension(place, "'+' of values whose type shows only during analysis");
+                }
+                Ok(self.construct(place, Function::Concat, &[("$1", Part::Expression(terms)), takes_any(place)], sort))
+            }
         }
     }
 
@@ -178,6 +211,7 @@ impl<'a> Lowerer<'a> {
 
     /// The lists in `lists` as one.
     pub fn flatten(&mut self, place: Place, lists: Term<'a>) -> Result<Term<'a>> {
+        let lists = self.listed_entries(lists)?;
         let known: Option<Vec<&[Term]>> = lists.as_list().and_then(|lists| lists.iter().map(Term::as_list).collect());
         let Some(lists) = known else {
             return Ok(self.construct(

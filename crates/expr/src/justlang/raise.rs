@@ -123,6 +123,13 @@ pub(super) fn name_text(json: &Json, hint: Hint) -> Option<String> {
     {
         return Some(format!("jst.{}({})", marker.to_lowercase(), quote(path.as_str()?)));
     }
+    if let [marker, module, pattern, excluded @ ..] = items
+        && marker.as_str() == Some("GLOB")
+        && module.is_null()
+    {
+        let excluded: Vec<String> = excluded.iter().map(|it| it.as_str().map(quote)).collect::<Option<_>>()?;
+        return Some(format!("jst.glob({},exclude=[{}])", quote(pattern.as_str()?), excluded.join(",")));
+    }
     reference_of(json).filter(|_| items.len() > 2 || hint == Hint::Name).map(reference_text)
 }
 

@@ -59,6 +59,8 @@ pub struct Facts {
     pub has_call: bool,
     /// Whether the term itself is written `@'...'`.
     pub is_reference: bool,
+    /// Whether the term itself is a `jst.glob`, or may turn out to be one.
+    pub is_glob: bool,
 }
 
 pub enum Code<'a> {
@@ -176,6 +178,7 @@ impl Facts {
             has_function: all.has_function || part.has_function,
             has_call: all.has_call || part.has_call,
             is_reference: false,
+            is_glob: false,
         })
     }
 }

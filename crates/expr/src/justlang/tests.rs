@@ -129,7 +129,7 @@ fn mistakes_have_place_and_cause() {
         ("jst.join([], separator='')", r#"F:1:14 jst.join has no parameter "separator""#),
         ("local f(a) = a; f()", r#"F:1:17 f needs the argument "a""#),
         ("'foo' + 42 + 'bar'", "F:1:9 '+' cannot add a number to a string"),
-        ("$'s' + $'s'", "F:1:1 the operands do not show what '+' means here"),
+        ("$'s' + $'n'", r#"F:1:1 '+' takes numbers, strings, lists or maps, all of one kind, but has "S" and 2.0"#),
         ("(import 'sub/up.jst').broken('a')", "sub/up.jst:1:45 '+' cannot add a number to a string"),
         ("(import 'sub/up.jst').broken($'s')", "sub/up.jst:1:41 these operands must be numbers, but one is \"S\""),
         ("jst.join($'n')", r#"F:1:10 "items" of jst.join must be a list of strings, but is 2.0"#),

@@ -23,7 +23,7 @@ const IDENTITY: [c_long; 8] = [
     libc::SYS_uname,
 ];
 /// These programs ask for the user only to learn what they may do, and keep the answer to themselves.
-const DISCREET: [&str; 6] = ["dash", "cp", "mv", "rm", "install", "make"];
+const DISCREET: [&str; 7] = ["dash", "cp", "mv", "rm", "sort", "install", "make"];
 /// These write down the owners of files, which they learn from `stat`.
 const NAME_OWNERS: [&str; 6] = ["tar", "cpio", "pax", "zip", "stat", "ls"];
 /// The entries in `/proc` that tell what namespaces would fix.

@@ -132,6 +132,11 @@ pub enum Operator {
     And,
     Equal,
     NotEqual,
+    Less,
+    LessOrEqual,
+    Greater,
+    GreaterOrEqual,
+    In,
     Plus,
     Minus,
     Times,
@@ -139,7 +144,7 @@ pub enum Operator {
 
 impl Operator {
     pub fn text(self) -> &'static str {
-        ["||", "&&", "==", "!=", "+", "-", "*"][self as usize]
+        ["||", "&&", "==", "!=", "<", "<=", ">", ">=", "in", "+", "-", "*"][self as usize]
     }
 
     /// An operator with a higher precedence binds more tightly.
@@ -148,8 +153,9 @@ impl Operator {
             Operator::Or => 0,
             Operator::And => 1,
             Operator::Equal | Operator::NotEqual => 2,
-            Operator::Plus | Operator::Minus => 3,
-            Operator::Times => 4,
+            Operator::Less | Operator::LessOrEqual | Operator::Greater | Operator::GreaterOrEqual | Operator::In => 3,
+            Operator::Plus | Operator::Minus => 4,
+            Operator::Times => 5,
         }
     }
 }
@@ -163,7 +169,30 @@ impl Key {
     }
 }
 
+impl Module {
+    /// The entries of the map that the file ends in.
+    pub fn entries(&self) -> &[Entry] {
+        let mut root = &self.root.kind;
+        while let ExprKind::Block(_, body) = root {
+            root = &body.kind;
+        }
+        if let ExprKind::Map(entries) = root { entries } else { &[] }
+    }
+}
+
+impl Entry {
+    /// Its key, unless that is computed.
+    pub fn name(&self) -> Option<Word> {
+        if let Key::Fixed(word) = self.key { Some(word) } else { None }
+    }
+}
+
 impl Expr {
+    /// The parameters, if this is written as a function.
+    pub fn parameters(&self) -> &[Parameter] {
+        if let ExprKind::Function(lambda) = &self.kind { &lambda.parameters } else { &[] }
+    }
+
     /// The function, if this is the value of `local name(x) = body` or `name(x): body`.
     pub fn as_named_function(&self) -> Option<&Lambda> {
         match &self.kind {

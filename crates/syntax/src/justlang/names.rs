@@ -11,39 +11,100 @@ pub struct NameUse {
     pub binder: Option<Word>,
 }
 
-/// Every mention of a local or a parameter in `root`. A binder counts as a mention of itself.
-pub fn name_uses(root: &Expr) -> Vec<NameUse> {
-    let mut walker = Walker::default();
-    walker.expression(root);
-    walker.uses
+/// What a map is, as far as that shows without evaluating anything.
+#[derive(Clone, Copy)]
+pub enum Owner<'a> {
+    Import(Word),
+    Map(&'a [Entry]),
+}
+
+/// `owner.key` or `owner['key']`.
+pub struct MemberUse<'a> {
+    pub owner: Owner<'a>,
+    pub key: Word,
+    /// The names of the arguments, if it is called.
+    pub arguments: Vec<Word>,
 }
 
 #[derive(Default)]
-struct Walker {
+pub struct Mentions<'a> {
+    /// Every mention of a local or a parameter. A binder counts as a mention of itself.
+    pub names: Vec<NameUse>,
+    pub members: Vec<MemberUse<'a>>,
+    pub imports: Vec<Word>,
+}
+
+pub fn mentions(root: &Expr) -> Mentions<'_> {
+    let mut walker = Walker::default();
+    walker.expression(root);
+    walker.found
+}
+
+pub fn name_uses(root: &Expr) -> Vec<NameUse> {
+    mentions(root).names
+}
+
+#[derive(Default)]
+struct Walker<'a> {
     /// The binders of each name that are in scope, innermost last.
     visible: HashMap<Sym, Vec<Word>>,
     /// The names in scope, in the order in which they were bound.
     bound: Vec<Sym>,
-    uses: Vec<NameUse>,
+    /// The value of each local, by where its name starts. One that is another local has the value of that.
+    values: HashMap<u32, &'a Expr>,
+    found: Mentions<'a>,
 }
 
-impl Walker {
+impl<'a> Walker<'a> {
     fn bind(&mut self, Binder { name, is_variable }: Binder) {
         if !is_variable {
             self.visible.entry(name.text).or_default().push(name);
             self.bound.push(name.text);
-            self.uses.push(NameUse { name, binder: Some(name) });
+            self.found.names.push(NameUse { name, binder: Some(name) });
         }
     }
 
-    fn entry(&mut self, entry: &Entry) {
+    /// What `expr` is written as, seen through parentheses and locals.
+    fn value_of(&self, expr: &'a Expr) -> &'a Expr {
+        let of_local = |name| self.values.get(&self.visible.get(name)?.last()?.place.start).copied();
+        match &expr.kind {
+            ExprKind::Parenthesised(inner) => self.value_of(inner),
+            ExprKind::Name(name) => of_local(name).unwrap_or(expr),
+            _ => expr,
+        }
+    }
+
+    fn member(&mut self, map: &'a Expr, key: Word) {
+        let owner = match &self.value_of(map).kind {
+            ExprKind::Import(path) => Owner::Import(*path),
+            ExprKind::Map(entries) => Owner::Map(entries),
+            _ => return,
+        };
+        self.found.members.push(MemberUse { owner, key, arguments: Vec::new() });
+    }
+
+    /// Notes the names of `arguments` as mentions of the parameters of `callee`, which has just been walked.
+    fn argument_names(&mut self, callee: &'a Expr, arguments: &[Argument]) {
+        let names = arguments.iter().filter_map(|argument| argument.name);
+        if let Some(member) = self.found.members.last_mut().filter(|it| it.key.place.end == callee.place.end) {
+            return member.arguments.extend(names);
+        }
+        let parameters = self.value_of(callee).parameters();
+        for name in names {
+            let binders = parameters.iter().map(|parameter| parameter.binder).filter(|it| !it.is_variable);
+            let binder = binders.map(|binder| binder.name).find(|binder| binder.text == name.text);
+            self.found.names.extend(binder.map(|_| NameUse { name, binder }));
+        }
+    }
+
+    fn entry(&mut self, entry: &'a Entry) {
         if let Key::Computed(key, _) = &entry.key {
             self.expression(key);
         }
         self.expression(&entry.value);
     }
 
-    fn clauses(&mut self, clauses: &[Clause]) {
+    fn clauses(&mut self, clauses: &'a [Clause]) {
         for clause in clauses {
             match clause {
                 Clause::If(condition) => self.expression(condition),
@@ -55,10 +116,11 @@ impl Walker {
         }
     }
 
-    fn statement(&mut self, statement: &Statement) {
+    fn statement(&mut self, statement: &'a Statement) {
         match &statement.kind {
             StatementKind::Local(binder, value) => {
                 self.expression(value);
+                self.values.insert(binder.name.place.start, self.value_of(value));
                 self.bind(*binder);
             }
             StatementKind::Assert { condition, message } => {
@@ -67,14 +129,15 @@ impl Walker {
         }
     }
 
-    fn expression(&mut self, expr: &Expr) {
+    fn expression(&mut self, expr: &'a Expr) {
         let outer = self.bound.len();
         match &expr.kind {
             ExprKind::Null | ExprKind::Bool(_) | ExprKind::Number(_) | ExprKind::String(_) => {}
-            ExprKind::Variable(_) | ExprKind::Reference(_) | ExprKind::Import(_) => {}
+            ExprKind::Variable(_) | ExprKind::Reference(_) => {}
+            ExprKind::Import(path) => self.found.imports.push(*path),
             ExprKind::Name(text) => {
                 let binder = self.visible.get(text).and_then(|binders| binders.last().copied());
-                self.uses.push(NameUse { name: Word { text: *text, place: expr.place }, binder });
+                self.found.names.push(NameUse { name: Word { text: *text, place: expr.place }, binder });
             }
             ExprKind::List(items) => items.iter().for_each(|item| self.expression(item)),
             ExprKind::Map(entries) => entries.iter().for_each(|entry| self.entry(entry)),
@@ -106,13 +169,21 @@ impl Walker {
                 rest.iter().for_each(|(_, operand)| self.expression(operand));
             }
             ExprKind::Not(inner) | ExprKind::Negate(inner) => self.expression(inner),
-            ExprKind::Field(inner, _) | ExprKind::Parenthesised(inner) => self.expression(inner),
+            ExprKind::Parenthesised(inner) => self.expression(inner),
+            ExprKind::Field(map, key) => {
+                self.expression(map);
+                self.member(map, *key);
+            }
             ExprKind::Index(container, index) => {
                 self.expression(container);
                 self.expression(index);
+                if let ExprKind::String(text) = index.kind {
+                    self.member(container, Word { text, place: index.place });
+                }
             }
             ExprKind::Call(callee, arguments) => {
                 self.expression(callee);
+                self.argument_names(callee, arguments);
                 arguments.iter().for_each(|argument| self.expression(&argument.value));
             }
         }

@@ -8,7 +8,7 @@ use tenon_base::text::{quoted, shorten};
 
 /// The syntax tree takes up to 50 times the room of its text.
 pub const MAX_BYTES: usize = 8 << 20;
-const HIGHEST_PRECEDENCE: u8 = 4;
+const HIGHEST_PRECEDENCE: u8 = 5;
 
 type Result<T> = std::result::Result<T, Diagnostic>;
 
@@ -108,9 +108,10 @@ impl Parser {
             (TokenKind::Unknown, "“" | "”" | "‘" | "’") => ("a string needs straight quotes".to_owned(), None),
             (TokenKind::Unknown, "$") => ("a quoted name must follow '$'".to_owned(), Some("write $'NAME'")),
             (TokenKind::Unknown, "@") => ("a quoted label must follow '@'".to_owned(), Some("write @'//module:name'")),
-            (TokenKind::Unknown, "<" | ">" | "/" | "%") => {
-                (format!("there is no operator '{text}'"), Some("the operators are + - * == != && || and !"))
-            }
+            (TokenKind::Unknown, "/" | "%") => (
+                format!("there is no operator '{text}'"),
+                Some("the operators are + - * == != < <= > >= in && || and !"),
+            ),
             (TokenKind::String | TokenKind::TextBlock, _) => (format!("expected {wanted}, but found a string"), None),
             _ => (format!("expected {wanted}, but found '{}'", shorten(text, 40).escape_debug()), None),
         };
@@ -132,7 +133,11 @@ impl Parser {
     }
 
     fn peek_operator(&self) -> Option<Operator> {
-        if let TokenKind::Operator(operator) = self.peek() { Some(operator) } else { None }
+        match self.peek() {
+            TokenKind::Operator(operator) => Some(operator),
+            TokenKind::Keyword if self.here().text() == "in" => Some(Operator::In),
+            _ => None,
+        }
     }
 
     /// Extends `left` with the operators that follow it and have at least the precedence `lowest`.

@@ -33,6 +33,9 @@ pub struct Args {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Also find what justbuild lacks
+    #[arg(long)]
+    portable: bool,
     #[command(flatten)]
     workspace: WorkspaceArgs,
     #[command(flatten)]
@@ -52,7 +55,9 @@ pub fn run(args: &Args) -> Result<()> {
     let crates = args.crates.check(&args.workspace, &args.patterns)?.unwrap_or_default();
     let (workspace, analyser) = reader(&args.workspace)?;
     let selectors = if args.patterns.is_empty() { Vec::new() } else { workspace.selectors(&args.patterns)? };
-    let verdict = Checker::new(analyser).check(&selectors);
+    let mut checker = Checker::new(analyser);
+    checker.wants_portable = args.portable;
+    let verdict = checker.check(&selectors);
     // A project may hold targets files in some of its folders.
     if !verdict.as_ref().is_ok_and(|verdict| verdict.files > 0) {
         let help = "it checks TARGETS files; `tenon query targets` configures the project, and shows its mistakes";

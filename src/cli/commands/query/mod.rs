@@ -2,6 +2,7 @@
 
 mod project;
 mod reads;
+mod repos;
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -36,6 +37,7 @@ use tenon_syntax::Diagnostic;
   tenon query actions //lib:net
   tenon query reads //lib:net
   tenon query unused //lib/...
+  tenon query repos
   tenon query configs //lib:net --json")]
 pub struct Args {
     #[command(subcommand)]
@@ -154,6 +156,12 @@ enum Question {
         #[command(flatten)]
         workspace: WorkspaceArgs,
     },
+    /// The repositories that the workspace needs, as a tree, with their pins
+    #[command(alias = "repositories", after_help = "Example:\n  tenon query repos")]
+    Repos {
+        #[command(flatten)]
+        workspace: WorkspaceArgs,
+    },
     /// Each configuration in which a target is built, and the transitions that lead there
     #[command(after_help = "Example:\n  tenon query configs //lib:net --in //app:server")]
     Configs {
@@ -232,6 +240,7 @@ impl Args {
         | Actions { workspace, .. }
         | Reads { workspace, .. }
         | Unused { workspace, .. }
+        | Repos { workspace }
         | Configs { workspace, .. }) = &self.question;
         workspace
     }
@@ -335,6 +344,7 @@ impl Query<'_> {
             Question::Unused { patterns, .. } => {
                 self.unused(&self.analyse(&self.analyser.select(&self.workspace.patterns(patterns)?)?)?)
             }
+            Question::Repos { .. } => Ok(repos::tree(&self.workspace.config)),
             Question::Configs { label, among, .. } => self.configs(label, among),
         }
     }

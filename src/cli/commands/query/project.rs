@@ -49,6 +49,7 @@ impl Question {
                 among.patterns.iter().chain([label]).cloned().collect()
             }
             Question::Path { from, to, .. } => vec![from.clone(), to.clone()],
+            Question::Repos { .. } => Vec::new(),
             Question::Owner { among, .. } => among.patterns.clone(),
             Question::Reads { label, .. } => label.iter().cloned().collect(),
         }
@@ -66,6 +67,7 @@ pub(super) fn answer(args: &Args, found: &Found) -> Result<Answer> {
         Question::Unused { .. } => {
             return Err(found.refuse("`query unused`", "`tenon query reads LABEL` shows what a target has read"));
         }
+        Question::Repos { .. } => return Err(found.refuse("`query repos`", "it fetches what it needs by itself")),
         Question::Configs { .. } => {
             let help = "all its targets are built in the one configuration that --use, -D and --preset choose";
             return Err(found.refuse("`query configs`", help));
@@ -115,7 +117,9 @@ impl Query<'_, '_> {
             }
             Question::Actions { label, .. } => self.commands(&target(label)?)?,
             Question::Reads { label, .. } => self.reads(&targets(label.as_slice())?, label.is_some())?,
-            Question::Unused { .. } | Question::Configs { .. } => unreachable!("these have been refused"),
+            Question::Unused { .. } | Question::Configs { .. } | Question::Repos { .. } => {
+                unreachable!("these have been refused")
+            }
         })
     }
 

@@ -29,7 +29,7 @@ use crate::cli::profile::Profile;
 use crate::cli::term::output;
 use crate::cli::term::summary::conclude;
 use crate::cli::watch;
-use tenon_analysis::{Analysed, Analyser};
+use tenon_analysis::{Analysed, Analyser, Selector};
 use tenon_base::text::shell_word;
 use tenon_base::{lock, sym};
 use tenon_exec::Report;
@@ -104,6 +104,25 @@ pub fn run(args: &Args) -> Result<()> {
     args.tests.run("test", |_| Map::default(), |_, _| Ok(()))
 }
 
+/// Fails if a target that one of `selectors` names by itself has no test. A moved file would otherwise pass unseen.
+fn require_something_to_run(analyser: &Analyser, selectors: &[Selector], targets: &Targets) -> Result<()> {
+    let is_named = |target: &Analysed| {
+        let names = |it: &Selector, label: tenon_analysis::Label| {
+            it.selection == tenon_analysis::Selection::Named(label.name.to_string())
+                && analyser.locate(it).is_ok_and(|place| place == (label.repository, label.module))
+        };
+        target.target.label().is_some_and(|label| selectors.iter().any(|it| names(it, label)))
+    };
+    let Some(idle) = targets.iter().find(|target| Analysed::tests(&[target]).is_empty() && is_named(target)) else {
+        return Ok(());
+    };
+    let why = match idle.tainted.contains(&sym!("test")) {
+        true => "it defines no action that may fail, and depends on no test; does a glob match nothing?",
+        false => "it is no test; --build-all builds such targets too",
+    };
+    Err(Error::new(ErrorKind::Analysis, format!("{} has nothing to run\n  = {why}", analyser.show(idle.target))))
+}
+
 impl TestArgs {
     /// Starts `--watch`, removes the reports of an earlier run, and finds the project if the labels are of one.
     pub fn start(&self, own_report: Option<&PathBuf>) -> Result<Option<Found<'_>>> {
@@ -150,6 +169,9 @@ impl TestArgs {
                 let others = self.choice.others(&targets);
                 if tests.is_empty() && others.is_empty() && change.is_none() {
                     return Err(self.no_test());
+                }
+                if change.is_none() && !self.choice.build_all {
+                    require_something_to_run(analyser, &workspace.patterns(&self.targets)?, &targets)?;
                 }
                 self.check_arguments(analyser, &tests)?;
                 let tests = tests.into_iter().map(Analysed::with_every_check);

@@ -14,6 +14,7 @@ use crate::cli::commands::build::stage_of;
 use crate::cli::term::real_paths::RealPaths;
 use crate::cli::term::{log, transcript};
 use tenon_action::job::{End, runs_in_place};
+use tenon_base::text::printable;
 use tenon_exec::journal::Fate;
 use tenon_exec::state::Record;
 use tenon_exec::{Build, Report};
@@ -102,9 +103,17 @@ impl Failures {
     /// Tells whether `report` is of a test's own action, which the verdict will speak for.
     pub fn note(&mut self, graph: &Graph, report: &Report, workspace: &Path, sandbox: &Sandbox) -> bool {
         let step = graph.step(report.visit.step);
-        if step.may_fail().is_some() && matches!(report.visit.fate, Fate::Failed | Fate::Tolerated) {
-            let cause =
-                format!("= {}{}", transcript::cause(report), transcript::advice(graph, report, workspace, sandbox));
+        if let Some(message) = step.may_fail().map(|message| graph.text(message))
+            && matches!(report.visit.fate, Fate::Failed | Fate::Tolerated)
+        {
+            // The line of the verdict says as much as the default message, and as that of the embedded rules.
+            let is_plain = message == "action failed"
+                || message.starts_with("test ")
+                    && message.ends_with(" failed")
+                    && graph.text(graph.origin(step).rule).starts_with("@rules//");
+            let message = if is_plain { String::new() } else { format!("{}: ", printable(message)) };
+            let advice = transcript::advice(graph, report, workspace, sandbox);
+            let cause = format!("= {message}{}{advice}", transcript::cause(report));
             self.last.insert(step.id, Failure { end: report.end, advice: cause.replace("\n  ", "\n") });
         }
         if let Some(failure) = &report.earlier_failure {
@@ -266,11 +275,12 @@ impl Test<'_> {
 
     fn verdict(&self, name: &str, logs: Logs, has_run: bool) -> Result<Verdict> {
         let (status, mut selection) = (self.status()?, Selection::default());
-        let has_log = status != Status::NotBuilt && (logs == Logs::All || status != Status::Pass);
+        let has_log = status != Status::NotBuilt && (logs == Logs::All || !matches!(status, Status::Pass | Status::Skip));
         let log =
             |name, printed: fn(&Record) -> Object| if has_log { self.log(name, printed) } else { Ok(String::new()) };
         let (stdout, stderr, cause) = match self.earlier_failure().filter(|_| status == Status::Retried) {
             Some((cause, logs)) => (self.joined(logs.iter().copied())?, String::new(), Some(cause)),
+            None if has_log && self.has_parts() => (self.logs_of_parts(logs)?, String::new(), None),
             None => (
                 log("stdout", |record| record.run.stdout)?,
                 log("stderr", |record| record.run.stderr)?,
@@ -288,6 +298,45 @@ impl Test<'_> {
             cases: self.cases(name, &mut selection)?,
             selection,
         })
+    }
+
+    /// Whether its actions each test something else, with none that sums them up or repeats another.
+    fn has_parts(&self) -> bool {
+        let graph = &self.built.build.graph;
+        let follows_another =
+            |id: &StepId| graph.dependencies(graph.step(*id)).any(|other| self.actions.binary_search(&other).is_ok());
+        let is_one_of_many =
+            |id: &StepId| [RUN_NUMBER, "TEST_SHARD_INDEX"].iter().any(|name| self.variable(*id, name).is_some());
+        let has_summary = self.stage.contains_key("result") && self.actions.iter().any(follows_another);
+        self.actions.len() > 1 && !has_summary && !self.actions.iter().any(is_one_of_many)
+    }
+
+    /// The log of each action that has failed, with the cause. With all `logs`, the others follow under their names.
+    fn logs_of_parts(&self, logs: Logs) -> Result<String> {
+        const MOST_SHOWN: usize = 100;
+        let (build, mut lines) = (self.built.build, Vec::new());
+        let has_failed = |id: &StepId| self.failure(*id).is_some() || self.result_of(*id).as_deref() == Some("FAIL");
+        let mut shown = Vec::from_iter(self.actions.iter().copied().filter(|id| logs == Logs::All || has_failed(id)));
+        shown.sort_by_key(|id| (!has_failed(id), build.graph.step(*id).subtask));
+        for &id in shown.iter().take(MOST_SHOWN) {
+            let (step, run) = (build.graph.step(id), &build.state.records[id.index()].run);
+            let parts =
+                [output_of(build, id, "stdout"), Some(run.stdout), output_of(build, id, "stderr"), Some(run.stderr)];
+            let paths = RealPaths::new(&build.graph, step, self.workspace);
+            lines.push(format!("From {}:", transcript::name(&build.graph, step)));
+            for part in parts.into_iter().flatten().filter(|part| part.size() > 0 && !part.is_tree()) {
+                lines.push(paths.rewrite(&transcript::excerpt(&part, self.built.materials)?));
+            }
+            lines.extend(self.failure(id).map(|failure| paths.rewrite(&failure.advice)));
+        }
+        lines.extend((shown.len() > MOST_SHOWN).then(|| format!("= {} more are not shown", shown.len() - MOST_SHOWN)));
+        Ok(lines.join("\n"))
+    }
+
+    /// The word in the output `result` of an action.
+    fn result_of(&self, id: StepId) -> Option<String> {
+        let file = output_of(self.built.build, id, "result").filter(|file| !file.is_tree())?;
+        Some(transcript::excerpt(&file, self.built.materials).ok()?.trim().to_owned())
     }
 
     fn records(&self) -> impl Iterator<Item = &Record> {
@@ -325,16 +374,19 @@ impl Test<'_> {
         let has_passed = |id: &StepId| build.is_finished(*id) && self.failure(*id).is_none();
         let passes = runs.iter().filter(|run| run.iter().all(has_passed)).count();
         let result = self.file("result").map(|file| transcript::excerpt(&file, self.built.materials)).transpose()?;
+        let words = Vec::from_iter(self.actions.iter().map(|id| self.result_of(*id).unwrap_or_default()));
         Ok(match result.as_deref().map(str::trim) {
             _ if failed.iter().any(|failure| failure.end == Some(End::TimedOut)) => Status::Timeout,
             Some("FLAKY") => Status::Flaky,
             _ if (1..runs.len()).contains(&passes) => Status::Flaky,
             Some("FAIL") => Status::Fail,
+            _ if words.iter().any(|word| word == "FAIL") => Status::Fail,
             _ if !failed.is_empty() || self.stage.values().any(|artifact| build.depends_on_failure(*artifact)) => {
                 Status::Fail
             }
             _ if !self.stage.values().all(|artifact| build.is_built(*artifact)) => Status::NotBuilt,
             _ if self.earlier_failure().is_some() => Status::Retried,
+            _ if !words.is_empty() && words.iter().all(|word| word == "SKIP") => Status::Skip,
             _ => Status::Pass,
         })
     }

@@ -1,0 +1,46 @@
+"""Runs pytest on one file, and writes the report of a test. The arguments are the file and options."""
+
+import importlib
+import os
+import sys
+from pathlib import Path
+
+import launch
+
+NOTHING_COLLECTED = 5
+
+
+class OnlyOneFile:
+    """Keeps pytest from looking at other files, since each look would make the result depend on one."""
+
+    def __init__(self, file: Path) -> None:
+        self.wanted = {file, *file.parents}
+
+    def pytest_ignore_collect(self, collection_path: Path) -> "bool | None":
+        return None if collection_path in self.wanted else True
+
+
+def main() -> int:
+    top, (file, *options) = Path(__file__).resolve().parent, sys.argv[1:]
+    log = os.open(top / "stdout", os.O_WRONLY | os.O_CREAT, 0o644)
+    os.dup2(log, 1)
+    os.dup2(log, 2)
+    (top / "test.xml").touch()
+    (top / "result").write_text("FAIL\n")
+    (top / "home").mkdir()
+    os.environ["HOME"] = str(top / "home")
+    work = Path(launch.enter()["work"])
+    try:
+        pytest = importlib.import_module("pytest")
+    except ModuleNotFoundError as error:
+        print(f'{error}: name the wheel of pytest in "deps", or install it on this machine')
+        return 1
+    test = work / file
+    own = ["-p", "no:cacheprovider", "--rootdir=.", f"--junitxml={top / 'test.xml'}", os.path.relpath(test)]
+    code = int(pytest.main(own + options, plugins=[OnlyOneFile(test)] if int(pytest.__version__.split(".")[0]) > 6 else []))
+    (top / "result").write_text({0: "PASS\n", NOTHING_COLLECTED: "SKIP\n"}.get(code, "FAIL\n"))
+    return 0 if code == NOTHING_COLLECTED else code
+
+
+if __name__ == "__main__":
+    sys.exit(main())
