@@ -22,7 +22,7 @@ class OnlyOneFile:
 
 def main() -> int:
     top, (file, *options) = Path(__file__).resolve().parent, sys.argv[1:]
-    log = os.open(top / "stdout", os.O_WRONLY | os.O_CREAT, 0o644)
+    log = os.open(top / "stdout", os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
     os.dup2(log, 1)
     os.dup2(log, 2)
     (top / "test.xml").touch()
@@ -38,6 +38,9 @@ def main() -> int:
     test = work / file
     own = ["-p", "no:cacheprovider", "--rootdir=.", f"--junitxml={top / 'test.xml'}", os.path.relpath(test)]
     code = int(pytest.main(own + options, plugins=[OnlyOneFile(test)] if int(pytest.__version__.split(".")[0]) > 6 else []))
+    # A log that names the action's folder would keep the result from other machines.
+    sys.stdout.flush()
+    (top / "stdout").write_bytes((top / "stdout").read_bytes().replace(os.fsencode(top) + b"/", b""))
     (top / "result").write_text({0: "PASS\n", NOTHING_COLLECTED: "SKIP\n"}.get(code, "FAIL\n"))
     return 0 if code == NOTHING_COLLECTED else code
 

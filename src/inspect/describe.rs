@@ -23,6 +23,11 @@ pub fn result(target: &Analysed) -> Json {
     json!({"artifacts": map(&offer.artifacts), "provides": map(&offer.provides), "runfiles": map(&offer.runfiles)})
 }
 
+/// The result without its providers.
+pub fn stages(target: &Analysed) -> Json {
+    json!({"artifacts": map(&target.offer.artifacts), "runfiles": map(&target.offer.runfiles)})
+}
+
 /// The trees, or else the overlays, that `targets` define, by id.
 pub fn trees(targets: &[&Analysed], overlays: bool) -> BTreeMap<Digest, &'static Definition> {
     let entry = |definition: &'static Definition| match definition {

@@ -354,7 +354,11 @@ impl Analyser {
             task = next;
         };
         let error = Diagnostic::error(format!("{} depends on itself through a cycle", self.show_task(task, None)))
-            .at(path[start].2);
+            .at(path[start].2)
+            .help(
+                (path.len() == start + 1)
+                    .then(|| "a source file of the target's own name is written jst.file(NAME)".to_owned()),
+            );
         // Finding a line takes a pass over its file, which for a very long cycle would add up.
         let with_places = path.len() - start <= 200;
         Some(path[start..].iter().fold(error, |error, (from, to, place)| {

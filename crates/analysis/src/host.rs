@@ -83,7 +83,7 @@ impl Host for RuleHost<'_> {
                 return self
                     .analyser
                     .provided(dependency, m.sym(call, 2)?)
-                    .map_or_else(|| m.value(call, 3), |value| Ok(value.unpacked()));
+                    .map_or_else(|| m.value(call, 3), |value| Ok(value.packed()));
             }
             Function::Action => return self.action(m, call),
             Function::Result => {

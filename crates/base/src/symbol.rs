@@ -78,6 +78,11 @@ impl Sym {
         self.0.text
     }
 
+    /// What [`Sym::hash_of`] gives for its text, which is the same in every process.
+    pub fn text_hash(self) -> u64 {
+        self.0.hash
+    }
+
     /// A number that two symbols share exactly if they are equal. It is cheaper to get than a hash.
     pub fn address(self) -> usize {
         std::ptr::from_ref(self.0) as usize

@@ -69,8 +69,8 @@ impl Value {
             Value::Bool(truth) => (*truth).into(),
             Value::Number(number) => (*number).into(),
             Value::Sym(_) | Value::Text(_) => self.as_str().into(),
-            Value::List(items) => items.iter().map(Value::to_serde).collect(),
-            Value::Map(entries) => entries.iter().map(|(key, value)| (key.as_str(), value.to_serde())).collect(),
+            Value::List(items) => items.pieces().flat_map(|piece| piece.entries).map(Value::to_serde).collect(),
+            Value::Map(entries) => entries.entries().map(|(key, value)| (key.as_str(), value.to_serde())).collect(),
             Value::Artifact(handle) | Value::Name(handle) | Value::Result(handle) | Value::Node(handle) => {
                 handle.describe()
             }

@@ -210,9 +210,7 @@ fn concat(m: &mut Machine, call: &Call) -> Result<Value> {
     }
     check_entries(total)?;
     m.spend(total)?;
-    let mut items = Vec::with_capacity(total);
-    lists().for_each(|list| items.extend_from_slice(list));
-    Ok(List::from(items).into())
+    Ok(List::concat(&Vec::from_iter(lists())).into())
 }
 
 fn union(m: &mut Machine, call: &Call) -> Result<Value> {
@@ -240,6 +238,9 @@ fn nub(m: &mut Machine, call: &Call) -> Result<Value> {
         return Ok(value);
     }
     m.spend(4 * list.len())?;
+    if list.is_known_distinct() {
+        return Ok(list.marked_distinct().into());
+    }
     // The lint fears the hash that lists and maps cache, which never changes once it is set.
     #[allow(clippy::mutable_key_type)]
     let mut seen = foldhash::HashSet::with_capacity_and_hasher(list.len(), Default::default());
@@ -250,7 +251,7 @@ fn nub(m: &mut Machine, call: &Call) -> Result<Value> {
         kept.extend(list.iter().rev().filter(|item| seen.insert(*item)).cloned());
         kept.reverse();
     }
-    Ok(if kept.len() == list.len() { value.clone() } else { List::from(kept).into() })
+    Ok(if kept.len() == list.len() { list.marked_distinct() } else { List::from(kept) }.into())
 }
 
 fn zip_map(m: &mut Machine, call: &Call) -> Result<Value> {

@@ -1,7 +1,9 @@
 //! Merging maps and moving their keys: where rule sets spend most of their time.
 
+use std::cmp::Ordering;
 use std::fmt;
 
+use super::packed::{Packer, Piece};
 use super::value::intern;
 use super::{Map, Value};
 use tenon_base::text::quoted;
@@ -69,10 +71,49 @@ fn merge_all<'a, E>(maps: &[&'a Map], check: &impl Fn(&Entry, &Entry) -> Result<
     Ok(entries)
 }
 
+/// As [`merge`], but a chunk that the other map has too, or has no key within, is taken over whole.
+fn merge_packed<E>(maps: [&Map; 2], check: &impl Fn(&Entry, &Entry) -> Result<(), E>) -> Result<Map, E> {
+    let mut packer = Packer::new();
+    let mut rest = maps.map(Map::pieces);
+    let mut current = rest.each_mut().map(Iterator::next);
+    while current.iter().any(Option::is_some) {
+        let ends_before = |own: &Piece<Entry>, other: &Option<Piece<Entry>>| {
+            other.as_ref().is_none_or(|other| own.entries.last().is_some_and(|last| last.0 < other.entries[0].0))
+        };
+        // This is how many entries each side gives.
+        let taken = match &current {
+            [Some(left), right] if ends_before(left, right) => [left.entries.len(), 0],
+            [left, Some(right)] if ends_before(right, left) => [0, right.entries.len()],
+            [Some(left), Some(right)] => {
+                match (left.chunk.zip(right.chunk), left.entries[0].0.cmp(&right.entries[0].0)) {
+                    (Some((a, b)), _) if std::ptr::eq(a, b) && !a.shape.has_name => [a.entries.len(); 2],
+                    (_, Ordering::Equal) => check(&left.entries[0], &right.entries[0]).map(|()| [1, 1])?,
+                    (_, order) => [order.is_lt(), order.is_gt()].map(usize::from),
+                }
+            }
+            _ => unreachable!("a side that is alone ends before the other"),
+        };
+        for side in 0..2 {
+            let Some(piece) = current[side].take_if(|_| taken[side] > 0) else { continue };
+            let (given, left) = piece.entries.split_at(taken[side]);
+            if side == 1 || taken[1] == 0 {
+                packer.extend(&Piece { entries: given, chunk: piece.chunk.filter(|_| left.is_empty()) });
+            }
+            current[side] =
+                if left.is_empty() { rest[side].next() } else { Some(Piece { entries: left, chunk: None }) };
+        }
+    }
+    Ok(Map::from_packer(packer))
+}
+
 fn union<E>(mut maps: Vec<&Map>, check: impl Fn(&Entry, &Entry) -> Result<(), E>) -> Result<Map, E> {
     maps.retain(|map| !map.is_empty());
     if maps.len() < 2 {
         return Ok(maps.pop().cloned().unwrap_or_default());
+    }
+    // Each step leaves chunks behind that stay, so this is only for a few maps.
+    if maps.len() <= 4 && maps.iter().any(|map| map.is_packed()) {
+        return maps[1..].iter().try_fold(maps[0].clone(), |merged, next| merge_packed([&merged, next], &check));
     }
     let entries = merge_all(&maps, &check)?;
     match maps.last() {

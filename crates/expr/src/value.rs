@@ -8,7 +8,7 @@ use once_cell::race::OnceBox;
 
 use super::Handle;
 use super::limits::allocate;
-use super::packed::{self, Entry, Packed};
+use super::packed::{self, Entry, Packed, Packer, Piece};
 use tenon_base::Sym;
 use tenon_syntax::{Json, Kind};
 
@@ -50,6 +50,20 @@ pub struct Shape {
     pub has_name: bool,
 }
 
+impl Shape {
+    /// The shape of a list or map with these entries.
+    pub(super) fn of(entries: &[impl Entry]) -> Shape {
+        let around = |inner: Shape| Shape { weight: inner.weight.saturating_add(1), depth: inner.depth + 1, ..inner };
+        entries.iter().fold(Shape::default(), |shape, entry| shape.beside(around(entry.value().shape())))
+    }
+
+    /// The shape of a list or map with the entries of both.
+    pub(super) fn beside(self, other: Shape) -> Shape {
+        let (weight, depth) = (self.weight.saturating_add(other.weight), self.depth.max(other.depth));
+        Shape { weight, depth, has_name: self.has_name || other.has_name }
+    }
+}
+
 struct Body<T: Entry> {
     /// Empty if the entries are packed.
     items: Box<[T]>,
@@ -63,17 +77,13 @@ struct Body<T: Entry> {
 
 impl<T: Entry> Body<T> {
     /// Empty lists and maps have no body, so that threads do not contend for the count of one shared body.
-    fn new(items: Vec<T>, value: impl Fn(&T) -> &Value) -> Option<Arc<Body<T>>> {
-        if items.is_empty() {
-            return None;
-        }
-        let mut shape = Shape { weight: items.len() as u64, depth: 1, has_name: false };
-        for inner in items.iter().map(|item| value(item).shape()) {
-            shape.weight = shape.weight.saturating_add(inner.weight);
-            shape.depth = shape.depth.max(inner.depth + 1);
-            shape.has_name |= inner.has_name;
-        }
-        Some(Body::with(items, None, shape))
+    fn new(items: Vec<T>) -> Option<Arc<Body<T>>> {
+        let shape = Shape::of(&items);
+        (!items.is_empty()).then(|| Body::with(items, None, shape))
+    }
+
+    fn of_chunks((packed, shape): (Packed<T>, Shape)) -> Arc<Body<T>> {
+        Body::with(Vec::new(), Some(Box::new(packed)), shape)
     }
 
     #[inline]
@@ -90,24 +100,28 @@ impl<T: Entry> Body<T> {
 
     /// Unlike [`Body::items`], this leaves packed entries packed.
     fn entries(&self) -> impl DoubleEndedIterator<Item = &T> {
-        self.items.iter().chain(self.packed.iter().flat_map(|packed| packed.chunks()).flat_map(|chunk| chunk.iter()))
+        self.pieces().flat_map(|piece| piece.entries)
+    }
+
+    fn pieces(&self) -> impl DoubleEndedIterator<Item = Piece<'_, T>> {
+        let chunks = self.packed.as_ref().map_or(&[][..], |packed| &packed.chunks);
+        let plain = self.packed.is_none().then_some(Piece { entries: &self.items, chunk: None });
+        plain.into_iter().chain(chunks.iter().map(|chunk| Piece { entries: &chunk.entries, chunk: Some(*chunk) }))
     }
 
     fn len(&self) -> usize {
-        self.packed.as_ref().map_or(self.items.len(), |packed| packed.len())
+        self.packed.as_ref().map_or(self.items.len(), |packed| packed.len)
     }
 
     fn packed(self: &Arc<Self>) -> Arc<Body<T>> {
-        if self.items.len() < packed::SHORTEST {
-            return self.clone();
-        }
-        Body::with(Vec::new(), Some(Box::new(Packed::new(&self.items))), self.shape)
-    }
-
-    fn unpacked(self: &Arc<Self>) -> Arc<Body<T>> {
         match &self.packed {
-            Some(packed) => Body::with(packed.chunks().concat(), None, self.shape),
-            None => self.clone(),
+            Some(packed) => Body::of_chunks((packed.share(), self.shape)),
+            None if self.items.len() < packed::SHORTEST => self.clone(),
+            None => {
+                let mut packer = Packer::new();
+                self.items.iter().for_each(|item| packer.push(item));
+                Body::of_chunks(packer.finish(0..0))
+            }
         }
     }
 
@@ -160,7 +174,72 @@ impl std::ops::Deref for Map {
 
 impl From<Vec<Value>> for List {
     fn from(items: Vec<Value>) -> List {
-        List(Body::new(items, |item| item))
+        List(Body::new(items))
+    }
+}
+
+impl List {
+    /// Unlike the length of the slice, this leaves a packed list packed.
+    pub fn len(&self) -> usize {
+        self.0.as_ref().map_or(0, |body| body.len())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub(super) fn packed(&self) -> List {
+        List(self.0.as_ref().map(Body::packed))
+    }
+
+    fn as_packed(&self) -> Option<&Packed<Value>> {
+        self.0.as_ref()?.packed.as_deref()
+    }
+
+    pub(super) fn pieces(&self) -> impl Iterator<Item = Piece<'_, Value>> {
+        self.0.iter().flat_map(|body| body.pieces())
+    }
+
+    /// The entries of `lists` in one. That is packed if one of them is.
+    pub(super) fn concat(lists: &[&List]) -> List {
+        if lists.iter().all(|list| list.as_packed().is_none()) {
+            let mut items = Vec::with_capacity(lists.iter().map(|list| list.len()).sum());
+            lists.iter().for_each(|list| items.extend_from_slice(list));
+            return items.into();
+        }
+        let (mut packer, mut start, mut distinct) = (Packer::new(), 0, 0..0);
+        for list in lists {
+            list.pieces().for_each(|piece| packer.extend(&piece));
+            if let Some(own) = list.as_packed().map(|it| &it.distinct).filter(|own| own.len() > distinct.len()) {
+                distinct = start + own.start..start + own.end;
+            }
+            start += list.len();
+        }
+        List(Some(Body::of_chunks(packer.finish(distinct))))
+    }
+
+    /// The same list, of which the caller knows that no two entries are equal.
+    pub(super) fn marked_distinct(&self) -> List {
+        let Some((body, mut packed)) = self.0.as_ref().zip(self.as_packed().map(Packed::share)) else {
+            return self.clone();
+        };
+        packed.distinct = 0..packed.len;
+        List(Some(Body::of_chunks((packed, body.shape))))
+    }
+
+    /// Whether it shows at little cost that no two entries are equal: a few were added to a list of which that is known.
+    pub(super) fn is_known_distinct(&self) -> bool {
+        const FEW: usize = 8;
+        let Some(packed) = self.as_packed().filter(|packed| packed.len - packed.distinct.len() <= FEW) else {
+            return false;
+        };
+        let entries = || self.0.iter().flat_map(|body| body.entries());
+        let mut added =
+            entries().take(packed.distinct.start).chain(entries().rev().take(packed.len - packed.distinct.end));
+        let count = |wanted: &Value| -> usize {
+            self.pieces().map(|piece| piece.entries.iter().filter(|entry| *entry == wanted).count()).sum()
+        };
+        added.all(|entry| count(entry) == 1)
     }
 }
 
@@ -190,19 +269,53 @@ impl Map {
 
     /// The keys must be strictly increasing.
     pub fn from_sorted(entries: Vec<(Sym, Value)>) -> Map {
-        Map(Body::new(entries, |entry| &entry.1))
+        Map(Body::new(entries))
     }
 
     pub fn single(key: Sym, value: Value) -> Map {
         Map::from_sorted(vec![(key, value)])
     }
 
+    pub(super) fn from_packer(packer: Packer<(Sym, Value)>) -> Map {
+        Map(Some(Body::of_chunks(packer.finish(0..0))))
+    }
+
+    /// Unlike the length of the slice, this leaves a packed map packed.
+    pub fn len(&self) -> usize {
+        self.0.as_ref().map_or(0, |body| body.len())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub(super) fn is_packed(&self) -> bool {
+        self.0.as_ref().is_some_and(|body| body.packed.is_some())
+    }
+
+    pub(super) fn pieces(&self) -> impl Iterator<Item = Piece<'_, (Sym, Value)>> {
+        self.0.iter().flat_map(|body| body.pieces())
+    }
+
+    /// The chunks of a packed map. Where they end depends on the keys alone, and maps that are alike share them.
+    pub fn chunks(&self) -> impl Iterator<Item = &'static [(Sym, Value)]> {
+        self.pieces().filter_map(|piece| Some(&*piece.chunk?.entries))
+    }
+
     pub fn get(&self, key: Sym) -> Option<&Value> {
+        let body = self.0.as_ref()?;
+        let entries: &[_] = match &body.packed {
+            Some(packed) => {
+                let after = packed.chunks.partition_point(|chunk| chunk.entries[0].0 <= key);
+                &packed.chunks[after.checked_sub(1)?].entries
+            }
+            None => &body.items,
+        };
         // Comparing a few pointers is quicker than following one.
-        if self.len() <= 48 {
-            return self.iter().find(|entry| entry.0 == key).map(|entry| &entry.1);
+        if entries.len() <= 48 {
+            return entries.iter().find(|entry| entry.0 == key).map(|entry| &entry.1);
         }
-        self.binary_search_by_key(&key, |entry| entry.0).ok().map(|at| &self[at].1)
+        entries.binary_search_by_key(&key, |entry| entry.0).ok().map(|at| &entries[at].1)
     }
 
     /// The value at `key`, or `null`.
@@ -291,25 +404,27 @@ impl Value {
         Value::List(texts.into_iter().map(Into::into).collect())
     }
 
-    /// Returns an equal value that is cheap to keep. See [`Map::packed`].
+    /// Returns an equal value that is cheap to keep, as [`Map::packed`] does, also for the values of a short map.
+    /// Whoever reads a kept value calls this again, so that a copy which reading makes is not kept with it.
     pub fn packed(&self) -> Value {
+        self.packed_to_depth(2)
+    }
+
+    fn packed_to_depth(&self, depth: u32) -> Value {
         match self {
-            Value::List(list) => List(list.0.as_ref().map(Body::packed)).into(),
+            _ if self.shape().weight < packed::SHORTEST as u64 || depth == 0 => self.clone(),
+            Value::List(list) => list.packed().into(),
+            Value::Map(map) if map.len() < packed::SHORTEST => {
+                Map::from_sorted(map.iter().map(|(key, value)| (*key, value.packed_to_depth(depth - 1))).collect())
+                    .into()
+            }
             Value::Map(map) => map.packed().into(),
             other => other.clone(),
         }
     }
 
-    /// Returns an equal value that is not packed. Reading a packed value itself would keep a whole copy of it.
-    pub fn unpacked(&self) -> Value {
-        match self {
-            Value::List(list) => List(list.0.as_ref().map(Body::unpacked)).into(),
-            Value::Map(map) => Map(map.0.as_ref().map(Body::unpacked)).into(),
-            other => other.clone(),
-        }
-    }
-
     /// Its kind, and the bits or the address that it consists of.
+    #[inline]
     pub(super) fn representation(&self) -> [u64; 2] {
         match self {
             Value::Null => [0, 0],
@@ -434,6 +549,11 @@ fn same<T: Entry + PartialEq>(left: &Option<Arc<Body<T>>>, right: &Option<Arc<Bo
     match (left, right) {
         (Some(left), Some(right)) if Arc::ptr_eq(left, right) => Some(true),
         (Some(left), Some(right)) if left.len() != right.len() => Some(false),
+        (Some(left), Some(right))
+            if left.packed.as_ref().zip(right.packed.as_ref()).is_some_and(|(a, b)| a.has_same_chunks(b)) =>
+        {
+            Some(true)
+        }
         (Some(left), Some(right)) => (left.shape.weight < HEAVY).then(|| left.entries().eq(right.entries())),
         _ => Some(left.is_none() && right.is_none()),
     }
@@ -462,6 +582,7 @@ impl Hash for Map {
 }
 
 impl PartialEq for Value {
+    #[inline]
     fn eq(&self, other: &Value) -> bool {
         match (self, other) {
             (Value::Null, Value::Null) => true,

@@ -88,7 +88,9 @@ fn analyse(args: &Args, driver: &Driver, profile: &Profile) -> Result<()> {
         return Err(tenon_expr::exceeded(&what, format_args!("{MOST} entries")).into());
     }
     for target in targets.iter().filter(|_| log::enabled(Level::Info)) {
-        let result = shallow(&describe::result(target), 2);
+        // Each target repeats what those below it provide, so for several that would be quadratic.
+        let result = if targets.len() == 1 { describe::result(target) } else { describe::stages(target) };
+        let result = shallow(&result, 2);
         log::info(&format!("Result of {}: {}", analyser.show(target.target), result.trim_end()));
         if !target.tainted.is_empty() {
             log::info(&format!("It is tainted {}", Value::strings(target.tainted.iter().copied())));

@@ -29,6 +29,7 @@ fn the_page_on_python_works_as_printed() {
 fn the_tutorial_works_as_printed() {
     if has("cc") {
         run_examples(include_str!("../../../docs/tutorial.md"));
+        run_examples(include_str!("../../../docs/c-and-cpp.md"));
     }
 }
 

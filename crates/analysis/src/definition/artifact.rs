@@ -64,9 +64,8 @@ impl Artifact {
 
     // Ids are computed at once, so that the identity of an artifact never recurses down the graph.
     pub fn tree(stage: Map) -> Artifact {
-        let mut hasher = Hasher::new("tree");
-        stage::hash(stage::entries(&stage), &mut hasher);
-        Artifact::new(Definition::Tree { id: hasher.finish(), stage: stage.packed() })
+        let stage = stage.packed();
+        Artifact::new(Definition::Tree { id: stage::id_of_tree(&stage), stage })
     }
 
     pub fn overlay(layers: Vec<Artifact>, disjoint: bool, origin: Option<&'static Origin>) -> Artifact {

@@ -1,10 +1,14 @@
 //! Stages: maps from logical paths to artifacts.
 
+use std::collections::BTreeSet;
+use std::sync::LazyLock;
+
 use super::{Artifact, Definition};
+use tenon_base::sharded::Memo;
 use tenon_base::text::quoted;
 use tenon_base::{Sym, path, sym};
-use tenon_expr::Map;
-use tenon_store::Hasher;
+use tenon_expr::{Map, Value};
+use tenon_store::{Digest, Hasher};
 
 /// The limit on the depth of trees that are made from a stage, which are built by recursion on the path.
 const MAX_PATH: usize = 4096;
@@ -38,9 +42,53 @@ pub(super) fn hash(entries: impl Iterator<Item = (Sym, Artifact)>, hasher: &mut 
     }
 }
 
+/// What is known of one chunk of packed stages. The trees of a chain of libraries share nearly all of theirs.
+struct Summary {
+    digest: Digest,
+    /// If the chunk alone is a stage with normal paths: the folders of its paths that sort before all of them.
+    outer_folders: Option<Vec<Sym>>,
+}
+
+fn summary(chunk: &'static [(Sym, Value)]) -> &'static Summary {
+    static KNOWN: LazyLock<Memo<usize, Summary>> = LazyLock::new(Memo::default);
+    KNOWN.get(chunk.as_ptr() as usize, || {
+        let (mut hasher, first) = (Hasher::new("chunk of a tree"), chunk[0].0);
+        hash(chunk.iter().filter_map(|(path, value)| Some((*path, Artifact::of(value)?))), &mut hasher);
+        let is_plain = |(path, value): &(Sym, Value)| path.is_plain_path() && Artifact::of(value).is_some();
+        let is_sound = chunk.iter().all(is_plain) && check_normal(chunk.iter().map(|entry| entry.0)).is_ok();
+        let folders =
+            chunk.iter().flat_map(|(path, _)| path.as_str().match_indices('/').map(|(end, _)| &path.as_str()[..end]));
+        let outer = BTreeSet::from_iter(folders.filter(|folder| *folder < first.as_str()));
+        Summary { digest: hasher.finish(), outer_folders: is_sound.then(|| outer.into_iter().map(Sym::new).collect()) }
+    })
+}
+
+/// `stage` has to be packed if it is long enough for that.
+pub(super) fn id_of_tree(stage: &Map) -> Digest {
+    let is_packed = stage.chunks().next().is_some();
+    let mut hasher = Hasher::new(if is_packed { "tree of chunks" } else { "tree" });
+    match is_packed {
+        true => stage.chunks().for_each(|chunk| {
+            hasher.digest(&summary(chunk).digest);
+        }),
+        false => hash(entries(stage), &mut hasher),
+    }
+    hasher.finish()
+}
+
+/// Whether `map` is packed, and its chunks show that it is a stage with normal paths.
+fn is_known_normal(map: &Map) -> bool {
+    let is_sound =
+        |chunk| summary(chunk).outer_folders.as_ref().is_some_and(|all| all.iter().all(|it| map.get(*it).is_none()));
+    map.chunks().next().is_some() && map.chunks().all(is_sound)
+}
+
 /// `map` with normal paths, if it is a stage without conflicts. The error continues a sentence about the map.
 pub fn normalise(map: &Map) -> Result<Map, String> {
     check_size(map.len())?;
+    if is_known_normal(map) {
+        return Ok(map.clone());
+    }
     if let Some((path, other)) = map.iter().find(|(_, value)| Artifact::of(value).is_none()) {
         return Err(format!("must map paths to artifacts, but maps {} to {other}", quoted(path)));
     }
@@ -101,5 +149,29 @@ fn check_normal(paths: impl Iterator<Item = Sym> + Clone) -> Result<(), String> 
             Err(format!("has a conflict: {} lies inside the artifact at {}", quoted(inner), quoted(outer)))
         }
         None => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tenon_store::Kind;
+
+    #[test]
+    fn packing_changes_neither_the_verdict_on_a_stage_nor_the_id_of_its_tree() {
+        let (mut random, file) = (fastrand::Rng::with_seed(9), Artifact::blob("x".into(), Kind::File));
+        let mut refused = 0;
+        for _ in 0..200 {
+            let paths = (0..400).map(|at| format!("d{}{at}", ["-", "/", ".x/"][at % 3]));
+            let odd = ["d", "d.x", "d/4/in", "../up", "./d-0", "e", "e"][random.usize(..7)].to_owned();
+            let stage =
+                Map::from_iter(paths.filter(|_| random.bool()).chain([odd]).map(|path| (Sym::new(&path), file.into())));
+            let (head, tail) = stage.split_at(random.usize(..3));
+            let joined = Map::union(vec![&Map::from_sorted(head.to_vec()), &Map::from_sorted(tail.to_vec()).packed()]);
+            let id = |stage: &Map| normalise(stage).map(|normal| *Artifact::tree(normal).id());
+            assert_eq!(id(&joined), id(&stage));
+            refused += usize::from(id(&stage).is_err());
+        }
+        assert!((50..150).contains(&refused), "{refused}");
     }
 }

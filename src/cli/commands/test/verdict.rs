@@ -275,7 +275,8 @@ impl Test<'_> {
 
     fn verdict(&self, name: &str, logs: Logs, has_run: bool) -> Result<Verdict> {
         let (status, mut selection) = (self.status()?, Selection::default());
-        let has_log = status != Status::NotBuilt && (logs == Logs::All || !matches!(status, Status::Pass | Status::Skip));
+        let has_log =
+            status != Status::NotBuilt && (logs == Logs::All || !matches!(status, Status::Pass | Status::Skip));
         let log =
             |name, printed: fn(&Record) -> Object| if has_log { self.log(name, printed) } else { Ok(String::new()) };
         let (stdout, stderr, cause) = match self.earlier_failure().filter(|_| status == Status::Retried) {
