@@ -37,7 +37,8 @@ def main() -> int:
         return 1
     test = work / file
     own = ["-p", "no:cacheprovider", "--rootdir=.", f"--junitxml={top / 'test.xml'}", os.path.relpath(test)]
-    code = int(pytest.main(own + options, plugins=[OnlyOneFile(test)] if int(pytest.__version__.split(".")[0]) > 6 else []))
+    plugins = [OnlyOneFile(test)] if int(pytest.__version__.split(".")[0]) > 6 else []
+    code = int(pytest.main(own + options, plugins=plugins))
     # A log that names the action's folder would keep the result from other machines.
     sys.stdout.flush()
     (top / "stdout").write_bytes((top / "stdout").read_bytes().replace(os.fsencode(top) + b"/", b""))

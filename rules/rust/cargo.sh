@@ -138,7 +138,7 @@ for word; do
   shift
   case $part:$word in
     arguments:*) set -- "$@" "$prefix$word" ;;
-    variables:--) set -- "$@" $variables && part=command ;;
+    variables:--) set -- "$@" $variables && part=program ;;
     variables:LD_LIBRARY_PATH=*)
       expand "${word#*=}" "$root"
       set -- "$@" "LD_LIBRARY_PATH=$libraries$tool_libraries$text${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"

@@ -323,10 +323,9 @@ fn a_cargo_workspace_is_tested_once_for_all_machines_through_a_cache_or_an_execu
             let root = format!("../{machine}{option}");
             // A test of `app` needs the folder that it was compiled in, and the mock has a new one for each action.
             let packages = ["//crates/shared", "//crates/extra"];
-            cargo::tenon(
-                &space,
-                &[&["test", option, &mock.address, "--local-build-root", &root], &packages[..]].concat(),
-            )
+            // What the incremental compiler makes is not shared.
+            let words = ["test", "--no-incremental", option, &mock.address, "--local-build-root", &root];
+            cargo::tenon(&space, &[&words[..], &packages[..]].concat())
         };
         test_on("a").ok().says("3 passed");
         test_on("b").ok().says("3 passed").ran(0);

@@ -35,7 +35,7 @@ const ALSO_STOPPED: [c_long; 10] = [
 /// The kernel follows no longer chain of interpreters.
 const MAX_INTERPRETERS: usize = 6;
 /// A withdrawn call shows only when a later one is answered, and this many earlier ones may still be waiting.
-const MOST_WAITING: u32 = 64;
+const MOST_WAITING: u64 = 64;
 
 pub struct Tracer<'a> {
     ledger: Ledger<'a>,
@@ -43,9 +43,10 @@ pub struct Tracer<'a> {
     inherited: Inherited,
     own_terminal: Option<PathBuf>,
     signals: Signals,
-    /// The processes that were sent a signal which they catch, each with how many more calls it counts for once it
-    /// is gone. Only their own calls can fail by that signal.
-    signalled: Vec<(Process, u32)>,
+    /// The processes that were sent a signal which they catch, each with whether it was gone when that was last
+    /// checked. Only their own calls can fail by that signal.
+    signalled: Vec<(Process, bool)>,
+    answered: u64,
     servers: OwnServers,
     has_abstract_socket: bool,
     /// It is set if the action may reach only its own servers, and holds whether it has tried more.
@@ -81,6 +82,7 @@ impl<'a> Tracer<'a> {
             own_terminal,
             signals: Signals::default(),
             signalled: Vec::new(),
+            answered: 0,
             servers: OwnServers::default(),
             has_abstract_socket: false,
             refused_network: None,
@@ -117,10 +119,10 @@ impl<'a> Tracer<'a> {
     pub fn answer(&mut self, listener: &Listener) -> io::Result<()> {
         let Some(stop @ Stop { notification: Some(notification), .. }) = listener.receive()? else { return Ok(()) };
         let signals_can_fail_calls = self.signals.can_fail_calls() || !self.signalled.is_empty();
-        self.signalled.retain_mut(|(process, calls_left)| {
-            *calls_left -= u32::from(!process.folder().exists());
-            *calls_left > 0
-        });
+        self.answered += 1;
+        if self.answered.is_multiple_of(MOST_WAITING) {
+            self.signalled.retain_mut(|(process, was_gone)| !std::mem::replace(was_gone, !process.folder().exists()));
+        }
         self.read_log();
         let answer = self.look(&stop).unwrap_or_else(|error| {
             // With these the process is gone, or the kernel will refuse the call for the same reason.
@@ -182,7 +184,7 @@ impl<'a> Tracer<'a> {
             }
             Call::Signal(SignalCall::Send { signal, receiver: Some(id) }) => {
                 if !self.signalled.iter().any(|(known, _)| known.0 == id) && is_caught(process, id, signal) {
-                    self.signalled.push((Process(id), MOST_WAITING));
+                    self.signalled.push((Process(id), false));
                 }
             }
             Call::Signal(call) => self.signals.look(stop, call)?,
@@ -347,7 +349,7 @@ impl<'a> Tracer<'a> {
             }
         }
         if lookup.opening.is_none() {
-            self.forget_ways();
+            self.is_changing(&reached);
         }
         Ok(Answer::Continue)
     }
@@ -364,8 +366,11 @@ impl<'a> Tracer<'a> {
         if tried.is_some_and(|(_, tried)| tried == path) { Lookup { access: Access::Probe, ..lookup } } else { lookup }
     }
 
-    fn forget_ways(&mut self) {
-        self.walker.forget();
+    /// Forgets what may no longer hold once a call has changed `reached`. A way leads only through folders and links.
+    fn is_changing(&mut self, reached: &Reached) {
+        if matches!(reached.found, Found::Folder | Found::Link(_)) {
+            self.walker.forget();
+        }
         self.noted.clear();
     }
 
@@ -398,6 +403,7 @@ impl<'a> Tracer<'a> {
     fn look_at_pair(&mut self, stop: &Stop, old: Lookup, new: Lookup) -> io::Result<()> {
         let (from, to) = (self.reach(stop.process, old)?, self.reach(stop.process, new)?);
         let flags = if c_long::from(stop.data.nr) == libc::SYS_renameat2 { stop.data.args[4] as u32 } else { 0 };
+        from.iter().chain(&to).for_each(|reached| self.is_changing(reached));
         match (from, to) {
             _ if flags & !libc::RENAME_NOREPLACE != 0 => self.ledger.doubt("it exchanged two files"),
             (Some(from), Some(to)) if old.access == Access::MoveFrom => self.ledger.renames(&from, &to, flags == 0),
@@ -409,7 +415,6 @@ impl<'a> Tracer<'a> {
         }
         // The folder that the action started in may be what is renamed.
         self.start.take_if(|start| !start.is_dir());
-        self.forget_ways();
         Ok(())
     }
 

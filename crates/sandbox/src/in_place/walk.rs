@@ -31,7 +31,7 @@ pub struct Walker {
 pub type Caller<'a> = Option<(Process, &'a Inherited)>;
 
 impl Walker {
-    /// Call it when the action is about to remove or rename something.
+    /// Call it when the action is about to remove or rename a folder or a link.
     pub fn forget(&mut self) {
         self.folders.clear();
     }
