@@ -50,7 +50,7 @@ impl Values {
     }
 
     /// The targets in a field, unless it is left out.
-    fn targets(&self, field: &Declaration) -> Result<Option<Vec<(Target, Option<Place>)>>> {
+    fn targets(&self, field: &Declaration) -> Result<Option<Vec<Named>>> {
         let placed = |(target, place)| (target, Some(place));
         Ok(match self {
             Values::Written(fields) if fields.json.get(&field.name).is_none() => None,
@@ -68,6 +68,9 @@ impl Values {
         })
     }
 }
+
+/// A target in a field, with the place where it is written, if it is.
+type Named = (Target, Option<Place>);
 
 /// A node has a list also for a field that is declared as one string or target.
 fn only<'a, T>(field: &Declaration, entries: &'a [T]) -> Result<Option<&'a T>> {
@@ -185,7 +188,7 @@ impl Evaluation {
     }
 
     /// The targets of a field that is left out. They are named from the rule's module.
-    fn default_targets(&self, field: &Declaration) -> Result<Vec<(Target, Option<Place>)>> {
+    fn default_targets(&self, field: &Declaration) -> Result<Vec<Named>> {
         check_absent(field)?;
         let names =
             field.default.and_then(|it| if field.is_single { Some(std::slice::from_ref(it)) } else { it.as_list() });
@@ -211,13 +214,7 @@ impl Evaluation {
     }
 
     /// Asks for each of the field's `targets` in each of its transitions.
-    fn ask(
-        &mut self,
-        field: Sym,
-        targets: Vec<(Target, Option<Place>)>,
-        relation: Relation,
-        requests: &mut Vec<Request>,
-    ) -> Result<()> {
+    fn ask(&mut self, field: Sym, targets: Vec<Named>, relation: Relation, requests: &mut Vec<Request>) -> Result<()> {
         let transitions: Vec<(Config, Map)> =
             self.transitions(field)?.into_iter().map(|map| (self.subject.config.amend(&map), map)).collect();
         if targets.len().saturating_mul(transitions.len()) > 1 << 22 {

@@ -200,7 +200,7 @@ impl Setup {
     }
 
     /// The root for each that is wanted, with those that dependencies describe. `make` gives those that take work.
-    fn roots(&mut self, make: &dyn Fn(&Context, &[&Wanted]) -> Result<Vec<RootSpec>>) -> Result<Vec<RootSpec>> {
+    fn roots(&mut self, make: impl Fn(&Context, &[&Wanted]) -> Result<Vec<RootSpec>>) -> Result<Vec<RootSpec>> {
         let mut roots = Vec::new();
         loop {
             self.make_folders_live();
@@ -245,7 +245,7 @@ impl Setup {
 
     fn fetch_missing(&mut self, progress: Say) -> Result<Vec<RootSpec>> {
         let roots =
-            self.roots(&|context, missing| for_each_root(context, missing, progress, StoredCopy::Use, roots::make))?;
+            self.roots(|context, missing| for_each_root(context, missing, progress, StoredCopy::Use, roots::make))?;
         Ok(self.plan.check_overrides().map(|()| roots)?)
     }
 

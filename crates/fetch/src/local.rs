@@ -22,7 +22,7 @@ impl Setup {
     /// Gives the configuration without fetching anything. A root that has not been fetched before is absent.
     pub fn config_at_hand(mut self) -> Result<Config> {
         let absent = || RootSpec::Git { tree: "0".repeat(40), repository: None, ignore_special: false };
-        let roots = self.roots(&|_, missing| Ok(missing.iter().map(|_| absent()).collect()))?;
+        let roots = self.roots(|_, missing| Ok(missing.iter().map(|_| absent()).collect()))?;
         let mut config = self.plan.config;
         for (name, role, root) in self.plan.uses {
             config.repositories.entry(name).or_default().roots[role as usize] = Some(roots[root].clone());
