@@ -171,11 +171,13 @@ printed=$here/.script-stdout status=0
 (cd "$start" && exec env "$@") >"$printed" 2>"$here/.script-stderr" || status=$?
 
 # These variables count for the result. Cargo goes only by those that a script declares, but its user can start afresh.
-# So the names in the source count too, and a script that fails may have missed a program.
+# So for a member the names in its source count too, and all if it declares none. A script that fails may have missed
+# a program.
 {
   sed -n 's/^ *cargo::*rerun-if-env-changed=/# env-dep:/p' "$printed"
   case $wanted in
     *" source="*)
+      grep -q '^ *cargo::*rerun-if-env-changed=' "$printed" || echo '# env-dep:*'
       expand "${wanted#* source=}" "$root"
       grep -oa '"[A-Z][A-Z0-9_]*"' "${text% }" | sed 's/"\(.*\)"/# env-dep:\1/'
       ;;

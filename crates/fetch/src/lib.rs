@@ -214,32 +214,30 @@ impl Setup {
                 return Ok(roots);
             }
             for (name, number) in unfollowed {
-                let Some(json) = self.own_description(&name, number, &roots[number]) else { continue };
+                let Some(read) = self.reader(number, &roots[number]) else { continue };
+                let description = |file| {
+                    let parsed = tenon_syntax::parse(format!("@{name}//{file}"), read(file)?).ok()?;
+                    Some(parsed.root).filter(is_description)
+                };
+                let Some(json) = DESCRIPTION_FILES.into_iter().find_map(description) else { continue };
                 let help =
                     format!("\"follow\": false in the entry of {} leaves its own description unread", quoted(&name));
-                self.plan.follow(&name, number, leak(json)).map_err(|error| error.help(help))?;
+                self.plan.follow(&name, number, leak(json), &read).map_err(|error| error.help(help))?;
             }
         }
     }
 
-    /// The description that the repository `name` brings in its `root`, which has that `number` in the plan.
-    fn own_description(&self, name: &str, number: usize, root: &RootSpec) -> Option<Json> {
+    /// Reads the files of `root`, which has that `number` in the plan, unless it cannot bring a description.
+    fn reader(&self, number: usize, root: &RootSpec) -> Option<impl Fn(&str) -> Option<Vec<u8>> + use<>> {
         if !self.plan.may_describe(number) {
             return None;
         }
-        let tree = mend::open(
-            root,
-            Some(&mender(self.context.clone(), vec![(root.clone(), self.plan.wanted[number].clone())])),
-        )
-        .ok();
-        DESCRIPTION_FILES.into_iter().find_map(|file| {
-            let bytes = match (root, &tree) {
-                (RootSpec::Folder { path, .. }, _) => self.context.options.read(&path.join(file)).ok()?,
-                (_, tree) => {
-                    tree.as_ref().filter(|tree| tree.kind(file).is_ok_and(|kind| kind.is_some()))?.read(file).ok()?
-                }
-            };
-            Some(tenon_syntax::parse(format!("@{name}//{file}"), bytes).ok()?.root).filter(is_description)
+        let (context, root) = (self.context.clone(), root.clone());
+        let mender = mender(context.clone(), vec![(root.clone(), self.plan.wanted[number].clone())]);
+        let tree = mend::open(&root, Some(&mender)).ok();
+        Some(move |file: &str| match &root {
+            RootSpec::Folder { path, .. } => context.options.read(&path.join(file)).ok(),
+            _ => tree.as_ref().filter(|tree| tree.kind(file).is_ok_and(|kind| kind.is_some()))?.read(file).ok(),
         })
     }
 

@@ -44,8 +44,10 @@ pub struct Plan {
     /// The global name of each entry that has been met, and where in `wanted` its root is.
     names: HashMap<(usize, Text), String>,
     numbers: HashMap<(usize, Text), usize>,
-    /// What dependencies have pinned, each with its description and its global name.
-    pins: Vec<(Pinned, usize, String)>,
+    /// What dependencies have pinned, each with its entry and its global name.
+    pins: Vec<(Pinned, Entry, String)>,
+    /// The files in which dependencies describe the targets of their own dependencies, as `tenon add` writes them.
+    overlays: HashMap<(usize, Text), Vec<u8>>,
     pending: VecDeque<(Entry, String)>,
     /// The folders that stand in for repositories, by their global names.
     overrides: BTreeMap<String, PathBuf>,
@@ -92,7 +94,14 @@ impl Plan {
     }
 
     /// Gives the repository `name`, whose root is `number`, what its own description `json` says and it lacks.
-    pub fn follow(&mut self, name: &str, number: usize, json: &'static Json) -> Result<()> {
+    /// `read` gives the files of that root.
+    pub fn follow(
+        &mut self,
+        name: &str,
+        number: usize,
+        json: &'static Json,
+        read: impl Fn(&str) -> Option<Vec<u8>>,
+    ) -> Result<()> {
         let base = match &self.wanted[number].source {
             Source::Given(RootSpec::Folder { path, .. }) | Source::Folder(path) => Base::Folder(path.clone()),
             fetched => Base::Inside(fetched.clone()),
@@ -101,6 +110,11 @@ impl Plan {
         let main = known.main()?;
         self.descriptions.push((known, name.to_owned()));
         self.names.insert((description, main.key.as_str()), name.to_owned());
+        for member in known.members.values() {
+            let text = |key| member.value.get(key).and_then(Json::as_str);
+            let file = text("target_file_name").filter(|_| text("target_root") == Some(main.key.as_str()));
+            self.overlays.extend(file.and_then(&read).map(|bytes| ((description, member.key.as_str()), bytes)));
+        }
         // Where its main repository is only a part of it, the rest of that entry says nothing about the whole.
         let is_whole = known.root_of(main).is_ok_and(|(_, root)| {
             root.get("path").and_then(Json::as_str).is_some_and(|path| tenon_base::path::normalise(path) == ".")
@@ -179,14 +193,41 @@ impl Plan {
             }
             return self.name(Entry { description: 0, member });
         }
-        if let Some((.., name)) =
-            self.pins.iter().find(|(other, at, _)| *at != entry.description && other.is_alike(&pin))
-        {
+        let is_same = |(other, at, _): &&(Pinned, Entry, String)| {
+            at.description != entry.description && other.is_alike(&pin) && self.can_stand_for(*at, entry)
+        };
+        if let Some((.., name)) = self.pins.iter().find(is_same) {
             return Ok(name.clone());
         }
         let name = Some(key.to_owned()).filter(is_free).or(nested).unwrap_or_default();
-        self.pins.push((pin, entry.description, name.clone()));
+        self.pins.push((pin, entry, name.clone()));
         Ok(name)
+    }
+
+    /// Whether `one` has the file names and further roots of `other`, and its bindings with the same pins.
+    fn can_stand_for(&self, one: Entry, other: Entry) -> bool {
+        let pin_of = |entry: Entry, name: Option<&'static Json>| {
+            let known = self.descriptions[entry.description].0;
+            Pinned::of(known.root_of(known.named(name?).ok()?).ok()?.1)
+        };
+        let agree = |ours, theirs| pin_of(one, ours).zip(pin_of(other, theirs)).is_some_and(|(a, b)| a.is_alike(&b));
+        let both = |key: &str| [one, other].map(|entry| present(&entry.member.value, key));
+        let has_layout = |role: &Role| {
+            let [ours, theirs] = [one, other].map(|entry| {
+                let root = present(&entry.member.value, &format!("{}_root", role.word()));
+                root.filter(|name| name.as_str() != Some(entry.member.key.as_str()))
+            });
+            let names = both(&format!("{}_file_name", role.word())).map(|name| name.and_then(Json::as_str));
+            names[0] == names[1] && (ours.or(theirs).is_none() || agree(ours, theirs))
+        };
+        let has_binding = |binding: &'static Member| {
+            let ours = one.member.value.get("bindings").and_then(|bindings| bindings.get(&binding.key));
+            binding.key.as_str() == LIBRARY || agree(ours, Some(&binding.value))
+        };
+        let bindings = other.member.value.members_at("bindings").unwrap_or_default();
+        let overlays = self.overlays.get(&one.key()).zip(self.overlays.get(&other.key()));
+        let roles = &Role::ALL[1 + usize::from(overlays.is_some_and(|(ours, theirs)| ours == theirs))..];
+        roles.iter().all(has_layout) && bindings.into_iter().all(has_binding)
     }
 
     fn add_pending(&mut self) -> Result<()> {

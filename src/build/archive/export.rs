@@ -158,6 +158,10 @@ pub fn export(store: &Store, path: &Path, most: u64, progress: Progress) -> Resu
     // From here on, `gc` keeps what is used.
     store.scratch()?;
     let write = || {
+        let path = &path.canonicalize().unwrap_or(path.to_owned());
+        if path.exists() && !path.is_file() {
+            return Err(io::Error::other("it is no regular file"));
+        }
         let folder = path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
         fs::create_dir_all(folder)?;
         let file = tempfile::Builder::new().prefix(".tenon-").tempfile_in(folder)?;

@@ -117,12 +117,13 @@ fn take_in(store: &Store, file: File, progress: Progress) -> Result<Imported> {
         (unpacked, storing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     });
     stored?;
+    let has_checksum = unpacked.is_ok();
     let cause = unpacked.err().map(|it| it.to_string()).or(is_damaged.into_inner().then(|| "a blob is damaged".into()));
     let merged =
         Vec::from_iter(records.actions).into_par_iter().map(|(key, it)| merge(store, &key, it, cause.is_none()));
     let mut results = merged.sum::<Result<usize>>()?;
     // Only the checksum of the whole vouches for these.
-    if cause.is_none() {
+    if has_checksum {
         records.exports.iter().try_for_each(|(key, bytes)| store.write(&store.path(Area::Exports, key), bytes))?;
         tenon_fetch::adopt(store, &fetched)?;
         results += records.exports.len();

@@ -130,7 +130,7 @@ impl Last {
             Cause::NotReached => plain("not-reached", "an earlier build stopped before them"),
             Cause::NotKept => plain("not-kept", "they failed last time, or their results could not be cached"),
             Cause::Evicted => plain("evicted", "their results were evicted from the cache, or damaged"),
-            Cause::Isolation => plain("isolation", "their cached results are from a weaker sandbox"),
+            Cause::Isolation => plain("isolation", "their cached results are from another kind of sandbox"),
             Cause::Uncacheable => plain("uncacheable", "they are never cached"),
             Cause::TooSlow => plain("too-slow", "their cached results took longer than the timeout allows now"),
             Cause::Forced => plain("forced", "they were run again on request"),

@@ -35,6 +35,17 @@ fn a_build_script_gets_any_file_of_the_checkout_and_the_callers_variables() {
 }
 
 #[test]
+fn every_variable_counts_for_a_build_script_that_declares_none() {
+    let script = r#"mod release; fn main() { println!("cargo::rustc-env=NAME={}", release::name()) }"#;
+    let module = r#"pub fn name() -> String { std::env::var("RELEASE").unwrap_or_default() }"#;
+    let main = r#"fn main() { print!("[{}]", env!("NAME")) }"#;
+    let space = member(&[("app/build.rs", script), ("app/release.rs", module), ("app/src/main.rs", main)]);
+    tenon(&space, &["run"]).ok().prints("[]");
+    with_variable(&space, "RELEASE", "one", &["run"]).ok().prints("[one]");
+    with_variable(&space, "RUST_LOG", "debug", &["build"]).ok().ran(1);
+}
+
+#[test]
 fn a_test_runs_again_for_a_new_file_that_it_lists_and_for_a_variable_that_recompiles_nothing() {
     let test = r#"#[test] fn cases() {
         for case in std::fs::read_dir("../cases").unwrap() {

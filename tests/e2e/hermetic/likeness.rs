@@ -12,10 +12,22 @@ fn only_what_would_have_been_the_same_is_served() {
     let lab = Lab::new();
     lab.write("input", "text\n").write("../beside", "");
     let beside = format!("if test -e {}; then echo there; fi", lab.place("beside"));
-    let alike =
-        ["cat input", "sort input >/tmp/likeness-$$ && rm /tmp/likeness-$$", "test -e /no/such/file || echo none"];
-    let different =
-        ["id -u", "uname -n", "pwd", "wc -l </etc/passwd", "cat /proc/self/status", "stat -c %u input", &beside];
+    let alike = [
+        "cat input",
+        "test -w . && test -w /tmp",
+        "sort input >/tmp/likeness-$$ && rm /tmp/likeness-$$",
+        "test -e /no/such/file || echo none",
+    ];
+    let different = [
+        "id -u",
+        "uname -n",
+        "pwd",
+        "wc -l </etc/passwd",
+        "cat /proc/self/status",
+        "stat -c %u input",
+        "test -w /usr/lib || :",
+        &beside,
+    ];
     for (scripts, count) in [(&alike[..], 0), (&different[..], 1)] {
         for script in scripts {
             lab.targets(json!({"it": action("out", &["input"], script)}));

@@ -44,7 +44,10 @@ fn locks(space: &Space, word: &str) -> [(&'static str, String); 3] {
         format!("[[package]]\nname = '{name}'\nwheels = [{{url = '{url}', hash = 'sha256:{hash}'}}]\n")
     });
     let standard = each(&|name, url, hash| {
-        format!("[[packages]]\nname = '{name}'\nwheels = [{{url = '{url}', hashes = {{sha256 = '{hash}'}}}}]\n")
+        let marker = "marker = \"'dev' in dependency_groups or 'x' not in extras\"";
+        format!(
+            "[[packages]]\nname = '{name}'\n{marker}\nwheels = [{{url = '{url}', hashes = {{sha256 = '{hash}'}}}}]\n"
+        )
     });
     let plain = each(&|name, _, hash| format!("{name}==1 \\\r\n    --hash=sha256:{hash}\r\n    # via app\r\n"));
     [
@@ -89,6 +92,9 @@ fn a_lock_that_cannot_be_used_is_named() {
     let space = Space::new();
     let add = |file: &str, text: &str| space.write(file, text).run(&["add", "pypi", "--python-lock", file]);
     add("r.txt", "\nsix==1\n").exits(8).says("line 2: six has no --hash");
+    for line in ["six- --hash=sha256:aa", "six_==1", "six[a, b-]==1"] {
+        add("r.txt", line).exits(8).says("line 1: Not a valid package or extra name");
+    }
     add("uv.lock", "version = 1\nrequires-python = '>=9'").exits(8).says("needs Python >=9");
     add("uv.lock", "version = ").exits(8).says("line 1");
     let (_, text) = locks(&space, "one")[1].clone();

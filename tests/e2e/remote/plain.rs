@@ -248,6 +248,7 @@ fn an_exported_file_has_what_was_used_since_the_import_and_nothing_older() {
 fn a_damaged_or_foreign_file_costs_only_hits() {
     let (space, mut random) = (chain(), fastrand::Rng::with_seed(2));
     on(&space, "first", &[], &["build"]).ok();
+    bash(&space, "mkfifo ../pipe; tenon cache export ../pipe; test -p ../pipe", &[]).ok().says("no regular file");
     for (at, damage) in Damage::ALL.into_iter().enumerate() {
         on(&space, "first", &[], &["cache", "export", "../file"]).ok();
         damage.apply(&space.outside("file"), &mut random);

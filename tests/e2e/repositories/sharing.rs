@@ -54,6 +54,14 @@ fn what_is_pinned_alike_is_there_once_and_a_checkout_can_stand_in() {
 }
 
 #[test]
+fn one_pin_with_two_layouts_gives_two_repositories() {
+    let Some(space) = diamond(["1", "1"]) else { return };
+    space.write("../right/TARGETS.base", "{}");
+    let all = space.run(&["query", "repos", "--json", "--override", "right=../right"]).ok().json();
+    assert_eq!(all[4]["name"], "right/base");
+}
+
+#[test]
 fn each_gets_its_own_pin_until_the_workspace_has_one() {
     let Some(space) = diamond(["1", "2"]) else { return };
     space.run(&["build", "both", "-P", "out.txt"]).ok().prints("12");

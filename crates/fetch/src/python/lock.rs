@@ -40,6 +40,16 @@ pub fn normalised(name: &str) -> Result<String> {
     Ok(PackageName::from_str(name).map_err(|cause| cause.to_string())?.to_string())
 }
 
+/// Reads a requirement. The library's parser panics at a name that ends with a separator, so the names are checked first.
+pub fn read_requirement(text: &str) -> Result<Requirement> {
+    let is_of_name = |char: char| char.is_ascii_alphanumeric() || "-_.".contains(char);
+    let head = text.split(|char| !is_of_name(char) && !char.is_whitespace() && !"[,".contains(char)).next();
+    for name in head.unwrap_or_default().split(|char| !is_of_name(char)).filter(|name| !name.is_empty()) {
+        normalised(name)?;
+    }
+    Requirement::from_str(text).map_err(|cause| cause.to_string())
+}
+
 /// What `requirement` needs.
 pub fn needs_of(requirement: &Requirement) -> impl Iterator<Item = Need> {
     let extras = requirement.extras.iter().map(ToString::to_string).chain([String::new()]);
@@ -117,7 +127,13 @@ struct Edge {
 }
 
 fn holds(marker: &str, environment: &MarkerEnvironment) -> Result<bool> {
-    Ok(MarkerTree::from_str(marker).map_err(|cause| cause.to_string())?.evaluate(environment, &[]))
+    // All extras and groups are taken. The library does not know these two sets, so a test of one becomes a comparison
+    // of the name with something that is no name.
+    let marker = ["extras", "dependency_groups"].iter().fold(marker.to_owned(), |marker, set| {
+        let marker = marker.replace(&format!(" not in {set}"), " == platform_version");
+        marker.replace(&format!(" in {set}"), " != platform_version")
+    });
+    Ok(MarkerTree::from_str(&marker).map_err(|cause| cause.to_string())?.evaluate(environment, &[]))
 }
 
 fn needs(edges: &[Edge], environment: &MarkerEnvironment) -> Result<Vec<Need>> {
@@ -229,8 +245,7 @@ fn requirement(lock: &mut Lock, line: &str, environment: &MarkerEnvironment) -> 
         return Ok(());
     }
     let mut parts = line.split("--hash");
-    let requirement: Requirement =
-        Requirement::from_str(parts.next().unwrap_or_default()).map_err(|cause| cause.to_string())?;
+    let requirement = read_requirement(parts.next().unwrap_or_default())?;
     let hashes = Vec::from_iter(
         parts.filter_map(|it| Some(it.trim_matches([' ', '\t', '=']).strip_prefix("sha256:")?.to_owned())),
     );

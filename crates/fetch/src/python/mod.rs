@@ -105,7 +105,7 @@ impl PythonLock {
     fn chosen(&self, lock: &Lock) -> std::result::Result<Vec<Need>, String> {
         let mut needs = Vec::new();
         for written in &self.packages {
-            let requirement: Requirement = Requirement::from_str(written).map_err(|cause| cause.to_string())?;
+            let requirement = lock::read_requirement(written)?;
             if !lock.packages.contains_key(requirement.name.as_ref()) {
                 let hint = suggest(written, lock.packages.keys()).map(|hint| format!("; {hint}")).unwrap_or_default();
                 return Err(format!("it has no package {}{hint}", quoted(written)));
@@ -245,7 +245,7 @@ impl Packages<'_> {
             self.metadata(&files)?.ok_or_else(|| Failure::bad(format!("the wheel {} has no METADATA", file.name)))?;
         let headers = || metadata.lines().take_while(|line| !line.is_empty());
         let values = |key: &'static str| headers().filter_map(move |line| Some(line.strip_prefix(key)?.trim()));
-        let requirements = values("Requires-Dist:").map(Requirement::from_str).collect::<std::result::Result<_, _>>();
+        let requirements = values("Requires-Dist:").map(lock::read_requirement).collect::<std::result::Result<_, _>>();
         let requirements =
             requirements.map_err(|cause| Failure::bad(format!("the METADATA of {} is wrong: {cause}", file.name)))?;
         let extras = values("Provides-Extra:").filter_map(|extra| normalised(extra).ok()).collect();

@@ -40,6 +40,17 @@ pub fn asks_identity(call: c_long) -> bool {
     IDENTITY.contains(&call)
 }
 
+/// Whether `call` with these `arguments` asks if a file may be written. Namespaces show the host's files as read-only.
+pub fn asks_to_write(call: c_long, arguments: [u64; 6]) -> bool {
+    let mode = match call {
+        libc::SYS_faccessat | libc::SYS_faccessat2 => arguments[2],
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_access => arguments[1],
+        _ => 0,
+    };
+    mode & libc::W_OK as u64 != 0
+}
+
 fn has_name_among(path: &Path, names: &[&str]) -> bool {
     path.file_name().is_some_and(|name| names.iter().any(|known| name == *known))
 }

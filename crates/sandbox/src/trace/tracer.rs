@@ -21,6 +21,7 @@ use super::{folder_stat, likeness, processor};
 use crate::host::LOADER_CACHE;
 use crate::place::{self, DESCRIPTOR};
 use crate::shared_tmp::Right;
+use crate::view::Sight;
 use tenon_action::job::Job;
 
 pub struct Tracer<'a> {
@@ -36,6 +37,8 @@ pub struct Tracer<'a> {
     started: bool,
     /// Until a process changes its folder, the kernel need not be asked where it is.
     changed_folder: bool,
+    /// Whether the present call asks for the right to write.
+    asks_to_write: bool,
     /// What the paths of the present call have been found to need.
     is_refused: bool,
     needs_place: bool,
@@ -54,6 +57,7 @@ impl<'a> Tracer<'a> {
             first_arguments,
             started: false,
             changed_folder: false,
+            asks_to_write: false,
             is_refused: false,
             needs_place: false,
             masked: None,
@@ -99,6 +103,7 @@ impl<'a> Tracer<'a> {
             seen.may_notice_host = seen.may_notice_host || !likeness::is_discreet(stop.process);
             return Answer::Continue;
         }
+        self.asks_to_write = likeness::asks_to_write(stop.data.nr.into(), stop.data.args);
         let answer = self.look_at(stop, call).unwrap_or_else(|error| {
             // With these the process is gone, or the kernel will refuse the call for the same reason.
             if !matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ENOENT | libc::EFAULT | libc::ENAMETOOLONG)) {
@@ -280,6 +285,10 @@ impl<'a> Tracer<'a> {
             return Ok(Target::default());
         }
         let target = self.recorder.record(&path, lookup.access, lookup.last_link, Some(process));
+        if self.asks_to_write {
+            let is_of_host = |real: PathBuf| self.recorder.mounts().view.sight(&real) == Sight::Host;
+            self.recorder.seen.may_notice_host |= path.canonicalize().is_ok_and(is_of_host);
+        }
         self.is_refused |= target.is_refused;
         self.needs_place |= target.leads_through_place;
         self.masked = self.masked.take().or(target.masked.clone());

@@ -156,8 +156,12 @@ impl<'a> Ledger<'a> {
         self.reads_environment && !self.declares_variables
     }
 
+    /// The name `*` makes all variables count, as for an action that declares none.
     pub fn counts_variable(&mut self, name: &str) {
-        self.counted_variables.insert(name.to_owned());
+        match name {
+            "*" => self.declares_variables = false,
+            _ => _ = self.counted_variables.insert(name.to_owned()),
+        }
     }
 
     /// The project's own files that may name a variable which the action has read. Installed packages are left out.

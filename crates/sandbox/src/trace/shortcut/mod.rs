@@ -43,6 +43,8 @@ struct Loggable {
 #[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
 enum Kind {
     Probe,
+    /// It stops if it asks whether the file may be written.
+    Access,
     /// It stops for paths in the action's folder, where tenon may answer it.
     Stat,
     /// It stops if it may change the file.
@@ -55,9 +57,8 @@ const LOGGABLE: &[Loggable] = &[
     Loggable { number: libc::SYS_openat, path: 1, flags: Some(2), kind: Kind::Open },
     Loggable { number: libc::SYS_newfstatat, path: 1, flags: Some(3), kind: Kind::Stat },
     Loggable { number: libc::SYS_statx, path: 1, flags: Some(2), kind: Kind::Stat },
-    Loggable { number: libc::SYS_access, path: 0, flags: None, kind: Kind::Probe },
-    Loggable { number: libc::SYS_faccessat, path: 1, flags: None, kind: Kind::Probe },
-    Loggable { number: libc::SYS_faccessat2, path: 1, flags: Some(3), kind: Kind::Probe },
+    Loggable { number: libc::SYS_access, path: 0, flags: Some(1), kind: Kind::Access },
+    Loggable { number: libc::SYS_faccessat, path: 1, flags: Some(2), kind: Kind::Access },
     Loggable { number: libc::SYS_readlinkat, path: 1, flags: None, kind: Kind::Probe },
     Loggable { number: libc::SYS_open, path: 0, flags: Some(1), kind: Kind::Open },
     Loggable { number: libc::SYS_stat, path: 0, flags: None, kind: Kind::Stat },

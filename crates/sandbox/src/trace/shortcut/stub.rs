@@ -249,7 +249,11 @@ pub fn for_call(call: &Loggable, resume: u64, log: u64) -> Vec<i64> {
         path_offset: saved(call.path),
         flags_offset: saved(call.flags.unwrap_or(0)),
         number: call.number as u32,
-        stop_flags: if call.kind == Kind::Open { changes_file as u32 } else { 0 },
+        stop_flags: match call.kind {
+            Kind::Open => changes_file as u32,
+            Kind::Access => libc::W_OK as u32,
+            Kind::Probe | Kind::Stat => 0,
+        },
         has_folder: call.path as u32,
         is_stat: (call.kind == Kind::Stat).into(),
     };
