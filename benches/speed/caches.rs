@@ -5,7 +5,7 @@
 mod file_servers;
 
 use self::file_servers::FileServer;
-use crate::clones::{BOTH, TENON, print, sh};
+use crate::clones::{BOTH, TENON, clone, commits, print, sh};
 use crate::measure::{Bench, Tool};
 use crate::remote::proxy::Proxy;
 use crate::remote::servers::{self, Kind, Server};
@@ -29,7 +29,24 @@ fn one_file(bench: &Bench) {
     print("Import, against tar", &row);
 }
 
+/// Each commit of a project that needs no `TARGETS` is built as in CI, with only the file of the job before it.
+fn file_over_commits(bench: &Bench) {
+    let job = |commit: &String| {
+        clone(bench, "ours", commit);
+        let cache = |verb| format!("{TENON} cache {verb} ../../kept.zst");
+        sh(bench, &format!("rm -rf ../.cache; cd ours; {}; {TENON} build; {}", cache("import"), cache("export")));
+        bench.folder.join("kept.zst").metadata().expect("the exported file").len() as f64 / 1e3
+    };
+    let sizes = Vec::from_iter(commits(bench, |_| {}).iter().map(job));
+    let (name, first, last) = (format!("After {} commits", sizes.len() - 1), sizes[0], sizes[sizes.len() - 1]);
+    table::head(&["The exported file", "Last", "First", "Ratio"]);
+    table::line(&[&name, &format!("{last:.0} kB"), &format!("{first:.0} kB"), &format!("{:.2} ×", last / first)]);
+}
+
 pub fn run(bench: &Bench) {
+    if bench.settings.checkout.checkout.is_some() {
+        return file_over_commits(bench);
+    }
     let Some(programs) = servers::programs() else {
         return println!("\nThe part `caches` is left out: TENON_PEERS names no folder with BuildBox.");
     };

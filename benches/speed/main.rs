@@ -51,7 +51,7 @@ enum Part {
     Gate,
     /// A tenth of the monorepo on BuildBox, from the folder that TENON_PEERS names
     Remote,
-    /// The monorepo's results through one file, a folder and nginx, beside tar and BuildBox
+    /// The monorepo's results through one file, a folder and nginx, beside tar and BuildBox; with --checkout, the file's growth
     Caches,
 }
 

@@ -18,7 +18,7 @@ const HEADER_EDITS: usize = 12;
 
 // A project in a git checkout of the user's.
 #[derive(clap::Args)]
-#[command(next_help_heading = "The parts `checkout`, `cmake` and `cargo`")]
+#[command(next_help_heading = "The parts `checkout`, `cmake`, `cargo` and `caches`")]
 pub struct Checkout {
     /// A git checkout, which is cloned and left as it is
     #[arg(long, value_name = "DIR")]
