@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import operator
 import os
 import runpy
 import site
@@ -14,16 +15,16 @@ def enter() -> dict:
     with open(os.path.join(top, "launch.json"), encoding="utf-8") as file:
         settings = json.load(file)
     sources = [os.path.normpath(os.path.join(top, "work", name)) for name in settings["imports"]]
-    wheels = [os.path.join(top, "wheels", name) for name in settings["wheels"]]
+    wheels = os.path.join(top, "wheels", "site")
     sys.path[:1] = sources
-    os.environ["PYTHONPATH"] = os.pathsep.join(sources + wheels)
-    # With -S, these names are missing, and the machine's own packages cannot be imported.
-    if sys.flags.no_site:
+    os.environ["PYTHONPATH"] = os.pathsep.join(sources)
+    if os.path.isdir(wheels):
+        # With -S, these names are missing, and the machine's own packages cannot be imported.
         site.setquit()
         site.sethelper()
-    sys.path.extend(wheels)
-    for wheel in wheels:
-        site.addsitedir(wheel)
+        site.addsitedir(wheels)
+        os.environ["PYTHONPATH"] = os.pathsep.join([*sources, os.path.join(top, "children")])
+        os.environ["TENON_PYTHON"] = sys.executable
     settings["work"] = os.path.join(top, "work")
     return settings
 
@@ -37,7 +38,7 @@ def main() -> None:
         runpy.run_path(script, run_name="__main__")
     elif ":" in settings["entry"]:
         module, function = settings["entry"].split(":")
-        sys.exit(getattr(importlib.import_module(module), function)())
+        sys.exit(operator.attrgetter(function)(importlib.import_module(module))())
     else:
         runpy.run_module(settings["entry"], run_name="__main__", alter_sys=True)
 

@@ -3,6 +3,8 @@
 import importlib
 import os
 import sys
+from importlib.machinery import EXTENSION_SUFFIXES, FileFinder, ModuleSpec
+from importlib.util import spec_from_file_location
 from pathlib import Path
 
 import launch
@@ -20,6 +22,33 @@ class OnlyOneFile:
         return None if collection_path in self.wanted else True
 
 
+class FinderByName(FileFinder):
+    """Finds a module without listing its folder, since a listing would make the result depend on every name there."""
+
+    def find_spec(self, fullname: str, target: object = None) -> "ModuleSpec | None":
+        base = os.path.join(self.path, fullname.rpartition(".")[2])
+        is_folder = os.path.isdir(base)
+        for stem in [os.path.join(base, "__init__"), base] if is_folder else [base]:
+            for ending in [*EXTENSION_SUFFIXES, ".py", ".pyc"]:
+                if os.path.isfile(stem + ending):
+                    return spec_from_file_location(fullname, stem + ending)
+        if not is_folder:
+            return None
+        portion = ModuleSpec(fullname, None)
+        portion.submodule_search_locations = [base]
+        return portion
+
+
+def find_by_name_below(work: Path) -> None:
+    def finder_of(folder: str) -> FileFinder:
+        if not Path(folder).is_relative_to(work) or not os.path.isdir(folder):
+            raise ImportError
+        return FinderByName(folder)
+
+    sys.path_hooks.insert(0, finder_of)
+    sys.path_importer_cache.clear()
+
+
 def main() -> int:
     top, (file, *options) = Path(__file__).resolve().parent, sys.argv[1:]
     log = os.open(top / "stdout", os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
@@ -30,6 +59,7 @@ def main() -> int:
     (top / "home").mkdir()
     os.environ["HOME"] = str(top / "home")
     work = Path(launch.enter()["work"])
+    find_by_name_below(work)
     try:
         pytest = importlib.import_module("pytest")
     except ModuleNotFoundError as error:

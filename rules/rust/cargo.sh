@@ -246,7 +246,13 @@ while read -r line || [ -n "$line" ]; do
       printf '%s\n' "$directive"
       ;;
     rustc-flags:*) split_flags "$value" ;;
-    rerun-if-changed:* | rerun-if-env-changed:*) ;;
+    # A file counts once it is opened, whether or not the script has read it.
+    rerun-if-changed:*)
+      expand "$value" "$root"
+      case $text in /*) ;; *) text=$start/$text ;; esac
+      if [ -f "$text" ] && [ -r "$text" ]; then : <"$text"; fi
+      ;;
+    rerun-if-env-changed:*) ;;
     warning:*) if is_wanted warning; then printf 'warning: %s\n' "$value" >&2; fi ;;
     error:cargo::*) fail "$value" ;;
     metadata:cargo::*) metadata "$value" ;;

@@ -62,6 +62,16 @@ fn is_additive(name: &str) -> bool {
     name.starts_with("ADD_") || name == "TENON_SANITIZERS"
 }
 
+fn is_name(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_alphabetic() || c == '_')
+}
+
+/// The name and the value of `define`, if it is a plain `NAME=VALUE` whose name is not one of tenon's own.
+pub fn as_typed(define: &str) -> Option<(&str, &str)> {
+    let is_own = |name: &str| name.starts_with("TENON_") || name.starts_with("ADD_") && name.ends_with("FLAGS");
+    define.split_once('=').filter(|(name, _)| is_name(name) && !name.ends_with('+') && !is_own(name))
+}
+
 /// One use of `-D`.
 enum Define {
     /// A JSON map, or `NAME=VALUE`.
@@ -78,7 +88,6 @@ impl Define {
             document.warnings.iter().for_each(|warning| warn(&warning.body()));
             Ok::<Json, Error>(document.root)
         };
-        let is_name = |name: &str| name.starts_with(|c: char| c.is_alphabetic() || c == '_');
         let Some((name, written)) = text.split_once('=').filter(|(name, _)| is_name(name)) else {
             if is_name(text) && serde_json::from_str::<serde_json::Value>(text).is_err() {
                 let help = format!("write -D {}", shell_word(&format!("{text}=true")));

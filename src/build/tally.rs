@@ -53,6 +53,10 @@ impl ByServer {
         self.0.entry(server.to_owned()).or_default().insert(action);
     }
 
+    fn remove(&mut self, action: Digest) {
+        self.0.retain(|_, actions| !actions.remove(&action) || !actions.is_empty());
+    }
+
     /// Such as ` (3 on build:8980)`, or nothing.
     pub fn describe(&self, preposition: &str) -> String {
         let parts: Vec<String> =
@@ -93,7 +97,10 @@ impl Observer for Counter<'_> {
     fn finished(&self, report: &Report) -> tenon_store::Result<()> {
         let (step, visit) = (self.graph.step(report.visit.step), &report.visit);
         if visit.ran() && step.is_action() {
-            lock(self.tally).ran.insert(step.id);
+            let mut tally = lock(self.tally);
+            tally.ran.insert(step.id);
+            // A hit of an earlier attempt is none if the server has lost a part of it.
+            tally.found_on.remove(step.id);
         }
         match &visit.server {
             Some(server) if !visit.ran() => lock(self.tally).found_on.add(server, step.id),

@@ -186,11 +186,12 @@ impl Workspace {
         }
     }
 
-    /// What the label or pattern `word` leaves out.
-    pub fn exclusion(&self, word: &str) -> Selector {
-        let module = Module::Around(self.here.clone());
-        let by_name = || Selector { repository: None, module, selection: Selection::Named(word.to_owned()) };
-        Selector::parse(word, &self.here).unwrap_or_else(by_name)
+    /// What the label or pattern `word` leaves out. A plain word stands for a target or a module in the working folder.
+    pub fn exclusions(&self, word: &str) -> Vec<Selector> {
+        let plain = |module, selection| Selector { repository: None, module, selection };
+        let as_target = plain(Module::Around(self.here.clone()), Selection::Named(word.to_owned()));
+        let as_module = plain(Module::Exact(tenon_base::path::join(&self.here, word)), Selection::Default);
+        Selector::parse(word, &self.here).map_or_else(|| vec![as_target, as_module], |pattern| vec![pattern])
     }
 
     /// Reads labels as [`Workspace::selectors`] does, but no words stand for the whole workspace.

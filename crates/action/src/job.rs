@@ -32,6 +32,10 @@ pub const BUILT: &str = "target";
 /// The execution property that names a file in which an action lists the caller's variables that count for it, each
 /// in a line `# env-dep:NAME` as rustc writes them. A staged action gets those, and one in place counts no others.
 pub const VARIABLES_FILE: &str = "variables file";
+/// The execution property with further names that count as if they stood in that file, with spaces between.
+pub const MORE_VARIABLES: &str = "more variables";
+/// The execution property that gives output files in [`BUILT`] a second path there, each in a line `OUTPUT:PATH`.
+const ALSO_AT: &str = "also at";
 /// The execution property that names an output file which is whole once it appears, so that its users can start.
 pub const EARLY_OUTPUT: &str = "early output";
 /// The execution property that names a folder in [`BUILT`] which an action keeps from run to run. The result of the
@@ -105,6 +109,12 @@ impl<'a> Job<'a> {
 
     pub fn uses_build_folder(&self) -> bool {
         self.property(BUILD_FOLDER) == Some("true")
+    }
+
+    /// The position of each output file that has a second path, with that path.
+    pub fn second_paths(&self) -> impl Iterator<Item = (usize, &str)> {
+        let pairs = self.property(ALSO_AT).into_iter().flat_map(str::lines).filter_map(|line| line.split_once(':'));
+        pairs.filter_map(|(output, path)| Some((self.output_files.iter().position(|it| *it == output)?, path)))
     }
 
     /// A compiler or a script in place uses nearly all that it is given, so it gets none.

@@ -48,6 +48,8 @@ pub struct Options {
     pub test_timeout: Option<Duration>,
     /// How often a test that has failed runs again.
     pub retries: u32,
+    /// Whether the tests that run in place may do so at once. Cargo runs them in turn, and they may count on that.
+    pub runs_tests_at_once: bool,
     pub rerun: Rerun,
     pub verify: Verify,
 }
@@ -322,9 +324,12 @@ impl Build {
         let step = self.graph.step(id);
         self.state.records[id.index()] = report.record;
         // The next build has to make such a key again, and no export target may hide it. The effects of an action in
-        // place may have to be restored again.
+        // place may have to be restored again. A test in place may read what any other action of its build leaves.
         let leaves_files = step.kind() == StepKind::InPlace || report.leaves_files;
-        if leaves_files || step.is_action() && supply::is_needed(&self.graph, step) {
+        if leaves_files
+            || scheduler::is_test_in_place(&self.graph, step)
+            || step.is_action() && supply::is_needed(&self.graph, step)
+        {
             self.state.records[id.index()].doubt();
         }
         self.state.weak_keys[id.index()] = Digest::or_zero(report.weak_key);

@@ -122,10 +122,23 @@ impl StepRunner<'_> {
         Ok(report)
     }
 
-    /// Has a test `run` until it passes, as often as the options allow. A pass after a failure is not kept.
+    /// Whether `report` is of a test that has written `FAIL` to its output `result`, whatever its exit code.
+    fn says_fail(&self, report: &Report) -> bool {
+        const LONGEST_RESULT: u64 = 64;
+        let step = self.graph.step(report.visit.step);
+        let is_fail = |(path, file): (&str, &Object)| {
+            let is_result = path == "result" && !file.is_tree() && file.size() <= LONGEST_RESULT;
+            is_result && self.materials.read(file).is_ok_and(|word| word.trim_ascii() == b"FAIL")
+        };
+        step.may_fail().is_some() && self.graph.output_paths(step).zip(&report.outputs).any(is_fail)
+    }
+
+    /// Has a test `run` until it passes, as often as the options allow. Only a pass at the first run is kept.
     pub fn with_retries<E>(&self, id: StepId, mut run: impl FnMut() -> Result<Report, E>) -> Result<Report, E> {
-        let has_failed =
-            |report: &Report| report.end.is_some() && matches!(report.visit.fate, Fate::Failed | Fate::Tolerated);
+        let has_failed = |report: &Report| {
+            report.end.is_some() && matches!(report.visit.fate, Fate::Failed | Fate::Tolerated)
+                || self.says_fail(report)
+        };
         let mut report = run()?;
         for _ in 0..self.graph.step(id).may_fail().map_or(0, |_| self.options.retries) {
             if !has_failed(&report) || self.engine.is_cancelled() {
@@ -136,6 +149,9 @@ impl StepRunner<'_> {
                 report.visit.uncached = Some("it passed only when it ran again".to_owned());
                 report.earlier_failure = Some(Box::new(earlier));
             }
+        }
+        if report.visit.fate == Fate::Succeeded && self.says_fail(&report) {
+            report.visit.uncached = Some("its result is FAIL".to_owned());
         }
         Ok(report)
     }

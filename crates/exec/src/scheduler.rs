@@ -15,9 +15,9 @@ use super::queue::{Lane, Queue, early_output};
 use super::runner::Task;
 use super::steward::{Admission, Limit};
 use super::{Build, Engine, Options, Steward};
-use tenon_action::job::RunError;
+use tenon_action::job::{BUILD_FOLDER, RunError};
 use tenon_base::lock;
-use tenon_graph::StepId;
+use tenon_graph::{Graph, Step, StepId};
 use tenon_sandbox::Announce;
 use tenon_store::Error::{Changed, Lost};
 
@@ -29,6 +29,15 @@ pub(super) type Work<'a> = &'a (dyn Fn(Lane, Task, Option<Lookup>, Announce) -> 
 
 /// Is called under the lock, once the build has taken in the result of a step.
 type Advanced<'a> = &'a (dyn Fn(&Build, StepId) + Sync);
+
+/// What the tests in place take turns at. A steward has no such tests.
+const ONE_TEST: Limit = Limit { id: usize::MAX, most: 1 };
+
+/// Whether `step` is the test of a rule that runs in place. It may look for a program that it does not depend on, so it
+/// starts only when all else is built, as under Cargo.
+pub(super) fn is_test_in_place(graph: &Graph, step: &Step) -> bool {
+    step.may_fail().is_some() && graph.pairs(step.properties).any(|property| property == (BUILD_FOLDER, "true"))
+}
 
 /// The threads of one lane that have no step.
 #[derive(Clone, Copy, Default)]
@@ -54,6 +63,8 @@ struct Shared<'a> {
     /// What the caches said of the actions that were handed to the local lane.
     handed_over: foldhash::HashMap<StepId, Lookup>,
     admission: Admission,
+    /// The tests in place that wait for all else, with their lanes. It is `None` once they may start.
+    held_back: Option<Vec<(Lane, StepId)>>,
     running: usize,
     failures: usize,
     /// The idle threads of each lane.
@@ -99,6 +110,7 @@ pub(super) fn run(
         build,
         handed_over: foldhash::HashMap::default(),
         admission: Admission::default(),
+        held_back: Some(Vec::new()),
         running: 0,
         failures: 0,
         idle: [Idle::default(); 2],
@@ -157,7 +169,10 @@ impl<'a> Scheduler<'a> {
                     near = id;
                     shared = self.do_step(scope, shared, lane, thread, id);
                 }
-                None if shared.is_over() => return self.wake_all(&mut shared),
+                None if shared.is_over() => match shared.held_back.take().filter(|_| !shared.stopped) {
+                    Some(tests) => tests.into_iter().for_each(|(lane, test)| shared.queue.push(lane, test)),
+                    None => return self.wake_all(&mut shared),
+                },
                 None => {
                     shared.idle[lane as usize].asleep += 1;
                     shared = self.wake[lane as usize].wait(shared).unwrap_or_else(PoisonError::into_inner);
@@ -177,8 +192,15 @@ impl<'a> Scheduler<'a> {
         id: StepId,
     ) -> MutexGuard<'s, Shared<'a>> {
         let has_limits = lane == Lane::Local && shared.build.graph.step(id).is_action();
-        let limits: Vec<Limit> =
+        let mut limits: Vec<Limit> =
             self.steward.filter(|_| has_limits).map(|steward| steward.limits(id)).unwrap_or_default();
+        if is_test_in_place(&shared.build.graph, shared.build.graph.step(id)) {
+            if let Some(held_back) = &mut shared.held_back {
+                held_back.push((lane, id));
+                return shared;
+            }
+            limits.extend((has_limits && !self.options.runs_tests_at_once).then_some(ONE_TEST));
+        }
         if !shared.admission.enter(id, &limits) {
             return shared;
         }

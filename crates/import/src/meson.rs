@@ -52,6 +52,7 @@ pub fn targets(top: &Path, folder: &Path) -> Result<Vec<Target>, String> {
 pub fn tests(folder: &Path) -> Result<Vec<Test>, String> {
     #[derive(Deserialize)]
     struct Info {
+        descriptive_name: String,
         subprojects: Vec<Subproject>,
     }
     #[derive(Deserialize)]
@@ -67,8 +68,9 @@ pub fn tests(folder: &Path) -> Result<Vec<Test>, String> {
         let is_subproject = info.subprojects.iter().any(|subproject| subproject.name == project);
         let position = *positions.entry((project.clone(), name.clone())).or_insert(tests.len());
         if position == tests.len() {
-            // A suite has the project's name with its spaces and colons replaced, which selects nothing.
-            let selector = if is_subproject { format!("{project}:{name}") } else { format!(":{name}") };
+            // A suite has the project's name with its spaces and colons replaced, and a selector can hold no such colon.
+            let main = Some(&*info.descriptive_name).filter(|name| !name.contains(':')).unwrap_or_default();
+            let selector = format!("{}:{name}", if is_subproject { &project } else { main });
             let module = if is_subproject { format!("subprojects/{project}") } else { String::new() };
             tests.push(Test { module, name, cores: 1, description: Description::Meson(selector), ..Test::default() });
         }

@@ -177,7 +177,7 @@ impl Remote {
             Ok(_) | Err(Error::Corrupt(_)) => {
                 let error = Error::Corrupt(missing_blob.name);
                 let uploads = self.publisher.as_ref().and_then(|publisher| publisher.uploader.server.plain());
-                uploads.iter().for_each(|uploads| uploads.note_damage(missing_blob.name));
+                uploads.iter().for_each(|uploads| uploads.note_damage());
                 // A second wrong copy means that running the action again has not helped.
                 if !lock(&self.corrupt).insert(missing_blob.name) && server.role() == Role::Executor {
                     return Err(error);

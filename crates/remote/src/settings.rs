@@ -80,10 +80,11 @@ impl Address {
             "file" if rest.starts_with('/') => {
                 Protocol::Folder(percent_encoding::percent_decode_str(rest).decode_utf8_lossy().into_owned().into())
             }
-            "file" => return Err(format!("{} has no absolute path; write file:///FOLDER", quoted(text))),
-            "http" | "https" | "s3" if text.contains(['@', '?', '#']) => {
+            // Such a text may hold a secret, so it is not repeated.
+            _ if !matches!(scheme, "" | "unix" | "grpc" | "grpcs") && text.contains(['@', '?', '#']) => {
                 return Err("an address cannot hold a password or a query; use --remote-header or ~/.netrc".to_owned());
             }
+            "file" => return Err(format!("{} has no absolute path; write file:///FOLDER", quoted(text))),
             "http" | "https" | "s3" => {
                 let url = Url::parse(&format!("{}/", text.trim_end_matches('/'))).ok().filter(Url::has_host);
                 let url = url.ok_or_else(|| format!("{} is not a URL with a host or a bucket", quoted(text)))?;

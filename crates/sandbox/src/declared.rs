@@ -10,7 +10,7 @@ use std::path::Path;
 use rustix::fs::{Mode, OFlags};
 
 use tenon_action::inheritance::Inheritance;
-use tenon_action::job::{Job, VARIABLES_FILE};
+use tenon_action::job::{Job, MORE_VARIABLES, VARIABLES_FILE};
 
 const PREFIX: &str = "# env-dep:";
 const PATH: &str = "PATH";
@@ -22,7 +22,12 @@ pub fn names(job: &Job, folder: impl AsFd) -> BTreeSet<String> {
     // An action that has failed early has declared nothing.
     let _ = job.property(VARIABLES_FILE).and_then(open).map(|file| std::fs::File::from(file).read_to_end(&mut bytes));
     let text = String::from_utf8_lossy(&bytes);
-    text.lines().filter_map(|line| line.strip_prefix(PREFIX)?.split('=').next()).map(str::to_owned).collect()
+    let more = job.property(MORE_VARIABLES).into_iter().flat_map(str::split_whitespace);
+    text.lines()
+        .filter_map(|line| line.strip_prefix(PREFIX)?.split('=').next())
+        .chain(more)
+        .map(str::to_owned)
+        .collect()
 }
 
 /// The variables that a staged action has been given so far.

@@ -8,6 +8,7 @@ use crate::build::Result;
 use tenon_action::job::{CONSOLE, IGNORES_TIMES, SCRATCH};
 use tenon_graph::{Builder, InPlace, StepId};
 use tenon_ninja::{Edge, Manifest, NodeId};
+use tenon_sandbox::in_place::Standing;
 
 /// A command that is traced gets this variable. It tells a tenon that the command starts to keep out of the store, since
 /// writing there would count as a change outside the workspace.
@@ -78,6 +79,13 @@ pub fn is_current_by_times(manifest: &Manifest, edge: &Edge) -> bool {
     let oldest_output = edge.outputs.iter().map(|output| time(manifest, *output)).min().flatten();
     let is_older = |input: NodeId| time(manifest, input).is_some_and(|time| Some(time) <= oldest_output);
     oldest_output.is_some() && files_needed(manifest, edge).into_iter().all(is_older)
+}
+
+/// Whether `standing` vouches for `edge`. Under other variables the times have to agree, so that `touch` brings a new
+/// value of `CPATH` or the like into effect, as it does under Ninja.
+pub fn is_current(manifest: &Manifest, edge: &Edge, definition: &str, standing: &Standing) -> bool {
+    let name = name(manifest, edge);
+    standing.is_current(name, definition) && (standing.has_same_variables(name) || is_current_by_times(manifest, edge))
 }
 
 /// `command` without a compiler cache before it, which would write to a folder of its own and so keep tenon from

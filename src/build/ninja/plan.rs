@@ -190,7 +190,7 @@ impl<'a, 's> Planner<'a, 's> {
     fn is_current(&mut self, edge: &Edge) -> Result<bool> {
         let manifest = self.manifest;
         let (name, definition) = (edge::name(manifest, edge), edge::definition(manifest, edge)?);
-        if self.standing.is_current(name, &definition) {
+        if edge::is_current(manifest, edge, &definition, self.standing) {
             return Ok(true);
         }
         // A generator has mostly been run by hand, so it is taken as done when its times say so.

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
 
 use foldhash::{HashMap, HashSet};
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 
 use super::plan::Plan;
 use super::{BuildFolder, edge, real_path};
@@ -41,6 +42,12 @@ pub struct EdgeRound<'a, 's> {
 /// The real path of the file that `path` of `manifest` leads to.
 pub fn followed(manifest: &Manifest, path: &str) -> PathBuf {
     manifest.folder.join(path).canonicalize().unwrap_or_else(|_| real_path(manifest, path))
+}
+
+/// Gives the file at `path` the present time. If that fails, it is as if the edge had left it alone.
+fn touch(path: &Path) {
+    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    let _ = utimensat(CWD, path, &Timestamps { last_access: now, last_modification: now }, AtFlags::SYMLINK_NOFOLLOW);
 }
 
 impl<'a, 's> EdgeRound<'a, 's> {
@@ -128,10 +135,26 @@ impl<'a, 's> EdgeRound<'a, 's> {
         }
     }
 
+    /// The state of the declared inputs of `edge` that its run has not `known` by their content, or has changed.
+    ///
+    /// A generated one or a folder stands for work that lies elsewhere, as a stamp does, so its time counts. Such a fact
+    /// only makes the edge ask the cache, which goes by all that it read.
+    fn unread_inputs(&self, edge: &Edge, known: &[Knowledge]) -> Vec<Knowledge> {
+        let manifest = &self.folder.manifest;
+        let read = HashSet::from_iter(known.iter().filter(|known| known.is_of_content()).map(Knowledge::path));
+        let learn = |input: NodeId| {
+            let path = Some(followed(manifest, manifest.path(input))).filter(|path| !read.contains(&**path))?;
+            let is_generated = manifest.producer(input).is_some_and(|maker| !maker.is_phony());
+            let aspect = if is_generated || path.is_dir() { Aspect::Time } else { Aspect::Content };
+            Some(self.driver.engine.sandbox.learn(&path, aspect))
+        };
+        edge::files_needed(manifest, edge).into_iter().filter_map(learn).collect()
+    }
+
     /// Notes in the record what an edge that has succeeded rests on.
     fn remember(&self, report: &Report, beginning: Beginning) -> crate::build::Result<()> {
         let ((manifest, edge), sandbox) = (self.edge(report.visit.step), &self.driver.engine.sandbox);
-        let run = &report.record.run;
+        let (run, outputs) = (&report.record.run, self.real_outputs(edge));
         let is_kept = report.record.trust == Trust::CURRENT;
         let trail =
             is_kept.then(|| sandbox.trail(&run.host_facts, &report.outputs[0], &*self.driver.engine.store)).flatten();
@@ -148,17 +171,19 @@ impl<'a, 's> EdgeRound<'a, 's> {
                     Some(known.path()) != response_file.as_deref()
                         && !(known.is_of_listing() && known.path().starts_with(&manifest.folder))
                 });
-                let sources = edge.inputs.iter().filter(|input| manifest.node(**input).producer.is_none());
-                known.extend(
-                    sources.map(|input| sandbox.learn(&followed(manifest, manifest.path(*input)), Aspect::Presence)),
-                );
+                let unread = self.unread_inputs(edge, &known);
+                let has_side_effects = changed.iter().any(|path| !outputs.contains(path));
+                if !report.visit.ran() && (has_side_effects || unread.iter().any(|input| input.time().is_some())) {
+                    // Its outputs may be stamps, which tell of its work by their time alone.
+                    outputs.iter().for_each(|output| touch(output));
+                }
+                known.extend(unread);
                 (changed, Some(known))
             }
             None => {
                 (Vec::new(), self.listed_inputs(edge, beginning.time).map(|listed| [beginning.inputs, listed].concat()))
             }
         };
-        let outputs = self.real_outputs(edge);
         // A generator's outputs are read as sources are, so a change by hand counts.
         let aspect = if edge::is_generator(manifest, edge) { Aspect::Content } else { Aspect::Output };
         let made = Vec::from_iter(outputs.iter().map(|output| sandbox.learn(output, aspect)));
@@ -187,7 +212,7 @@ impl Steward for EdgeRound<'_, '_> {
         let (manifest, edge) = self.edge(step);
         let (is_forced, is_generator) = (edge::is_forced(manifest, edge), edge::is_generator(manifest, edge));
         let is_current =
-            |definition: String| lock(&self.folder.standing).is_current(edge::name(manifest, edge), &definition);
+            |definition: String| edge::is_current(manifest, edge, &definition, &lock(&self.folder.standing));
         if !is_forced
             && (edge::definition(manifest, edge).is_ok_and(is_current)
                 || is_generator && edge::is_current_by_times(manifest, edge))

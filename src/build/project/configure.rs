@@ -13,7 +13,7 @@ use crate::build::{Course, Result};
 use tenon_action::job::IGNORES_TIMES;
 use tenon_graph::InPlace;
 use tenon_repo::OUTPUT_FOLDER;
-use tenon_sandbox::in_place::{Knowledge, Standing};
+use tenon_sandbox::in_place::{Aspect, Knowledge, Standing};
 use tenon_store::install::{kept, replace_link};
 use tenon_store::{IoContext, remove_all};
 
@@ -113,7 +113,11 @@ impl Project {
             .effects
             .and_then(|effects| sandbox.trail(&finished.record.run.host_facts, &effects, &*driver.engine.store));
         let has_all = |learnt: &[Knowledge]| learnt.iter().any(|known| self.is_description(known));
-        let learnt = trail.map(|(_, all)| self.worth_watching(all)).unwrap_or_default();
+        let (mut written, learnt) = trail.map(|(written, all)| (written, self.worth_watching(all))).unwrap_or_default();
+        // Another configuration may write other files among the sources, and this one then has to write its own again.
+        written.retain(|path| self.holds(path) && !path.starts_with(self.top.join(".git")));
+        known.retain(|old| !written.iter().any(|path| path == old.path()));
+        known.extend(written.iter().map(|path| sandbox.learn(path, Aspect::Content)));
         // The top description is on record only while all that configuring reads is. The generator edge watches it anyway.
         known.retain(|old| !self.is_description(old) || has_all(&learnt));
         known.extend(learnt);

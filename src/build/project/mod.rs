@@ -73,6 +73,8 @@ pub struct Project {
 pub struct Configured<'a> {
     pub project: &'a Project,
     pub folder: BuildFolder<'a>,
+    /// Whether the scripts that CTest reads may set variables for the tests. Listing those finds it out.
+    scripts_set_variables: bool,
     _lock: File,
 }
 
@@ -89,7 +91,7 @@ impl Project {
         let mut folder = BuildFolder::open(course, &self.folder, "build.ninja")?;
         folder.environment = vec![self.ninja_variable()];
         folder.regenerate(course)?;
-        Ok(Configured { project: self, folder, _lock: lock })
+        Ok(Configured { project: self, folder, scripts_set_variables: false, _lock: lock })
     }
 }
 
@@ -167,8 +169,14 @@ impl Configured<'_> {
             goals = Goals { nodes: defaults, targets: (0..targets.len()).filter(is_built_by_default).collect() };
         }
         for word in words.iter().filter(|word| !is_everything(word)) {
-            let mut found =
-                select(word, here, targets.iter().map(|target| (&*target.module, &*target.name)), "target")?;
+            let found = select(word, here, targets.iter().map(|target| (&*target.module, &*target.name)), "target");
+            // Any other name that Ninja would build serves too, as that of a generated file does.
+            if let Some(node) = manifest.find(word).filter(|node| found.is_err() && manifest.producer(*node).is_some())
+            {
+                goals.nodes.push(node);
+                continue;
+            }
+            let mut found = found?;
             if Selector::parse(word, here).is_some_and(|selector| !matches!(selector.selection, Selection::Named(_))) {
                 found.retain(is_built_by_default);
             }

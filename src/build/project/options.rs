@@ -26,7 +26,9 @@ pub struct Options {
     /// The arguments that the workspace's settings have for the tool.
     pub recorded: Vec<String>,
     pub preset: Option<String>,
-    /// What `-D`, `-c` and `--use` give.
+    /// Each `-D NAME=VALUE`, as it was typed.
+    pub settings: BTreeMap<String, String>,
+    /// What `-c`, `--use` and the other forms of `-D` give.
     pub variables: BTreeMap<String, Json>,
     /// Where the project is to be installed.
     pub prefix: Option<PathBuf>,
@@ -38,6 +40,7 @@ fn words(value: &Json) -> Vec<String> {
         Json::Null => Vec::new(),
         Json::Array(items) => items.iter().flat_map(words).collect(),
         Json::String(text) => vec![text.clone()],
+        Json::Number(number) => Vec::from_iter(number.as_f64().map(|number| number.to_string())),
         other => vec![other.to_string()],
     }
 }
@@ -70,17 +73,27 @@ impl Options {
         arguments.extend(self.build_type().map(|[cmake, meson]| {
             if is_cmake { format!("-DCMAKE_BUILD_TYPE={cmake}") } else { format!("-Dbuildtype={meson}") }
         }));
-        for (name, value) in
-            self.variables.iter().filter(|(name, value)| !name.starts_with("TENON_") && !value.is_null())
-        {
-            match (name.as_str(), value) {
-                ("DEBUG", Json::Bool(true)) => {}
-                _ if FLAGS.iter().any(|(own, ..)| own == name) => {}
-                ("CC" | "CXX" | "FC" | "AR" | "CFLAGS" | "CXXFLAGS" | "LDFLAGS", _) => {
-                    environment.push((name.clone(), words(value).join(" ")))
-                }
-                _ => arguments.push(format!("-D{name}={}", words(value).join(if is_cmake { ";" } else { "," }))),
-            }
+        let is_own = |name: &str, value: &Json| {
+            name.starts_with("TENON_")
+                || FLAGS.iter().any(|(own, ..)| *own == name)
+                || name == "DEBUG" && *value == true
+        };
+        let is_variable = |name: &str| ["CC", "CXX", "FC", "AR", "CFLAGS", "CXXFLAGS", "LDFLAGS"].contains(&name);
+        let joined = |(name, value): (&String, &Json)| {
+            let separator = if is_variable(name) {
+                " "
+            } else if is_cmake {
+                ";"
+            } else {
+                ","
+            };
+            (name.clone(), words(value).join(separator))
+        };
+        let given = self.variables.iter().filter(|(name, value)| !is_own(name, value) && !value.is_null());
+        for (name, value) in BTreeMap::from_iter(given.map(joined).chain(self.settings.clone())) {
+            // Meson refuses an option that it does not know, whereas a CMake project may have a setting of any name.
+            arguments.extend((is_cmake || !is_variable(&name)).then(|| format!("-D{name}={value}")));
+            environment.extend(is_variable(&name).then_some((name, value)));
         }
         // Meson puts sccache before a compiler that it finds by itself, and nothing that asks that server can be cached.
         for (name, usual) in [("CC", "cc"), ("CXX", "c++")].into_iter().filter(|_| !is_cmake && self.finds("sccache")) {

@@ -2,7 +2,7 @@
 //! unless CTest would only look at its exit code.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -23,8 +23,6 @@ use tenon_store::{Digest, IoContext, Store};
 
 /// The folder of a build folder in which each test has one of its own.
 const PRIVATE_FOLDERS: &str = ".tenon-tests";
-/// CTest's limit, in seconds, for a test that has none of its own in a project that includes the module `CTest`.
-const USUAL_TIMEOUT: u64 = 1500;
 
 pub struct TestOptions<'a> {
     /// Further arguments for each test.
@@ -73,7 +71,9 @@ impl Configured<'_> {
                     properties,
                     ..InPlace::default()
                 };
-                ctest::tests(&step::run(course, &action, true)?.printed, &project.top)
+                let listing = step::run(course, &action, true)?;
+                self.scripts_set_variables = may_set_variables(course, &listing);
+                ctest::tests(&listing.printed, &project.top)
             }
         };
         tests.map(Some).map_err(Error::environment)
@@ -96,6 +96,10 @@ impl Configured<'_> {
             order: &order,
             first,
             folders: Vec::new(),
+            timeout: ctest::usual_timeout(&self.project.folder),
+            scripts: self
+                .scripts_set_variables
+                .then(|| ctest::reading_scripts_of(&self.project.folder.to_string_lossy())),
             lock_numbers: tests.iter().flat_map(|test| &test.locks).map(String::as_str).zip(0..).collect(),
             outcomes: Mutex::default(),
         };
@@ -113,13 +117,16 @@ impl Configured<'_> {
             let after = Vec::from_iter(
                 earlier.filter(|step| *step < own).chain((is_serial && own > first).then(|| StepId(own.0 - 1))),
             );
-            let (plain, (variable, ninja)) = (plain_command(test, options), self.project.ninja_variable());
+            let plain = plain_command(test, options).filter(|_| !self.scripts_set_variables);
+            let (variable, ninja) = self.project.ninja_variable();
             let mut properties = vec![(IGNORES_TIMES, "true"), (REPEATABLE, "true"), ("test", &name)];
-            let cores = test.cores.to_string();
+            let (cores, timeout) = (test.cores.to_string(), round.timeout.map(|it| it.as_secs_f64().to_string()));
+            properties.extend(timeout.as_deref().map(|seconds| ("usual timeout", seconds)));
             properties.extend([("cores", &*cores)].into_iter().chain(plain.is_none().then_some((SCRATCH, "Testing"))));
             round.folders.push(plain.is_none().then(|| folder.clone()));
-            let (cwd, command) =
-                plain.unwrap_or_else(|| (folder.to_string_lossy().into_owned(), self.command(test, &folder, options)));
+            let (cwd, command) = plain.unwrap_or_else(|| {
+                (folder.to_string_lossy().into_owned(), self.command(test, &folder, options, timeout.as_deref()))
+            });
             course.builder.add(&InPlace {
                 label: &name,
                 rule: "test",
@@ -140,10 +147,11 @@ impl Configured<'_> {
     }
 
     /// The command that runs `test` in its private `folder`.
-    fn command(&self, test: &Test, folder: &std::path::Path, options: &TestOptions) -> Vec<String> {
+    fn command(&self, test: &Test, folder: &Path, options: &TestOptions, timeout: Option<&str>) -> Vec<String> {
         let (mut command, repetition): (Vec<String>, _) = match &test.description {
             Description::CTest { .. } => {
-                (["ctest", "-V", "--timeout", &USUAL_TIMEOUT.to_string()].map(String::from).into(), "until-fail:")
+                let limit = timeout.into_iter().flat_map(|seconds| ["--timeout", seconds]);
+                (["ctest", "-V", "-I", "1,1"].into_iter().chain(limit).map(String::from).collect(), "until-fail:")
             }
             Description::Meson(selector) => {
                 let [build, log] =
@@ -172,6 +180,16 @@ impl Configured<'_> {
         command.extend(options.runs.iter().flat_map(|runs| ["--repeat".to_owned(), format!("{repetition}{runs}")]));
         command
     }
+}
+
+/// Whether a script that CTest has read for the `listing` of tests may have set a variable. In doubt it may.
+fn may_set_variables(course: &Course, listing: &step::Finished) -> bool {
+    let known = listing.effects.and_then(|_| course.driver.engine.sandbox.knowledge(&listing.record.run.host_facts));
+    let is_script = |path: &&Path| path.extension().is_some_and(|it| it == "cmake") && !path.starts_with("/usr");
+    known.is_none_or(|known| {
+        let mut scripts = known.iter().filter(|it| it.is_of_content()).map(|it| it.path()).filter(is_script);
+        scripts.any(|script| fs::read(script).is_ok_and(|text| ctest::may_set_variables(&text)))
+    })
 }
 
 /// The folder and the command of `test`, if it can run without its tool.
@@ -212,6 +230,10 @@ struct TestRound<'a> {
     order: &'a [usize],
     first: StepId,
     folders: Vec<Option<PathBuf>>,
+    /// The limit of a test that has none of its own.
+    timeout: Option<Duration>,
+    /// The lines with which CTest reads the project's scripts, if those may matter to a test.
+    scripts: Option<String>,
     lock_numbers: HashMap<&'a str, usize>,
     /// They are found by the positions of their tests.
     outcomes: Mutex<HashMap<usize, Outcome>>,
@@ -249,7 +271,8 @@ impl TestRound<'_> {
         fs::create_dir_all(folder.join("Testing")).cannot("create", folder)?;
         let Description::CTest { command, properties } = &test.description else { return Ok(()) };
         let command = if command.is_empty() { Vec::new() } else { [command, self.options.arguments].concat() };
-        let (path, text) = (folder.join("CTestTestfile.cmake"), ctest::test_file(&test.name, &command, properties));
+        let text = ctest::test_file(&command, properties) + self.scripts.as_deref().unwrap_or_default();
+        let path = folder.join("CTestTestfile.cmake");
         if fs::read_to_string(&path).is_ok_and(|old| old == text) {
             Ok(())
         } else {
@@ -291,7 +314,7 @@ impl Steward for TestRound<'_> {
     }
 
     fn timeout(&self, step: StepId) -> Option<Duration> {
-        self.folder(step).is_none().then(|| Duration::from_secs(USUAL_TIMEOUT))
+        self.timeout.filter(|_| self.folder(step).is_none())
     }
 }
 

@@ -74,10 +74,12 @@ impl WorkspaceArgs {
         let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
             name.into_string().ok().zip(value.into_string().ok())
         };
+        let (settings, variables) = self.settings_and_variables()?;
         let options = Options {
             recorded: for_cmake.or(for_meson).unwrap_or_default(),
             preset: self.preset.clone(),
-            variables: self.variables()?.iter().map(|(name, value)| (name.to_string(), value.to_serde())).collect(),
+            settings: settings.into_iter().collect(),
+            variables: variables.iter().map(|(name, value)| (name.to_string(), value.to_serde())).collect(),
             prefix: None,
             callers_variables: std::env::vars_os().filter_map(text).collect(),
         };

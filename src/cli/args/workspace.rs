@@ -325,6 +325,18 @@ impl WorkspaceArgs {
         analyser.warn_of_unread(&Vec::from_iter(names), targets).iter().for_each(|warning| log::warn(warning));
     }
 
+    /// For a CMake or Meson project: its own settings, each `NAME=VALUE` as it was typed, and all other variables.
+    pub fn settings_and_variables(&self) -> Result<(Vec<(String, String)>, Map)> {
+        let (mut settings, mut others) = (Vec::new(), Vec::new());
+        for define in self.settings_defines.iter().chain(&self.defines) {
+            match input::as_typed(define) {
+                Some((name, value)) => settings.push((name.to_owned(), value.to_owned())),
+                None => others.extend(input::accumulating(define)),
+            }
+        }
+        Ok((settings, input::variables(&ConfigSource::Current, self.config.as_deref(), &others, &Terminal::default())?))
+    }
+
     /// The variables that `-c` and `-D` give.
     pub fn variables(&self) -> Result<Map> {
         input::variables(&ConfigSource::Current, self.config.as_deref(), &self.all_defines(), &Terminal::default())

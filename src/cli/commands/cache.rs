@@ -118,4 +118,5 @@ fn stats(store: &Store, as_json: bool) -> String {
     sizes.iter().for_each(|(_, name, bytes)| _ = writeln!(text, "  {name:<22}{:>10}", size(*bytes)));
     let (commands, hits, ran) = (counted(recent.len(), "command"), counted(hits, "cache hit"), counted(ran, "action"));
     text + &format!("In the last {DAYS} days, {commands} ran {ran}, and {hits} saved {saved:.1} s of work.\n")
+        + "What was up to date already is not counted.\n"
 }

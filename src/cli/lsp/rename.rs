@@ -11,7 +11,7 @@ use crate::inspect::check::{Checker, View};
 use tenon_base::text::quoted;
 use tenon_base::{leak, path};
 use tenon_expr::justlang::{Importer, Location};
-use tenon_syntax::justlang::{self, Entry, Mentions, Module, Owner, Word, is_identifier, mentions};
+use tenon_syntax::justlang::{self, Entry, MemberUse, Mentions, Module, Owner, Word, is_identifier, mentions};
 use tenon_syntax::{Place, Source};
 
 /// A file in Justlang, with what its imports lead to.
@@ -27,6 +27,8 @@ pub struct Occurrences {
     pub uses: Vec<Place>,
     /// The other keys of its map, if it is an entry of one.
     siblings: Vec<Word>,
+    /// A place that may mention it too, although only evaluation would tell.
+    doubtful: Option<Place>,
 }
 
 impl Parsed {
@@ -35,7 +37,13 @@ impl Parsed {
         match owner {
             Owner::Map(entries) => entries,
             Owner::Import(path) => self.imported.get(&path.place.start).map_or(&[], |module| module.entries()),
+            Owner::Unknown => &[],
         }
+    }
+
+    /// The entry that `member` stands for, if that shows.
+    fn entry(&self, member: &MemberUse<'static>) -> Option<&'static Entry> {
+        self.entries(member.owner).iter().rfind(|it| it.name().is_some_and(|key| key.text == member.key.text))
     }
 }
 
@@ -83,31 +91,30 @@ impl Document {
         let module = leak(self.parsed()?);
         let files = self.justlang_files(module);
         let own = files.first()?;
-        // Each of these is a mention of an entry, with that entry.
-        let members = || {
-            files.iter().flat_map(|file| {
-                file.mentions.members.iter().filter_map(|member| {
-                    let entry = file
-                        .entries(member.owner)
-                        .iter()
-                        .rfind(|it| it.name().is_some_and(|key| key.text == member.key.text))?;
-                    Some((member, entry, file.entries(member.owner)))
-                })
-            })
+        let all_members = || files.iter().flat_map(|file| file.mentions.members.iter().map(move |it| (it, file)));
+        // Each of these is a mention of an entry, with that entry and its map.
+        let members = || all_members().filter_map(|(it, file)| Some((it, file.entry(it)?, file.entries(it.owner))));
+        let parameters_of = |entry: &'static Entry| {
+            let mut aliases = files.iter().flat_map(|file| &file.mentions.aliases);
+            let alias = aliases.find(|(it, _)| self.is_same(it.key.place(), entry.key.place()));
+            alias.map_or(&entry.value, |(_, value)| value).parameters()
         };
         if let Some(binder) = own.mentions.names.iter().find(|it| it.name.place.start == start).and_then(|it| it.binder)
         {
             let is_it = |other: Word| other.place.start == binder.place.start;
             let uses = own.mentions.names.iter().filter(|it| it.binder.is_some_and(is_it) && !is_it(it.name));
-            let has_it = |entry: &Entry| {
-                entry.value.parameters().iter().any(|it| self.is_same(it.binder.name.place, binder.place))
-            };
+            let has_it = |entry| parameters_of(entry).iter().any(|it| self.is_same(it.binder.name.place, binder.place));
             let arguments = members().filter(|(_, entry, _)| has_it(entry)).flat_map(|(member, ..)| &member.arguments);
             let uses = uses.map(|it| &it.name).chain(arguments.filter(|name| name.text == binder.text));
+            let of_unknown =
+                all_members().filter(|(it, file)| file.entry(it).is_none_or(|it| parameters_of(it).is_empty()));
+            let loose = files.iter().flat_map(|file| &file.mentions.loose_arguments);
+            let doubtful = loose.chain(of_unknown.flat_map(|(it, _)| &it.arguments)).find(|it| it.text == binder.text);
             return Some(Occurrences {
                 definition: binder.place,
                 uses: uses.map(|it| it.place).collect(),
                 siblings: Vec::new(),
+                doubtful: doubtful.filter(|_| own.mentions.parameters.iter().copied().any(is_it)).map(|it| it.place),
             });
         }
         let here = Place { source: self.source, start, end: start };
@@ -119,7 +126,10 @@ impl Document {
         let definition = entry.key.place();
         let uses = members().filter(|(_, entry, _)| self.is_same(entry.key.place(), definition));
         let siblings = map.iter().filter_map(Entry::name).filter(|key| key.place.start != definition.start).collect();
-        Some(Occurrences { definition, uses: uses.map(|(member, ..)| member.key.place).collect(), siblings })
+        let name = entry.name()?.text;
+        let doubtful = all_members().find(|(it, file)| it.key.text == name && file.entry(it).is_none());
+        let (uses, doubtful) = (uses.map(|(it, ..)| it.key.place).collect(), doubtful.map(|(it, _)| it.key.place));
+        Some(Occurrences { definition, uses, siblings, doubtful })
     }
 
     /// The edits that give `found` the name `new`, or why that cannot be done.
@@ -129,6 +139,9 @@ impl Document {
         }
         if self.file_at(found.definition).is_none_or(|file| file.starts_with(&self.copies)) {
             return Err("this is defined in a repository that cannot be edited".to_owned());
+        }
+        if let Some(place) = found.doubtful {
+            return Err(format!("only evaluation would show whether the name at {place} means this too"));
         }
         let places = Vec::from_iter([found.definition].into_iter().chain(found.uses.iter().copied()));
         if found.siblings.iter().any(|key| key.text.as_str() == new) || self.changes_meaning(&places, new) {

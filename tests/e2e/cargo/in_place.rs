@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 
 use serde_json::json;
 
-use super::{manifest, program, tenon, tenon_command, workspace};
+use super::{lock, manifest, program, tenon, tenon_command, workspace};
 use crate::lab::files;
 use crate::programs::{bash, has};
 use crate::support::{Run, Space};
@@ -43,6 +43,72 @@ fn every_variable_counts_for_a_build_script_that_declares_none() {
     tenon(&space, &["run"]).ok().prints("[]");
     with_variable(&space, "RELEASE", "one", &["run"]).ok().prints("[one]");
     with_variable(&space, "RUST_LOG", "debug", &["build"]).ok().ran(1);
+}
+
+#[test]
+fn a_variable_that_a_macro_reads_counts_for_the_users_of_that() {
+    let derive = r#"#[proc_macro] pub fn word(_: proc_macro::TokenStream) -> proc_macro::TokenStream {
+        format!("{:?}", std::env::var("WORD").unwrap_or_default()).parse().unwrap()
+    }"#;
+    let space = workspace([
+        ("Cargo.toml", &*manifest("app", "[dependencies]\nwords.path = \"words\"")),
+        ("src/main.rs", r#"fn main() { print!("[{}]", words::word!()) }"#),
+        ("words/Cargo.toml", &manifest("words", "[lib]\nproc-macro = true")),
+        ("words/src/lib.rs", derive),
+    ]);
+    tenon(&space, &["run"]).ok().prints("[]");
+    with_variable(&space, "WORD", "one", &["run"]).ok().prints("[one]");
+    with_variable(&space, "OTHER", "one", &["build"]).ok().ran(0);
+}
+
+#[test]
+fn a_test_finds_the_present_program_beside_it_and_tests_take_turns() {
+    let unit = r#"#[test] fn starts() {
+        let program = std::env::current_exe().unwrap().parent().unwrap().with_file_name("tool");
+        assert_eq!(std::process::Command::new(program).output().unwrap().stdout, b"good");
+    }"#;
+    let alone = r#"#[test] fn alone() {
+        std::fs::create_dir("taken").unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        std::fs::remove_dir("taken").unwrap();
+    }"#;
+    let tool = |word: &str| format!("fn main() {{ print!({word:?}) }}");
+    let files = [("app/src/lib.rs", unit), ("app/tests/a.rs", alone), ("app/tests/b.rs", alone)];
+    let space = member(&files);
+    for (word, code) in [("good", 0), ("bad", 2), ("good", 0)] {
+        tenon(space.write("app/src/bin/tool.rs", tool(word)), &["test"]).exits(code);
+    }
+    tenon(space.write("app/src/bin/tool.rs", tool("bad")), &["build"]).ok();
+    tenon(&space, &["test", "//app:app-test"]).exits(2);
+}
+
+#[test]
+fn the_script_of_a_dependency_reads_the_file_that_env_names_in_the_checkout() {
+    if !has("git") {
+        return;
+    }
+    let space = program("", r#"fn main() { print!("{}", inner::WORD) }"#);
+    let script = r#"fn main() {
+        let word = std::fs::read_to_string(std::env::var("SETTINGS").unwrap());
+        println!("cargo::rerun-if-env-changed=SETTINGS\ncargo::rustc-env=WORD={}", word.unwrap_or_default());
+    }"#;
+    space.write("../upstream/Cargo.toml", manifest("inner", "")).write("../upstream/build.rs", script);
+    space.write("../upstream/src/lib.rs", r#"pub const WORD: &str = env!("WORD");"#);
+    bash(&space, "cd ../upstream && git init -q && git add . && git commit -qm one", &[]).ok();
+    let dependency = format!("[dependencies]\ninner.git = \"file://{}\"", space.outside("upstream").display());
+    lock(space.write("Cargo.toml", manifest("app", &dependency)));
+    space.write(".cargo/config.toml", "[env]\nSETTINGS = { value = \"word\", relative = true }");
+    for word in ["one", "two"] {
+        tenon(space.write("word", word), &["run"]).ok().prints(word);
+    }
+}
+
+#[test]
+fn all_targets_are_those_that_cargo_tests_or_takes_for_benchmarks() {
+    let rest = "[lib]\ntest = false\n[[test]]\nname = \"off\"\ntest = false";
+    let space = workspace([("Cargo.toml", &*manifest("app", rest)), ("src/lib.rs", ""), ("tests/off.rs", "broken")]);
+    tenon(&space, &["check", "--all-targets"]).ok();
+    tenon(space.write("src/lib.rs", "#[cfg(test)] const A: u8 = \"\";"), &["check", "--all-targets"]).exits(1);
 }
 
 #[test]

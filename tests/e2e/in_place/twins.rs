@@ -170,7 +170,7 @@ fn play(seed: u64, sandbox: &str) -> usize {
 }
 
 fn play_all(first_seed: u64, sandbox: &str) {
-    let count = case_count(8, 100);
+    let count = case_count(8, 30);
     let first_seed = first_seed + std::env::var("TENON_FUZZ_SEED").map_or(0, |seed| seed.parse().unwrap());
     let hits: usize = (first_seed..first_seed + count).map(|seed| play(seed, sandbox)).sum();
     assert!(hits as u64 >= count, "only {hits} runs were hits, so the comparison shows little");

@@ -15,7 +15,10 @@ fn has_pytest() -> bool {
 fn wheel(space: &Space, name: &str, tags: &str, module: &str, metadata: &str) -> (String, String) {
     let mut archive = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
     let metadata = format!("Metadata-Version: 2.1\nName: {name}\nVersion: 1\n{metadata}\n\nRequires-Dist: prose");
-    for (path, text) in [(format!("{name}.py"), module), (format!("{name}-1.dist-info/METADATA"), &metadata)] {
+    // Each wheel adds a module to one package, which only `top` starts.
+    let shared = if name == "top" { "shared/__init__.py".to_owned() } else { format!("shared/{name}.py") };
+    let info = format!("{name}-1.dist-info/METADATA");
+    for (path, text) in [(format!("{name}.py"), module), (shared, ""), (info, &metadata)] {
         archive.start_file(path, zip::write::SimpleFileOptions::default()).unwrap();
         archive.write_all(text.as_bytes()).unwrap();
     }
@@ -65,8 +68,9 @@ fn a_program_gets_the_wheels_of_each_kind_of_lock_and_no_others() {
     for kind in 0..3 {
         let space = Space::new();
         let (file, text) = locks(&space, "old")[kind].clone();
-        let found =
-            "import importlib.util as u, top\nprint(top.WORD, [bool(u.find_spec(n)) for n in ['more', 'pytest']])";
+        let found = "import importlib.util as u, subprocess, sys, top, shared.low\n\
+                     print(top.WORD, [bool(u.find_spec(n)) for n in ['more', 'pytest']], flush=True)\n\
+                     if sys.argv[1:]: subprocess.run([sys.executable, __file__], check=True)";
         space.write(file, text).write("main.py", found).write(
             "TARGETS",
             "{[name]: {type: @'rules//python:program', main: 'main.py', deps: [['@', 'pypi', '', dep]]}
@@ -74,11 +78,12 @@ fn a_program_gets_the_wheels_of_each_kind_of_lock_and_no_others() {
         );
         space.run(&["add", "pypi", "--python-lock", file]).ok();
         space.run(&["run", "plain"]).ok().prints("old [False, False]\n");
+        space.run(&["run", "plain", "--", "child"]).ok().prints("old [False, False]\nold [False, False]\n");
         space.write(file, &locks(&space, "new")[kind].1).run(&["fetch"]).ok();
         std::fs::remove_dir_all(space.outside("index")).unwrap();
         space.run(&["run", "extra", "--offline"]).ok().prints("new [True, False]\n");
         space.run(&["build", "foreign"]).exits(8).says("windows");
-        bash(&space, "tenon install plain -o ../out && cd / && $OLDPWD/../out/plain", &[])
+        bash(&space, "tenon install plain -o ../out && ln -s /bin/false python3 && PATH=$PWD:$PATH && cd / && $OLDPWD/../out/plain", &[])
             .ok()
             .prints("new [False, False]\n");
     }
@@ -95,6 +100,8 @@ fn a_lock_that_cannot_be_used_is_named() {
     for line in ["six- --hash=sha256:aa", "six_==1", "six[a, b-]==1"] {
         add("r.txt", line).exits(8).says("line 1: Not a valid package or extra name");
     }
+    add("r.txt", "--no-index\nsix==1").exits(8).says("line 1: --no-index is not supported");
+    add("r.txt", "-i file:///${FOLDER}").exits(8).says("are not expanded");
     add("uv.lock", "version = 1\nrequires-python = '>=9'").exits(8).says("needs Python >=9");
     add("uv.lock", "version = ").exits(8).says("line 1");
     let (_, text) = locks(&space, "one")[1].clone();
@@ -130,6 +137,9 @@ fn a_test_file_runs_again_only_for_what_it_imports() {
         test().ok().says("3 tests: 2 passed, 0 failed, 1 skipped").ran(3);
         space.write("p/tests/test_b.py", space.read("p/tests/test_b.py") + "\n");
         test().ok().ran(1);
+        space.write("p/src/pkg/new.py", "");
+        test().ok().ran(0);
+        space.run(&["test", "//...", "--sandbox", mode, "--", "-k", "typo"]).exits(8).says("no case of any test");
         space.write("p/src/pkg/a.py", "VALUE = 2");
         test().exits(2).says("p/tests/test_a.py:3: AssertionError").says("1 case: 0 passed, 1 failed").ran(1);
     }

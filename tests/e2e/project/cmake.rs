@@ -122,6 +122,42 @@ fn each_test_has_ctests_verdict() {
 }
 
 #[test]
+fn a_setting_arrives_as_it_was_typed_and_each_configuration_writes_its_own_sources() {
+    let body = "file(WRITE ${CMAKE_SOURCE_DIR}/seen \"${V} ${DEBUG} ${CMAKE_BUILD_TYPE}\")";
+    let Some(space) = project("NONE", body) else { return };
+    for value in ["0", "OFF", "null", "[1,2", "\"q\"", "0"] {
+        space.run(&["build", &format!("-DV={value}"), "-DDEBUG=true"]).ok();
+        assert_eq!(space.read("seen"), format!("{value} true "));
+    }
+    space.run(&["build", "-D", r#"{"V": 3}"#, "--use", "debug"]).ok();
+    assert_eq!(space.read("seen"), "3  Debug");
+}
+
+#[test]
+fn tests_get_the_timeout_the_order_and_the_variables_that_ctest_gives_them() {
+    let body = "set(DART_TESTING_TIMEOUT 1 CACHE STRING \"\")\ninclude(CTest)\nadd_test(NAME slow COMMAND sleep 100)\n\
+        add_test(NAME second COMMAND test -f made)\nadd_test(NAME first COMMAND touch made)\n\
+        set_tests_properties(first PROPERTIES COST 9)\nadd_test(NAME told COMMAND sh -c \"test -n \\\"$WORD\\\"\")\n\
+        set_property(DIRECTORY PROPERTY TEST_INCLUDE_FILES ${CMAKE_SOURCE_DIR}/more.cmake)";
+    let Some(space) = project("NONE", body) else { return };
+    for (script, verdict) in [("", "FAIL"), ("set(ENV{WORD} 1)", "PASS")] {
+        let run = space.write("more.cmake", script).run(&["test"]).exits(2);
+        run.says("TIMEOUT //:slow").says("PASS //:second").says(&format!("{verdict} //:told"));
+    }
+}
+
+#[test]
+fn install_rules_see_the_real_prefix_and_the_callers_destdir_holds() {
+    let body = "install(DIRECTORY data DESTINATION . DIRECTORY_PERMISSIONS OWNER_READ OWNER_WRITE OWNER_EXECUTE)\n\
+        install(CODE \"file(APPEND \\${CMAKE_INSTALL_PREFIX}/data/f more)\")";
+    let Some(space) = project("NONE", body) else { return };
+    space.write("data/f", "some ");
+    sh(&space, "tenon install -o ../prefix; stat -c %a ../prefix/data; cat ../prefix/data/f").prints("700\nsome more");
+    sh(&space, "DESTDIR=$PWD/../stage tenon install -o ../prefix; cat ../stage/$(realpath ../prefix)/data/f")
+        .prints("some ");
+}
+
+#[test]
 fn cmake_takes_tenon_for_ninja_and_fortran_modules_are_ordered() {
     let Some(space) = project("Fortran", "add_executable(app main.f90 numbers.f90)\nadd_test(NAME runs COMMAND app)")
         .filter(|_| has("gfortran"))

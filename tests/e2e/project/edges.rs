@@ -50,6 +50,38 @@ fn an_edge_is_due_by_the_content_of_what_it_read() {
 }
 
 #[test]
+fn an_edge_follows_a_stamp_whose_content_stays_the_same() {
+    let space = space_with(
+        "build copied: sh in\n  do = rm -rf work; mkdir work; cp in work/$$(cat in); touch copied\n\
+         build passed: sh copied\n  do = touch passed\n\
+         build list: sh passed\n  do = ls work > list\n",
+    );
+    for name in ["a", "b", "a"] {
+        sh(&space, &format!("echo {name} > in; tenon ninja > /dev/null; cat list")).prints(&format!("{name}\n"));
+        space.run(&["ninja"]).ok().prints(NOTHING);
+    }
+}
+
+#[test]
+fn an_edge_that_edits_its_input_does_so_again_for_a_new_one() {
+    let space = space_with(
+        "build app: sh in\n  do = cp in app\nbuild signed: sh app\n  do = echo signed >> app; touch signed\n",
+    );
+    for word in ["a", "b", "a"] {
+        sh(&space, &format!("echo {word} > in; tenon ninja > /dev/null; cat app")).prints(&format!("{word}\nsigned\n"));
+        space.run(&["ninja"]).ok().prints(NOTHING);
+    }
+}
+
+#[test]
+fn touch_brings_a_new_variable_into_effect_and_a_process_that_holds_the_output_is_waited_for() {
+    let space = space_with("build out: sh in\n  do = cat in; echo $$WORD > out\n");
+    sh(&space, "touch -d @1 in; WORD=a tenon ninja; touch -d tomorrow in; WORD=b tenon ninja; grep b out");
+    let space = space_with("build out: sh\n  do = (sleep 0.5; echo late > out) &\n");
+    sh(&space, "tenon ninja; grep late out");
+}
+
+#[test]
 fn an_edge_that_cannot_be_cached_runs_when_ninja_would_run_it() {
     let space = space_with(
         "build out: sh in\n  do = echo 1 >> ../count; echo 'out: header' > out.d; touch out\n  depfile = out.d\n  deps = gcc\n\

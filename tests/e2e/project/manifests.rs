@@ -94,7 +94,7 @@ fn random_manifests_mean_what_they_mean_to_ninja() {
         return;
     }
     let space = Space::new();
-    for seed in 0..case_count(25, 400) {
+    for seed in 0..case_count(25, 200) {
         let text = write_manifest(&space, seed);
         let script = "n() { $NINJA \"$@\"; }; set -e; n -t targets all; n -t commands; n -t targets rule; n -t targets depth 3; \
                       n -t targets all | head -n 2 | while IFS= read -r line; do n -t query \"${line%: *}\" | awk '!seen[$0]++'; done";

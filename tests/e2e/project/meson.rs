@@ -33,5 +33,7 @@ fn a_project_builds_runs_tests_and_installs() {
         .says("4 tests: 3 passed, 0 failed, 1 skipped");
     space.write("data", "bad").run(&["test"]).exits(2).says("PASS //:runs (cached)").says("FAIL //:with data");
     sh(&space, "echo \"test('new', sh, args: ['-c', 'true'])\" >> meson.build; tenon test new").says("PASS //:new");
+    space.write("subprojects/s/meson.build", "project('s')\ntest('new', find_program('false'))");
+    sh(&space, "echo \"subproject('s')\" >> meson.build; tenon test //:new").says("PASS //:new");
     sh(&space, "tenon install -o ../prefix; test -x ../prefix/bin/app");
 }

@@ -40,12 +40,16 @@ impl Editor<'_> {
     }
 
     fn request(&mut self, method: &str, parameters: Value) -> Value {
+        self.try_request(method, parameters).unwrap()
+    }
+
+    fn try_request(&mut self, method: &str, parameters: Value) -> Result<Value, String> {
         self.requests += 1;
         let request = Request::new(self.requests.into(), method.to_owned(), parameters);
         Message::from(request).write(self.server.stdin.as_mut().unwrap()).unwrap();
         loop {
             if let Message::Response(response) = Message::read(&mut self.messages).unwrap().unwrap() {
-                return response.response_result.unwrap();
+                return response.response_result.map_err(|error| error.message);
             }
         }
     }
@@ -329,6 +333,31 @@ fn a_function_is_found_and_renamed_in_every_file() {
     assert_eq!(rename(2, 3), "flags.jst 2:2, TARGETS 1:31, more.jst 0:28");
     assert_eq!(rename(2, 9), "flags.jst 2:8, flags.jst 2:24, TARGETS 1:37");
     assert_eq!(rename(0, 12), "flags.jst 0:12, flags.jst 0:18, flags.jst 0:21, flags.jst 2:22");
+}
+
+#[test]
+fn a_rename_that_could_miss_a_use_is_refused() {
+    let helpers = "local foo(x) = x;\n{foo: foo}\n";
+    let (parameter, entry) = ((0, 10), (1, 1));
+    for (data, (line, character), is_refused) in [
+        ("l.foo(x='a')", parameter, false),
+        ("local f = l.foo; f(x='a')", parameter, true),
+        ("(l + {k: 1}).foo(x='a')", parameter, true),
+        ("(l + {k: 1}).foo('a')", entry, true),
+        ("local call(it) = it.foo('a'); call(l)", entry, true),
+    ] {
+        let space = project();
+        let user = format!("local l = import '/l.jst'; {{t: {{type: 'file_gen', data: {data}}}}}");
+        space.write("l.jst", helpers).write("lib/TARGETS", user);
+        let mut editor = Editor::start(&space);
+        editor.edit("l.jst", helpers);
+        let (document, position) = (json!({"uri": editor.uri("l.jst")}), json!({"line": line, "character": character}));
+        let parameters = json!({"textDocument": document, "position": position, "newName": "new"});
+        match editor.try_request("textDocument/rename", parameters) {
+            Ok(edit) => assert!(!is_refused && edit["changes"].as_object().unwrap().len() == 2, "{data}: {edit}"),
+            Err(why) => assert!(is_refused && why.contains("lib/TARGETS:1:"), "{data}: {why}"),
+        }
+    }
 }
 
 #[test]

@@ -43,6 +43,20 @@ fn a_test_that_passes_on_a_retry_is_flaky_and_is_not_cached() {
 }
 
 #[test]
+fn a_failure_that_only_the_result_file_tells_is_retried_and_is_not_cached() {
+    let space = Space::new();
+    let count = space.outside("runs");
+    let script =
+        format!("echo >>{0}; if [ $(wc -l <{0}) = 4 ]; then echo PASS; else echo FAIL; fi >result", count.display());
+    let action = format!("ACTION({{}}, ['sh', '-c', '{script}'], outs=['result'], may_fail=['test'])");
+    space.write("RULES", format!("{{own: {{tainted: ['test'], expression: RESULT(artifacts={action})}}}}"));
+    space.write("TARGETS", "{it: {type: 'own'}}");
+    space.run(&["test", "--sandbox=off"]).exits(2).ran(1);
+    space.run(&["test", "--sandbox=off"]).exits(2).ran(1);
+    space.run(&["test", "--sandbox=off", "--retries", "1"]).ok().says("FLAKY //:it").says("its result was FAIL");
+}
+
+#[test]
 fn tests_are_left_out_by_pattern_and_by_tag() {
     let space = Space::new();
     with_tests(&space, "", &[("quick", "true", &["unit"]), ("slow", "true", &["unit", "slow"])]);
@@ -56,6 +70,7 @@ fn tests_are_left_out_by_pattern_and_by_tag() {
         ["quick", "slow", "third"].map(|name| printed.contains(&format!(":{name} (")))
     };
     assert_eq!(passed(&["--exclude", "//other/...", "--exclude", "slow"]), [true, false, false]);
+    assert_eq!(passed(&["--exclude", "other"]), [true, true, false]);
     assert_eq!(passed(&["--tag", "unit"]), [true, true, false]);
     assert_eq!(passed(&["--exclude-tag", "slow"]), [true, false, true]);
     space.run(&["test", "--tag", "unti"]).exits(8).says("none is left");

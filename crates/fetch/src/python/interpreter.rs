@@ -72,13 +72,16 @@ pub fn describe(cache: &Cache, python: &str) -> Result<Vec<u8>> {
 
 impl Interpreter {
     /// How well the wheel with this `file_name` fits, if it does at all. More is better.
-    pub fn fit(&self, file_name: &str) -> Option<(u32, u32, u32)> {
+    pub fn fit(&self, file_name: &str) -> Option<(u32, u32, u32, u64)> {
         let mut parts = file_name.strip_suffix(".whl")?.rsplit('-');
         let (platforms, abis, pythons) = (parts.next()?, parts.next()?, parts.next()?);
         let platform = platforms.split('.').filter_map(|tag| self.fit_of_platform(tag)).max()?;
         let pairs = abis.split('.').flat_map(|abi| pythons.split('.').map(move |python| (python, abi)));
         let (abi, python) = pairs.filter_map(|(python, abi)| self.fit_of_abi(python, abi)).max()?;
-        Some((abi, platform, python))
+        // A build tag stands after the name and the version, and starts with a number.
+        let build = file_name.split('-').nth(2).filter(|_| parts.count() == 3).unwrap_or_default();
+        let build = build.split(|letter: char| !letter.is_ascii_digit()).next()?.parse().unwrap_or(0);
+        Some((abi, platform, python, build))
     }
 
     fn fit_of_abi(&self, python: &str, abi: &str) -> Option<(u32, u32)> {
@@ -129,6 +132,8 @@ mod tests {
         let fit = |tags: &str| python.fit(&format!("a-1.0-{tags}.whl"));
         let worst_first = [
             "py2.py3-none-any",
+            "2-py3-none-any",
+            "10b-py3-none-any",
             "py3-none-manylinux1_x86_64",
             "cp38-abi3-manylinux2014_x86_64",
             "cp311-cp311-manylinux_2_17_x86_64.manylinux2014_x86_64",

@@ -233,6 +233,13 @@ fn requirement(lock: &mut Lock, line: &str, environment: &MarkerEnvironment) -> 
     if line.is_empty() || line.starts_with('-') {
         let (option, value) = line.split_once([' ', '=']).unwrap_or((line, ""));
         match option {
+            // Passing over these would send the names of private packages to a public index.
+            "--no-index" | "-f" | "--find-links" => {
+                return Err(format!("{option} is not supported; name an index with --index-url, or use a pylock.toml"));
+            }
+            "-i" | "--index-url" | "--extra-index-url" if value.contains("${") => {
+                return Err("variables in an address are not expanded; put credentials in ~/.netrc".to_owned());
+            }
             "-i" | "--index-url" => lock.indexes.insert(0, value.trim().to_owned()),
             "--extra-index-url" if lock.indexes.is_empty() => {
                 lock.indexes.extend([String::new(), value.trim().to_owned()])

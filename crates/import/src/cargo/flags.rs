@@ -1,6 +1,6 @@
 //! The flags that Cargo would give to the compiler and to rustdoc, but for those that name other crates.
 
-use super::manifest::has_harness;
+use super::manifest;
 use super::metadata::Kind;
 use super::profile::Lto;
 use super::project::Project;
@@ -11,7 +11,9 @@ const CHECKS_CFG: u32 = 80;
 
 pub fn uses_harness(project: &Project, unit: &Unit) -> bool {
     let target = unit.target(project);
-    unit.mode == Mode::Test && has_harness(&project.manifests[unit.package], target.kind().word(), &target.name)
+    unit.mode == Mode::Test
+        && manifest::switch(&project.manifests[unit.package], target.kind().word(), &target.name, "harness")
+            != Some(false)
 }
 
 /// The types of crate that compiling `unit` gives.

@@ -78,11 +78,11 @@ pub fn lint_flags(lints: &Value) -> Vec<String> {
     levels.into_iter().map(|(_, _, flag)| flag).chain(expected).collect()
 }
 
-/// Whether the target `name` in the manifest's `section` is tested by Rust's own harness.
-pub fn has_harness(manifest: &Value, section: &str, name: &str) -> bool {
+/// The switch `key` of the target `name` in the manifest's `section`, if it is given.
+pub fn switch(manifest: &Value, section: &str, name: &str, key: &str) -> Option<bool> {
     let entry = match &manifest[section] {
         Value::Array(entries) => entries.iter().find(|entry| entry["name"] == name),
         table => Some(table),
     };
-    entry.and_then(|entry| entry["harness"].as_bool()).unwrap_or(true)
+    entry.and_then(|entry| entry[key].as_bool())
 }

@@ -12,6 +12,7 @@ mod flags;
 mod goal;
 mod grants;
 mod ignored;
+mod macros;
 mod manifest;
 mod memo;
 mod metadata;

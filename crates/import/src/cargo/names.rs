@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::features::{self, Development, Features};
+use super::manifest;
 use super::metadata::Kind;
 use super::profile::Profiles;
 use super::project::Project;
@@ -150,13 +151,19 @@ impl Names {
                 let example = cargo.test.root(&mut self.units, index, at, Mode::Build)?;
                 self.examples.entry(index).or_default().extend(example);
             }
+            // `--all-targets` takes what is tested or is a benchmark, as a library or a program is by default.
+            let is_benchmark = manifest::switch(&project.manifests[index], kind.word(), &target.name, "bench")
+                .unwrap_or(matches!(kind, Kind::Lib | Kind::Bin | Kind::Bench));
+            if is_benchmark && !target.test && matches!(kind, Kind::Lib | Kind::Bin) {
+                offered.extend(cargo.test.root(&mut self.units, index, at, Mode::Test)?);
+            }
             if let Some(unit) = unit {
                 member.targets.extend((label.home == Home::Main).then(|| label.name.clone()));
                 member.built.extend(matches!(kind, Kind::Lib | Kind::Bin).then(|| label.name.clone()));
                 let is_default = package.default_run.as_ref().is_none_or(|name| *name == target.name);
                 member.programs.extend((kind == Kind::Bin && is_default).then(|| label.name.clone()));
                 self.labels.insert(unit, label.clone());
-                offered.push(unit);
+                offered.extend((kind <= Kind::Example || is_benchmark).then_some(unit));
             }
             tests.extend(target.test.then(|| (at, Mode::Test, label.clone())));
             let has_doctests = kind == Kind::Lib && target.doctest && target.has_type(&["lib", "rlib", "proc-macro"]);

@@ -9,7 +9,7 @@ use super::config::Config;
 use super::features::Side;
 use super::grants::Grants;
 use super::manifest::{self, MANIFEST, Resolver, read_toml, strings};
-use super::metadata::{Metadata, Package};
+use super::metadata::{Kind, Metadata, Package};
 use super::origin::{CHECKOUT, Origin, inside};
 use super::platform::{Platform, Toolchain};
 use super::{Reads, Request, Result, unsupported};
@@ -30,6 +30,8 @@ pub struct Project<'a> {
     pub lint_flags: Vec<Vec<String>>,
     /// The variables from `[env]` and from the grants. `None` stands for the caller's value, which may be a secret.
     pub outer_variables: Vec<BTreeMap<String, Option<String>>>,
+    /// Whether its build script names a variable to which `[env]` gives a path in the checkout.
+    uses_checkout: Vec<bool>,
     pub members: Vec<usize>,
     /// The members that the user asked for.
     pub selected: Vec<usize>,
@@ -85,6 +87,7 @@ impl<'a> Project<'a> {
             manifests: Vec::new(),
             lint_flags: Vec::new(),
             outer_variables: Vec::new(),
+            uses_checkout: Vec::new(),
             members,
             selected: Vec::new(),
             grants,
@@ -131,6 +134,13 @@ impl<'a> Project<'a> {
                 variables.insert(name.clone(), None);
             }
         }
+        let is_of_checkout = |value: &Option<String>| value.as_ref().is_some_and(|it| it.starts_with(CHECKOUT));
+        let is_named_by_script = |name: &str| {
+            let source = package.find(Kind::Script).and_then(|at| std::fs::read(&package.targets[at].src_path).ok());
+            source.is_some_and(|source| String::from_utf8_lossy(&source).contains(name))
+        };
+        self.uses_checkout
+            .push(variables.iter().any(|(name, value)| is_of_checkout(value) && is_named_by_script(name)));
         self.outer_variables.push(variables);
         self.manifests.push(manifest);
         self.origins.push(origin);
@@ -151,7 +161,7 @@ impl<'a> Project<'a> {
     }
 
     pub fn runs_in_place(&self, package: usize) -> bool {
-        self.is_in_place && self.packages[package].is_local()
+        self.is_in_place && (self.packages[package].is_local() || self.uses_checkout[package])
     }
 
     /// The folder that holds the source of `package` on this machine.

@@ -13,7 +13,8 @@ use super::origin::{Source, inside};
 use super::project::Project;
 use super::units::{Mode, Unit, Units};
 use super::{
-    Imported, MAIN_BINDING, OWN_REPOSITORY, Reads, Repository, Result, flags, grants, ignored, unsupported, variables,
+    Imported, MAIN_BINDING, OWN_REPOSITORY, Reads, Repository, Result, flags, grants, ignored, macros, unsupported,
+    variables,
 };
 use tenon_base::path;
 use tenon_repo::OUTPUT_FOLDER;
@@ -47,8 +48,9 @@ pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
     for &package in &used {
         writer.add_package(package, !project.runs_in_place(package) || lent.contains(&package), reads)?;
     }
+    let read_by_macros = macros::variables(project, &names.units, reads);
     for (index, label) in &names.labels {
-        writer.add_unit(&names.units.all[*index], label)?;
+        writer.add_unit(&names.units.all[*index], label, &read_by_macros[*index])?;
     }
     for (label, unit) in &names.tests {
         writer.add_test(label, *unit);
@@ -158,6 +160,17 @@ fn reference(from: &Label, to: &Label) -> Value {
         home if *home == from.home => json!([to.module, to.name]),
         Home::Main => json!(["@", MAIN_BINDING, to.module, to.name]),
         Home::Other(repository) => json!(["@", repository, to.module, to.name]),
+    }
+}
+
+/// The folders, from that of its profile, in which Cargo has the file of `crate_type` under its plain name.
+fn second_folders(unit: &Unit, kind: Kind, crate_type: &str) -> &'static [&'static str] {
+    match (kind, crate_type) {
+        _ if unit.mode != Mode::Build => &[],
+        (Kind::Bin, _) | (Kind::Lib, "staticlib") => &[""],
+        (Kind::Example, "bin" | "cdylib") => &["examples"],
+        (Kind::Lib, "cdylib") => &["", "deps"],
+        _ => &[],
     }
 }
 
@@ -277,7 +290,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn add_unit(&mut self, unit: &Unit, label: &Label) -> Result<()> {
+    fn add_unit(&mut self, unit: &Unit, label: &Label, read_by_macros: &BTreeSet<String>) -> Result<()> {
         let project = self.project;
         let (package, target) = (&project.packages[unit.package], unit.target(project));
         let mut fields = json!({
@@ -306,7 +319,7 @@ impl Writer<'_> {
         fields["triple"] = json!(Vec::from_iter(unit.named_platform(project)));
         fields["host_folder"] = json!(Vec::from_iter(unit.named_platform(project).map(|_| unit.host_folder())));
         fields["directives"] = json!(flags::directives(project, unit));
-        fields["variables"] = json!(variables::of_compilation(project, &self.names.units, unit));
+        fields["variables"] = json!(variables::of_compilation(project, unit));
         if unit.mode == Mode::Doctest {
             fields["name"] = json!([label.name]);
             fields["flags"] = json!(flags::for_doctests(project, unit));
@@ -336,6 +349,14 @@ impl Writer<'_> {
         fields["kind"] = json!([kind]);
         fields["outs"] = json!(Vec::from_iter(types.iter().map(|it| platform.file_name(it, &hashed))));
         fields["out_names"] = json!(Vec::from_iter(types.iter().map(plain)));
+        if project.runs_in_place(unit.package) {
+            let folders = |it: &&str| second_folders(unit, target.kind(), it).iter();
+            let pair =
+                |it: &&str, folder| format!("{}:{}", platform.file_name(it, &hashed), path::join(folder, &plain(it)));
+            let pairs = types.iter().flat_map(|it| folders(it).map(move |folder| pair(it, folder)));
+            fields["also_at"] = json!(Vec::from_iter(pairs));
+            fields["read_by_macros"] = json!(Vec::from_iter(read_by_macros));
+        }
         fields["flags"] = json!(flags::for_rustc(project, unit));
         fields["incremental"] = json!(Vec::from_iter(unit.is_incremental.then_some("yes")));
         fields["launcher"] = json!(if kind == "program" { &platform.runner[..] } else { &[] });
@@ -366,7 +387,7 @@ impl Writer<'_> {
             "name": [label.name],
             "harness": Vec::from_iter(flags::uses_harness(project, unit).then_some("libtest")),
             "launcher": project.platform(unit.side).runner,
-            "variables": variables::of_programs(project, units, unit),
+            "variables": variables::of_programs(project, unit),
             "program": self.references(label, [index]),
             "programs": self.references(label, unit.programs.iter().copied()),
         });

@@ -7,7 +7,7 @@ use cargo_platform::Cfg;
 use super::config::upper_case;
 use super::metadata::Kind;
 use super::project::Project;
-use super::units::{Unit, Units};
+use super::units::Unit;
 
 /// The first version of Cargo that tells build scripts whether the profile has debug assertions.
 const TELLS_DEBUG_ASSERTIONS: u32 = 93;
@@ -50,20 +50,18 @@ pub fn of_caller<'a>(project: &'a Project, index: usize) -> Vec<&'a String> {
     project.outer_variables[index].iter().filter(|(_, value)| value.is_none()).map(|(name, _)| name).collect()
 }
 
-/// The path of a program of the package in the action of an integration test.
-pub fn program_path(project: &Project, program: &Unit) -> String {
-    let name = project.platform(program.side).file_name("bin", &program.target(project).name);
-    format!("{}/{name}", program.output_folder(project))
+/// An integration test is told of each program of its package, even of one whose features are off.
+pub fn of_programs(project: &Project, unit: &Unit) -> Vec<String> {
+    let is_told = matches!(unit.target(project).kind(), Kind::Test | Kind::Bench);
+    let programs = project.packages[unit.package].targets.iter().filter(|it| is_told && it.kind() == Kind::Bin);
+    let assignment = |name: &String| {
+        let (folder, file) = (unit.output_folder(project), project.platform(unit.side).file_name("bin", name));
+        format!("CARGO_BIN_EXE_{name}=@ROOT@/{folder}/{file}")
+    };
+    programs.map(|program| assignment(&program.name)).collect()
 }
 
-pub fn of_programs(project: &Project, units: &Units, unit: &Unit) -> Vec<String> {
-    let programs = unit.programs.iter().map(|program| &units.all[*program]);
-    programs
-        .map(|it| format!("CARGO_BIN_EXE_{}=@ROOT@/{}", it.target(project).name, program_path(project, it)))
-        .collect()
-}
-
-pub fn of_compilation(project: &Project, units: &Units, unit: &Unit) -> Vec<String> {
+pub fn of_compilation(project: &Project, unit: &Unit) -> Vec<String> {
     let target = unit.target(project);
     let is_program = matches!(target.kind(), Kind::Bin | Kind::Example) && target.has_type(&["bin"]);
     let mut variables = vec![format!("CARGO_CRATE_NAME={}", target.crate_name())];
@@ -72,7 +70,7 @@ pub fn of_compilation(project: &Project, units: &Units, unit: &Unit) -> Vec<Stri
     if matches!(target.kind(), Kind::Test | Kind::Bench) {
         variables.push("CARGO_TARGET_TMPDIR=@ROOT@/target/tmp".to_owned());
     }
-    variables.extend(of_programs(project, units, unit));
+    variables.extend(of_programs(project, unit));
     variables
 }
 

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::Value as Json;
@@ -76,13 +77,29 @@ fn as_cmake(value: &Json) -> String {
     }
 }
 
+/// The limit for a test without one of its own, which the module `CTest` writes to the build `folder`.
+pub fn usual_timeout(folder: &Path) -> Option<Duration> {
+    let settings = std::fs::read(folder.join("DartConfiguration.tcl")).ok()?;
+    let seconds =
+        String::from_utf8_lossy(&settings).lines().find_map(|it| it.strip_prefix("TimeOut:")?.trim().parse().ok());
+    Duration::try_from_secs_f64(seconds?).ok().filter(|limit| !limit.is_zero())
+}
+
+/// Whether a script that CTest reads may set a variable, which every test then gets.
+pub fn may_set_variables(script: &[u8]) -> bool {
+    script.windows(5).any(|text| text[0] != b'$' && &text[1..] == b"ENV{")
+}
+
 /// Reads what CTest has `printed` for [`LIST`], in the project at `top`.
 pub fn tests(printed: &str, top: &Path) -> Result<Vec<Test>, String> {
     // The project's own scripts may print before the list.
     let start = if printed.starts_with('{') { 0 } else { printed.find("\n{\n").unwrap_or(0) };
     let list = serde_json::Deserializer::from_str(&printed[start..]).into_iter::<List>().next();
-    let List { backtrace_graph, tests } =
+    let List { backtrace_graph, mut tests } =
         list.ok_or("CTest has listed nothing")?.map_err(|cause| format!("cannot read CTest's list: {cause}"))?;
+    // CTest starts with the costly tests.
+    let cost = |test: &Listed| test.property("COST").as_f64().unwrap_or(0.0);
+    tests.sort_by(|a, b| cost(b).total_cmp(&cost(a)));
     let index = |names_of: &dyn Fn(&Listed) -> Vec<&str>| {
         let mut positions = BTreeMap::<String, Vec<usize>>::new();
         for (position, test) in tests.iter().enumerate() {
@@ -135,15 +152,21 @@ fn bracketed(text: &str) -> String {
     format!("[{signs}[\n{text}]{signs}]")
 }
 
-/// The `CTestTestfile.cmake` that has only this test.
-pub fn test_file(name: &str, command: &[String], properties: &[(String, String)]) -> String {
+/// The `CTestTestfile.cmake` that has only this test. Its name is one that the project's own scripts do not use.
+pub fn test_file(command: &[String], properties: &[(String, String)]) -> String {
     let missing = ["/the-program-of-this-test-was-not-found".to_owned()];
     let words = String::from_iter(
         if command.is_empty() { &missing } else { command }.iter().map(|word| format!(" {}", bracketed(word))),
     );
     let settings =
         String::from_iter(properties.iter().map(|(name, value)| format!(" {} {}", bracketed(name), bracketed(value))));
-    format!("add_test({0}{words})\nset_tests_properties({0} PROPERTIES{settings})\n", bracketed(name))
+    format!("add_test(test-of-tenon{words})\nset_tests_properties(test-of-tenon PROPERTIES{settings})\n")
+}
+
+/// Further lines for a [`test_file`], with which CTest also reads the scripts of the build `folder`.
+pub fn reading_scripts_of(folder: &str) -> String {
+    let own = bracketed(&format!("{folder}/CTestCustom.cmake"));
+    format!("include({own} OPTIONAL)\nsubdirs({})\n", bracketed(folder))
 }
 
 /// The folder and the command of a test that CTest would judge by its exit code alone, and start with no more ado.

@@ -8,9 +8,9 @@ mod http;
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use foldhash::HashSet;
 use futures_util::future::{join_all, try_join_all};
 use futures_util::stream::{self, StreamExt};
 use prost::Message;
@@ -22,7 +22,6 @@ use crate::error::{Error, Fault, Result};
 use crate::proto;
 use crate::settings::Protocol;
 use crate::wire::{CACHE_LOOKUP, Content, LARGEST_ANSWER, Link, OutgoingBlob};
-use tenon_base::lock;
 use tenon_http::CONNECTIONS;
 use tenon_store::{Area, Blobs, IoContext, Kind, Object, Store};
 
@@ -68,8 +67,8 @@ pub struct Plain {
     store: Arc<Store>,
     files: Arc<dyn Files>,
     calls: Semaphore,
-    /// The blobs whose copy in the cache is wrong, and has to be written again.
-    damaged: Mutex<HashSet<RemoteDigest>>,
+    /// Whether some blob has turned out wrong. Others may be too, so from then on each is written again.
+    is_damaged: AtomicBool,
 }
 
 fn blob(name: &RemoteDigest) -> Name {
@@ -92,7 +91,7 @@ impl Plain {
             Protocol::Http(url) | Protocol::S3(url) => Arc::new(http::Http::new(url.clone(), link.settings.clone())),
         };
         let (link, store, calls) = (link.clone(), store.clone(), Semaphore::new(CONNECTIONS));
-        Some(Plain { link, store, files, calls, damaged: Mutex::default() })
+        Some(Plain { link, store, files, calls, is_damaged: AtomicBool::new(false) })
     }
 
     /// Does `work` on another thread, so that Ctrl-C need not wait for it, and again after a passing trouble.
@@ -139,13 +138,13 @@ impl Plain {
         self.link.block(async { Ok(join_all(results.iter().map(store)).await) })
     }
 
-    pub fn note_damage(&self, name: RemoteDigest) {
-        lock(&self.damaged).insert(name);
+    pub fn note_damage(&self) {
+        self.is_damaged.store(true, Ordering::Relaxed);
     }
 
     pub fn lacks(&self, names: Vec<RemoteDigest>) -> Result<Vec<bool>, Fault> {
         let lacks = async |name: RemoteDigest| {
-            let is_damaged = lock(&self.damaged).contains(&name);
+            let is_damaged = self.is_damaged.load(Ordering::Relaxed);
             Ok(is_damaged || !self.call(true, move |files| files.has(blob(&name), name.size)).await?)
         };
         self.link.block(try_join_all(names.into_iter().map(lacks)))

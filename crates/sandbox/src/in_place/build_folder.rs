@@ -107,13 +107,35 @@ impl BuildFolder {
         Ok(())
     }
 
+    /// Sees to it that the file `object`, whose own path is `first`, lies at `second` too, unless this build has put
+    /// something there. Tells whether that was a change.
+    pub fn lay_again(&self, first: &str, second: &str, object: &Object, blobs: &dyn Blobs) -> Result<bool> {
+        let (cell, real) = (self.cell(second), self.path().join(second));
+        let mut known = lock(&cell);
+        let is_needed = known.is_none() && !Stat::at(CWD, &real).is_ok_and(|found| self.is_file(&real, &found, object));
+        if is_needed {
+            self.lay(first, object, blobs)?;
+            real.parent().map_or(Ok(()), |folder| fs::create_dir_all(folder).cannot("create", folder))?;
+            remove_all(&real).cannot("remove", &real)?;
+            // Some file systems have no hard links.
+            fs::hard_link(self.path().join(first), &real).or_else(|_| install_object(object, &real, blobs))?;
+            self.remember(&real, object)?;
+        }
+        known.get_or_insert(*object);
+        Ok(is_needed)
+    }
+
+    fn is_file(&self, path: &Path, found: &Stat, object: &Object) -> bool {
+        found.file_type().is_file()
+            && found.size == object.size()
+            && self.digests.hash(path, found).is_ok_and(|(it, _)| it == *object)
+    }
+
     fn mend(&self, path: &Path, object: &Object, blobs: &dyn Blobs) -> Result<()> {
         let found = Stat::at(CWD, path).ok();
         let is_right = found.is_some_and(|found| match (found.file_type(), object.kind()) {
             (FileType::Directory, Kind::Tree) => true,
-            (FileType::RegularFile, Kind::File | Kind::Executable) => {
-                found.size == object.size() && self.digests.hash(path, &found).is_ok_and(|(it, _)| it == *object)
-            }
+            (_, Kind::File | Kind::Executable) => self.is_file(path, &found, object),
             (FileType::Symlink, Kind::Symlink) => fs::read_link(path)
                 .is_ok_and(|target| Object::of(target.as_os_str().as_encoded_bytes(), Kind::Symlink) == *object),
             _ => false,

@@ -229,6 +229,16 @@ impl Launch<'_> {
                 None => has_timed_out = clock.has_run_out(),
             }
         }
+        // Ninja and CTest wait for all that hold the command's output.
+        let waits_for_output = self.job.in_place && !self.job.has_console();
+        while waits_for_output && self.cancel.check().is_ok() && !has_timed_out {
+            let has_printed = attendant.console.take();
+            if attendant.console.open_ends().next().is_none() {
+                break;
+            }
+            attendant.until(&[cancelled], Some(if has_printed { GRACE / 500 } else { GRACE / 5 })).map_err(broken)?;
+            has_timed_out = clock.has_run_out();
+        }
         if has_timed_out || self.cancel.check().is_err() {
             // A compiler removes its half-written output when it is asked to end.
             send(Signal::TERM);

@@ -112,8 +112,19 @@ impl Sandbox {
         Ok(Site { _temporary: temporary, folder, env })
     }
 
-    /// Puts in place what a result with these `facts` and `outputs` is expected to leave: its effects, and its output
-    /// folders, whose paths programs remember. `begin` is called before the checkout changes.
+    /// Puts those of the `outputs` of `job` that have a second path there.
+    fn lay_at_second_paths(&self, job: &Job, outputs: &[Object], blobs: &dyn Blobs) -> Result<()> {
+        let is_inside = |path: &str| is_built(path) && !path.split('/').any(|name| name == "..");
+        for (at, path) in job.second_paths().filter(|(at, path)| is_built(job.output_files[*at]) && is_inside(path)) {
+            if self.build_folder()?.lay_again(job.output_files[at], path, &outputs[at], blobs)? {
+                self.shared.host.forget_verdicts();
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts in place what a result with these `facts` and `outputs` is expected to leave: its effects, its output
+    /// folders, whose paths programs remember, and what has a second path. `begin` is called before the checkout changes.
     pub fn restore_with_build_folder(
         &self,
         job: &Job,
@@ -127,6 +138,7 @@ impl Sandbox {
         folders
             .filter(|(path, _)| is_built(path))
             .try_for_each(|(path, tree)| self.build_folder()?.lay(path, tree, blobs))?;
+        self.lay_at_second_paths(job, outputs, blobs)?;
         if let Some(effects) = host.effects_in(facts)?.filter(|effects| !effects::are_in_place(effects, roots, blobs)) {
             effects::restore(&effects, roots, blobs, begin)?;
             host.forget_verdicts();
@@ -136,7 +148,9 @@ impl Sandbox {
 
     /// Whether the result of `job` with these `facts` has anything to restore.
     pub fn leaves_files(&self, job: &Job, facts: &Object) -> bool {
-        job.output_folders.iter().any(|path| is_built(path)) || !matches!(self.shared.host.effects_in(facts), Ok(None))
+        job.output_folders.iter().any(|path| is_built(path))
+            || job.second_paths().next().is_some()
+            || !matches!(self.shared.host.effects_in(facts), Ok(None))
     }
 
     /// The paths in the checkout that the run with these `facts` has changed.
@@ -210,6 +224,7 @@ impl Sandbox {
             collect_outputs(job, &site.folder, Some(build_folder), &shared.store, &shared.cancel, &mut traces.search)?;
         let built = outputs().zip(made.iter().flatten()).filter(|(path, _)| is_built(path));
         built.for_each(|(path, object)| build_folder.has_made(path, *object));
+        made.iter().try_for_each(|outputs| self.lay_at_second_paths(job, outputs, blobs))?;
         let mut uses = ledger.take_uses();
         for (path, _) in job.inputs.iter().filter(|(path, _)| !is_built(path)) {
             uses.iter_mut().for_each(|uses| uses.add(path, Use::Whole));

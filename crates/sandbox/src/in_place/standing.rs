@@ -51,7 +51,8 @@ struct ActionRow {
     start: u32,
     end: u32,
     seconds: f32,
-    unused: u32,
+    /// A short hash of the variables that it had.
+    variables: u32,
 }
 
 fn hash(text: &str) -> [u64; 2] {
@@ -108,7 +109,6 @@ impl Knowledge {
 /// What of a path can make an action due.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Aspect {
-    Presence,
     Time,
     Content,
     /// The content, of a file that the action has made.
@@ -119,7 +119,6 @@ impl Sandbox {
     /// Looks at the absolute `path` now.
     pub fn learn(&self, path: &Path, aspect: Aspect) -> Knowledge {
         let query = match aspect {
-            Aspect::Presence => Query::Kind,
             Aspect::Time => Query::Time,
             Aspect::Content | Aspect::Output => Query::Content,
         };
@@ -155,6 +154,8 @@ impl Sandbox {
 pub struct Standing<'a> {
     host: &'a Host,
     file: PathBuf,
+    /// A short hash of the caller's variables.
+    variables: u32,
     text: Vec<u8>,
     facts: Vec<FactRow>,
     verdicts: Vec<Verdict>,
@@ -191,6 +192,7 @@ impl<'a> Standing<'a> {
         Standing {
             host,
             file,
+            variables: bytemuck::pod_read_unaligned(&sandbox.shared.settings.in_place.variables.digest().0[..4]),
             text,
             facts,
             verdicts,
@@ -235,6 +237,11 @@ impl<'a> Standing<'a> {
             let holds = |fact: &u32| self.verdicts[*fact as usize] == Verdict::Holds;
             action.definition == hash(definition) && (self.all_hold || self.links_of(action).iter().all(holds))
         })
+    }
+
+    /// Whether the action `name` did its work under the variables that there are now.
+    pub fn has_same_variables(&self, name: &str) -> bool {
+        self.actions.get(&hash(name)).is_some_and(|action| action.variables == self.variables)
     }
 
     pub fn knows(&self, name: &str) -> bool {
@@ -323,7 +330,7 @@ impl<'a> Standing<'a> {
         let start = self.links.len() as u32;
         self.links.extend(positions);
         let (name, definition, end) = (hash(name), hash(definition), self.links.len() as u32);
-        self.actions.insert(name, ActionRow { name, definition, start, end, seconds, unused: 0 });
+        self.actions.insert(name, ActionRow { name, definition, start, end, seconds, variables: self.variables });
         self.has_changed = true;
     }
 

@@ -11,7 +11,7 @@ mod strings;
 
 pub use ast::*;
 pub use lexer::{Token, TokenKind, is_identifier, tokens};
-pub use names::{Mentions, NameUse, Owner, mentions, name_uses};
+pub use names::{MemberUse, Mentions, NameUse, Owner, mentions, name_uses};
 pub use parser::{MAX_BYTES, parse};
 pub use printer::format;
 pub use reference::Reference;

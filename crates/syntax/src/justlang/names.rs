@@ -16,6 +16,7 @@ pub struct NameUse {
 pub enum Owner<'a> {
     Import(Word),
     Map(&'a [Entry]),
+    Unknown,
 }
 
 /// `owner.key` or `owner['key']`.
@@ -32,6 +33,11 @@ pub struct Mentions<'a> {
     pub names: Vec<NameUse>,
     pub members: Vec<MemberUse<'a>>,
     pub imports: Vec<Word>,
+    pub parameters: Vec<Word>,
+    /// The names of arguments in calls of what shows only when it is evaluated.
+    pub loose_arguments: Vec<Word>,
+    /// Each entry whose value is a local, with the value of that.
+    pub aliases: Vec<(&'a Entry, &'a Expr)>,
 }
 
 pub fn mentions(root: &Expr) -> Mentions<'_> {
@@ -74,11 +80,21 @@ impl<'a> Walker<'a> {
         }
     }
 
+    /// Whether `expr` is a name that nothing here defines, or a member of one.
+    fn is_built_in(&self, expr: &Expr) -> bool {
+        match &expr.kind {
+            ExprKind::Name(name) => self.visible.get(name).is_none_or(Vec::is_empty),
+            ExprKind::Field(map, _) => self.is_built_in(map),
+            _ => false,
+        }
+    }
+
     fn member(&mut self, map: &'a Expr, key: Word) {
         let owner = match &self.value_of(map).kind {
             ExprKind::Import(path) => Owner::Import(*path),
             ExprKind::Map(entries) => Owner::Map(entries),
-            _ => return,
+            _ if self.is_built_in(map) => return,
+            _ => Owner::Unknown,
         };
         self.found.members.push(MemberUse { owner, key, arguments: Vec::new() });
     }
@@ -90,6 +106,9 @@ impl<'a> Walker<'a> {
             return member.arguments.extend(names);
         }
         let parameters = self.value_of(callee).parameters();
+        if parameters.is_empty() && !self.is_built_in(callee) {
+            return self.found.loose_arguments.extend(names);
+        }
         for name in names {
             let binders = parameters.iter().map(|parameter| parameter.binder).filter(|it| !it.is_variable);
             let binder = binders.map(|binder| binder.name).find(|binder| binder.text == name.text);
@@ -102,6 +121,9 @@ impl<'a> Walker<'a> {
             self.expression(key);
         }
         self.expression(&entry.value);
+        if matches!(entry.value.kind, ExprKind::Name(_)) {
+            self.found.aliases.push((entry, self.value_of(&entry.value)));
+        }
     }
 
     fn clauses(&mut self, clauses: &'a [Clause]) {
@@ -157,6 +179,7 @@ impl<'a> Walker<'a> {
                 for parameter in &lambda.parameters {
                     parameter.default.iter().for_each(|default| self.expression(default));
                     self.bind(parameter.binder);
+                    self.found.parameters.push(parameter.binder.name);
                 }
                 self.expression(&lambda.body);
             }

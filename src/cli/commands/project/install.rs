@@ -2,11 +2,12 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::make;
 use crate::build::input::absolute;
-use crate::build::{Error, Result};
+use crate::build::project::Configured;
+use crate::build::{Course, Result};
 use crate::cli::args::exec::ExecArgs;
 use crate::cli::args::project::Found;
 use crate::cli::term::log;
@@ -25,44 +26,47 @@ pub fn install(mut found: Found, exec: &ExecArgs, words: &[String], destination:
         |project, course| {
             let mut configured = project.open(course)?;
             let (targets, chosen) = make(&mut configured, course, words)?;
-            fs::create_dir_all(&destination).cannot("create", &destination)?;
-            let mut count = 0;
             if words.is_empty() {
-                // A rule may name an absolute path, such as one in /etc, which the user has not asked to have changed.
-                let staging = tempfile::tempdir_in(&project.folder).cannot("create a folder in", &project.folder)?;
-                configured.install(course, staging.path())?;
-                count = move_out(staging.path(), &destination)?;
+                return run_rules(&configured, course, &destination);
             }
-            for file in chosen.iter().filter(|_| !words.is_empty()).flat_map(|at| &targets[*at].files) {
+            fs::create_dir_all(&destination).cannot("create", &destination)?;
+            let files = Vec::from_iter(chosen.iter().flat_map(|at| &targets[*at].files));
+            for file in &files {
                 let from = project.folder.join(file);
                 copy(&from.canonicalize().cannot("read", &from)?, &destination.join(tenon_base::path::basename(file)))?;
-                count += 1;
             }
-            log::info(&format!("Installed {} in {}", counted(count, "file"), destination.display()));
+            log::info(&format!("Installed {} in {}", counted(files.len(), "file"), destination.display()));
             Ok(())
         },
     )
 }
 
-/// Copies what was installed for `destination` below `staging`, and counts the files.
-fn move_out(staging: &Path, destination: &Path) -> Result<usize> {
-    let mut count = 0;
-    for entry in walkdir::WalkDir::new(staging).sort_by_file_name() {
-        let entry = entry.map_err(|cause| Error::environment(format!("cannot read what was installed: {cause}")))?;
-        let path = Path::new("/").join(entry.path().strip_prefix(staging).unwrap_or(entry.path()));
-        match (path.starts_with(destination), entry.file_type().is_dir()) {
-            (true, true) => fs::create_dir_all(&path).cannot("create", &path)?,
-            (true, false) => {
-                copy(entry.path(), &path)?;
-                count += 1;
-            }
-            (false, true) => {}
-            (false, false) => {
-                log::warn(&format!("{} is not installed, as it lies outside {}", path.display(), destination.display()))
-            }
-        }
+/// Has the project's tool install to the prefix `destination`, below the caller's `DESTDIR` if there is one.
+fn run_rules(configured: &Configured, course: &mut Course, destination: &Path) -> Result<()> {
+    let below = |folder: &Path| folder.join(destination.strip_prefix("/").unwrap_or(destination));
+    if let Some(staging) = std::env::var_os("DESTDIR").filter(|folder| !folder.is_empty()) {
+        let staging = absolute(staging.as_ref()).cannot("resolve", "DESTDIR")?;
+        configured.install(course, &staging)?;
+        log::info(&format!("Installed in {}", below(&staging).display()));
+        return Ok(());
     }
-    Ok(count)
+    // A rule may name an absolute path, such as one in /etc, which the user has not asked to have changed. So the tool
+    // gets a `DESTDIR` in which only the way to the destination leads to the real place.
+    let scratch = tempfile::tempdir().cannot("create", "a temporary folder")?;
+    let staging = scratch.path().join("root");
+    let link = PathBuf::from_iter(below(&staging).components());
+    for folder in [destination].into_iter().chain(link.parent()) {
+        fs::create_dir_all(folder).cannot("create", folder)?;
+    }
+    replace_link(destination, &link)?;
+    configured.install(course, &staging)?;
+    let entries = walkdir::WalkDir::new(&staging).follow_root_links(false).sort_by_file_name().into_iter().flatten();
+    for entry in entries.filter(|entry| !entry.file_type().is_dir() && entry.path() != link) {
+        let path = Path::new("/").join(entry.path().strip_prefix(&staging).unwrap_or(entry.path()));
+        log::warn(&format!("{} is not installed, as it lies outside {}", path.display(), destination.display()));
+    }
+    log::info(&format!("Installed in {}", destination.display()));
+    Ok(())
 }
 
 /// Copies a file with its mode, or a symlink, in one step.

@@ -80,7 +80,7 @@ pub fn from_libtest(stdout: &str) -> Vec<Case> {
     cases
 }
 
-/// How many cases the arguments of Rust's harness have selected, and how many they have not.
+/// How many cases the arguments of a test have selected, and how many they have not.
 #[derive(Clone, Copy, Default)]
 pub struct Selection {
     pub taken: u64,
@@ -88,7 +88,13 @@ pub struct Selection {
 }
 
 impl Selection {
-    /// Adds the counts in the last lines of the runs in `stdout`.
+    /// An XML report does not say how many cases were left out, so an empty one counts for one.
+    pub fn add_report(&mut self, cases: &[Case]) {
+        self.taken += cases.len() as u64;
+        self.filtered_out += u64::from(cases.is_empty());
+    }
+
+    /// Adds the counts in the last lines of the runs of Rust's harness in `stdout`.
     pub fn add(&mut self, stdout: &str) {
         let plain = without_colours(stdout);
         for part in

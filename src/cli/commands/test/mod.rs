@@ -152,6 +152,7 @@ impl TestArgs {
             driver.settings.options.keep_going = true;
             driver.settings.options.test_timeout = self.timeout.or(self.exec.action_timeout).or(Some(USUAL_TIMEOUT));
             driver.settings.options.retries = self.retries;
+            driver.settings.options.runs_tests_at_once = self.exec.build_jobs.or(workspace.spec.jobs).is_some();
             let failures = Mutex::new(Failures::default());
             let (folder, sandbox) = (&workspace.folder, &driver.engine.sandbox);
             let listener = |graph: &Graph, report: &Report| lock(&failures).note(graph, report, folder, sandbox);
@@ -160,7 +161,7 @@ impl TestArgs {
             let onlooker = |built: &Built, step: Option<StepId>| {
                 lock(&reader).newly_known(built, &lock(&failures), step).into_iter().for_each(|it| board.show(it));
             };
-            let excluded = Vec::from_iter(self.choice.exclude.iter().map(|word| workspace.exclusion(word)));
+            let excluded = Vec::from_iter(self.choice.exclude.iter().flat_map(|word| workspace.exclusions(word)));
             let change = self.since.narrow(&driver, &self.targets)?;
             let refine = |analyser: &'static Analyser, targets: Targets| {
                 self.workspace.warn_of_unread(analyser, &targets);

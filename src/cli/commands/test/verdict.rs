@@ -120,7 +120,10 @@ impl Failures {
             let outputs = graph.output_paths(step).zip(&failure.outputs);
             let logs = outputs.filter(|(path, _)| matches!(*path, "stdout" | "stderr")).map(|(_, log)| *log);
             let logs = logs.chain([failure.record.run.stdout, failure.record.run.stderr]).collect();
-            self.earlier.insert(step.id, (format!("= before it passed, {}", transcript::cause(failure)), logs));
+            let has_failed_by_result = failure.visit.fate == Fate::Succeeded;
+            let cause =
+                if has_failed_by_result { "its result was FAIL".to_owned() } else { transcript::cause(failure) };
+            self.earlier.insert(step.id, (format!("= before it passed, {cause}"), logs));
         }
         step.may_fail().is_some()
             && (report.visit.uncached.is_none() || report.earlier_failure.is_some() || runs_in_place(graph, step))
@@ -216,7 +219,7 @@ impl<'a> Reader<'a> {
         test.verdict(&self.names[at], self.logs, actions.iter().any(|id| self.ran.contains(id))).map(Some)
     }
 
-    /// The verdicts that `step` has settled or, without one, those that are known from the start.
+    /// The verdicts that `step` has settled or, without one, those that are known from the start, sorted by name.
     pub fn newly_known(&mut self, built: &Built, failures: &Failures, step: Option<StepId>) -> Vec<Verdict> {
         let graph = &built.build.graph;
         let candidates = step.map_or_else(
@@ -235,6 +238,7 @@ impl<'a> Reader<'a> {
                 found.push(self.known.entry(at).or_insert(verdict).clone());
             }
         }
+        found.sort_by(|a, b| a.name.cmp(&b.name));
         found
     }
 
@@ -431,7 +435,10 @@ impl Test<'_> {
                 Ok(bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()))
             };
             match read("test.xml")?.map(|xml| cases::from_xml(&xml)) {
-                Some(Ok(found)) => cases.extend(found),
+                Some(Ok(found)) => {
+                    selection.add_report(&found);
+                    cases.extend(found)
+                }
                 Some(Err(cause)) => log::warn(&format!("the XML report of {name} cannot be read: {cause}")),
                 None => {
                     let stdout = read("stdout")?.unwrap_or_default();

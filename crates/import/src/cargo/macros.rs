@@ -1,0 +1,105 @@
+//! The caller's variables that a procedural macro may read.
+//!
+//! The compiler reports what `env!` reads, but not what a macro asks of `std::env`, and nobody can trace that. Cargo's
+//! user gets a new value into effect by starting afresh. A cache outlasts that, so the macro's sources are searched.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use super::Reads;
+use super::project::Project;
+use super::units::Units;
+
+/// It stands for every variable.
+const ALL: &str = "*";
+const CALL: &str = "env::var";
+
+type Names = BTreeSet<String>;
+
+/// The names in capitals that the Rust `source` has as strings, if it reads variables at all.
+fn names_in(source: &str) -> Names {
+    if !source.contains(CALL) {
+        return Names::new();
+    }
+    let is_name = |text: &&str| {
+        text.starts_with(|letter: char| letter.is_ascii_uppercase())
+            && text.chars().all(|letter| matches!(letter, 'A'..='Z' | '0'..='9' | '_'))
+    };
+    let mut names = Names::from_iter(source.split('"').filter(is_name).map(str::to_owned));
+    // The name then comes from elsewhere, such as the macro's arguments.
+    if names.is_empty() && source.lines().any(|line| line.contains(CALL) && !line.trim_start().starts_with("//")) {
+        names.insert(ALL.to_owned());
+    }
+    names.retain(|name| name != "RUST_LOG" && name != "RUST_BACKTRACE");
+    names
+}
+
+/// Those of all sources below `folder`. Only the files of a local package can change.
+fn names_below(folder: &Path, is_local: bool, reads: &mut Reads) -> Names {
+    let is_of_sources = |entry: &walkdir::DirEntry| {
+        let name = entry.file_name().to_string_lossy();
+        entry.depth() == 0 || !name.starts_with('.') && !["target", tenon_repo::OUTPUT_FOLDER].contains(&&*name)
+    };
+    let mut names = Names::new();
+    for entry in walkdir::WalkDir::new(folder).into_iter().filter_entry(is_of_sources).flatten() {
+        if entry.file_type().is_dir() && is_local {
+            reads.list(entry.path());
+        } else if entry.path().extension().is_some_and(|ending| ending == "rs") {
+            let source = if is_local { reads.read(entry.path()) } else { std::fs::read(entry.path()).ok() };
+            names.extend(names_in(&String::from_utf8_lossy(&source.unwrap_or_default())));
+        }
+    }
+    names
+}
+
+/// For each unit, the names that the macros within its reach may read.
+pub fn variables(project: &Project, units: &Units, reads: &mut Reads) -> Vec<Names> {
+    let is_macro = |unit: usize| units.all[unit].target(project).is_macro();
+    // A unit comes after those that it uses.
+    let mut runs_in_compiler = vec![false; units.all.len()];
+    for (index, unit) in units.all.iter().enumerate().rev() {
+        for &used in unit.dependencies.values() {
+            runs_in_compiler[used] |= runs_in_compiler[index] || is_macro(used);
+        }
+    }
+    let mut of_package = BTreeMap::new();
+    let (mut of_code, mut within_reach) = (Vec::<Names>::new(), Vec::<Names>::new());
+    for (unit, runs_in_compiler) in units.all.iter().zip(runs_in_compiler) {
+        let (mut own, mut reached) = (Names::new(), Names::new());
+        if runs_in_compiler && let Some(folder) = unit.target(project).src_path.parent() {
+            let search = || names_below(folder, project.packages[unit.package].is_local(), reads);
+            own.clone_from(of_package.entry(unit.package).or_insert_with(search));
+            own.extend(unit.dependencies.values().flat_map(|used| of_code[*used].iter().cloned()));
+        }
+        for &used in unit.dependencies.values() {
+            if is_macro(used) {
+                reached.extend(of_code[used].iter().cloned());
+                continue;
+            }
+            // A library may pass its macros on. That every variable counts is taken over one such step only.
+            let asks_for_all = |inner: &usize| is_macro(*inner) && of_code[*inner].contains(ALL);
+            let passes_all_on = units.all[used].dependencies.values().any(asks_for_all);
+            reached.extend(within_reach[used].iter().filter(|name| *name != ALL || passes_all_on).cloned());
+        }
+        of_code.push(own);
+        within_reach.push(reached);
+    }
+    within_reach
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_source_that_reads_variables_gives_names() {
+        for (source, names) in [
+            (r#"const A: &str = "NAME";"#, ""),
+            (r#"const A: &str = "NAME"; std::env::var(A); env::var_os("B_2"); "text"; "RUST_LOG""#, "B_2 NAME"),
+            ("std::env::var(argument)", "*"),
+            ("/// std::env::var(argument)", ""),
+        ] {
+            assert_eq!(Vec::from_iter(names_in(source)).join(" "), names, "{source}");
+        }
+    }
+}
