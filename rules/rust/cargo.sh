@@ -246,11 +246,13 @@ while read -r line || [ -n "$line" ]; do
       printf '%s\n' "$directive"
       ;;
     rustc-flags:*) split_flags "$value" ;;
-    # A file counts once it is opened, whether or not the script has read it.
+    # A file counts once it is opened, whether or not the script has read it. Cargo runs the script in every build
+    # if one is missing.
     rerun-if-changed:*)
       expand "$value" "$root"
       case $text in /*) ;; *) text=$start/$text ;; esac
       if [ -f "$text" ] && [ -r "$text" ]; then : <"$text"; fi
+      [ -e "$text" ] || [ -z "$value" ] || echo '# env-dep:!' >>"$here/.variables"
       ;;
     rerun-if-env-changed:*) ;;
     warning:*) if is_wanted warning; then printf 'warning: %s\n' "$value" >&2; fi ;;

@@ -83,24 +83,65 @@ fn a_test_finds_the_present_program_beside_it_and_tests_take_turns() {
 }
 
 #[test]
-fn the_script_of_a_dependency_reads_the_file_that_env_names_in_the_checkout() {
-    if !has("git") {
-        return;
-    }
+fn the_script_of_a_vendored_crate_reads_the_file_that_env_names_in_the_checkout() {
     let space = program("", r#"fn main() { print!("{}", inner::WORD) }"#);
     let script = r#"fn main() {
         let word = std::fs::read_to_string(std::env::var("SETTINGS").unwrap());
         println!("cargo::rerun-if-env-changed=SETTINGS\ncargo::rustc-env=WORD={}", word.unwrap_or_default());
     }"#;
-    space.write("../upstream/Cargo.toml", manifest("inner", "")).write("../upstream/build.rs", script);
-    space.write("../upstream/src/lib.rs", r#"pub const WORD: &str = env!("WORD");"#);
-    bash(&space, "cd ../upstream && git init -q && git add . && git commit -qm one", &[]).ok();
-    let dependency = format!("[dependencies]\ninner.git = \"file://{}\"", space.outside("upstream").display());
-    lock(space.write("Cargo.toml", manifest("app", &dependency)));
-    space.write(".cargo/config.toml", "[env]\nSETTINGS = { value = \"word\", relative = true }");
+    space.write("vendor/inner/Cargo.toml", manifest("inner", "")).write("vendor/inner/build.rs", script);
+    space.write("vendor/inner/src/lib.rs", r#"pub const WORD: &str = env!("WORD");"#);
+    space.write("vendor/inner/.cargo-checksum.json", r#"{"files": {}}"#).write(
+        ".cargo/config.toml",
+        "source.crates-io.replace-with = 'here'\nsource.here.directory = 'vendor'\n\
+         env.SETTINGS = { value = 'word', relative = true }",
+    );
+    lock(space.write("Cargo.toml", manifest("app", "[dependencies]\ninner = '0.1'")));
     for word in ["one", "two"] {
         tenon(space.write("word", word), &["run"]).ok().prints(word);
     }
+}
+
+#[test]
+fn the_script_of_a_crate_from_git_can_ask_git() {
+    if !has("git") {
+        return;
+    }
+    let space = program("", r#"fn main() { print!("{}", inner::SUBJECT) }"#);
+    let script = r#"fn main() {
+        let log = std::process::Command::new("git").args(["log", "--format=%s"]).output().unwrap();
+        println!("cargo::rustc-env=SUBJECT={}", String::from_utf8_lossy(&log.stdout));
+    }"#;
+    space.write("../upstream/Cargo.toml", manifest("inner", "")).write("../upstream/build.rs", script);
+    space.write("../upstream/src/lib.rs", r#"pub const SUBJECT: &str = env!("SUBJECT");"#);
+    bash(&space, "cd ../upstream && git init -q && git add . && git commit -qm one", &[]).ok();
+    let dependency = format!("[dependencies]\ninner.git = \"file://{}\"", space.outside("upstream").display());
+    lock(space.write("Cargo.toml", manifest("app", &dependency)));
+    tenon(&space, &["run"]).ok().prints("one");
+    tenon(&space, &["build"]).ok().ran(0);
+}
+
+#[test]
+fn a_script_runs_again_for_a_file_that_it_names_and_always_if_that_is_missing() {
+    let script = r#"fn main() { println!("cargo::rerun-if-changed=trigger") }"#;
+    let space = member(&[("app/build.rs", script), ("app/src/lib.rs", "")]);
+    tenon(&space, &["build"]).ok();
+    tenon(&space, &["build"]).ok().ran(1);
+    for (content, runs) in [("a", 1), ("a", 0), ("b", 1)] {
+        tenon(space.write("app/trigger", content), &["build"]).ok().ran(runs);
+    }
+}
+
+#[test]
+fn a_dependency_that_is_only_a_shared_library_lies_beside_the_program() {
+    let main = r#"fn main() { assert!(std::env::current_exe().unwrap().with_file_name("libplug.so").exists()) }"#;
+    let space = workspace([
+        ("Cargo.toml", &*manifest("app", "[dependencies]\nplug.path = \"plug\"")),
+        ("src/main.rs", main),
+        ("plug/Cargo.toml", &manifest("plug", "[lib]\ncrate-type = [\"cdylib\"]")),
+        ("plug/src/lib.rs", ""),
+    ]);
+    tenon(&space, &["run"]).ok();
 }
 
 #[test]

@@ -30,8 +30,9 @@ pub struct Project<'a> {
     pub lint_flags: Vec<Vec<String>>,
     /// The variables from `[env]` and from the grants. `None` stands for the caller's value, which may be a secret.
     pub outer_variables: Vec<BTreeMap<String, Option<String>>>,
-    /// Whether its build script names a variable to which `[env]` gives a path in the checkout.
-    uses_checkout: Vec<bool>,
+    /// Whether its build script counts on its surroundings: it lies in a git checkout, or names a variable to which
+    /// `[env]` gives a path in the workspace.
+    looks_around: Vec<bool>,
     pub members: Vec<usize>,
     /// The members that the user asked for.
     pub selected: Vec<usize>,
@@ -87,7 +88,7 @@ impl<'a> Project<'a> {
             manifests: Vec::new(),
             lint_flags: Vec::new(),
             outer_variables: Vec::new(),
-            uses_checkout: Vec::new(),
+            looks_around: Vec::new(),
             members,
             selected: Vec::new(),
             grants,
@@ -139,8 +140,9 @@ impl<'a> Project<'a> {
             let source = package.find(Kind::Script).and_then(|at| std::fs::read(&package.targets[at].src_path).ok());
             source.is_some_and(|source| String::from_utf8_lossy(&source).contains(name))
         };
-        self.uses_checkout
-            .push(variables.iter().any(|(name, value)| is_of_checkout(value) && is_named_by_script(name)));
+        let uses_workspace = variables.iter().any(|(name, value)| is_of_checkout(value) && is_named_by_script(name));
+        let is_from_git = package.source.as_ref().is_some_and(|source| source.starts_with("git+"));
+        self.looks_around.push(uses_workspace || is_from_git && package.find(Kind::Script).is_some());
         self.outer_variables.push(variables);
         self.manifests.push(manifest);
         self.origins.push(origin);
@@ -161,7 +163,7 @@ impl<'a> Project<'a> {
     }
 
     pub fn runs_in_place(&self, package: usize) -> bool {
-        self.is_in_place && (self.packages[package].is_local() || self.uses_checkout[package])
+        self.is_in_place && (self.packages[package].is_local() || self.looks_around[package])
     }
 
     /// The folder that holds the source of `package` on this machine.

@@ -296,7 +296,7 @@ impl Writer<'_> {
         let mut fields = json!({
             "package": [reference(label, &self.package_label(unit.package))],
             "script": self.references(label, unit.script),
-            "deps": self.references(label, unit.dependencies.values().copied()),
+            "deps": self.references(label, unit.dependencies.values().chain(&unit.unlinked).copied()),
         });
         if unit.mode == Mode::RunScript {
             fields["folder"] = json!([format!("{}/build/{}-{}", unit.output_folder(project), package.name, unit.hash)]);

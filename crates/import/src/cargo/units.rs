@@ -34,6 +34,8 @@ pub struct Unit {
     pub features: Vec<String>,
     /// The crates that it uses, by the name in its code. For a script's run, the runs that it gets `DEP_*` from.
     pub dependencies: BTreeMap<String, usize>,
+    /// The dependencies that it cannot use, such as a `cdylib`. Cargo builds them all the same.
+    pub unlinked: Vec<usize>,
     /// The run of its package's build script. For that run, the compiled script.
     pub script: Option<usize>,
     /// The programs that an integration test may start.
@@ -94,7 +96,7 @@ impl Units {
         hasher.text(&package.name).text(&package.version).text(&origin.folder).text(&origin.path);
         hasher.text(&target.name).text(target.kind().word()).number(unit.mode as u64);
         hasher.text(&format!("{:?}", (&unit.profile, &unit.features, platform.is_named, &platform.triple)));
-        for used in unit.dependencies.values().chain(&unit.script).chain(&unit.programs) {
+        for used in unit.dependencies.values().chain(&unit.unlinked).chain(&unit.script).chain(&unit.programs) {
             hasher.text(&self.all[*used].hash);
         }
         unit.hash = hasher.finish().to_string()[..16].to_owned();
@@ -149,6 +151,7 @@ impl<'a> Invocation<'a> {
             profile,
             features: self.features.of(node).into_iter().flatten().map(|feature| (*feature).to_owned()).collect(),
             dependencies: BTreeMap::new(),
+            unlinked: Vec::new(),
             script: None,
             programs: Vec::new(),
             has_debug_information: false,
@@ -200,6 +203,8 @@ impl<'a> Invocation<'a> {
             let is_used = edge.declared.kind.is_none_or(|purpose| purpose == Purpose::Dev && develops);
             if is_used && let Some(library) = self.library(units, (edge.to, side), panic)? {
                 unit.dependencies.insert(edge.crate_name.clone(), library);
+            } else if is_used && let Some(other) = self.project.packages[edge.to].find(Kind::Lib) {
+                unit.unlinked.push(self.unit(units, (edge.to, side), other, Mode::Build, panic)?);
             }
         }
         if (kind != Kind::Lib || mode == Mode::Doctest)

@@ -166,16 +166,20 @@ fn dead_files(folder: &mut BuildFolder) -> Vec<PathBuf> {
 fn remove(files: Vec<PathBuf>, args: &Args) -> Result<String> {
     let present = BTreeSet::from_iter(files.into_iter().filter(|path| path.symlink_metadata().is_ok()));
     let mut text = String::from("Cleaning...");
+    // A file that cannot be removed does not keep the others.
+    let mut outcome = Ok(());
     // In this order, a folder comes after what it holds.
     for path in present.iter().rev() {
         if !args.is_dry_run {
             let is_folder = path.symlink_metadata().is_ok_and(|found| found.is_dir());
-            if is_folder { std::fs::remove_dir(path) } else { std::fs::remove_file(path) }.cannot("remove", path)?;
+            let removed = if is_folder { std::fs::remove_dir(path) } else { std::fs::remove_file(path) };
+            outcome = outcome.and(removed.cannot("remove", path));
         }
         if args.verbose || args.is_dry_run {
             let _ = write!(text, "\nRemove {}", path.display());
         }
     }
+    outcome?;
     let space = if args.verbose || args.is_dry_run { '\n' } else { ' ' };
     Ok(if args.quiet { String::new() } else { format!("{text}{space}{} files.\n", present.len()) })
 }

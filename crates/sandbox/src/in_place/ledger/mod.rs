@@ -156,9 +156,10 @@ impl<'a> Ledger<'a> {
         self.reads_environment && !self.declares_variables
     }
 
-    /// The name `*` makes all variables count, as for an action that declares none.
+    /// The name `*` makes all variables count, as for an action that declares none. With `!`, nothing is kept.
     pub fn counts_variable(&mut self, name: &str) {
         match name {
+            "!" => self.doubt("it asks to run in every build, by naming a file that is missing"),
             "*" => self.declares_variables = false,
             _ => _ = self.counted_variables.insert(name.to_owned()),
         }
