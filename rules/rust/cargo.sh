@@ -10,7 +10,7 @@
 #         one marks it as that of a tool, of which only shared libraries count.
 # WANTED  Words that say which of the directives for some crates only apply, and
 #         "descriptor" for the variables of a staged compiler (see below). For a
-#         script: "warning" to show its warnings, "bootstrap" if it may set
+#         script: "local" if it is named by a path, "bootstrap" if it may set
 #         RUSTC_BOOTSTRAP, "links=NAME", and last "source=FILE".
 #
 # Paths differ from one action to the next, so the arguments and "directives" have
@@ -246,16 +246,16 @@ while read -r line || [ -n "$line" ]; do
       printf '%s\n' "$directive"
       ;;
     rustc-flags:*) split_flags "$value" ;;
-    # A file counts once it is opened, whether or not the script has read it. Cargo runs the script in every build
+    # A file counts once it is opened, whether or not the script has read it. Cargo runs a local script in every build
     # if one is missing.
     rerun-if-changed:*)
       expand "$value" "$root"
       case $text in /*) ;; *) text=$start/$text ;; esac
       if [ -f "$text" ] && [ -r "$text" ]; then : <"$text"; fi
-      [ -e "$text" ] || [ -z "$value" ] || echo '# env-dep:!' >>"$here/.variables"
+      [ -e "$text" ] || [ -z "$value" ] || ! is_wanted local || echo '# env-dep:!' >>"$here/.variables"
       ;;
     rerun-if-env-changed:*) ;;
-    warning:*) if is_wanted warning; then printf 'warning: %s\n' "$value" >&2; fi ;;
+    warning:*) if is_wanted local; then printf 'warning: %s\n' "$value" >&2; fi ;;
     error:cargo::*) fail "$value" ;;
     metadata:cargo::*) metadata "$value" ;;
     *:cargo::*) fail "a build script printed a directive that Cargo does not know: $line" ;;

@@ -70,6 +70,8 @@ pub struct Moved {
     pub name: String,
     pub before: String,
     pub after: String,
+    /// Whether it now has targets files, which those that `add` gave it keep from being read.
+    pub has_hidden_targets: bool,
 }
 
 pub struct Dependencies<'a> {
@@ -298,7 +300,11 @@ impl<'a> Dependencies<'a> {
                 ("archive" | "zip", None) => return refuse("is an archive, so name the new one with --archive"),
                 _ => return refuse("is neither a commit nor an archive, so it has no pin"),
             }
-            all.push(Moved { name: candidate.to_owned(), before, after: describe_pin(self.root_of(candidate)) });
+            let file_name = self.repository(candidate).and_then(|it| it.get("target_file_name")?.as_str());
+            let has_hidden_targets = file_name == Some(&format!("TARGETS.{candidate}"))
+                && has_file(&*self.fetch_root(candidate, self.root_of(candidate).to_serde())?, "TARGETS")?;
+            let after = describe_pin(self.root_of(candidate));
+            all.push(Moved { name: candidate.to_owned(), before, after, has_hidden_targets });
         }
         if self.editor.root().to_serde() != before_all {
             self.save()?;

@@ -69,7 +69,9 @@ fn is_name(text: &str) -> bool {
 /// The name and the value of `define`, if it is a plain `NAME=VALUE` whose name is not one of tenon's own.
 pub fn as_typed(define: &str) -> Option<(&str, &str)> {
     let is_own = |name: &str| name.starts_with("TENON_") || name.starts_with("ADD_") && name.ends_with("FLAGS");
-    define.split_once('=').filter(|(name, _)| is_name(name) && !name.ends_with('+') && !is_own(name))
+    let (name, value) = define.split_once('=')?;
+    let is_list_of_flags = name.ends_with("FLAGS") && value.starts_with('[');
+    (is_name(name) && !name.ends_with('+') && !is_own(name) && !is_list_of_flags).then_some((name, value))
 }
 
 /// One use of `-D`.

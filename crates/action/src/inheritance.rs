@@ -72,6 +72,11 @@ fn matches(pattern: &str, name: &str) -> bool {
     }
 }
 
+/// Whether the variable `name` carries the name of a CI service.
+pub fn is_of_service(name: &str) -> bool {
+    ["GITHUB_", "CI_", "GITLAB_", "CIRCLE_", "BUILDKITE_"].iter().any(|start| name.starts_with(start))
+}
+
 /// Whether `value` looks like something that was generated to be hard to guess, or is a URL with a password.
 fn looks_secret(value: &str) -> bool {
     let is_random = value.len() >= 16

@@ -85,11 +85,13 @@ pub fn restore_folder(path: &Path, now: &Mark, mode: u32) -> io::Result<()> {
 
 /// The names of those extended attributes of `path` that an action could have set.
 pub fn attributes(path: &Path) -> Vec<Vec<u8>> {
+    const LONGEST_LIST: usize = 64 << 10;
+    let list = |mut names: Vec<u8>| rustix::fs::llistxattr(path, &mut names[..]).map(|length| names[..length].to_vec());
     // A file system without attributes refuses the question.
-    let mut names = vec![0; rustix::fs::llistxattr(path, &mut [0u8; 0]).unwrap_or(0)];
-    if names.is_empty() || rustix::fs::llistxattr(path, &mut names[..]).is_err() {
-        return Vec::new();
-    }
+    let names = match list(vec![0; 256]) {
+        Err(rustix::io::Errno::RANGE) => list(vec![0; LONGEST_LIST]).unwrap_or_default(),
+        short => short.unwrap_or_default(),
+    };
     let settable = |name: &&[u8]| name.starts_with(b"user.") || name.starts_with(b"system.posix_acl");
     names.split(|byte| *byte == 0).filter(settable).map(<[u8]>::to_vec).collect()
 }

@@ -72,7 +72,8 @@ pub struct Stat {
     pub mode: u32,
     /// How many names it has.
     pub links: u32,
-    owner: u32,
+    pub owner: u32,
+    pub group: u32,
     /// The mtime, in nanoseconds since the epoch.
     pub modified: i128,
     /// The latest moment that the ctime can stand for, given that the file system may have rounded it down.
@@ -123,6 +124,7 @@ impl Stat {
             mode: raw.st_mode as u32,
             links: raw.st_nlink as u32,
             owner: raw.st_uid,
+            group: raw.st_gid,
             modified: raw.st_mtime as i128 * SECOND + raw.st_mtime_nsec as i128,
             last_change: Moment(if may_be_rounded { changed + COARSEST_TICK } else { changed }),
             settled: Moment(changed) < settled,

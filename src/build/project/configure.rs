@@ -19,6 +19,8 @@ use tenon_store::{IoContext, remove_all};
 
 /// The action of that record.
 pub(super) const CONFIGURING: &str = "configure";
+/// The file beside the build folders that changes whenever configuring writes among the sources.
+const LAST_WRITER: &str = "sources-written";
 
 impl Project {
     /// A link to this program, under the name by which it stands for Ninja.
@@ -113,11 +115,14 @@ impl Project {
             .effects
             .and_then(|effects| sandbox.trail(&finished.record.run.host_facts, &effects, &*driver.engine.store));
         let has_all = |learnt: &[Knowledge]| learnt.iter().any(|known| self.is_description(known));
-        let (mut written, learnt) = trail.map(|(written, all)| (written, self.worth_watching(all))).unwrap_or_default();
-        // Another configuration may write other files among the sources, and this one then has to write its own again.
-        written.retain(|path| self.holds(path) && !path.starts_with(self.top.join(".git")));
-        known.retain(|old| !written.iter().any(|path| path == old.path()));
-        known.extend(written.iter().map(|path| sandbox.learn(path, Aspect::Content)));
+        let (written, learnt) = trail.map(|(written, all)| (written, self.worth_watching(all))).unwrap_or_default();
+        // When one configuration has written among the sources, each other one has to write its own files again.
+        let last_writer = self.folder.with_file_name(LAST_WRITER);
+        if written.iter().any(|path| self.holds(path) && !path.starts_with(self.top.join(".git"))) {
+            fs::write(&last_writer, jiff::Timestamp::now().to_string()).cannot("write", &last_writer)?;
+        }
+        known.retain(|old| old.path() != last_writer);
+        known.push(sandbox.learn(&last_writer, Aspect::Content));
         // The top description is on record only while all that configuring reads is. The generator edge watches it anyway.
         known.retain(|old| !self.is_description(old) || has_all(&learnt));
         known.extend(learnt);

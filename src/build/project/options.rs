@@ -57,7 +57,9 @@ impl Options {
 
     /// The build type, as CMake and as Meson name it.
     fn build_type(&self) -> Option<[&'static str; 2]> {
-        match (self.variables.get("DEBUG") == Some(&Json::Bool(true)), self.is_on("TENON_RELEASE")) {
+        let is_debug = self.variables.get("DEBUG") == Some(&Json::Bool(true))
+            || self.settings.get("DEBUG").is_some_and(|value| value == "true");
+        match (is_debug, self.is_on("TENON_RELEASE")) {
             (true, true) => Some(["RelWithDebInfo", "debugoptimized"]),
             (true, false) => Some(["Debug", "debug"]),
             (false, true) => Some(["Release", "release"]),
@@ -92,7 +94,8 @@ impl Options {
         let given = self.variables.iter().filter(|(name, value)| !is_own(name, value) && !value.is_null());
         for (name, value) in BTreeMap::from_iter(given.map(joined).chain(self.settings.clone())) {
             // Meson refuses an option that it does not know, whereas a CMake project may have a setting of any name.
-            arguments.extend((is_cmake || !is_variable(&name)).then(|| format!("-D{name}={value}")));
+            let is_option = !is_variable(&name) && (name != "DEBUG" || value != "true");
+            arguments.extend((is_cmake || is_option).then(|| format!("-D{name}={value}")));
             environment.extend(is_variable(&name).then_some((name, value)));
         }
         // Meson puts sccache before a compiler that it finds by itself, and nothing that asks that server can be cached.

@@ -42,7 +42,7 @@ impl Project {
     /// All that configuring has learnt of the project's files, if that can be told.
     pub fn read_by_configuring(&self, course: &Course) -> Option<Vec<(PathBuf, Use)>> {
         let record = self.record_of_configuring(course);
-        let paths = Vec::from_iter(reads::uses(record.knowledge(CONFIGURING)));
+        let paths = Vec::from_iter(reads::uses(record.knowledge(CONFIGURING).filter(|known| self.holds(known.path()))));
         // The record leaves the contents of files out if configuring has asked git, or could not be traced.
         let has_contents = paths.contains(&(self.top.join(self.tool.description_file()), Use::Read));
         has_contents.then_some(paths)

@@ -78,7 +78,7 @@ impl WorkspaceArgs {
         let options = Options {
             recorded: for_cmake.or(for_meson).unwrap_or_default(),
             preset: self.preset.clone(),
-            settings: settings.into_iter().collect(),
+            settings,
             variables: variables.iter().map(|(name, value)| (name.to_string(), value.to_serde())).collect(),
             prefix: None,
             callers_variables: std::env::vars_os().filter_map(text).collect(),

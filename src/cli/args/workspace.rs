@@ -1,6 +1,6 @@
 //! From the command line and the working folder to repositories, a configuration and a store.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -326,13 +326,16 @@ impl WorkspaceArgs {
     }
 
     /// For a CMake or Meson project: its own settings, each `NAME=VALUE` as it was typed, and all other variables.
-    pub fn settings_and_variables(&self) -> Result<(Vec<(String, String)>, Map)> {
-        let (mut settings, mut others) = (Vec::new(), Vec::new());
+    pub fn settings_and_variables(&self) -> Result<(BTreeMap<String, String>, Map)> {
+        let (mut settings, mut others) = (BTreeMap::new(), Vec::new());
         for define in self.settings_defines.iter().chain(&self.defines) {
-            match input::as_typed(define) {
-                Some((name, value)) => settings.push((name.to_owned(), value.to_owned())),
-                None => others.extend(input::accumulating(define)),
+            if let Some((name, value)) = input::as_typed(define) {
+                settings.insert(name.to_owned(), value.to_owned());
+                continue;
             }
+            // A later define may replace a setting, or add to it.
+            let changed = input::defined_names(define).into_iter().filter_map(|name| settings.remove_entry(&*name));
+            others.extend(changed.map(|(name, value)| format!("{name}={value}")).chain(input::accumulating(define)));
         }
         Ok((settings, input::variables(&ConfigSource::Current, self.config.as_deref(), &others, &Terminal::default())?))
     }

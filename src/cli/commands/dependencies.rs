@@ -100,7 +100,7 @@ pub fn add(args: &AddArgs) -> Result<()> {
     log::info(&format!("Added {} to {file}, at {}", quoted(&args.name), printable(&added.pin)));
     tell_of_credentials(args.archive.as_ref().or(args.git.as_ref()));
     if let Some(name) = added.targets_file {
-        log::info(&format!("It has no TARGETS file of its own, so describe its targets in {name}"));
+        log::info(&format!("It has no TARGETS file of its own, so describe any targets that you need of it in {name}"));
     }
     // This fetches what it needs in turn. The pin is written, so a failure here is left to the next build.
     let setup = spec.setup(Coverage::ReachedFromMain, &store);
@@ -123,7 +123,11 @@ pub fn update(args: &UpdateArgs) -> Result<()> {
     if all.is_empty() {
         log::info("No repository comes from git, so there is no pin to move");
     }
-    let line = |Moved { name, before, after }: &Moved| {
+    for Moved { name, .. } in all.iter().filter(|moved| moved.has_hidden_targets) {
+        let help = "to use them, remove \"target_root\" and \"target_file_name\" from its entry";
+        log::warn(&format!("{} now has TARGETS files of its own\n  = help: {help}", quoted(name)));
+    }
+    let line = |Moved { name, before, after, .. }: &Moved| {
         let change = if before == after { format!("stays at {before}") } else { format!("{before} -> {after}") };
         format!("{}\n", printable(&format!("{name}: {change}")))
     };

@@ -229,3 +229,37 @@ fn listing_names_does_not_make_times_count() {
         run(&mut space.exec("find d -type f; ls d")).ok().prints("d/f\nf\n").says(says);
     }
 }
+
+#[test]
+fn what_a_hit_could_not_repeat_is_no_hit() {
+    if !crate::programs::has("/usr/bin/python3") || !crate::programs::has("cc") {
+        return;
+    }
+    let space = crate::support::Space::new();
+    space
+        .write("site-packages/ci.py", "import os\nprint(os.environ.get('GITHUB_REF_NAME'))")
+        .write("a.c", "int main() {}");
+    let attribute = "python3 -c 'import os; open(\"b\", \"w\"); os.setxattr(\"b\", \"user.a\", b\"1\")'";
+    let in_copies = |command: &str| {
+        format!("for d in 'x 1' 'y/z 2'; do mkdir -p \"../$d\"; cp ROOT a.c \"../$d\"; (cd \"../$d\"; {command}); done")
+    };
+    for (script, printed) in [
+        (
+            "for b in main dev; do GITHUB_REF_NAME=$b tenon exec -- python3 site-packages/ci.py; done".to_owned(),
+            "main\ndev\n",
+        ),
+        (
+            format!(
+                "for _ in 1 2; do rm -f b; tenon exec -- {attribute}; done; python3 -c 'import os; print(os.listxattr(\"b\"))'"
+            ),
+            "['user.a']\n",
+        ),
+        (in_copies("tenon exec -- cc -MD -c \"$PWD/a.c\"; grep -o '[xz]. [12]' a.d"), "x\\ 1\nz\\ 2\n"),
+        (
+            in_copies(&format!("tenon exec -- ln -sr {} l; readlink l", space.path("a.c").display())),
+            "../ws/a.c\n../../ws/a.c\n",
+        ),
+    ] {
+        crate::programs::bash(&space, &script, &[]).ok().prints(printed);
+    }
+}

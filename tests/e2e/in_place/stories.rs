@@ -51,6 +51,7 @@ fn a_file_has_the_time_that_the_command_would_give_it() {
         ("mkdir t; mv a t/f; mv t x", true, touched),
         ("t=$(mktemp -d); cp -p a $t/f; mv $t/f x; rmdir $t", true, touched),
         ("ln a x; rm a", true, touched),
+        ("touch d", true, &["touch -d @7000 d"]),
         ("chmod 600 a; [ a -nt b ] && echo newer", true, touched),
         ("perl -e 'open F, q(+<a); $t = (stat F)[9]; print F 1; close F; utime $t, $t, q(a)'", true, touched),
     ]);

@@ -127,10 +127,20 @@ fn a_setting_arrives_as_it_was_typed_and_each_configuration_writes_its_own_sourc
     let Some(space) = project("NONE", body) else { return };
     for value in ["0", "OFF", "null", "[1,2", "\"q\"", "0"] {
         space.run(&["build", &format!("-DV={value}"), "-DDEBUG=true"]).ok();
-        assert_eq!(space.read("seen"), format!("{value} true "));
+        assert_eq!(space.read("seen"), format!("{value} true Debug"));
     }
-    space.run(&["build", "-D", r#"{"V": 3}"#, "--use", "debug"]).ok();
+    space.run(&["build", "-DV=1", "-D", r#"{"V": 3}"#, "--use", "debug"]).ok();
     assert_eq!(space.read("seen"), "3  Debug");
+}
+
+#[test]
+fn what_the_build_writes_over_a_configured_source_stays() {
+    let body = "file(WRITE ${CMAKE_SOURCE_DIR}/version none)\nadd_custom_target(all_of_it ALL DEPENDS stamp)\n\
+        add_custom_command(OUTPUT stamp COMMAND echo real > ${CMAKE_SOURCE_DIR}/version COMMAND touch stamp)";
+    let Some(space) = project("NONE", body) else { return };
+    space.run(&["build"]).ok();
+    space.run(&["build"]).ok().ran(0);
+    assert_eq!(space.read("version"), "real\n");
 }
 
 #[test]

@@ -91,3 +91,11 @@ fn a_fetched_description_reaches_neither_this_machines_files_nor_its_shell() {
     assert_eq!(names(&space), ["main", "dep", "dep/inner"]);
     assert!(!marker.exists());
 }
+
+#[test]
+fn an_update_that_brings_the_first_targets_file_says_how_to_use_it() {
+    let Some(space) = diamond(["1", "1"]) else { return };
+    space.write("../left/rules/TARGETS", "{}");
+    commit(&space, "left");
+    space.run(&["update", "left"]).ok().says("now has TARGETS files of its own");
+}

@@ -26,10 +26,13 @@ fn names_in(source: &str) -> Names {
             && text.chars().all(|letter| matches!(letter, 'A'..='Z' | '0'..='9' | '_'))
     };
     let mut names = Names::from_iter(source.split('"').filter(is_name).map(str::to_owned));
-    // The name then comes from elsewhere, such as the macro's arguments.
-    if names.is_empty() && source.lines().any(|line| line.contains(CALL) && !line.trim_start().starts_with("//")) {
-        names.insert(ALL.to_owned());
-    }
+    // Unless the argument is a string or a constant, the name may come from elsewhere, such as the macro's input.
+    let is_computed = |rest: &str| {
+        let argument = rest.trim_start_matches("_os").strip_prefix('(').map(str::trim_start);
+        argument.is_none_or(|it| !it.starts_with(|first: char| first == '"' || first.is_ascii_uppercase()))
+    };
+    let code = Vec::from_iter(source.lines().filter(|line| !line.trim_start().starts_with("//"))).join("\n");
+    names.extend(code.split(CALL).skip(1).any(is_computed).then(|| ALL.to_owned()));
     names.retain(|name| name != "RUST_LOG" && name != "RUST_BACKTRACE");
     names
 }
@@ -96,7 +99,8 @@ mod tests {
         for (source, names) in [
             (r#"const A: &str = "NAME";"#, ""),
             (r#"const A: &str = "NAME"; std::env::var(A); env::var_os("B_2"); "text"; "RUST_LOG""#, "B_2 NAME"),
-            ("std::env::var(argument)", "*"),
+            (r#"std::env::var("A"); std::env::var(argument)"#, "* A"),
+            ("std::env::vars()", "*"),
             ("/// std::env::var(argument)", ""),
         ] {
             assert_eq!(Vec::from_iter(names_in(source)).join(" "), names, "{source}");

@@ -200,7 +200,7 @@ impl Fact {
             (_, Shape::Unreadable) => "can no longer be read",
             _ if self.query == Query::Matching => "matches other names",
             _ if self.query == Query::Links => "has symlinks to other programs",
-            _ if self.query == Query::Time && now.size != then.size => "has another number of names",
+            _ if self.query == Query::Time && now.size != then.size => "has another owner or number of names",
             _ if self.query == Query::Time => "has another time",
             (Shape::Symlink, Shape::Symlink) => "points elsewhere",
             (Shape::Folder, Shape::Folder) => "has other entries",

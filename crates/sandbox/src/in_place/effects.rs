@@ -14,6 +14,7 @@ use bytemuck::{Pod, Zeroable};
 use rustix::fs::{AtFlags, CWD, FileType, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
 
 use super::ledger::{ARCHIVE_HEAD, Change, Ledger, is_archive};
+use crate::private::attributes;
 use tenon_action::roots::Roots;
 use tenon_base::search::Search;
 use tenon_store::install::{replace_file, replace_link};
@@ -111,6 +112,12 @@ fn hash(path: &Path, sink: &mut dyn std::io::Write) -> tenon_store::Result<Objec
     copy_hashing(&mut File::open(path).cannot("read", path)?, path, sink, path)
 }
 
+/// Whether the file at `path` has an extended attribute that a restored one would not inherit from its folder.
+fn has_own_attributes(path: &Path) -> bool {
+    let inherits = || path.parent().is_some_and(|it| attributes(it).iter().any(|it| it == b"system.posix_acl_default"));
+    attributes(path).iter().any(|name| name.starts_with(b"user.") || !inherits())
+}
+
 /// The first bytes of a file that has just been read whole.
 fn head(path: &Path) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(ARCHIVE_HEAD);
@@ -167,7 +174,7 @@ impl Effects<'_> {
                 if now.links > 1 {
                     return refuse("has more than one name");
                 }
-                if !now.is_owned() || !crate::private::attributes(path).is_empty() {
+                if !now.is_owned() || has_own_attributes(path) {
                     return refuse("has another owner, or extended attributes");
                 }
                 if let Some(mode) = change.and_then(|change| change.mode_if_new) {
@@ -183,6 +190,9 @@ impl Effects<'_> {
             }
             _ if !has_happened => {}
             FileType::Directory => {
+                if change.is_some_and(|it| it.has_old_time(path)) && row.time == Time::Now as u8 {
+                    row.time = Time::Kept as u8;
+                }
                 self.push(path, Deed::Folder, row, 0);
                 let entries =
                     change.is_none_or(|change| change.is_whole).then(|| fs::read_dir(path).cannot("read", path));
@@ -321,6 +331,8 @@ pub fn restore(effects: &Object, roots: &Roots, blobs: &dyn Blobs, begin: &dyn F
         }
         if row.time == Time::Chosen as u8 {
             set_time(path, Timespec { tv_sec: row.seconds, tv_nsec: row.nanoseconds })?;
+        } else if row.time == Time::Now as u8 && row.deed == Deed::Folder as u8 {
+            set_time(path, Timespec { tv_sec: 0, tv_nsec: UTIME_NOW })?;
         }
     }
     Ok(())

@@ -94,6 +94,12 @@ pub fn compresses(arguments: &[String]) -> bool {
     arguments.iter().any(|argument| COMPRESSING_OPTIONS.iter().any(|option| argument.contains(option)))
 }
 
+/// Whether a compiler with these `arguments` notes its folder for debuggers. A hash of that outlasts `strip`.
+pub fn notes_its_folder(arguments: &[String]) -> bool {
+    let is_debugging = arguments.iter().rfind(|it| it.starts_with("-g")).is_some_and(|level| level != "-g0");
+    is_debugging && !arguments.iter().any(|it| it.contains("-prefix-map") || it.contains("-compilation-dir"))
+}
+
 /// The path that pytest wants to tell from a virtual environment, if it looks for `path`.
 pub fn tried_as_virtual_environment(path: &Path) -> Option<&Path> {
     let mark = ["pyvenv.cfg", "conda-meta/history"].into_iter().find(|mark| path.ends_with(mark))?;
@@ -109,6 +115,8 @@ impl Class {
         let is_packaged = |script: String| script.contains("/node_modules/") || script.contains("/nodejs/");
         match name {
             "cp" | "mv" | "install" if any_option("upa", &["update", "preserve", "archive"]) => Class::TimeTeller,
+            // What it writes depends on where the checkout lies.
+            "ln" if any_option("r", &["relative"]) => Class::Unknown,
             "touch" if any_option("r", &["reference"]) => Class::TimeTeller,
             // With these letters, an archive holds the times of its members.
             "ar" if rest.first().is_some_and(|letters| letters.contains(['U', 'u'])) => Class::TimeTeller,

@@ -466,7 +466,8 @@ impl<'a> Tracer<'a> {
         if arguments.iter().any(|argument| processor::is_requested_by(process, argument.as_bytes())) {
             self.ledger.note(Path::new("/proc/cpuinfo"), Query::Processor);
         }
-        if class == Class::Toolchain && programs::compresses(arguments) {
+        let notes_folder = || !self.ledger.is_of_rule() && programs::notes_its_folder(arguments);
+        if class == Class::Toolchain && (programs::compresses(arguments) || notes_folder()) {
             self.ledger.bind_to_roots();
         }
         self.ledger.runs(class, arguments);

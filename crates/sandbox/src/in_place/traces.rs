@@ -4,6 +4,7 @@
 use std::fs::File;
 
 use super::ledger::Ledger;
+use tenon_action::inheritance;
 use tenon_action::job::Job;
 use tenon_base::search::Search;
 
@@ -41,19 +42,24 @@ impl<'a> Traces<'a> {
         traces
     }
 
-    /// Looks for the names of variables in the command and in the project's scripts. Other traces do not count there.
+    /// Looks for the names of variables in the command and in scripts. Other traces do not count there.
     fn look_for_names(&mut self, ledger: &Ledger, job: &Job) {
         if !ledger.reads_environment() {
             return;
         }
-        job.command.iter().for_each(|word| self.search.scan(word.as_bytes()));
         // tenon itself, which a command may start in place of Ninja, holds all those names.
         let own_program = std::env::current_exe().unwrap_or_default();
-        for mut script in ledger.scripts().filter(|path| *path != own_program).filter_map(|path| File::open(path).ok())
-        {
+        let scan = |search: &mut Search, installed: bool| {
+            let scripts =
+                ledger.scripts().filter(|(path, is_installed)| *is_installed == installed && *path != own_program);
             // A file that cannot be read now has changed, which is noticed by itself.
-            let _ = std::io::copy(&mut script, &mut self.search);
-        }
+            scripts.filter_map(|(path, _)| File::open(path).ok()).for_each(|mut it| _ = std::io::copy(&mut it, search));
+        };
+        // Packages are full of words such as HOSTNAME, so only the names that a CI service has made up count there.
+        scan(&mut self.search, true);
+        self.search.forget(|at| !matches!(self.meanings[at], Trace::Run(name) if inheritance::is_of_service(name)));
+        job.command.iter().for_each(|word| self.search.scan(word.as_bytes()));
+        scan(&mut self.search, false);
         self.search.forget(|position| !matches!(self.meanings[position], Trace::Run(_)));
     }
 

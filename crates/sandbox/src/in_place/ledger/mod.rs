@@ -165,12 +165,14 @@ impl<'a> Ledger<'a> {
         }
     }
 
-    /// The project's own files that may name a variable which the action has read. Installed packages are left out.
-    pub fn scripts(&self) -> impl Iterator<Item = &Path> {
-        let is_installed =
-            |path: &Path| path.iter().any(|name| name == "node_modules" || name == "site-packages" || name == ".git");
+    /// The files that may name a variable which the action has read, each with whether it is of an installed package.
+    /// npm itself names many, for publishing.
+    pub fn scripts(&self) -> impl Iterator<Item = (&Path, bool)> {
+        let is_installed = |path: &Path| path.iter().any(|name| name == "node_modules" || name == "site-packages");
+        let is_left_out =
+            |path: &Path| path.ancestors().any(|it| it.ends_with(".git") || it.ends_with("node_modules/npm"));
         let read = self.accounts.iter().filter(|(_, account)| account.may_be_script).map(|(path, _)| Path::new(path));
-        read.filter(move |path| !is_installed(path) && path.is_file())
+        read.filter(move |path| !is_left_out(path) && path.is_file()).map(move |path| (path, is_installed(path)))
     }
 
     pub fn is_below_root(&self, path: &Path) -> bool {
@@ -185,7 +187,11 @@ impl<'a> Ledger<'a> {
     /// Notes that a program of `class` is started.
     pub fn runs(&mut self, class: Class, arguments: &[String]) {
         self.reads_environment |= !class.is_transparent();
-        let may_hide_root = !class.is_transparent() || class == Class::TextTool && self.command_names_root;
+        // A compiler escapes such characters, so that the path can no longer be found as it is.
+        let is_escaped = |root: &str| root.contains(|it: char| !it.is_ascii_graphic() || "\\\"#$:".contains(it));
+        let may_hide_root = !class.is_transparent()
+            || class == Class::TextTool && self.command_names_root
+            || class == Class::Toolchain && self.settings.roots.all().any(is_escaped);
         self.is_bound |= may_hide_root && self.declared.is_none();
         self.times.shell_compares |=
             class.is_shell() && arguments.iter().any(|it| programs::compares_times(it.as_bytes()));
