@@ -38,8 +38,9 @@ fn daily_loop(bench: &Bench, commit: &str) {
         BOTH.into_iter().for_each(|tool| _ = run(bench, tool, subcommand));
         for file in &bench.settings.checkout.edit {
             let row = Row::measure(&BOTH, 5 * rounds, |tool, round| {
-                let function = format!("#[allow(dead_code)]\nfn added_for_{subcommand}_{round}() {{}}\n");
-                bench.append(&format!("{}/{file}", folder_of(tool)), &function);
+                // An unused function would leave the program as it was, so that tenon would not have to copy it.
+                let item = format!("#[used]\nstatic ADDED_FOR_{}_{round}: u8 = 1;\n", subcommand.to_uppercase());
+                bench.append(&format!("{}/{file}", folder_of(tool)), &item);
                 run(bench, tool, subcommand)
             });
             print(&format!("`{subcommand}` after an edit of `{file}`"), &row);

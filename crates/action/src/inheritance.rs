@@ -11,10 +11,10 @@ use super::roots::Roots;
 use super::variables::SHORTEST_SECRET;
 use tenon_store::{Digest, Hasher};
 
-/// What compilers, linkers, the C library and the basic tools read. A name that ends in `*` stands for all that start so.
+/// What compilers, linkers, the C library and the basic tools read beside `PATH`. A name that ends in `*` stands for all that start so.
 #[rustfmt::skip]
 const READ_BY_TOOLCHAINS: &[&str] = &[
-    "PATH", "PWD", "CDPATH", "IFS", "ENV", "BASH*", "SHELLOPTS", "LANG", "LANGUAGE", "LC_*", "LOCPATH", "NLSPATH", "TZ", "TZDIR",
+    "PWD", "CDPATH", "IFS", "ENV", "BASH*", "SHELLOPTS", "LANG", "LANGUAGE", "LC_*", "LOCPATH", "NLSPATH", "TZ", "TZDIR",
     "TERM", "COLUMNS", "NO_COLOR", "POSIXLY_CORRECT", "_POSIX2_VERSION", "QUOTING_STYLE", "VERSION_CONTROL", "SIMPLE_BACKUP_SUFFIX",
     "GREP_*", "LD_*", "LDEMULATION", "GLIBC_*", "GCONV_PATH", "MALLOC_*", "CPATH", "*_INCLUDE_PATH", "LIBRARY_PATH", "COMPILER_PATH",
     "GCC_*", "GFORTRAN_*", "COLLECT_*", "GNUTARGET", "DEPENDENCIES_OUTPUT", "SUNPRO_DEPENDENCIES", "SOURCE_DATE_EPOCH", "ZERO_AR_DATE",

@@ -182,12 +182,23 @@ fn place(path: &Path, create: impl Fn(&Path) -> io::Result<()>) -> Result<()> {
     let beside = path.with_file_name(format!(".tenon-{}", &name[..16]));
     let replace = || {
         create(&beside).inspect_err(|_| _ = fs::remove_file(&beside))?;
-        fs::rename(&beside, path)
+        rename_over(&beside, path)
     };
     // These two come of such a leftover, or of another install of the same path.
     let raced =
         |result: &io::Result<()>| matches!(result, Err(error) if matches!(error.kind(), AlreadyExists | NotFound));
     (0..8).map(|_| replace()).find(|result| !raced(result)).unwrap_or_else(replace).cannot("write", path)
+}
+
+/// Renames `from` to `to` in one step. If a large file replaces another, ext4 would first write it to disk, which takes
+/// as long as copying it. So those two are exchanged, where the file system can do that.
+pub(crate) fn rename_over(from: &Path, to: &Path) -> io::Result<()> {
+    const LARGE: u64 = 1 << 20;
+    let is_large = fs::symlink_metadata(to).is_ok_and(|old| old.is_file() && old.len() >= LARGE);
+    if is_large && rustix::fs::renameat_with(CWD, from, CWD, to, rustix::fs::RenameFlags::EXCHANGE).is_ok() {
+        return fs::remove_file(from);
+    }
+    fs::rename(from, to)
 }
 
 /// A folder in the way gives way only if it is empty: what it holds may be the user's.

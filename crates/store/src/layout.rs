@@ -12,6 +12,7 @@ use once_cell::sync::OnceCell;
 use super::record::Writer;
 use super::scratch::Scratch;
 use super::{Digest, IoContext, Result, Usage, usage};
+use crate::install::rename_over;
 
 /// The one folder that tenon owns in a build root. The number is the version of the layout.
 pub const FOLDER: &str = "tenon-store-1";
@@ -148,7 +149,7 @@ impl Store {
         let temporary = self.temporary()?;
         // Some file systems have no hard links.
         fs::hard_link(from, &temporary).or_else(|_| fs::copy(from, &temporary).map(drop)).cannot("copy", from)?;
-        self.publish(&temporary, to, 0)
+        create_with_repairs(to, || rename_over(&temporary, to)).cannot("write", to)
     }
 
     /// The folder that holds the scratch folders and program folders of all processes.

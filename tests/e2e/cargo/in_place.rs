@@ -145,6 +145,16 @@ fn a_dependency_that_is_only_a_shared_library_lies_beside_the_program() {
 }
 
 #[test]
+fn a_new_search_path_finds_its_own_linker_and_compiles_no_library() {
+    let space = member(&[("app/src/lib.rs", ""), ("app/src/main.rs", "fn main() {}")]);
+    tenon(&space, &["build"]).ok().ran(2);
+    bash(&space, "mkdir ../bin; printf '#!/bin/sh\\necho own linker; false' > ../bin/cc; chmod +x ../bin/cc", &[]).ok();
+    let path = |folder: &str| format!("{}:{}", space.outside(folder).display(), *super::PATH);
+    with_variable(&space, "PATH", &path("none"), &["build"]).ok().ran(1);
+    with_variable(&space, "PATH", &path("bin"), &["build"]).exits(1).says("own linker");
+}
+
+#[test]
 fn all_targets_are_those_that_cargo_tests_or_takes_for_benchmarks() {
     let rest = "[lib]\ntest = false\n[[test]]\nname = \"off\"\ntest = false";
     let space = workspace([("Cargo.toml", &*manifest("app", rest)), ("src/lib.rs", ""), ("tests/off.rs", "broken")]);

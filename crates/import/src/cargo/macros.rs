@@ -16,16 +16,18 @@ const CALL: &str = "env::var";
 
 type Names = BTreeSet<String>;
 
-/// The names in capitals that the Rust `source` has as strings, if it reads variables at all.
+/// The names in capitals that the Rust `source` has as strings, if it reads variables at all. One that starts a
+/// program also goes by `PATH`.
 fn names_in(source: &str) -> Names {
+    let to_find_programs = source.contains("Command::new").then(|| "PATH".to_owned());
     if !source.contains(CALL) {
-        return Names::new();
+        return Names::from_iter(to_find_programs);
     }
     let is_name = |text: &&str| {
         text.starts_with(|letter: char| letter.is_ascii_uppercase())
             && text.chars().all(|letter| matches!(letter, 'A'..='Z' | '0'..='9' | '_'))
     };
-    let mut names = Names::from_iter(source.split('"').filter(is_name).map(str::to_owned));
+    let mut names = Names::from_iter(source.split('"').filter(is_name).map(str::to_owned).chain(to_find_programs));
     // Unless the argument is a string or a constant, the name may come from elsewhere, such as the macro's input.
     let is_computed = |rest: &str| {
         let argument = rest.trim_start_matches("_os").strip_prefix('(').map(str::trim_start);

@@ -86,7 +86,8 @@ impl Sandbox {
     /// The key of `job`, which runs in place. The roots are taken out of it, so that checkouts can share results.
     pub fn key_in_place(&self, job: &Job) -> Digest {
         let (settings, mut hasher) = (&self.shared.settings.in_place, Hasher::new("in place 1"));
-        settings.add_to_key(&mut hasher);
+        let search_path = settings.variables.get("PATH").map(|(_, folders)| settings.roots.take_out(folders));
+        settings.add_to_key(&mut hasher).texts(Vec::from_iter(search_path));
         if job.has_console() {
             hasher.text(&console::describe());
         }

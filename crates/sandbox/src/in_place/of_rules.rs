@@ -65,7 +65,7 @@ impl Sandbox {
     /// What the keys of actions with the build folder cover beside `salt`. Without such a folder, that is nothing.
     pub fn salt_with_build_folder(&self, salt: Digest) -> Digest {
         let settings = &self.shared.settings.in_place;
-        let whole = || settings.add_to_key(Hasher::new("build folder 1").digest(&salt)).finish();
+        let whole = || settings.add_to_key(Hasher::new("build folder 2").digest(&salt)).finish();
         self.shared.build_folder.as_ref().map_or(salt, |_| whole())
     }
 
@@ -216,6 +216,8 @@ impl Sandbox {
         if job.property(VARIABLES_FILE).is_some() {
             let folder = place::open(&site.folder).cannot("read", &site.folder)?;
             declared::names(job, folder).iter().for_each(|name| ledger.counts_variable(name));
+        } else {
+            ledger.counts_variable("PATH");
         }
 
         let mut traces = Traces::new(&ledger, job);

@@ -21,7 +21,7 @@ use crate::trace::filter::Extra;
 use crate::trace::interpreter::{self, Interpreter};
 use crate::trace::listener::{Answer, Listener, Stop};
 use crate::trace::process::status_field;
-use crate::trace::shortcut::Sites;
+use crate::trace::shortcut::{Reach, Sites};
 use crate::trace::signals::{Signals, is_caught};
 use crate::trace::{Log, Process, arguments, processor};
 use tenon_action::job::Job;
@@ -133,7 +133,9 @@ impl<'a> Tracer<'a> {
         });
         match &mut self.log {
             Some(log) if answer == Answer::Continue && self.first.is_some() && self.sites.is_busy(&stop) => {
-                log.divert(&stop, notification)?
+                // gcc resolves the path of each object that rustc has it link. Those are the action's own, or hold still.
+                let is_linking = self.ledger.is_of_rule() && self.classes.get(&stop.process) == Some(&Class::Toolchain);
+                log.divert(&stop, notification, if is_linking { Reach::AnyLink } else { Reach::Usual })?
             }
             _ => notification.answer(answer)?,
         }

@@ -83,7 +83,9 @@ impl<'a> Tracer<'a> {
         self.read_log();
         let answer = self.look(&stop);
         match self.log.as_deref_mut() {
-            Some(log) if answer == Answer::Continue && self.sites.is_busy(&stop) => log.divert(&stop, notification)?,
+            Some(log) if answer == Answer::Continue && self.sites.is_busy(&stop) => {
+                log.divert(&stop, notification, super::shortcut::Reach::Usual)?
+            }
             _ => notification.answer(answer)?,
         }
         if listener.take_interruption() && signals_can_fail_calls {

@@ -12,7 +12,7 @@ use nix::sys::ptrace::{getregs, setregs};
 use nix::unistd::Pid;
 
 use super::log::Shared;
-use super::{Loggable, loggable, stub};
+use super::{Loggable, Reach, loggable, stub};
 use crate::trace::listener::{Answer, Notification, Stop};
 use crate::trace::process::{PAGE, Process, status_field};
 use crate::trace::ptrace::{self, Event};
@@ -27,6 +27,7 @@ const MOV_LENGTH: u64 = 5;
 pub struct Diversion {
     process: Process,
     call: &'static Loggable,
+    reach: Reach,
     /// The address after the `syscall` instruction.
     resume: u64,
     /// The eight bytes before that address.
@@ -37,7 +38,7 @@ pub struct Diversion {
 
 impl Diversion {
     /// Gives `None` if the call of `stop` cannot be diverted.
-    pub fn begin(stop: &Stop) -> Option<Diversion> {
+    pub fn begin(stop: &Stop, reach: Reach) -> Option<Diversion> {
         let (process, resume) = (stop.process, stop.data.instruction_pointer);
         let call = loggable(stop.data.nr.into())?;
         let code = process.read_number(resume - 8).ok()?.to_ne_bytes();
@@ -53,7 +54,7 @@ impl Diversion {
         // This fails if the action's own debugger is attached.
         ptrace::request(libc::PTRACE_SEIZE as _, process, libc::PTRACE_O_TRACESYSGOOD | libc::PTRACE_O_EXITKILL)
             .ok()?;
-        Some(Diversion { process, call, resume, code, held_signal: 0 })
+        Some(Diversion { process, call, reach, resume, code, held_signal: 0 })
     }
 
     pub fn finish(mut self, notification: Notification, log: BorrowedFd) -> io::Result<()> {
@@ -109,7 +110,7 @@ impl Diversion {
         let mut code = self.code;
         code[1] = JUMP;
         code[2..=MOV_LENGTH as usize].copy_from_slice(&distance.to_le_bytes());
-        let stub = (page..).step_by(8).zip(stub::for_call(self.call, self.resume, log));
+        let stub = (page..).step_by(8).zip(stub::for_call(self.call, self.resume, log, self.reach));
         // The jump comes last, so a kernel that refuses to write to code leaves the process as it was.
         for (address, word) in stub.chain([(self.resume - 8, i64::from_ne_bytes(code))]) {
             if nix::sys::ptrace::write(self.pid(), address as *mut libc::c_void, word).is_err() {

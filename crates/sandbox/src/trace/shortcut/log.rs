@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering};
 use memmap2::MmapRaw;
 use rustix::fs::MemfdFlags;
 
-use super::loggable;
+use super::{Reach, loggable};
 use crate::trace::calls::{self, Call};
 use crate::trace::listener::{Answer, Notification, Stop};
 
@@ -88,13 +88,13 @@ impl Log {
     }
 
     /// Lets the call of `stop` go on, and has its instruction write to this log from now on if that can be done.
-    pub fn divert(&mut self, stop: &Stop, notification: Notification) -> io::Result<()> {
+    pub fn divert(&mut self, stop: &Stop, notification: Notification, reach: Reach) -> io::Result<()> {
         #[cfg(target_arch = "x86_64")]
-        if let Some(diversion) = super::divert::Diversion::begin(stop) {
+        if let Some(diversion) = super::divert::Diversion::begin(stop, reach) {
             self.in_use = true;
             return diversion.finish(notification, std::os::fd::AsFd::as_fd(&self.file));
         }
-        let _ = stop;
+        let _ = (stop, reach);
         notification.answer(Answer::Continue)
     }
 

@@ -29,6 +29,15 @@ pub const MARK: u32 = 0x7e40_10c5;
 /// Diverting an instruction costs about as much as this many stops.
 const BUSY: u32 = 24;
 
+/// Which paths a diverted instruction writes to the log.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// Those that the log takes.
+    Usual,
+    /// If it is a `readlink`, also any other absolute path outside `/proc` and `/dev`.
+    AnyLink,
+}
+
 /// A call that can be logged. The numbers are positions of arguments.
 #[cfg_attr(not(target_arch = "x86_64"), expect(dead_code))]
 struct Loggable {

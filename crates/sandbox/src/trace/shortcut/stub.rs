@@ -8,7 +8,7 @@ use std::mem::offset_of;
 use bytemuck::{Pod, Zeroable};
 
 use super::log::{BUSY, ENTRIES, Entry, FREE, PATH_BYTES, READY, Shared};
-use super::{Kind, Loggable, MARK};
+use super::{Kind, Loggable, MARK, Reach};
 
 /// What differs between the copies of the stub. It lies right after the code.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -27,6 +27,7 @@ struct Parameters {
     stop_flags: u32,
     has_folder: u32,
     is_stat: u32,
+    takes_any_path: u64,
 }
 
 /// The stub saves the six registers of the arguments in their order, so the last lies on top of the stack.
@@ -118,17 +119,20 @@ tenon_stub_start:
     jmp .Lstop
 
 .Labsolute:
+    // What these mean depends on who asks, and when.
+    cmp eax, {proc}
+    je .Lstop
+    cmp eax, {dev}
+    je .Lstop
+    cmp dword ptr [rip + .Lparameters + {takes_any_path}], 0
+    jne .Lclaim
     cmp dword ptr [r11 + {only_start}], 0
     je .Lany_start
     cmp eax, [r11 + {only_start}]
     je .Lclaim
     jmp .Lstop
 .Lany_start:
-    // What these mean depends on who asks, and when.
-    cmp eax, {proc}
-    je .Lstop
-    cmp eax, {dev}
-    je .Lstop
+    // A sandbox has its own of these.
     cmp eax, {etc}
     je .Lstop
     cmp eax, {tmp}
@@ -205,6 +209,7 @@ tenon_stub_end:
     stop_flags = const offset_of!(Parameters, stop_flags),
     has_folder = const offset_of!(Parameters, has_folder),
     is_stat = const offset_of!(Parameters, is_stat),
+    takes_any_path = const offset_of!(Parameters, takes_any_path),
     next = const offset_of!(Shared, next),
     takes_relative_paths = const offset_of!(Shared, takes_relative_paths),
     only_start = const offset_of!(Shared, only_start),
@@ -237,7 +242,7 @@ unsafe extern "C" {
 }
 
 /// The stub for the `syscall` instruction that ends at `resume`, as words. `log` is the log's address in the process.
-pub fn for_call(call: &Loggable, resume: u64, log: u64) -> Vec<i64> {
+pub fn for_call(call: &Loggable, resume: u64, log: u64, reach: Reach) -> Vec<i64> {
     let (start, end) = (&raw const tenon_stub_start, &raw const tenon_stub_end);
     // SAFETY: the two symbols enclose the bytes that are assembled above, in a section that is never written.
     let code = unsafe { std::slice::from_raw_parts(start, end.addr() - start.addr()) };
@@ -256,6 +261,7 @@ pub fn for_call(call: &Loggable, resume: u64, log: u64) -> Vec<i64> {
         },
         has_folder: call.path as u32,
         is_stat: (call.kind == Kind::Stat).into(),
+        takes_any_path: (call.kind == Kind::Probe && reach == Reach::AnyLink).into(),
     };
     bytemuck::pod_collect_to_vec(&[code, bytemuck::bytes_of(&parameters)].concat())
 }
