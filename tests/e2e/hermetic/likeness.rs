@@ -37,3 +37,17 @@ fn only_what_would_have_been_the_same_is_served() {
         }
     }
 }
+
+#[test]
+fn a_test_that_has_passed_under_landlock_need_not_run_in_the_full_sandbox() {
+    if !(has_namespaces() && has_landlock()) {
+        return;
+    }
+    for (script, count) in [("echo fine", 0), ("pwd", 1)] {
+        let lab = Lab::new();
+        let test = json!({"type": ["@", "rules", "shell/test", "script"], "name": ["it"], "test": ["it.sh"]});
+        lab.write("it.sh", script).targets(json!({"it": test}));
+        lab.run(&["test", "--sandbox=landlock"]).ok().ran(1);
+        lab.run(&["test", "--sandbox=strict"]).ok().ran(count);
+    }
+}
