@@ -173,7 +173,7 @@ fn a_test_runs_again_for_a_new_file_that_it_lists_and_for_a_variable_that_recomp
     let space = member(&[("app/tests/all.rs", test), ("cases/one", "good")]);
     tenon(&space, &["test"]).ok();
     with_variable(&space, "RUST_LOG", "fail", &["test"]).exits(2).ran(1);
-    tenon(&space, &["test"]).ok().ran(0);
+    with_variable(&space, "OLDPWD", "/usr", &["test"]).ok().ran(0);
     space.write("cases/two", "bad\n");
     tenon(&space, &["test"]).exits(2).ran(1);
 }

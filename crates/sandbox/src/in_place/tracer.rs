@@ -133,7 +133,7 @@ impl<'a> Tracer<'a> {
         });
         match &mut self.log {
             Some(log) if answer == Answer::Continue && self.first.is_some() && self.sites.is_busy(&stop) => {
-                // gcc resolves the path of each object that rustc has it link. Those are the action's own, or hold still.
+                // gcc resolves the path of each object that rustc has it link, at nine calls or so for each.
                 let is_linking = self.ledger.is_of_rule() && self.classes.get(&stop.process) == Some(&Class::Toolchain);
                 log.divert(&stop, notification, if is_linking { Reach::AnyLink } else { Reach::Usual })?
             }
@@ -511,7 +511,8 @@ impl<'a> Tracer<'a> {
         let Some(mut log) = self.log.take() else { return };
         log.read(|call, path| match call {
             Call::Lookup(lookup) | Call::Stat(lookup, _) => {
-                self.ledger.set_late(true);
+                // Any other path is one that a compiler has only resolved. It stops when it uses what it has found.
+                self.ledger.set_late(path.starts_with(b"/usr"));
                 self.note_look(Path::new(OsStr::from_bytes(path)), lookup, Class::Unknown, None);
                 self.ledger.set_late(false);
             }

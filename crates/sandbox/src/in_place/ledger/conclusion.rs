@@ -90,7 +90,7 @@ impl Ledger<'_> {
             return Err(format!("{} changed while it ran", path.display()));
         }
         if !self.host.held_at(self.began, self.late_findings.iter(), |_| true) {
-            return Err("files that it looked at changed just before it ran, or while it ran".to_owned());
+            return Err("files in /usr changed just before it ran, or while it ran".to_owned());
         }
         let (mut of_host, mut changeable) = (Vec::new(), Vec::new());
         for (path, account) in &self.accounts {

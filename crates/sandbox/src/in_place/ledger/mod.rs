@@ -171,8 +171,11 @@ impl<'a> Ledger<'a> {
         let is_installed = |path: &Path| path.iter().any(|name| name == "node_modules" || name == "site-packages");
         let is_left_out =
             |path: &Path| path.ancestors().any(|it| it.ends_with(".git") || it.ends_with("node_modules/npm"));
+        // The scripts of a rule lie in a folder of the action's own.
+        let is_of_rule = |path: &Path| self.is_of_rule() && !self.is_below_root(path) && self.is_in_own_folder(path);
         let read = self.accounts.iter().filter(|(_, account)| account.may_be_script).map(|(path, _)| Path::new(path));
-        read.filter(move |path| !is_left_out(path) && path.is_file()).map(move |path| (path, is_installed(path)))
+        read.filter(move |path| !is_left_out(path) && !is_of_rule(path) && path.is_file())
+            .map(move |path| (path, is_installed(path)))
     }
 
     pub fn is_below_root(&self, path: &Path) -> bool {
