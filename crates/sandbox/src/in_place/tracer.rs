@@ -184,6 +184,8 @@ impl<'a> Tracer<'a> {
             Call::Share if number != libc::SYS_socket => {
                 self.ledger.doubt("it used shared memory, semaphores or message queues")
             }
+            // CMake stops each child before it kills it. A call that this interrupts is made again, if at all.
+            Call::Signal(SignalCall::Send { signal: libc::SIGSTOP, receiver: Some(_) }) => {}
             Call::Signal(SignalCall::Send { signal, receiver: Some(id) }) => {
                 if !self.signalled.iter().any(|(known, _)| known.0 == id) && is_caught(process, id, signal) {
                     self.signalled.push((Process(id), false));
