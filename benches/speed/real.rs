@@ -90,24 +90,15 @@ pub fn rules(bench: &Bench) {
     let library = |name: &str, deps| json!({"type": ["@", "rules", "CC", "library"], "stage": [name], "deps": deps});
     workload::libraries(bench, count, library);
     let named = bench.settings.rules.as_ref().map(|rules| rules.canonicalize().expect("the rule set"));
-    let rules = named.unwrap_or_else(|| own_rules_as_json(bench));
+    // Neither justbuild nor an earlier release has all the functions that tenon's own rules use.
+    let tools = bench.among(if named.is_some() { &[Tool::Tenon, Tool::Baseline, Tool::Just] } else { &[Tool::Tenon] });
+    let rules = named.unwrap_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join("rules"));
     let repositories = json!({"main": {"bindings": {"rules": "rules"}}, "rules": {"workspace_root": ["file", rules]}});
     bench.write("config.json", json!({"repositories": repositories}).to_string());
     bench.settle();
-    let tools = bench.among(&[Tool::Tenon, Tool::Baseline, Tool::Just]);
     let row = Row::measure(&tools, bench.settings.rounds, |tool, _| bench.run(tool, "analyse", &["-C", "config.json"]));
     table::usual_head("A full rule set");
     row.print_against(&format!("Analysis of {count} C++ libraries"), Tool::Just);
-}
-
-/// A copy of the rule library that justbuild can read.
-fn own_rules_as_json(bench: &Bench) -> PathBuf {
-    let (own, copy) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("rules"), bench.folder.join("rules"));
-    assert!(Command::new("cp").arg("-r").args([&own, &copy]).status().expect("cp").success());
-    std::fs::write(copy.join("ROOT"), "").expect("the copy");
-    let converted = Command::new(env!("CARGO_BIN_EXE_tenon")).args(["fmt", "--to", "json"]).current_dir(&copy).output();
-    assert!(converted.expect("tenon starts").status.success(), "cannot convert the rules");
-    copy
 }
 
 pub fn gate(bench: &Bench) {
