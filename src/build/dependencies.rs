@@ -70,7 +70,7 @@ pub struct Moved {
     pub name: String,
     pub before: String,
     pub after: String,
-    /// Whether it now has targets files, which those that `add` gave it keep from being read.
+    /// Whether it now has targets files of its own, while its entry still points at the one that `add` wrote.
     pub has_hidden_targets: bool,
 }
 

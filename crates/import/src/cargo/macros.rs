@@ -10,7 +10,7 @@ use super::Reads;
 use super::project::Project;
 use super::units::Units;
 
-/// It stands for every variable.
+/// This name stands for every variable.
 const ALL: &str = "*";
 const CALL: &str = "env::var";
 
@@ -39,7 +39,8 @@ fn names_in(source: &str) -> Names {
     names
 }
 
-/// Those of all sources below `folder`. Only the files of a local package can change.
+/// Gives the names in all sources below `folder`. Only the files of a local package can change, so only those are
+/// recorded in `reads`.
 fn names_below(folder: &Path, is_local: bool, reads: &mut Reads) -> Names {
     let is_of_sources = |entry: &walkdir::DirEntry| {
         let name = entry.file_name().to_string_lossy();
@@ -81,7 +82,7 @@ pub fn variables(project: &Project, units: &Units, reads: &mut Reads) -> Vec<Nam
                 reached.extend(of_code[used].iter().cloned());
                 continue;
             }
-            // A library may pass its macros on. That every variable counts is taken over one such step only.
+            // A library may pass its macros on, and so their names. It passes `ALL` on only from a macro that it uses itself.
             let asks_for_all = |inner: &usize| is_macro(*inner) && of_code[*inner].contains(ALL);
             let passes_all_on = units.all[used].dependencies.values().any(asks_for_all);
             reached.extend(within_reach[used].iter().filter(|name| *name != ALL || passes_all_on).cloned());

@@ -2,6 +2,7 @@
 //! secrets, the paths of the roots, the times of files, and the variables that name the run.
 
 use std::fs::File;
+use std::path::Path;
 
 use super::ledger::Ledger;
 use tenon_action::inheritance;
@@ -49,17 +50,19 @@ impl<'a> Traces<'a> {
         }
         // tenon itself, which a command may start in place of Ninja, holds all those names.
         let own_program = std::env::current_exe().unwrap_or_default();
-        let scan = |search: &mut Search, installed: bool| {
-            let scripts =
-                ledger.scripts().filter(|(path, is_installed)| *is_installed == installed && *path != own_program);
-            // A file that cannot be read now has changed, which is noticed by itself.
-            scripts.filter_map(|(path, _)| File::open(path).ok()).for_each(|mut it| _ = std::io::copy(&mut it, search));
+        let (installed, own): (Vec<_>, Vec<_>) =
+            ledger.scripts().filter(|(path, _)| *path != own_program).partition(|(_, is_installed)| *is_installed);
+        let scan = |search: &mut Search, scripts: Vec<(&Path, bool)>| {
+            for mut script in scripts.into_iter().filter_map(|(path, _)| File::open(path).ok()) {
+                // A file that cannot be read now has changed, which is noticed by itself.
+                let _ = std::io::copy(&mut script, search);
+            }
         };
         // Packages are full of words such as HOSTNAME, so only the names that a CI service has made up count there.
-        scan(&mut self.search, true);
+        scan(&mut self.search, installed);
         self.search.forget(|at| !matches!(self.meanings[at], Trace::Run(name) if inheritance::is_of_service(name)));
         job.command.iter().for_each(|word| self.search.scan(word.as_bytes()));
-        scan(&mut self.search, false);
+        scan(&mut self.search, own);
         self.search.forget(|position| !matches!(self.meanings[position], Trace::Run(_)));
     }
 

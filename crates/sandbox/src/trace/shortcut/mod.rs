@@ -32,9 +32,9 @@ const BUSY: u32 = 24;
 /// Which paths a diverted instruction writes to the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reach {
-    /// Those that the log takes.
+    /// The log's own settings decide which paths are written.
     Usual,
-    /// If it is a `readlink`, also any other absolute path outside `/proc` and `/dev`.
+    /// A `readlink` also writes any other absolute path outside `/proc` and `/dev`.
     AnyLink,
 }
 
