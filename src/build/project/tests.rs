@@ -10,9 +10,10 @@ use foldhash::HashMap;
 
 use super::{Configured, Tool, step};
 use crate::build::ninja::TRACED_VARIABLE;
-use crate::build::{Course, Error, Listener, Result, Round};
+use crate::build::{Course, Error, ErrorKind, Listener, Result, Round};
 use tenon_action::job::{End, IGNORES_TIMES, REPEATABLE, SCRATCH};
 use tenon_base::lock;
+use tenon_base::text::quoted;
 use tenon_exec::journal::Fate;
 use tenon_exec::{Limit, Preparation, Report, Steward};
 use tenon_graph::{Graph, InPlace, StepId};
@@ -73,7 +74,7 @@ impl Configured<'_> {
                 };
                 let listing = step::run(course, &action, true)?;
                 self.scripts_set_variables = may_set_variables(course, &listing);
-                ctest::tests(&listing.printed, &project.top)
+                ctest::tests(&listing.printed, &project.top, &project.folder)
             }
         };
         tests.map(Some).map_err(Error::environment)
@@ -87,7 +88,7 @@ impl Configured<'_> {
         chosen: &[usize],
         options: &TestOptions,
     ) -> Result<Vec<Outcome>> {
-        let (order, first) = (in_order(tests, chosen), course.builder.next_step());
+        let (order, first) = (in_order(tests, chosen)?, course.builder.next_step());
         let steps: HashMap<usize, StepId> = order.iter().copied().zip((first.0..).map(StepId)).collect();
         let mut round = TestRound {
             store: &course.driver.workspace.store,
@@ -140,7 +141,7 @@ impl Configured<'_> {
             });
         }
         if !course.run(&round)? {
-            return Err(Error::silent(crate::build::ErrorKind::ActionFailed));
+            return Err(Error::silent(ErrorKind::ActionFailed));
         }
         let mut outcomes = round.outcomes.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner);
         Ok(order.iter().filter_map(|position| outcomes.remove(position)).collect())
@@ -200,7 +201,7 @@ fn plain_command(test: &Test, options: &TestOptions) -> Option<(String, Vec<Stri
 }
 
 /// The positions of the `chosen` tests and of their fixtures' tests, each after those that it waits for.
-fn in_order(tests: &[Test], chosen: &[usize]) -> Vec<usize> {
+fn in_order(tests: &[Test], chosen: &[usize]) -> Result<Vec<usize>> {
     let (mut is_wanted, mut pending) = (vec![false; tests.len()], chosen.to_vec());
     while let Some(position) = pending.pop() {
         if !std::mem::replace(&mut is_wanted[position], true) {
@@ -209,17 +210,26 @@ fn in_order(tests: &[Test], chosen: &[usize]) -> Vec<usize> {
     }
     let (mut order, mut pending) =
         (Vec::new(), Vec::from_iter((0..tests.len()).rev().map(|position| (position, false))));
+    let mut is_waiting = vec![false; tests.len()];
     while let Some((position, is_ready)) = pending.pop() {
         if is_ready {
+            is_waiting[position] = false;
             order.push(position);
+        } else if is_waiting[position] {
+            let waiting = pending.iter().filter(|(_, is_ready)| *is_ready).map(|(position, _)| *position);
+            let cycle = waiting.skip_while(|other| *other != position).chain([position]);
+            let names = Vec::from_iter(cycle.map(|position| quoted(&tests[position].name))).join(" -> ");
+            let message = format!("these tests wait for each other: {names}\n  = help: see their DEPENDS and fixtures");
+            return Err(Error::new(ErrorKind::Analysis, message));
         } else if std::mem::take(&mut is_wanted[position]) {
+            is_waiting[position] = true;
             pending.push((position, true));
             pending.extend(
                 tests[position].after.iter().chain(&tests[position].set_ups).rev().map(|earlier| (*earlier, false)),
             );
         }
     }
-    order
+    Ok(order)
 }
 
 struct TestRound<'a> {

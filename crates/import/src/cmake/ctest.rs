@@ -17,8 +17,14 @@ pub const LIST: &str = "--show-only=json-v1";
 /// These properties say when a test runs, which tenon sees to itself.
 #[rustfmt::skip]
 const ABOUT_ORDER: [&str; 8] = [
-    "DEPENDS", "FIXTURES_CLEANUP", "FIXTURES_REQUIRED", "FIXTURES_SETUP", "RESOURCE_GROUPS", "RESOURCE_LOCK", "COST", "MEASUREMENT",
+    "DEPENDS", "FIXTURES_CLEANUP", "FIXTURES_REQUIRED", "FIXTURES_SETUP", "RESOURCE_LOCK", "COST", "MEASUREMENT", GENERATED_RESOURCES,
 ];
+const RESOURCE_GROUPS: &str = "RESOURCE_GROUPS";
+const GENERATED_RESOURCES: &str = "GENERATED_RESOURCE_SPEC_FILE";
+/// Every CTest that tenon starts deals out all resources anew, so tests that ask for any take turns.
+const LOCK_OF_RESOURCES: &str = ";resource groups";
+/// This stands among the properties of a test that asks for resources, and names the file that lists them.
+const RESOURCE_FILE: &str = "CTEST_RESOURCE_SPEC_FILE";
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -77,6 +83,22 @@ fn as_cmake(value: &Json) -> String {
     }
 }
 
+/// The value of the property `RESOURCE_GROUPS` that CTest has listed as `groups`.
+fn resource_groups(groups: &Json) -> String {
+    let items = |list: &Json| list.as_array().cloned().unwrap_or_default().into_iter();
+    let requirement = |wanted: Json| format!("{}:{}", as_cmake(&wanted[".type"]), wanted["slots"]);
+    let group = |group: Json| Vec::from_iter(items(&group["requirements"]).map(requirement)).join(",");
+    Vec::from_iter(items(groups).map(group)).join(";")
+}
+
+/// The file of resources that the project names for the tests in the build `folder`.
+fn resource_file(folder: &Path) -> Option<String> {
+    let script = std::fs::read_to_string(folder.join("CTestTestfile.cmake")).ok()?;
+    let start = format!("set({RESOURCE_FILE} \"");
+    let path = script.lines().find_map(|line| line.strip_prefix(&start)?.strip_suffix("\")"))?;
+    Some(folder.join(path).to_string_lossy().into_owned())
+}
+
 /// The limit for a test without one of its own, which the module `CTest` writes to the build `folder`.
 pub fn usual_timeout(folder: &Path) -> Option<Duration> {
     let settings = std::fs::read(folder.join("DartConfiguration.tcl")).ok()?;
@@ -90,8 +112,8 @@ pub fn may_set_variables(script: &[u8]) -> bool {
     script.windows(5).any(|text| text[0] != b'$' && &text[1..] == b"ENV{")
 }
 
-/// Reads what CTest has `printed` for [`LIST`], in the project at `top`.
-pub fn tests(printed: &str, top: &Path) -> Result<Vec<Test>, String> {
+/// Reads what CTest has `printed` for [`LIST`], in the build `folder` of the project at `top`.
+pub fn tests(printed: &str, top: &Path, folder: &Path) -> Result<Vec<Test>, String> {
     // The project's own scripts may print before the list.
     let start = if printed.starts_with('{') { 0 } else { printed.find("\n{\n").unwrap_or(0) };
     let list = serde_json::Deserializer::from_str(&printed[start..]).into_iter::<List>().next();
@@ -111,15 +133,23 @@ pub fn tests(printed: &str, top: &Path) -> Result<Vec<Test>, String> {
     let [set_ups, clean_ups] =
         ["FIXTURES_SETUP", "FIXTURES_CLEANUP"].map(|property| index(&|test| test.list(property).collect()));
     let users = index(&|test| test.list("FIXTURES_REQUIRED").chain(test.list("FIXTURES_SETUP")).collect());
-    let convert = |test: &Listed| {
+    let generated = tests.iter().find_map(|test| test.property(GENERATED_RESOURCES).as_str());
+    let resources = generated.map(str::to_owned).or_else(|| resource_file(folder));
+    let convert = |(position, test): (usize, &Listed)| {
         let look_up = |index: &BTreeMap<String, Vec<usize>>, property| {
-            Vec::from_iter(test.list(property).filter_map(|name| index.get(name)).flatten().copied())
+            // CTest takes no notice of a test's dependency on itself.
+            let named = test.list(property).filter_map(|name| index.get(name)).flatten().copied();
+            Vec::from_iter(named.filter(|other| *other != position))
         };
         let frames = std::iter::successors(test.backtrace, |frame| backtrace_graph.nodes.get(*frame)?.parent);
         let files = frames
             .take(backtrace_graph.nodes.len())
             .filter_map(|frame| backtrace_graph.files.get(backtrace_graph.nodes.get(frame)?.file));
         let passed_on = test.properties.iter().filter(|property| !ABOUT_ORDER.contains(&&*property.name));
+        let resources = resources.as_ref().filter(|_| !test.property(RESOURCE_GROUPS).is_null());
+        let setting = |Property { name, value }: &Property| {
+            (name.clone(), if name == RESOURCE_GROUPS { resource_groups(value) } else { as_cmake(value) })
+        };
         let processors = test.property("PROCESSORS").as_u64().map_or(1, |count| count.max(1) as usize);
         Test {
             module: files
@@ -131,17 +161,20 @@ pub fn tests(printed: &str, top: &Path) -> Result<Vec<Test>, String> {
             after: [look_up(&by_name, "DEPENDS"), look_up(&users, "FIXTURES_CLEANUP")].concat(),
             set_ups: look_up(&set_ups, "FIXTURES_REQUIRED"),
             clean_ups: look_up(&clean_ups, "FIXTURES_REQUIRED"),
-            locks: test.list("RESOURCE_LOCK").map(str::to_owned).collect(),
+            locks: test.list("RESOURCE_LOCK").chain(resources.map(|_| LOCK_OF_RESOURCES)).map(str::to_owned).collect(),
             cores: if test.property("RUN_SERIAL") == true { ALL_CORES } else { processors },
             tags: test.list("LABELS").map(str::to_owned).collect(),
             is_disabled: test.property("DISABLED") == true,
             description: Description::CTest {
                 command: test.command.clone(),
-                properties: passed_on.map(|property| (property.name.clone(), as_cmake(&property.value))).collect(),
+                properties: passed_on
+                    .map(setting)
+                    .chain(resources.map(|file| (RESOURCE_FILE.to_owned(), file.clone())))
+                    .collect(),
             },
         }
     };
-    Ok(tests.iter().map(convert).collect())
+    Ok(tests.iter().enumerate().map(convert).collect())
 }
 
 /// `text` as one argument of a CMake command, whatever it holds.
@@ -160,7 +193,9 @@ pub fn test_file(command: &[String], properties: &[(String, String)]) -> String 
     );
     let settings =
         String::from_iter(properties.iter().map(|(name, value)| format!(" {} {}", bracketed(name), bracketed(value))));
-    format!("add_test(test-of-tenon{words})\nset_tests_properties(test-of-tenon PROPERTIES{settings})\n")
+    let resources = properties.iter().filter(|(name, _)| name == RESOURCE_FILE);
+    let start = String::from_iter(resources.map(|(name, file)| format!("set({name} {})\n", bracketed(file))));
+    format!("{start}add_test(test-of-tenon{words})\nset_tests_properties(test-of-tenon PROPERTIES{settings})\n")
 }
 
 /// Further lines for a [`test_file`], with which CTest also reads the scripts of the build `folder`.
@@ -212,9 +247,9 @@ pub fn judge(printed: &str, has_succeeded: bool) -> (Judgement, String, String) 
         _ if words.starts_with("Timeout") => Judgement::TimedOut,
         _ => Judgement::Failed,
     };
-    let reasons = printed
-        .lines()
-        .filter(|line| ["Unable to find", "Failed to change"].iter().any(|start| line.starts_with(start)));
+    let reasons = printed.lines().filter(|line| {
+        ["Unable to find", "Failed to change", "Insufficient resources"].iter().any(|start| line.starts_with(start))
+    });
     let cause = Vec::from_iter([words].into_iter().chain(reasons)).join("; ");
     (judgement, if result.is_empty() { printed.to_owned() } else { own_lines[preamble..].join("\n") }, cause)
 }
