@@ -62,7 +62,8 @@ impl Settings {
         if let Some((top, layout)) = workspace.build_folder()
             && let Some(settings) = workspace.spec.in_place.settings(&[&top, &layout.path], environment.clone())
         {
-            sandbox.in_place = in_place::Settings { build_folder: Some(layout), ..settings };
+            let unlisted = settings.roots.all().next().map(|top| Path::new(top).join(OUTPUT_FOLDER));
+            sandbox.in_place = in_place::Settings { build_folder: Some(layout), unlisted, ..settings };
             // Where the user stands has no part in the results, and each command's shell sets this anew.
             sandbox.in_place.variables.set("PWD", "/");
         }

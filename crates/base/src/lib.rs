@@ -1,6 +1,7 @@
 //! Small tools that every layer uses: interned strings, logical paths and wording.
 
 pub mod path;
+pub mod programs;
 pub mod search;
 pub mod sharded;
 mod symbol;

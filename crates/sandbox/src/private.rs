@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, FileType, Stat, Timespec, Timestamps};
+use rustix::fs::{AtFlags, CWD, FileType, Stat};
 
 use tenon_store::{IoContext, Result, remove_all};
 
@@ -60,9 +60,8 @@ impl Mark {
 /// Reads the clock of the file system by touching `folder`: whatever changes from now on gets a ctime at least as
 /// late. Since Linux 6.13, a second touch after a `stat` moves that clock on, past `newest`, without waiting for a tick.
 pub fn fence(folder: &Path, newest: Time) -> Result<Time> {
-    let now = Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
     let touch = || {
-        rustix::fs::utimensat(CWD, folder, &Timestamps { last_access: now, last_modification: now }, AtFlags::empty())?;
+        tenon_store::touch(folder)?;
         Mark::at(CWD, folder).map(|mark| mark.changed)
     };
     touch().and_then(|time| if time > newest { Ok(time) } else { touch() }).cannot("touch", folder)

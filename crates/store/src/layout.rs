@@ -206,9 +206,7 @@ impl Store {
 
     /// Marks the file `path` as used now, for `gc`. A failure is ignored, so that a read-only store can be used.
     pub fn touch(&self, path: &Path) {
-        let now = rustix::fs::Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
-        let times = rustix::fs::Timestamps { last_access: now, last_modification: now };
-        let _ = rustix::fs::utimensat(rustix::fs::CWD, path, &times, rustix::fs::AtFlags::empty());
+        let _ = crate::touch(path);
     }
 
     /// Notes that a file of `size` bytes entered the store.

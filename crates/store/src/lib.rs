@@ -30,7 +30,7 @@ pub use error::{Error, IoContext, Result};
 pub use folder::Special;
 pub use layout::{Area, FOLDER, Store};
 pub use remove::remove_all;
-pub use stamp::{Moment, Stamp, Stat};
+pub use stamp::{Moment, Stamp, Stat, touch};
 pub use stat_cache::StatCache;
 pub use tree::Tree;
 pub use usage::{Usage, disk_usage};

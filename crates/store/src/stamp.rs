@@ -21,6 +21,13 @@ impl Stamp {
     pub const NONE: Stamp = Stamp([0; 2]);
 }
 
+/// Gives what is at `path` the present time, without following a symlink. Whoever may write it can do so.
+pub fn touch(path: &std::path::Path) -> rustix::io::Result<()> {
+    let now = rustix::fs::Timespec { tv_sec: 0, tv_nsec: rustix::fs::UTIME_NOW };
+    let times = rustix::fs::Timestamps { last_access: now, last_modification: now };
+    rustix::fs::utimensat(rustix::fs::CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)
+}
+
 const SECOND: i128 = 1_000_000_000;
 /// The coarsest tick of a file system's clock is that of FAT.
 const COARSEST_TICK: i128 = 2 * SECOND;

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
 
 use foldhash::{HashMap, HashSet};
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 
 use super::plan::Plan;
 use super::{BuildFolder, edge, real_path};
@@ -46,8 +45,7 @@ pub fn followed(manifest: &Manifest, path: &str) -> PathBuf {
 
 /// Gives the file at `path` the present time. If that fails, it is as if the edge had left it alone.
 fn touch(path: &Path) {
-    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
-    let _ = utimensat(CWD, path, &Timestamps { last_access: now, last_modification: now }, AtFlags::SYMLINK_NOFOLLOW);
+    let _ = tenon_store::touch(path);
 }
 
 impl<'a, 's> EdgeRound<'a, 's> {

@@ -51,8 +51,7 @@ impl Options {
     }
 
     fn finds(&self, program: &str) -> bool {
-        let mut folders = self.callers_variables.get("PATH").into_iter().flat_map(std::env::split_paths);
-        folders.any(|folder| folder.join(program).is_file())
+        self.callers_variables.get("PATH").and_then(|folders| tenon_base::programs::find(program, folders)).is_some()
     }
 
     /// The build type, as CMake and as Meson name it.

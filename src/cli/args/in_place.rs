@@ -39,7 +39,8 @@ impl InPlaceArgs {
         };
         let all: BTreeMap<String, String> = std::env::vars_os().map(text).collect::<Option<_>>()?;
         let settings = self.options().settings(roots, all)?;
-        Some(Settings { prepare: Some(interrupt::hand_on_callers_settings), ..settings })
+        let ignores_broken_pipe = interrupt::caller_ignores(libc::SIGPIPE);
+        Some(Settings { prepare: Some(interrupt::hand_on_callers_settings), ignores_broken_pipe, ..settings })
     }
 
     pub fn options(&self) -> InPlaceOptions {

@@ -144,6 +144,7 @@ impl Found<'_> {
         let project = Project::new(self.tool, workspace.folder.clone(), &self.options);
         let mut settings = exec.settings(workspace, jobserver())?;
         settings.sandbox.in_place = self.args.in_place.for_build(&[&project.top, &project.folder])?;
+        settings.sandbox.in_place.unlisted = Some(project.top.join(tenon_repo::OUTPUT_FOLDER));
         adjust(&mut settings.options);
         Ok((project, Driver::new(workspace, settings, std::sync::Arc::new(Terminal::default()))))
     }

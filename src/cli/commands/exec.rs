@@ -5,7 +5,7 @@
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, ExitCode};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -90,8 +90,8 @@ fn run_cached(args: &Args, invocation: &Arc<Invocation>) -> Result<()> {
 fn is_privileged(program: &str) -> bool {
     use std::os::unix::fs::MetadataExt;
     let folders = std::env::var_os("PATH").filter(|_| !program.contains('/')).unwrap_or_default();
-    let found = std::env::split_paths(&folders).find_map(|folder: PathBuf| folder.join(program).metadata().ok());
-    found.is_some_and(|file| file.is_file() && file.mode() & (libc::S_ISUID | libc::S_ISGID) != 0)
+    let found = tenon_base::programs::find(program, folders).and_then(|path| path.metadata().ok());
+    found.is_some_and(|file| file.mode() & (libc::S_ISUID | libc::S_ISGID) != 0)
 }
 
 /// Becomes the command.

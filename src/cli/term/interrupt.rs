@@ -55,9 +55,12 @@ enum Disposition {
     Ignored,
 }
 
+pub fn caller_ignores(signal: c_int) -> bool {
+    IGNORED_BY_CALLER.load(Ordering::Relaxed) & (1 << signal) != 0
+}
+
 fn callers_disposition(signal: c_int) -> Disposition {
-    let is_ignored = IGNORED_BY_CALLER.load(Ordering::Relaxed) & (1 << signal) != 0;
-    if is_ignored { Disposition::Ignored } else { Disposition::Default }
+    if caller_ignores(signal) { Disposition::Ignored } else { Disposition::Default }
 }
 
 fn set_disposition(signal: c_int, disposition: Disposition) {

@@ -1,11 +1,11 @@
 //! When a command's result comes from the cache, and when it must not.
 
 use std::fs;
+use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
-use rustix::process::{Resource, Rlimit, setrlimit};
-
 use super::{FROM_CACHE, KEPT, run};
+use crate::lab::Refuse;
 use crate::support::{Run, Space};
 
 const PROGRAM: &str = "#include \"h.h\"\nint main(void) { return VALUE; }\n";
@@ -157,15 +157,13 @@ fn a_kill_during_a_restore_leaves_each_file_whole_and_loses_none() {
     let (start, script) = ("seq 100000 > from; touch -d @5000 from; echo old > to", "mv from to");
     run(&mut space.bare(start).exec(script)).ok().says(KEPT);
     let whole = space.read("to");
-    let mut limited = space.bare(start).exec(script);
-    // The kernel sends a deadly signal to a process that writes past this size.
-    crate::lab::before_start(&mut limited, || {
-        setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) })?;
-        setrlimit(Resource::Fsize, Rlimit { current: Some(100_000), maximum: Some(100_000) })
-    });
-    assert!(!limited.output().unwrap().status.success());
-    assert!(space.read("to") == "old\n" && space.read("from") == whole);
-    assert_eq!(fs::read_dir(space.path("")).unwrap().count(), ["ROOT", "from", "to"].len());
+    for call in [libc::SYS_fchmod, libc::SYS_linkat] {
+        let mut doomed = space.bare(start).exec(script);
+        crate::lab::impose(&[Refuse::ToSurvive(call)], &mut doomed);
+        assert_eq!(doomed.output().unwrap().status.signal(), Some(libc::SIGSYS));
+        assert!(space.read("to") == "old\n" && space.read("from") == whole);
+        assert_eq!(fs::read_dir(space.path("")).unwrap().count(), ["ROOT", "from", "to"].len());
+    }
     run(&mut space.exec(script)).ok().says(FROM_CACHE);
     assert!(space.read("to") == whole && !space.path("from").exists());
 }
@@ -262,4 +260,50 @@ fn what_a_hit_could_not_repeat_is_no_hit() {
     ] {
         crate::programs::bash(&space, &script, &[]).ok().prints(printed);
     }
+}
+
+#[test]
+fn what_a_process_inherits_beside_variables_counts() {
+    let space = Space::new();
+    let twice = |command: &str, change: &str| format!("tenon exec -- {command}; {change}; tenon exec -- {command}");
+    for (script, printed) in [
+        (format!("ulimit -Sn 200; {}", twice("sh -c 'ulimit -n'", "ulimit -Sn 100")), "200\n100\n"),
+        (twice("perl -e 'print $SIG{PIPE} // q(default), qq(\\n)'", "trap '' PIPE"), "default\nIGNORE\n"),
+        ("tenon exec -- nproc > ../all; taskset -c 0 tenon exec -- nproc > ../one; cat ../one".to_owned(), "1\n"),
+    ] {
+        crate::programs::bash(&space, &script, &[]).ok().prints(printed);
+    }
+}
+
+#[test]
+fn a_lock_that_another_process_holds_is_no_hit() {
+    let space = Space::new();
+    space.write("lock", "");
+    let attempt = "tenon exec -v -- sh -c 'flock -n lock echo free || echo taken'";
+    crate::programs::bash(&space, &format!("{attempt}; {attempt}"), &[]).ok().prints("free\nfree\n").says(FROM_CACHE);
+    crate::programs::bash(&space, &format!("{attempt}; flock -o lock {attempt}; {attempt}"), &[])
+        .ok()
+        .prints("free\ntaken\nfree\n");
+}
+
+#[test]
+fn a_hit_moves_the_time_of_a_folder_in_which_entries_came_and_went() {
+    let space = Space::new();
+    for says in [KEPT, FROM_CACHE] {
+        space.bare("mkdir -p d; touch -d @1000 d; touch -d @2000 b");
+        run(&mut space.exec("touch d/t; rm d/t")).ok().says(says);
+        space.bare("[ d -nt b ]");
+    }
+}
+
+#[test]
+fn a_path_in_a_wide_string_keeps_an_object_to_its_checkout() {
+    if !crate::programs::has("cc") {
+        return;
+    }
+    let space = Space::new();
+    space.write("a.c", "const void *path = L\"\" __FILE__;");
+    let script = "for d in x y; do mkdir ../$d; cp ROOT a.c ../$d; cd ../$d; tenon exec -- cc -c \"$PWD/a.c\"; mv a.o own.o; \
+        cc -c \"$PWD/a.c\"; cmp a.o own.o; done";
+    crate::programs::bash(&space, script, &[]).ok();
 }

@@ -1,6 +1,7 @@
 //! Commands whose result depends on something that is easily overlooked, each played on the twins.
 
 use super::twins::Twins;
+use crate::programs::has;
 
 /// Each story is a command and some edits. The command runs twice on the usual files, and then once after each
 /// edit of those. `true` says that the second run has to be a hit.
@@ -72,6 +73,26 @@ fn the_time_of_a_file_that_was_read_counts_where_it_shows() {
         ("perl -e 'open F, q(a); print scalar localtime((stat F)[9])'", true, touched),
         ("perl -e 'open F, q(a); print qq(PK\\3\\4), pack q(N), (stat F)[9]' > x; cksum < x", true, touched),
         ("cpp -P x.c", false, &["echo __TIMESTAMP__ > x.c", "echo __TIMESTAMP__ > x.c; touch -d @7000 x.c"]),
+    ]);
+}
+
+#[test]
+fn a_script_that_takes_times_in_any_way_goes_by_them() {
+    if !has("python3") || !has("node") {
+        return;
+    }
+    let touched: &[&str] = &["touch -d @7000 a"];
+    let python =
+        |line: &str| format!("python3 -c 'import os, time; t = lambda f: os.fstat(os.open(f, 0)).st_mtime; {line}'");
+    let tool = "mkdir -p node_modules; echo 't = f => require(`fs`).statSync(f).mtimeMs; console.log(t(`a`) > t(`b`))' > node_modules/t.js";
+    let script = "echo 'import os; print(os.fstat(open(\"a\").fileno()).st_mtime > 6000)' > x.py";
+    play(&[
+        (&python("print(t(\"a\") > t(\"b\"))"), true, touched),
+        (&python("print(t(\"a\") > 6000)"), true, touched),
+        (&python("print(time.gmtime(t(\"a\")).tm_year)"), true, &["touch -d @99999999 a"]),
+        (&python("print(os.path.getmtime(\"d\") > 6000)"), true, &["touch -d @7000 d"]),
+        ("python3 x.py 2> /dev/null", false, &[script, &format!("{script}; touch -d @7000 a")]),
+        ("node node_modules/t.js 2> /dev/null", false, &[tool, &format!("{tool}; touch -d @7000 a")]),
     ]);
 }
 

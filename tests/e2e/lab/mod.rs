@@ -17,7 +17,7 @@ use rustix::process::{Gid, Pid, Signal, Uid};
 use serde_json::{Value, json};
 
 pub use self::machine::{Machine, Mount};
-pub use self::refusal::{Refuse, enter_container_if_asked, has_landlock, has_namespaces, has_tracing};
+pub use self::refusal::{Refuse, enter_container_if_asked, has_landlock, has_namespaces, has_tracing, impose};
 pub use crate::support::skip;
 use crate::support::{Run, Space, TENON};
 
@@ -181,7 +181,7 @@ impl Lab {
         command.env_clear().env("PATH", SYSTEM_PATH).env("HOME", self.outside("home"));
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         self.enter(&mut command, &self.path(""));
-        refusal::impose(&self.refused, &mut command);
+        impose(&self.refused, &mut command);
         command
     }
 

@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
-use rustix::process::{Pid, WaitOptions};
+use rustix::process::{Pid, Resource, Rlimit, WaitOptions, getrlimit, setrlimit};
 use rustix::thread::UnshareFlags;
 
 use super::before_start;
@@ -20,13 +20,15 @@ pub enum Refuse {
     Landlock,
     /// By holding a seccomp listener already.
     Tracing,
+    /// The process is killed as it makes this system call.
+    ToSurvive(libc::c_long),
 }
 
 fn last_error() -> Errno {
     Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO)
 }
 
-pub(super) fn impose(refused: &[Refuse], command: &mut Command) {
+pub fn impose(refused: &[Refuse], command: &mut Command) {
     for refusal in refused {
         let deny = |errno: i32| libc::SECCOMP_RET_ERRNO | errno as u32;
         let (call, verdict, flags) = match refusal {
@@ -34,6 +36,7 @@ pub(super) fn impose(refused: &[Refuse], command: &mut Command) {
             Refuse::Mount => (libc::SYS_mount, deny(libc::EACCES), 0),
             Refuse::HostName => (libc::SYS_sethostname, deny(libc::EPERM), 0),
             Refuse::Landlock => (libc::SYS_landlock_create_ruleset, deny(libc::ENOSYS), 0),
+            Refuse::ToSurvive(call) => (*call, libc::SECCOMP_RET_KILL_PROCESS, 0),
             Refuse::Tracing => (libc::SYS_acct, libc::SECCOMP_RET_USER_NOTIF, libc::SECCOMP_FILTER_FLAG_NEW_LISTENER),
         };
         let op = |code: u32, k: u32, jf: u8| libc::sock_filter { code: code as u16, jt: 0, jf, k };
@@ -45,6 +48,7 @@ pub(super) fn impose(refused: &[Refuse], command: &mut Command) {
         ];
         before_start(command, move || {
             rustix::thread::set_no_new_privs(true)?;
+            setrlimit(Resource::Core, Rlimit { current: Some(0), ..getrlimit(Resource::Core) })?;
             let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
             // SAFETY: the program outlives the call. A listener is kept open across `execve`, or it would not count.
             unsafe {

@@ -182,3 +182,40 @@ fn cmake_takes_tenon_for_ninja_and_fortran_modules_are_ordered() {
         .prints("2\nninja: no work to do.\n");
     assert!(space.path("b/.tenon_standing").exists());
 }
+
+#[test]
+fn a_recursive_glob_or_copy_from_the_top_finds_only_the_sources() {
+    let body = "file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.c)\nadd_executable(app ${sources})\nconfigure_file(a.h private.h)\n\
+        file(COPY ${CMAKE_SOURCE_DIR}/ DESTINATION copy FILES_MATCHING PATTERN *.h)\n\
+        install(DIRECTORY ./ DESTINATION include FILES_MATCHING PATTERN *.h)\n\
+        add_test(NAME lists COMMAND sh -c \"test $(ls ${CMAKE_SOURCE_DIR} | wc -l) = 2004\")";
+    let Some(space) = project("C", body) else { return };
+    space.write("main.c", "int f(void); int main(void) { return f(); }").write("a.h", "");
+    space.write("lib/f.c", "int f(void) { return 0; }");
+    // So many entries take several calls to list.
+    sh(
+        &space,
+        "seq 2000 | sed 's/^/an-entry-with-a-long-name-/' | xargs touch; tenon run app; tenon test; tenon test --runs 1",
+    );
+    sh(&space, "rm lib/f.c; echo 'int f(void) { return 3; }' > lib/g.c; tenon run app --sandbox=landlock || echo $?")
+        .prints("3\n");
+    sh(&space, "tenon install -o ../prefix; cd ../prefix; find . | sort")
+        .prints(".\n./include\n./include/a.h\n./include/lib\n");
+}
+
+#[test]
+fn tests_get_their_resources_and_a_cycle_among_them_is_named() {
+    let body = "set(CTEST_RESOURCE_SPEC_FILE ${CMAKE_SOURCE_DIR}/resources.json)\n\
+        add_test(NAME gets COMMAND sh -c \"test $CTEST_RESOURCE_GROUP_1_GPUS = id:7,slots:2\")\n\
+        set_tests_properties(gets PROPERTIES RESOURCE_GROUPS 2,gpus:2 DEPENDS gets)\n\
+        add_test(NAME greedy COMMAND true)\nset_tests_properties(greedy PROPERTIES RESOURCE_GROUPS gpus:9)\n\
+        add_test(NAME a COMMAND true)\nadd_test(NAME b COMMAND true)\n\
+        set_tests_properties(a PROPERTIES DEPENDS b)\nset_tests_properties(b PROPERTIES DEPENDS a)";
+    let Some(space) = project("NONE", body) else { return };
+    space.write(
+        "resources.json",
+        r#"{"version": {"major": 1, "minor": 0}, "local": [{"gpus": [{"id": "7", "slots": 4}]}]}"#,
+    );
+    space.run(&["test", "gets", "greedy", "a"]).exits(2).says("PASS //:gets").says("FAIL //:greedy").says("PASS //:a");
+    space.run(&["test"]).exits(8).says(r#""a" -> "b" -> "a""#);
+}

@@ -10,7 +10,6 @@ use std::time::{Duration, SystemTime};
 
 use foldhash::HashMap;
 use prost::Message;
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW};
 use walkdir::WalkDir;
 
 use super::{BLOBS, Files, Name, RESULTS, Trouble};
@@ -33,9 +32,7 @@ impl Folder {
 
 /// Whoever may write the file can do this. For others it fails, and the file only seems older.
 fn mark_as_used(path: &Path) {
-    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
-    let _ =
-        rustix::fs::utimensat(CWD, path, &Timestamps { last_access: now, last_modification: now }, AtFlags::empty());
+    let _ = tenon_store::touch(path);
 }
 
 /// Gives `None` for a file that is not there, or that another machine has just replaced.

@@ -6,8 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use rustix::fs::{CWD, FileType};
+use rustix::fs::{CWD, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
+use rustix::process::FlockType;
 
 use super::fact::{Answer, Query, Shape};
 use super::{LOADER_CACHE, loader_cache};
@@ -40,6 +41,14 @@ pub fn time(stat: &Stat) -> Answer {
     Answer::new(Shape::File, u64::from(other_names) | owners, Digest::default()).with_time(stat.modified)
 }
 
+/// Whether any process has a lock of either kind on `path`. The only way to ask about `flock` is to take the lock.
+fn is_locked(path: &Path) -> bool {
+    let Ok(file) = rustix::fs::open(path, OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty()) else { return false };
+    let holder = rustix::process::fcntl_getlk(&file, &FlockType::WriteLock.into());
+    let is_held = rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK);
+    is_held || matches!(holder, Ok(Some(_)))
+}
+
 pub struct Examiner {
     digests: StatCache,
     /// The loader's cache, and the stamp under which it was read.
@@ -56,6 +65,9 @@ impl Examiner {
         let is_own_file = |stat: &Stat| stat.file_type() == FileType::RegularFile && stat.links == 1 && stat.is_owned();
         let stat = match stat {
             _ if query == Query::Anything => return (Answer::bare(Shape::File), None),
+            _ if query == Query::Locked => {
+                return (Answer::bare(if is_locked(path) { Shape::Special } else { Shape::File }), None);
+            }
             Err(Errno::NOENT) if query == Query::Writable => return (Answer::bare(Shape::File), None),
             Ok(stat) if query == Query::Writable => {
                 let is_writable = is_own_file(stat) && stat.mode & 0o200 != 0;

@@ -52,9 +52,15 @@ pub enum Query {
     VariableHint,
     /// A hash of all variables that count.
     Environment,
+    /// Whether a process holds a lock on the file.
+    Locked,
+    /// A hash of what a process inherits beside variables: its cores, its limits, and whether it ignores SIGPIPE.
+    Limits,
+    /// A hash of the real path of the program that the caller's `PATH` has under this name.
+    Program,
 }
 
-const QUERIES: [Query; 17] = [
+const QUERIES: [Query; 20] = [
     Query::Shape,
     Query::Content,
     Query::Listing,
@@ -72,6 +78,9 @@ const QUERIES: [Query; 17] = [
     Query::Variable,
     Query::VariableHint,
     Query::Environment,
+    Query::Locked,
+    Query::Limits,
+    Query::Program,
 ];
 
 /// How the time of one file stands to that of another.
@@ -192,6 +201,7 @@ impl Fact {
                 return None;
             }
             _ if self.query == Query::Writable => "cannot be replaced as it could be before",
+            _ if self.query == Query::Locked => "is locked by another process",
             _ if now.with_mode(then.mode) == *then => "has other permissions",
             _ if self.query == Query::Library => "is found elsewhere by the dynamic loader",
             _ if self.query == Query::Processor => "describes another kind of processor",

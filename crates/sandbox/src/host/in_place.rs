@@ -53,6 +53,11 @@ impl Host {
         match fact.query {
             Query::Roots => summary(Hasher::new("roots 1").texts(Vec::from_iter(self.roots().all())).finish()),
             Query::Environment => summary(variables.digest()),
+            Query::Limits => summary(self.in_place.digest_of_limits()),
+            Query::Program => {
+                let found = crate::declared::callers_program(variables, &fact.path).unwrap_or_default();
+                summary(Hasher::new("program 1").bytes(found.as_os_str().as_encoded_bytes()).finish())
+            }
             Query::Variable => summary(variables.digest_of(&name())),
             Query::VariableHint => {
                 Answer::new(Shape::File, variables.digest_of(&name()).0[0].into(), Digest::default())
@@ -80,6 +85,8 @@ impl Host {
         match fact.query {
             Query::Roots => "the path of the checkout".into(),
             Query::Environment => "the set of variables".into(),
+            Query::Limits => "the number of cores, a resource limit or the handling of SIGPIPE".into(),
+            Query::Program => format!("the program that PATH gives for {}", fact.path.display()).into(),
             Query::Variable | Query::VariableHint => format!("the variable {}", fact.path.display()).into(),
             Query::Order => {
                 let paths = Vec::from_iter(pair(&fact.path).map(|path| shown(path).display().to_string()));
@@ -90,7 +97,7 @@ impl Host {
         }
     }
 
-    fn present_fact(&self, path: &str, query: Query) -> Fact {
+    fn present_fact(&self, path: impl Into<PathBuf>, query: Query) -> Fact {
         let question = Fact { path: path.into(), query, answer: Answer::bare(Shape::Absent) };
         Fact { answer: self.answer_now(&question), ..question }
     }
@@ -98,6 +105,14 @@ impl Host {
     /// The fact that the roots lie where they do.
     pub fn fact_of_roots(&self) -> Fact {
         self.present_fact("", Query::Roots)
+    }
+
+    pub fn fact_of_limits(&self) -> Fact {
+        self.present_fact("", Query::Limits)
+    }
+
+    pub fn fact_of_program(&self, name: &Path) -> Fact {
+        self.present_fact(name, Query::Program)
     }
 
     pub fn fact_of_variable(&self, name: &str) -> Fact {
@@ -152,7 +167,7 @@ impl Host {
         let real = |fact: &Fact| self.roots().lengthen(&fact.path).filter(|_| fact.is_changeable());
         let mut kinds_before: foldhash::HashMap<&Path, Option<FileType>> =
             changed.iter().map(|path| (path.as_path(), None)).collect();
-        for fact in facts.iter().filter(|fact| !matches!(fact.query, Query::Writable | Query::Time)) {
+        for fact in facts.iter().filter(|fact| !matches!(fact.query, Query::Writable | Query::Time | Query::Locked)) {
             if let Some(kind) = real(fact).and_then(|path| kinds_before.get_mut(path.as_path())) {
                 *kind = match fact.answer.shape() {
                     Shape::Absent => None,
@@ -175,7 +190,7 @@ impl Host {
             Some(path) if fact.query == Query::Listing && fact.answer.shape() == Shape::Folder => {
                 self.has_same_listing(fact, &path, &kinds_before)
             }
-            Some(path) if kinds_before.contains_key(path.as_path()) => true,
+            Some(path) if fact.query != Query::Locked && kinds_before.contains_key(path.as_path()) => true,
             _ => fact.difference(&self.answer_now(fact)).is_none(),
         })
     }

@@ -11,7 +11,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use bytemuck::{Pod, Zeroable};
-use rustix::fs::{AtFlags, CWD, FileType, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
+use rustix::fs::{AtFlags, CWD, FileType, Timespec, Timestamps, UTIME_OMIT};
 
 use super::ledger::{ARCHIVE_HEAD, Change, Ledger, is_archive};
 use crate::private::attributes;
@@ -33,6 +33,8 @@ enum Deed {
     Folder,
     Link,
     File,
+    /// A folder gets the present time, since entries have come and gone.
+    Stir,
 }
 
 /// The time that a file has afterwards.
@@ -104,6 +106,7 @@ pub fn collect<'a>(ledger: &Ledger<'a>, search: &mut Search) -> Result<Effects<'
             None => {}
         }
     }
+    ledger.stirred_folders().for_each(|folder| effects.push(folder, Deed::Stir, Row::default(), 0));
     effects.sort();
     Ok(effects)
 }
@@ -266,7 +269,8 @@ fn read(effects: &Object, roots: &Roots, blobs: &dyn Blobs) -> tenon_store::Resu
 
 /// The paths that `effects` change.
 pub fn paths(effects: &Object, roots: &Roots, blobs: &dyn Blobs) -> tenon_store::Result<Vec<PathBuf>> {
-    Ok(read(effects, roots, blobs)?.into_iter().map(|effect| effect.path).collect())
+    let lasting = read(effects, roots, blobs)?.into_iter().filter(|effect| effect.row.deed != Deed::Stir as u8);
+    Ok(lasting.map(|effect| effect.path).collect())
 }
 
 /// Whether each path that `effects` change is as they leave it.
@@ -275,7 +279,7 @@ pub fn are_in_place(effects: &Object, roots: &Roots, blobs: &dyn Blobs) -> bool 
         let now = Stat::at(CWD, path).ok();
         match now.map(|now| now.file_type()) {
             None => row.deed == Deed::Remove as u8,
-            Some(FileType::Directory) => row.deed == Deed::Folder as u8,
+            Some(FileType::Directory) => row.deed == Deed::Folder as u8 || row.deed == Deed::Stir as u8,
             Some(FileType::Symlink) => fs::read_link(path).is_ok_and(|now| now.as_os_str().as_bytes() == target),
             Some(FileType::RegularFile) => row.deed == Deed::File as u8 && holds(path, now, &row.content),
             Some(_) => false,
@@ -332,10 +336,10 @@ pub fn restore(effects: &Object, roots: &Roots, blobs: &dyn Blobs, begin: &dyn F
         if row.time == Time::Chosen as u8 {
             set_time(path, Timespec { tv_sec: row.seconds, tv_nsec: row.nanoseconds })?;
         } else if row.time == Time::Now as u8 && row.deed == Deed::Folder as u8 {
-            set_time(path, Timespec { tv_sec: 0, tv_nsec: UTIME_NOW })?;
+            tenon_store::touch(path).cannot("date", path)?;
         }
     }
-    Ok(())
+    of(Deed::Stir).try_for_each(|Effect { path, .. }| tenon_store::touch(path).cannot("date", path))
 }
 
 fn remove(Effect { path, .. }: &Effect) -> tenon_store::Result<()> {
@@ -366,7 +370,7 @@ fn restore_file(Effect { path, row, .. }: &Effect, latest: &mut i128, blobs: &dy
     }
     // The command would have given it the present time, which make goes by.
     if is_right {
-        set_time(path, Timespec { tv_sec: 0, tv_nsec: UTIME_NOW })?;
+        tenon_store::touch(path).cannot("date", path)?;
     }
     let least = *latest + i128::from(row.time == Time::Later as u8);
     *latest = Stat::at(CWD, path).cannot("read", path)?.modified;

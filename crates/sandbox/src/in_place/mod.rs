@@ -17,6 +17,7 @@ mod relay;
 mod standing;
 mod tracer;
 mod traces;
+mod unlisted;
 mod walk;
 
 use std::os::unix::ffi::OsStrExt;
@@ -50,8 +51,12 @@ pub struct Settings {
     pub ignored: Vec<PathBuf>,
     /// Likewise, but these are no part of a key.
     pub always_ignored: Vec<PathBuf>,
+    /// The folder of tenon's outputs, if no listing is to show it.
+    pub unlisted: Option<PathBuf>,
     /// The caller's umask.
     pub umask: u32,
+    /// Whether the caller ignores SIGPIPE, which a command on the console then does too.
+    pub ignores_broken_pipe: bool,
     /// Gives a command on the console the signal dispositions and the umask that tenon was started with.
     pub prepare: Option<fn(&mut Command)>,
     /// It is there if the actions of rules can run in place. It is then the second of the roots.
@@ -62,9 +67,22 @@ impl Settings {
     /// Adds what counts for every action in place.
     fn add_to_key<'h>(&self, hasher: &'h mut Hasher) -> &'h mut Hasher {
         let Settings { roots, variables, ignored, umask, .. } = self;
+        hasher.number(self.unlisted.is_some().into());
         hasher.text(std::env::consts::ARCH).number(u64::from(*umask)).number(roots.count() as u64);
         hasher.number(rustix::process::geteuid().is_root().into()).digest(&variables.digest_for_toolchains(roots));
         ignored.iter().fold(hasher, |hasher, path| hasher.text(&roots.take_out(&path.to_string_lossy())))
+    }
+
+    /// The limits that Linux derives from the size of the memory are left out, and so is that of core dumps, since no
+    /// result of a crash is kept.
+    pub(crate) fn digest_of_limits(&self) -> Digest {
+        use rustix::process::Resource::{As, Cpu, Data, Fsize, Nofile, Stack};
+        let mut hasher = Hasher::new("limits 1");
+        for resource in [As, Cpu, Data, Fsize, Nofile, Stack] {
+            hasher.number(rustix::process::getrlimit(resource).current.unwrap_or(u64::MAX));
+        }
+        let cores = rustix::thread::sched_getaffinity(None).map_or(0, |cores| cores.count());
+        hasher.number(cores.into()).number(self.ignores_broken_pipe.into()).finish()
     }
 
     fn ignores(&self, path: &Path) -> bool {
@@ -85,7 +103,7 @@ pub fn paths_read(store: &Arc<Store>, facts: &Object) -> Option<Vec<(PathBuf, bo
 impl Sandbox {
     /// The key of `job`, which runs in place. The roots are taken out of it, so that checkouts can share results.
     pub fn key_in_place(&self, job: &Job) -> Digest {
-        let (settings, mut hasher) = (&self.shared.settings.in_place, Hasher::new("in place 1"));
+        let (settings, mut hasher) = (&self.shared.settings.in_place, Hasher::new("in place 2"));
         let search_path = settings.variables.get("PATH").map(|(_, folders)| settings.roots.take_out(folders));
         settings.add_to_key(&mut hasher).texts(Vec::from_iter(search_path));
         if job.has_console() {
@@ -122,7 +140,7 @@ impl Sandbox {
         let ledger = Ledger::new(&shared.host, settings, job);
         let mut tracer = Tracer::new(ledger, job, inherited, console.own_terminal());
         if shared.settings.mode == Mode::Off {
-            tracer.give_up("it ran with --sandbox=off");
+            tracer.turn_off();
         }
         if !job.is_cacheable() {
             tracer.give_up("it is never cached");
@@ -140,6 +158,7 @@ impl Sandbox {
             let effects = effects::collect(&ledger, &mut traces.search)?;
             ledger.times.are_archived = effects.has_archive || ledger::is_archive(&printed[0]);
             traces.conclude(&mut ledger)?;
+            ledger.look_for_uses_of_times(&job.command);
             let facts = ledger.store_facts()?;
             let [stdout, stderr] = printed.each_ref().map(|bytes| shared.store.put(bytes, Kind::File));
             let stored = effects.store(&shared.store).and_then(|effects| Ok([facts, effects, stdout?, stderr?]));

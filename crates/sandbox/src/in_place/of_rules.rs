@@ -215,7 +215,7 @@ impl Sandbox {
         }
         if job.property(VARIABLES_FILE).is_some() {
             let folder = place::open(&site.folder).cannot("read", &site.folder)?;
-            declared::names(job, folder).iter().for_each(|name| ledger.counts_variable(name));
+            ledger.take_declaration(declared::read(job, folder));
         } else {
             ledger.counts_variable("PATH");
         }

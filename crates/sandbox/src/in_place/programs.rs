@@ -20,6 +20,9 @@ pub enum Class {
     Shell,
     /// It takes the time of a file only for a sign of the file's content.
     TimeBlind,
+    /// Node with a script of an installed package. It is [`Class::TimeBlind`] as long as it reads each file of the
+    /// project that it asks about.
+    NodeTool,
     /// Python or Node with a script of the project. It is [`Class::TimeBlind`] for the modules of installed packages,
     /// and [`Class::Unknown`] for all else.
     Interpreter,
@@ -123,6 +126,12 @@ impl Class {
             // It adds to the archive that it finds, whereas a compiler only gets rid of its old output.
             "ar" => Class::FileTool,
             "make" | "gmake" => Class::Make,
+            // A file of specs can read any variable.
+            _ if rest.iter().any(|word| word.starts_with("-specs") || word.starts_with("--specs"))
+                && TOOLCHAIN.contains(&name) =>
+            {
+                Class::Unknown
+            }
             _ if TOOLCHAIN.contains(&name) => Class::Toolchain,
             _ if FILE_TOOLS.contains(&name) => Class::FileTool,
             _ if TEXT_TOOLS.contains(&name) => Class::TextTool,
@@ -151,7 +160,7 @@ impl Class {
             }
             _ if name.starts_with("python") && rest.iter().take(3).any(names_pytest) => Class::TimeBlind,
             "node" | "nodejs" if rest.first().and_then(|script| real_path(script)).is_some_and(is_packaged) => {
-                Class::TimeBlind
+                Class::NodeTool
             }
             "node" | "nodejs" => Class::Interpreter,
             _ if name.starts_with("python") => Class::Interpreter,
@@ -227,7 +236,7 @@ mod tests {
             ("/bin/sh,-e", Class::Unknown),
             ("/usr/bin/python3.11,-m,pytest", Class::TimeBlind),
             ("/usr/bin/python3,tool.py", Class::Interpreter),
-            ("/usr/bin/node,/p/node_modules/.bin/tsc", Class::TimeBlind),
+            ("/usr/bin/node,/p/node_modules/.bin/tsc", Class::NodeTool),
             ("/usr/bin/node,/p/build.js", Class::Interpreter),
         ];
         for (command, class) in cases {

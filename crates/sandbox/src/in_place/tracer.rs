@@ -32,6 +32,9 @@ const ALSO_STOPPED: [c_long; 10] = [
     libc::SYS_getdents64, libc::SYS_fchmod, libc::SYS_fchown, libc::SYS_utimensat, libc::SYS_fsetxattr, libc::SYS_fremovexattr,
     libc::SYS_kill, libc::SYS_keyctl, libc::SYS_add_key, libc::SYS_request_key,
 ];
+/// With these, `fcntl` takes a lock or asks for one.
+#[rustfmt::skip]
+const LOCKING: [i32; 6] = [libc::F_GETLK, libc::F_SETLK, libc::F_SETLKW, libc::F_OFD_GETLK, libc::F_OFD_SETLK, libc::F_OFD_SETLKW];
 /// The kernel follows no longer chain of interpreters.
 const MAX_INTERPRETERS: usize = 6;
 /// A withdrawn call shows only when a later one is answered, and this many earlier ones may still be waiting.
@@ -42,6 +45,7 @@ pub struct Tracer<'a> {
     walker: Walker,
     inherited: Inherited,
     own_terminal: Option<PathBuf>,
+    is_off: bool,
     signals: Signals,
     /// The processes that were sent a signal which they catch, each with whether it was gone when that was last
     /// checked. Only their own calls can fail by that signal.
@@ -80,6 +84,7 @@ impl<'a> Tracer<'a> {
             walker: Walker::default(),
             inherited,
             own_terminal,
+            is_off: false,
             signals: Signals::default(),
             signalled: Vec::new(),
             answered: 0,
@@ -101,6 +106,11 @@ impl<'a> Tracer<'a> {
         self.ledger.doubt(why);
     }
 
+    pub fn turn_off(&mut self) {
+        self.is_off = true;
+        self.give_up("it ran with --sandbox=off");
+    }
+
     pub fn refuse_network(&mut self) {
         self.refused_network = Some(false);
     }
@@ -109,10 +119,16 @@ impl<'a> Tracer<'a> {
         self.refused_network == Some(true)
     }
 
-    /// What the filter has to stop beside the usual calls. There is no need for a filter once there is a doubt.
+    /// What the filter has to stop beside the usual calls. Once there is a doubt, only listings can need a filter.
     pub fn extra_calls(&self) -> Option<Vec<Extra>> {
         let always = ALSO_STOPPED.map(|number| Extra { number, only_with: None });
-        (!self.ledger.has_doubt()).then(|| self.inherited.calls().into_iter().chain(always).collect())
+        let locks = [(libc::SYS_flock, None), (libc::SYS_fcntl, Some((1, LOCKING.into())))];
+        let locks = locks
+            .into_iter()
+            .filter(|_| self.ledger.meets_locks())
+            .map(|(number, only_with)| Extra { number, only_with });
+        let is_needed = !self.ledger.has_doubt() || self.ledger.settings.unlisted.is_some() && !self.is_off;
+        is_needed.then(|| self.inherited.calls().into_iter().chain(always).chain(locks).collect())
     }
 
     /// Looks at the next call, and lets it go on.
@@ -160,6 +176,9 @@ impl<'a> Tracer<'a> {
                 doubt.into_iter().for_each(|doubt| self.ledger.doubt(doubt));
                 return Ok(Answer::Continue);
             }
+            if number == libc::SYS_getdents64 {
+                return self.look_at_listing(stop);
+            }
             if self.look_at_extra(stop)? {
                 return Ok(Answer::Continue);
             }
@@ -199,14 +218,23 @@ impl<'a> Tracer<'a> {
         Ok(Answer::Continue)
     }
 
+    fn look_at_listing(&mut self, stop: &Stop) -> io::Result<Answer> {
+        let folder = stop.process.link(&format!("fd/{}", stop.data.args[0] as i32))?;
+        if folder.is_absolute() {
+            self.ledger.lists(&folder);
+        }
+        let unlisted = self.ledger.settings.unlisted.as_ref().filter(|it| it.parent() == Some(&folder));
+        unlisted.map_or(Ok(Answer::Continue), |unlisted| super::unlisted::answer(stop, unlisted))
+    }
+
     /// Looks at one of [`ALSO_STOPPED`], and tells whether that is all there is to it.
     fn look_at_extra(&mut self, stop: &Stop) -> io::Result<bool> {
         let (process, [first, second, third, ..]) = (stop.process, stop.data.args);
         let file =
             || process.link(&format!("fd/{}", first as i32)).map(|path| Some(path).filter(|path| path.is_absolute()));
         let alteration = match c_long::from(stop.data.nr) {
-            libc::SYS_getdents64 => {
-                file()?.into_iter().for_each(|folder| self.ledger.lists(&folder));
+            number if number == libc::SYS_flock || number == libc::SYS_fcntl && LOCKING.contains(&(second as i32)) => {
+                file()?.into_iter().for_each(|path| self.ledger.locks(&path));
                 return Ok(true);
             }
             libc::SYS_kill => {

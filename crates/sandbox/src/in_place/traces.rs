@@ -38,6 +38,13 @@ impl<'a> Traces<'a> {
         let (mut meanings, mut texts): (Vec<Trace>, Vec<&str>) = secrets.chain(roots).chain(signs).unzip();
         meanings.extend(times.iter().map(|(second, _)| Trace::Time(*second)));
         texts.extend(times.iter().map(|(_, sign)| sign.as_str()));
+        // A compiler writes a wide string with two or four bytes for each letter.
+        let widened =
+            |root: &str, zeros: &str| String::from_iter(root.chars().map(|letter| format!("{letter}{zeros}")));
+        let wide =
+            Vec::from_iter(settings.roots.all().flat_map(|root| ["\0", "\0\0\0"].map(|zeros| widened(root, zeros))));
+        meanings.extend(wide.iter().map(|_| Trace::Root));
+        texts.extend(wide.iter().map(String::as_str));
         let mut traces = Traces { meanings, search: Search::new(texts) };
         traces.look_for_names(ledger, job);
         traces

@@ -111,11 +111,11 @@ impl Notification<'_> {
         Ok(())
     }
 
-    /// Gives the waiting process a copy of `file` under `number`. The copy outlasts `execve`, since the kernel hands
-    /// a script's path on to its interpreter.
-    pub fn give_as(self, file: BorrowedFd, number: i32) -> io::Result<()> {
+    /// Gives the waiting process a copy of `file` under `number`. `on_exec` is `O_CLOEXEC` or 0.
+    pub fn give_as(self, file: BorrowedFd, number: i32, on_exec: i32) -> io::Result<()> {
         let (flags, srcfd) = (libc::SECCOMP_ADDFD_FLAG_SETFD as u32, file.as_raw_fd() as u32);
-        let mut gift = libc::seccomp_notif_addfd { id: self.id, flags, srcfd, newfd: number as u32, newfd_flags: 0 };
+        let (newfd, newfd_flags) = (number as u32, on_exec as u32);
+        let mut gift = libc::seccomp_notif_addfd { id: self.id, flags, srcfd, newfd, newfd_flags };
         // SAFETY: this request reads one `seccomp_notif_addfd`.
         unsafe { self.listener.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut gift) }.map(drop)
     }

@@ -138,7 +138,8 @@ impl<'a> Tracer<'a> {
         match (stop.process.link(&format!("fd/{DESCRIPTOR}")), stop.notification) {
             (Ok(target), _) if target == place => Ok(()),
             (Ok(_), _) => Err(io::ErrorKind::AlreadyExists.into()),
-            (Err(_), Some(notification)) => notification.give_as(place::open(place)?.as_fd(), DESCRIPTOR),
+            // It has to outlast `execve`, since the kernel hands a script's path on to its interpreter.
+            (Err(_), Some(notification)) => notification.give_as(place::open(place)?.as_fd(), DESCRIPTOR, 0),
             (Err(error), None) => Err(error),
         }
     }

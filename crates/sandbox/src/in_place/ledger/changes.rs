@@ -1,6 +1,6 @@
 //! The facts that come of calls which change something, and the list of what has been changed.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::fs::{CWD, FileType};
@@ -120,10 +120,22 @@ impl Ledger<'_> {
         }
         self.note_unless_own(folder, Query::Kind);
         let before = self.change_of(folder).map_or_else(|| Stat::at(CWD, folder).ok(), |change| change.before);
+        self.folder_times.extend(before.map(|before| (folder.to_owned(), before.modified)));
         // A hit could not put a file there.
         if before.is_some_and(|it| it.file_type() == FileType::Directory && it.mode & 0o200 == 0) {
             self.doubt(format!("it wrote in {}, which is a read-only folder", folder.display()));
         }
+    }
+
+    /// The folders whose time the action has moved by more than writing a file, which may or may not be new to a hit.
+    pub fn stirred_folders(&self) -> impl Iterator<Item = &Path> {
+        let is_stirred = |(folder, before): &&(PathBuf, i128)| {
+            let is_more_than_written = |path: &PathBuf| self.change_of(path).is_some_and(|it| it.mode_if_new.is_none());
+            self.change_of(folder).is_none()
+                && self.changed_entries[folder.as_os_str()].iter().any(is_more_than_written)
+                && Stat::at(CWD, folder).is_ok_and(|now| now.modified != *before)
+        };
+        self.folder_times.iter().filter(|_| !self.times.are_ignored).filter(is_stirred).map(|(folder, _)| &**folder)
     }
 
     /// Notes that what the action has put at `path` is about to go again. Whatever a hit finds there has to go too.

@@ -104,6 +104,9 @@ impl Ledger<'_> {
             more.push(self.host.fact_of_roots());
         }
         more.extend(self.counted_variables.iter().map(|name| self.host.fact_of_variable(name)));
+        if self.may_show_limits {
+            more.push(self.host.fact_of_limits());
+        }
         if self.reads_environment() {
             more.extend(self.host.facts_of_environment());
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use rustix::fs::CWD;
 
-use super::{Found, Ledger};
+use super::{Found, Ledger, is_installed};
 use crate::host::Query;
 use crate::in_place::programs::{self, Class};
 use crate::in_place::walk::Reached;
@@ -51,7 +51,7 @@ fn loads_installed_module(path: &Path, access: Access) -> bool {
     // npm's hidden files are no modules, and scripts do compare their times.
     let is_hidden = path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
     let is_loaded = if is_compiled_python(path) { access != Access::Stat } else { is_module(path) && !is_hidden };
-    is_loaded && path.iter().any(|name| name == "site-packages" || name == "node_modules")
+    is_loaded && is_installed(path)
 }
 
 impl Ledger<'_> {
@@ -72,7 +72,9 @@ impl Ledger<'_> {
         if self.declared.is_some() {
             self.note_look_of_rule(path, found);
         }
+        let is_node_tool = class == Class::NodeTool;
         let class = match class {
+            Class::NodeTool => Class::TimeBlind,
             Class::Interpreter if *found == Found::File && loads_installed_module(path, access) => Class::TimeBlind,
             Class::Interpreter => Class::Unknown,
             other => other,
@@ -122,6 +124,15 @@ impl Ledger<'_> {
         if reads && access != Access::Run && *found == Found::File {
             self.hands_descriptor(path, class);
         }
+        // Every interpreter asks for the folder that it starts in, so a root's own time cannot count.
+        let is_of_project = !is_installed(path) && path.parent().is_some_and(|above| self.is_below_root(above));
+        let tells_time =
+            access == Access::Stat || access != Access::Probe && access != Access::Run && *found == Found::File;
+        if is_of_project && tells_time && matches!(class, Class::Unknown | Class::TimeBlind) {
+            let account = self.account(path);
+            account.shows_time_to_script = !is_compiled_python(path);
+            account.is_asked_by_tool |= is_node_tool && access == Access::Stat;
+        }
         match (found, class) {
             (Found::File, _) if reads => self.note(path, Query::Content),
             (Found::File, _) if access == Access::Probe && class != Class::Toolchain => self.note(path, Query::Kind),
@@ -155,7 +166,11 @@ impl Ledger<'_> {
 
     /// Notes that a program of `class` opens the file at `path`, and so can learn its time without a trace.
     pub fn hands_descriptor(&mut self, path: &Path, class: Class) {
-        let class = if class == Class::Interpreter { Class::Unknown } else { class };
+        let class = match class {
+            Class::Interpreter => Class::Unknown,
+            Class::NodeTool => Class::TimeBlind,
+            other => other,
+        };
         let may_use_time = matches!(class, Class::Unknown | Class::TimeBlind | Class::Toolchain);
         if may_use_time && !is_of_system(path) && !self.is_unaccounted(path) {
             let reader = &mut self.account(path).reader;

@@ -55,6 +55,10 @@ pub struct Account {
     time: Option<(Arc<Finding>, Class)>,
     /// The class of a program that has read the file, and may have had its time from the descriptor.
     reader: Option<Class>,
+    /// Whether an interpreter or an unknown program has been told the time, by name or through a descriptor.
+    shows_time_to_script: bool,
+    /// Whether one of Node's installed tools has asked for the time by name.
+    is_asked_by_tool: bool,
     /// Whether a program that may read variables has read or run the file.
     may_be_script: bool,
     pub change: Option<Change>,
@@ -68,6 +72,8 @@ pub struct Ledger<'a> {
     own_folders: HashSet<OsString>,
     /// The paths that have a [`Change`], by their folders.
     changed_entries: HashMap<OsString, Vec<PathBuf>>,
+    /// The times that those folders had before, for the ones below the roots.
+    folder_times: Vec<(PathBuf, i128)>,
     doubt: Option<String>,
     began: Start,
     /// Whether the present call was logged, so that its path is examined after its use.
@@ -78,6 +84,9 @@ pub struct Ledger<'a> {
     command_names_root: bool,
     /// Whether a program has run that may read any variable.
     reads_environment: bool,
+    /// Whether it is a command of the user's own, and whether a program of it may show its limits.
+    has_console: bool,
+    may_show_limits: bool,
     /// Whether the action says which variables count for it.
     declares_variables: bool,
     /// It is there for the action of a rule.
@@ -101,6 +110,11 @@ fn real_path(job: &Job, path: &str) -> PathBuf {
     real.unwrap_or(whole)
 }
 
+/// Whether `path` is a part of a package that Node or Python has installed.
+fn is_installed(path: &Path) -> bool {
+    path.iter().any(|name| name == "node_modules" || name == "site-packages")
+}
+
 impl<'a> Ledger<'a> {
     pub fn new(host: &'a Host, settings: &'a Settings, job: &Job) -> Ledger<'a> {
         Ledger {
@@ -109,6 +123,7 @@ impl<'a> Ledger<'a> {
             accounts: HashMap::default(),
             own_folders: HashSet::default(),
             changed_entries: HashMap::default(),
+            folder_times: Vec::new(),
             doubt: None,
             began: host.now(),
             is_late: false,
@@ -116,6 +131,8 @@ impl<'a> Ledger<'a> {
             is_bound: false,
             command_names_root: job.command.iter().any(|word| settings.roots.take_out(word) != **word),
             reads_environment: false,
+            has_console: job.has_console(),
+            may_show_limits: false,
             declares_variables: job.property(VARIABLES_FILE).is_some(),
             declared: None,
             counted_variables: BTreeSet::new(),
@@ -156,19 +173,21 @@ impl<'a> Ledger<'a> {
         self.reads_environment && !self.declares_variables
     }
 
-    /// The name `*` makes all variables count, as for an action that declares none. With `!`, nothing is kept.
     pub fn counts_variable(&mut self, name: &str) {
-        match name {
-            "!" => self.doubt("it asks to run in every build, by naming a file that is missing"),
-            "*" => self.declares_variables = false,
-            _ => _ = self.counted_variables.insert(name.to_owned()),
+        self.counted_variables.insert(name.to_owned());
+    }
+
+    pub fn take_declaration(&mut self, declared: crate::declared::Declaration) {
+        if declared.runs_always {
+            self.doubt("it asks to run in every build, by naming a file that is missing");
         }
+        self.declares_variables &= !declared.reads_all;
+        self.counted_variables.extend(declared.names);
     }
 
     /// The files that may name a variable which the action has read, each with whether it is of an installed package.
     /// npm itself names many, for publishing.
     pub fn scripts(&self) -> impl Iterator<Item = (&Path, bool)> {
-        let is_installed = |path: &Path| path.iter().any(|name| name == "node_modules" || name == "site-packages");
         let is_left_out =
             |path: &Path| path.ancestors().any(|it| it.ends_with(".git") || it.ends_with("node_modules/npm"));
         // The scripts of a rule lie in a folder of the action's own.
@@ -190,6 +209,7 @@ impl<'a> Ledger<'a> {
     /// Notes that a program of `class` is started.
     pub fn runs(&mut self, class: Class, arguments: &[String]) {
         self.reads_environment |= !class.is_transparent();
+        self.may_show_limits |= self.has_console && class != Class::Toolchain;
         // A compiler escapes such characters, so that the path can no longer be found as it is.
         let is_escaped = |root: &str| root.contains(|it: char| !it.is_ascii_graphic() || "\\\"#$:".contains(it));
         let may_hide_root = !class.is_transparent()
@@ -212,6 +232,23 @@ impl<'a> Ledger<'a> {
         self.note_unless_own(link, Query::Kind);
         // In another checkout, the same link would still lead to this one.
         self.is_bound |= target.is_absolute() && self.is_below_root(target) && !link.starts_with("/proc");
+    }
+
+    /// Whether other processes may hold locks that the action asks for. A build owns its folder.
+    pub fn meets_locks(&self) -> bool {
+        self.has_console
+    }
+
+    /// Notes that the file at `path` is about to be locked, or asked for its locks.
+    pub fn locks(&mut self, path: &Path) {
+        if self.is_unaccounted(path) || self.has_fact(path, Query::Locked) {
+            return;
+        }
+        let finding = self.host.examine(path, Query::Locked);
+        if finding.fact.answer.shape() != Shape::File {
+            self.doubt(format!("another process had a lock on {}", path.display()));
+        }
+        self.account(path).facts.push(finding);
     }
 
     pub fn change_of(&self, path: &Path) -> Option<&Change> {

@@ -1,8 +1,11 @@
 //! Which times of files an action's result rests on.
 //!
 //! The time of a file that was asked for and not read is a fact, as make needs it. Where the file was read, a new clone
-//! should still hit. So only its order among the others counts, unless there is a sign that the time went into the result.
+//! should still hit. So only its order among the others counts, unless there is a sign that the time went into the result,
+//! or a script of the project has a word with which it takes times.
 
+use std::fs::File;
+use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -13,12 +16,21 @@ use super::looks::is_module;
 use super::{Account, Ledger};
 use crate::host::{Finding, Query, Shape};
 use crate::in_place::programs::Class;
+use tenon_base::search::Search;
 
 const SECOND: i128 = 1_000_000_000;
 /// The clock that stamps files lags behind the true one by at most two of its ticks.
 const LAG: i128 = SECOND / 50;
 /// The first bytes of a file tell whether it is an archive.
 pub const ARCHIVE_HEAD: usize = 262;
+
+/// With these, a script in Python, JavaScript, Perl, Ruby, PHP or Tcl takes a time from what `stat` has given.
+#[rustfmt::skip]
+const USES_OF_TIMES: [&str; 14] = [
+    "st_mtime", "st_ctime", "ST_MTIME", "getmtime", "getctime", ".mtime", "mtimeMs", "mtimeNs", "ctimeMs", "birthtime", "->mtime", ")[9]",
+    "filemtime", "file mtime",
+];
+const SCRIPT_ENDINGS: [&str; 12] = ["py", "js", "cjs", "mjs", "ts", "mts", "cts", "pl", "pm", "rb", "php", "tcl"];
 
 /// What is known of the action's dealings with times. All times are in nanoseconds since the epoch.
 #[derive(Default)]
@@ -33,6 +45,8 @@ pub struct Times {
     pub are_moved: bool,
     /// Whether the result holds an archive, in which times cannot be searched for.
     pub are_archived: bool,
+    /// Whether the command or a script of the project takes the time of some file.
+    are_used_by_script: bool,
     /// The seconds that stand in the result as text.
     shown: HashSet<i128>,
 }
@@ -82,6 +96,24 @@ impl Ledger<'_> {
         account.time.as_ref().filter(|(_, class)| times.shell_compares || !class.is_shell())
     }
 
+    /// Looks in `command`, and in the project's scripts that were read, for the words with which times are taken.
+    pub fn look_for_uses_of_times(&mut self, command: &[&str]) {
+        if self.times.are_ignored || !self.reads_environment {
+            return;
+        }
+        let mut search = Search::new(USES_OF_TIMES);
+        command.iter().for_each(|word| search.scan(word.as_bytes()));
+        for (path, _) in self.scripts().filter(|(path, is_installed)| !is_installed && self.is_below_root(path)) {
+            // A file that cannot be read now has changed, which is noticed by itself.
+            let Ok(mut script) = File::open(path).map(BufReader::new) else { continue };
+            let has_ending = path.extension().is_some_and(|ending| SCRIPT_ENDINGS.iter().any(|known| ending == *known));
+            if has_ending || script.fill_buf().is_ok_and(|start| start.starts_with(b"#!")) {
+                let _ = std::io::copy(&mut script, &mut search);
+            }
+        }
+        self.times.are_used_by_script = search.found().next().is_some();
+    }
+
     /// The texts by which the time of a file that was read would show in the result, each with that time's second.
     pub fn signs_of_times(&self) -> Vec<(i128, String)> {
         let may_be_known =
@@ -121,7 +153,17 @@ impl Ledger<'_> {
     /// Makes facts of the times that count as they are, and gives the files whose order counts.
     pub(super) fn settle_times(&mut self) -> Vec<Arc<Finding>> {
         let (times, mut ordered, mut modules, mut is_any_fixed) = (&self.times, Vec::new(), Vec::new(), false);
+        // A tool that has no use for the content of a file may have compared its time with the others that it asked for.
+        let is_only_asked = |account: &Account| {
+            account.is_asked_by_tool && account.reader.is_none() && account.time_when_read().is_some()
+        };
+        let tool_compares = !times.are_ignored && self.accounts.values().any(is_only_asked);
         for (path, account) in &mut self.accounts {
+            if times.are_used_by_script && account.shows_time_to_script {
+                account.facts.extend(account.facts.first().and_then(|first| self.host.time_in(first)));
+            } else if tool_compares && account.is_asked_by_tool && account.time.is_none() {
+                ordered.extend(account.content().and_then(|content| self.host.time_in(content)));
+            }
             let is_archived = times.are_archived
                 && !times.are_ignored
                 && matches!(account.reader, Some(Class::Unknown | Class::TimeBlind));

@@ -1,0 +1,11 @@
+//! Finding a program by its name.
+
+use std::ffi::OsStr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+/// The file that a shell would start for `name`, where `folders` is the value of `PATH`.
+pub fn find(name: impl AsRef<Path>, folders: impl AsRef<OsStr>) -> Option<PathBuf> {
+    let can_run = |path: &PathBuf| path.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0);
+    std::env::split_paths(&folders).map(|folder| folder.join(&name)).find(can_run)
+}
