@@ -11,7 +11,9 @@
 # WANTED  Words that say which of the directives for some crates only apply, and
 #         "descriptor" for the variables of a staged compiler (see below). For a
 #         script: "local" if it is named by a path, "bootstrap" if it may set
-#         RUSTC_BOOTSTRAP, "links=NAME", and last "source=FILE".
+#         RUSTC_BOOTSTRAP, "old" if its package allows a Rust that has no "cargo::",
+#         "targets" with the directives that have a target in its package,
+#         "links=NAME", and last "source=FILE".
 #
 # Paths differ from one action to the next, so the arguments and "directives" have
 # @HERE@ for the folder of this file, @ROOT@ for the one that holds "target" and
@@ -34,7 +36,7 @@ exec 9<"$root"
 [ "$mode" != compile ] || exec 8<"$here"
 cd "$root"
 # A compiler cache would keep tenon from caching.
-[ "$here" = "$root" ] || [ "$mode" = test ] || export CCACHE_DISABLE=1
+[ "$mode" = test ] || export CCACHE_DISABLE=1
 unset OLDPWD TENON_BUILD_FOLDER TENON_CHECKOUT TENON_INCREMENTAL RUSTC_WRAPPER RUSTC_WORKSPACE_WRAPPER
 
 # Sets $text to $1 with each $2 replaced by $3.
@@ -128,7 +130,7 @@ END
 flags=$built_searches$other_searches$flags${incremental:+-Cincremental=$incremental}
 case $mode in
   test) flags= ;;
-  script) variable "NUM_JOBS=$(nproc)" && unset RUSTFLAGS ;;
+  script) NUM_JOBS=$(nproc) && export NUM_JOBS && unset RUSTFLAGS ;;
   compile) [ -z "$tool_libraries" ] || variable "LD_LIBRARY_PATH=${tool_libraries%:}${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}" ;;
 esac
 
@@ -171,13 +173,14 @@ printed=$here/.script-stdout status=0
 (cd "$start" && exec env "$@") >"$printed" 2>"$here/.script-stderr" || status=$?
 
 # These variables count for the result. Cargo goes only by those that a script declares, but its user can start afresh.
-# So for a member the names in its source count too, and all if it declares none. A script that fails may have missed
-# a program.
+# So the names in its source count too, and for a member all if it declares none. "?" asks for the caller's programs.
+# A script that fails may have missed one in another way.
 {
   sed -n 's/^ *cargo::*rerun-if-env-changed=/# env-dep:/p' "$printed"
   case $wanted in
     *" source="*)
       grep -q '^ *cargo::*rerun-if-env-changed=' "$printed" || echo '# env-dep:*'
+      echo '# env-dep:?'
       expand "${wanted#* source=}" "$root"
       grep -oa '"[A-Z][A-Z0-9_]*"' "${text% }" | sed 's/"\(.*\)"/# env-dep:\1/'
       ;;
@@ -223,6 +226,7 @@ split_flags() {
     esac
     [ -z "$word" ] || { printf 'rustc-%s=%s\n' "$kind" "$word" && kind=; }
   done
+  [ -z "$kind" ] || fail "the last flag of a build script's rustc-flags has no value: $1"
 }
 
 return_character=$(printf '\r')
@@ -235,6 +239,19 @@ while read -r line || [ -n "$line" ]; do
   directive=${directive#:}
   key=${directive%%=*} value=${directive#*=}
   [ "$key" != "$directive" ] || fail "a build script printed a directive without \"=\": $line"
+  case $line in
+    cargo::*) ! is_wanted old || fail "a build script printed \"cargo::\", which needs a rust-version of 1.77: $line" ;;
+  esac
+  case $key in
+    rustc-link-arg-bin) needed=link-arg-bin=${value%%=*} ;;
+    rustc-link-arg-bins | rustc-link-arg-tests | rustc-link-arg-benches | rustc-link-arg-examples) needed=${key#rustc-} ;;
+    *) needed=targets ;;
+  esac
+  ! is_wanted targets || is_wanted "$needed" || fail "a build script printed a directive for a target that its package lacks: $line"
+  case $key:$line in
+    rustc-link-arg-bin:*=*=* | metadata:cargo::*=*=*) ;;
+    rustc-link-arg-bin:* | metadata:cargo::*) fail "a build script printed a directive that needs NAME=VALUE: $line" ;;
+  esac
   case $key:$line in
     rustc-cdylib-link-arg:*) printf 'rustc-link-arg-cdylib=%s\n' "$value" ;;
     rustc-env:*:rustc-env=RUSTC_BOOTSTRAP=*)

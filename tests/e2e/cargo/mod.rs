@@ -6,6 +6,7 @@ mod hand_written;
 mod in_place;
 mod mistakes;
 mod parity;
+mod scripts;
 mod secrets;
 mod sources;
 

@@ -155,6 +155,13 @@ impl<'a> Config<'a> {
             .or(is_in_ci.then_some(false))
     }
 
+    /// The number that `build.jobs` gives, where a negative one counts back from that of the cores.
+    pub fn jobs(&self) -> Option<i64> {
+        let setting = self.get(&["build", "jobs"]);
+        let jobs = setting.as_i64().or_else(|| setting.as_str()?.parse().ok())?;
+        Some(if jobs < 0 { (std::thread::available_parallelism().ok()?.get() as i64 + jobs).max(1) } else { jobs })
+    }
+
     /// The variable that overrides the setting at `keys`.
     pub fn overriding(&self, keys: &[&str]) -> Option<&str> {
         self.request.variable(&format!("CARGO_{}", upper_case(&keys.join("_")).replace('.', "_")))

@@ -1,7 +1,7 @@
 //! The flags that Cargo would give to the compiler and to rustdoc, but for those that name other crates.
 
 use super::manifest;
-use super::metadata::Kind;
+use super::metadata::{Kind, Target};
 use super::profile::Lto;
 use super::project::Project;
 use super::units::{Mode, Unit};
@@ -108,16 +108,22 @@ pub fn for_doctests(project: &Project, unit: &Unit) -> Vec<String> {
 /// The directives of the package's build script that are meant for some crates only, and apply to `unit`.
 pub fn directives(project: &Project, unit: &Unit) -> Vec<String> {
     let (package, target) = (&project.packages[unit.package], unit.target(project));
-    let mut directives = match target.kind() {
-        Kind::Bin => vec!["link-arg-bins".to_owned(), format!("link-arg-bin={}", target.name)],
-        Kind::Test => vec!["link-arg-tests".to_owned()],
-        Kind::Bench => vec!["link-arg-benches".to_owned()],
-        Kind::Example => vec!["link-arg-examples".to_owned()],
-        Kind::Lib if unit.mode == Mode::Build && target.has_type(&["cdylib"]) => vec!["link-arg-cdylib".to_owned()],
-        Kind::Lib | Kind::Script => Vec::new(),
-    };
+    let mut directives = directives_by_kind(target);
+    let is_shared = target.kind() == Kind::Lib && unit.mode == Mode::Build && target.has_type(&["cdylib"]);
+    directives.extend(is_shared.then(|| "link-arg-cdylib".to_owned()));
     // The other targets get the native libraries through the package's library.
     let links_libraries = target.kind() == Kind::Lib || package.find(Kind::Lib).is_none();
     directives.extend((links_libraries && unit.mode != Mode::Doctest).then(|| "link-lib".to_owned()));
     directives
+}
+
+/// The directives that are meant for `target` by its kind or its name.
+pub fn directives_by_kind(target: &Target) -> Vec<String> {
+    match target.kind() {
+        Kind::Bin => vec!["link-arg-bins".to_owned(), format!("link-arg-bin={}", target.name)],
+        Kind::Test => vec!["link-arg-tests".to_owned()],
+        Kind::Bench => vec!["link-arg-benches".to_owned()],
+        Kind::Example => vec!["link-arg-examples".to_owned()],
+        Kind::Lib | Kind::Script => Vec::new(),
+    }
 }

@@ -4,11 +4,10 @@
 //! user gets a new value into effect by starting afresh. A cache outlasts that, so the macro's sources are searched.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
 
-use super::Reads;
 use super::project::Project;
 use super::units::Units;
+use super::{Reads, sources};
 
 /// This name stands for every variable.
 const ALL: &str = "*";
@@ -39,25 +38,6 @@ fn names_in(source: &str) -> Names {
     names
 }
 
-/// Gives the names in all sources below `folder`. Only the files of a local package can change, so only those are
-/// recorded in `reads`.
-fn names_below(folder: &Path, is_local: bool, reads: &mut Reads) -> Names {
-    let is_of_sources = |entry: &walkdir::DirEntry| {
-        let name = entry.file_name().to_string_lossy();
-        entry.depth() == 0 || !name.starts_with('.') && !["target", tenon_repo::OUTPUT_FOLDER].contains(&&*name)
-    };
-    let mut names = Names::new();
-    for entry in walkdir::WalkDir::new(folder).into_iter().filter_entry(is_of_sources).flatten() {
-        if entry.file_type().is_dir() && is_local {
-            reads.list(entry.path());
-        } else if entry.path().extension().is_some_and(|ending| ending == "rs") {
-            let source = if is_local { reads.read(entry.path()) } else { std::fs::read(entry.path()).ok() };
-            names.extend(names_in(&String::from_utf8_lossy(&source.unwrap_or_default())));
-        }
-    }
-    names
-}
-
 /// For each unit, the names that the macros within its reach may read.
 pub fn variables(project: &Project, units: &Units, reads: &mut Reads) -> Vec<Names> {
     let is_macro = |unit: usize| units.all[unit].target(project).is_macro();
@@ -73,7 +53,8 @@ pub fn variables(project: &Project, units: &Units, reads: &mut Reads) -> Vec<Nam
     for (unit, runs_in_compiler) in units.all.iter().zip(runs_in_compiler) {
         let (mut own, mut reached) = (Names::new(), Names::new());
         if runs_in_compiler && let Some(folder) = unit.target(project).src_path.parent() {
-            let search = || names_below(folder, project.packages[unit.package].is_local(), reads);
+            let reads = project.packages[unit.package].is_local().then_some(&mut *reads);
+            let search = || Names::from_iter(sources::below(folder, reads).flat_map(|source| names_in(&source)));
             own.clone_from(of_package.entry(unit.package).or_insert_with(search));
             own.extend(unit.dependencies.values().flat_map(|used| of_code[*used].iter().cloned()));
         }

@@ -157,6 +157,11 @@ impl Target {
 }
 
 impl Package {
+    /// The second number of its `rust-version`.
+    pub fn minor_rust_version(&self) -> Option<u32> {
+        self.rust_version.as_ref()?.split('.').nth(1)?.parse().ok()
+    }
+
     pub fn folder(&self) -> &Path {
         self.manifest_path.parent().unwrap_or(&self.manifest_path)
     }

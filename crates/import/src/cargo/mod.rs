@@ -23,6 +23,7 @@ mod profile;
 mod project;
 mod rustc;
 mod selection;
+mod sources;
 mod targets;
 mod units;
 mod variables;

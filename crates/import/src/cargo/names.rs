@@ -35,6 +35,8 @@ pub struct Names {
     pub offered: BTreeMap<usize, Vec<usize>>,
     /// The examples that are built with a member's tests, likewise.
     pub examples: BTreeMap<usize, Vec<usize>>,
+    /// The members that have any test.
+    pub tested: BTreeSet<usize>,
     pub members: Vec<Member>,
     taken: BTreeSet<Label>,
 }
@@ -176,6 +178,7 @@ impl Names {
                 (_, Kind::Test | Kind::Bench) => label,
                 _ => self.claim(public(&format!("{}-test", label.name)), None),
             };
+            self.tested.insert(index);
             member.tests.push(label.name.clone());
             member.targets.push(label.name.clone());
             if mode == Mode::Doctest {

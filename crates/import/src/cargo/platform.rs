@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::config::{Config, upper_case, words};
 use super::{Reads, Request, Result, unsupported};
+use tenon_base::programs;
 use tenon_syntax::Diagnostic;
 
 pub struct Toolchain {
@@ -37,10 +38,9 @@ pub struct Platform {
 
 /// Whether the `rustc` on the path is rustup's proxy.
 fn uses_rustup(request: &Request) -> bool {
-    let mut folders = request.variable("PATH").into_iter().flat_map(std::env::split_paths);
-    let first = folders.find(|folder| folder.join("rustc").exists());
+    let rustc = request.variable("PATH").and_then(|folders| programs::find("rustc", folders));
     let size = |path: PathBuf| path.metadata().ok().map(|file| file.len());
-    request.variable("RUSTC").is_none() && first.is_some_and(|it| size(it.join("rustup")) == size(it.join("rustc")))
+    request.variable("RUSTC").is_none() && rustc.is_some_and(|it| size(it.with_file_name("rustup")) == size(it))
 }
 
 impl Toolchain {
@@ -166,10 +166,7 @@ impl Platform {
             command
         };
         (self.linker, self.runner) = (tool("linker").into_iter().next(), tool("runner"));
-        let on_path = |name: &String| {
-            let folders = request.variable("PATH").into_iter().flat_map(std::env::split_paths);
-            folders.map(|folder| folder.join(name)).find(|program| program.is_file())
-        };
+        let on_path = |name: &String| programs::find(name, request.variable("PATH")?);
         let folder = self.linker.as_ref().and_then(on_path).and_then(|it| Some(it.parent()?.to_str()?.to_owned()));
         self.linker_folder = folder.filter(|folder| !["/usr/local/bin", "/usr/bin", "/bin"].contains(&folder.as_str()));
     }

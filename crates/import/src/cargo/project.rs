@@ -12,7 +12,7 @@ use super::manifest::{self, MANIFEST, Resolver, read_toml, strings};
 use super::metadata::{Kind, Metadata, Package};
 use super::origin::{CHECKOUT, Origin, inside};
 use super::platform::{Platform, Toolchain};
-use super::{Reads, Request, Result, unsupported};
+use super::{Reads, Request, Result, sources, unsupported};
 use tenon_base::path;
 use tenon_syntax::Diagnostic;
 
@@ -30,8 +30,8 @@ pub struct Project<'a> {
     pub lint_flags: Vec<Vec<String>>,
     /// The variables from `[env]` and from the grants. `None` stands for the caller's value, which may be a secret.
     pub outer_variables: Vec<BTreeMap<String, Option<String>>>,
-    /// Whether its build script counts on its surroundings: it lies in a git checkout, or names a variable to which
-    /// `[env]` gives a path in the workspace.
+    /// Whether it counts on its surroundings: its library remembers its own path, or its build script lies in a git
+    /// checkout or names a variable to which `[env]` gives a path in the workspace.
     looks_around: Vec<bool>,
     pub members: Vec<usize>,
     /// The members that the user asked for.
@@ -142,7 +142,12 @@ impl<'a> Project<'a> {
         };
         let uses_workspace = variables.iter().any(|(name, value)| is_of_checkout(value) && is_named_by_script(name));
         let is_from_git = package.source.as_ref().is_some_and(|source| source.starts_with("git+"));
-        self.looks_around.push(uses_workspace || is_from_git && package.find(Kind::Script).is_some());
+        let has_script = package.find(Kind::Script).is_some();
+        let library = package.find(Kind::Lib).map(|at| &package.targets[at]).filter(|it| !it.is_macro());
+        let folder = library.and_then(|it| it.src_path.parent()).filter(|_| self.is_in_place && !package.is_local());
+        let remembers_path =
+            folder.is_some_and(|folder| sources::below(folder, None).any(|it| sources::remembers_path(&it)));
+        self.looks_around.push(uses_workspace || is_from_git && has_script || remembers_path);
         self.outer_variables.push(variables);
         self.manifests.push(manifest);
         self.origins.push(origin);
@@ -158,7 +163,7 @@ impl<'a> Project<'a> {
     pub fn version_complaint(&self, package: usize) -> Option<String> {
         let Package { name, version, rust_version, .. } = &self.packages[package];
         let (needed, present) = (rust_version.as_ref()?, self.toolchain.minor_version);
-        let is_too_new = needed.split('.').nth(1)?.parse::<u32>().ok()? > present;
+        let is_too_new = self.packages[package].minor_rust_version()? > present;
         is_too_new.then(|| format!("{name} {version} needs Rust {needed}, but the toolchain is 1.{present}"))
     }
 

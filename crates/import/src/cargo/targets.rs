@@ -23,6 +23,9 @@ use tenon_syntax::Diagnostic;
 /// The files at the top of a workspace that tools read for any of its packages.
 const SHARED_FILES: [&str; 3] = ["Cargo.toml", "clippy.toml", ".clippy.toml"];
 
+/// The first version of Rust whose build scripts can print `cargo::`.
+const HAS_TWO_COLONS: u32 = 77;
+
 struct Writer<'a> {
     project: &'a Project<'a>,
     names: &'a Names,
@@ -174,6 +177,24 @@ fn second_folders(unit: &Unit, kind: Kind, crate_type: &str) -> &'static [&'stat
     }
 }
 
+/// What `rules/rust/cargo.sh` has to know for the run of a build script.
+fn words_for_script(project: &Project, unit: &Unit) -> Vec<String> {
+    let package = &project.packages[unit.package];
+    let allowed = project.request.variable("RUSTC_BOOTSTRAP").into_iter().flat_map(|names| names.split(','));
+    let library = package.find(Kind::Lib).map(|at| package.targets[at].crate_name());
+    let may_bootstrap =
+        project.toolchain.is_nightly || allowed.into_iter().any(|it| it == "1" || Some(it) == library.as_deref());
+    let is_old = package.minor_rust_version().is_some_and(|minor| minor < HAS_TWO_COLONS);
+    let switches = [may_bootstrap.then_some("bootstrap"), is_old.then_some("old"), Some("targets")];
+    let directives = BTreeSet::from_iter(package.targets.iter().flat_map(flags::directives_by_kind));
+    let folder = match project.runs_in_place(unit.package) {
+        true => project.real_folder(unit.package),
+        false => format!("@ROOT@/{}", project.staged_folder(unit.package)),
+    };
+    let source = inside(package.folder(), &unit.target(project).src_path).map(|file| format!("source={folder}/{file}"));
+    switches.into_iter().flatten().map(str::to_owned).chain(directives).chain(source).collect()
+}
+
 fn tree(path: &str) -> Value {
     json!(["TREE", null, if path.is_empty() { "." } else { path }])
 }
@@ -301,14 +322,7 @@ impl Writer<'_> {
         if unit.mode == Mode::RunScript {
             fields["folder"] = json!([format!("{}/build/{}-{}", unit.output_folder(project), package.name, unit.hash)]);
             fields["variables"] = json!(variables::of_script_run(project, unit));
-            let allowed = project.request.variable("RUSTC_BOOTSTRAP").into_iter().flat_map(|names| names.split(','));
-            let library = package.find(Kind::Lib).map(|at| package.targets[at].crate_name());
-            let may_bootstrap = project.toolchain.is_nightly
-                || allowed.into_iter().any(|it| it == "1" || Some(it) == library.as_deref());
-            let source = inside(package.folder(), &target.src_path).filter(|_| project.runs_in_place(unit.package));
-            let source = source.map(|file| format!("source={}/{file}", project.real_folder(unit.package)));
-            fields["wanted"] =
-                json!(Vec::from_iter(may_bootstrap.then(|| "bootstrap".to_owned()).into_iter().chain(source)));
+            fields["wanted"] = json!(words_for_script(project, unit));
             fields["replacement"] = json!(unit.replacement(project).unwrap_or_default());
             self.define(label, "script_run", fields);
             return Ok(());
@@ -367,8 +381,13 @@ impl Writer<'_> {
         Ok(())
     }
 
+    /// The first member with tests also builds the examples of the members that have none.
     fn examples(&self, from: &Label, test: &Unit) -> Vec<Value> {
-        self.references(from, self.names.examples.get(&test.package).into_iter().flatten().copied())
+        let has_tests = |member: &usize| self.names.tested.contains(member);
+        let is_first = self.project.selected.iter().copied().find(has_tests) == Some(test.package);
+        let others = self.project.selected.iter().filter(|member| is_first && !has_tests(member));
+        let examples = others.chain([&test.package]).filter_map(|member| self.names.examples.get(member));
+        self.references(from, examples.flatten().copied())
     }
 
     fn add_test(&mut self, label: &Label, index: usize) {

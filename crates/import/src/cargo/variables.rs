@@ -98,6 +98,7 @@ pub fn of_script_run(project: &Project, unit: &Unit) -> Vec<String> {
     ]);
     variables.extend(cfgs.iter().map(|(name, values)| format!("CARGO_CFG_{}={}", upper_case(name), values.join(","))));
     variables.extend(unit.features.iter().map(|feature| format!("CARGO_FEATURE_{}=1", upper_case(feature))));
+    variables.extend(project.config.jobs().map(|jobs| format!("NUM_JOBS={jobs}")));
     variables.extend(platform.linker.iter().map(|linker| format!("RUSTC_LINKER={linker}")));
     variables.extend(project.packages[unit.package].links.iter().map(|links| format!("CARGO_MANIFEST_LINKS={links}")));
     variables
