@@ -271,7 +271,8 @@ impl Known {
             "git" => {
                 let (id, branch) = (id(root, "commit")?, text(root, "branch")?.value);
                 texts(root, "inherit env")?;
-                let commit = Commit { id, branch, urls: urls(root, "repository")? };
+                let urls = urls(root, "repository")?.into_iter().map(|url| self.absolute(url)).collect();
+                let commit = Commit { id, branch, urls };
                 if is_set("submodules") {
                     Source::WithSubmodules(commit, subdir(root)?)
                 } else {
@@ -306,6 +307,18 @@ impl Known {
         let base = if let Base::Folder(base) = &self.base { base } else { Path::new("") };
         let joined: PathBuf = base.join(path).components().collect();
         if path.split('/').any(|part| part == "..") { joined.canonicalize().unwrap_or(joined) } else { joined }
+    }
+
+    /// A git URL that starts with `./` or `../` goes from the repository whose description has it.
+    fn absolute(&self, url: Text) -> Text {
+        match &self.base {
+            _ if !url.starts_with("./") && !url.starts_with("../") => url,
+            Base::Folder(_) => self.folder(url).to_string_lossy().into_owned().leak(),
+            Base::Inside(Source::Commit(outer, _) | Source::WithSubmodules(outer, _)) => {
+                outer.urls.first().map_or(url, |outer| super::locations::resolve(outer, url).leak())
+            }
+            Base::Inside(_) => url,
+        }
     }
 
     /// The archives of the repositories in the list `names`. Other types have none.

@@ -72,6 +72,22 @@ pub fn shown(url: &str) -> String {
     printable(&hide_credentials(url).replacen("://***@", "://", 1)).into_owned()
 }
 
+/// A URL that starts with `./` or `../` is relative to that of its repository, taken as a folder.
+pub fn resolve(repository: &str, url: &str) -> String {
+    if !url.starts_with("./") && !url.starts_with("../") {
+        return url.to_owned();
+    }
+    let (mut base, mut rest, mut separator) = (repository.trim_end_matches('/'), url, "/");
+    while let Some((step @ ("." | ".."), after)) = rest.split_once('/') {
+        // In `host:name`, the colon ends a folder too.
+        if let Some(end) = base.rfind(['/', ':']).filter(|_| step == "..") {
+            (base, separator) = (&base[..end], &base[end..=end]);
+        }
+        rest = after;
+    }
+    format!("{base}{separator}{rest}")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -90,5 +106,19 @@ mod tests {
     fn passwords_are_not_shown() {
         assert_eq!(shown("https://me:secret@a.example/x@1"), "https://a.example/x@1");
         assert_eq!(shown("https://a.example/x@1"), "https://a.example/x@1");
+    }
+
+    #[test]
+    fn relative_urls_start_at_the_repository() {
+        let cases = [
+            ("https://example.org/team/app.git", "../lib.git", "https://example.org/team/lib.git"),
+            ("https://example.org/team/app/", "./../../other/lib", "https://example.org/other/lib"),
+            ("git@example.org:app", "../lib", "git@example.org:lib"),
+            ("/srv/app", "./lib", "/srv/app/lib"),
+            ("/srv/app", "https://example.org/lib", "https://example.org/lib"),
+        ];
+        for (repository, url, expected) in cases {
+            assert_eq!(resolve(repository, url), expected);
+        }
     }
 }

@@ -6,6 +6,7 @@ use foldhash::HashMap;
 
 use super::description::{Commit, Placed};
 use super::draft::Draft;
+use super::locations::resolve;
 use super::{Failure, Job, Result, commit};
 use tenon_base::text::quoted;
 use tenon_base::{Sym, path};
@@ -57,37 +58,4 @@ fn urls_by_path(job: &Job, repository: &Path, commit: &str) -> Result<HashMap<St
         Some((folder.trim_end_matches('/').to_owned(), (*url).to_owned()))
     };
     Ok(settings.iter().filter_map(entry).collect())
-}
-
-/// A URL that starts with `./` or `../` is relative to that of its repository, taken as a folder.
-fn resolve(repository: &str, url: &str) -> String {
-    if !url.starts_with("./") && !url.starts_with("../") {
-        return url.to_owned();
-    }
-    let (mut base, mut rest, mut separator) = (repository.trim_end_matches('/'), url, "/");
-    while let Some((step @ ("." | ".."), after)) = rest.split_once('/') {
-        // In `host:name`, the colon ends a folder too.
-        if let Some(end) = base.rfind(['/', ':']).filter(|_| step == "..") {
-            (base, separator) = (&base[..end], &base[end..=end]);
-        }
-        rest = after;
-    }
-    format!("{base}{separator}{rest}")
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn relative_urls_start_at_the_repository() {
-        let cases = [
-            ("https://example.org/team/app.git", "../lib.git", "https://example.org/team/lib.git"),
-            ("https://example.org/team/app/", "./../../other/lib", "https://example.org/other/lib"),
-            ("git@example.org:app", "../lib", "git@example.org:lib"),
-            ("/srv/app", "./lib", "/srv/app/lib"),
-            ("/srv/app", "https://example.org/lib", "https://example.org/lib"),
-        ];
-        for (repository, url, expected) in cases {
-            assert_eq!(super::resolve(repository, url), expected);
-        }
-    }
 }

@@ -99,3 +99,15 @@ fn an_update_that_brings_the_first_targets_file_says_how_to_use_it() {
     commit(&space, "left");
     space.run(&["update", "left"]).ok().says("now has TARGETS files of its own");
 }
+
+#[test]
+fn a_relative_url_goes_from_the_repository_that_has_it() {
+    let Some(space) = (has("git") && has("bash")).then(Space::new) else { return };
+    commit(space.write("../group/base/words.jst", "'near'"), "group/base");
+    space.write("../group/user/ROOT", "").write("../group/user/lib.jst", "import '@base//words.jst'");
+    line(&space, "cd ../group/user; tenon add base --git ../base --local-build-root ../../other-store");
+    commit(&space, "group/user");
+    line(&space, "tenon add user --git ../group/user");
+    space.write("TARGETS", "{it: {type: 'file_gen', data: import '@user//lib.jst'}}");
+    space.run(&["build", "it", "-P", "out.txt"]).ok().prints("near");
+}
