@@ -5,7 +5,7 @@ use std::cell::{OnceCell, RefCell};
 use super::result::{Defined, Maker};
 use super::{Analyser, Target};
 use crate::definition::{Action, Artifact, Inputs, Origin, Pattern, Recipe, stage};
-use tenon_base::text::{quoted, suggest};
+use tenon_base::text::{nearest, quoted};
 use tenon_base::{Sym, leak, lock, path, sym};
 use tenon_expr::{Map, Value};
 use tenon_repo::{Dialect, Role};
@@ -27,8 +27,24 @@ fn lacks_path(recipe: &Recipe) -> bool {
 
 /// The warning for an execution property that is nearly one that tenon reads.
 pub(super) fn misspelt_property(name: Sym) -> Option<Diagnostic> {
-    let hint = (!PROPERTIES.contains(&&*name)).then(|| suggest(&name, PROPERTIES))??;
+    let meant = match &*name {
+        "cpu" | "cpus" | "threads" => "cores",
+        "mem" | "ram" => "memory",
+        "net" => "network",
+        "cache" => "cacheable",
+        known if PROPERTIES.contains(&known) => return None,
+        other => nearest(other, PROPERTIES)?,
+    };
+    let hint = format!("did you mean {}?", quoted(meant));
     Some(Diagnostic::warning(format!("tenon does not read the execution property {}", quoted(&name))).help(hint))
+}
+
+/// The warning for a switch among the execution properties whose `value` tenon takes for "false" without its saying so.
+fn unclear_switch(name: Sym, value: &Value) -> Option<Diagnostic> {
+    let value =
+        value.as_str().filter(|it| matches!(&*name, "cacheable" | "network") && !matches!(*it, "true" | "false"))?;
+    let message = format!("the execution property {} is off, since {} is not \"true\"", quoted(&name), quoted(value));
+    Some(Diagnostic::warning(message))
 }
 
 /// The errors of its methods are messages that still need a place.
@@ -111,7 +127,11 @@ impl Definer {
         if self.analyser.repositories.config().dialect == Dialect::Tenon && lacks_path(&recipe) {
             recipe.env = Map::union(vec![&Map::single(sym!("PATH"), USUAL_PATH.into()), &recipe.env]);
         }
-        for warning in recipe.properties.keys().filter_map(misspelt_property) {
+        for warning in recipe
+            .properties
+            .iter()
+            .filter_map(|(name, value)| misspelt_property(*name).or_else(|| unclear_switch(*name, value)))
+        {
             lock(&self.analyser.warnings).push(warning.at(properties));
         }
         recipe.check()?;

@@ -142,12 +142,13 @@ fn slips_that_change_the_result_get_a_warning() {
     let space = Space::new();
     space.write(
         "TARGETS",
-        "{made: {type: 'generic', outs: ['o'], cmds: ['touch o'], 'execution properties': {core: '1', pool: 'x'}},
+        "{made: {type: 'generic', outs: ['o'], cmds: ['touch o'], 'execution properties': {core: '1', pool: 'x', mem: '1G', network: 'yes'}},
           release: {type: 'install', deps: ['made']}}",
     );
     let run =
         space.run(&["build", "release"]).ok().says("did you mean \"cores\"").says("nothing of //:made is installed");
-    assert_eq!(run.stderr.matches("warning: ").count(), 2);
+    let run = run.says("did you mean \"memory\"").says("\"network\" is off");
+    assert_eq!(run.stderr.matches("warning: ").count(), 4);
     assert!(space.run(&["check"]).exits(1).stdout.contains("[unknown-property]"));
 }
 
