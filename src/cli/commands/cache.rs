@@ -90,6 +90,8 @@ pub fn run(args: &Args) -> Result<()> {
             let (results, name) = (counted(imported.counts.results, "result"), file.to_string_lossy());
             match imported.trouble {
                 Some(trouble) => log::warn(&printable(&format!("{name} {trouble}; imported {results}"))),
+                // A pipe has no size.
+                None if imported.counts.bytes == 0 => log::info(&format!("Imported {results}")),
                 None => log::info(&format!("Imported {results} from {}", size(imported.counts.bytes))),
             }
         }

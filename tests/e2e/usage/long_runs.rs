@@ -77,7 +77,8 @@ fn tests_are_left_out_by_pattern_and_by_tag() {
 
     space.json("tool/TARGETS", json!({"tool": action("out", &[], "false")}));
     space.run(&["test"]).ok();
-    space.run(&["test", "--build-all"]).exits(1).says("3 tests: 3 passed");
+    space.run(&["test", "--build-all", "--junit", "../all.xml"]).exits(1).says("3 passed, 0 failed, 1 not built");
+    assert!(space.read("../all.xml").contains("//tool:tool"));
     space.run(&["test", "--build-all", "--exclude", "//tool"]).ok();
 }
 
@@ -118,7 +119,7 @@ fn under_github_actions_errors_are_annotations_and_the_summary_has_the_verdicts(
     printed.says("::error file=lib/x.c,line=2,title=tenon::");
     let summary = space.read("../summary");
     assert!(
-        summary.contains("### 2 tests: 1 passed, 1 failed") && summary.contains(r"| PASS | \/\/\:a\|b |"),
+        summary.contains("### 3 tests: 1 passed, 1 failed, 1 not built") && summary.contains(r"| PASS | \/\/\:a\|b |"),
         "{summary}"
     );
     assert!(summary.contains("0 cache hits"), "{summary}");

@@ -199,13 +199,10 @@ impl TestArgs {
                 profile.built(built.build);
                 self.trace.write(&built.build.graph, &built.build.visits)?;
                 let mut verdicts = lock(&reader).all(built, &lock(&failures))?;
-                verdicts.extend(built.unanalysed.iter().map(|name| Verdict::unanalysed(name)));
+                verdicts.extend(built.unanalysed.iter().map(|name| Verdict::not_built(name, "it cannot be analysed")));
+                verdicts.extend(verdict::of_others(built));
                 let outcome =
                     board.close(&verdicts, self.junit.as_deref()).and_then(|()| self.require_a_case(&verdicts));
-                // A target that is no test may have failed, which counts for more than a test.
-                let has_built_all =
-                    || built.build.graph.requested.iter().all(|it| verdict::is_test_or_built(built, it));
-                let outcome = if has_built_all() { outcome } else { built.check() };
                 finish(built, &workspace).and(outcome)
             });
             conclude(&driver, profile.analysed(board.after(result, self.junit.as_deref())))

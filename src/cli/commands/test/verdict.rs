@@ -66,8 +66,8 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    /// The verdict on a target that may be a test, but cannot be analysed.
-    pub fn unanalysed(name: &str) -> Verdict {
+    /// The verdict on a target that has not come as far as a test's run, with the `cause` of that.
+    pub fn not_built(name: &str, cause: &str) -> Verdict {
         Verdict {
             name: name.to_owned(),
             status: Status::NotBuilt,
@@ -75,7 +75,7 @@ impl Verdict {
             seconds: 0.0,
             stdout: String::new(),
             stderr: String::new(),
-            cause: "= it cannot be analysed".to_owned(),
+            cause: format!("= {cause}"),
             cases: Vec::new(),
             selection: Selection::default(),
         }
@@ -159,9 +159,14 @@ pub enum Logs {
     All,
 }
 
-pub fn is_test_or_built(built: &Built, target: &Requested) -> bool {
+/// The verdicts on the targets that are no tests and have failed, so that a report does not look clean.
+pub fn of_others(built: &Built) -> Vec<Verdict> {
     let graph = &built.build.graph;
-    is_test(graph, target) || graph.artifacts(target).iter().all(|edge| built.build.is_built(edge.artifact))
+    let is_built = |target: &Requested| graph.artifacts(target).iter().all(|edge| built.build.is_built(edge.artifact));
+    let failed = graph.requested.iter().filter(|target| !is_test(graph, target) && !is_built(target));
+    failed
+        .map(|target| Verdict::not_built(graph.text(target.label), "it is no test, and has failed to build"))
+        .collect()
 }
 
 /// Reads the verdicts of one build after another.
