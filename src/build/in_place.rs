@@ -7,9 +7,9 @@ use tenon_action::inheritance::Inheritance;
 use tenon_action::roots::Roots;
 use tenon_sandbox::in_place::Settings;
 
-/// Tools keep notes and caches of their own under names that start like these, in the home folder and in the temporary
-/// one. None has a part in any result.
-const IGNORED_AT_HOME: [&str; 2] = [".npm/_logs", ".npm/_update-notifier-last-checked"];
+/// Tools keep notes and caches of their own under names that start like these, in npm's cache and in the temporary
+/// folder. None has a part in any result.
+const IGNORED_OF_NPM: [&str; 2] = ["_logs", "_update-notifier-last-checked"];
 const IGNORED_IF_TEMPORARY: [&str; 4] = ["pytest-of-", "node-compile-cache", "v8-compile-cache-", "hsperfdata_"];
 
 /// What the user says of such commands.
@@ -36,7 +36,10 @@ impl InPlaceOptions {
         });
         let (home, temporary) = (std::env::home_dir().map(|home| real(&home)), real(&std::env::temp_dir()));
         let mut usual = Vec::from_iter(IGNORED_IF_TEMPORARY.map(|name| temporary.join(name)));
-        usual.extend(home.iter().flat_map(|home| IGNORED_AT_HOME.map(|name| home.join(name))));
+        let given = ["npm_config_cache", "NPM_CONFIG_CACHE"].iter().filter_map(|name| variables.get(name));
+        let of_npm =
+            given.filter_map(|(_, folder)| std::path::absolute(folder).ok()).chain(home.map(|it| it.join(".npm")));
+        usual.extend(of_npm.flat_map(|cache| IGNORED_OF_NPM.map(|name| real(&cache).join(name))));
         usual.extend(variables.jobserver_pipe().map(PathBuf::from));
         // The workspace itself may lie in such a place, as that of a test does.
         usual.retain(|start| !roots.iter().any(|root| root.starts_with(&*start.to_string_lossy())));

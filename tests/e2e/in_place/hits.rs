@@ -307,3 +307,13 @@ fn a_path_in_a_wide_string_keeps_an_object_to_its_checkout() {
         cc -c \"$PWD/a.c\"; cmp a.o own.o; done";
     crate::programs::bash(&space, script, &[]).ok();
 }
+
+#[test]
+fn the_logs_of_npm_count_for_nothing_wherever_its_cache_lies() {
+    let space = Space::new();
+    for (variable, cache) in [("UNUSED", "home/.npm"), ("npm_config_cache", "elsewhere")] {
+        let cache = space.write(&format!("../{cache}/_logs/old"), "").outside(cache);
+        let script = format!("echo log > {}/_logs/new", cache.display());
+        run(space.exec(&script).env(variable, &cache)).ok().says(KEPT);
+    }
+}
