@@ -109,8 +109,7 @@ impl Interests {
     /// Every file and folder below `top`, apart from noise, caches and build folders.
     pub fn of_tree(top: &Path) -> Interests {
         let is_of_tool = |folder: &Path| {
-            folder.ends_with(tenon_repo::OUTPUT_FOLDER)
-                || ["CACHEDIR.TAG", "CMakeCache.txt", "meson-info"].iter().any(|mark| folder.join(mark).exists())
+            ["CACHEDIR.TAG", "CMakeCache.txt", "meson-info"].iter().any(|mark| folder.join(mark).exists())
         };
         let counts = |entry: &DirEntry| {
             entry.depth() == 0
@@ -172,13 +171,13 @@ impl Interests {
     }
 }
 
-/// Whether an entry of that name usually comes and goes without the user's doing: those of editors, of git and of the
-/// store. It starts no round at once. If it does become an input, the periodic check notices.
+/// Whether an entry of that name usually comes and goes without the user's doing: those of editors, of git and of
+/// tenon. It starts no round at once. If it does become an input, the periodic check notices.
 pub fn is_noise(name: &OsStr) -> bool {
     let name = name.to_string_lossy();
     let endings = ["~", ".swp", ".swx", ".swo", ".tmp", "-swp", "___jb_tmp___", "___jb_old___"];
     // vim finds out whether it may write in a folder by making the file 4913.
-    matches!(&*name, ".git" | "4913" | tenon_store::FOLDER)
+    matches!(&*name, ".git" | "4913" | tenon_store::FOLDER | tenon_repo::OUTPUT_FOLDER)
         || [".#", "#", ".goutputstream", ".tenon-"].iter().any(|start| name.starts_with(start))
         || endings.iter().any(|ending| name.ends_with(ending))
 }

@@ -79,6 +79,17 @@ fn a_file_that_comes_counts_for_a_glob_and_one_that_is_only_replaced_does_not() 
 }
 
 #[test]
+fn the_outputs_of_one_round_start_no_other_after_a_mistake() {
+    let space = project();
+    let watch = Watch::start(&space, &["build", "--watch", "-p"]);
+    watch.until("Watching for changes");
+    space.write("TARGETS", "{");
+    let before = watch.settles_on("but the file ends");
+    space.write("tenon-out/new", "").write("TARGETS", "{app: {type: 'file_gen', data: 'mended'}}");
+    assert!(!(before + &watch.settles_on("mended")).contains("tenon-out changed"));
+}
+
+#[test]
 fn a_broken_description_or_a_missing_source_is_survived() {
     let space = project();
     let watch = Watch::start(space.write("TARGETS", "{"), &["build", "--watch", "-p"]);
