@@ -126,13 +126,13 @@ impl Last {
                 plain("caller-variables", &format!("a variable of the caller changed, among: {names}"))
             }
             Cause::FirstBuild => plain("first-build", "first build"),
-            Cause::New => plain("new", "first build of these actions: no recent build had them"),
-            Cause::NotReached => plain("not-reached", "an earlier build stopped before them"),
-            Cause::NotKept => plain("not-kept", "they failed last time, or their results could not be cached"),
-            Cause::Evicted => plain("evicted", "their results were evicted from the cache, or damaged"),
-            Cause::Isolation => plain("isolation", "their cached results are from another kind of sandbox"),
-            Cause::Uncacheable => plain("uncacheable", "they are never cached"),
-            Cause::TooSlow => plain("too-slow", "their cached results took longer than the timeout allows now"),
+            Cause::New => plain("new", "new since the recent builds"),
+            Cause::NotReached => plain("not-reached", "not reached by an earlier build"),
+            Cause::NotKept => plain("not-kept", "failed last time, or could not be cached"),
+            Cause::Evicted => plain("evicted", "evicted from the cache, or damaged there"),
+            Cause::Isolation => plain("isolation", "cached only for another kind of sandbox"),
+            Cause::Uncacheable => plain("uncacheable", "never cached"),
+            Cause::TooSlow => plain("too-slow", "cached, but slower than the timeout allows now"),
             Cause::Forced => plain("forced", "they were run again on request"),
         };
         (json["kind"], json["text"], json["count"]) = (kind.into(), text.into(), group.steps.len().into());

@@ -25,7 +25,7 @@ fn an_edit_is_one_cause_however_far_it_reaches() {
 
     space.json("lib/TARGETS", json!({"a": cat("a", json!(["a.c", "common.h", "b.c"])), "b": cat("b", json!(["b.c"]))}));
     assert_eq!(causes(&space, &["app"]), ["2 lib/b.c became an input", "2 lib/common.h is no longer an input"]);
-    assert!(causes(&space, &["tool"])[0].starts_with("1 first build of these actions"));
+    assert!(causes(&space, &["tool"])[0].starts_with("1 new since the recent builds"));
 }
 
 #[test]
@@ -88,10 +88,10 @@ fn the_host_eviction_and_failure_are_causes() {
     assert!(host.len() == 1 && host[0].starts_with(&format!("2 on the host, {}", tool.display())), "{host:?}");
 
     bash(&space, "rm -rf ~/.cache/tenon/*/blobs", &[]).ok();
-    assert_eq!(causes(&space, &[&exposed]), ["2 their results were evicted from the cache, or damaged"]);
+    assert_eq!(causes(&space, &[&exposed]), ["2 evicted from the cache, or damaged there"]);
 
     assert_eq!(causes(space.write("in", "exit 1"), &[&exposed]), ["1 in changed"]);
-    assert_eq!(causes(&space, &[&exposed]), ["1 they failed last time, or their results could not be cached"]);
+    assert_eq!(causes(&space, &[&exposed]), ["1 failed last time, or could not be cached"]);
     assert_eq!(
         space.run(&["explain", "--json"]).json()["summary"],
         json!({"actions": 2, "ran": 1, "failed": 1, "cached": 0, "skipped": 1})
