@@ -62,6 +62,25 @@ fn a_variable_that_a_macro_reads_counts_for_the_users_of_that() {
 }
 
 #[test]
+fn a_link_that_the_compiler_only_reads_counts_after_many_others() {
+    let derive = r#"#[proc_macro] pub fn word(_: proc_macro::TokenStream) -> proc_macro::TokenStream {
+        (0..100).for_each(|_| drop(std::fs::read_link("/usr")));
+        format!("{:?}", std::fs::read_link(concat!(env!("CARGO_MANIFEST_DIR"), "/link")).unwrap()).parse().unwrap()
+    }"#;
+    let space = workspace([
+        ("Cargo.toml", &*manifest("app", "[dependencies]\nwords.path = \"words\"")),
+        ("src/main.rs", r#"fn main() { print!("{}", words::word!()) }"#),
+        ("words/Cargo.toml", &manifest("words", "[lib]\nproc-macro = true")),
+        ("words/src/lib.rs", derive),
+    ]);
+    for word in ["one", "two"] {
+        bash(&space, &format!("ln -sfn {word} words/link"), &[]).ok();
+        tenon(&space, &["run"]).ok().prints(word);
+        tenon(&space, &["build"]).ok().ran(0);
+    }
+}
+
+#[test]
 fn a_test_finds_the_present_program_beside_it_and_tests_take_turns() {
     let unit = r#"#[test] fn starts() {
         let program = std::env::current_exe().unwrap().parent().unwrap().with_file_name("tool");

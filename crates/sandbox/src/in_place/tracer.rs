@@ -149,9 +149,9 @@ impl<'a> Tracer<'a> {
         });
         match &mut self.log {
             Some(log) if answer == Answer::Continue && self.first.is_some() && self.sites.is_busy(&stop) => {
-                // gcc resolves the path of each object that rustc has it link, at nine calls or so for each.
-                let is_toolchain_of_rule =
-                    self.ledger.is_of_rule() && self.classes.get(&stop.process) == Some(&Class::Toolchain);
+                // rustc resolves the path of each crate, and gcc that of each object, at nine calls or so for each.
+                let is_toolchain_of_rule = self.ledger.is_of_rule()
+                    && matches!(self.classes.get(&stop.process), Some(Class::Toolchain | Class::TimeBlind));
                 log.divert(&stop, notification, if is_toolchain_of_rule { Reach::AnyLink } else { Reach::Usual })?
             }
             _ => notification.answer(answer)?,

@@ -4,8 +4,10 @@
 //! `mov eax, NUMBER` before the instruction by a jump, and lets the process make its call again. The code is changed in
 //! the process's private copy of the page, as by a debugger's breakpoint. A failure at any step leaves it as it was.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::BorrowedFd;
+use std::os::unix::fs::FileExt;
 
 use libc::{c_long, user_regs_struct};
 use nix::sys::ptrace::{getregs, setregs};
@@ -46,9 +48,12 @@ impl Diversion {
         if code[1..] != expected {
             return None;
         }
-        // Another thread could be running the instruction that is replaced, or see the borrowed descriptor.
+        // Another thread could be running the instruction that is replaced. Of rustc's threads, only the one with that
+        // name resolves paths, which makes for half of its calls.
         let status = std::fs::read(process.folder().join("status")).ok()?;
-        if status_field(&String::from_utf8_lossy(&status), "Threads")? != "1" {
+        let has = |name, value| status_field(&String::from_utf8_lossy(&status), name) == Some(value);
+        let resolves_for_rustc = reach == Reach::AnyLink && call.number == libc::SYS_readlink && has("Name", "rustc");
+        if !has("Threads", "1") && !resolves_for_rustc {
             return None;
         }
         // This fails if the action's own debugger is attached.
@@ -110,13 +115,11 @@ impl Diversion {
         let mut code = self.code;
         code[1] = JUMP;
         code[2..=MOV_LENGTH as usize].copy_from_slice(&distance.to_le_bytes());
-        let stub = (page..).step_by(8).zip(stub::for_call(self.call, self.resume, log, self.reach));
+        let stub = stub::for_call(self.call, self.resume, log, self.reach);
         // The jump comes last, so a kernel that refuses to write to code leaves the process as it was.
-        for (address, word) in stub.chain([(self.resume - 8, i64::from_ne_bytes(code))]) {
-            if nix::sys::ptrace::write(self.pid(), address as *mut libc::c_void, word).is_err() {
-                break;
-            }
-        }
+        let _ = File::options().write(true).open(self.process.folder().join("mem")).and_then(|memory| {
+            memory.write_all_at(&stub, page).and_then(|()| memory.write_all_at(&code, self.resume - 8))
+        });
         Ok(())
     }
 

@@ -241,8 +241,8 @@ unsafe extern "C" {
     static tenon_stub_end: u8;
 }
 
-/// The stub for the `syscall` instruction that ends at `resume`, as words. `log` is the log's address in the process.
-pub fn for_call(call: &Loggable, resume: u64, log: u64, reach: Reach) -> Vec<i64> {
+/// The stub for the `syscall` instruction that ends at `resume`. `log` is the log's address in the process.
+pub fn for_call(call: &Loggable, resume: u64, log: u64, reach: Reach) -> Vec<u8> {
     let (start, end) = (&raw const tenon_stub_start, &raw const tenon_stub_end);
     // SAFETY: the two symbols enclose the bytes that are assembled above, in a section that is never written.
     let code = unsafe { std::slice::from_raw_parts(start, end.addr() - start.addr()) };
@@ -263,5 +263,5 @@ pub fn for_call(call: &Loggable, resume: u64, log: u64, reach: Reach) -> Vec<i64
         is_stat: (call.kind == Kind::Stat).into(),
         takes_any_path: (call.kind == Kind::Probe && reach == Reach::AnyLink).into(),
     };
-    bytemuck::pod_collect_to_vec(&[code, bytemuck::bytes_of(&parameters)].concat())
+    [code, bytemuck::bytes_of(&parameters)].concat()
 }
