@@ -309,13 +309,14 @@ impl Known {
         if path.split('/').any(|part| part == "..") { joined.canonicalize().unwrap_or(joined) } else { joined }
     }
 
-    /// A git URL that starts with `./` or `../` goes from the repository whose description has it.
-    fn absolute(&self, url: Text) -> Text {
+    /// A git URL that starts with `./` or `../` is relative to the folder that is described here.
+    pub fn absolute(&self, url: Text) -> Text {
         match &self.base {
             _ if !url.starts_with("./") && !url.starts_with("../") => url,
             Base::Folder(_) => self.folder(url).to_string_lossy().into_owned().leak(),
-            Base::Inside(Source::Commit(outer, _) | Source::WithSubmodules(outer, _)) => {
-                outer.urls.first().map_or(url, |outer| super::locations::resolve(outer, url).leak())
+            Base::Inside(Source::Commit(outer, subdir) | Source::WithSubmodules(outer, subdir)) => {
+                let folder = |outer: &Text| format!("{}/{}", outer.trim_end_matches('/'), subdir.value);
+                outer.urls.first().map_or(url, |outer| super::locations::resolve(&folder(outer), url).leak())
             }
             Base::Inside(_) => url,
         }

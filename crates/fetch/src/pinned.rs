@@ -2,12 +2,17 @@
 
 use std::fmt;
 
+use super::description::Known;
 use tenon_base::path;
 use tenon_base::text::hide_credentials;
-use tenon_syntax::Json;
+use tenon_syntax::{Json, Member};
 
 /// A root that is a commit, an archive or a file from elsewhere.
-pub struct Pinned(&'static Json);
+pub struct Pinned {
+    root: &'static Json,
+    /// Its git URL, no longer relative; or empty.
+    url: &'static str,
+}
 
 fn text_at(root: &Json, key: &str) -> &'static str {
     root.get(key).and_then(Json::as_str).unwrap_or_default()
@@ -32,8 +37,10 @@ pub fn describe_pin(root: &Json) -> String {
 }
 
 impl Pinned {
-    pub fn of(root: &'static Json) -> Option<Pinned> {
-        matches!(text_at(root, "type"), "git" | "archive" | "zip" | "foreign file").then_some(Pinned(root))
+    pub fn of(known: &Known, member: &'static Member) -> Option<Pinned> {
+        let root = known.root_of(member).ok()?.1;
+        let is_pinned = matches!(text_at(root, "type"), "git" | "archive" | "zip" | "foreign file");
+        is_pinned.then(|| Pinned { root, url: known.absolute(text_at(root, "repository")) })
     }
 
     /// Where any `root` comes from, for people to read.
@@ -45,24 +52,24 @@ impl Pinned {
         let part = |root| {
             (path::join(".", text_at(root, "subdir")), text_at(root, "name"), root.get("pragma").map(Json::to_serde))
         };
-        part(self.0) == part(other.0)
+        part(self.root) == part(other.root)
     }
 
     /// Whether both have the same content.
     pub fn is_alike(&self, other: &Pinned) -> bool {
-        let agree = |key| !text_at(self.0, key).is_empty() && text_at(self.0, key) == text_at(other.0, key);
+        let agree = |key| !text_at(self.root, key).is_empty() && text_at(self.root, key) == text_at(other.root, key);
         ["commit", "content", "sha256"].into_iter().any(agree) && self.takes_same_part(other)
     }
 
     /// Whether both are commits of one git repository.
     pub fn has_same_origin(&self, other: &Pinned) -> bool {
-        let url = |root| text_at(root, "repository").trim_end_matches('/').trim_end_matches(".git");
-        !url(self.0).is_empty() && url(self.0) == url(other.0) && self.takes_same_part(other)
+        let [ours, theirs] = [self, other].map(|pin| pin.url.trim_end_matches('/').trim_end_matches(".git"));
+        !ours.is_empty() && ours == theirs && self.takes_same_part(other)
     }
 }
 
 impl fmt::Display for Pinned {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&describe_pin(self.0))
+        f.write_str(&describe_pin(self.root))
     }
 }

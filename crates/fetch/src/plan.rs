@@ -163,7 +163,6 @@ impl Plan {
         if self.names.len() > workspace.members.len() + MAX_FOLLOWED {
             return Err(Diagnostic::error(format!("the dependencies describe more than {MAX_FOLLOWED} repositories")));
         }
-        let pinned = |known: &Known, member| Pinned::of(known.root_of(member).ok()?.1);
         let is_free = |name: &String| {
             name != LIBRARY
                 && !workspace.members.contains_key(name.as_str())
@@ -171,16 +170,17 @@ impl Plan {
         };
         let nested =
             std::iter::successors(Some(format!("{owner}/{key}")), |name| Some(format!("{name}'"))).find(is_free);
-        let Some(pin) = pinned(known, entry.member) else { return Ok(nested.unwrap_or_default()) };
+        let Some(pin) = Pinned::of(known, entry.member) else { return Ok(nested.unwrap_or_default()) };
         let others = || workspace.members.values().copied().filter(|member| *member.key != **main);
-        let with_pin =
-            |is_it: &dyn Fn(&Pinned) -> bool| others().find(|it| pinned(workspace, it).is_some_and(|own| is_it(&own)));
+        let with_pin = |is_it: &dyn Fn(&Pinned) -> bool| {
+            others().find(|it| Pinned::of(workspace, it).is_some_and(|own| is_it(&own)))
+        };
         let of_workspace = others().find(|member| member.key == entry.member.key);
         let of_workspace = of_workspace
             .or_else(|| with_pin(&|own| own.is_alike(&pin)))
             .or_else(|| with_pin(&|own| own.has_same_origin(&pin)));
         if let Some(member) = of_workspace {
-            let own = pinned(workspace, member);
+            let own = Pinned::of(workspace, member);
             if own.as_ref().is_none_or(|own| !own.is_alike(&pin)) {
                 let own = own.map_or("as it describes it".to_owned(), |own| format!("at {own}"));
                 let (owner, name) = (quoted(&owner), quoted(&member.key));
@@ -208,7 +208,7 @@ impl Plan {
     fn can_stand_for(&self, one: Entry, other: Entry) -> bool {
         let pin_of = |entry: Entry, name: Option<&'static Json>| {
             let known = self.descriptions[entry.description].0;
-            Pinned::of(known.root_of(known.named(name?).ok()?).ok()?.1)
+            Pinned::of(known, known.named(name?).ok()?)
         };
         let agree = |ours, theirs| pin_of(one, ours).zip(pin_of(other, theirs)).is_some_and(|(a, b)| a.is_alike(&b));
         let both = |key: &str| [one, other].map(|entry| present(&entry.member.value, key));

@@ -101,13 +101,19 @@ fn an_update_that_brings_the_first_targets_file_says_how_to_use_it() {
 }
 
 #[test]
-fn a_relative_url_goes_from_the_repository_that_has_it() {
+fn a_relative_url_starts_at_the_folder_whose_description_has_it() {
     let Some(space) = (has("git") && has("bash")).then(Space::new) else { return };
     commit(space.write("../group/base/words.jst", "'near'"), "group/base");
-    space.write("../group/user/ROOT", "").write("../group/user/lib.jst", "import '@base//words.jst'");
-    line(&space, "cd ../group/user; tenon add base --git ../base --local-build-root ../../other-store");
+    space.write("../group/user/lib/ROOT", "").write("../group/user/lib/lib.jst", "import '@base//words.jst'");
+    line(&space, "cd ../group/user/lib; tenon add base --git ../../base --local-build-root ../../../other-store");
     commit(&space, "group/user");
-    line(&space, "tenon add user --git ../group/user");
-    space.write("TARGETS", "{it: {type: 'file_gen', data: import '@user//lib.jst'}}");
-    space.run(&["build", "it", "-P", "out.txt"]).ok().prints("near");
+    // The same words lead the workspace to another repository.
+    commit(space.write("../far/base/words.jst", "'far'"), "far/base");
+    space.write("../far/a/b/ROOT", "");
+    line(
+        &space,
+        "cd ../far/a/b; tenon add mine --git ../../base; tenon add user --git ../../../group/user --subdir lib",
+    );
+    space.write("../far/a/b/TARGETS", "{it: {type: 'file_gen', data: import '@user//lib.jst'}}");
+    crate::programs::bash(&space, "cd ../far/a/b; tenon build it -P out.txt", &[]).ok().prints("near");
 }
