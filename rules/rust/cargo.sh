@@ -26,7 +26,8 @@
 # descriptor 8, on @HERE@.
 
 set -euf
-mode=$1 folder=${2:-$PWD} own=$3 others=$4 wanted=" $5 "
+mode=$1 folder=${2:-$PWD} own=$3 others=$4 wanted=" ${5%% source=*} " source=
+case $5 in *" source="*) source=${5#* source=} ;; esac
 shift 5
 cd "${0%/*}"
 here=$PWD root=${TENON_BUILD_FOLDER:-$PWD}
@@ -173,18 +174,14 @@ printed=$here/.script-stdout status=0
 (cd "$start" && exec env "$@") >"$printed" 2>"$here/.script-stderr" || status=$?
 
 # These variables count for the result. Cargo goes only by those that a script declares, but its user can start afresh.
-# So the names in its source count too, and for a member all if it declares none. "?" asks for the caller's programs.
-# A script that fails may have missed one in another way.
+# So the names in its source count too, and for a member all if it declares none. A script that fails may have missed a program.
 {
   sed -n 's/^ *cargo::*rerun-if-env-changed=/# env-dep:/p' "$printed"
-  case $wanted in
-    *" source="*)
-      grep -q '^ *cargo::*rerun-if-env-changed=' "$printed" || echo '# env-dep:*'
-      echo '# env-dep:?'
-      expand "${wanted#* source=}" "$root"
-      grep -oa '"[A-Z][A-Z0-9_]*"' "${text% }" | sed 's/"\(.*\)"/# env-dep:\1/'
-      ;;
-  esac
+  if [ -n "$source" ]; then
+    grep -q '^ *cargo::*rerun-if-env-changed=' "$printed" || echo '# env-dep:*'
+    expand "$source" "$root"
+    grep -oa '"[A-Z][A-Z0-9_]*"' "$text" | sed 's/"\(.*\)"/# env-dep:\1/'
+  fi
   [ "$status" = 0 ] || echo '# env-dep:PATH'
 } >"$here/.variables"
 

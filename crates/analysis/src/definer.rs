@@ -12,8 +12,6 @@ use tenon_repo::{Dialect, Role};
 use tenon_store::Kind;
 use tenon_syntax::{Diagnostic, Place};
 
-/// The `PATH` of an action that sets none.
-const USUAL_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 /// The execution properties that tenon reads and documents. Any other is for an executor.
 const PROPERTIES: [&str; 6] = ["cacheable", "checkout", "cores", "lasting folder", "memory", "network"];
 
@@ -125,7 +123,8 @@ impl Definer {
     /// The outputs of the action, whose execution properties are written at `properties`.
     pub fn action(&self, mut recipe: Recipe, mut inputs: Map, properties: Place) -> Result<Map, String> {
         if self.analyser.repositories.config().dialect == Dialect::Tenon && lacks_path(&recipe) {
-            recipe.env = Map::union(vec![&Map::single(sym!("PATH"), USUAL_PATH.into()), &recipe.env]);
+            recipe.env =
+                Map::union(vec![&Map::single(sym!("PATH"), tenon_base::programs::SYSTEM_PATH.into()), &recipe.env]);
         }
         for warning in recipe
             .properties

@@ -326,8 +326,7 @@ impl Slot {
         let Ran { mut end, elapsed, captures: [mut stdout, mut stderr], mut seen, folder, place, .. } = loop {
             let ran = self.execute_reliably(shared, isolation, job, blobs, Extras { supply: &supply, announce })?;
             let folder = job.property(VARIABLES_FILE).and_then(|_| place::open(&self.action_folder.path).ok());
-            let paths = ran.seen.findings.values().map(|finding| finding.fact.path.as_path());
-            if !folder.is_some_and(|folder| supply.extend(job, declared::read(job, folder), paths)) {
+            if !folder.is_some_and(|folder| supply.extend(job, declared::read(job, folder).names)) {
                 break ran;
             }
         };
@@ -441,13 +440,10 @@ fn host_facts(shared: &Shared, seen: &Seen, supply: &Supply) -> tenon_store::Res
     }
     match &seen.doubt {
         Some(doubt) => Ok(Err(doubt.clone())),
-        None if supply.counted.is_empty() && supply.programs.is_empty() => {
-            shared.host.record(seen.findings.values()).map(Ok)
-        }
+        None if supply.counted.is_empty() => shared.host.record(seen.findings.values()).map(Ok),
         None => {
-            let variables = supply.counted.iter().map(|name| shared.host.fact_of_variable(name));
-            let programs = supply.programs.iter().map(|name| shared.host.fact_of_program(name));
-            shared.host.record_after(&Vec::from_iter(variables.chain(programs)), seen.findings.values()).map(Ok)
+            let variables = Vec::from_iter(supply.counted.iter().map(|name| shared.host.fact_of_variable(name)));
+            shared.host.record_after(&variables, seen.findings.values()).map(Ok)
         }
     }
 }

@@ -37,13 +37,34 @@ fn the_script_of_a_dependency_gets_a_variable_that_it_reads_without_saying_so() 
 fn the_script_of_a_dependency_finds_the_callers_programs() {
     let output = r#"std::process::Command::new("hostid").output().map_or(Vec::new(), |it| it.stdout)"#;
     let space = with_word(&format!(r#"String::from_utf8_lossy(&{output}).contains("mine")"#));
-    let make = "mkdir -p ../tools/shims ../tools/versions ../other; cd ../tools; echo 'echo mine' > versions/1; \
-        printf '#!/bin/sh\\n. %s\\n' $PWD/versions/1 > shims/hostid; chmod +x shims/hostid";
+    let make = "mkdir -p ../tools/shims ../other; cd ../tools; echo 'echo mine' > ~/choice; \
+        printf '#!/bin/sh\\n. ~/choice\\n' > shims/hostid; chmod +x shims/hostid";
     bash(&space, make, &[]).ok();
     let with_first = |folder: &str| run_with(&space, "PATH", &format!("{}:{}", space.outside(folder).display(), *PATH));
     tenon(&space, &["run"]).ok().prints("false");
     with_first("tools/shims").prints("true");
     with_first("other").prints("false");
+}
+
+#[test]
+fn the_toolchain_stays_ahead_of_the_callers_programs_when_a_script_gets_those() {
+    let output = r#"std::process::Command::new("rustdoc").arg("-V").output().unwrap().stdout"#;
+    let space = with_word(&format!(r#"(std::env::var("FLAVOUR").is_ok() && {output}.starts_with(b"rustdoc"))"#));
+    bash(&space, "mkdir ../proxies; ln -s /bin/false ../proxies/rustdoc", &[]).ok();
+    let mut command = tenon_command(&space, &["run"]);
+    command.env("FLAVOUR", "any").env("PATH", format!("{}:{}", space.outside("proxies").display(), *PATH));
+    Run::from(command.output().unwrap()).ok().prints("true");
+}
+
+#[test]
+fn the_words_of_a_folders_name_mean_nothing() {
+    let space = workspace([
+        ("Cargo.toml", "[workspace]\nmembers = ['my old lib']\nresolver = '2'"),
+        ("my old lib/Cargo.toml", &manifest("a", "")),
+        ("my old lib/build.rs", r#"fn main() { println!("cargo::rustc-cfg=a") }"#),
+        ("my old lib/src/lib.rs", ""),
+    ]);
+    tenon(&space, &["build"]).ok();
 }
 
 #[test]
@@ -61,6 +82,14 @@ fn a_dependency_finds_its_own_files_when_the_program_runs_by_itself() {
     let space = with_dependency(script, library);
     tenon(space.write("vendor/inner/data", "shipped"), &["build"]).ok();
     bash(&space, "tenon-out/app", &[]).ok().prints("made shipped");
+
+    // The script of another crate calls it too.
+    let script = r#"fn main() { assert_eq!(inner::word(), "made shipped") }"#;
+    space.write("vendor/user/Cargo.toml", manifest("user", "[build-dependencies]\ninner = '0.1'"));
+    space.write("vendor/user/build.rs", script).write("vendor/user/src/lib.rs", "");
+    space.write("vendor/user/.cargo-checksum.json", r#"{"files": {}}"#);
+    lock(space.write("Cargo.toml", manifest("app", "[dependencies]\ninner = '0.1'\nuser = '0.1'")));
+    tenon(&space, &["build"]).ok();
 }
 
 #[test]

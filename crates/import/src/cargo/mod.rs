@@ -18,6 +18,7 @@ mod memo;
 mod metadata;
 mod names;
 mod origin;
+mod placement;
 mod platform;
 mod profile;
 mod project;

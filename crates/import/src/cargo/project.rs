@@ -9,10 +9,10 @@ use super::config::Config;
 use super::features::Side;
 use super::grants::Grants;
 use super::manifest::{self, MANIFEST, Resolver, read_toml, strings};
-use super::metadata::{Kind, Metadata, Package};
+use super::metadata::{Metadata, Package};
 use super::origin::{CHECKOUT, Origin, inside};
 use super::platform::{Platform, Toolchain};
-use super::{Reads, Request, Result, sources, unsupported};
+use super::{Reads, Request, Result, placement, unsupported};
 use tenon_base::path;
 use tenon_syntax::Diagnostic;
 
@@ -30,8 +30,7 @@ pub struct Project<'a> {
     pub lint_flags: Vec<Vec<String>>,
     /// The variables from `[env]` and from the grants. `None` stands for the caller's value, which may be a secret.
     pub outer_variables: Vec<BTreeMap<String, Option<String>>>,
-    /// Whether it counts on its surroundings: its library remembers its own path, or its build script lies in a git
-    /// checkout or names a variable to which `[env]` gives a path in the workspace.
+    /// See [`placement::looks_around`]. It is empty unless local packages run in place.
     looks_around: Vec<bool>,
     pub members: Vec<usize>,
     /// The members that the user asked for.
@@ -100,6 +99,9 @@ impl<'a> Project<'a> {
             let origin = Origin::of(&package, &metadata.workspace_root, &lockfile, reads)?;
             project.add(package, origin, reads)?;
         }
+        if project.is_in_place {
+            project.looks_around = placement::looks_around(&project, reads);
+        }
         project.selected = project.select(default_members, reads)?;
         Ok(project)
     }
@@ -135,19 +137,6 @@ impl<'a> Project<'a> {
                 variables.insert(name.clone(), None);
             }
         }
-        let is_of_checkout = |value: &Option<String>| value.as_ref().is_some_and(|it| it.starts_with(CHECKOUT));
-        let is_named_by_script = |name: &str| {
-            let source = package.find(Kind::Script).and_then(|at| std::fs::read(&package.targets[at].src_path).ok());
-            source.is_some_and(|source| String::from_utf8_lossy(&source).contains(name))
-        };
-        let uses_workspace = variables.iter().any(|(name, value)| is_of_checkout(value) && is_named_by_script(name));
-        let is_from_git = package.source.as_ref().is_some_and(|source| source.starts_with("git+"));
-        let has_script = package.find(Kind::Script).is_some();
-        let library = package.find(Kind::Lib).map(|at| &package.targets[at]).filter(|it| !it.is_macro());
-        let folder = library.and_then(|it| it.src_path.parent()).filter(|_| self.is_in_place && !package.is_local());
-        let remembers_path =
-            folder.is_some_and(|folder| sources::below(folder, None).any(|it| sources::remembers_path(&it)));
-        self.looks_around.push(uses_workspace || is_from_git && has_script || remembers_path);
         self.outer_variables.push(variables);
         self.manifests.push(manifest);
         self.origins.push(origin);

@@ -56,11 +56,9 @@ pub enum Query {
     Locked,
     /// A hash of what a process inherits beside variables: its cores, its limits, and whether it ignores SIGPIPE.
     Limits,
-    /// A hash of the real path of the program that the caller's `PATH` has under this name.
-    Program,
 }
 
-const QUERIES: [Query; 20] = [
+const QUERIES: [Query; 19] = [
     Query::Shape,
     Query::Content,
     Query::Listing,
@@ -80,7 +78,6 @@ const QUERIES: [Query; 20] = [
     Query::Environment,
     Query::Locked,
     Query::Limits,
-    Query::Program,
 ];
 
 /// How the time of one file stands to that of another.

@@ -54,10 +54,6 @@ impl Host {
             Query::Roots => summary(Hasher::new("roots 1").texts(Vec::from_iter(self.roots().all())).finish()),
             Query::Environment => summary(variables.digest()),
             Query::Limits => summary(self.in_place.digest_of_limits()),
-            Query::Program => {
-                let found = crate::declared::callers_program(variables, &fact.path).unwrap_or_default();
-                summary(Hasher::new("program 1").bytes(found.as_os_str().as_encoded_bytes()).finish())
-            }
             Query::Variable => summary(variables.digest_of(&name())),
             Query::VariableHint => {
                 Answer::new(Shape::File, variables.digest_of(&name()).0[0].into(), Digest::default())
@@ -86,7 +82,6 @@ impl Host {
             Query::Roots => "the path of the checkout".into(),
             Query::Environment => "the set of variables".into(),
             Query::Limits => "the number of cores, a resource limit or the handling of SIGPIPE".into(),
-            Query::Program => format!("the program that PATH gives for {}", fact.path.display()).into(),
             Query::Variable | Query::VariableHint => format!("the variable {}", fact.path.display()).into(),
             Query::Order => {
                 let paths = Vec::from_iter(pair(&fact.path).map(|path| shown(path).display().to_string()));
@@ -97,7 +92,7 @@ impl Host {
         }
     }
 
-    fn present_fact(&self, path: impl Into<PathBuf>, query: Query) -> Fact {
+    fn present_fact(&self, path: &str, query: Query) -> Fact {
         let question = Fact { path: path.into(), query, answer: Answer::bare(Shape::Absent) };
         Fact { answer: self.answer_now(&question), ..question }
     }
@@ -109,10 +104,6 @@ impl Host {
 
     pub fn fact_of_limits(&self) -> Fact {
         self.present_fact("", Query::Limits)
-    }
-
-    pub fn fact_of_program(&self, name: &Path) -> Fact {
-        self.present_fact(name, Query::Program)
     }
 
     pub fn fact_of_variable(&self, name: &str) -> Fact {

@@ -1,0 +1,92 @@
+//! Which packages from a registry or from git count on their surroundings, and so are built in place like members.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use super::metadata::{Kind, Package, Purpose};
+use super::origin::CHECKOUT;
+use super::project::Project;
+use super::{Reads, sources};
+use tenon_base::programs::{self, SYSTEM_PATH};
+
+/// These programs start others, which no Rust source names.
+const DRIVERS: [&str; 6] = ["bash", "cmake", "make", "meson", "ninja", "sh"];
+
+/// For each package, whether it looks around. Those that are named by a path are in place anyway.
+pub fn looks_around(project: &Project, reads: &mut Reads) -> Vec<bool> {
+    let packages = &project.packages;
+    // A script or a macro may call a library that remembers its path, so all its users have to find that path too.
+    let remembers =
+        |package: &Package| !package.is_local() && library_of(package).any(|it| sources::remembers_path(&it));
+    let mut looks = Vec::from_iter(packages.iter().map(remembers));
+    let uses_one = |looks: &[bool], at: usize| !looks[at] && packages[at].edges.iter().any(|edge| looks[edge.to]);
+    while let Some(user) = (0..packages.len()).find(|at| uses_one(&looks, *at)) {
+        looks[user] = true;
+    }
+    let mut search = None;
+    for (at, package) in packages.iter().enumerate().filter(|(_, package)| !package.is_local()) {
+        let Some(script) = package.find(Kind::Script).map(|script| &package.targets[script].src_path) else { continue };
+        let is_from_git = package.source.as_ref().is_some_and(|source| source.starts_with("git+"));
+        let source = script_sources(package, script);
+        let is_of_checkout = |value: &Option<String>| value.as_ref().is_some_and(|it| it.starts_with(CHECKOUT));
+        let mut variables = project.outer_variables[at].iter();
+        looks[at] |= is_from_git
+            || variables.any(|(name, value)| is_of_checkout(value) && source.contains(name))
+            || search.get_or_insert_with(|| ProgramSearch::new(project, reads)).finds_any(packages, at, &source);
+    }
+    looks
+}
+
+fn library_of(package: &Package) -> impl Iterator<Item = String> {
+    let library = package.find(Kind::Lib).map(|at| &package.targets[at]).filter(|library| !library.is_macro());
+    library.and_then(|library| library.src_path.parent()).into_iter().flat_map(|folder| sources::below(folder, None))
+}
+
+/// The text of the build script at `path`, with that of its modules if it has a folder of its own.
+fn script_sources(package: &Package, path: &Path) -> String {
+    let own_folder = path.parent().filter(|folder| *folder != package.folder());
+    sources::below(own_folder.unwrap_or(path), None).collect()
+}
+
+/// Looks for the names of programs that the caller finds elsewhere than a staged action would.
+struct ProgramSearch {
+    names: BTreeSet<String>,
+    /// Whether the library of a package names one, for the packages that have been searched.
+    of_libraries: BTreeMap<usize, bool>,
+}
+
+impl ProgramSearch {
+    fn new(project: &Project, reads: &mut Reads) -> ProgramSearch {
+        let callers = project.request.variable("PATH").unwrap_or_default();
+        let is_further = |folder: &&str| folder.starts_with('/') && SYSTEM_PATH.split(':').all(|it| it != *folder);
+        let listed = callers.split(':').filter(is_further).flat_map(|folder| reads.list(Path::new(folder)));
+        let real = |name: &str, folders: &str| programs::find(name, folders)?.canonicalize().ok();
+        // A staged action has the Rust toolchain itself.
+        let others = listed.filter(|name| !name.starts_with("rust") && !name.starts_with("cargo"));
+        let mut names = BTreeSet::from_iter(others.filter(|name| real(name, callers) != real(name, SYSTEM_PATH)));
+        if names.iter().any(|name| real(name, SYSTEM_PATH).is_some()) {
+            names.extend(DRIVERS.map(str::to_owned));
+        }
+        ProgramSearch { names, of_libraries: BTreeMap::new() }
+    }
+
+    /// Whether the `script` of the package `at`, or a library that this is built with, has one of the names as a string.
+    fn finds_any(&mut self, packages: &[Package], at: usize, script: &str) -> bool {
+        let names_one = |source: &str| source.split('"').any(|text| self.names.contains(text));
+        let of_script = packages[at].edges.iter().filter(|edge| edge.declared.kind == Some(Purpose::Build));
+        let (mut pending, mut seen) = (Vec::from_iter(of_script.map(|edge| edge.to)), BTreeSet::new());
+        while let Some(next) = pending.pop().filter(|_| !self.names.is_empty()) {
+            if seen.insert(next) {
+                let search = || {
+                    let library = String::from_iter(library_of(&packages[next]));
+                    library.contains("Command::new") && names_one(&library)
+                };
+                if *self.of_libraries.entry(next).or_insert_with(search) {
+                    return true;
+                }
+                pending.extend(packages[next].edges.iter().map(|edge| edge.to));
+            }
+        }
+        names_one(script)
+    }
+}
