@@ -13,6 +13,7 @@ use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::path::Path;
 
 use foldhash::{HashMap, HashSet};
+use rayon::prelude::*;
 use rustix::fs::CWD;
 use serde::{Deserialize, Serialize};
 
@@ -94,7 +95,9 @@ pub fn update(
 ) -> Result<()> {
     let _lock = claim_and_lock(folder)?;
     let wanted = list(targets, blobs)?;
-    let seal_all = || Vec::from_iter(wanted.iter().map(|(path, file)| file.seal(&folder.join(path))));
+    let seal = |(path, file): &(&String, &Wanted)| file.seal(&folder.join(path));
+    let files = Vec::from_iter(&wanted);
+    let mut seals: Vec<Digest> = files.par_iter().with_min_len(128).map(seal).collect();
     let digest = |seals: &[Digest]| {
         let mut hasher = Hasher::new("kept folder");
         hasher.texts(targets.iter().map(|target| target.label)).texts(wanted.keys());
@@ -103,7 +106,7 @@ pub fn update(
     };
     let record = folder.join(RECORD);
     let mut lines = BufReader::new(File::open(&record).cannot("read", &record)?).lines().map_while(|line| line.ok());
-    let (heading, seals) = (lines.next().unwrap_or_default(), seal_all());
+    let heading = lines.next().unwrap_or_default();
     let second = lines.next().unwrap_or_default();
     let others = || serde_json::from_str::<Vec<String>>(&second).ok();
     if heading == format!("{VERSION} {}", digest(&seals)) && others().is_some_and(|it| find_gone(&it).is_empty()) {
@@ -139,9 +142,11 @@ pub fn update(
         write_record(folder, "unfinished", &entries, &asked)?;
         overwrite_stage(&outdated, folder, blobs)?;
     }
-    let seals = seal_all();
-    for (path, seal) in wanted.keys().zip(&seals) {
-        entries.entry(path.clone()).and_modify(|entry| entry.seal = seal.to_string());
+    for (file, known) in files.iter().zip(&mut seals) {
+        if let Some(entry) = entries.get_mut(file.0).filter(|entry| entry.seal.is_empty()) {
+            *known = seal(file);
+            entry.seal = known.to_string();
+        }
     }
     write_record(folder, &digest(&seals).to_string(), &entries, &asked)
 }
