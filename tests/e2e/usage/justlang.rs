@@ -128,7 +128,15 @@ fn rule_tests_compare_analysis_and_build_nothing() {
     );
     space.run(&["test", ":suite"]).ok().says("2 passed").ran(0);
     space.run(&["check"]).ok();
-    insta::assert_snapshot!(space.run(&["test", "//..."]).exits(2).whole(&space).replace("(-0.00 s)", "(0.00 s)"));
+    let printed = space.run(&["test", "//..."]).exits(2).whole(&space).replace("(-0.00 s)", "(0.00 s)");
+    // Each verdict is printed when it is known, so their order varies.
+    let marked = ["PASS", "FAIL", "5 tests"]
+        .iter()
+        .fold(printed, |text, start| text.replace(&format!("\n{start}"), &format!("\n\0{start}")));
+    let mut parts = Vec::from_iter(marked.split('\0'));
+    let sum = parts.len() - 1;
+    parts[1..sum].sort_unstable();
+    insta::assert_snapshot!(parts.concat());
     space.write("RULES", RULES.replace("'cp'", "'ln'")).run(&["test", ":right"]).exits(2);
 }
 
