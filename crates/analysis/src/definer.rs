@@ -37,7 +37,7 @@ pub(super) fn misspelt_property(name: Sym) -> Option<Diagnostic> {
     Some(Diagnostic::warning(format!("tenon does not read the execution property {}", quoted(&name))).help(hint))
 }
 
-/// The warning for a switch among the execution properties whose `value` tenon takes for "false" without its saying so.
+/// The warning for a switch among the execution properties whose `value` is neither "true" nor "false".
 fn unclear_switch(name: Sym, value: &Value) -> Option<Diagnostic> {
     let value =
         value.as_str().filter(|it| matches!(&*name, "cacheable" | "network") && !matches!(*it, "true" | "false"))?;

@@ -7,6 +7,11 @@ use std::path::{Path, PathBuf};
 /// The folders of the system's programs, as a value of `PATH`.
 pub const SYSTEM_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
+/// Whether `folder` is one of [`SYSTEM_PATH`].
+pub fn is_system_folder(folder: &str) -> bool {
+    SYSTEM_PATH.split(':').any(|own| own == folder)
+}
+
 /// The file that a shell would start for `name`, where `folders` is the value of `PATH`.
 pub fn find(name: impl AsRef<Path>, folders: impl AsRef<OsStr>) -> Option<PathBuf> {
     let can_run = |path: &PathBuf| path.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0);

@@ -11,12 +11,12 @@ use rustix::fs::{Mode, OFlags};
 
 use tenon_action::inheritance::Inheritance;
 use tenon_action::job::{Job, MORE_VARIABLES, VARIABLES_FILE};
-use tenon_base::programs::SYSTEM_PATH;
+use tenon_base::programs::is_system_folder;
 
 const PREFIX: &str = "# env-dep:";
 const PATH: &str = "PATH";
 
-#[derive(Default)]
+/// What an action has written to its file of variables.
 pub struct Declaration {
     pub names: BTreeSet<String>,
     /// `*`: every variable counts.
@@ -72,7 +72,7 @@ impl<'a> Supply<'a> {
         for (name, value) in self.counted.iter().filter_map(|name| self.caller.get(name)) {
             // The toolchain that the rule has chosen stays ahead of the caller's programs, and the system's behind them.
             let own = all.get(name).filter(|_| name == PATH).into_iter().flat_map(|own| own.split(':'));
-            let (last, first): (Vec<_>, Vec<_>) = own.partition(|own| SYSTEM_PATH.split(':').any(|it| it == *own));
+            let (last, first): (Vec<_>, Vec<_>) = own.partition(|own| is_system_folder(own));
             let value = [first, vec![value], last].concat().join(":");
             all.insert(name, value);
         }

@@ -107,7 +107,7 @@ fn a_relative_url_starts_at_the_folder_whose_description_has_it() {
     space.write("../group/user/lib/ROOT", "").write("../group/user/lib/lib.jst", "import '@base//words.jst'");
     line(&space, "cd ../group/user/lib; tenon add base --git ../../base --local-build-root ../../../other-store");
     commit(&space, "group/user");
-    // The same words lead the workspace to another repository.
+    // The workspace has the URL `../../base` too, and there it names another repository.
     commit(space.write("../far/base/words.jst", "'far'"), "far/base");
     space.write("../far/a/b/ROOT", "");
     line(

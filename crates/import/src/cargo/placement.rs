@@ -12,7 +12,8 @@ use tenon_base::programs::{self, SYSTEM_PATH};
 /// These programs start others, which no Rust source names.
 const DRIVERS: [&str; 6] = ["bash", "cmake", "make", "meson", "ninja", "sh"];
 
-/// For each package, whether it looks around. Those that are named by a path are in place anyway.
+/// Tells for each package whether it needs more of this machine than a sandbox shows. One that is named by a path is
+/// built in place whatever this says.
 pub fn looks_around(project: &Project, reads: &mut Reads) -> Vec<bool> {
     let packages = &project.packages;
     // A script or a macro may call a library that remembers its path, so all its users have to find that path too.
@@ -58,7 +59,7 @@ struct ProgramSearch {
 impl ProgramSearch {
     fn new(project: &Project, reads: &mut Reads) -> ProgramSearch {
         let callers = project.request.variable("PATH").unwrap_or_default();
-        let is_further = |folder: &&str| folder.starts_with('/') && SYSTEM_PATH.split(':').all(|it| it != *folder);
+        let is_further = |folder: &&str| folder.starts_with('/') && !programs::is_system_folder(folder);
         let listed = callers.split(':').filter(is_further).flat_map(|folder| reads.list(Path::new(folder)));
         let real = |name: &str, folders: &str| programs::find(name, folders)?.canonicalize().ok();
         // A staged action has the Rust toolchain itself.

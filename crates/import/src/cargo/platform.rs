@@ -168,7 +168,7 @@ impl Platform {
         (self.linker, self.runner) = (tool("linker").into_iter().next(), tool("runner"));
         let on_path = |name: &String| programs::find(name, request.variable("PATH")?);
         let folder = self.linker.as_ref().and_then(on_path).and_then(|it| Some(it.parent()?.to_str()?.to_owned()));
-        self.linker_folder = folder.filter(|folder| programs::SYSTEM_PATH.split(':').all(|it| it != folder));
+        self.linker_folder = folder.filter(|folder| !programs::is_system_folder(folder));
     }
 
     /// What the compiler calls a crate of this type, where `stem` is its name.
