@@ -3,11 +3,10 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
-use std::sync::Mutex;
 
 use super::stat_cache::read_unchanging;
-use super::{Area, Digest, Error, IoContext, Kind, Object, Result, Store, Tree};
-use tenon_base::{lock, path};
+use super::{Area, Digest, Error, IoContext, Kind, Object, Result, Store, Tree, copy_hashing};
+use tenon_base::path;
 
 /// A source of the bytes of objects, such as the store, or the store together with source files and a server.
 pub trait Blobs: Sync {
@@ -58,28 +57,6 @@ pub trait Blobs: Sync {
         }
         Ok(Some(object))
     }
-}
-
-/// Copies `from` to `to` in constant memory, and returns the bytes' object as a plain file. The paths are only used
-/// in error messages.
-pub fn copy_hashing(from: &mut dyn Read, origin: &Path, to: &mut dyn Write, destination: &Path) -> Result<Object> {
-    // Buffers are pooled, not kept by each thread: a remote build has hundreds of threads, and few copy at one time.
-    static IDLE_BUFFERS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
-    let mut buffer = lock(&IDLE_BUFFERS).pop().unwrap_or_default();
-    // This is large enough for BLAKE3's widest SIMD, and small enough to stay in the processor's cache.
-    buffer.resize(128 << 10, 0);
-    let mut hasher = blake3::Hasher::new();
-    loop {
-        let count = match from.read(&mut buffer) {
-            Ok(0) => break,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-            other => other.cannot("read", origin)?,
-        };
-        hasher.update(&buffer[..count]);
-        to.write_all(&buffer[..count]).cannot("write", destination)?;
-    }
-    lock(&IDLE_BUFFERS).push(buffer);
-    Ok(Object::new(hasher.finalize().into(), hasher.count(), Kind::File))
 }
 
 impl Blobs for Store {

@@ -8,6 +8,7 @@
 //! vanishes is made again.
 
 mod cas;
+mod copy;
 mod digest;
 mod error;
 mod folder;
@@ -24,7 +25,8 @@ mod stat_cache;
 mod tree;
 mod usage;
 
-pub use cas::{Blobs, copy_hashing};
+pub use cas::Blobs;
+pub use copy::copy_hashing;
 pub use digest::{Digest, Hasher, Kind, Object};
 pub use error::{Error, IoContext, Result};
 pub use folder::Special;
