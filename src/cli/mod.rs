@@ -196,7 +196,9 @@ impl Command {
 fn parse(words: &[OsString]) -> std::result::Result<Command, ExitCode> {
     let (mut grammar, refuse) = (Cli::command(), |error| refuse(&error, words));
     let mut matches = grammar.try_get_matches_from_mut(words).map_err(refuse)?;
-    if let Some(words) = settings::amend(&grammar, &matches, words).map_err(exit::report)? {
+    // CMake starts ninja four times for each check, and no setting has a bearing on that.
+    let takes_settings = matches.subcommand_name() != Some("ninja") || !ninja::is_within_traced_command();
+    if takes_settings && let Some(words) = settings::amend(&grammar, &matches, words).map_err(exit::report)? {
         matches = grammar.try_get_matches_from_mut(words).map_err(refuse)?;
     }
     Cli::from_arg_matches_mut(&mut matches).map(|cli| cli.command).map_err(refuse)

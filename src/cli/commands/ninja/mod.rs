@@ -98,6 +98,11 @@ pub fn as_subcommand(mut words: Vec<OsString>) -> Vec<OsString> {
     words
 }
 
+/// Whether a command that tenon traces has started this process. All that it looks at then counts for that command.
+pub fn is_within_traced_command() -> bool {
+    std::env::var_os(TRACED_VARIABLE).is_some()
+}
+
 /// Ninja has one exit code for every failure. A make that started this may have asked for a dry run.
 pub fn run(args: &Args, make_asks_for_dry_run: bool) -> ExitCode {
     let Err(error) = try_run(&Args { is_dry_run: args.is_dry_run || make_asks_for_dry_run, ..args.clone() }) else {
@@ -128,16 +133,20 @@ fn try_run(args: &Args) -> Result<()> {
         }
         std::env::set_current_dir(folder).cannot("enter", folder)?;
     }
+    // Both tidy Ninja's logs. tenon's record goes by contents, and is compact whenever it is written.
+    if args.tool.first().is_some_and(|tool| tool == "recompact" || tool == "restat") {
+        return Ok(());
+    }
     let folder = std::env::current_dir().cannot("resolve", ".")?;
     // Within a traced command, results are kept with that command's, and the store is left alone.
-    let private = std::env::var_os(TRACED_VARIABLE)
-        .map(|_| tempfile::tempdir().cannot("create", "a temporary folder"))
-        .transpose()?;
+    let private =
+        is_within_traced_command().then(tempfile::tempdir).transpose().cannot("create", "a temporary folder")?;
     let store = private.as_ref().map_or_else(
         || StoreArgs::at(args.local_build_root.clone(), args.log_limit).open(),
         |private| Ok(OpenStore(Arc::new(Store::new(private.path())))),
     )?;
-    let workspace = Workspace::plain(marked_folder().unwrap_or(folder.clone()), None, store);
+    let workspace =
+        Workspace::plain(private.is_none().then(marked_folder).flatten().unwrap_or(folder.clone()), None, store);
     let status = Arc::new(Status::new(args)?);
     let driver = Driver::new(&workspace, args.settings(&workspace, &folder, private.is_some())?, status.clone());
     let mut course = Course::new(&driver);

@@ -28,8 +28,6 @@ pub fn run(args: &Args, course: &Course, path: &Path, tool: &str, words: &[Strin
                 String::from_iter(TOOLS.map(|tool| format!("  {tool}\n")))
             ));
         }
-        // Both tidy Ninja's logs. tenon's record goes by contents, and is compact whenever it is written.
-        "recompact" | "restat" => return Ok(()),
         _ if !TOOLS.contains(&tool) => {
             return Err(Error::usage(format!("unknown tool '{tool}'; -t list names the tools")));
         }
