@@ -97,6 +97,37 @@ fn a_script_that_takes_times_in_any_way_goes_by_them() {
 }
 
 #[test]
+fn a_program_or_a_package_that_compares_open_files_goes_by_their_order() {
+    if !has("python3") {
+        return;
+    }
+    let compile = |body: &str, flags: &str| {
+        format!("echo 'int main(void) {{ {body}; }}' | cc -include stdio.h -include sys/stat.h -xc - {flags} -o x")
+    };
+    let compares = r#"struct stat s[2]; for (int i = 0; i < 2; i++) fstat(fileno(fopen(i ? "b" : "a", "r")), s + i);
+        printf("%d", s[0].st_mtime > s[1].st_mtime)"#;
+    let package =
+        "mkdir site-packages; echo 'import os; t = lambda f: os.fstat(os.open(f, 0)).st_mtime' > site-packages/m.py";
+    let uses_package = "PYTHONPATH=site-packages python3 -Bc 'from m import t; print(t(\"a\") > t(\"b\"))'";
+    let only_reads = r#"putchar(getc(fopen("a", "r"))); putchar(getc(fopen("b", "r")))"#;
+    for (making, command, goes_by_times) in [
+        (compile(compares, ""), "./x", true),
+        (compile(compares, "-static -s"), "./x", true),
+        (package.to_owned(), uses_package, true),
+        (compile(only_reads, ""), "./x", false),
+    ] {
+        let twins = Twins::new("--sandbox=auto");
+        twins.start_again();
+        twins.edit(&making);
+        let hits = ["touch -d @1000 a; touch -d @2000 b", "touch -d @3000 b", "touch -d @7000 a"].map(|edit| {
+            twins.edit(edit);
+            twins.play(command, "v", None, &format!("after `{making}` and `{edit}`"))
+        });
+        assert_eq!(hits, [false, true, !goes_by_times], "{making}");
+    }
+}
+
+#[test]
 fn an_orphan_that_has_ended_is_gone() {
     play(&[(
         "(true & echo $! > p); timeout 60 sh -c 'while kill -0 $(cat p); do :; done' 2> /dev/null; echo $?; rm p",

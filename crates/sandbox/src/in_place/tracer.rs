@@ -381,7 +381,9 @@ impl<'a> Tracer<'a> {
                 self.ledger.opens_to_write(&reached, Opening { creates, truncates, mode_if_new: &mode_if_new });
             }
         }
-        if lookup.opening.is_none() {
+        // CMake makes a folder by trying to make each one above it.
+        let will_fail = lookup.access == Access::Create && reached.found != Found::Absent;
+        if lookup.opening.is_none() && !will_fail {
             self.is_changing(&reached);
         }
         Ok(Answer::Continue)
@@ -455,6 +457,7 @@ impl<'a> Tracer<'a> {
         let Some(mut path) = self.absolute(process, program.folder, &process.read_path(program.path)?)? else {
             return Ok(());
         };
+        self.sites.runs(process, path.as_os_str().as_bytes());
         let (mut scripts, mut class) = (Vec::new(), None);
         for _ in 0..MAX_INTERPRETERS {
             let caller = Some((process, &self.inherited));
@@ -504,6 +507,9 @@ impl<'a> Tracer<'a> {
             self.ledger.bind_to_roots();
         }
         self.ledger.runs(class, arguments);
+        if class == Class::Unknown {
+            self.ledger.times.note_machine_code(real);
+        }
         class
     }
 

@@ -161,7 +161,9 @@ impl<'a> Tracer<'a> {
             }
             Call::Run { program, arguments } => {
                 let known = self.first_arguments.take();
-                match self.look_up(stop, program)?.is_shell {
+                let path = process.read_path(program.path)?;
+                self.sites.runs(process, &path);
+                match self.record(process, program, &path)?.is_shell {
                     true => self.signals.runs_shell(process),
                     false => self.signals.runs_other_program(process),
                 }

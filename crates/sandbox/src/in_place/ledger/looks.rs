@@ -46,6 +46,10 @@ pub(super) fn is_module(path: &Path) -> bool {
         .is_some_and(|ending| ["py", "js", "cjs", "mjs", "json", "pm", "rb", "so"].iter().any(|known| ending == *known))
 }
 
+pub(super) fn is_library(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.as_bytes().split(|byte| *byte == b'.').skip(1).any(|part| part == b"so"))
+}
+
 /// Whether a call that finds a file at `path` is one by which an interpreter loads a module of an installed package.
 fn loads_installed_module(path: &Path, access: Access) -> bool {
     // npm's hidden files are no modules, and scripts do compare their times.
@@ -73,6 +77,10 @@ impl Ledger<'_> {
             self.note_look_of_rule(path, found);
         }
         let is_node_tool = class == Class::NodeTool;
+        if class == Class::Unknown && access == Access::Load && *found == Found::File && is_library(path) {
+            self.times.note_machine_code(path);
+        }
+        let is_machine_code = class == Class::Unknown;
         let class = match class {
             Class::NodeTool => Class::TimeBlind,
             Class::Interpreter if *found == Found::File && loads_installed_module(path, access) => Class::TimeBlind,
@@ -132,6 +140,7 @@ impl Ledger<'_> {
             let account = self.account(path);
             account.shows_time_to_script = !is_compiled_python(path);
             account.is_asked_by_tool |= is_node_tool && access == Access::Stat;
+            account.is_opened_by_machine_code |= is_machine_code && reads && !is_library(path);
         }
         match (found, class) {
             (Found::File, _) if reads => self.note(path, Query::Content),

@@ -8,6 +8,7 @@
 mod changes;
 mod conclusion;
 mod declared;
+mod descriptor_times;
 mod looks;
 mod times;
 
@@ -59,6 +60,8 @@ pub struct Account {
     shows_time_to_script: bool,
     /// Whether one of Node's installed tools has asked for the time by name.
     is_asked_by_tool: bool,
+    /// Whether a compiled program of unknown ways has opened it.
+    is_opened_by_machine_code: bool,
     /// Whether a program that may read variables has read or run the file.
     may_be_script: bool,
     pub change: Option<Change>,

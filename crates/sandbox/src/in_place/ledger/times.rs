@@ -6,14 +6,14 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use foldhash::HashSet;
 
 use super::looks::is_module;
-use super::{Account, Ledger};
+use super::{Account, Ledger, descriptor_times};
 use crate::host::{Finding, Query, Shape};
 use crate::in_place::programs::Class;
 use tenon_base::search::Search;
@@ -47,6 +47,11 @@ pub struct Times {
     pub are_archived: bool,
     /// Whether the command or a script of the project takes the time of some file.
     are_used_by_script: bool,
+    /// The programs of unknown ways that have run, and their shared libraries.
+    machine_code: HashSet<PathBuf>,
+    /// Whether one of those, and whether a script of an installed package, may have compared the times of open files.
+    machine_code_compares: bool,
+    package_compares: bool,
     /// The seconds that stand in the result as text.
     shown: HashSet<i128>,
 }
@@ -60,6 +65,12 @@ impl Times {
         Times { began: now(), are_ignored, ..Times::default() }
     }
 
+    pub fn note_machine_code(&mut self, path: &Path) {
+        if !self.are_ignored {
+            self.machine_code.insert(path.to_owned());
+        }
+    }
+
     pub fn show(&mut self, second: i128) {
         self.shown.insert(second);
     }
@@ -69,6 +80,10 @@ impl Times {
 pub fn is_archive(head: &[u8]) -> bool {
     let starts: [&[u8]; 5] = [b"PK\x03\x04", b"\x1f\x8b\x08", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"];
     starts.iter().any(|start| head.starts_with(start)) || head.get(257..ARCHIVE_HEAD) == Some(b"ustar")
+}
+
+fn has_ending_of_script(path: &Path) -> bool {
+    path.extension().is_some_and(|ending| SCRIPT_ENDINGS.iter().any(|known| ending == *known))
 }
 
 /// The time of day at `second`, in UTC and in the local zone.
@@ -96,7 +111,7 @@ impl Ledger<'_> {
         account.time.as_ref().filter(|(_, class)| times.shell_compares || !class.is_shell())
     }
 
-    /// Looks in `command`, and in the project's scripts that were read, for the words with which times are taken.
+    /// Looks in `command`, and in the code that has run, for the words with which times are taken.
     pub fn look_for_uses_of_times(&mut self, command: &[&str]) {
         if self.times.are_ignored || !self.reads_environment {
             return;
@@ -106,12 +121,16 @@ impl Ledger<'_> {
         for (path, _) in self.scripts().filter(|(path, is_installed)| !is_installed && self.is_below_root(path)) {
             // A file that cannot be read now has changed, which is noticed by itself.
             let Ok(mut script) = File::open(path).map(BufReader::new) else { continue };
-            let has_ending = path.extension().is_some_and(|ending| SCRIPT_ENDINGS.iter().any(|known| ending == *known));
-            if has_ending || script.fill_buf().is_ok_and(|start| start.starts_with(b"#!")) {
+            if has_ending_of_script(path) || script.fill_buf().is_ok_and(|start| start.starts_with(b"#!")) {
                 let _ = std::io::copy(&mut script, &mut search);
             }
         }
         self.times.are_used_by_script = search.found().next().is_some();
+        let machine_code = self.times.machine_code.iter().map(PathBuf::as_path);
+        self.times.machine_code_compares = self.accounts.values().any(|account| account.is_opened_by_machine_code)
+            && descriptor_times::any_machine_code(machine_code);
+        let installed = self.scripts().filter(|(path, is_installed)| *is_installed && has_ending_of_script(path));
+        self.times.package_compares = descriptor_times::any_script(installed.map(|(path, _)| path), &USES_OF_TIMES);
     }
 
     /// The texts by which the time of a file that was read would show in the result, each with that time's second.
@@ -159,9 +178,12 @@ impl Ledger<'_> {
         };
         let tool_compares = !times.are_ignored && self.accounts.values().any(is_only_asked);
         for (path, account) in &mut self.accounts {
+            let may_be_compared = tool_compares && account.is_asked_by_tool
+                || times.machine_code_compares && account.is_opened_by_machine_code
+                || times.package_compares && account.shows_time_to_script;
             if times.are_used_by_script && account.shows_time_to_script {
                 account.facts.extend(account.facts.first().and_then(|first| self.host.time_in(first)));
-            } else if tool_compares && account.is_asked_by_tool && account.time.is_none() {
+            } else if may_be_compared && account.time.is_none() {
                 ordered.extend(account.content().and_then(|content| self.host.time_in(content)));
             }
             let is_archived = times.are_archived

@@ -17,12 +17,17 @@ mod log;
 #[cfg(target_arch = "x86_64")]
 mod stub;
 
+use std::collections::BTreeSet;
+use std::sync::Mutex;
+
 use foldhash::HashMap;
 use libc::c_long;
+use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::log::Log;
 use super::listener::Stop;
-use super::process::Process;
+use super::process::{PAGE, Process};
+use tenon_base::lock;
 
 /// The high half of the sixth argument of a logged call.
 pub const MARK: u32 = 0x7e40_10c5;
@@ -84,18 +89,39 @@ pub fn can_log(number: c_long) -> bool {
     loggable(number).is_some()
 }
 
+/// An instruction of a program, as far as it is the same in every process: a hash of the program's path, the call, and
+/// the place within a page.
+type Site = (u64, i32, u64);
+
+/// The instructions that have been busy in some action. A build starts the same few programs again and again.
+static KNOWN_AS_BUSY: Mutex<BTreeSet<Site>> = Mutex::new(BTreeSet::new());
+
 /// How often each instruction of each thread has stopped in a call that could have been logged.
 #[derive(Default)]
-pub struct Sites(HashMap<(Process, u64), u32>);
+pub struct Sites {
+    counts: HashMap<(Process, u64), u32>,
+    programs: HashMap<Process, u64>,
+}
 
 impl Sites {
+    /// Notes that `process` is about to become the program at `path`.
+    pub fn runs(&mut self, process: Process, path: &[u8]) {
+        self.programs.insert(process, xxh3_64(path));
+    }
+
     /// Counts `stop`, and tells whether its instruction has just become worth diverting. That is tried only once.
     pub fn is_busy(&mut self, stop: &Stop) -> bool {
         if stop.data.arch != super::calls::NATIVE_ABI || !can_log(stop.data.nr.into()) {
             return false;
         }
-        let count = self.0.entry((stop.process, stop.data.instruction_pointer)).or_default();
-        *count = count.saturating_add(1);
+        let address = stop.data.instruction_pointer;
+        let site = self.programs.get(&stop.process).map(|program| (*program, stop.data.nr, address % PAGE));
+        let count = self.counts.entry((stop.process, address)).or_default();
+        let is_known = *count == 0 && site.is_some_and(|site| lock(&KNOWN_AS_BUSY).contains(&site));
+        *count = if is_known { BUSY } else { count.saturating_add(1) };
+        if *count == BUSY {
+            lock(&KNOWN_AS_BUSY).extend(site);
+        }
         *count == BUSY
     }
 }
