@@ -31,14 +31,15 @@ case $5 in *" source="*) source=${5#* source=} ;; esac
 shift 5
 cd "${0%/*}"
 here=$PWD root=${TENON_BUILD_FOLDER:-$PWD}
-checkout=${TENON_CHECKOUT:-$root/src/workspace} incremental=${TENON_INCREMENTAL-}
+checkout=${TENON_CHECKOUT:-$root/src/workspace} incremental=${TENON_INCREMENTAL-} unselected=${TENON_UNSELECTED-}
 descriptor=/proc/self/fd/9
 exec 9<"$root"
 [ "$mode" != compile ] || exec 8<"$here"
 cd "$root"
 # A compiler cache would keep tenon from caching.
 [ "$mode" = test ] || export CCACHE_DISABLE=1
-unset OLDPWD TENON_BUILD_FOLDER TENON_CHECKOUT TENON_INCREMENTAL RUSTC_WRAPPER RUSTC_WORKSPACE_WRAPPER
+unset OLDPWD TENON_BUILD_FOLDER TENON_CHECKOUT TENON_INCREMENTAL TENON_UNSELECTED TENON_HAS_STDIN
+unset RUSTC_WRAPPER RUSTC_WORKSPACE_WRAPPER
 
 # Sets $text to $1 with each $2 replaced by $3.
 replace() {
@@ -136,7 +137,7 @@ case $mode in
 esac
 
 # The shell would drop a variable with "-" in its name, so env sets them all.
-IFS=$newline part=variables
+IFS=$newline part=variables package=
 for word; do
   shift
   case $part:$word in
@@ -146,6 +147,8 @@ for word; do
       expand "${word#*=}" "$root"
       set -- "$@" "LD_LIBRARY_PATH=$libraries$tool_libraries$text${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
       ;;
+    variables:CARGO_PKG_NAME=*) package=${word#*=} && set -- "$@" "$word" ;;
+    variables:CARGO_PRIMARY_PACKAGE=*) case $unselected in *":$package:"*) ;; *) set -- "$@" "$word" ;; esac ;;
     variables:*) expand "$word" "$root_of_variables" && set -- "$@" "$text" ;;
     *:@ARGUMENTS@) part=arguments prefix= ;;
     *:@TEST_ARGUMENTS@) part=arguments prefix=--test-args= ;;
@@ -157,11 +160,30 @@ unset IFS
 
 expand "$folder" "$root"
 start=$text
+
+# Whether a file that the compiler has read by an absolute path in the checkout may ask for that path.
+asks_for_its_path() {
+  sed -n '/^\/.*:$/{s/\\ / /g;s/:$//p}' "$here/.variables" | while IFS= read -r file; do
+    case $file in "$checkout"/* | "$root"/*) grep -lsF -e 'file!(' -e Location::caller "$file" || true ;; esac
+  done
+}
+
 if [ "$mode" != script ]; then
   [ "$mode" = compile ] || [ -d target/tmp ] || mkdir -p target/tmp
   cd "$start"
   unset OLDPWD
-  exec env "$@"
+  if [ "$mode" != compile ] || [ "$here" = "$root" ]; then exec env "$@"; fi
+  env "$@"
+  if [ ! -f "$here/.variables" ] || [ -z "$(asks_for_its_path)" ]; then exit 0; fi
+  # Such a crate is compiled again, and keeps the paths that the rules would take out. Its warnings have been shown.
+  for word; do
+    shift
+    case $word in
+      "--remap-path-prefix=$checkout=." | "--remap-path-prefix=$root/target=target") ;;
+      *) set -- "$@" "$word" ;;
+    esac
+  done
+  exec env "$@" -Awarnings
 fi
 
 fail() {

@@ -6,10 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Events, Workspace};
+use tenon_action::inheritance::UNSELECTED_PACKAGES;
+use tenon_action::job::HAS_STDIN;
 use tenon_action::variables::Caller;
 use tenon_exec::{Engine, Options, ReadSets, Slots};
 use tenon_remote::Remote;
 use tenon_repo::{Dialect, OUTPUT_FOLDER, RootSpec};
+use tenon_sandbox::in_place::Stdin;
 use tenon_sandbox::{Checkout, Sandbox, in_place};
 
 const DEFAULT_CACHE_SIZE: u64 = 20 << 30;
@@ -65,7 +68,13 @@ impl Settings {
             let unlisted = settings.roots.all().next().map(|top| Path::new(top).join(OUTPUT_FOLDER));
             sandbox.in_place = in_place::Settings { build_folder: Some(layout), unlisted, ..settings };
             // Where the user stands has no part in the results, and each command's shell sets this anew.
-            sandbox.in_place.variables.set("PWD", "/");
+            let variables = &mut sandbox.in_place.variables;
+            variables.set("PWD", "/");
+            let unselected = workspace.cargo_members().into_iter().flatten().filter(|member| !member.is_selected);
+            variables.set(UNSELECTED_PACKAGES, &unselected.fold(":".to_owned(), |list, it| list + &it.name + ":"));
+            if Stdin::of_this_process() == Stdin::Data {
+                variables.set(HAS_STDIN, "1");
+            }
         }
         let caller = Caller::new(environment).with_secrets_of(&sandbox.in_place.variables);
         let slots = Slots::new(sandbox.slots, self.memory, self.jobserver.clone());

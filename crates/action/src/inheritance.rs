@@ -22,6 +22,10 @@ const READ_BY_TOOLCHAINS: &[&str] = &[
     "BUILD_PATH_PREFIX_MAP", "CUDA_*", "HIP_*", "ROCM_*", "AS_*", "RUSTC_*",
 ];
 
+/// The members of a Cargo workspace that a build was not asked for, each between colons. A command that named them would
+/// be another one for each selection.
+pub const UNSELECTED_PACKAGES: &str = "TENON_UNSELECTED";
+
 /// These name the run, the terminal or the login, or lead to a file or socket whose use is noticed by itself.
 #[rustfmt::skip]
 const NAMING_THE_RUN: &[&str] = &[
@@ -44,6 +48,8 @@ const NAMING_THE_RUN: &[&str] = &[
     "GIT_COMMIT", "GIT_PREVIOUS_COMMIT", "CIRCLE_BUILD_NUM", "CIRCLE_BUILD_URL", "CIRCLE_SHA1", "CIRCLE_WORKFLOW_ID",
     "CIRCLE_WORKFLOW_JOB_ID", "CIRCLE_WORKFLOW_WORKSPACE_ID", "BUILDKITE_BUILD_ID", "BUILDKITE_BUILD_NUMBER", "BUILDKITE_BUILD_URL",
     "BUILDKITE_JOB_ID", "BUILDKITE_COMMIT", "BUILD_BUILDID", "BUILD_BUILDNUMBER", "BUILD_SOURCEVERSION", "SYSTEM_JOBID",
+    // tenon's own.
+    UNSELECTED_PACKAGES,
     // The login and the terminal.
     "_", "SHLVL", "OLDPWD", "HOSTNAME", "INVOCATION_ID", "JOURNAL_STREAM", "SYSTEMD_EXEC_PID", "SSH_AUTH_SOCK", "SSH_AGENT_PID",
     "SSH_CLIENT", "SSH_CONNECTION", "SSH_TTY", "GPG_TTY", "XDG_SESSION_ID", "XAUTHORITY", "DBUS_SESSION_BUS_ADDRESS",

@@ -33,7 +33,10 @@ pub const BUILT: &str = "target";
 /// in a line `# env-dep:NAME` as rustc writes them. A staged action gets those, and one in place counts no others.
 pub const VARIABLES_FILE: &str = "variables file";
 /// The execution property with further names that count as if they stood in that file, with spaces between.
+/// With `NAME:SOURCE`, the variable `SOURCE` counts if `NAME` does.
 pub const MORE_VARIABLES: &str = "more variables";
+/// An action with the build folder gets this variable if tenon's stdin may have data. A test there then inherits that.
+pub const HAS_STDIN: &str = "TENON_HAS_STDIN";
 /// The execution property that gives output files in [`BUILT`] a second path there, each in a line `OUTPUT:PATH`.
 const ALSO_AT: &str = "also at";
 /// The execution property that names an output file which is whole once it appears, so that its users can start.

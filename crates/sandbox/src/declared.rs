@@ -34,7 +34,13 @@ pub fn read(job: &Job, folder: impl AsFd) -> Declaration {
     let text = String::from_utf8_lossy(&bytes);
     let more = job.property(MORE_VARIABLES).into_iter().flat_map(str::split_whitespace);
     let declared = text.lines().filter_map(|line| line.strip_prefix(PREFIX)?.split('=').next());
-    let mut names = BTreeSet::from_iter(declared.chain(more).map(str::to_owned));
+    let mut names =
+        BTreeSet::from_iter(declared.chain(more.clone().filter(|word| !word.contains(':'))).map(str::to_owned));
+    for (name, source) in more.filter_map(|word| word.split_once(':')) {
+        if names.contains(name) || names.contains("*") {
+            names.insert(source.to_owned());
+        }
+    }
     let [reads_all, runs_always] = ["*", "!"].map(|mark| names.remove(mark));
     Declaration { names, reads_all, runs_always }
 }

@@ -287,3 +287,72 @@ fn a_test_reaches_a_server_only_when_the_network_is_granted() {
     space.json("tenon.json", json!({"cargo": {"app": {"network": true}}}));
     tenon(&space, &["test"]).ok();
 }
+
+#[test]
+fn only_a_selected_package_is_primary_and_the_others_do_not_compile_again_for_that() {
+    let is_primary = r#"option_env!("CARGO_PRIMARY_PACKAGE").is_some()"#;
+    let dependencies = "[workspace]\n[dependencies]\nasks.path = \"asks\"\nplain.path = \"plain\"";
+    let space = workspace([
+        ("Cargo.toml", &*manifest("app", dependencies)),
+        ("src/main.rs", &format!(r#"fn main() {{ print!("{{}} {{}}", {is_primary}, asks::IS) }}"#)),
+        ("asks/Cargo.toml", &manifest("asks", "")),
+        ("asks/src/lib.rs", &format!("pub const IS: bool = {is_primary};")),
+        ("plain/Cargo.toml", &manifest("plain", "")),
+        ("plain/src/lib.rs", ""),
+    ]);
+    tenon(&space, &["run"]).ok().prints("true false");
+    tenon(&space, &["build", "//plain"]).ok().ran(0);
+    tenon(&space, &["build", "//..."]).ok();
+    bash(&space, "tenon-out/app", &[]).ok().prints("true true");
+    tenon(&space, &["run"]).ok().prints("true false");
+}
+
+#[test]
+fn a_test_reads_the_data_on_stdin_and_is_then_not_cached() {
+    let test = r#"#[test] fn reads() { assert_ne!(std::io::read_to_string(std::io::stdin()).unwrap(), "bad") }"#;
+    let space = member(&[("app/src/main.rs", "fn main() {}"), ("app/tests/reads.rs", test)]);
+    let with_input = |text: &str| -> Run {
+        let input = std::fs::File::open(space.write("../input", text).outside("input")).unwrap();
+        tenon_command(&space, &["test"]).stdin(input).output().unwrap().into()
+    };
+    tenon(&space, &["test"]).ok();
+    with_input("good").ok();
+    with_input("good").ok().ran(1);
+    with_input("bad").exits(2).says("reads");
+}
+
+#[test]
+fn packed_debug_information_lies_beside_the_program() {
+    let space = program(
+        "[profile.dev]\nsplit-debuginfo = \"packed\"",
+        "fn main() { marked_function() } fn marked_function() {}",
+    );
+    tenon(&space, &["build"]).ok();
+    tenon(&space, &["test"]).ok();
+    bash(
+        &space,
+        "grep -q marked_function tenon-out/app.dwp && cmp tenon-out/{,.build/cargo/target/debug/}app.dwp",
+        &[],
+    )
+    .ok();
+}
+
+#[test]
+fn a_file_that_is_included_by_an_absolute_path_can_open_itself() {
+    let script = r#"fn main() {
+        std::fs::write(std::env::var("OUT_DIR").unwrap() + "/made.rs", "pub const MADE: &str = file!();").unwrap()
+    }"#;
+    let test = r#"include!(concat!(env!("CARGO_MANIFEST_DIR"), "/a part.rs"));
+        #[test] fn opens() { for path in [app::MADE, PART] { std::fs::read(path).unwrap(); } }"#;
+    let space = member(&[
+        ("app/build.rs", script),
+        ("app/src/lib.rs", r#"include!(concat!(env!("OUT_DIR"), "/made.rs"));"#),
+        ("app/src/main.rs", r#"fn main() { print!("{}", app::MADE) }"#),
+        ("app/a part.rs", "const PART: &str = file!();"),
+        ("app/tests/opens.rs", test),
+    ]);
+    tenon(&space, &["test"]).ok();
+    bash(&space, "cp -r . ../second", &[]).ok();
+    let second = Run::from(tenon_command(&space, &["run"]).current_dir(space.outside("second")).output().unwrap());
+    assert!(second.ok().stdout.starts_with(space.outside("second").to_str().unwrap()));
+}

@@ -11,9 +11,13 @@ use crate::support::Space;
 
 /// A package whose dependency `answer` comes from a registry in a folder, which stands in for the public one.
 fn with_registry() -> Space {
+    with_registry_that_has("pub const VALUE: u8 = 42; fn never_used() {}")
+}
+
+fn with_registry_that_has(library: &str) -> Space {
     let space = program("", r#"fn main() { print!("{}", answer::VALUE) }"#);
     space.write("../made/answer-0.1.0/Cargo.toml", manifest("answer", ""));
-    space.write("../made/answer-0.1.0/src/lib.rs", "pub const VALUE: u8 = 42; fn never_used() {}");
+    space.write("../made/answer-0.1.0/src/lib.rs", library);
     bash(&space, "mkdir ../registry && tar -C ../made -czf ../registry/answer-0.1.0.crate answer-0.1.0", &[]).ok();
     let checksum = Sha256::digest(std::fs::read(space.outside("registry/answer-0.1.0.crate")).unwrap());
     let checksum: String = checksum.iter().map(|byte| format!("{byte:02x}")).collect();
@@ -85,4 +89,18 @@ fn a_vendored_crate_is_read_from_its_folder() {
     std::fs::remove_dir_all(space.outside("registry")).unwrap();
     let sources = "[source.crates-io]\nreplace-with = \"own\"\n[source.own]\ndirectory = \"vendor\"";
     tenon(space.write(".cargo/config.toml", sources), &["run", "--offline"]).ok().prints("42");
+}
+
+#[test]
+fn a_crate_of_a_registry_names_its_sources_as_under_cargo() {
+    let space = with_registry_that_has("pub const VALUE: &str = file!();");
+    let own_mapping = format!("--remap-path-prefix {}=/elsewhere", space.outside("home").display());
+    for flags in ["", &own_mapping] {
+        let [theirs, ours] =
+            [super::cargo_command(&space, &["run"]), super::tenon_command(&space, &["run"])].map(|mut command| {
+                crate::support::Run::from(command.env("RUSTFLAGS", flags).output().unwrap()).ok().stdout
+            });
+        assert!(ours.starts_with('/') && ours.starts_with("/elsewhere/") != flags.is_empty(), "{ours}");
+        assert_eq!(ours, theirs);
+    }
 }

@@ -1,5 +1,7 @@
 //! The flags that Cargo would give to the compiler and to rustdoc, but for those that name other crates.
 
+use std::path::Path;
+
 use super::manifest;
 use super::metadata::{Kind, Target};
 use super::profile::Lto;
@@ -8,6 +10,7 @@ use super::units::{Mode, Unit};
 
 /// The first version of Rust that checks the names in `cfg`.
 const CHECKS_CFG: u32 = 80;
+const REMAP: &str = "--remap-path-prefix";
 
 pub fn uses_harness(project: &Project, unit: &Unit) -> bool {
     let target = unit.target(project);
@@ -41,6 +44,33 @@ fn common(project: &Project, unit: &Unit) -> Vec<String> {
     flags
 }
 
+/// Whether the debug information of `unit` goes into a file of its own when it is linked.
+pub fn packs_debug_information(project: &Project, unit: &Unit) -> bool {
+    unit.profile.is_packed && unit.profile.debug.is_some() && project.platform(unit.side).has("target_os", "linux")
+}
+
+/// The flags with which a staged package names its sources as it does under Cargo, which compiles them where they lie.
+/// The rules have all others named from the top of the checkout.
+fn remapping(project: &Project, unit: &Unit) -> Vec<String> {
+    let origin = &project.origins[unit.package];
+    if origin.source.is_none() || project.request.options.is_portable || project.runs_in_place(unit.package) {
+        return Vec::new();
+    }
+    let real = project.source_folder(unit.package);
+    let own_flags = &project.platform(unit.side).rustflags;
+    let before = [""].into_iter().chain(own_flags.iter().map(String::as_str));
+    let own_pairs = before.zip(own_flags).filter_map(|(before, flag)| match before {
+        REMAP => flag.rsplit_once('='),
+        _ => flag.strip_prefix(REMAP)?.strip_prefix('=')?.rsplit_once('='),
+    });
+    let as_user_asks =
+        own_pairs.filter_map(|(from, to)| Some(Path::new(to).join(real.strip_prefix(from).ok()?))).last();
+    let name = as_user_asks.unwrap_or(real.to_owned());
+    // The compiler cuts the pair at its last equals sign.
+    let Some(name) = name.to_str().filter(|name| !name.contains('=')) else { return Vec::new() };
+    ["@ROOT@", "/proc/self/fd/9"].map(|root| format!("{REMAP}={root}/src/{}={name}", origin.folder)).into()
+}
+
 fn of_profile(project: &Project, unit: &Unit) -> Vec<String> {
     let profile = &unit.profile;
     let mut flags = Vec::new();
@@ -59,6 +89,7 @@ fn of_profile(project: &Project, unit: &Unit) -> Vec<String> {
     }
     add("codegen-units", profile.codegen_units.as_deref());
     add("debuginfo", profile.debug.as_deref());
+    add("split-debuginfo", packs_debug_information(project, unit).then_some("packed"));
     add("debug-assertions", switch(profile.debug_assertions, !is_optimised));
     add("overflow-checks", switch(profile.overflow_checks, profile.debug_assertions));
     add("rpath", switch(profile.rpath, false));
@@ -81,6 +112,7 @@ pub fn for_rustc(project: &Project, unit: &Unit) -> Vec<String> {
     flags.extend([format!("-Cmetadata={}", unit.hash), format!("-Cextra-filename=-{}", unit.hash)]);
     flags.extend((!package.is_local()).then(|| "--cap-lints=allow".to_owned()));
     flags.extend(project.platform(unit.side).rustflags.iter().cloned());
+    flags.extend(remapping(project, unit));
     flags
 }
 

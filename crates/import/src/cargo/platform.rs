@@ -130,7 +130,7 @@ impl Platform {
         condition.matches(&self.triple, &self.cfgs)
     }
 
-    fn has(&self, key: &str, value: &str) -> bool {
+    pub fn has(&self, key: &str, value: &str) -> bool {
         self.cfgs.iter().any(|cfg| matches!(cfg, Cfg::KeyPair(name, it) if name.as_str() == key && it == value))
     }
 

@@ -10,10 +10,9 @@ use tenon_base::text::{quoted, suggest};
 use tenon_syntax::Diagnostic;
 
 const BUILT_IN: [&str; 4] = ["dev", "release", "test", "bench"];
-/// An action has fixed outputs, so `split-debuginfo` is not among these.
 #[rustfmt::skip]
-const SETTINGS: [&str; 10] = [
-    "opt-level", "debug", "strip", "debug-assertions", "overflow-checks", "lto", "panic", "codegen-units", "rpath", "incremental",
+const SETTINGS: [&str; 11] = [
+    "opt-level", "debug", "split-debuginfo", "strip", "debug-assertions", "overflow-checks", "lto", "panic", "codegen-units", "rpath", "incremental",
 ];
 
 /// A named profile, with all that it inherits.
@@ -33,6 +32,8 @@ pub struct Profile {
     pub opt_level: String,
     /// `None` if there is no debug information.
     pub debug: Option<String>,
+    /// Whether `split-debuginfo` is `packed`. An action has fixed outputs, so `unpacked` counts as `off`.
+    pub is_packed: bool,
     pub strip: Option<String>,
     pub debug_assertions: bool,
     pub overflow_checks: bool,
@@ -164,6 +165,7 @@ impl Profiles {
                 "limited" => Some("1".to_owned()),
                 _ => Some(level),
             }),
+            is_packed: get("split-debuginfo").as_deref() == Some("packed"),
             strip: get("strip").map(|level| match level.as_str() {
                 "true" => "symbols".to_owned(),
                 "false" => "none".to_owned(),

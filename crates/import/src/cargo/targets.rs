@@ -358,16 +358,23 @@ impl Writer<'_> {
             _ => "linked library",
         };
         let (name, hashed) = (target.crate_name(), format!("{}-{}", target.crate_name(), unit.hash));
-        let plain = |it: &&str| platform.file_name(it, if *it == "bin" { &target.name } else { &name });
+        // Each file has its own name, a plain one, and the folders in which Cargo has it under that.
+        let mut files = Vec::from_iter(types.iter().map(|it| {
+            let plain = platform.file_name(it, if *it == "bin" { &target.name } else { &name });
+            (platform.file_name(it, &hashed), plain, second_folders(unit, target.kind(), it))
+        }));
+        for (at, it) in types.iter().enumerate().filter(|_| flags::packs_debug_information(project, unit)) {
+            let (own, plain, folders) = files[at].clone();
+            files.extend(matches!(*it, "bin" | "cdylib" | "dylib").then(|| (own + ".dwp", plain + ".dwp", folders)));
+        }
         fields["name"] = json!([name]);
         fields["kind"] = json!([kind]);
-        fields["outs"] = json!(Vec::from_iter(types.iter().map(|it| platform.file_name(it, &hashed))));
-        fields["out_names"] = json!(Vec::from_iter(types.iter().map(plain)));
+        fields["outs"] = json!(Vec::from_iter(files.iter().map(|(own, ..)| own)));
+        fields["out_names"] = json!(Vec::from_iter(files.iter().map(|(_, plain, _)| plain)));
         if project.runs_in_place(unit.package) {
-            let folders = |it: &&str| second_folders(unit, target.kind(), it).iter();
-            let pair =
-                |it: &&str, folder| format!("{}:{}", platform.file_name(it, &hashed), path::join(folder, &plain(it)));
-            let pairs = types.iter().flat_map(|it| folders(it).map(move |folder| pair(it, folder)));
+            let pairs = files.iter().flat_map(|(own, plain, folders)| {
+                folders.iter().map(move |folder| format!("{own}:{}", path::join(folder, plain)))
+            });
             fields["also_at"] = json!(Vec::from_iter(pairs));
             fields["read_by_macros"] = json!(Vec::from_iter(read_by_macros));
         }

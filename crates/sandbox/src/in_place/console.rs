@@ -34,6 +34,8 @@ pub struct Console {
     /// The channel of stdout, and that of stderr unless it is the same.
     channels: Vec<Channel>,
     doubt: Option<&'static str>,
+    /// Whether the command inherits tenon's stdin.
+    pub has_stdin: bool,
 }
 
 fn are_one_file() -> bool {
@@ -99,7 +101,7 @@ impl Console {
         };
         let channels = callers.into_iter().map(Channel::open).collect::<io::Result<_>>();
         let refuse = |cause| RunError::Environment(format!("cannot take the output of a command: {cause}"));
-        Ok(Console { channels: channels.map_err(refuse)?, doubt: None })
+        Ok(Console { channels: channels.map_err(refuse)?, doubt: None, has_stdin: is_live })
     }
 
     /// The path of the pseudo-terminal that the command has on stderr, if it has one.
@@ -113,7 +115,7 @@ impl Console {
         let mut ends = self.channels.iter_mut().filter_map(|channel| channel.theirs.take());
         let stdout = ends.next().ok_or(Errno::BADF)?;
         command.stderr(ends.next().map_or_else(|| stdout.try_clone(), Ok)?).stdout(stdout);
-        if self.channels[0].caller.is_none() {
+        if !self.has_stdin {
             command.stdin(Stdio::null());
         }
         Ok(())

@@ -84,6 +84,12 @@ impl Inherited {
         Inherited { watched, has_terminal: stdin == Stdin::Terminal }
     }
 
+    /// Only tenon's stdin.
+    pub fn stdin() -> Inherited {
+        let stdin = file_behind("/proc/self/fd/0".as_ref()).map(|file| Descriptor { number: 0, file });
+        Inherited { watched: Vec::from_iter(stdin), has_terminal: false }
+    }
+
     pub fn are_too_many(&self) -> bool {
         self.watched.len() > MOST
     }

@@ -28,6 +28,7 @@ use std::sync::Arc;
 pub use self::build_folder::Layout;
 use self::console::Console;
 use self::descriptors::Inherited;
+pub use self::descriptors::Stdin;
 use self::launch::{Launch, Launched};
 use self::ledger::Ledger;
 pub use self::relay::relay_main;
@@ -103,7 +104,7 @@ pub fn paths_read(store: &Arc<Store>, facts: &Object) -> Option<Vec<(PathBuf, bo
 impl Sandbox {
     /// The key of `job`, which runs in place. The roots are taken out of it, so that checkouts can share results.
     pub fn key_in_place(&self, job: &Job) -> Digest {
-        let (settings, mut hasher) = (&self.shared.settings.in_place, Hasher::new("in place 2"));
+        let (settings, mut hasher) = (&self.shared.settings.in_place, Hasher::new("in place 3"));
         let search_path = settings.variables.get("PATH").map(|(_, folders)| settings.roots.take_out(folders));
         settings.add_to_key(&mut hasher).texts(Vec::from_iter(search_path));
         if job.has_console() {

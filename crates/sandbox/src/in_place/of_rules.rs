@@ -24,7 +24,7 @@ use crate::early::{self, Announce};
 use crate::outputs::collect_outputs;
 use crate::{Sandbox, declared, place};
 use tenon_action::isolation::Mode;
-use tenon_action::job::{End, INCREMENTAL, Job, MISSED_NETWORK, Outcome, RunError, SCRATCH, VARIABLES_FILE};
+use tenon_action::job::{End, HAS_STDIN, INCREMENTAL, Job, MISSED_NETWORK, Outcome, RunError, SCRATCH, VARIABLES_FILE};
 use tenon_action::reads::Use;
 use tenon_store::install::overwrite_stage;
 use tenon_store::{Blobs, Digest, Error, Hasher, IoContext, Kind, Object, Result};
@@ -190,7 +190,9 @@ impl Sandbox {
         let declared = declared.chain(folders);
         let mut ledger = Ledger::new(&shared.host, settings, job);
         ledger.leave_out(job, build_folder.path(), declared.filter(|path| is_built(path)));
-        let mut tracer = Tracer::new(ledger, job, Inherited::default(), None);
+        // Compilers and build scripts list their variables, and get no stdin from Cargo.
+        let has_stdin = settings.variables.get(HAS_STDIN).is_some() && job.property(VARIABLES_FILE).is_none();
+        let mut tracer = Tracer::new(ledger, job, has_stdin.then(Inherited::stdin).unwrap_or_default(), None);
         if !job.uses_network() && shared.settings.mode != Mode::Off {
             tracer.refuse_network();
         }
@@ -201,6 +203,7 @@ impl Sandbox {
             Some(object)
         };
         let (mut console, launch) = (Console::open(false)?, Launch { job, settings, cancel: &shared.cancel });
+        console.has_stdin = has_stdin;
         let Launched { end, elapsed } =
             early::watch(job, announce, take_early, || launch.run(&mut console, &mut tracer))?;
         let missed = Vec::from_iter(tracer.has_refused_network().then(|| MISSED_NETWORK.to_owned()));
