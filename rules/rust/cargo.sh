@@ -136,7 +136,6 @@ case $mode in
   compile) [ -z "$tool_libraries" ] || variable "LD_LIBRARY_PATH=${tool_libraries%:}${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}" ;;
 esac
 
-# The shell would drop a variable with "-" in its name, so env sets them all.
 IFS=$newline part=variables package=
 for word; do
   shift
@@ -161,20 +160,37 @@ unset IFS
 expand "$folder" "$root"
 start=$text
 
+# Becomes the command in its arguments, after the variables that lead them. The shell would drop a variable with "-" in
+# its name, so env sets all from the first unusual one on.
+become() {
+  while :; do
+    case ${1%%=*} in
+      "$1") exec "$@" ;;
+      *[!A-Z0-9_]*) exec env "$@" ;;
+      CARGO* | RUST* | OUT_DIR | LD_LIBRARY_PATH) export "${1?}" && shift ;;
+      *) exec env "$@" ;;
+    esac
+  done
+}
+
 # Whether a file that the compiler has read by an absolute path in the checkout may ask for that path.
 asks_for_its_path() {
-  sed -n '/^\/.*:$/{s/\\ / /g;s/:$//p}' "$here/.variables" | while IFS= read -r file; do
-    case $file in "$checkout"/* | "$root"/*) grep -lsF -e 'file!(' -e Location::caller "$file" || true ;; esac
-  done
+  # shellcheck disable=SC2162 # The compiler puts a backslash before each space.
+  [ -f "$here/.variables" ] && while IFS= read line; do
+    case $line in
+      "$checkout"/*: | "$root"/*:) ! grep -qsF -e 'file!(' -e Location::caller "${line%:}" || return 0 ;;
+    esac
+  done <"$here/.variables"
+  return 1
 }
 
 if [ "$mode" != script ]; then
   [ "$mode" = compile ] || [ -d target/tmp ] || mkdir -p target/tmp
   cd "$start"
   unset OLDPWD
-  if [ "$mode" != compile ] || [ "$here" = "$root" ]; then exec env "$@"; fi
-  env "$@"
-  if [ ! -f "$here/.variables" ] || [ -z "$(asks_for_its_path)" ]; then exit 0; fi
+  if [ "$mode" != compile ] || [ "$here" = "$root" ]; then become "$@"; fi
+  (become "$@")
+  asks_for_its_path || exit 0
   # Such a crate is compiled again, and keeps the paths that the rules would take out. Its warnings have been shown.
   for word; do
     shift
@@ -183,7 +199,7 @@ if [ "$mode" != script ]; then
       *) set -- "$@" "$word" ;;
     esac
   done
-  exec env "$@" -Awarnings
+  become "$@" -Awarnings
 fi
 
 fail() {
@@ -193,7 +209,7 @@ fail() {
 
 [ -d "$own/out" ] || mkdir -p "$own/out"
 printed=$here/.script-stdout status=0
-(cd "$start" && exec env "$@") >"$printed" 2>"$here/.script-stderr" || status=$?
+(cd "$start" && become "$@") >"$printed" 2>"$here/.script-stderr" || status=$?
 
 # These variables count for the result. Cargo goes only by those that a script declares, but its user can start afresh.
 # So the names in its source count too, and for a member all if it declares none. A script that fails may have missed a program.

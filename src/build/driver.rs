@@ -188,17 +188,22 @@ impl<'a> Driver<'a> {
             }
             if for_user { journal.finish(destination, &self.log(&build, subject, began)) } else { Ok(()) }
         };
-        // After an error too, what was built is worth saving.
-        // Nothing runs after the build that the user asked for, so its slots are closed while the state is saved.
-        let is_last_build = subject.purpose == Purpose::User && !build.visits.is_empty();
-        let saved = if is_last_build { rayon::join(save, || self.engine.sandbox.close_slots()).0 } else { save() };
-        self.phase_ended("saved");
-        stored_new_exports?;
-        saved?;
-        if for_user {
-            self.events.executed(self, subject.config, &build);
-        }
-        finish(&Built { build: &build, materials: &build.materials(store), unanalysed: &[] })
+        rayon::in_place_scope(|scope| {
+            // Nothing runs after the build that the user asked for, so its slots are closed meanwhile.
+            if subject.purpose == Purpose::User && !build.visits.is_empty() {
+                let sandbox = &self.engine.sandbox;
+                scope.spawn(|_| sandbox.close_slots());
+            }
+            // After an error too, what was built is worth saving.
+            let saved = save();
+            self.phase_ended("saved");
+            stored_new_exports?;
+            saved?;
+            if for_user {
+                self.events.executed(self, subject.config, &build);
+            }
+            finish(&Built { build: &build, materials: &build.materials(store), unanalysed: &[] })
+        })
     }
 
     pub(super) fn follow<'f>(&'f self, graph: Graph, listener: Option<Listener<'f>>) -> Box<dyn Follower + 'f> {
