@@ -45,7 +45,9 @@ pub fn large(bench: &Bench) {
     let fill = format!("head -c {bytes} /dev/zero >big");
     bench.write("inputs/TARGETS", json!({"": count(json!(["GLOB", null, "f*"]))}).to_string());
     let output = json!({"type": "generic", "outs": ["big"], "cmds": [fill]});
-    bench.write("TARGETS", json!({"tree": count(json!(["TREE", null, "tree"])), "output": output}).to_string());
+    let tree = json!(["TREE", null, "tree"]);
+    let one_file = json!({"type": "generic", "deps": [tree], "outs": ["one"], "cmds": ["cat tree/d0/f0 >one"]});
+    bench.write("TARGETS", json!({"tree": count(tree), "one": one_file, "output": output}).to_string());
     bench.write("build.ninja", format!("builddir = out\nrule fill\n command = cd out; {fill}\nbuild out/big: fill\n"));
     bench.write("ROOT", "");
     bench.settle();
@@ -80,6 +82,7 @@ pub fn large(bench: &Bench) {
     };
     show(format!("One action with {inputs} inputs"), "//inputs", Some(inputs), &copying("inputs"));
     show(format!("A source `TREE` of {files} files"), "//:tree", Some(files), &copying("tree"));
+    show("The same, of which one file is read".to_owned(), "//:one", None, "");
     let writing = bench.run(Tool::Ninja, "build", &[]).seconds;
     let start = Instant::now();
     blake3::Hasher::new()

@@ -21,7 +21,7 @@ use super::outputs::collect_outputs;
 use super::place::{self, Stay};
 use super::private::{self, Mark, Owned, Time};
 use super::shared_tmp::Claims;
-use super::staging::ActionFolder;
+use super::staging::{ActionFolder, Filler, LargeTrees};
 use super::trace::filter::Tracing;
 use super::trace::{Log, Method, Mount, Recorder, Seen, Tracer};
 use super::view::{Chosen, Needs};
@@ -142,7 +142,7 @@ impl Slot {
         if self.early_staging != EarlyStaging::None {
             return;
         }
-        let staged = self.action_folder.prepare(job, blobs, self.fence, &shared.cancel);
+        let staged = self.action_folder.prepare(job, LargeTrees::AtOnce, blobs, self.fence, &shared.cancel);
         let fence = staged.and_then(|staged| Ok(private::fence(&self.folder.0, staged.newest)?));
         // An error will show again when the job is staged in another slot.
         self.early_staging = if fence.is_ok() { EarlyStaging::Done } else { EarlyStaging::Failed };
@@ -178,8 +178,11 @@ impl Slot {
         if manner.level != Level::Namespaces && !self.action_folder.is_in_place() {
             *self = Slot::create(shared)?;
         }
-        let staged = self.action_folder.prepare(job, blobs, self.fence, &shared.cancel)?;
         let lasting_name = job.lasting_folder().filter(|_| !manner.interactive);
+        // If filling a folder fails, the action runs again with the next method.
+        let may_defer = method == Method::Shortcut && lasting_name.is_none() && !self.ignores_case;
+        let large_trees = if may_defer { LargeTrees::WhenEntered } else { LargeTrees::AtOnce };
+        let staged = self.action_folder.prepare(job, large_trees, blobs, self.fence, &shared.cancel)?;
         // The loan is declared before the worker, so that it ends after the action's processes have.
         let lend = |name| Loan::new(&shared.store, name, job, &self.action_folder.path, blobs);
         let loan = lasting_name.map(lend).transpose()?.flatten();
@@ -210,6 +213,7 @@ impl Slot {
         // An earlier run may have left a symlink in the lasting folder.
         let has_symlinks = staged.has_symlinks || loan.is_some();
         let mut recorder = Recorder::new(&mut worker.lookups, &shared.host, job.cwd, has_symlinks, claims);
+        recorder.filler = Filler::new(&mut self.action_folder, staged.unfilled, blobs, self.fence, &shared.cancel);
         linked.iter().for_each(|linked| recorder.depends_on_links(linked));
         if method == Method::Untraced && !manner.interactive {
             recorder.guess(command);

@@ -4,6 +4,7 @@ mod checkout;
 mod containers;
 mod forgotten;
 mod host;
+mod large_trees;
 mod lasting;
 mod learning;
 mod likeness;

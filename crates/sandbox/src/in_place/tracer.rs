@@ -78,7 +78,7 @@ impl<'a> Tracer<'a> {
         }
         // Only the system's files hold still enough to be examined after their use.
         let log = Log::new().filter(|_| !ledger.has_root_in(Path::new("/usr")));
-        log.iter().for_each(|log| log.take_only_paths_in(b"/usr"));
+        log.iter().for_each(|log| log.take_only_paths_in(Some(b"/usr")));
         Tracer {
             ledger,
             walker: Walker::default(),

@@ -5,6 +5,7 @@
 //! is known what the last action has [`Reached`], the rest is kept without a look.
 
 mod cache;
+mod deferred;
 mod reached;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,8 @@ use rustix::fs::{AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use self::cache::{KeptFile, KeptFolder, StagingCache};
+pub use self::deferred::Filler;
+use self::deferred::{Costs, Unfilled};
 use self::reached::{Extent, Reached};
 use self::wanted::{Want, Wanted};
 use super::cancel::Cancel;
@@ -131,6 +134,15 @@ pub struct ActionFolder {
     lists_by_age: bool,
     /// The paths that the last action can have changed, if those are known.
     reached: Option<Reached>,
+    costs: Costs,
+}
+
+/// When large trees are staged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LargeTrees {
+    AtOnce,
+    /// The caller sees to it that a [`Filler`] is told of every path.
+    WhenEntered,
 }
 
 /// What came of staging.
@@ -138,8 +150,10 @@ pub struct ActionFolder {
 pub struct Staged {
     /// The latest ctime in the folder.
     pub newest: Time,
+    /// Whether there may be a symlink among the inputs.
     pub has_symlinks: bool,
     pub wrote_programs: bool,
+    pub unfilled: Unfilled,
 }
 
 impl ActionFolder {
@@ -161,6 +175,7 @@ impl ActionFolder {
             has_symlinks: false,
             lists_by_age,
             reached: None,
+            costs: Costs::default(),
         })
     }
 
@@ -184,11 +199,37 @@ impl ActionFolder {
 
     /// Makes the folder hold the job's inputs, the folders for its outputs, and nothing else.
     /// The last action started after `fence`. After an error the folder must not be used again.
-    pub fn prepare(&mut self, job: &Job, blobs: &dyn Blobs, fence: Time, cancel: &Cancel) -> Result<Staged> {
+    pub fn prepare(
+        &mut self,
+        job: &Job,
+        large_trees: LargeTrees,
+        blobs: &dyn Blobs,
+        fence: Time,
+        cancel: &Cancel,
+    ) -> Result<Staged> {
         let now = Mark::from(rustix::fs::fstat(&self.folder).cannot("read", &self.path)?);
-        let reached = self.reached.take();
-        let mut update = Update {
-            reached: reached.as_ref(),
+        let (reached, mut wanted) = (self.reached.take(), Wanted::of(job));
+        let unfilled = match large_trees {
+            LargeTrees::AtOnce => Unfilled::new(),
+            LargeTrees::WhenEntered => self.costs.defer(job, &mut wanted, blobs),
+        };
+        let (mut update, held) = self.update(blobs, fence, cancel);
+        update.reached = reached.as_ref();
+        update.folder(held, wanted, Some(now))?;
+        while let Some(excess) = update.cache.take_excess() {
+            let path = update.root.join(excess);
+            remove_all(&path).cannot("remove", path)?;
+        }
+        let staged =
+            Staged { has_symlinks: update.staged.has_symlinks || !unfilled.is_empty(), unfilled, ..update.staged };
+        self.has_symlinks = staged.has_symlinks;
+        Ok(staged)
+    }
+
+    /// An update that starts at the top, and what is held there.
+    fn update<'a>(&'a mut self, blobs: &'a dyn Blobs, fence: Time, cancel: &'a Cancel) -> (Update<'a>, &'a mut Held) {
+        let update = Update {
+            reached: None,
             root: &self.path,
             folder: &self.folder,
             cache: &mut self.cache,
@@ -200,13 +241,7 @@ impl ActionFolder {
             at: ".".into(),
             staged: Staged::default(),
         };
-        update.folder(&mut self.held, Wanted::of(job), Some(now))?;
-        while let Some(excess) = update.cache.take_excess() {
-            let path = self.path.join(excess);
-            remove_all(&path).cannot("remove", path)?;
-        }
-        self.has_symlinks = update.staged.has_symlinks;
-        Ok(update.staged)
+        (update, &mut self.held)
     }
 }
 

@@ -87,7 +87,7 @@ fn take_turns(mut random: Rng) {
             inputs: if random.bool() { inputs } else { vec![(".", expected)] },
             ..Job::default()
         };
-        let staged = stage.prepare(&job, &store, fence, &Cancel::default()).unwrap();
+        let staged = stage.prepare(&job, LargeTrees::AtOnce, &store, fence, &Cancel::default()).unwrap();
         assert_eq!(store.put_path(&stage.path, Special::Keep).unwrap(), expected, "round {round}");
         for path in everything(&stage.path).iter().filter(|path| !path.is_symlink()) {
             let found = fs::metadata(path).unwrap();
@@ -124,7 +124,7 @@ fn only_what_an_action_reached_and_the_files_beside_a_core_dump_are_looked_at() 
     let inputs = vec![("far/a", file), ("read/a", file), ("tree", tree), ("work/core", file)];
     let job = Job { command: vec!["true"], inputs, cwd: "work", ..Job::default() };
     let mut stage = ActionFolder::create(folder.path(), 1).unwrap();
-    let staged = stage.prepare(&job, &store, 0, &Cancel::default()).unwrap();
+    let staged = stage.prepare(&job, LargeTrees::AtOnce, &store, 0, &Cancel::default()).unwrap();
     let fence = private::fence(folder.path(), staged.newest).unwrap();
 
     let files = ["far/a", "read/a", "tree/a", "work/core"].map(|name| stage.path.join(name));
@@ -136,7 +136,7 @@ fn only_what_an_action_reached_and_the_files_beside_a_core_dump_are_looked_at() 
     stage.note_uses(&uses, job.cwd);
     // The second staging has no uses to go by.
     for expected in [["spoilt", "input", "spoilt", "input"], ["input"; 4]] {
-        stage.prepare(&job, &store, fence, &Cancel::default()).unwrap();
+        stage.prepare(&job, LargeTrees::AtOnce, &store, fence, &Cancel::default()).unwrap();
         assert_eq!(files.each_ref().map(|file| fs::read_to_string(file).unwrap()), expected);
     }
 }

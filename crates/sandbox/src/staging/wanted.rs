@@ -36,7 +36,7 @@ impl<'a> Wanted<'a> {
     }
 
     /// Asks for a folder at `path`, unless an input is in the way.
-    fn folder(&mut self, path: &'a str) -> Option<&mut Wanted<'a>> {
+    pub fn folder(&mut self, path: &'a str) -> Option<&mut Wanted<'a>> {
         path.split('/').filter(|name| !matches!(*name, "" | ".")).try_fold(self, |folder, name| {
             match folder.entries.entry(name).or_insert_with(|| Want::Folder(Wanted::default())) {
                 Want::Folder(inner) => Some(inner),

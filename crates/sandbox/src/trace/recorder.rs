@@ -18,6 +18,7 @@ use crate::command::Command;
 use crate::host::{Answer, Finding, Host, Query, Shape, Start};
 use crate::linked::LinkedPrograms;
 use crate::shared_tmp::Claims;
+use crate::staging::Filler;
 use crate::view::Sight;
 use tenon_action::job::Job;
 use tenon_action::reads::Use;
@@ -66,6 +67,8 @@ pub struct Recorder<'a> {
     began: Start,
     /// Until there is a symlink in the action's folder, a path that goes down from there stays there.
     pub(super) has_symlinks: bool,
+    /// It is there if some inputs are staged only as the action comes to them.
+    pub filler: Option<Filler<'a>>,
     created: HashSet<PathBuf>,
     /// Room for a key of [`LookupCache::paths`].
     key: Vec<u8>,
@@ -90,6 +93,7 @@ impl<'a> Recorder<'a> {
             host,
             began: host.now(),
             has_symlinks,
+            filler: None,
             created: HashSet::default(),
             key: Vec::new(),
             seen,
@@ -134,9 +138,8 @@ impl<'a> Recorder<'a> {
 
         let (host, created, found) = (self.host, &mut self.created, Resolution::default());
         let cwd = || process.and_then(|process| process.link("cwd").ok()).unwrap_or_else(|| self.start.clone());
-        let claims = &mut self.seen.claims;
-        let resolver =
-            Resolver { mounts, host, folders, created, claims, process, has_symlinks: self.has_symlinks, found };
+        let (claims, filler, has_symlinks) = (&mut self.seen.claims, self.filler.as_mut(), self.has_symlinks);
+        let resolver = Resolver { mounts, host, folders, created, claims, filler, process, has_symlinks, found };
         let resolution = resolver.resolve(path, access, last, cwd);
         self.seen.add(&resolution, timing);
         let own_folder = resolution.own_folder.clone().filter(|_| access == Access::Stat);
@@ -149,9 +152,32 @@ impl<'a> Recorder<'a> {
         target
     }
 
+    /// Records a use of the absolute `path` that comes from the log.
+    pub(super) fn record_logged(&mut self, path: &Path, access: Access, last: LastLink) -> Target {
+        let filled = |recorder: &Self| recorder.filler.as_ref().map(|filler| filler.filled);
+        let (before, target) = (filled(self), self.record(path, access, last, None));
+        if filled(self) != before {
+            // The path has led into a folder that was still empty.
+            self.seen.retry_with(Method::Stops);
+        }
+        target
+    }
+
+    /// Sees to it that the action misses no input, although its paths may no longer be followed.
+    pub(super) fn secure_inputs(&mut self) {
+        let Some(filler) = &mut self.filler else { return };
+        if self.seen.doubt.is_some() {
+            filler.fill_all(Path::new(""));
+        }
+        if filler.has_failed {
+            self.seen.retry_with(Method::Stops);
+        }
+    }
+
     /// Notes that the action has seen the real size and link count of its folder at `inner`.
     pub(super) fn saw_folder_size(&mut self, inner: &Path) {
         self.seen.uses.add(&inner.to_string_lossy(), Use::Open);
+        self.filler.iter_mut().for_each(|filler| filler.fill(inner));
     }
 
     pub(super) fn depends_on_processor(&mut self) {
@@ -200,6 +226,7 @@ impl<'a> Recorder<'a> {
         for folder in &job.output_folders {
             self.record(&root.join(folder), Access::MoveFrom, LastLink::Followed, None);
         }
+        self.secure_inputs();
         self.seen.has_indirect_paths |= self.has_symlinks;
         if !self.logged_findings_held() {
             self.seen.retry_with(Method::Stops);

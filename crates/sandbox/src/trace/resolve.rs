@@ -19,6 +19,7 @@ use super::unresolvable_paths::{REMOVED, TOO_DEEP, is_too_long, leaves_removed_f
 use crate::host::{Finding, Host, Query, Shape};
 use crate::place;
 use crate::shared_tmp::{self, Claims, Right};
+use crate::staging::Filler;
 use crate::view::{DEVICE_LINKS, MAX_LINKS, PROCESSORS, Sight, push_names};
 use tenon_action::reads::Use;
 
@@ -111,7 +112,7 @@ impl Position<'_> {
     }
 }
 
-pub struct Resolver<'a> {
+pub struct Resolver<'a, 'f> {
     pub mounts: &'a MountMap,
     pub host: &'a Host,
     /// The folders that were reached before, by their paths as they were written.
@@ -119,6 +120,7 @@ pub struct Resolver<'a> {
     /// What the action has made outside its own folders, where the sandbox lets it.
     pub created: &'a mut HashSet<PathBuf>,
     pub claims: &'a mut Claims,
+    pub filler: Option<&'a mut Filler<'f>>,
     /// The calling thread, while it waits in the call.
     pub process: Option<Process>,
     /// Whether there may be a symlink in the action's own folders.
@@ -147,7 +149,7 @@ fn query_of(access: Access) -> Query {
     }
 }
 
-impl Resolver<'_> {
+impl Resolver<'_, '_> {
     /// `path` is absolute. `cwd` is asked for only if an interpreter's path is not.
     pub fn resolve(mut self, path: &Path, access: Access, last: LastLink, cwd: impl Fn() -> PathBuf) -> Resolution {
         let bytes = path.as_os_str().as_bytes();
@@ -358,6 +360,11 @@ impl Resolver<'_> {
 
     /// A step in the action's folder, at `inner`.
     fn action_step(&mut self, inner: &Path, position: Position) -> Step {
+        match (&mut self.filler, position.is_last().then_some(position.access)) {
+            (None, _) | (_, Some(Access::Probe | Access::Stat)) => {}
+            (Some(filler), Some(Access::MoveFrom | Access::MoveTo)) => filler.fill_all(inner),
+            (Some(filler), _) => filler.fill(inner),
+        }
         let step = self.unrecorded_step(self.mounts.action.host.join(inner));
         let only_goes_down = !position.rest.iter().any(|name| name == "..");
         let end = match step {

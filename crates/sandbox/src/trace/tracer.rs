@@ -47,7 +47,10 @@ pub struct Tracer<'a> {
 
 impl<'a> Tracer<'a> {
     pub fn new(recorder: Recorder<'a>, log: Option<&'a mut Log>, first_arguments: Option<&'a [CString]>) -> Tracer<'a> {
-        log.iter().for_each(|log| log.take_relative_paths(true));
+        // A folder has to be filled before a call goes into it, so no path that may do so is logged.
+        let has_all_inputs = recorder.filler.is_none();
+        log.iter().for_each(|log| log.take_relative_paths(has_all_inputs));
+        log.iter().for_each(|log| log.take_only_paths_in((!has_all_inputs).then_some(b"/usr")));
         Tracer {
             recorder,
             signals: Signals::default(),
@@ -119,6 +122,7 @@ impl<'a> Tracer<'a> {
             self.recorder.seen.doubt = Some(format!("it could not be given descriptor {DESCRIPTOR}: {error}"));
         }
         let answer = self.mask(stop).unwrap_or(answer);
+        self.recorder.secure_inputs();
         if std::mem::take(&mut self.is_refused) { Answer::Fail(libc::EACCES) } else { answer }
     }
 
@@ -309,8 +313,8 @@ impl<'a> Tracer<'a> {
             };
             let path = Path::new(OsStr::from_bytes(path));
             let target = match path.is_absolute() {
-                true => recorder.record(path, lookup.access, lookup.last_link, None),
-                false => recorder.record(&recorder.start.join(path), lookup.access, lookup.last_link, None),
+                true => recorder.record_logged(path, lookup.access, lookup.last_link),
+                false => recorder.record_logged(&recorder.start.join(path), lookup.access, lookup.last_link),
             };
             if let Some(folder) = target.own_folder {
                 recorder.saw_folder_size(&folder);

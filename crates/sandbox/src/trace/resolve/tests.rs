@@ -49,6 +49,7 @@ impl Fixture {
 
     fn resolve(&self, path: &str, access: Access, last: LastLink) -> Resolution {
         let resolver = Resolver {
+            filler: None,
             claims: &mut Claims::default(),
             mounts: &self.mounts,
             host: &self.host,

@@ -83,8 +83,8 @@ impl Log {
         self.shared().takes_relative_paths.store(allowed.into(), Ordering::SeqCst);
     }
 
-    pub fn take_only_paths_in(&self, start: &[u8; 4]) {
-        self.shared().only_start.store(u32::from_le_bytes(*start), Ordering::SeqCst);
+    pub fn take_only_paths_in(&self, start: Option<&[u8; 4]>) {
+        self.shared().only_start.store(start.map_or(0, |start| u32::from_le_bytes(*start)), Ordering::SeqCst);
     }
 
     /// Lets the call of `stop` go on, and has its instruction write to this log from now on if that can be done.
