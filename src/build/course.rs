@@ -4,10 +4,11 @@
 
 use std::time::{Duration, SystemTime};
 
+use super::tally::Counter;
 use super::{Driver, Listener, Result};
 use tenon_exec::journal::{Journal, Log};
-use tenon_exec::{Build, Observer, Report, Session, State, Steward};
-use tenon_graph::{Builder, Graph, StepId};
+use tenon_exec::{Build, Report, Session, State, Steward};
+use tenon_graph::{Builder, StepId};
 use tenon_store::Hasher;
 
 pub struct Course<'a> {
@@ -31,34 +32,6 @@ pub trait Round: Steward {
 
     fn listener(&self) -> Option<Listener<'_>> {
         None
-    }
-}
-
-/// Tells the round of each action's end before the user.
-struct Relay<'a> {
-    graph: Graph,
-    round: &'a dyn Round,
-    next: &'a dyn Observer,
-}
-
-impl Observer for Relay<'_> {
-    fn planned(&self, actions: usize) {
-        self.next.planned(actions);
-    }
-
-    fn started(&self, step: StepId, server: Option<&str>) {
-        self.next.started(step, server);
-    }
-
-    fn restoring(&self, step: StepId) {
-        self.next.restoring(step);
-    }
-
-    fn finished(&self, report: &Report) -> tenon_store::Result<()> {
-        if self.graph.step(report.visit.step).is_action() {
-            self.round.finished(report)?;
-        }
-        self.next.finished(report)
     }
 }
 
@@ -86,10 +59,9 @@ impl<'a> Course<'a> {
             self.build.state.records[id.index()].run.seconds = round.seconds(*id);
         }
         let mut follower = driver.follow(graph, round.listener());
-        let counter = driver.counter(graph, &*follower);
-        let relay = Relay { graph, round, next: &counter };
+        let counter = Counter { round: Some(round), ..driver.counter(graph, &*follower) };
         let executed =
-            self.build.run_steps(&new_steps, &driver.engine, &driver.settings.options, round, &relay, driver.began);
+            self.build.run_steps(&new_steps, &driver.engine, &driver.settings.options, round, &counter, driver.began);
         follower.stop();
         driver.count_results(&self.build);
         driver.phase_ended("executed");

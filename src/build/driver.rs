@@ -228,7 +228,7 @@ impl<'a> Driver<'a> {
     }
 
     pub(super) fn counter<'c>(&'c self, graph: Graph, next: &'c dyn tenon_exec::Observer) -> Counter<'c> {
-        Counter { graph, tally: &self.tally, next, onlooker: None }
+        Counter { graph, tally: &self.tally, next, onlooker: None, round: None }
     }
 
     pub(super) fn count_results(&self, build: &Build) {

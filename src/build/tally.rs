@@ -71,6 +71,8 @@ pub(super) struct Counter<'a> {
     pub tally: &'a Mutex<Tally>,
     pub next: &'a dyn Observer,
     pub onlooker: Option<Onlooker<'a>>,
+    /// It hears of each action's end before the user does.
+    pub round: Option<&'a dyn super::course::Round>,
 }
 
 impl Observer for Counter<'_> {
@@ -96,6 +98,7 @@ impl Observer for Counter<'_> {
 
     fn finished(&self, report: &Report) -> tenon_store::Result<()> {
         let (step, visit) = (self.graph.step(report.visit.step), &report.visit);
+        self.round.filter(|_| step.is_action()).map_or(Ok(()), |round| round.finished(report))?;
         if visit.ran() && step.is_action() {
             let mut tally = lock(self.tally);
             tally.ran.insert(step.id);
