@@ -32,6 +32,10 @@ shift 5
 cd "${0%/*}"
 here=$PWD root=${TENON_BUILD_FOLDER:-$PWD}
 checkout=${TENON_CHECKOUT:-$root/src/workspace} incremental=${TENON_INCREMENTAL-} unselected=${TENON_UNSELECTED-}
+# With this variable, tenon starts a compile again whose code asks for an absolute path that the rules take out. The
+# incremental compiler would start afresh each time if both shared a folder.
+keeps_paths=${TENON_KEEPS_PATHS-}
+incremental=${incremental:+$incremental${keeps_paths:+/with-paths}}
 descriptor=/proc/self/fd/9
 exec 9<"$root"
 [ "$mode" != compile ] || exec 8<"$here"
@@ -39,7 +43,7 @@ cd "$root"
 # A compiler cache would keep tenon from caching.
 [ "$mode" = test ] || export CCACHE_DISABLE=1
 unset OLDPWD TENON_BUILD_FOLDER TENON_CHECKOUT TENON_INCREMENTAL TENON_UNSELECTED TENON_HAS_STDIN
-unset RUSTC_WRAPPER RUSTC_WORKSPACE_WRAPPER
+unset TENON_KEEPS_PATHS RUSTC_WRAPPER RUSTC_WORKSPACE_WRAPPER
 
 # Sets $text to $1 with each $2 replaced by $3.
 replace() {
@@ -149,6 +153,9 @@ for word; do
     variables:CARGO_PKG_NAME=*) package=${word#*=} && set -- "$@" "$word" ;;
     variables:CARGO_PRIMARY_PACKAGE=*) case $unselected in *":$package:"*) ;; *) set -- "$@" "$word" ;; esac ;;
     variables:*) expand "$word" "$root_of_variables" && set -- "$@" "$text" ;;
+    *:--remap-path-prefix=@CHECKOUT@=. | *:--remap-path-prefix=@ROOT@/target=target)
+      [ -n "$keeps_paths" ] || { expand "$word" "$root" && set -- "$@" "$text"; }
+      ;;
     *:@ARGUMENTS@) part=arguments prefix= ;;
     *:@TEST_ARGUMENTS@) part=arguments prefix=--test-args= ;;
     *) expand "$word" "$root" && set -- "$@" "$text" ;;
@@ -173,33 +180,11 @@ become() {
   done
 }
 
-# Whether a file that the compiler has read by an absolute path in the checkout may ask for that path.
-asks_for_its_path() {
-  # shellcheck disable=SC2162 # The compiler puts a backslash before each space.
-  [ -f "$here/.variables" ] && while IFS= read line; do
-    case $line in
-      "$checkout"/*: | "$root"/*:) ! grep -qsF -e 'file!(' -e Location::caller "${line%:}" || return 0 ;;
-    esac
-  done <"$here/.variables"
-  return 1
-}
-
 if [ "$mode" != script ]; then
   [ "$mode" = compile ] || [ -d target/tmp ] || mkdir -p target/tmp
   cd "$start"
   unset OLDPWD
-  if [ "$mode" != compile ] || [ "$here" = "$root" ]; then become "$@"; fi
-  (become "$@")
-  asks_for_its_path || exit 0
-  # Such a crate is compiled again, and keeps the paths that the rules would take out. Its warnings have been shown.
-  for word; do
-    shift
-    case $word in
-      "--remap-path-prefix=$checkout=." | "--remap-path-prefix=$root/target=target") ;;
-      *) set -- "$@" "$word" ;;
-    esac
-  done
-  become "$@" -Awarnings
+  become "$@"
 fi
 
 fail() {

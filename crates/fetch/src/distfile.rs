@@ -140,9 +140,9 @@ impl Origin {
     fn open(&self, job: &Job) -> std::result::Result<Download, DownloadError> {
         let url = match self {
             Origin::Distdir(path) => return open_file(path),
-            Origin::Url(url) => {
-                Url::parse(url).map_err(|cause| DownloadError::permanent(format!("not a URL: {cause}")))?
-            }
+            Origin::Url(url) => Url::parse(url).map_err(|cause| {
+                DownloadError::permanent(format!("not a URL: {cause}; a file of this machine is file:///PATH"))
+            })?,
         };
         job.report(&format!("fetching {self}"));
         if url.scheme() != "file" {

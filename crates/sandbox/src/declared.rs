@@ -5,12 +5,13 @@
 use std::collections::BTreeSet;
 use std::io::Read;
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
 use tenon_action::inheritance::Inheritance;
 use tenon_action::job::{Job, MORE_VARIABLES, VARIABLES_FILE};
+use tenon_action::roots::Roots;
 use tenon_base::programs::is_system_folder;
 
 const PREFIX: &str = "# env-dep:";
@@ -23,6 +24,22 @@ pub struct Declaration {
     pub reads_all: bool,
     /// `!`: nothing is to be kept.
     pub runs_always: bool,
+    /// The sources that rustc has listed by an absolute path.
+    absolute_sources: Vec<PathBuf>,
+}
+
+impl Declaration {
+    /// Whether Rust code that was included by an absolute path below one of the `roots` asks for that path.
+    pub fn asks_for_own_path(&self, roots: &Roots) -> bool {
+        let is_code = |path: &&PathBuf| path.extension().is_some_and(|it| it == "rs" || it == "in" || it == "inc");
+        let asks = |code: String| {
+            let is_whole_word =
+                |at: usize| !code[..at].ends_with(|letter: char| letter.is_alphanumeric() || letter == '_');
+            code.contains("Location::caller") || code.match_indices("file!").any(|(at, _)| is_whole_word(at))
+        };
+        let own = self.absolute_sources.iter().filter(is_code).filter(|path| roots.contain(path));
+        own.filter_map(|path| std::fs::read_to_string(path).ok()).any(asks)
+    }
 }
 
 /// What `job` has declared so far in its `folder`.
@@ -42,7 +59,9 @@ pub fn read(job: &Job, folder: impl AsFd) -> Declaration {
         }
     }
     let [reads_all, runs_always] = ["*", "!"].map(|mark| names.remove(mark));
-    Declaration { names, reads_all, runs_always }
+    let sources = text.lines().filter_map(|line| line.strip_suffix(':')).filter(|path| path.starts_with('/'));
+    let absolute_sources = sources.map(|path| path.replace("\\ ", " ").into()).collect();
+    Declaration { names, reads_all, runs_always, absolute_sources }
 }
 
 /// The variables that a staged action has been given so far.

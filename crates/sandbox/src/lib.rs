@@ -41,6 +41,7 @@ mod workers;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, Once, OnceLock};
 
 use self::cancel::Cancel;
@@ -95,6 +96,8 @@ struct Shared {
     views: Views,
     cancel: Cancel,
     oom_kills: OnceLock<OomKills>,
+    /// Someone is editing sources. Trees are then staged at once, so that only a short time has to pass without an edit.
+    has_met_changed_source: AtomicBool,
 }
 
 pub struct Sandbox {
@@ -126,6 +129,7 @@ impl Sandbox {
                 views: Views::default(),
                 cancel: Cancel::default(),
                 oom_kills: OnceLock::new(),
+                has_met_changed_source: AtomicBool::new(false),
             },
         }
     }

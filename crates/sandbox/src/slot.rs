@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rustix::fs::{CWD, Mode, OFlags, StatVfs, StatVfsMountFlags};
@@ -181,8 +182,13 @@ impl Slot {
         let lasting_name = job.lasting_folder().filter(|_| !manner.interactive);
         // If filling a folder fails, the action runs again with the next method.
         let may_defer = method == Method::Shortcut && lasting_name.is_none() && !self.ignores_case;
+        let may_defer = may_defer && !shared.has_met_changed_source.load(Ordering::Relaxed);
         let large_trees = if may_defer { LargeTrees::WhenEntered } else { LargeTrees::AtOnce };
-        let staged = self.action_folder.prepare(job, large_trees, blobs, self.fence, &shared.cancel)?;
+        let staged = self.action_folder.prepare(job, large_trees, blobs, self.fence, &shared.cancel);
+        if matches!(staged, Err(RunError::Store(tenon_store::Error::Changed(_)))) {
+            shared.has_met_changed_source.store(true, Ordering::Relaxed);
+        }
+        let staged = staged?;
         // The loan is declared before the worker, so that it ends after the action's processes have.
         let lend = |name| Loan::new(&shared.store, name, job, &self.action_folder.path, blobs);
         let loan = lasting_name.map(lend).transpose()?.flatten();

@@ -316,7 +316,7 @@ fn a_test_reads_the_data_on_stdin_and_is_then_not_cached() {
         tenon_command(&space, &["test"]).stdin(input).output().unwrap().into()
     };
     tenon(&space, &["test"]).ok();
-    with_input("good").ok();
+    with_input("good").ok().ran(1);
     with_input("good").ok().ran(1);
     with_input("bad").exits(2).says("reads");
 }
@@ -351,8 +351,23 @@ fn a_file_that_is_included_by_an_absolute_path_can_open_itself() {
         ("app/a part.rs", "const PART: &str = file!();"),
         ("app/tests/opens.rs", test),
     ]);
-    tenon(&space, &["test"]).ok();
+    // The library's users must not start on the interface of its first compile.
+    let run = tenon(&space, &["test", "-j2", "--log-limit", "4"]).ok();
+    assert!(!run.stderr.contains("Starting again"), "{}", run.stderr);
     bash(&space, "cp -r . ../second", &[]).ok();
     let second = Run::from(tenon_command(&space, &["run"]).current_dir(space.outside("second")).output().unwrap());
     assert!(second.ok().stdout.starts_with(space.outside("second").to_str().unwrap()));
+}
+
+#[test]
+fn a_chain_of_libraries_that_ask_for_their_paths_builds() {
+    let space = program("", "fn main() {}");
+    space.write("Cargo.toml", manifest("app", "[dependencies]\nlib0.path = \"lib0\"\n[workspace]"));
+    for at in 0..7 {
+        let next = if at < 6 { format!("[dependencies]\nlib{0}.path = \"../lib{0}\"", at + 1) } else { String::new() };
+        space.write(&format!("lib{at}/Cargo.toml"), manifest(&format!("lib{at}"), &next));
+        space.write(&format!("lib{at}/src/lib.rs"), r#"include!(concat!(env!("CARGO_MANIFEST_DIR"), "/part.rs"));"#);
+        space.write(&format!("lib{at}/part.rs"), "pub fn path() -> String { file!().into() }");
+    }
+    tenon(&space, &["build", "-j2"]).ok().ran(8);
 }

@@ -1,4 +1,4 @@
-//! A large tree is staged only where an action goes, and no action can tell.
+//! A large tree is staged only where an action goes, and the action finds all that it would in a whole copy.
 
 use serde_json::json;
 
@@ -26,6 +26,7 @@ fn every_way_into_a_large_tree_finds_what_a_whole_copy_has() {
         "mv d/a moved; cat moved/b/c/deep; mv moved/b d/x/b; find d/x moved | sort",
         "mkdir new; mv -T new d/a 2>/dev/null || echo full",
         "chmod 500 d/a/b; touch -d @5 d/a/b/c; cat d/a/b/c/deep; stat -c %Y d/a/b/c; chmod 700 d/a/b",
+        "cd d/a/b; chmod 000 ..; cat c/deep || :; chmod 755 ..",
         "exec 7<d/a; cat /proc/self/fd/7/b/c/deep",
         "echo new >d/a/b/new; ls d/a/b",
         &format!("{busy}; read line <d/a/b/c/deep; echo $line"),

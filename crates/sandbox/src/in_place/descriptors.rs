@@ -84,9 +84,9 @@ impl Inherited {
         Inherited { watched, has_terminal: stdin == Stdin::Terminal }
     }
 
-    /// Only tenon's stdin.
-    pub fn stdin() -> Inherited {
-        let stdin = file_behind("/proc/self/fd/0".as_ref()).map(|file| Descriptor { number: 0, file });
+    /// A command gets nothing but the file at `path`, as its stdin.
+    pub fn only_stdin(path: &Path) -> Inherited {
+        let stdin = file_behind(path).map(|file| Descriptor { number: 0, file });
         Inherited { watched: Vec::from_iter(stdin), has_terminal: false }
     }
 

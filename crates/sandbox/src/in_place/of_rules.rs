@@ -8,6 +8,7 @@
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use tempfile::TempDir;
 
@@ -28,6 +29,9 @@ use tenon_action::job::{End, HAS_STDIN, INCREMENTAL, Job, MISSED_NETWORK, Outcom
 use tenon_action::reads::Use;
 use tenon_store::install::overwrite_stage;
 use tenon_store::{Blobs, Digest, Error, Hasher, IoContext, Kind, Object, Result};
+
+/// With this variable, the rules leave the paths of the roots in what a compiler makes.
+const KEEPS_PATHS: (&str, &str) = ("TENON_KEEPS_PATHS", "1");
 
 /// The place where a job is about to run.
 struct Site {
@@ -182,7 +186,12 @@ impl Sandbox {
     ) -> std::result::Result<Outcome, RunError> {
         let (shared, settings) = (&self.shared, &self.shared.settings.in_place);
         let (build_folder, site) = (self.build_folder()?, self.prepare_site(job, blobs)?);
-        let job = &site.job(job, &shared.settings.launcher);
+        let (as_given, job) = (job, &site.job(job, &shared.settings.launcher));
+        let declaration = || place::open(&site.folder).map(|folder| declared::read(job, folder));
+        // The compiler has listed its sources before it writes any output.
+        let verdict = OnceLock::new();
+        let asks_for_own_path = || declaration().is_ok_and(|it| it.asks_for_own_path(&settings.roots));
+        let must_run_again = || *verdict.get_or_init(|| !job.env.contains(&KEEPS_PATHS) && asks_for_own_path());
         let outputs = || job.output_files.iter().chain(&job.output_folders).copied();
         let folders =
             [SCRATCH, INCREMENTAL].into_iter().filter_map(|name| job.property(name)).flat_map(|it| it.split(':'));
@@ -191,14 +200,18 @@ impl Sandbox {
         let mut ledger = Ledger::new(&shared.host, settings, job);
         ledger.leave_out(job, build_folder.path(), declared.filter(|path| is_built(path)));
         // Compilers and build scripts list their variables, and get no stdin from Cargo.
-        let has_stdin = settings.variables.get(HAS_STDIN).is_some() && job.property(VARIABLES_FILE).is_none();
-        let mut tracer = Tracer::new(ledger, job, has_stdin.then(Inherited::stdin).unwrap_or_default(), None);
+        let is_test = job.property(VARIABLES_FILE).is_none();
+        let has_stdin = is_test && settings.variables.get(HAS_STDIN).is_some();
+        let stdin = Path::new(if has_stdin { "/proc/self/fd/0" } else { "/dev/null" });
+        let inherited = if is_test { Inherited::only_stdin(stdin) } else { Inherited::default() };
+        let mut tracer = Tracer::new(ledger, job, inherited, None);
         if !job.uses_network() && shared.settings.mode != Mode::Off {
             tracer.refuse_network();
         }
 
         let take_early = |path: &str| {
-            let object = build_folder.store_file(&build_folder.path().join(path), &mut std::io::sink()).ok()?;
+            let real = Some(build_folder.path().join(path)).filter(|real| real.exists() && !must_run_again())?;
+            let object = build_folder.store_file(&real, &mut std::io::sink()).ok()?;
             build_folder.has_made(path, object);
             Some(object)
         };
@@ -206,6 +219,10 @@ impl Sandbox {
         console.has_stdin = has_stdin;
         let Launched { end, elapsed } =
             early::watch(job, announce, take_early, || launch.run(&mut console, &mut tracer))?;
+        if end == End::Exit(0) && must_run_again() {
+            let env = [&as_given.env[..], &[KEEPS_PATHS]].concat();
+            return self.run_with_build_folder(&Job { env, ..as_given.clone() }, blobs, announce);
+        }
         let missed = Vec::from_iter(tracer.has_refused_network().then(|| MISSED_NETWORK.to_owned()));
         let mut ledger = tracer.finish();
         let [mut printed, _] = console.finish(&mut ledger);
@@ -217,8 +234,7 @@ impl Sandbox {
             build_folder.confirm(path, object)?;
         }
         if job.property(VARIABLES_FILE).is_some() {
-            let folder = place::open(&site.folder).cannot("read", &site.folder)?;
-            ledger.take_declaration(declared::read(job, folder));
+            ledger.take_declaration(declaration().cannot("read", &site.folder)?);
         } else {
             ledger.counts_variable("PATH");
         }

@@ -173,7 +173,7 @@ impl<'a> Tracer<'a> {
         }
         if stop.data.arch == calls::NATIVE_ABI {
             if let Some(doubt) = self.inherited.look(stop) {
-                doubt.into_iter().for_each(|doubt| self.ledger.doubt(doubt));
+                doubt.into_iter().for_each(|doubt| self.ledger.uses_inherited(doubt));
                 return Ok(Answer::Continue);
             }
             if number == libc::SYS_getdents64 {

@@ -115,7 +115,7 @@ fn in_proc(ledger: &mut Ledger, inner: &Path, is_last: bool, caller: Caller) -> 
     };
     let is_own = matches!(names[0], "self" | "thread-self");
     let link = if is_own { process.folder().join(within.join("/")) } else { Path::new("/proc").join(inner) };
-    inherited.doubt_of_link(&link).into_iter().for_each(|doubt| ledger.doubt(doubt));
+    inherited.doubt_of_link(&link).into_iter().for_each(|doubt| ledger.uses_inherited(doubt));
     // A pipe or a socket has no path, and neither has a file that was removed.
     let has_path = |target: &PathBuf| target.is_absolute() && !target.as_os_str().as_bytes().ends_with(b" (deleted)");
     fs::read_link(link).ok().filter(has_path).map(Found::Link)

@@ -1,8 +1,8 @@
 //! Large trees that are staged folder by folder, as an action enters them.
 //!
 //! Such a tree starts as an empty folder. The tracer stops each call in the action's folder, and has a folder filled
-//! before any path leads into it: with its files, and with empty folders in turn. So the action cannot tell. To the next
-//! staging, all that was filled in is something that the action has left.
+//! before any path leads into it: with its files, and with empty folders in turn. Only the delay and the ctimes show that.
+//! To the next staging, all that was filled in is something that the action has left.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -3,6 +3,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -361,11 +362,16 @@ impl Resolver<'_, '_> {
     /// A step in the action's folder, at `inner`.
     fn action_step(&mut self, inner: &Path, position: Position) -> Step {
         match (&mut self.filler, position.is_last().then_some(position.access)) {
-            (None, _) | (_, Some(Access::Probe | Access::Stat)) => {}
+            (None, _) | (_, Some(Access::Stat)) => {}
             (Some(filler), Some(Access::MoveFrom | Access::MoveTo)) => filler.fill_all(inner),
             (Some(filler), _) => filler.fill(inner),
         }
-        let step = self.unrecorded_step(self.mounts.action.host.join(inner));
+        let on_host = self.mounts.action.host.join(inner);
+        if let Some(filler) = &mut self.filler {
+            // The action may get past a folder that it has closed, if its path starts below that.
+            filler.has_failed |= on_host.symlink_metadata().is_err_and(|it| it.kind() == ErrorKind::PermissionDenied);
+        }
+        let step = self.unrecorded_step(on_host);
         let only_goes_down = !position.rest.iter().any(|name| name == "..");
         let end = match step {
             _ if position.is_last() => inner.to_owned(),

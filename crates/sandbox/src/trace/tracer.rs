@@ -166,7 +166,10 @@ impl<'a> Tracer<'a> {
             Call::Run { program, arguments } => {
                 let known = self.first_arguments.take();
                 let path = process.read_path(program.path)?;
-                self.sites.runs(process, &path);
+                // Without namespaces, a logged path beyond the view has the action run again, so only a busy one logs.
+                if self.recorder.mounts().reach == Reach::View {
+                    self.sites.runs(process, &path);
+                }
                 match self.record(process, program, &path)?.is_shell {
                     true => self.signals.runs_shell(process),
                     false => self.signals.runs_other_program(process),

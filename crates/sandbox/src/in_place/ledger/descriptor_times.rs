@@ -43,7 +43,9 @@ pub fn any_machine_code<'a>(files: impl Iterator<Item = &'a Path>) -> bool {
 
 /// Whether one of these scripts names both such a call and one of the `uses` of times.
 pub fn any_script<'a>(mut scripts: impl Iterator<Item = &'a Path>, uses: &[&str]) -> bool {
-    let mut search = Search::new(FUNCTIONS[..1].iter().chain(uses));
-    let has_both = |search: &Search| search.found().next() == Some(0) && search.found().count() > 1;
+    const CALLS: [&str; 2] = ["fstat(", "fstatSync("];
+    let mut search = Search::new(CALLS.iter().chain(uses));
+    let has_both =
+        |search: &Search| search.found().any(|at| at < CALLS.len()) && search.found().any(|at| at >= CALLS.len());
     scripts.any(|path| finds(path, &mut search, has_both))
 }

@@ -28,7 +28,7 @@ use super::Settings;
 use super::programs::{self, Class};
 use crate::host::{Finding, Host, Query, Shape, Start};
 use crate::view::SHARED_TEMPORARIES;
-use tenon_action::job::{Job, SCRATCH, VARIABLES_FILE};
+use tenon_action::job::{HAS_STDIN, Job, SCRATCH, VARIABLES_FILE};
 use tenon_action::reads::Use;
 use tenon_base::path::{folders_above, lies_in};
 use tenon_store::Stat;
@@ -149,6 +149,14 @@ impl<'a> Ledger<'a> {
     /// Notes why nothing can be kept. The first reason is the one that is told.
     pub fn doubt(&mut self, why: impl Into<String>) {
         self.doubt.get_or_insert_with(|| why.into());
+    }
+
+    /// Notes that the action has used a descriptor that it was given, which is the `doubt` unless that was empty.
+    pub fn uses_inherited(&mut self, doubt: String) {
+        match self.is_of_rule() && self.settings.variables.get(HAS_STDIN).is_none() {
+            true => self.counts_variable(HAS_STDIN),
+            false => self.doubt(doubt),
+        }
     }
 
     pub fn has_doubt(&self) -> bool {
