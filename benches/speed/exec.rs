@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
+use crate::clones::sh;
 use crate::measure::{Bench, Sample, Tool};
 use crate::real;
 use crate::table::{self, Row, Unit};
@@ -92,4 +93,34 @@ pub fn run(bench: &Bench) {
     let name = format!("That miss among {others} other files");
     compare(bench, &name, &cat("tree/d0", 10), Some(("tree/d0/f0", "more")), quick);
     compare(bench, "Its hit", &cat("tree/d1", 10), None, quick);
+}
+
+/// Programs with threads, for which the tracer has no shortcut. Their sources come with Go and with the JDK.
+pub fn with_threads(bench: &Bench) {
+    let rounds = bench.settings.rounds;
+    bench.write("ROOT", "");
+    table::head(&["`tenon exec`", "Through it", "Bare", "Ratio", "Difference"]);
+
+    sh(
+        bench,
+        "cp -rL \"$(go env GOROOT)/src/text/template/parse\" .; rm parse/*_test.go; printf 'module p\\ngo 1.19\\n' > parse/go.mod",
+    );
+    let go = [format!("env -C parse GOCACHE={} go build -a -o ../parse.a", bench.path("go-cache").display())];
+    compare(
+        bench,
+        "A miss: `go build -a` of `text/template/parse`",
+        &go,
+        Some(("parse/lex.go", "// An edit.\n")),
+        rounds,
+    );
+
+    sh(bench, "jar xf \"$(dirname \"$(realpath \"$(command -v javac)\")\")/../lib/src.zip\" java.logging");
+    let source = "java.logging/java/util/logging/Logger.java";
+    let javac = [format!("javac -nowarn --patch-module java.logging=java.logging -d classes {source}")];
+    compare(bench, "A miss: `javac` on `java.util.logging.Logger`", &javac, Some((source, "// An edit.\n")), rounds);
+
+    let objects = real::copy_lua(bench).into_iter().filter_map(|name| Some(format!("{}.o", name.strip_suffix(".c")?)));
+    sh(bench, "cc -fPIC -c *.c; echo -lm > flags");
+    let link = [format!("cc -shared -fuse-ld=lld -o lua.so {} @flags", Vec::from_iter(objects).join(" "))];
+    compare(bench, "A miss: linking Lua with lld", &link, Some(("flags", "\n")), 5 * rounds);
 }

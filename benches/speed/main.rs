@@ -29,6 +29,8 @@ enum Part {
     Tracing,
     /// Single commands through `tenon exec`: a compiler, pytest, tsc, and the fixed costs
     Exec,
+    /// The same with programs that have threads: Go, javac and lld
+    Threads,
     /// An untouched CMake project beside Ninja, ccache and CTest: Lua, or the one that --checkout names
     Cmake,
     /// The Cargo workspace that --checkout names, beside Cargo and sccache
@@ -93,6 +95,7 @@ fn main() {
             Part::Checkout => projects::checkout(&bench),
             Part::Tracing => projects::tracing(&bench),
             Part::Exec => exec::run(&bench),
+            Part::Threads => exec::with_threads(&bench),
             Part::Cmake => cmake::compare(&bench),
             Part::Cargo => cargo::compare(&bench),
             Part::Monorepo => monorepo::compare(&bench),

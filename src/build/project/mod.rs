@@ -1,6 +1,7 @@
 //! A CMake or Meson project, untouched. Its own tool configures it for Ninja, and tenon runs the edges.
 
 mod configure;
+mod custom;
 mod options;
 mod reads;
 mod step;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::custom::CustomCommands;
 use super::{Configured, Tool, step};
 use crate::build::ninja::TRACED_VARIABLE;
 use crate::build::{Course, Error, ErrorKind, Listener, Result, Round};
@@ -17,13 +18,13 @@ use tenon_base::text::quoted;
 use tenon_exec::journal::Fate;
 use tenon_exec::{Limit, Preparation, Report, Steward};
 use tenon_graph::{Graph, InPlace, StepId};
-use tenon_import::cmake::ctest;
+use tenon_import::cmake::ctest::{self, Phase};
 use tenon_import::meson;
 use tenon_import::outline::{Description, Judgement, Test, label};
 use tenon_store::{Digest, IoContext, Store};
 
 /// The folder of a build folder in which each test has one of its own.
-const PRIVATE_FOLDERS: &str = ".tenon-tests";
+pub(super) const PRIVATE_FOLDERS: &str = ".tenon-tests";
 
 pub struct TestOptions<'a> {
     /// Further arguments for each test.
@@ -62,7 +63,9 @@ impl Configured<'_> {
             Tool::Meson => meson::tests(&project.folder),
             Tool::CMake if !project.folder.join("CTestTestfile.cmake").exists() => Ok(Vec::new()),
             Tool::CMake => {
-                let (command, cwd) = (&["ctest", ctest::LIST], &project.folder.to_string_lossy());
+                let apart = CustomCommands::of(&project.folder).map(|it| it.folder_for(Phase::Listing)).transpose()?;
+                let (command, cwd) =
+                    (&["ctest", ctest::LIST], &apart.as_ref().unwrap_or(&project.folder).to_string_lossy());
                 let properties = &[(IGNORES_TIMES, "true"), (SCRATCH, "Testing")];
                 let action = InPlace {
                     label: "Listing the tests",
@@ -88,6 +91,8 @@ impl Configured<'_> {
         chosen: &[usize],
         options: &TestOptions,
     ) -> Result<Vec<Outcome>> {
+        let custom = CustomCommands::of(&self.project.folder);
+        custom.iter().try_for_each(|custom| custom.run(course, Phase::Before))?;
         let (order, first) = (in_order(tests, chosen)?, course.builder.next_step());
         let steps: HashMap<usize, StepId> = order.iter().copied().zip((first.0..).map(StepId)).collect();
         let mut round = TestRound {
@@ -143,6 +148,7 @@ impl Configured<'_> {
         if !course.run(&round)? {
             return Err(Error::silent(ErrorKind::ActionFailed));
         }
+        custom.iter().try_for_each(|custom| custom.run(course, Phase::After))?;
         let mut outcomes = round.outcomes.into_inner().unwrap_or_else(std::sync::PoisonError::into_inner);
         Ok(order.iter().filter_map(|position| outcomes.remove(position)).collect())
     }

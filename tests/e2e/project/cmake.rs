@@ -219,3 +219,18 @@ fn tests_get_their_resources_and_a_cycle_among_them_is_named() {
     space.run(&["test", "gets", "greedy", "a"]).exits(2).says("PASS //:gets").says("FAIL //:greedy").says("PASS //:a");
     space.run(&["test"]).exits(8).says(r#""a" -> "b" -> "a""#);
 }
+
+#[test]
+fn the_commands_of_ctest_custom_run_once_before_and_after_the_tests() {
+    let body = r#"add_test(NAME needs COMMAND sh -c "cat data > used")
+        add_test(NAME ignored COMMAND false)
+        file(WRITE ${CMAKE_BINARY_DIR}/CTestCustom.cmake [[
+            set(CTEST_CUSTOM_PRE_TEST "sh -c 'echo before | tee data >> log'")
+            set(CTEST_CUSTOM_POST_TEST "rm data used" "sh -c 'echo after >> log'")
+            set(CTEST_CUSTOM_TESTS_IGNORE ignored)]])"#;
+    let Some(space) = project("NONE", body) else { return };
+    for _ in 0..2 {
+        space.run(&["test"]).ok().says("PASS //:needs").says("1 passed");
+    }
+    assert_eq!(space.read("tenon-out/.build/cmake/log"), "before\nafter\nbefore\nafter\n");
+}

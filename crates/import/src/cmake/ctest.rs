@@ -204,6 +204,36 @@ pub fn reading_scripts_of(folder: &str) -> String {
     format!("include({own} OPTIONAL)\nsubdirs({})\n", bracketed(folder))
 }
 
+/// What CTest is started for, apart from running a test.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Listing,
+    Before,
+    After,
+}
+
+/// Whether a `CTestCustom.cmake` with this `text` may name commands to run before or after the tests.
+pub fn may_name_commands(text: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(text).to_ascii_lowercase();
+    ["_pre_test", "_post_test", "include"].iter().any(|word| text.contains(word))
+}
+
+/// The names and texts of the files with which CTest does just `phase` of the build `folder`, whose settings are in `custom`.
+pub fn files_for(phase: Phase, custom: &str, folder: &str) -> [(&'static str, String); 2] {
+    let in_folder = bracketed(&format!("env -C \"{folder}\" "));
+    let commands =
+        [("CTEST_CUSTOM_PRE_TEST", Phase::Before), ("CTEST_CUSTOM_POST_TEST", Phase::After)].map(|(name, due)| {
+            if due == phase {
+                format!("list(TRANSFORM {name} PREPEND {in_folder})\n")
+            } else {
+                format!("unset({name})\n")
+            }
+        });
+    let settings = format!("include({})\n", bracketed(custom));
+    let tests = if phase == Phase::Listing { format!("subdirs({})\n", bracketed(folder)) } else { String::new() };
+    [("CTestCustom.cmake", settings + &commands.concat()), ("CTestTestfile.cmake", tests)]
+}
+
 /// The folder and the command of a test that CTest would judge by its exit code alone, and start with no more ado.
 /// Starting CTest takes longer than most tests do.
 pub fn plain_command(command: &[String], properties: &[(String, String)]) -> Option<(String, Vec<String>)> {
