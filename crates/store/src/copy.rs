@@ -1,9 +1,9 @@
 //! Copying bytes while they are hashed.
 
-use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::mpsc::TrySendError::{Disconnected, Full};
+use std::sync::{Mutex, mpsc};
 
 use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
 
@@ -12,8 +12,8 @@ use tenon_base::lock;
 
 /// A long stream is hashed in pieces of this size. As a power of two, each is a whole subtree of BLAKE3's tree.
 const PIECE: u64 = 1 << 20;
-/// Reading keeps no more threads than this busy with hashing.
-const HELPERS: usize = 3;
+/// This is large enough for BLAKE3's widest SIMD, and small enough to stay in the processor's cache.
+const STEP: usize = 128 << 10;
 
 struct Transfer<'a> {
     from: &'a mut dyn Read,
@@ -25,7 +25,7 @@ struct Transfer<'a> {
 /// Copies `from` to `to` in constant memory, and returns the bytes' object as a plain file. The paths are only used
 /// in error messages.
 pub fn copy_hashing(from: &mut dyn Read, origin: &Path, to: &mut dyn Write, destination: &Path) -> Result<Object> {
-    // One stream at a time gets helpers. Where there are more, the cores are busy anyway.
+    // One stream at a time gets a helper. Where there are more, the cores are busy anyway.
     static SPARE_PIECES: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
     let (mut transfer, mut hasher) = (Transfer { from, origin, to, destination }, blake3::Hasher::new());
     transfer.hash_up_to(PIECE, &mut hasher)?;
@@ -39,76 +39,80 @@ pub fn copy_hashing(from: &mut dyn Read, origin: &Path, to: &mut dyn Write, dest
 }
 
 impl Transfer<'_> {
+    /// Reads once into `buffer`, passes that on, and gives it.
+    fn step<'b>(&mut self, buffer: &'b mut [u8]) -> Result<&'b [u8]> {
+        let count = loop {
+            match self.from.read(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                other => break other.cannot("read", self.origin)?,
+            }
+        };
+        self.to.write_all(&buffer[..count]).cannot("write", self.destination)?;
+        Ok(&buffer[..count])
+    }
+
+    /// Goes on until `hasher` has had `length` bytes, or the stream ends.
     fn hash_up_to(&mut self, length: u64, hasher: &mut blake3::Hasher) -> Result<()> {
         // Buffers are pooled, not kept by each thread: a remote build has hundreds of threads, and few copy at one time.
         static IDLE_BUFFERS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
-        let (mut from, mut buffer) = (self.from.take(length), lock(&IDLE_BUFFERS).pop().unwrap_or_default());
-        // This is large enough for BLAKE3's widest SIMD, and small enough to stay in the processor's cache.
-        buffer.resize(128 << 10, 0);
-        loop {
-            let count = match from.read(&mut buffer) {
-                Ok(0) => break,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                other => other.cannot("read", self.origin)?,
-            };
-            hasher.update(&buffer[..count]);
-            self.to.write_all(&buffer[..count]).cannot("write", self.destination)?;
+        let mut buffer = lock(&IDLE_BUFFERS).pop().unwrap_or_else(|| vec![0; STEP]);
+        while let room @ 1.. = (length - hasher.count()).min(STEP as u64)
+            && let bytes @ [_, ..] = self.step(&mut buffer[..room as usize])?
+        {
+            hasher.update(bytes);
         }
         lock(&IDLE_BUFFERS).push(buffer);
         Ok(())
     }
 
-    /// Copies the rest after the `first` piece, while other threads hash it.
-    fn hash_in_pieces(&mut self, first: &blake3::Hasher, spare: &mut Vec<Vec<u8>>) -> Result<Object> {
-        let (mut values, mut size) = (vec![first.finalize_non_root()], PIECE);
-        let mut under_way: VecDeque<Hashing> = VecDeque::new();
-        loop {
-            let mut piece = spare.pop().unwrap_or_else(|| Vec::with_capacity(PIECE as usize));
-            piece.clear();
-            let length = self.from.take(PIECE).read_to_end(&mut piece).cannot("read", self.origin)? as u64;
-            self.to.write_all(&piece).cannot("write", self.destination)?;
-            under_way.extend((length > 0).then(|| Hashing::start(piece, size)));
-            size += length;
-            let left_running = if length == PIECE { HELPERS } else { 0 };
-            for (value, piece) in under_way.drain(..under_way.len().saturating_sub(left_running)).map(Hashing::end) {
-                values.push(value);
-                spare.push(piece);
-            }
-            if length < PIECE {
-                break;
-            }
+    /// Copies the next piece, and leaves it in `piece`. That is shorter at the end of the stream.
+    fn next_piece(&mut self, piece: &mut Vec<u8>) -> Result<()> {
+        piece.resize(PIECE as usize, 0);
+        let mut length = 0;
+        while let room @ 1.. = (piece.len() - length).min(STEP)
+            && let count @ 1.. = self.step(&mut piece[length..length + room])?.len()
+        {
+            length += count;
         }
-        let hash = match halves(&values) {
+        piece.truncate(length);
+        Ok(())
+    }
+
+    /// Copies the rest after the `first` piece, while another thread hashes it.
+    fn hash_in_pieces(&mut self, first: &blake3::Hasher, spare: &mut Vec<Vec<u8>>) -> Result<Object> {
+        let value_of =
+            |offset, piece: &[u8]| blake3::Hasher::new().set_input_offset(offset).update(piece).finalize_non_root();
+        let (mut values, mut size) = (vec![(0, first.finalize_non_root())], PIECE);
+        std::thread::scope(|scope| {
+            let ((to_helper, waiting), (back, hashed)) = (mpsc::sync_channel::<(u64, Vec<u8>)>(1), mpsc::channel());
+            let help = move || waiting.iter().try_for_each(|(at, piece)| back.send((at, value_of(at, &piece), piece)));
+            // Without the helper, all is hashed here.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, help);
+            let mut to_helper = Some(to_helper);
+            while let Some(sender) = &to_helper {
+                let (at, mut piece) = (size, spare.pop().unwrap_or_default());
+                self.next_piece(&mut piece)?;
+                size += piece.len() as u64;
+                let is_last = piece.len() < PIECE as usize;
+                let left_over = if piece.is_empty() { None } else { sender.try_send((at, piece)).err() };
+                let own =
+                    left_over.map(|(Full((at, piece)) | Disconnected((at, piece)))| (at, value_of(at, &piece), piece));
+                to_helper.take_if(|_| is_last);
+                let of_helper =
+                    std::iter::from_fn(|| if is_last { hashed.recv().ok() } else { hashed.try_recv().ok() });
+                for (at, value, piece) in own.into_iter().chain(of_helper) {
+                    values.push((at, value));
+                    spare.push(piece);
+                }
+            }
+            Ok::<_, super::Error>(())
+        })?;
+        values.sort_unstable();
+        let hash = match halves(&Vec::from_iter(values.into_iter().map(|(_, value)| value))) {
             Some([left, right]) => hazmat::merge_subtrees_root(&left, &right, Mode::Hash),
             None => first.finalize(),
         };
         Ok(Object::new(hash.into(), size, Kind::File))
-    }
-}
-
-/// The hashing of one piece. It gives the piece back for further use.
-struct Hashing(std::sync::mpsc::Receiver<(ChainingValue, Vec<u8>)>);
-
-impl Hashing {
-    fn start(piece: Vec<u8>, offset: u64) -> Hashing {
-        // The threads of the global pool may all be waiting for this very stream, so these are others.
-        static POOL: std::sync::LazyLock<Option<rayon::ThreadPool>> =
-            std::sync::LazyLock::new(|| rayon::ThreadPoolBuilder::new().num_threads(HELPERS).build().ok());
-        let (sender, receiver) = std::sync::mpsc::channel();
-        let hash = move || {
-            let value = blake3::Hasher::new().set_input_offset(offset).update(&piece).finalize_non_root();
-            // After an error in the stream, nobody waits for the value.
-            let _ = sender.send((value, piece));
-        };
-        match &*POOL {
-            Some(pool) => pool.spawn_fifo(hash),
-            None => hash(),
-        }
-        Hashing(receiver)
-    }
-
-    fn end(self) -> (ChainingValue, Vec<u8>) {
-        self.0.recv().expect("hashing a piece cannot fail")
     }
 }
 
