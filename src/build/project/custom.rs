@@ -41,11 +41,12 @@ impl CustomCommands<'_> {
     pub fn run(&self, course: &mut Course, phase: Phase) -> Result<()> {
         let label =
             format!("CTestCustom's commands {} the tests", if phase == Phase::Before { "before" } else { "after" });
+        let folder = self.folder_for(phase)?;
         let action = InPlace {
             label: &label,
             rule: "ctest",
             command: &["ctest", "--no-tests=ignore"],
-            cwd: &self.folder_for(phase)?.to_string_lossy().into_owned(),
+            cwd: &folder.to_string_lossy(),
             properties: &[(SCRATCH, "Testing")],
             ..InPlace::default()
         };
