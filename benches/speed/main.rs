@@ -29,7 +29,7 @@ enum Part {
     Tracing,
     /// Single commands through `tenon exec`: a compiler, pytest, tsc, and the fixed costs
     Exec,
-    /// The same with programs that have threads: Go, javac and lld
+    /// Go, javac and lld run through `tenon exec`, as programs that have threads
     Threads,
     /// An untouched CMake project beside Ninja, ccache and CTest: Lua, or the one that --checkout names
     Cmake,

@@ -67,8 +67,8 @@ impl Settings {
         {
             let unlisted = settings.roots.all().next().map(|top| Path::new(top).join(OUTPUT_FOLDER));
             sandbox.in_place = in_place::Settings { build_folder: Some(layout), unlisted, ..settings };
-            // Where the user stands has no part in the results, and each command's shell sets this anew.
             let variables = &mut sandbox.in_place.variables;
+            // Where the user stands has no part in the results, and each command's shell sets this anew.
             variables.set("PWD", "/");
             let unselected = workspace.cargo_members().into_iter().flatten().filter(|member| !member.is_selected);
             variables.set(UNSELECTED_PACKAGES, &unselected.fold(":".to_owned(), |list, it| list + &it.name + ":"));

@@ -22,8 +22,8 @@ const READ_BY_TOOLCHAINS: &[&str] = &[
     "BUILD_PATH_PREFIX_MAP", "CUDA_*", "HIP_*", "ROCM_*", "AS_*", "RUSTC_*",
 ];
 
-/// The members of a Cargo workspace that a build was not asked for, each between colons. A command that named them would
-/// be another one for each selection.
+/// This variable names the members of a Cargo workspace that a build was not asked for, each between colons. If they stood
+/// in the compiler's command instead, each selection of packages would compile every member again.
 pub const UNSELECTED_PACKAGES: &str = "TENON_UNSELECTED";
 
 /// These name the run, the terminal or the login, or lead to a file or socket whose use is noticed by itself.

@@ -96,7 +96,8 @@ struct Shared {
     views: Views,
     cancel: Cancel,
     oom_kills: OnceLock<OomKills>,
-    /// Someone is editing sources. Trees are then staged at once, so that only a short time has to pass without an edit.
+    /// Whether a source has changed while it was staged. Large trees are then staged at once, since an edit at any time
+    /// during an action could spoil one that is filled bit by bit.
     has_met_changed_source: AtomicBool,
 }
 

@@ -88,22 +88,30 @@ impl Transfer<'_> {
             let help = move || waiting.iter().try_for_each(|(at, piece)| back.send((at, value_of(at, &piece), piece)));
             // Without the helper, all is hashed here.
             let _ = std::thread::Builder::new().spawn_scoped(scope, help);
-            let mut to_helper = Some(to_helper);
-            while let Some(sender) = &to_helper {
+            loop {
                 let (at, mut piece) = (size, spare.pop().unwrap_or_default());
                 self.next_piece(&mut piece)?;
+                if piece.is_empty() {
+                    break;
+                }
                 size += piece.len() as u64;
-                let is_last = piece.len() < PIECE as usize;
-                let left_over = if piece.is_empty() { None } else { sender.try_send((at, piece)).err() };
-                let own =
-                    left_over.map(|(Full((at, piece)) | Disconnected((at, piece)))| (at, value_of(at, &piece), piece));
-                to_helper.take_if(|_| is_last);
-                let of_helper =
-                    std::iter::from_fn(|| if is_last { hashed.recv().ok() } else { hashed.try_recv().ok() });
-                for (at, value, piece) in own.into_iter().chain(of_helper) {
+                // A piece for which the helper has no room is hashed here.
+                if let Err(Full((at, piece)) | Disconnected((at, piece))) = to_helper.try_send((at, piece)) {
+                    values.push((at, value_of(at, &piece)));
+                    spare.push(piece);
+                }
+                for (at, value, piece) in hashed.try_iter() {
                     values.push((at, value));
                     spare.push(piece);
                 }
+                if !size.is_multiple_of(PIECE) {
+                    break;
+                }
+            }
+            drop(to_helper);
+            for (at, value, piece) in hashed {
+                values.push((at, value));
+                spare.push(piece);
             }
             Ok::<_, super::Error>(())
         })?;

@@ -6,8 +6,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::step;
-use super::tests::PRIVATE_FOLDERS;
+use super::{PRIVATE_FOLDERS, step};
 use crate::build::{Course, Result};
 use tenon_action::job::SCRATCH;
 use tenon_graph::InPlace;

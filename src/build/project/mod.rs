@@ -22,6 +22,9 @@ use tenon_ninja::NodeId;
 use tenon_repo::OUTPUT_FOLDER;
 use tenon_store::install::kept::BUILD_FOLDERS;
 
+/// The folder of a build folder in which each test has one of its own.
+const PRIVATE_FOLDERS: &str = ".tenon-tests";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tool {
     CMake,

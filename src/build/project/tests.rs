@@ -9,7 +9,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::custom::CustomCommands;
-use super::{Configured, Tool, step};
+use super::{Configured, PRIVATE_FOLDERS, Tool, step};
 use crate::build::ninja::TRACED_VARIABLE;
 use crate::build::{Course, Error, ErrorKind, Listener, Result, Round};
 use tenon_action::job::{End, IGNORES_TIMES, REPEATABLE, SCRATCH};
@@ -22,9 +22,6 @@ use tenon_import::cmake::ctest::{self, Phase};
 use tenon_import::meson;
 use tenon_import::outline::{Description, Judgement, Test, label};
 use tenon_store::{Digest, IoContext, Store};
-
-/// The folder of a build folder in which each test has one of its own.
-pub(super) const PRIVATE_FOLDERS: &str = ".tenon-tests";
 
 pub struct TestOptions<'a> {
     /// Further arguments for each test.

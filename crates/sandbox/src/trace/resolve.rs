@@ -366,12 +366,13 @@ impl Resolver<'_, '_> {
             (Some(filler), Some(Access::MoveFrom | Access::MoveTo)) => filler.fill_all(inner),
             (Some(filler), _) => filler.fill(inner),
         }
-        let on_host = self.mounts.action.host.join(inner);
-        if let Some(filler) = &mut self.filler {
+        let mounts = self.mounts;
+        let on_host = || mounts.action.host.join(inner);
+        let step = self.unrecorded_step(on_host());
+        if let (Some(filler), Step::DeadEnd) = (&mut self.filler, &step) {
             // The action may get past a folder that it has closed, if its path starts below that.
-            filler.has_failed |= on_host.symlink_metadata().is_err_and(|it| it.kind() == ErrorKind::PermissionDenied);
+            filler.has_failed |= on_host().symlink_metadata().is_err_and(|it| it.kind() == ErrorKind::PermissionDenied);
         }
-        let step = self.unrecorded_step(on_host);
         let only_goes_down = !position.rest.iter().any(|name| name == "..");
         let end = match step {
             _ if position.is_last() => inner.to_owned(),

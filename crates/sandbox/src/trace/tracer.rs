@@ -166,7 +166,8 @@ impl<'a> Tracer<'a> {
             Call::Run { program, arguments } => {
                 let known = self.first_arguments.take();
                 let path = process.read_path(program.path)?;
-                // Without namespaces, a logged path beyond the view has the action run again, so only a busy one logs.
+                // Without namespaces, a logged path beyond the view has the action run again. So no process is diverted
+                // there before it has been busy itself.
                 if self.recorder.mounts().reach == Reach::View {
                     self.sites.runs(process, &path);
                 }

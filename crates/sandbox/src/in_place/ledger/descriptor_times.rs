@@ -28,7 +28,7 @@ fn finds(path: &Path, search: &mut Search, is_enough: impl Fn(&Search) -> bool) 
     true
 }
 
-/// Whether one of these programs and shared libraries can.
+/// Whether one of these programs and shared libraries can ask for the time of an open file.
 pub fn any_machine_code<'a>(files: impl Iterator<Item = &'a Path>) -> bool {
     let mut search = Search::new(FUNCTIONS);
     let is_discreet = |path: &Path| {

@@ -77,10 +77,10 @@ impl Ledger<'_> {
             self.note_look_of_rule(path, found);
         }
         let is_node_tool = class == Class::NodeTool;
-        if class == Class::Unknown && access == Access::Load && *found == Found::File && is_library(path) {
+        let is_machine_code = class == Class::Unknown;
+        if is_machine_code && access == Access::Load && *found == Found::File && is_library(path) {
             self.times.note_machine_code(path);
         }
-        let is_machine_code = class == Class::Unknown;
         let class = match class {
             Class::NodeTool => Class::TimeBlind,
             Class::Interpreter if *found == Found::File && loads_installed_module(path, access) => Class::TimeBlind,

@@ -151,7 +151,8 @@ impl<'a> Ledger<'a> {
         self.doubt.get_or_insert_with(|| why.into());
     }
 
-    /// Notes that the action has used a descriptor that it was given, which is the `doubt` unless that was empty.
+    /// Notes that the action has used a descriptor that it was given. A test that has read an empty stdin keeps its
+    /// result for as long as stdin is empty. Any other use is the `doubt`.
     pub fn uses_inherited(&mut self, doubt: String) {
         match self.is_of_rule() && self.settings.variables.get(HAS_STDIN).is_none() {
             true => self.counts_variable(HAS_STDIN),
