@@ -48,6 +48,10 @@ impl Moment {
         Moment(i128::from(now.tv_sec) * SECOND + i128::from(now.tv_nsec))
     }
 
+    pub fn nanoseconds(self) -> i128 {
+        self.0
+    }
+
     /// Waits for the clock's next tick, which sets every earlier change apart from every later one.
     pub fn at_next_tick() -> Moment {
         let earlier = clock_gettime(ClockId::Realtime);

@@ -317,3 +317,36 @@ fn the_logs_of_npm_count_for_nothing_wherever_its_cache_lies() {
         run(space.exec(&script).env(variable, &cache)).ok().says(KEPT);
     }
 }
+
+#[test]
+fn a_program_that_holds_a_time_against_a_date_hits_only_in_a_new_clone() {
+    let space = Space::new();
+    // It tells whether `a` is newer than the second that its argument or the file `../stamp` gives.
+    let program = r#"#include <stdio.h>
+        #include <stdlib.h>
+        #include <sys/stat.h>
+        int main(int count, char **words) {
+            struct stat a;
+            long date = count > 1 ? atol(words[1]) : 6000;
+            FILE *stamp = fopen("../stamp", "r");
+            if (stamp) fscanf(stamp, "%ld", &date);
+            fstat(fileno(fopen("a", "r")), &a);
+            puts(a.st_mtime > date ? "newer" : "older");
+        }"#;
+    space.write("x.c", program).bare("cc x.c -o x");
+    let clone = "rm -f a; echo text > a";
+    let after = |edit: &str, command: &str| run(&mut space.bare(&format!("sleep 0.03; {edit}")).exec(command)).ok();
+    after(clone, "./x").prints("newer\n").says(KEPT);
+    after(clone, "./x").prints("newer\n").says(FROM_CACHE);
+    after(&format!("{clone}; touch -d @5000 a"), "./x").prints("older\n").says(KEPT);
+    after(clone, "./x").prints("newer\n").says(FROM_CACHE);
+
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let with_date = format!("./x {now}");
+    after(":", &with_date).prints("older\n").says(KEPT);
+    after(&format!("echo {now} > ../stamp"), "./x").prints("older\n").says(KEPT);
+    after(&format!("sleep 1; {clone}"), "./x").prints("newer\n").says(KEPT);
+    after("rm ../stamp", &with_date).prints("newer\n").says(KEPT);
+    after("touch a", "./x 1").prints("newer\n").says(KEPT);
+    after("touch a", "./x 1").prints("newer\n").says(KEPT);
+}

@@ -97,7 +97,7 @@ fn a_script_that_takes_times_in_any_way_goes_by_them() {
 }
 
 #[test]
-fn a_program_or_a_package_that_compares_open_files_goes_by_their_order() {
+fn a_program_or_a_package_that_takes_the_times_of_open_files_goes_by_them() {
     if !has("python3") {
         return;
     }
@@ -106,6 +106,8 @@ fn a_program_or_a_package_that_compares_open_files_goes_by_their_order() {
     };
     let compares = r#"struct stat s[2]; for (int i = 0; i < 2; i++) fstat(fileno(fopen(i ? "b" : "a", "r")), s + i);
         printf("%d", s[0].st_mtime > s[1].st_mtime)"#;
+    let has_date = r#"struct stat s; fstat(fileno(fopen("a", "r")), &s); printf("%d", s.st_mtime > 6000)"#;
+    let has_date_by_name = r#"struct stat s; stat("a", &s); fopen("a", "r"); printf("%d", s.st_mtime > 6000)"#;
     let package =
         "mkdir site-packages; echo 'import os; t = lambda f: os.fstat(os.open(f, 0)).st_mtime' > site-packages/m.py";
     let uses_package = "PYTHONPATH=site-packages python3 -Bc 'from m import t; print(t(\"a\") > t(\"b\"))'";
@@ -113,13 +115,16 @@ fn a_program_or_a_package_that_compares_open_files_goes_by_their_order() {
     for (making, command, goes_by_times) in [
         (compile(compares, ""), "./x", true),
         (compile(compares, "-static -s"), "./x", true),
+        (compile(has_date, ""), "./x", true),
+        (compile(has_date_by_name, ""), "./x", true),
         (package.to_owned(), uses_package, true),
+        (package.to_owned(), &uses_package.replace("t(\"b\")", "6000"), true),
         (compile(only_reads, ""), "./x", false),
     ] {
         let twins = Twins::new("--sandbox=auto");
         twins.start_again();
         twins.edit(&making);
-        let hits = ["touch -d @1000 a; touch -d @2000 b", "touch -d @3000 b", "touch -d @7000 a"].map(|edit| {
+        let hits = ["touch -d @1000 a; touch -d @2000 b", ":", "touch -d @7000 a"].map(|edit| {
             twins.edit(edit);
             twins.play(command, "v", None, &format!("after `{making}` and `{edit}`"))
         });

@@ -3,14 +3,16 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::time::UNIX_EPOCH;
 
 use rustix::fs::{CWD, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::FlockType;
 
-use super::fact::{Answer, Query, Shape};
+use super::fact::{Answer, Dating, Query, Shape};
 use super::{LOADER_CACHE, loader_cache};
 use crate::linked::LinkedPrograms;
 use tenon_base::lock;
@@ -39,6 +41,14 @@ pub fn time(stat: &Stat) -> Answer {
     // A program that shows or stores the time of a file does so with its owner and its other names too.
     let owners = u64::from(stat.owner ^ stat.group.rotate_left(16)) << 32;
     Answer::new(Shape::File, u64::from(other_names) | owners, Digest::default()).with_time(stat.modified)
+}
+
+/// The present answer to [`Query::Dating`].
+pub fn dating(path: &Path) -> Option<Dating> {
+    let file = path.symlink_metadata().ok()?;
+    let made = file.created().ok().and_then(|made| made.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
+    let modified = i128::from(file.mtime()) * 1_000_000_000 + i128::from(file.mtime_nsec());
+    Some(Dating { modified, stamped: made.as_nanos() as i128 })
 }
 
 /// Whether any process has a lock of either kind on `path`. The only way to ask about `flock` is to take the lock.

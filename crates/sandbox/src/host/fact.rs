@@ -56,9 +56,11 @@ pub enum Query {
     Locked,
     /// A hash of what a process inherits beside variables: its cores, its limits, and whether it ignores SIGPIPE.
     Limits,
+    /// The [`Dating`] of a file.
+    Dating,
 }
 
-const QUERIES: [Query; 19] = [
+const QUERIES: [Query; 20] = [
     Query::Shape,
     Query::Content,
     Query::Listing,
@@ -78,6 +80,7 @@ const QUERIES: [Query; 19] = [
     Query::Environment,
     Query::Locked,
     Query::Limits,
+    Query::Dating,
 ];
 
 /// How the time of one file stands to that of another.
@@ -109,6 +112,45 @@ impl Order {
 impl From<Order> for Answer {
     fn from(order: Order) -> Answer {
         Answer::new(Shape::File, order as u64, Digest::default())
+    }
+}
+
+/// The time of a file that a program may hold against a date or a stored value.
+///
+/// The time with which a clone makes a file is a reading of the clock, which no result rests on. So a time that the
+/// clock gave may be replaced by that of a file which has been made since, and not been changed. No other may.
+#[derive(Clone, Copy)]
+pub struct Dating {
+    /// The file's time, in nanoseconds.
+    pub modified: i128,
+    /// When the clock last stamped the file: as its inode changed for a recorded fact, and as the file was made for
+    /// the present answer. It is 0 if that is unknown.
+    pub stamped: i128,
+}
+
+impl Dating {
+    /// Whether the file got its time from the clock as it was stamped. Writing it may have taken a moment.
+    fn is_of_clock(self) -> bool {
+        const WRITING: u128 = 2_000_000_000;
+        self.modified.abs_diff(self.stamped) < WRITING
+    }
+
+    fn passes_for(self, recorded: Dating) -> bool {
+        let is_touched = (self.stamped..self.modified).contains(&recorded.modified);
+        self.modified == recorded.modified || recorded.is_of_clock() && self.is_of_clock() && !is_touched
+    }
+}
+
+impl From<Dating> for Answer {
+    fn from(Dating { modified, stamped }: Dating) -> Answer {
+        Answer::new(Shape::File, 0, Digest(bytemuck::cast([modified, stamped])))
+    }
+}
+
+impl From<&Answer> for Dating {
+    fn from(answer: &Answer) -> Dating {
+        let [modified, stamped] = bytemuck::pod_read_unaligned(&answer.digest.0);
+        Dating { modified, stamped }
     }
 }
 
@@ -197,6 +239,9 @@ impl Fact {
             (Shape::File, Shape::File) if self.query == Query::Order && now.size.abs_diff(then.size) <= 1 => {
                 return None;
             }
+            (Shape::File, Shape::File) if self.query == Query::Dating => {
+                return (!Dating::from(now).passes_for(then.into())).then_some("has another time");
+            }
             _ if self.query == Query::Writable => "cannot be replaced as it could be before",
             _ if self.query == Query::Locked => "is locked by another process",
             _ if now.with_mode(then.mode) == *then => "has other permissions",
@@ -246,6 +291,26 @@ mod tests {
         let bytes = encode(facts.iter());
         assert_eq!(decode(&bytes).unwrap(), facts);
         tenon_testing::record::fuzz(&bytes, |bytes| Some(encode(decode(bytes)?.iter())));
+    }
+
+    #[test]
+    fn only_a_file_that_was_made_anew_may_have_another_time() {
+        let dating =
+            |modified: i128, stamped: i128| Dating { modified: modified * 1_000_000, stamped: stamped * 1_000_000 };
+        let (written, chosen) = (dating(50_000, 50_000), dating(7_000, 50_000));
+        for (recorded, now, passes, story) in [
+            (written, dating(50_000, 10_000), true, "the same time"),
+            (written, dating(90_004, 90_000), true, "a later clone"),
+            (written, dating(20_000, 20_000), true, "an earlier clone"),
+            (written, dating(50_100, 50_000), false, "touched at once"),
+            (written, dating(99_000, 90_000), false, "touched in a later clone"),
+            (written, dating(7_000, 90_000), false, "given a date"),
+            (written, dating(90_000, 0), false, "no time of birth"),
+            (chosen, dating(7_000, 90_000), true, "unpacked again"),
+            (chosen, dating(90_000, 90_000), false, "a clone of a file that had a date"),
+        ] {
+            assert_eq!(now.passes_for(recorded), passes, "{story}");
+        }
     }
 
     #[test]

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering;
 
 use rustix::fs::{CWD, FileType};
 
-use super::fact::{Answer, Fact, Order, Query, Shape};
+use super::fact::{Answer, Dating, Fact, Order, Query, Shape};
 use super::{Finding, Host, examine, sets};
 use tenon_action::roots::Roots;
 use tenon_store::{Digest, Hasher, Object, Stat};
@@ -63,6 +63,7 @@ impl Host {
                 let both = times.next().flatten().zip(times.next().flatten());
                 both.map_or(Answer::bare(Shape::Absent), |(first, second)| Order::of(first, second).into())
             }
+            Query::Dating => examine::dating(&real(&fact.path)).map_or(Answer::bare(Shape::Absent), Answer::from),
             query if fact.is_changeable() => {
                 let path = real(&fact.path);
                 self.examiner.answer(&path, query, &examine::stat(&path, query)).0
@@ -123,6 +124,13 @@ impl Host {
         Fact { path: paths.join(OsStr::new("\0")).into(), query: Query::Order, answer }
     }
 
+    /// The fact about the [`Dating`] that a file had when `finding` was examined.
+    pub fn dating_in(&self, finding: &Finding) -> Option<Fact> {
+        let stat = finding.stat?;
+        let answer = Dating { modified: stat.modified, stamped: stat.last_change().nanoseconds() }.into();
+        Some(Fact { path: self.roots().shorten(&finding.fact.path), query: Query::Dating, answer })
+    }
+
     /// The answer that [`Query::Time`] had when `finding` was examined.
     pub fn time_in(&self, finding: &Finding) -> Option<Arc<Finding>> {
         let fact = Fact { path: finding.fact.path.clone(), query: Query::Time, answer: examine::time(&finding.stat?) };
@@ -158,7 +166,8 @@ impl Host {
         let real = |fact: &Fact| self.roots().lengthen(&fact.path).filter(|_| fact.is_changeable());
         let mut kinds_before: foldhash::HashMap<&Path, Option<FileType>> =
             changed.iter().map(|path| (path.as_path(), None)).collect();
-        for fact in facts.iter().filter(|fact| !matches!(fact.query, Query::Writable | Query::Time | Query::Locked)) {
+        let tells_kind = |query| !matches!(query, Query::Writable | Query::Time | Query::Dating | Query::Locked);
+        for fact in facts.iter().filter(|fact| tells_kind(fact.query)) {
             if let Some(kind) = real(fact).and_then(|path| kinds_before.get_mut(path.as_path())) {
                 *kind = match fact.answer.shape() {
                     Shape::Absent => None,

@@ -85,7 +85,7 @@ impl Ledger<'_> {
     /// Stores the facts, or says why they may be incomplete.
     pub fn store_facts(&mut self) -> Result<Object, String> {
         self.check()?;
-        let ordered = self.settle_times();
+        let mut more = self.settle_times();
         if let Some(path) = self.changed_under_it() {
             return Err(format!("{} changed while it ran", path.display()));
         }
@@ -99,7 +99,6 @@ impl Ledger<'_> {
             let counts = |finding: &&Arc<Finding>| finding.fact.query != Query::Anything;
             if is_changeable { &mut changeable } else { &mut of_host }.extend(account.facts.iter().filter(counts));
         }
-        let mut more = Vec::from_iter(ordered.windows(2).map(|pair| self.host.order_of(&pair[0], &pair[1])));
         if self.is_bound {
             more.push(self.host.fact_of_roots());
         }

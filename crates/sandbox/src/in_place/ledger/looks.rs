@@ -140,7 +140,10 @@ impl Ledger<'_> {
             let account = self.account(path);
             account.shows_time_to_script = !is_compiled_python(path);
             account.is_asked_by_tool |= is_node_tool && access == Access::Stat;
-            account.is_opened_by_machine_code |= is_machine_code && reads && !is_library(path);
+            account.is_asked_by_unknown |= class == Class::Unknown && access == Access::Stat;
+        }
+        if is_machine_code && reads && tells_time && !is_installed(path) && !is_of_system(path) && !is_library(path) {
+            self.account(path).is_opened_by_machine_code = true;
         }
         match (found, class) {
             (Found::File, _) if reads => self.note(path, Query::Content),

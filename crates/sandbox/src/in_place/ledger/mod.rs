@@ -58,8 +58,9 @@ pub struct Account {
     reader: Option<Class>,
     /// Whether an interpreter or an unknown program has been told the time, by name or through a descriptor.
     shows_time_to_script: bool,
-    /// Whether one of Node's installed tools has asked for the time by name.
+    /// Whether one of Node's installed tools has asked for the time by name, and whether a program of unknown ways has.
     is_asked_by_tool: bool,
+    is_asked_by_unknown: bool,
     /// Whether a compiled program of unknown ways has opened it.
     is_opened_by_machine_code: bool,
     /// Whether a program that may read variables has read or run the file.
@@ -221,6 +222,9 @@ impl<'a> Ledger<'a> {
     /// Notes that a program of `class` is started.
     pub fn runs(&mut self, class: Class, arguments: &[String]) {
         self.reads_environment |= !class.is_transparent();
+        if !class.is_transparent() {
+            self.times.note_arguments(arguments);
+        }
         self.may_show_limits |= self.has_console && class != Class::Toolchain;
         // A compiler escapes such characters, so that the path can no longer be found as it is.
         let is_escaped = |root: &str| root.contains(|it: char| !it.is_ascii_graphic() || "\\\"#$:".contains(it));

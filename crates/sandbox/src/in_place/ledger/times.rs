@@ -1,8 +1,9 @@
 //! Which times of files an action's result rests on.
 //!
 //! The time of a file that was asked for and not read is a fact, as make needs it. Where the file was read, a new clone
-//! should still hit. So only its order among the others counts, unless there is a sign that the time went into the result,
-//! or a script of the project has a word with which it takes times.
+//! should still hit. So only its order among the others counts, and that the time has changed by nothing but a clone
+//! (`Query::Dating`). It counts as it is if there is a sign that it went into the result, or if a script of the project
+//! has a word with which it takes times.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -14,7 +15,7 @@ use foldhash::HashSet;
 
 use super::looks::is_module;
 use super::{Account, Ledger, descriptor_times};
-use crate::host::{Finding, Query, Shape};
+use crate::host::{Fact, Finding, Query, Shape};
 use crate::in_place::programs::Class;
 use tenon_base::search::Search;
 
@@ -47,6 +48,8 @@ pub struct Times {
     pub are_archived: bool,
     /// Whether the command or a script of the project takes the time of some file.
     are_used_by_script: bool,
+    /// Whether a program was given a date, which may lie between the times of two clones.
+    is_date_given: bool,
     /// The programs of unknown ways that have run, and their shared libraries.
     machine_code: HashSet<PathBuf>,
     /// Whether one of those, and whether a script of an installed package, may have compared the times of open files.
@@ -71,6 +74,11 @@ impl Times {
         }
     }
 
+    /// Notes the `arguments` of a program that may go by times.
+    pub fn note_arguments(&mut self, arguments: &[String]) {
+        self.is_date_given |= !self.are_ignored && arguments.iter().any(|word| has_date(word));
+    }
+
     pub fn show(&mut self, second: i128) {
         self.shown.insert(second);
     }
@@ -84,6 +92,13 @@ pub fn is_archive(head: &[u8]) -> bool {
 
 fn has_ending_of_script(path: &Path) -> bool {
     path.extension().is_some_and(|ending| SCRIPT_ENDINGS.iter().any(|known| ending == *known))
+}
+
+/// Whether `text` has a date like `2027-01-02`, or a count of seconds or milliseconds since the epoch.
+fn has_date(text: &str) -> bool {
+    let shape = text.replace(|letter: char| letter.is_ascii_digit(), "0");
+    let is_count = |word: &str| word == "0000000000" || word == "0000000000000";
+    shape.contains("0000-00-00") || shape.split(|letter: char| !letter.is_ascii_alphanumeric()).any(is_count)
 }
 
 /// The time of day at `second`, in UTC and in the local zone.
@@ -127,8 +142,9 @@ impl Ledger<'_> {
         }
         self.times.are_used_by_script = search.found().next().is_some();
         let machine_code = self.times.machine_code.iter().map(PathBuf::as_path);
-        self.times.machine_code_compares = self.accounts.values().any(|account| account.is_opened_by_machine_code)
-            && descriptor_times::any_machine_code(machine_code);
+        let is_shown = |account: &Account| account.is_opened_by_machine_code && account.shows_time_to_script;
+        self.times.machine_code_compares =
+            self.accounts.values().any(is_shown) && descriptor_times::any_machine_code(machine_code);
         let installed = self.scripts().filter(|(path, is_installed)| *is_installed && has_ending_of_script(path));
         self.times.package_compares = descriptor_times::any_script(installed.map(|(path, _)| path), &USES_OF_TIMES);
     }
@@ -169,9 +185,19 @@ impl Ledger<'_> {
             && (modified < began - LAG || modified > now() || modified <= began && is_of_older_file())
     }
 
-    /// Makes facts of the times that count as they are, and gives the files whose order counts.
-    pub(super) fn settle_times(&mut self) -> Vec<Arc<Finding>> {
-        let (times, mut ordered, mut modules, mut is_any_fixed) = (&self.times, Vec::new(), Vec::new(), false);
+    /// The newest file outside the roots that a compiled program has read. It may hold the times of an earlier run.
+    fn newest_outside(&self) -> Option<Arc<Finding>> {
+        let opened = self.accounts.iter().filter(|(_, account)| account.is_opened_by_machine_code);
+        let outside = opened.filter(|(path, account)| account.time.is_none() && !self.is_below_root(Path::new(path)));
+        let newest =
+            outside.filter_map(|(_, account)| account.content()).max_by_key(|it| (it.modified(), &it.fact.path));
+        self.host.time_in(newest.filter(|_| self.times.machine_code_compares)?)
+    }
+
+    /// Notes the times that count as they are, and gives the facts about those that a new clone may change.
+    pub(super) fn settle_times(&mut self) -> Vec<Fact> {
+        let (mut ordered, mut modules, mut facts) = (Vec::from_iter(self.newest_outside()), Vec::new(), Vec::new());
+        let (times, mut is_any_fixed) = (&self.times, false);
         // A tool that has no use for the content of a file may have compared its time with the others that it asked for.
         let is_only_asked = |account: &Account| {
             account.is_asked_by_tool && account.reader.is_none() && account.time_when_read().is_some()
@@ -179,12 +205,21 @@ impl Ledger<'_> {
         let tool_compares = !times.are_ignored && self.accounts.values().any(is_only_asked);
         for (path, account) in &mut self.accounts {
             let may_be_compared = tool_compares && account.is_asked_by_tool
-                || times.machine_code_compares && account.is_opened_by_machine_code
-                || times.package_compares && account.shows_time_to_script;
-            if times.are_used_by_script && account.shows_time_to_script {
+                || (times.machine_code_compares && account.is_opened_by_machine_code || times.package_compares)
+                    && account.shows_time_to_script;
+            let is_loaded =
+                account.content().zip(Ledger::asked(times, account)).is_some_and(|(content, (_, class))| {
+                    let (path, is_unknown) = (Path::new(path), *class == Class::Unknown);
+                    is_unknown && is_module(path)
+                        || content.fact.answer.shape() == Shape::Executable
+                            && (is_unknown || !self.settings.roots.contain(path))
+                });
+            let may_meet_date = may_be_compared || account.is_asked_by_unknown && !is_loaded;
+            if times.are_used_by_script && account.shows_time_to_script || times.is_date_given && may_meet_date {
                 account.facts.extend(account.facts.first().and_then(|first| self.host.time_in(first)));
-            } else if may_be_compared && account.time.is_none() {
-                ordered.extend(account.content().and_then(|content| self.host.time_in(content)));
+            } else if let Some(content) = account.content().filter(|_| may_meet_date) {
+                facts.extend(self.host.dating_in(content));
+                ordered.extend(self.host.time_in(content).filter(|_| may_be_compared && account.time.is_none()));
             }
             let is_archived = times.are_archived
                 && !times.are_ignored
@@ -201,16 +236,10 @@ impl Ledger<'_> {
             if class == Class::Make && account.facts.iter().any(|known| known.fact.query == Query::Listing) {
                 continue;
             }
-            let shape = account.content().map(|content| content.fact.answer.shape());
-            if shape.is_none() || is_in_result {
+            if account.content().is_none() || is_in_result {
                 account.facts.push(time.clone());
                 is_any_fixed = true;
             }
-            let is_loaded = shape.is_some_and(|shape| {
-                let path = Path::new(path);
-                class == Class::Unknown && is_module(path)
-                    || shape == Shape::Executable && (class == Class::Unknown || !self.settings.roots.contain(path))
-            });
             if is_loaded { &mut modules } else { &mut ordered }.push(time);
         }
         // A new clone misses anyway then, and a module may be what the fixed time was compared with.
@@ -218,6 +247,8 @@ impl Ledger<'_> {
         ordered.sort_by(|a, b| {
             (a.fact.answer.time(), a.fact.path.as_os_str()).cmp(&(b.fact.answer.time(), b.fact.path.as_os_str()))
         });
-        ordered
+        facts.sort_by(|a, b| a.path.cmp(&b.path));
+        facts.extend(ordered.windows(2).map(|pair| self.host.order_of(&pair[0], &pair[1])));
+        facts
     }
 }
