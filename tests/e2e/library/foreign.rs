@@ -35,6 +35,33 @@ fn cmake_builds_a_shared_library() {
 }
 
 #[test]
+fn a_shared_library_may_leave_its_static_dependencies_to_the_program() {
+    let cmds = |name: &str, libraries: &str| {
+        json!([
+            "mkdir $DESTDIR/lib $DESTDIR/include; cp f.h $DESTDIR/include",
+            format!("$CC $CFLAGS -shared -fPIC {name}.c $LDFLAGS {libraries} -o $DESTDIR/lib/lib{name}.so"),
+        ])
+    };
+    let space = workspace("shell", json!({"cmds": cmds("f", ""), "out_libs": ["libf.so"]}));
+    space.run(&["run", "m"]).ok();
+
+    // The program now calls `f` only through another library, so the linker may take `f` for unneeded.
+    let outer = "int f(void); int g(void) { return f(); }";
+    space.write("g.c", outer).write("p/g.c", outer).write("m.c", "int g(void); int main(void) { return g() - 42; }");
+    let own = |shared: &[&str]| json!({"type": ["@", "rules", "CC", "library"], "name": ["g"], "srcs": ["g.c"], "shared": shared});
+    let foreign = json!({"type": ["@", "rules", "CC/foreign/shell", "library"], "project": [["TREE", null, "p"]],
+        "cmds": cmds("g", "-lf"), "out_libs": ["libg.so"]});
+    let mut targets: Value = serde_json::from_str(&space.read("TARGETS")).unwrap();
+    targets["m"]["private-deps"] = json!(["g"]);
+    for library in [own(&[]), own(&["yes"]), foreign] {
+        targets["g"] = library;
+        targets["g"]["deps"] = json!(["f"]);
+        space.json("TARGETS", targets.clone());
+        space.run(&["run", "m", "-D", r#"{"ADD_CFLAGS": ["-Wl,--as-needed"]}"#]).ok();
+    }
+}
+
+#[test]
 fn make_installs_below_the_prefix() {
     if !has("make") {
         return;
