@@ -144,6 +144,27 @@ fn a_shared_library_installs_with_its_links_and_a_pc_file_that_works() {
 }
 
 #[test]
+fn the_users_of_a_shared_library_link_its_public_system_libraries_only() {
+    let space = Space::new();
+    space.write("s.c", "int s(void) { return 1; }");
+    space.write("m.c", "#include <math.h>\nint s(void); int main(void) { return cos(s()) < 0.5; }");
+    // This pkg-config knows one library, so the test needs no package of the system.
+    space.write("../bin/script", "#!/bin/sh\ncase $1 in --libs) echo -lm ;; esac\n");
+    bash(&space, "install ../bin/script ../bin/pkg-config", &[]).ok();
+    let config = json!({"ENV": {"PATH": space.outside("bin")}}).to_string();
+    let run_with = |field: &str| {
+        let targets = json!({
+            "math": target("CC/pkgconfig", "system_library", json!({"name": ["math"]})),
+            "s": library(json!({"name": ["s"], "shared": ["yes"], "srcs": ["s.c"], field: ["math"]})),
+            "m": program(json!({"private-deps": ["s"]})),
+        });
+        space.json("TARGETS", targets).run(&["run", "m", "-D", &config])
+    };
+    run_with("deps").ok();
+    run_with("private-deps").exits(1).says("cos");
+}
+
+#[test]
 fn a_precompiled_header_has_the_flags_of_its_target() {
     let space = Space::new();
     space.write("all.h", "#pragma once\n#if N == 3\nenum { three = N };\n#endif\n");
