@@ -8,7 +8,7 @@ use crate::support::Space;
 /// A program that uses the foreign library `system` builds, which in turn needs a library of tenon's.
 fn workspace(system: &str, mut fields: Value) -> Space {
     let space = Space::new();
-    space.write("base.h", "int base(void);").write("base.c", "int base(void) { return 40; }");
+    space.write("base.h", "int base(void);").write("base.c", "int forty = 40; int base(void) { return forty; }");
     space.write("p/f.h", "int f(void);").write("p/f.c", "#include <base.h>\nint f(void) { return base() + TWO; }");
     space.write("m.c", "#include <f.h>\nint main(void) { return f() - 42; }");
     fields["type"] = json!(["@", "rules", format!("CC/foreign/{system}"), "library"]);
@@ -16,7 +16,7 @@ fn workspace(system: &str, mut fields: Value) -> Space {
     fields["deps"] = json!(["base"]);
     fields["out_hdrs"] = json!(["f.h"]);
     let base = json!({"type": ["@", "rules", "CC", "library"], "name": ["base"], "pure C": ["y"], "hdrs": ["base.h"],
-        "srcs": ["base.c"], "defines": ["TWO=2"], "cflags": ["-fPIC"]});
+        "srcs": ["base.c"], "defines": ["TWO=2"]});
     let program = json!({"type": ["@", "rules", "CC", "binary"], "name": ["m"], "pure C": ["y"], "srcs": ["m.c"], "private-deps": ["f"]});
     space.json("TARGETS", json!({"base": base, "f": fields, "m": program}));
     space
@@ -59,6 +59,21 @@ fn a_shared_library_may_leave_its_static_dependencies_to_the_program() {
         space.json("TARGETS", targets.clone());
         space.run(&["run", "m", "-D", r#"{"ADD_CFLAGS": ["-Wl,--as-needed"]}"#]).ok();
     }
+}
+
+#[test]
+fn a_shared_library_is_the_same_for_a_program_and_for_another_shared_library() {
+    let cmds = [
+        "mkdir $DESTDIR/lib $DESTDIR/include; cp f.h $DESTDIR/include",
+        "$CC $CFLAGS -shared f.c $LDFLAGS $LIBS -o $DESTDIR/lib/libf.so",
+    ];
+    let space = workspace("shell", json!({"cmds": cmds, "out_libs": ["libf.so"]}));
+    space.write("g.c", "int f(void); int g(void) { return f(); }");
+    space.write("m.c", "int f(void), g(void); int main(void) { return f() + g() - 84; }");
+    let mut targets: Value = serde_json::from_str(&space.read("TARGETS")).unwrap();
+    targets["m"]["private-deps"] = json!(["f", "g"]);
+    targets["g"] = json!({"type": ["@", "rules", "CC", "library"], "name": ["g"], "srcs": ["g.c"], "shared": ["y"], "deps": ["f"]});
+    space.json("TARGETS", targets).run(&["run", "m"]).ok();
 }
 
 #[test]
