@@ -153,7 +153,7 @@ for word; do
     variables:CARGO_PKG_NAME=*) package=${word#*=} && set -- "$@" "$word" ;;
     variables:CARGO_PRIMARY_PACKAGE=*) case $unselected in *":$package:"*) ;; *) set -- "$@" "$word" ;; esac ;;
     variables:*) expand "$word" "$root_of_variables" && set -- "$@" "$text" ;;
-    *:--remap-path-prefix=@CHECKOUT@=. | *:--remap-path-prefix=@ROOT@/target=target)
+    *:--remap-path-prefix=@CHECKOUT@=. | *:--remap-path-prefix=@ROOT@/target=*)
       [ -n "$keeps_paths" ] || { expand "$word" "$root" && set -- "$@" "$text"; }
       ;;
     *:@ARGUMENTS@) part=arguments prefix= ;;
@@ -197,7 +197,8 @@ printed=$here/.script-stdout status=0
 (cd "$start" && become "$@") >"$printed" 2>"$here/.script-stderr" || status=$?
 
 # These variables count for the result. Cargo goes only by those that a script declares, but its user can start afresh.
-# So the names in its source count too, and for a member all if it declares none. A script that fails may have missed a program.
+# So the names in its source count too, and for a member all if it declares none. A script may have missed a
+# program of the caller's: tenon sees which it has looked for, and one that fails may have looked in another way.
 {
   sed -n 's/^ *cargo::*rerun-if-env-changed=/# env-dep:/p' "$printed"
   if [ -n "$source" ]; then
@@ -205,7 +206,7 @@ printed=$here/.script-stdout status=0
     expand "$source" "$root"
     grep -oa '"[A-Z][A-Z0-9_]*"' "$text" | sed 's/"\(.*\)"/# env-dep:\1/'
   fi
-  [ "$status" = 0 ] || echo '# env-dep:PATH'
+  if [ "$status" = 0 ]; then echo '# env-dep:?'; else echo '# env-dep:PATH'; fi
 } >"$here/.variables"
 
 if [ "$status" != 0 ]; then

@@ -17,3 +17,9 @@ pub fn find(name: impl AsRef<Path>, folders: impl AsRef<OsStr>) -> Option<PathBu
     let can_run = |path: &PathBuf| path.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0);
     std::env::split_paths(&folders).map(|folder| folder.join(&name)).find(can_run)
 }
+
+/// Whether the `PATH` of these `folders` has a program `name` that the system lacks, or has another of.
+pub fn is_own(name: impl AsRef<Path>, folders: &str) -> bool {
+    let real = |folders| find(&name, folders)?.canonicalize().ok();
+    real(folders).is_some_and(|own| Some(own) != real(SYSTEM_PATH))
+}

@@ -1,6 +1,7 @@
 //! The caller's variables that an action says it depends on, in its [`VARIABLES_FILE`].
 //!
 //! A staged action starts without any. If it declares one that the caller has set, it runs again with that.
+//! If it asks for the caller's programs and looks for one of which those have another, it runs again with `PATH`.
 
 use std::collections::BTreeSet;
 use std::io::Read;
@@ -9,6 +10,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
+use crate::host::{Fact, Host, Shape};
+use crate::trace::Seen;
 use tenon_action::inheritance::Inheritance;
 use tenon_action::job::{Job, MORE_VARIABLES, VARIABLES_FILE};
 use tenon_action::roots::Roots;
@@ -24,21 +27,24 @@ pub struct Declaration {
     pub reads_all: bool,
     /// `!`: nothing is to be kept.
     pub runs_always: bool,
+    /// `?`: `PATH` counts if it has a program of its own that the action has looked for.
+    wants_own_programs: bool,
     /// The sources that rustc has listed by an absolute path.
     absolute_sources: Vec<PathBuf>,
 }
 
 impl Declaration {
-    /// Whether Rust code that was included by an absolute path below one of the `roots` asks for that path.
-    pub fn asks_for_own_path(&self, roots: &Roots) -> bool {
+    /// Whether Rust code that was included by an absolute path needs that path to stay as it is. Code of the checkout
+    /// always does, since its panics name it. What a script has made in `built` does if it asks for its own path.
+    pub fn asks_for_own_path(&self, roots: &Roots, built: &Path) -> bool {
         let is_code = |path: &&PathBuf| path.extension().is_some_and(|it| it == "rs" || it == "in" || it == "inc");
         let asks = |code: String| {
             let is_whole_word =
                 |at: usize| !code[..at].ends_with(|letter: char| letter.is_alphanumeric() || letter == '_');
             code.contains("Location::caller") || code.match_indices("file!").any(|(at, _)| is_whole_word(at))
         };
-        let own = self.absolute_sources.iter().filter(is_code).filter(|path| roots.contain(path));
-        own.filter_map(|path| std::fs::read_to_string(path).ok()).any(asks)
+        let mut own = self.absolute_sources.iter().filter(is_code).filter(|path| roots.contain(path));
+        own.any(|path| !path.starts_with(built) || std::fs::read_to_string(path).is_ok_and(asks))
     }
 }
 
@@ -58,22 +64,24 @@ pub fn read(job: &Job, folder: impl AsFd) -> Declaration {
             names.insert(source.to_owned());
         }
     }
-    let [reads_all, runs_always] = ["*", "!"].map(|mark| names.remove(mark));
+    let [reads_all, runs_always, wants_own_programs] = ["*", "!", "?"].map(|mark| names.remove(mark));
     let sources = text.lines().filter_map(|line| line.strip_suffix(':')).filter(|path| path.starts_with('/'));
     let absolute_sources = sources.map(|path| path.replace("\\ ", " ").into()).collect();
-    Declaration { names, reads_all, runs_always, absolute_sources }
+    Declaration { names, reads_all, runs_always, wants_own_programs, absolute_sources }
 }
 
 /// The variables that a staged action has been given so far.
 pub struct Supply<'a> {
     caller: &'a Inheritance,
     /// The names that count for its result, whether or not they are set.
-    pub counted: BTreeSet<String>,
+    counted: BTreeSet<String>,
+    /// The facts that the caller has none of the programs that the last run looked for, but for the system's.
+    programs: Vec<Fact>,
 }
 
 impl<'a> Supply<'a> {
     pub fn new(caller: &'a Inheritance) -> Supply<'a> {
-        Supply { caller, counted: BTreeSet::new() }
+        Supply { caller, counted: BTreeSet::new(), programs: Vec::new() }
     }
 
     /// Whether one of `names` is set, and has not been given. What the command sets itself wins in any case.
@@ -82,12 +90,25 @@ impl<'a> Supply<'a> {
         names.iter().any(|name| !self.counted.contains(name) && self.caller.get(name).is_some() && !is_own(name))
     }
 
-    /// Takes in what a run has `declared`, and tells whether the action has to run again. It then gets `PATH` too,
-    /// since a variable may name a program.
-    pub fn extend(&mut self, job: &Job, declared: BTreeSet<String>) -> bool {
-        let lacks_any = self.lacks_any(job, &declared);
-        self.counted.extend(declared.into_iter().chain(lacks_any.then(|| PATH.to_owned())));
+    /// Takes in what a run has `declared` and `seen`, and tells whether the action has to run again. It then gets `PATH`
+    /// too, since a variable may name a program.
+    pub fn extend(&mut self, job: &Job, mut declared: Declaration, seen: &Seen, host: &Host) -> bool {
+        let is_on_path = |path: &&Path| path.parent().and_then(Path::to_str).is_some_and(is_system_folder);
+        let paths = seen.findings.values().map(|finding| finding.fact.path.as_path()).filter(is_on_path);
+        let names = paths.filter_map(|path| path.file_name()?.to_str());
+        let counts = declared.wants_own_programs && !self.counted.contains(PATH);
+        let names = BTreeSet::from_iter(names.filter(|_| counts));
+        self.programs = names.into_iter().map(|name| host.fact_of_program(name)).collect();
+        let has_missed = self.programs.iter().any(|fact| fact.answer.shape() != Shape::Absent);
+        declared.names.extend(has_missed.then(|| PATH.to_owned()));
+        let lacks_any = self.lacks_any(job, &declared.names);
+        self.counted.extend(declared.names.into_iter().chain(lacks_any.then(|| PATH.to_owned())));
         lacks_any
+    }
+
+    /// What the result of the last run rests on, of the caller's variables and programs.
+    pub fn facts(&self, host: &Host) -> Vec<Fact> {
+        self.counted.iter().map(|name| host.fact_of_variable(name)).chain(self.programs.iter().cloned()).collect()
     }
 
     /// The whole environment for the next run of `job`.

@@ -336,7 +336,7 @@ impl Slot {
         let Ran { mut end, elapsed, captures: [mut stdout, mut stderr], mut seen, folder, place, .. } = loop {
             let ran = self.execute_reliably(shared, isolation, job, blobs, Extras { supply: &supply, announce })?;
             let folder = job.property(VARIABLES_FILE).and_then(|_| place::open(&self.action_folder.path).ok());
-            if !folder.is_some_and(|folder| supply.extend(job, declared::read(job, folder).names)) {
+            if !folder.is_some_and(|folder| supply.extend(job, declared::read(job, folder), &ran.seen, &shared.host)) {
                 break ran;
             }
         };
@@ -448,12 +448,9 @@ fn host_facts(shared: &Shared, seen: &Seen, supply: &Supply) -> tenon_store::Res
         shared.views.forget();
         return Ok(Err(format!("{} changed during the build", path.display())));
     }
-    match &seen.doubt {
-        Some(doubt) => Ok(Err(doubt.clone())),
-        None if supply.counted.is_empty() => shared.host.record(seen.findings.values()).map(Ok),
-        None => {
-            let variables = Vec::from_iter(supply.counted.iter().map(|name| shared.host.fact_of_variable(name)));
-            shared.host.record_after(&variables, seen.findings.values()).map(Ok)
-        }
+    match (&seen.doubt, &supply.facts(&shared.host)[..]) {
+        (Some(doubt), _) => Ok(Err(doubt.clone())),
+        (None, []) => shared.host.record(seen.findings.values()).map(Ok),
+        (None, of_caller) => shared.host.record_after(of_caller, seen.findings.values()).map(Ok),
     }
 }

@@ -360,6 +360,28 @@ fn a_file_that_is_included_by_an_absolute_path_can_open_itself() {
 }
 
 #[test]
+fn a_panic_in_an_included_file_names_a_path_that_leads_to_it() {
+    let script = r#"fn main() {
+        std::fs::write(std::env::var("OUT_DIR").unwrap() + "/made.rs", "pub fn made() { panic!() }").unwrap()
+    }"#;
+    let main = r#"include!(concat!(env!("CARGO_MANIFEST_DIR"), "/part.rs"));
+        fn main() {
+            std::panic::set_hook(Box::new(|panic| println!("{}", panic.location().unwrap().file())));
+            for function in [part, app::made] { let _ = std::panic::catch_unwind(function); }
+        }"#;
+    let space = member(&[
+        ("app/build.rs", script),
+        ("app/src/lib.rs", r#"include!(concat!(env!("OUT_DIR"), "/made.rs"));"#),
+        ("app/src/main.rs", main),
+        ("app/part.rs", "fn part() { panic!() }"),
+    ]);
+    let printed = tenon(&space, &["run"]).ok().stdout;
+    let (part, made) = printed.trim_end().split_once('\n').unwrap();
+    assert_eq!(part, space.path("app/part.rs").to_str().unwrap());
+    assert_eq!(space.read(made), "pub fn made() { panic!() }");
+}
+
+#[test]
 fn a_chain_of_libraries_that_ask_for_their_paths_builds() {
     let space = program("", "fn main() {}");
     space.write("Cargo.toml", manifest("app", "[dependencies]\nlib0.path = \"lib0\"\n[workspace]"));

@@ -47,6 +47,24 @@ fn the_script_of_a_dependency_finds_the_callers_programs() {
 }
 
 #[test]
+fn the_script_of_a_dependency_finds_a_program_whose_name_it_computes() {
+    let output = r#"std::process::Command::new(["host", "id"].concat()).output().map_or(Vec::new(), |it| it.stdout)"#;
+    let space = with_word(&format!(r#"String::from_utf8_lossy(&{output}).contains("mine")"#));
+    bash(
+        &space,
+        "mkdir -p ../tools/bin; cd ../tools/bin; printf '#!/bin/sh\\necho mine\\n' > other; chmod +x other",
+        &[],
+    )
+    .ok();
+    let path = format!("{}:{}", space.outside("tools/bin").display(), *PATH);
+    tenon(&space, &["run"]).ok().prints("false");
+    run_with(&space, "PATH", &path).prints("false");
+    bash(&space, "cd ../tools/bin; mv other hostid", &[]).ok();
+    run_with(&space, "PATH", &path).prints("true");
+    tenon(&space, &["run"]).ok().prints("false");
+}
+
+#[test]
 fn the_toolchain_stays_ahead_of_the_callers_programs_when_a_script_gets_those() {
     let output = r#"std::process::Command::new("rustdoc").arg("-V").output().unwrap().stdout"#;
     let space = with_word(&format!(r#"(std::env::var("FLAVOUR").is_ok() && {output}.starts_with(b"rustdoc"))"#));

@@ -61,11 +61,10 @@ impl ProgramSearch {
         let callers = project.request.variable("PATH").unwrap_or_default();
         let is_further = |folder: &&str| folder.starts_with('/') && !programs::is_system_folder(folder);
         let listed = callers.split(':').filter(is_further).flat_map(|folder| reads.list(Path::new(folder)));
-        let real = |name: &str, folders: &str| programs::find(name, folders)?.canonicalize().ok();
         // A staged action has the Rust toolchain itself.
         let others = listed.filter(|name| !name.starts_with("rust") && !name.starts_with("cargo"));
-        let mut names = BTreeSet::from_iter(others.filter(|name| real(name, callers) != real(name, SYSTEM_PATH)));
-        if names.iter().any(|name| real(name, SYSTEM_PATH).is_some()) {
+        let mut names = BTreeSet::from_iter(others.filter(|name| programs::is_own(name, callers)));
+        if names.iter().any(|name| programs::find(name, SYSTEM_PATH).is_some()) {
             names.extend(DRIVERS.map(str::to_owned));
         }
         ProgramSearch { names, of_libraries: BTreeMap::new() }

@@ -58,9 +58,11 @@ pub enum Query {
     Limits,
     /// The [`Dating`] of a file.
     Dating,
+    /// Whether the caller's `PATH` has a program of this name that is not the system's.
+    OwnProgram,
 }
 
-const QUERIES: [Query; 20] = [
+const QUERIES: [Query; 21] = [
     Query::Shape,
     Query::Content,
     Query::Listing,
@@ -81,6 +83,7 @@ const QUERIES: [Query; 20] = [
     Query::Locked,
     Query::Limits,
     Query::Dating,
+    Query::OwnProgram,
 ];
 
 /// How the time of one file stands to that of another.
@@ -242,6 +245,7 @@ impl Fact {
             (Shape::File, Shape::File) if self.query == Query::Dating => {
                 return (!Dating::from(now).passes_for(then.into())).then_some("has another time");
             }
+            _ if self.query == Query::OwnProgram => "is another on PATH",
             _ if self.query == Query::Writable => "cannot be replaced as it could be before",
             _ if self.query == Query::Locked => "is locked by another process",
             _ if now.with_mode(then.mode) == *then => "has other permissions",

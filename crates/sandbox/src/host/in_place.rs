@@ -15,6 +15,7 @@ use rustix::fs::{CWD, FileType};
 use super::fact::{Answer, Dating, Fact, Order, Query, Shape};
 use super::{Finding, Host, examine, sets};
 use tenon_action::roots::Roots;
+use tenon_base::programs;
 use tenon_store::{Digest, Hasher, Object, Stat};
 
 impl Fact {
@@ -58,6 +59,10 @@ impl Host {
             Query::VariableHint => {
                 Answer::new(Shape::File, variables.digest_of(&name()).0[0].into(), Digest::default())
             }
+            Query::OwnProgram => {
+                let is_own = variables.get("PATH").is_some_and(|(_, folders)| programs::is_own(&fact.path, folders));
+                Answer::bare(if is_own { Shape::Executable } else { Shape::Absent })
+            }
             Query::Order => {
                 let mut times = pair(&fact.path).map(|path| Some(Stat::at(CWD, real(path)).ok()?.modified));
                 let both = times.next().flatten().zip(times.next().flatten());
@@ -84,6 +89,7 @@ impl Host {
             Query::Environment => "the set of variables".into(),
             Query::Limits => "the number of cores, a resource limit or the handling of SIGPIPE".into(),
             Query::Variable | Query::VariableHint => format!("the variable {}", fact.path.display()).into(),
+            Query::OwnProgram => format!("the program {}", fact.path.display()).into(),
             Query::Order => {
                 let paths = Vec::from_iter(pair(&fact.path).map(|path| shown(path).display().to_string()));
                 format!("the order in time of {}", paths.join(" and ")).into()
@@ -109,6 +115,10 @@ impl Host {
 
     pub fn fact_of_variable(&self, name: &str) -> Fact {
         self.present_fact(name, Query::Variable)
+    }
+
+    pub fn fact_of_program(&self, name: &str) -> Fact {
+        self.present_fact(name, Query::OwnProgram)
     }
 
     /// The fact that the variables are as they are, after hints that can tell which one has changed.

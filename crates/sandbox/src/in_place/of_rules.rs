@@ -190,7 +190,8 @@ impl Sandbox {
         let declaration = || place::open(&site.folder).map(|folder| declared::read(job, folder));
         // The compiler has listed its sources before it writes any output.
         let verdict = OnceLock::new();
-        let asks_for_own_path = || declaration().is_ok_and(|it| it.asks_for_own_path(&settings.roots));
+        let asks_for_own_path =
+            || declaration().is_ok_and(|it| it.asks_for_own_path(&settings.roots, build_folder.path()));
         let must_run_again = || *verdict.get_or_init(|| !job.env.contains(&KEEPS_PATHS) && asks_for_own_path());
         let outputs = || job.output_files.iter().chain(&job.output_folders).copied();
         let folders =
