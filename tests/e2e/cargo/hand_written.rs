@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::tenon;
+use super::{manifest, tenon, workspace};
 use crate::support::Space;
 
 fn target(module: &str, rule: &str, name: &str, more: Value) -> Value {
@@ -72,4 +72,38 @@ fn a_build_script_reaches_the_final_link_and_the_scripts_of_its_users() {
         }),
     );
     tenon(&space, &["run", "main"]).ok().prints("5 odd");
+}
+
+#[test]
+fn all_that_uses_a_library_links_under_a_profile_with_lto() {
+    let library = |name: &str, rest: &str| (format!("{name}/Cargo.toml"), manifest(name, rest));
+    let manifests = [
+        library("seven", ""),
+        library("eight", ""),
+        library("shared", "[lib]\ncrate-type = ['rlib', 'cdylib']\n[dependencies]\neight.path = '../eight'"),
+    ];
+    let sources = [
+        (
+            "Cargo.toml",
+            "[workspace]\nmembers = ['seven', 'eight', 'shared']\nresolver = '2'\n[profile.release]\nlto = true",
+        ),
+        (
+            "seven/src/lib.rs",
+            "/// ```\n/// assert_eq!(seven::get(), 7);\n/// ```\n#[inline(never)] pub fn get() -> u8 { 7 }",
+        ),
+        ("eight/src/lib.rs", "#[inline(never)] pub fn get() -> u8 { 8 }"),
+        ("shared/src/lib.rs", "#[no_mangle] pub extern \"C\" fn get() -> u8 { eight::get() }"),
+        ("own/main.rs", r#"fn main() { print!("{}", seven::get()) }"#),
+        // GNU ld cannot make machine code of bitcode, as the linker that Rust brings along would.
+        (
+            ".cargo/config.toml",
+            "build.rustflags = '-Clink-arg=-fuse-ld=bfd'\nbuild.rustdocflags = '-Clink-arg=-fuse-ld=bfd'",
+        ),
+    ];
+    let space = workspace(manifests.iter().map(|(path, text)| (&**path, &**text)).chain(sources));
+    let own = json!({"deps": [["seven", "seven"]], "rustc_flags": ["-Clink-arg=-fuse-ld=bfd"]});
+    space.json("own/TARGETS", json!({"main": target("rust", "binary", "main", own)}));
+    tenon(&space, &["build", "--release", "//shared"]).ok();
+    tenon(&space, &["test", "--release", "//seven:seven-doctest"]).ok();
+    tenon(&space, &["run", "--release", "//own:main"]).ok().prints("7");
 }

@@ -19,12 +19,6 @@ pub fn uses_harness(project: &Project, unit: &Unit) -> bool {
             != Some(false)
 }
 
-/// The types of crate that compiling `unit` gives.
-pub fn crate_types<'a>(project: &'a Project, unit: &Unit) -> Vec<&'a str> {
-    let types = &unit.target(project).crate_types;
-    if unit.mode == Mode::Test { vec!["bin"] } else { types.iter().map(String::as_str).collect() }
-}
-
 fn common(project: &Project, unit: &Unit) -> Vec<String> {
     let (package, target) = (&project.packages[unit.package], unit.target(project));
     let platform = project.platform(unit.side);
@@ -79,14 +73,8 @@ fn of_profile(project: &Project, unit: &Unit) -> Vec<String> {
     let is_optimised = profile.opt_level != "0";
     add("opt-level", is_optimised.then_some(&profile.opt_level));
     add("panic", profile.panic.as_deref());
-    let is_final = crate_types(project, unit).iter().all(|it| matches!(*it, "bin" | "cdylib" | "staticlib"));
-    match &profile.lto {
-        Lto::Across(kind) => add("lto", is_final.then_some(kind)),
-        lto => {
-            add("lto", (*lto == Lto::Off).then_some("off"));
-            add("embed-bitcode", Some("no"));
-        }
-    }
+    add("lto", unit.link_optimisation(project).or((profile.lto == Lto::Off).then_some("off")));
+    add("embed-bitcode", (!matches!(profile.lto, Lto::Across(_))).then_some("no"));
     add("codegen-units", profile.codegen_units.as_deref());
     add("debuginfo", profile.debug.as_deref());
     add("split-debuginfo", packs_debug_information(project, unit).then_some("packed"));
@@ -95,6 +83,10 @@ fn of_profile(project: &Project, unit: &Unit) -> Vec<String> {
     add("rpath", switch(profile.rpath, false));
     let usual_strip = (!unit.has_debug_information).then_some("debuginfo");
     add("strip", profile.strip.as_deref().or(usual_strip).filter(|level| *level != "none"));
+    // Making machine code would be work for nothing, since the link starts again from the bitcode.
+    let is_only_bitcode =
+        matches!(profile.lto, Lto::Across(_)) && unit.is_plain_library(project) && !unit.is_linked_as_it_is;
+    flags.extend(is_only_bitcode.then(|| "-Clinker-plugin-lto".to_owned()));
     flags
 }
 
@@ -131,6 +123,7 @@ pub fn for_doctests(project: &Project, unit: &Unit) -> Vec<String> {
     let platform = project.platform(unit.side);
     let mut flags = common(project, unit);
     flags.extend(unit.target(project).crate_types.iter().map(|it| format!("--crate-type={it}")));
+    flags.extend(unit.link_optimisation(project).map(|kind| format!("-Clto={kind}")));
     flags.extend(platform.runner.first().map(|program| format!("--test-runtool={program}")));
     flags.extend(platform.runner.iter().skip(1).map(|word| format!("--test-runtool-arg={word}")));
     flags.extend(platform.rustdocflags.iter().cloned());

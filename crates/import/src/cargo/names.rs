@@ -86,6 +86,7 @@ impl Names {
                 names.add_member(project, member, &mut invocations, reads)?;
             }
         }
+        names.units.mark_linked(project);
         for index in 0..names.units.all.len() {
             let unit = &names.units.all[index];
             let name = match (unit.mode, unit.target(project).kind()) {

@@ -343,7 +343,7 @@ impl Writer<'_> {
         }
 
         let platform = project.platform(unit.side);
-        let mut types = flags::crate_types(project, unit);
+        let mut types = unit.crate_types(project);
         if platform.triple.ends_with("emscripten") {
             return Err(unsupported(format!("the target {}", platform.triple)));
         }
@@ -353,7 +353,7 @@ impl Writer<'_> {
             _ if target.kind() == Kind::Script => "script",
             Some("proc-macro") => "macro",
             Some("bin") => "program",
-            _ if types.iter().all(|it| matches!(*it, "lib" | "rlib")) => "library",
+            _ if unit.is_plain_library(project) => "library",
             Some("dylib") => "dylib",
             _ => "linked library",
         };

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Result;
 use super::features::{Features, Node, Side};
 use super::metadata::{Kind, Purpose, Target};
-use super::profile::{Profile, Profiles};
+use super::profile::{Lto, Profile, Profiles};
 use super::project::Project;
 use tenon_store::Hasher;
 
@@ -40,9 +40,11 @@ pub struct Unit {
     pub script: Option<usize>,
     /// The programs that an integration test may start.
     pub programs: Vec<usize>,
-    /// Whether it or a crate that it links has debug information.
+    /// Whether its profile asks for debug information, or a crate that it names has some. Cargo strips any other.
     pub has_debug_information: bool,
     pub is_incremental: bool,
+    /// Whether something links it without optimising at the link, so that its bitcode is not enough.
+    pub is_linked_as_it_is: bool,
     /// Tells it from every other unit, and depends on no path of the machine.
     pub hash: String,
 }
@@ -82,6 +84,26 @@ impl Unit {
         Some(project.platform(self.side)).filter(|platform| platform.is_named).map(|platform| &*platform.triple)
     }
 
+    /// The types of crate that compiling it gives.
+    pub fn crate_types<'a>(&self, project: &'a Project) -> Vec<&'a str> {
+        let types = &self.target(project).crate_types;
+        if self.mode == Mode::Build { types.iter().map(String::as_str).collect() } else { vec!["bin"] }
+    }
+
+    /// Whether it is a library that only other crates can use.
+    pub fn is_plain_library(&self, project: &Project) -> bool {
+        self.crate_types(project).iter().all(|it| matches!(*it, "lib" | "rlib"))
+    }
+
+    /// The kind of optimisation across crates that the compiler does as it links this.
+    pub fn link_optimisation(&self, project: &Project) -> Option<&str> {
+        let is_final = self.crate_types(project).iter().all(|it| matches!(*it, "bin" | "cdylib" | "staticlib"));
+        match &self.profile.lto {
+            Lto::Across(kind) if is_final => Some(kind),
+            _ => None,
+        }
+    }
+
     /// For a script's run: what Cargo's configuration says in its place.
     pub fn replacement(&self, project: &Project) -> Option<Vec<String>> {
         project.config.replacement(&project.platform(self.side).triple, project.packages[self.package].links.as_ref()?)
@@ -89,6 +111,18 @@ impl Unit {
 }
 
 impl Units {
+    /// Sets [`Unit::is_linked_as_it_is`], once all units are there.
+    pub fn mark_linked(&mut self, project: &Project) {
+        // A unit comes after those that it uses.
+        for index in (0..self.all.len()).rev() {
+            let (used, [unit, ..]) = self.all.split_at_mut(index) else { continue };
+            let links = !unit.is_plain_library(project) && unit.link_optimisation(project).is_none();
+            if unit.mode != Mode::RunScript && (links || unit.is_linked_as_it_is) {
+                unit.dependencies.values().for_each(|at| used[*at].is_linked_as_it_is = true);
+            }
+        }
+    }
+
     fn add(&mut self, project: &Project, mut unit: Unit) -> usize {
         let (package, platform) = (&project.packages[unit.package], project.platform(unit.side));
         let (origin, target) = (&project.origins[unit.package], unit.target(project));
@@ -100,8 +134,8 @@ impl Units {
             hasher.text(&self.all[*used].hash);
         }
         unit.hash = hasher.finish().to_string()[..16].to_owned();
-        unit.has_debug_information =
-            unit.profile.debug.is_some() || unit.dependencies.values().any(|it| self.all[*it].has_debug_information);
+        unit.has_debug_information |=
+            unit.profile.debug.is_some() || unit.dependencies.values().any(|it| self.all[*it].profile.debug.is_some());
         *self.by_hash.entry(unit.hash.clone()).or_insert_with(|| {
             self.all.push(unit);
             self.all.len() - 1
@@ -125,18 +159,22 @@ impl<'a> Invocation<'a> {
         self.unit(units, node, target, mode, panic).map(Some)
     }
 
-    /// A host tool has no debug information, unless that lets it be the same unit as the one for the target.
+    /// Whether `package` keeps its debug information as a host tool, because the user has chosen that or a target.
+    fn keeps_debug_on_host(&self, package: usize) -> bool {
+        self.project.platform(Side::Target).is_named || self.profiles.sets_debug_for_host(self.project, package)
+    }
+
+    /// Any other host tool has none, unless that lets it be the same unit as the one for the target.
     fn profile(&self, node @ (package, side): Node, panic: Panic) -> Profile {
         let of = |side| {
             let profile = self.profiles.of(self.project, package, side);
             if panic == Panic::Unwind { Profile { panic: None, ..profile } } else { profile }
         };
         let profile = of(side);
-        let is_shared = !self.project.platform(Side::Target).is_named
-            && self.features.is_on_target(package)
+        let is_shared = self.features.is_on_target(package)
             && self.features.of((package, Side::Target)) == self.features.of(node)
             && of(Side::Target) == profile;
-        if side == Side::Target || is_shared || self.profiles.sets_debug_for_host(self.project, package) {
+        if side == Side::Target || is_shared || self.keeps_debug_on_host(package) {
             return profile;
         }
         Profile { debug: None, ..profile }
@@ -154,8 +192,9 @@ impl<'a> Invocation<'a> {
             unlinked: Vec::new(),
             script: None,
             programs: Vec::new(),
-            has_debug_information: false,
+            has_debug_information: self.profiles.of(self.project, package, side).debug.is_some(),
             is_incremental: self.profiles.is_incremental(self.project, package, side),
+            is_linked_as_it_is: false,
             hash: String::new(),
         }
     }
@@ -224,8 +263,10 @@ impl<'a> Invocation<'a> {
     fn script_run(&mut self, units: &mut Units, node: Node, target: usize) -> Result<Unit> {
         // The script has the features of its package, and is compiled for the host.
         let mut profile = self.profiles.of(self.project, node.0, Side::Host);
-        profile.debug = profile.debug.filter(|_| self.profiles.sets_debug_for_host(self.project, node.0));
-        let mut program = Unit { side: Side::Host, ..self.blank(node, target, Mode::Build, profile) };
+        let has_debug_information = profile.debug.is_some();
+        profile.debug = profile.debug.filter(|_| self.keeps_debug_on_host(node.0));
+        let mut program =
+            Unit { side: Side::Host, has_debug_information, ..self.blank(node, target, Mode::Build, profile) };
         let mut run = self.blank(node, target, Mode::RunScript, self.profile(node, Panic::Unwind));
         if run.replacement(self.project).is_some() {
             return Ok(run);
