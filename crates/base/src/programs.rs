@@ -23,3 +23,11 @@ pub fn is_own(name: impl AsRef<Path>, folders: &str) -> bool {
     let real = |folders| find(&name, folders)?.canonicalize().ok();
     real(folders).is_some_and(|own| Some(own) != real(SYSTEM_PATH))
 }
+
+/// The last name of `path`, if it is that of a shared library, as `libz.so.1` is and `notes.sorted` is not.
+pub fn library_name(path: &Path) -> Option<&OsStr> {
+    let ends_word = |rest: &[u8]| rest.first().is_none_or(|next| !next.is_ascii_alphabetic());
+    let name = path.file_name()?;
+    let bytes = name.as_encoded_bytes();
+    (0..bytes.len()).any(|at| bytes[at..].strip_prefix(b".so").is_some_and(ends_word)).then_some(name)
+}

@@ -19,6 +19,7 @@ use crate::cli::term::summary::conclude;
 use crate::cli::watch;
 use tenon_analysis::{Analysed, Analyser};
 use tenon_base::path;
+use tenon_base::programs::library_name;
 use tenon_base::text::{counted, quoted, shell_word, suggest};
 use tenon_store::install::install_stage;
 use tenon_store::{Blobs, Kind, Object};
@@ -186,7 +187,6 @@ fn choose(built: &Built, stage: &[(&str, Object)], wanted: Option<&str>) -> Resu
     };
     let mut programs = Vec::new();
     while let Some((path, object)) = pending.pop() {
-        let name = path::basename(&path);
         match object.kind() {
             Kind::Tree => {
                 let tree = built.materials.tree(&object)?;
@@ -195,7 +195,7 @@ fn choose(built: &Built, stage: &[(&str, Object)], wanted: Option<&str>) -> Resu
             Kind::Executable | Kind::Symlink if wanted.is_some_and(|wanted| path::normalise(wanted) == path) => {
                 return Ok(path);
             }
-            Kind::Executable if !name.ends_with(".so") && !name.contains(".so.") => programs.push(path),
+            Kind::Executable if library_name(Path::new(&path)).is_none() => programs.push(path),
             _ => {}
         }
     }

@@ -25,6 +25,7 @@ use crate::trace::shortcut::{Reach, Sites};
 use crate::trace::signals::{Signals, is_caught};
 use crate::trace::{Log, Process, arguments, processor};
 use tenon_action::job::Job;
+use tenon_base::programs::library_name;
 
 /// The calls that need no stop in a staged action, whose files and processes are its own.
 #[rustfmt::skip]
@@ -420,8 +421,7 @@ impl<'a> Tracer<'a> {
         let Some(reached) = self.walker.walk(&mut self.ledger, path, lookup.last_link, caller) else { return };
         self.ledger.looks(&reached, lookup.access, class);
         // The loader opens either the path that its cache gives for a name, or that name in the default folders.
-        let library = path.file_name().filter(|name| name.as_bytes().windows(3).any(|part| part == b".so"));
-        if let Some(name) = library.filter(|_| lookup.access == Access::Load) {
+        if let Some(name) = library_name(path).filter(|_| lookup.access == Access::Load) {
             self.ledger.note(Path::new(name), Query::Library);
         }
     }

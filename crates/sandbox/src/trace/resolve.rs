@@ -23,6 +23,7 @@ use crate::shared_tmp::{self, Claims, Right};
 use crate::staging::Filler;
 use crate::view::{DEVICE_LINKS, MAX_LINKS, PROCESSORS, Sight, push_names};
 use tenon_action::reads::Use;
+use tenon_base::programs::library_name;
 
 /// The kernel follows no longer chain of interpreters.
 const MAX_INTERPRETERS: usize = 6;
@@ -159,7 +160,7 @@ impl Resolver<'_, '_> {
         // The loader opens either the path that its cache gives for a name, or that name in the default folders.
         if access == Access::Load
             && !self.found.findings.is_empty()
-            && let Some(name) = path.file_name().filter(|name| name.as_bytes().windows(3).any(|part| part == b".so"))
+            && let Some(name) = library_name(path)
         {
             self.note(Path::new(name), Query::Library);
         }

@@ -7,6 +7,7 @@ use std::io::{BufRead, BufReader};
 use std::path::Path;
 
 use crate::trace::interpreter;
+use tenon_base::programs::library_name;
 use tenon_base::search::Search;
 
 /// Parts of the names of the C library's functions that describe an open file.
@@ -36,7 +37,7 @@ pub fn any_machine_code<'a>(files: impl Iterator<Item = &'a Path>) -> bool {
             .is_some_and(|name| DISCREET.iter().any(|start| name.as_encoded_bytes().starts_with(start.as_bytes())))
     };
     // A static program has the functions inside, and perhaps not their names.
-    let is_static = |path: &Path| !super::looks::is_library(path) && !matches!(interpreter::of(path), Ok(Some(_)));
+    let is_static = |path: &Path| library_name(path).is_none() && !matches!(interpreter::of(path), Ok(Some(_)));
     let mut asked = files.filter(|path| !is_discreet(path));
     asked.any(|path| is_static(path) || finds(path, &mut search, |search| search.found().next().is_some()))
 }

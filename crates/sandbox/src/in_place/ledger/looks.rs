@@ -13,6 +13,7 @@ use crate::in_place::walk::Reached;
 use crate::names::is_of_system;
 use crate::trace::calls::Access;
 use tenon_action::reads::Use;
+use tenon_base::programs::library_name;
 use tenon_store::Stat;
 
 /// Anyone may use these without a trace of it in any file.
@@ -46,10 +47,6 @@ pub(super) fn is_module(path: &Path) -> bool {
         .is_some_and(|ending| ["py", "js", "cjs", "mjs", "json", "pm", "rb", "so"].iter().any(|known| ending == *known))
 }
 
-pub(super) fn is_library(path: &Path) -> bool {
-    path.file_name().is_some_and(|name| name.as_bytes().split(|byte| *byte == b'.').skip(1).any(|part| part == b"so"))
-}
-
 /// Whether a call that finds a file at `path` is one by which an interpreter loads a module of an installed package.
 fn loads_installed_module(path: &Path, access: Access) -> bool {
     // npm's hidden files are no modules, and scripts do compare their times.
@@ -78,7 +75,7 @@ impl Ledger<'_> {
         }
         let is_node_tool = class == Class::NodeTool;
         let is_machine_code = class == Class::Unknown;
-        if is_machine_code && access == Access::Load && *found == Found::File && is_library(path) {
+        if is_machine_code && access == Access::Load && *found == Found::File && library_name(path).is_some() {
             self.times.note_machine_code(path);
         }
         let class = match class {
@@ -142,7 +139,13 @@ impl Ledger<'_> {
             account.is_asked_by_tool |= is_node_tool && access == Access::Stat;
             account.is_asked_by_unknown |= class == Class::Unknown && access == Access::Stat;
         }
-        if is_machine_code && reads && tells_time && !is_installed(path) && !is_of_system(path) && !is_library(path) {
+        if is_machine_code
+            && reads
+            && tells_time
+            && !is_installed(path)
+            && !is_of_system(path)
+            && library_name(path).is_none()
+        {
             self.account(path).is_opened_by_machine_code = true;
         }
         match (found, class) {
