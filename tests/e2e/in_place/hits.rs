@@ -5,7 +5,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
 use super::{FROM_CACHE, KEPT, run};
-use crate::lab::Refuse;
+use crate::lab::{Machine, Mount, Refuse};
 use crate::support::{Run, Space};
 
 const PROGRAM: &str = "#include \"h.h\"\nint main(void) { return VALUE; }\n";
@@ -349,4 +349,27 @@ fn a_program_that_holds_a_time_against_a_date_hits_only_in_a_new_clone() {
     after("rm ../stamp", &with_date).prints("newer\n").says(KEPT);
     after("touch a", "./x 1").prints("newer\n").says(KEPT);
     after("touch a", "./x 1").prints("newer\n").says(KEPT);
+}
+
+#[test]
+fn a_workspace_among_the_systems_files_or_in_a_package_is_like_any_other() {
+    for (top, inside) in [("/usr/src", "app"), ("/opt", "app"), ("/opt", "node_modules/app")] {
+        let space = Space::new();
+        let script = "cat a b; echo $BUILD_NUMBER $HOSTNAME; [ a -nt b ] && echo due; true";
+        for (name, text) in [("ROOT", ""), ("a", ""), ("b", ""), ("script", script)] {
+            space.write(&format!("{inside}/{name}"), text);
+        }
+        let Some(machine) = Machine::new(vec![Mount::Bind(space.path(""), top.into())]) else { return };
+        for (time, number, host, printed) in
+            [(1, "1", "x", "1 x\n"), (1, "2", "x", "2 x\n"), (1, "2", "y", "2 y\n"), (3, "2", "y", "2 y\ndue\n")]
+        {
+            space.bare(&format!("cd {inside}; touch -d @{time} a; touch -d @2 b"));
+            let mut command = space.command(&["exec", "-v", "sh", "script"]);
+            machine.enter(
+                command.env("BUILD_NUMBER", number).env("HOSTNAME", host),
+                &std::path::Path::new(top).join(inside),
+            );
+            run(&mut command).ok().prints(printed).says(KEPT);
+        }
+    }
 }

@@ -85,6 +85,8 @@ fn a_script_that_takes_times_in_any_way_goes_by_them() {
     let python =
         |line: &str| format!("python3 -c 'import os, time; t = lambda f: os.fstat(os.open(f, 0)).st_mtime; {line}'");
     let tool = "mkdir -p node_modules; echo 't = f => require(`fs`).statSync(f).mtimeMs; console.log(t(`a`) > t(`b`))' > node_modules/t.js";
+    let reading_tool = "mkdir -p node_modules; echo 1 > x.json; echo 'fs = require(`fs`); fs.readFileSync(`x.json`);
+        console.log(fs.statSync(`x.json`).mtimeMs > 6e6)' > node_modules/t.js";
     let script = "echo 'import os; print(os.fstat(open(\"a\").fileno()).st_mtime > 6000)' > x.py";
     play(&[
         (&python("print(t(\"a\") > t(\"b\"))"), true, touched),
@@ -93,6 +95,12 @@ fn a_script_that_takes_times_in_any_way_goes_by_them() {
         (&python("print(os.path.getmtime(\"d\") > 6000)"), true, &["touch -d @7000 d"]),
         ("python3 x.py 2> /dev/null", false, &[script, &format!("{script}; touch -d @7000 a")]),
         ("node node_modules/t.js 2> /dev/null", false, &[tool, &format!("{tool}; touch -d @7000 a")]),
+        (
+            "node node_modules/t.js 2> /dev/null",
+            false,
+            &[reading_tool, &format!("{reading_tool}; touch -d @7000 x.json")],
+        ),
+        ("perl -e 'print -M \"d\" < -M \"b\"'", true, &["touch -d @7000 d"]),
     ]);
 }
 

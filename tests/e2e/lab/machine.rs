@@ -73,7 +73,7 @@ impl Machine {
         format!("/proc/{}/root{}", self.0.id(), path.display()).into()
     }
 
-    pub(super) fn enter(&self, command: &mut Command, folder: &Path) {
+    pub fn enter(&self, command: &mut Command, folder: &Path) {
         let open = |kind| OwnedFd::from(File::open(format!("/proc/{}/ns/{kind}", self.0.id())).unwrap());
         let (namespaces, folder) = (["user", "mnt"].map(open), text(folder));
         before_start(command, move || {

@@ -122,7 +122,9 @@ impl Class {
             "ln" if any_option("r", &["relative"]) => Class::Unknown,
             "touch" if any_option("r", &["reference"]) => Class::TimeTeller,
             // With these letters, an archive holds the times of its members.
-            "ar" if rest.first().is_some_and(|letters| letters.contains(['U', 'u'])) => Class::TimeTeller,
+            "ar" if rest.first().is_some_and(|letters| letters.contains(['U', 'u'])) || any_option("Uu", &[]) => {
+                Class::TimeTeller
+            }
             // It adds to the archive that it finds, whereas a compiler only gets rid of its old output.
             "ar" => Class::FileTool,
             "make" | "gmake" => Class::Make,
@@ -157,6 +159,10 @@ impl Class {
                 && rest.windows(2).take(2).any(|pair| pair[0].ends_with("/meson") && pair[1] == "setup") =>
             {
                 Class::Configurer
+            }
+            // A compiled module holds the time of its source.
+            _ if name.starts_with("python") && rest.iter().any(|it| it == "compileall" || it == "py_compile") => {
+                Class::TimeTeller
             }
             _ if name.starts_with("python") && rest.iter().take(3).any(names_pytest) => Class::TimeBlind,
             "node" | "nodejs" if rest.first().and_then(|script| real_path(script)).is_some_and(is_packaged) => {
@@ -216,6 +222,8 @@ mod tests {
             ("/usr/bin/x86_64-linux-gnu-gcc-12,-c,a.c", Class::Toolchain),
             ("/usr/bin/llvm-ar-14,qc,a.a", Class::FileTool),
             ("/usr/bin/ar,cru,a.a", Class::TimeTeller),
+            ("/usr/bin/ar,-r,-c,-U,a.a", Class::TimeTeller),
+            ("/usr/bin/python3,-m,compileall,.", Class::TimeTeller),
             ("/usr/bin/git-cat", Class::Unknown),
             ("/bin/cp,-r,a,b", Class::FileTool),
             ("/bin/cp,-rp,a,b", Class::TimeTeller),

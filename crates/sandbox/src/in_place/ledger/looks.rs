@@ -6,11 +6,10 @@ use std::path::Path;
 
 use rustix::fs::CWD;
 
-use super::{Found, Ledger, is_installed};
+use super::{Found, Ledger};
 use crate::host::Query;
 use crate::in_place::programs::{self, Class};
 use crate::in_place::walk::Reached;
-use crate::names::is_of_system;
 use crate::trace::calls::Access;
 use tenon_action::reads::Use;
 use tenon_base::programs::library_name;
@@ -47,12 +46,11 @@ pub(super) fn is_module(path: &Path) -> bool {
         .is_some_and(|ending| ["py", "js", "cjs", "mjs", "json", "pm", "rb", "so"].iter().any(|known| ending == *known))
 }
 
-/// Whether a call that finds a file at `path` is one by which an interpreter loads a module of an installed package.
-fn loads_installed_module(path: &Path, access: Access) -> bool {
+/// Whether a call that finds a file of an installed package at `path` is one by which an interpreter loads a module.
+fn loads_module(path: &Path, access: Access) -> bool {
     // npm's hidden files are no modules, and scripts do compare their times.
     let is_hidden = path.file_name().is_some_and(|name| name.as_bytes().starts_with(b"."));
-    let is_loaded = if is_compiled_python(path) { access != Access::Stat } else { is_module(path) && !is_hidden };
-    is_loaded && is_installed(path)
+    if is_compiled_python(path) { access != Access::Stat } else { is_module(path) && !is_hidden }
 }
 
 impl Ledger<'_> {
@@ -80,7 +78,9 @@ impl Ledger<'_> {
         }
         let class = match class {
             Class::NodeTool => Class::TimeBlind,
-            Class::Interpreter if *found == Found::File && loads_installed_module(path, access) => Class::TimeBlind,
+            Class::Interpreter if *found == Found::File && self.is_installed(path) && loads_module(path, access) => {
+                Class::TimeBlind
+            }
             Class::Interpreter => Class::Unknown,
             other => other,
         };
@@ -88,20 +88,23 @@ impl Ledger<'_> {
         if reads && *found == Found::Special {
             self.opens_special(path);
         }
-        if reads && *found == Found::File && class.is_shell() && !is_of_system(path) {
+        if reads && *found == Found::File && class.is_shell() && !self.is_of_system(path) {
             let script =
                 path.metadata().ok().filter(|file| file.len() <= LARGEST_SCRIPT).and_then(|_| std::fs::read(path).ok());
             self.times.shell_compares |= script.is_none_or(|script| programs::compares_times(&script));
         }
         // An interpreter may load a module's compiled form, and only ask for the time of its source.
-        if *found == Found::File && !class.is_transparent() && access != Access::Probe && !is_of_system(path) {
+        if *found == Found::File && !class.is_transparent() && access != Access::Probe && !self.is_of_system(path) {
             let is_used = reads || is_module(path);
             self.account(path).may_be_script |= is_used && !is_compiled_python(path);
         }
         let class = match class {
             Class::Configurer if !self.times.are_ignored => Class::Unknown,
             Class::Configurer
-                if *found == Found::File && !is_of_system(path) && !is_compiled_python(path) && !is_module(path) =>
+                if *found == Found::File
+                    && !self.is_of_system(path)
+                    && !is_compiled_python(path)
+                    && !is_module(path) =>
             {
                 self.configurer_measures |=
                     reads && std::fs::read(path).is_ok_and(|script| programs::measures_files(&script));
@@ -130,7 +133,7 @@ impl Ledger<'_> {
             self.hands_descriptor(path, class);
         }
         // Every interpreter asks for the folder that it starts in, so a root's own time cannot count.
-        let is_of_project = !is_installed(path) && path.parent().is_some_and(|above| self.is_below_root(above));
+        let is_of_project = !self.is_installed(path) && path.parent().is_some_and(|above| self.is_below_root(above));
         let tells_time =
             access == Access::Stat || access != Access::Probe && access != Access::Run && *found == Found::File;
         if is_of_project && tells_time && matches!(class, Class::Unknown | Class::TimeBlind) {
@@ -142,8 +145,8 @@ impl Ledger<'_> {
         if is_machine_code
             && reads
             && tells_time
-            && !is_installed(path)
-            && !is_of_system(path)
+            && !self.is_installed(path)
+            && !self.is_of_system(path)
             && library_name(path).is_none()
         {
             self.account(path).is_opened_by_machine_code = true;
@@ -151,7 +154,7 @@ impl Ledger<'_> {
         match (found, class) {
             (Found::File, _) if reads => self.note(path, Query::Content),
             (Found::File, _) if access == Access::Probe && class != Class::Toolchain => self.note(path, Query::Kind),
-            (Found::File, _) if access != Access::Probe && is_of_system(path) => self.note(path, Query::Status),
+            (Found::File, _) if access != Access::Probe && self.is_of_system(path) => self.note(path, Query::Status),
             (Found::File, Class::Toolchain) => {
                 self.glance(path, if access == Access::Probe { Query::Kind } else { Query::Shape })
             }
@@ -174,7 +177,7 @@ impl Ledger<'_> {
         }
         let exists = matches!(found, Found::File | Found::Folder | Found::Link(_));
         // Such a program learns the time of a file that it has opened from the descriptor.
-        if class == Class::TimeTeller && exists && access != Access::Probe && !is_of_system(path) {
+        if class == Class::TimeTeller && exists && access != Access::Probe && !self.is_of_system(path) {
             self.note(path, Query::Time);
         }
     }
@@ -187,7 +190,7 @@ impl Ledger<'_> {
             other => other,
         };
         let may_use_time = matches!(class, Class::Unknown | Class::TimeBlind | Class::Toolchain);
-        if may_use_time && !is_of_system(path) && !self.is_unaccounted(path) {
+        if may_use_time && !self.is_of_system(path) && !self.is_unaccounted(path) {
             let reader = &mut self.account(path).reader;
             *reader = reader.filter(|earlier| *earlier != Class::Toolchain).or(Some(class));
         }

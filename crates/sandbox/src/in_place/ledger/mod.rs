@@ -114,11 +114,6 @@ fn real_path(job: &Job, path: &str) -> PathBuf {
     real.unwrap_or(whole)
 }
 
-/// Whether `path` is a part of a package that Node or Python has installed.
-fn is_installed(path: &Path) -> bool {
-    path.iter().any(|name| name == "node_modules" || name == "site-packages")
-}
-
 impl<'a> Ledger<'a> {
     pub fn new(host: &'a Host, settings: &'a Settings, job: &Job) -> Ledger<'a> {
         Ledger {
@@ -207,11 +202,22 @@ impl<'a> Ledger<'a> {
         let is_of_rule = |path: &Path| self.is_of_rule() && !self.is_below_root(path) && self.is_in_own_folder(path);
         let read = self.accounts.iter().filter(|(_, account)| account.may_be_script).map(|(path, _)| Path::new(path));
         read.filter(move |path| !is_left_out(path) && !is_of_rule(path) && path.is_file())
-            .map(move |path| (path, is_installed(path)))
+            .map(move |path| (path, self.is_installed(path)))
     }
 
     pub fn is_below_root(&self, path: &Path) -> bool {
         self.settings.roots.contain(path)
+    }
+
+    /// Whether `path` is a file of the system. A workspace may lie among those, as in `/usr/src/app`.
+    fn is_of_system(&self, path: &Path) -> bool {
+        crate::names::is_of_system(path) && !self.is_below_root(path)
+    }
+
+    /// Whether `path` is a part of a package that Node or Python has installed. The workspace itself is none.
+    fn is_installed(&self, path: &Path) -> bool {
+        let inside = self.settings.roots.all().find_map(|root| path.strip_prefix(root).ok());
+        inside.unwrap_or(path).iter().any(|name| name == "node_modules" || name == "site-packages")
     }
 
     pub fn has_root_in(&self, folder: &Path) -> bool {

@@ -27,9 +27,8 @@ pub const ARCHIVE_HEAD: usize = 262;
 
 /// With these, a script in Python, JavaScript, Perl, Ruby, PHP or Tcl takes a time from what `stat` has given.
 #[rustfmt::skip]
-const USES_OF_TIMES: [&str; 14] = [
-    "st_mtime", "st_ctime", "ST_MTIME", "getmtime", "getctime", ".mtime", "mtimeMs", "mtimeNs", "ctimeMs", "birthtime", "->mtime", ")[9]",
-    "filemtime", "file mtime",
+const USES_OF_TIMES: [&str; 11] = [
+    "mtime", "ST_MTIME", "st_ctime", "getctime", "ctimeMs", "birthtime", ")[9]", "-M $", "-M \"", "-M '", "-M _",
 ];
 const SCRIPT_ENDINGS: [&str; 12] = ["py", "js", "cjs", "mjs", "ts", "mts", "cts", "pl", "pm", "rb", "php", "tcl"];
 
@@ -214,8 +213,11 @@ impl Ledger<'_> {
                         || content.fact.answer.shape() == Shape::Executable
                             && (is_unknown || !self.settings.roots.contain(path))
                 });
-            let may_meet_date = may_be_compared || account.is_asked_by_unknown && !is_loaded;
-            if times.are_used_by_script && account.shows_time_to_script || times.is_date_given && may_meet_date {
+            let may_meet_date =
+                may_be_compared || !times.are_ignored && (account.is_asked_by_unknown || account.is_asked_by_tool);
+            if times.are_used_by_script && account.shows_time_to_script
+                || times.is_date_given && may_meet_date && !is_loaded
+            {
                 account.facts.extend(account.facts.first().and_then(|first| self.host.time_in(first)));
             } else if let Some(content) = account.content().filter(|_| may_meet_date) {
                 facts.extend(self.host.dating_in(content));
@@ -240,7 +242,7 @@ impl Ledger<'_> {
                 account.facts.push(time.clone());
                 is_any_fixed = true;
             }
-            if is_loaded { &mut modules } else { &mut ordered }.push(time);
+            if is_loaded && !may_be_compared { &mut modules } else { &mut ordered }.push(time);
         }
         // A new clone misses anyway then, and a module may be what the fixed time was compared with.
         ordered.extend(modules.into_iter().filter(|_| is_any_fixed));
