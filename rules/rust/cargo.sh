@@ -12,8 +12,8 @@
 #         "descriptor" for the variables of a staged compiler (see below). For a
 #         script: "local" if it is named by a path, "bootstrap" if it may set
 #         RUSTC_BOOTSTRAP, "old" if its package allows a Rust that has no "cargo::",
-#         "targets" with the directives that have a target in its package,
-#         "links=NAME", and last "source=FILE".
+#         "targets" with the directives that have a target in its package, and
+#         "links=NAME".
 #
 # Paths differ from one action to the next, so the arguments and "directives" have
 # @HERE@ for the folder of this file, @ROOT@ for the one that holds "target" and
@@ -26,8 +26,7 @@
 # descriptor 8, on @HERE@.
 
 set -euf
-mode=$1 folder=${2:-$PWD} own=$3 others=$4 wanted=" ${5%% source=*} " source=
-case $5 in *" source="*) source=${5#* source=} ;; esac
+mode=$1 folder=${2:-$PWD} own=$3 others=$4 wanted=" $5 "
 shift 5
 cd "${0%/*}"
 here=$PWD root=${TENON_BUILD_FOLDER:-$PWD}
@@ -104,7 +103,8 @@ follow_any() {
 follow_own() {
   case $key in
     cfg | check-cfg) flag "--$key=$value" ;;
-    env) variable "$value" ;;
+    # When a program runs, Cargo's own variables win.
+    env) case $mode:$value in test:CARGO_PKG_* | test:CARGO_MANIFEST_*) ;; *) variable "$value" ;; esac ;;
     flag) flag "$value" ;;
     link-lib) if is_wanted "$key"; then flag "-l$value"; fi ;;
     link-arg) flag "-Clink-arg=$value" ;;
@@ -151,10 +151,16 @@ for word; do
       set -- "$@" "LD_LIBRARY_PATH=$libraries$tool_libraries$text${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
       ;;
     variables:CARGO_PKG_NAME=*) package=${word#*=} && set -- "$@" "$word" ;;
+    variables:CARGO_PKG_*) set -- "$@" "$word" ;;
     variables:CARGO_PRIMARY_PACKAGE=*) case $unselected in *":$package:"*) ;; *) set -- "$@" "$word" ;; esac ;;
     variables:*) expand "$word" "$root_of_variables" && set -- "$@" "$text" ;;
     *:--remap-path-prefix=@CHECKOUT@=. | *:--remap-path-prefix=@ROOT@/target=*)
       [ -n "$keeps_paths" ] || { expand "$word" "$root" && set -- "$@" "$text"; }
+      ;;
+    # Macros look through the compiler's arguments, in which Cargo gives these values a word of their own.
+    *:--out-dir=* | *:--crate-name=* | *:--crate-type=* | *:--target=* | *:--cfg=* | *:--extern=*)
+      expand "${word#*=}" "$root"
+      if [ "$mode" = compile ]; then set -- "$@" "${word%%=*}" "$text"; else set -- "$@" "${word%%=*}=$text"; fi
       ;;
     *:@ARGUMENTS@) part=arguments prefix= ;;
     *:@TEST_ARGUMENTS@) part=arguments prefix=--test-args= ;;
@@ -196,16 +202,11 @@ fail() {
 printed=$here/.script-stdout status=0
 (cd "$start" && become "$@") >"$printed" 2>"$here/.script-stderr" || status=$?
 
-# These variables count for the result. Cargo goes only by those that a script declares, but its user can start afresh.
-# So the names in its source count too, and for a member all if it declares none. A script may have missed a
-# program of the caller's: tenon sees which it has looked for, and one that fails may have looked in another way.
+# These variables count for the result: those that the script declares, and for a member all if it declares none. A script
+# may have missed a program of the caller's: tenon sees which it has looked for, and one that fails may have looked otherwise.
 {
   sed -n 's/^ *cargo::*rerun-if-env-changed=/# env-dep:/p' "$printed"
-  if [ -n "$source" ]; then
-    grep -q '^ *cargo::*rerun-if-env-changed=' "$printed" || echo '# env-dep:*'
-    expand "$source" "$root"
-    grep -oa '"[A-Z][A-Z0-9_]*"' "$text" | sed 's/"\(.*\)"/# env-dep:\1/'
-  fi
+  grep -q '^ *cargo::*rerun-if-env-changed=' "$printed" || echo '# env-dep:*'
   if [ "$status" = 0 ]; then echo '# env-dep:?'; else echo '# env-dep:PATH'; fi
 } >"$here/.variables"
 
@@ -290,6 +291,9 @@ while read -r line || [ -n "$line" ]; do
       expand "$value" "$root"
       case $text in /*) ;; *) text=$start/$text ;; esac
       if [ -f "$text" ] && [ -r "$text" ]; then : <"$text"; fi
+      if [ -d "$text" ] && [ -n "$value" ] && is_wanted local; then
+        find "$text/" -mindepth 1 -name target -prune -o -type f -exec head -qc0 {} + 2>/dev/null || :
+      fi
       [ -e "$text" ] || [ -z "$value" ] || ! is_wanted local || echo '# env-dep:!' >>"$here/.variables"
       ;;
     rerun-if-env-changed:*) ;;

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
-use crate::host::{Fact, Host, Shape};
+use crate::host::{Fact, Host, Query, Shape};
 use crate::trace::Seen;
 use tenon_action::inheritance::Inheritance;
 use tenon_action::job::{Job, MORE_VARIABLES, VARIABLES_FILE};
@@ -35,16 +35,17 @@ pub struct Declaration {
 
 impl Declaration {
     /// Whether Rust code that was included by an absolute path needs that path to stay as it is. Code of the checkout
-    /// always does, since its panics name it. What a script has made in `built` does if it asks for its own path.
+    /// always does, since its panics name it. What a script has made in `built`, or a file with another ending, does if
+    /// it asks for its own path.
     pub fn asks_for_own_path(&self, roots: &Roots, built: &Path) -> bool {
-        let is_code = |path: &&PathBuf| path.extension().is_some_and(|it| it == "rs" || it == "in" || it == "inc");
+        let is_code = |path: &Path| path.extension().is_some_and(|it| it == "rs" || it == "in" || it == "inc");
         let asks = |code: String| {
             let is_whole_word =
                 |at: usize| !code[..at].ends_with(|letter: char| letter.is_alphanumeric() || letter == '_');
             code.contains("Location::caller") || code.match_indices("file!").any(|(at, _)| is_whole_word(at))
         };
-        let mut own = self.absolute_sources.iter().filter(is_code).filter(|path| roots.contain(path));
-        own.any(|path| !path.starts_with(built) || std::fs::read_to_string(path).is_ok_and(asks))
+        let mut own = self.absolute_sources.iter().filter(|path| roots.contain(path));
+        own.any(|path| is_code(path) && !path.starts_with(built) || std::fs::read_to_string(path).is_ok_and(asks))
     }
 }
 
@@ -99,7 +100,9 @@ impl<'a> Supply<'a> {
         let counts = declared.wants_own_programs && !self.counted.contains(PATH);
         let names = BTreeSet::from_iter(names.filter(|_| counts));
         self.programs = names.into_iter().map(|name| host.fact_of_program(name)).collect();
-        let has_missed = self.programs.iter().any(|fact| fact.answer.shape() != Shape::Absent);
+        let is_listing = |fact: &Fact| fact.query == Query::Listing && fact.path.to_str().is_some_and(is_system_folder);
+        let has_missed = self.programs.iter().any(|fact| fact.answer.shape() != Shape::Absent)
+            || counts && seen.findings.values().any(|finding| is_listing(&finding.fact));
         declared.names.extend(has_missed.then(|| PATH.to_owned()));
         let lacks_any = self.lacks_any(job, &declared.names);
         self.counted.extend(declared.names.into_iter().chain(lacks_any.then(|| PATH.to_owned())));

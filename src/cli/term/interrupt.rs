@@ -72,8 +72,9 @@ fn set_disposition(signal: c_int, disposition: Disposition) {
 /// Undoes what a caller may have passed on that would stop tenon without a word, or keep it from being stopped. Call it
 /// before any thread starts.
 pub fn settle_in() {
-    // A write past `ulimit -f` now fails with an error that can be reported.
-    set_disposition(SIGXFSZ, Disposition::Ignored);
+    // A write past `ulimit -f` now fails with an error that can be reported. Programs would inherit an ignored
+    // signal, but no handler. Without one, such a write ends tenon, which the store survives.
+    let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
     // Children cannot be waited for while this is ignored.
     set_disposition(SIGCHLD, Disposition::Default);
     // A shell starts a background job with SIGINT ignored. `guard` heeds these two, so they count before it too.

@@ -102,3 +102,30 @@ fn a_crate_starts_while_the_code_of_its_dependency_is_being_made() {
     assert!(inputs.iter().any(|path| path.ends_with(".rmeta")), "{inputs:?}");
     assert!(!inputs.iter().any(|path| path.ends_with(".rlib")), "{inputs:?}");
 }
+
+#[test]
+fn all_targets_are_checked_with_the_profile_of_a_build_and_the_features_of_the_tests() {
+    let rest = "[dependencies]\nbase.path = 'base'\n[dev-dependencies]\nbase = { path = 'base', features = ['more'] }\n\
+        [profile.test]\ndebug-assertions = false";
+    let space = workspace([
+        ("Cargo.toml", &*manifest("top", rest)),
+        ("src/lib.rs", "pub use base::more;"),
+        ("base/Cargo.toml", &manifest("base", "[features]\nmore = []")),
+        ("base/src/lib.rs", "#[cfg(feature = \"more\")] pub fn more() {}"),
+    ]);
+    tenon(&space, &["check"]).exits(1).says("unresolved import");
+    tenon(&space, &["check", "--all-targets"]).ok();
+    space.write("src/lib.rs", "#[cfg(all(test, debug_assertions))] const A: u8 = \"\";");
+    tenon(&space, &["check", "--all-targets"]).exits(1).says("mismatched types");
+}
+
+#[test]
+fn an_example_that_is_a_test_needs_no_main_and_a_workspace_needs_no_test() {
+    let (rest, example) = ("[lib]\ntest = false\ndoctest = false\n", "[[example]]\nname = 'only'\ntest = true");
+    let space = workspace([("Cargo.toml", &*manifest("app", rest)), ("src/lib.rs", "")]);
+    assert!(!tenon(&space, &["test"]).ok().stderr.contains("PASS"));
+    tenon(space.write("src/lib.rs", "wrong"), &["test"]).exits(1);
+    space.write("src/lib.rs", "").write("examples/only.rs", "#[test] fn passes() {}");
+    space.write("Cargo.toml", manifest("app", &format!("{rest}{example}")));
+    tenon(&space, &["test"]).ok().says("PASS //:only");
+}

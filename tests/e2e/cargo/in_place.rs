@@ -342,13 +342,13 @@ fn a_file_that_is_included_by_an_absolute_path_can_open_itself() {
     let script = r#"fn main() {
         std::fs::write(std::env::var("OUT_DIR").unwrap() + "/made.rs", "pub const MADE: &str = file!();").unwrap()
     }"#;
-    let test = r#"include!(concat!(env!("CARGO_MANIFEST_DIR"), "/a part.rs"));
+    let test = r#"include!(concat!(env!("CARGO_MANIFEST_DIR"), "/a part.txt"));
         #[test] fn opens() { for path in [app::MADE, PART] { std::fs::read(path).unwrap(); } }"#;
     let space = member(&[
         ("app/build.rs", script),
         ("app/src/lib.rs", r#"include!(concat!(env!("OUT_DIR"), "/made.rs"));"#),
         ("app/src/main.rs", r#"fn main() { print!("{}", app::MADE) }"#),
-        ("app/a part.rs", "const PART: &str = file!();"),
+        ("app/a part.txt", "const PART: &str = file!();"),
         ("app/tests/opens.rs", test),
     ]);
     // The library's users must not start on the interface of its first compile.

@@ -9,6 +9,7 @@ mod parity;
 mod scripts;
 mod secrets;
 mod sources;
+mod surroundings;
 
 use std::process::Command;
 use std::sync::LazyLock;

@@ -173,7 +173,7 @@ fn a_build_script_gets_the_variables_that_cargo_gives_it() {
         "OLDPWD",
         "SSL_CERT",
         "RUSTC_WRAPPER",
-        "RUSTUP_TOOLCHAIN",
+        "RUSTUP_",
         "TMPDIR",
         "CCACHE_DISABLE",
     ];

@@ -5,7 +5,7 @@ use crate::programs::bash;
 use crate::support::{Run, Space};
 
 /// A program that prints `inner::word()`, and a vendored crate `inner` with this build `script` and `library`.
-fn with_dependency(script: &str, library: &str) -> Space {
+pub fn with_dependency(script: &str, library: &str) -> Space {
     let space = program("", r#"fn main() { print!("{}", inner::word()) }"#);
     space.write("vendor/inner/Cargo.toml", manifest("inner", "")).write("vendor/inner/build.rs", script);
     space.write("vendor/inner/src/lib.rs", library).write("vendor/inner/.cargo-checksum.json", r#"{"files": {}}"#);
@@ -62,6 +62,33 @@ fn the_script_of_a_dependency_finds_a_program_whose_name_it_computes() {
     bash(&space, "cd ../tools/bin; mv other hostid", &[]).ok();
     run_with(&space, "PATH", &path).prints("true");
     tenon(&space, &["run"]).ok().prints("false");
+}
+
+#[test]
+fn a_variable_counts_if_a_module_of_the_script_names_it() {
+    let script = r#"mod helper; fn main() {
+        println!("cargo:rerun-if-env-changed=OTHER\ncargo:rustc-env=WORD={}", helper::word())
+    }"#;
+    let helper = r#"pub fn word() -> String { std::env::var("FLAVOUR").unwrap_or_default() }"#;
+    let member = program("", r#"fn main() { print!(env!("WORD")) }"#);
+    member.write("build.rs", script).write("helper.rs", helper);
+    let dependency = with_dependency(script, r#"pub fn word() -> &'static str { env!("WORD") }"#);
+    dependency.write("vendor/inner/helper.rs", helper);
+    for (space, flavour) in [(&member, "sweet"), (&member, "sour"), (&dependency, "sweet")] {
+        run_with(space, "FLAVOUR", flavour).prints(flavour);
+    }
+}
+
+#[test]
+fn a_script_runs_again_for_a_change_in_a_folder_that_it_names() {
+    let space = program("", r#"fn main() { print!(env!("STAMP")) }"#);
+    let script = r#"fn main() {
+        println!("cargo:rerun-if-changed=data\ncargo:rustc-env=STAMP={:?}", std::time::UNIX_EPOCH.elapsed().unwrap())
+    }"#;
+    space.write("build.rs", script).write("data/inner/a", "1");
+    let stamp_after = |path: &str| tenon(space.write(path, "2"), &["run"]).ok().stdout;
+    let stamps = ["other", "another", "data/inner/a", "data/new"].map(stamp_after);
+    assert_eq!([0, 1, 2].map(|at| stamps[at] == stamps[at + 1]), [true, false, false]);
 }
 
 #[test]

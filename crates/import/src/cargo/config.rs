@@ -97,11 +97,11 @@ impl<'a> Config<'a> {
     fn add_variables(&mut self, table: &Value, base: &Path, reads: &mut Reads) {
         for (name, entry) in table.as_object().into_iter().flatten() {
             let Some(value) = entry.as_str().or(entry["value"].as_str()) else { continue };
-            let path = base.join(value);
-            let value = match path.strip_prefix(self.request.top) {
+            let path = base.join(value).display().to_string();
+            let value = match self.request.top.to_str().and_then(|top| path.strip_prefix(top)) {
                 _ if entry["relative"] != true => value.to_owned(),
-                Ok(inside) => format!("{}/{}", super::origin::CHECKOUT, inside.display()),
-                Err(_) => path.display().to_string(),
+                Some(inside) if inside.starts_with('/') => format!("{}{inside}", super::origin::CHECKOUT),
+                _ => path.clone(),
             };
             let is_callers = entry["force"] != true && reads.variable(self.request.environment, name).is_some();
             self.variables.insert(name.clone(), (!is_callers).then_some(value));

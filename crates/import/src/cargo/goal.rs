@@ -3,7 +3,6 @@
 use super::metadata::Kind;
 use super::names::Names;
 use super::project::Project;
-use super::units::Mode;
 
 /// Each is a target of the repository `cargo`: at its top for the selected packages, and in the module of each member.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,21 +27,20 @@ impl Goal {
 
     /// The units of `member` that it is about.
     pub(super) fn crates(self, project: &Project, names: &Names, member: usize) -> Vec<usize> {
-        let (package, units, offered) = (&project.packages[member], &names.units.all, &names.offered[&member]);
+        let (package, units) = (&project.packages[member], &names.units.all);
+        let (built, all_targets) = (&names.built[&member], &names.all_targets[&member]);
         let library =
             package.find(Kind::Lib).map(|at| &package.targets[at]).filter(|it| it.doc).map(|it| it.crate_name());
-        let counts = |unit: &usize| {
-            let (mode, target) = (units[*unit].mode, units[*unit].target(project));
-            let is_built = mode == Mode::Build && matches!(target.kind(), Kind::Lib | Kind::Bin);
-            let is_hidden = target.kind() == Kind::Bin && library == Some(target.crate_name());
-            match self {
-                Goal::Check => is_built,
-                Goal::Doc => is_built && target.doc && !is_hidden,
-                Goal::CheckAll | Goal::Clippy => true,
-            }
+        let has_pages = |unit: &usize| {
+            let target = units[*unit].target(project);
+            target.doc && (target.kind() != Kind::Bin || library != Some(target.crate_name()))
         };
-        let script =
-            offered.first().and_then(|unit| units[units[*unit].script?].script).filter(|_| self == Goal::Clippy);
-        offered.iter().copied().filter(counts).chain(script).collect()
+        let script = all_targets.first().and_then(|unit| units[units[*unit].script?].script);
+        match self {
+            Goal::Check => built.clone(),
+            Goal::Doc => built.iter().copied().filter(has_pages).collect(),
+            Goal::CheckAll => all_targets.clone(),
+            Goal::Clippy => all_targets.iter().copied().chain(script).collect(),
+        }
     }
 }

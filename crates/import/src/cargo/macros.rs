@@ -1,4 +1,4 @@
-//! The caller's variables that a procedural macro may read.
+//! The caller's variables that a procedural macro or a build script may read without saying so.
 //!
 //! The compiler reports what `env!` reads, but not what a macro asks of `std::env`, and nobody can trace that. Cargo's
 //! user gets a new value into effect by starting afresh. A cache outlasts that, so the macro's sources are searched.
@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::project::Project;
-use super::units::Units;
+use super::units::{Unit, Units};
 use super::{Reads, sources};
 
 /// This name stands for every variable.
@@ -22,11 +22,7 @@ fn names_in(source: &str) -> Names {
     if !source.contains(CALL) {
         return Names::from_iter(to_find_programs);
     }
-    let is_name = |text: &&str| {
-        text.starts_with(|letter: char| letter.is_ascii_uppercase())
-            && text.chars().all(|letter| matches!(letter, 'A'..='Z' | '0'..='9' | '_'))
-    };
-    let mut names = Names::from_iter(source.split('"').filter(is_name).map(str::to_owned).chain(to_find_programs));
+    let mut names = Names::from_iter(sources::capitals(source).map(str::to_owned).chain(to_find_programs));
     // Unless the argument is a string or a constant, the name may come from elsewhere, such as the macro's input.
     let is_computed = |rest: &str| {
         let argument = rest.trim_start_matches("_os").strip_prefix('(').map(str::trim_start);
@@ -36,6 +32,18 @@ fn names_in(source: &str) -> Names {
     names.extend(code.split(CALL).skip(1).any(is_computed).then(|| ALL.to_owned()));
     names.retain(|name| name != "RUST_LOG" && name != "RUST_BACKTRACE");
     names
+}
+
+/// The names in the build script that `run` starts, and in the local libraries that this uses.
+pub fn of_script(project: &Project, units: &Units, run: &Unit, reads: &mut Reads) -> Names {
+    let is_local = |unit: &&Unit| project.packages[unit.package].is_local();
+    let mut text = sources::of_script(&run.target(project).src_path, is_local(&run).then_some(&mut *reads));
+    let libraries = run.script.iter().flat_map(|program| units.all[*program].dependencies.values());
+    for library in libraries.map(|used| &units.all[*used]).filter(is_local) {
+        let root = &library.target(project).src_path;
+        text.extend(sources::below(root.parent().unwrap_or(root), Some(reads)));
+    }
+    sources::capitals(&text).map(str::to_owned).collect()
 }
 
 /// For each unit, the names that the macros within its reach may read.

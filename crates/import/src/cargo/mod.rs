@@ -129,7 +129,7 @@ pub struct Imported {
     /// What is added to the main repository.
     pub main: Repository,
     pub others: BTreeMap<String, Repository>,
-    /// The symlinks by which an action in place finds the sources of staged packages, each with its target.
+    /// The symlinks in the build folder, each with its target. An action in place finds the sources of staged packages by them.
     pub source_links: Vec<(String, PathBuf)>,
 }
 

@@ -31,8 +31,10 @@ pub struct Names {
     pub labels: BTreeMap<usize, Label>,
     /// The targets that run a compiled test, each with the unit of that.
     pub tests: Vec<(Label, usize)>,
-    /// The units that a member offers, by its index among the packages.
-    pub offered: BTreeMap<usize, Vec<usize>>,
+    /// The units that `cargo build` makes of a member, by its index among the packages.
+    pub built: BTreeMap<usize, Vec<usize>>,
+    /// The units that `--all-targets` stands for, likewise.
+    pub all_targets: BTreeMap<usize, Vec<usize>>,
     /// The examples that are built with a member's tests, likewise.
     pub examples: BTreeMap<usize, Vec<usize>>,
     /// The members that have any test.
@@ -44,7 +46,7 @@ pub struct Names {
 /// Cargo's three commands whose units the members offer.
 struct Invocations<'a> {
     build: Invocation<'a>,
-    /// `cargo build --examples --benches`.
+    /// `cargo build --all-targets`.
     examples: Invocation<'a>,
     test: Invocation<'a>,
 }
@@ -136,7 +138,7 @@ impl Names {
         targets.sort_by_key(|(_, target)| target.kind());
 
         // Cargo's own names are given out first, and those that are made from them after.
-        let (mut offered, mut tests) = (Vec::new(), Vec::new());
+        let (mut built, mut all_targets, mut tests) = (Vec::new(), Vec::new(), Vec::new());
         for (at, target) in targets {
             let kind = target.kind();
             let unit = match kind {
@@ -150,15 +152,16 @@ impl Names {
             let wanted =
                 if kind > Kind::Example && !target.test { internal(&target.name) } else { public(&target.name) };
             let label = self.claim(wanted, Some(kind));
-            if kind == Kind::Example && !project.request.options.omits_examples {
+            if kind == Kind::Example && !target.test && !project.request.options.omits_examples {
                 let example = cargo.test.root(&mut self.units, index, at, Mode::Build)?;
                 self.examples.entry(index).or_default().extend(example);
             }
             // `--all-targets` takes what is tested or is a benchmark, as a library or a program is by default.
             let is_benchmark = manifest::switch(&project.manifests[index], kind.word(), &target.name, "bench")
                 .unwrap_or(matches!(kind, Kind::Lib | Kind::Bin | Kind::Bench));
-            if is_benchmark && !target.test && matches!(kind, Kind::Lib | Kind::Bin) {
-                offered.extend(cargo.test.root(&mut self.units, index, at, Mode::Test)?);
+            let modes = [(kind <= Kind::Example, Mode::Build), (target.test || is_benchmark, Mode::Test)];
+            for (_, mode) in modes.into_iter().filter(|(is_taken, _)| *is_taken) {
+                all_targets.extend(cargo.examples.root(&mut self.units, index, at, mode)?);
             }
             if let Some(unit) = unit {
                 member.targets.extend((label.home == Home::Main).then(|| label.name.clone()));
@@ -166,7 +169,7 @@ impl Names {
                 let is_default = package.default_run.as_ref().is_none_or(|name| *name == target.name);
                 member.programs.extend((kind == Kind::Bin && is_default).then(|| label.name.clone()));
                 self.labels.insert(unit, label.clone());
-                offered.extend((kind <= Kind::Example || is_benchmark).then_some(unit));
+                built.extend(matches!(kind, Kind::Lib | Kind::Bin).then_some(unit));
             }
             tests.extend(target.test.then(|| (at, Mode::Test, label.clone())));
             let has_doctests = kind == Kind::Lib && target.doctest && target.has_type(&["lib", "rlib", "proc-macro"]);
@@ -188,10 +191,10 @@ impl Names {
                 let program = self.claim(internal(&format!("{}-program", label.name)), None);
                 self.labels.insert(unit, program);
                 self.tests.push((label, unit));
-                offered.push(unit);
             }
         }
-        self.offered.insert(index, offered);
+        self.built.insert(index, built);
+        self.all_targets.insert(index, all_targets);
         self.members.extend(is_generated.then_some(member));
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Which packages from a registry or from git count on their surroundings, and so are built in place like members.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::metadata::{Kind, Package, Purpose};
 use super::origin::CHECKOUT;
@@ -11,29 +11,40 @@ use tenon_base::programs::{self, SYSTEM_PATH};
 
 /// These programs start others, which no Rust source names.
 const DRIVERS: [&str; 6] = ["bash", "cmake", "make", "meson", "ninja", "sh"];
+/// These get no link in the build folder. git and Cargo would take the first two for a checkout of its own, and that
+/// folder has the others itself or lies in them.
+const NOT_LINKED: [&str; 6] = [".git", ".cargo", "lock", "src", "target", tenon_repo::OUTPUT_FOLDER];
 
 /// Tells for each package whether it needs more of this machine than a sandbox shows. One that is named by a path is
 /// built in place whatever this says.
 pub fn looks_around(project: &Project, reads: &mut Reads) -> Vec<bool> {
     let packages = &project.packages;
     // A script or a macro may call a library that remembers its path, so all its users have to find that path too.
-    let remembers =
-        |package: &Package| !package.is_local() && library_of(package).any(|it| sources::remembers_path(&it));
-    let mut looks = Vec::from_iter(packages.iter().map(remembers));
+    let scripts = Vec::from_iter(packages.iter().map(|it| script_of(it).filter(|_| !it.is_local())));
+    let scripts = Vec::from_iter(scripts.into_iter().map(|path| path.map(|path| sources::of_script(path, None))));
+    let remembers = |(package, script): (&Package, &Option<String>)| {
+        let variables = sources::variables_with_paths(script.as_deref().unwrap_or_default());
+        !package.is_local() && library_of(package).any(|it| sources::remembers_path(&it, &variables))
+    };
+    let mut looks = Vec::from_iter(packages.iter().zip(&scripts).map(remembers));
     let uses_one = |looks: &[bool], at: usize| !looks[at] && packages[at].edges.iter().any(|edge| looks[edge.to]);
     while let Some(user) = (0..packages.len()).find(|at| uses_one(&looks, *at)) {
         looks[user] = true;
     }
     let mut search = None;
-    for (at, package) in packages.iter().enumerate().filter(|(_, package)| !package.is_local()) {
-        let Some(script) = package.find(Kind::Script).map(|script| &package.targets[script].src_path) else { continue };
+    for (at, (package, source)) in packages.iter().zip(&scripts).enumerate() {
+        let Some(source) = source else { continue };
         let is_from_git = package.source.as_ref().is_some_and(|source| source.starts_with("git+"));
-        let source = script_sources(package, script);
+        // A script that builds a native library asks for its own paths to hand them to a compiler.
+        let may_write_path =
+            package.links.is_none() && (source.contains("canonicalize(") || source.contains("current_dir()"));
         let is_of_checkout = |value: &Option<String>| value.as_ref().is_some_and(|it| it.starts_with(CHECKOUT));
         let mut variables = project.outer_variables[at].iter();
         looks[at] |= is_from_git
+            || may_write_path
+            || sources::climbs(source)
             || variables.any(|(name, value)| is_of_checkout(value) && source.contains(name))
-            || search.get_or_insert_with(|| ProgramSearch::new(project, reads)).finds_any(packages, at, &source);
+            || search.get_or_insert_with(|| ProgramSearch::new(project, reads)).finds_any(packages, at, source);
     }
     looks
 }
@@ -43,10 +54,26 @@ fn library_of(package: &Package) -> impl Iterator<Item = String> {
     library.and_then(|library| library.src_path.parent()).into_iter().flat_map(|folder| sources::below(folder, None))
 }
 
-/// The text of the build script at `path`, with that of its modules if it has a folder of its own.
-fn script_sources(package: &Package, path: &Path) -> String {
-    let own_folder = path.parent().filter(|folder| *folder != package.folder());
-    sources::below(own_folder.unwrap_or(path), None).collect()
+fn script_of(package: &Package) -> Option<&Path> {
+    package.find(Kind::Script).map(|at| &*package.targets[at].src_path)
+}
+
+/// Symlinks for the build folder, to what lies at the top of the checkout. Cargo's `target` lies there, so some macros
+/// and scripts look beside that for the user's files. There are none unless the workspace has such code.
+pub fn links_beside_target(project: &Project, reads: &mut Reads) -> Vec<(String, PathBuf)> {
+    let looks_there = |package: &Package| {
+        let mut reads = package.is_local().then_some(&mut *reads);
+        let script = script_of(package).map(|path| sources::of_script(path, reads.as_deref_mut()));
+        let of_macro = package.find(Kind::Lib).map(|at| &package.targets[at]).filter(|library| library.is_macro());
+        let of_macro = of_macro.and_then(|it| it.src_path.parent()).map(|folder| sources::below(folder, reads));
+        script.into_iter().chain(of_macro.into_iter().flatten()).any(|source| sources::looks_above_target(&source))
+    };
+    if !project.is_in_place || !project.packages.iter().any(looks_there) {
+        return Vec::new();
+    }
+    let top = project.request.top;
+    let names = reads.list(top).into_iter().filter(|name| !NOT_LINKED.contains(&name.as_str()));
+    names.map(|name| (name.clone(), top.join(name))).collect()
 }
 
 /// Looks for the names of programs that the caller finds elsewhere than a staged action would.

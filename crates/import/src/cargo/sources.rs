@@ -1,5 +1,6 @@
 //! Searching the Rust sources of a package, for what neither Cargo nor the compiler tells beforehand.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use super::Reads;
@@ -24,9 +25,39 @@ pub fn below<'a>(folder: &Path, mut reads: Option<&'a mut Reads>) -> impl Iterat
     })
 }
 
-/// Whether a program that holds this `source` may look into the folder of its package, or into its `OUT_DIR`, when it
-/// runs. Such a path usually serves only `include!` and its like, or the tests.
-pub fn remembers_path(source: &str) -> bool {
+/// The text of the build script at `path`, with that of the modules and files that it names.
+pub fn of_script(path: &Path, mut reads: Option<&mut Reads>) -> String {
+    let mut text: String = below(path, reads.as_deref_mut()).collect();
+    let after =
+        |start: &'static str, end: char| text.split(start).skip(1).filter_map(move |it| Some(it.split_once(end)?.0));
+    let modules = after("mod ", ';').filter(|name| name.chars().all(|it| it.is_alphanumeric() || it == '_'));
+    let files = after("#[path = \"", '"').chain(after("include!(\"", '"')).map(str::to_owned);
+    let named = BTreeSet::from_iter(modules.flat_map(|name| [name.to_owned(), format!("{name}.rs")]).chain(files));
+    for name in named {
+        text.extend(below(&path.with_file_name(name), reads.as_deref_mut()));
+    }
+    text
+}
+
+/// The strings of `source` that could be the names of variables.
+pub fn capitals(source: &str) -> impl Iterator<Item = &str> {
+    source.split('"').filter(|text| {
+        text.starts_with(|letter: char| letter.is_ascii_uppercase())
+            && text.chars().all(|letter| matches!(letter, 'A'..='Z' | '0'..='9' | '_'))
+    })
+}
+
+/// The variables that may hold the folder of a package or its `OUT_DIR` as it is compiled, given its build `script`.
+pub fn variables_with_paths(script: &str) -> Vec<&str> {
+    let own = ["CARGO_MANIFEST_DIR", "OUT_DIR"];
+    let knows_path = own.iter().chain(&["current_dir", "cmake::", "autotools::"]).any(|sign| script.contains(sign));
+    let set = script.split("rustc-env=").skip(1).filter_map(|rest| Some(rest.split_once('=')?.0));
+    own.into_iter().chain(set.filter(|_| knows_path)).collect()
+}
+
+/// Whether a program that holds this `source` may look at the path in one of the `variables` when it runs. Such a path
+/// usually serves only `include!` and its like, or the tests.
+pub fn remembers_path(source: &str, variables: &[&str]) -> bool {
     let code = source.split("#[cfg(test)]\nmod tests {").next().unwrap_or(source);
     let is_kept = |(at, _): (usize, &str)| {
         let line = code[..at].rsplit('\n').next().unwrap_or_default();
@@ -34,7 +65,18 @@ pub fn remembers_path(source: &str) -> bool {
         let is_included = ["include!", "include_str!", "include_bytes!"].iter().any(|it| statement.contains(it));
         !line.trim_start().starts_with("//") && !is_included
     };
-    [r#"env!("CARGO_MANIFEST_DIR""#, r#"env!("OUT_DIR""#].iter().any(|call| code.match_indices(call).any(is_kept))
+    variables.iter().any(|name| code.match_indices(&format!("env!(\"{name}\"")).any(is_kept))
+}
+
+/// Whether a build `script` may go up from its `OUT_DIR`, into the folder of the program or into the checkout.
+pub fn climbs(script: &str) -> bool {
+    let goes_up = [".ancestors()", ".pop()", "../.."].iter().any(|step| script.contains(step));
+    script.contains("OUT_DIR") && (goes_up || script.matches(".parent()").count() > 1)
+}
+
+/// Whether a macro or a script with this `source` may take the folder above `target` for the top of the workspace.
+pub fn looks_above_target(source: &str) -> bool {
+    source.contains("\"--out-dir\"") || source.contains("\"target\"") && climbs(source)
 }
 
 #[cfg(test)]
@@ -50,7 +92,7 @@ mod tests {
             (r#"/// let path = env!("OUT_DIR");"#, false),
             ("#[cfg(test)]\nmod tests {\n const A: &str = env!(\"OUT_DIR\"); }", false),
         ] {
-            assert_eq!(remembers_path(source), is_remembered, "{source}");
+            assert_eq!(remembers_path(source, &variables_with_paths("")), is_remembered, "{source}");
         }
     }
 }

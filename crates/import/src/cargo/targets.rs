@@ -13,8 +13,8 @@ use super::origin::{Source, inside};
 use super::project::Project;
 use super::units::{Mode, Unit, Units};
 use super::{
-    Imported, MAIN_BINDING, OWN_REPOSITORY, Reads, Repository, Result, flags, grants, ignored, macros, unsupported,
-    variables,
+    Imported, MAIN_BINDING, OWN_REPOSITORY, Reads, Repository, Result, flags, grants, ignored, macros, placement,
+    unsupported, variables,
 };
 use tenon_base::path;
 use tenon_repo::OUTPUT_FOLDER;
@@ -53,7 +53,9 @@ pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
     }
     let read_by_macros = macros::variables(project, &names.units, reads);
     for (index, label) in &names.labels {
-        writer.add_unit(&names.units.all[*index], label, &read_by_macros[*index])?;
+        let unit = &names.units.all[*index];
+        let of_script = (unit.mode == Mode::RunScript).then(|| macros::of_script(project, &names.units, unit, reads));
+        writer.add_unit(unit, label, of_script.as_ref().unwrap_or(&read_by_macros[*index]))?;
     }
     for (label, unit) in &names.tests {
         writer.add_test(label, *unit);
@@ -86,7 +88,7 @@ pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
     let toolchain = project.toolchain.description.clone();
     let outside = used.iter().filter(|package| project.origins[**package].source.is_some());
     let link = |at: &usize| (format!("src/{}", project.origins[*at].folder), project.source_folder(*at).to_owned());
-    let source_links = outside.map(link).collect();
+    let source_links = outside.map(link).chain(placement::links_beside_target(project, reads)).collect();
     Ok(Imported { observations: Vec::new(), toolchain, members: names.members, main, others, source_links })
 }
 
@@ -187,12 +189,7 @@ fn words_for_script(project: &Project, unit: &Unit) -> Vec<String> {
     let is_old = package.minor_rust_version().is_some_and(|minor| minor < HAS_TWO_COLONS);
     let switches = [may_bootstrap.then_some("bootstrap"), is_old.then_some("old"), Some("targets")];
     let directives = BTreeSet::from_iter(package.targets.iter().flat_map(flags::directives_by_kind));
-    let folder = match project.runs_in_place(unit.package) {
-        true => project.real_folder(unit.package),
-        false => format!("@ROOT@/{}", project.staged_folder(unit.package)),
-    };
-    let source = inside(package.folder(), &unit.target(project).src_path).map(|file| format!("source={folder}/{file}"));
-    switches.into_iter().flatten().map(str::to_owned).chain(directives).chain(source).collect()
+    switches.into_iter().flatten().map(str::to_owned).chain(directives).collect()
 }
 
 fn tree(path: &str) -> Value {
@@ -311,7 +308,8 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn add_unit(&mut self, unit: &Unit, label: &Label, read_by_macros: &BTreeSet<String>) -> Result<()> {
+    /// `may_read` are the variables that the unit's macros, or the script that it runs, may read.
+    fn add_unit(&mut self, unit: &Unit, label: &Label, may_read: &BTreeSet<String>) -> Result<()> {
         let project = self.project;
         let (package, target) = (&project.packages[unit.package], unit.target(project));
         let mut fields = json!({
@@ -323,6 +321,9 @@ impl Writer<'_> {
             fields["folder"] = json!([format!("{}/build/{}-{}", unit.output_folder(project), package.name, unit.hash)]);
             fields["variables"] = json!(variables::of_script_run(project, unit));
             fields["wanted"] = json!(words_for_script(project, unit));
+            fields["may_read"] = json!(Vec::from_iter(
+                may_read.iter().filter(|_| !project.request.options.is_portable || project.runs_in_place(unit.package))
+            ));
             fields["replacement"] = json!(unit.replacement(project).unwrap_or_default());
             self.define(label, "script_run", fields);
             return Ok(());
@@ -376,7 +377,7 @@ impl Writer<'_> {
                 folders.iter().map(move |folder| format!("{own}:{}", path::join(folder, plain)))
             });
             fields["also_at"] = json!(Vec::from_iter(pairs));
-            fields["read_by_macros"] = json!(Vec::from_iter(read_by_macros));
+            fields["read_by_macros"] = json!(may_read);
         }
         fields["flags"] = json!(flags::for_rustc(project, unit));
         fields["incremental"] = json!(Vec::from_iter(unit.is_incremental.then_some("yes")));

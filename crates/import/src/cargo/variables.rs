@@ -41,6 +41,10 @@ pub fn of_package(project: &Project, index: usize) -> Vec<String> {
     ];
     let outer = project.outer_variables[index].iter();
     let mut variables = assignments(outer.filter_map(|(name, value)| Some((name, value.as_ref()?))));
+    // rustup sets this for all that it starts.
+    let is_of_rustup = project.toolchain.sysroot.parent().is_some_and(|folder| folder.ends_with("toolchains"));
+    let home = project.request.home_of("CARGO_HOME", ".cargo").filter(|_| is_of_rustup && project.runs_in_place(index));
+    variables.extend(home.map(|folder| format!("CARGO_HOME={}", folder.display())));
     variables.extend(assignments(details.map(|(name, value)| (format!("CARGO_PKG_{name}"), value.unwrap_or("")))));
     variables
 }

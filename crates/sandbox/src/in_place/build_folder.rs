@@ -6,7 +6,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use foldhash::HashMap;
 use rustix::fs::{CWD, FileType};
@@ -15,7 +15,7 @@ use tenon_action::job::BUILT;
 use tenon_base::{lock, path};
 use tenon_store::install::{install_object, kept, replace_link};
 use tenon_store::{
-    Area, Blobs, Error, IoContext, Kind, Object, Result, Stat, StatCache, Store, copy_hashing, remove_all,
+    Area, Blobs, Error, IoContext, Kind, Object, Result, Stat, StatCache, Store, Tree, copy_hashing, remove_all,
 };
 
 /// Where a build folder lies, and what it holds from the start.
@@ -47,6 +47,13 @@ pub fn is_built(path: &str) -> bool {
     path::below(BUILT, path).is_some()
 }
 
+/// Whether `object` is an empty folder. A script that leaves its own so may lend it to others, as the crate `scratch`
+/// does. What they put there stays, and is an effect of theirs.
+pub fn is_open_to_all(object: &Object) -> bool {
+    static EMPTY: LazyLock<Object> = LazyLock::new(|| Object::of(&Tree::default().encode(), Kind::Tree));
+    *object == *EMPTY
+}
+
 impl BuildFolder {
     pub fn new(layout: Layout, store: &Arc<Store>) -> BuildFolder {
         let digests = StatCache::new(store, layout.path.as_os_str().as_encoded_bytes());
@@ -67,6 +74,11 @@ impl BuildFolder {
         outputs.iter().try_for_each(|outputs| kept::claim(outputs))?;
         for folder in folders.iter().map(String::as_str).chain(links.first().map(|link| path::parent(&link.0))) {
             fs::create_dir_all(top.join(folder)).cannot("create", top.join(folder))?;
+        }
+        // Tools tell Cargo's folder by this file, as backups do.
+        let tag = top.join(BUILT).join("CACHEDIR.TAG");
+        if !tag.exists() {
+            fs::write(&tag, "Signature: 8a477f597d28d172789f06886806bc55\n").cannot("write", &tag)?;
         }
         let path = top.join("lock");
         let file = File::create(&path).cannot("create", &path)?;
@@ -101,7 +113,10 @@ impl BuildFolder {
         let mut known = lock(&cell);
         if *known != Some(*object) {
             *known = None;
-            self.mend(&self.path().join(path), object, blobs)?;
+            let real = self.path().join(path);
+            if !is_open_to_all(object) || !real.is_dir() {
+                self.mend(&real, object, blobs)?;
+            }
             *known = Some(*object);
         }
         Ok(())

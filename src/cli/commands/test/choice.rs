@@ -41,23 +41,19 @@ impl ChoiceArgs {
         let tags = Vec::from_iter(tags.iter().flat_map(|tags| tags.iter()).filter_map(Value::as_str));
         self.takes(&tags) && !matches!(&test.target, Target::Named(label) if is_excluded(label))
     }
+}
 
-    /// Those of `targets` that are to be built although they are no tests.
-    pub fn others(&self, targets: &Targets) -> Targets {
-        let marked = |target: &&'static Analysed| {
-            let files = [("artifacts", &target.offer.artifacts), ("runfiles", &target.offer.runfiles)];
-            let moved = files.into_iter().flat_map(|(kind, stage)| {
-                let place = move |name: &str| Sym::new(&path::join(&format!("{NO_TEST}/{kind}"), name));
-                stage.iter().map(move |(name, file)| (place(name), file.clone()))
-            });
-            Some(Map::from_iter(moved)).filter(|it| !it.is_empty()).map(|stage| target.restaged(stage, Map::default()))
-        };
-        targets
-            .iter()
-            .filter(|target| self.build_all && Analysed::tests(&[target]).is_empty())
-            .filter_map(marked)
-            .collect()
-    }
+/// Those of `targets` that are no tests, marked as such.
+pub fn others(targets: &Targets) -> Targets {
+    let marked = |target: &&'static Analysed| {
+        let files = [("artifacts", &target.offer.artifacts), ("runfiles", &target.offer.runfiles)];
+        let moved = files.into_iter().flat_map(|(kind, stage)| {
+            let place = move |name: &str| Sym::new(&path::join(&format!("{NO_TEST}/{kind}"), name));
+            stage.iter().map(move |(name, file)| (place(name), file.clone()))
+        });
+        Some(Map::from_iter(moved)).filter(|it| !it.is_empty()).map(|stage| target.restaged(stage, Map::default()))
+    };
+    targets.iter().filter(|target| Analysed::tests(&[target]).is_empty()).filter_map(marked).collect()
 }
 
 pub fn is_test(graph: &Graph, target: &Requested) -> bool {

@@ -163,15 +163,19 @@ impl TestArgs {
             };
             let excluded = Vec::from_iter(self.choice.exclude.iter().flat_map(|word| workspace.exclusions(word)));
             let change = self.since.narrow(&driver, &self.targets)?;
+            let is_whole_of_cargo =
+                workspace.cargo_members().is_some() && self.targets.is_empty() && !self.choice.narrows();
             let refine = |analyser: &'static Analyser, targets: Targets| {
                 self.workspace.warn_of_unread(analyser, &targets);
                 let mut tests = change.as_ref().map_or_else(|| Analysed::tests(&targets), |it| it.tests(&targets));
                 tests.retain(|test| self.choice.takes_test(test, |label| analyser.is_among(label, &excluded)));
-                let others = self.choice.others(&targets);
+                // `cargo test` builds a workspace that has no tests, and passes.
+                let builds_all = self.choice.build_all || tests.is_empty() && is_whole_of_cargo && change.is_none();
+                let others = if builds_all { choice::others(&targets) } else { Vec::new() };
                 if tests.is_empty() && others.is_empty() && change.is_none() {
                     return Err(self.no_test());
                 }
-                if change.is_none() && !self.choice.build_all {
+                if change.is_none() && !builds_all {
                     require_something_to_run(analyser, &workspace.patterns(&self.targets)?, &targets)?;
                 }
                 self.check_arguments(analyser, &tests)?;

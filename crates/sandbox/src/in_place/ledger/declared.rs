@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use foldhash::HashSet;
 
 use super::{Found, Ledger};
+use crate::in_place::build_folder::is_open_to_all;
 use tenon_action::job::{BUILT, Job};
 use tenon_action::reads::{Use, Uses};
 use tenon_base::path::folders_above;
@@ -35,6 +36,9 @@ impl Ledger<'_> {
             let missing = Vec::from_iter(inside.take_while(|folder| !paths.contains(*folder)).map(OsString::from));
             paths.extend(missing.into_iter().chain([path.clone().into()]));
             self.own_folders.insert(path.into());
+        }
+        for (path, _) in job.inputs.iter().filter(|(_, object)| is_open_to_all(object)) {
+            self.own_folders.remove(build_folder.join(path).as_os_str());
         }
         let uses = job.can_have_read_set().then(Uses::default);
         self.declared = Some(Declared { build_folder: build_folder.to_owned(), paths, uses });
