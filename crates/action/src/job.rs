@@ -216,7 +216,7 @@ pub struct Outcome {
     /// result must not be cached. The empty blob always holds.
     pub host_facts: Result<Object, String>,
     /// For an action that sees the checkout and has no `host_facts`: the facts that are known. They justify no hit, but
-    /// tell `--watch` what to wait for.
+    /// tell `--watch` what to wait for, and a project when to configure again.
     pub partial_host_facts: Option<Object>,
     /// For an action that failed: what it looked for and did not find, either relative to its folder, or absolute.
     /// The latest come last.

@@ -47,6 +47,12 @@ pub fn targets(top: &Path, folder: &Path) -> Result<Vec<Target>, String> {
     Ok(read_json::<Vec<ListedTarget>>(folder.join("meson-info/intro-targets.json"))?.into_iter().map(convert).collect())
 }
 
+/// The paths that the install rules of the build `folder` write to.
+pub fn destinations(folder: &Path) -> Result<Vec<PathBuf>, String> {
+    let by_source: BTreeMap<String, PathBuf> = read_json(folder.join("meson-info/intro-installed.json"))?;
+    Ok(by_source.into_values().collect())
+}
+
 /// The tests, in the order in which Meson starts them. Those of one project that share a name count as one, since
 /// `meson test` cannot tell them apart. The tests of a subproject are in a module of its name.
 pub fn tests(folder: &Path) -> Result<Vec<Test>, String> {

@@ -2,7 +2,7 @@
 //!
 //! The first run in a build folder is an action in place, so a new clone gets its result from the cache. From then on
 //! the manifest's own generator edge configures again when a description changes. It knows nothing of what a glob found
-//! or `file(READ)` read, so the project's files that any run has looked at are kept in a record of their own.
+//! or `file(READ)` read, so what any run has looked at is kept in a record of its own. See [`super::watched`].
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -12,6 +12,7 @@ use crate::build::ninja::TRACED_VARIABLE;
 use crate::build::{Course, Result};
 use tenon_action::job::IGNORES_TIMES;
 use tenon_graph::InPlace;
+use tenon_import::{cmake, meson};
 use tenon_repo::OUTPUT_FOLDER;
 use tenon_sandbox::in_place::{Aspect, Knowledge, Standing};
 use tenon_store::install::{kept, replace_link};
@@ -81,7 +82,10 @@ impl Project {
         let sandbox = &driver.engine.sandbox;
         let mut standing = Standing::load(self.folder.with_extension("configured"), sandbox);
         let is_first = !standing.knows(CONFIGURING) || !self.folder.join("build.ninja").is_file();
-        if !is_first && standing.is_current(CONFIGURING, "") {
+        let names_file = self.folder.with_extension("variables");
+        if !is_first
+            && standing.is_current(CONFIGURING, &self.values_of(&fs::read_to_string(&names_file).unwrap_or_default()))
+        {
             return Ok(lock);
         }
         let mut known = Vec::from_iter(
@@ -90,7 +94,7 @@ impl Project {
         if is_first {
             let _ = fs::remove_file(self.folder.with_extension("configured"));
             remove_all(&self.folder).cannot("remove", &self.folder)?;
-            let query = self.folder.join(tenon_import::cmake::QUERY);
+            let query = self.folder.join(cmake::QUERY);
             let needed = if self.tool == Tool::CMake { query.parent().unwrap_or(&query) } else { &self.folder };
             fs::create_dir_all(needed).cannot("create", needed)?;
             if self.tool == Tool::CMake {
@@ -111,11 +115,12 @@ impl Project {
             ..InPlace::default()
         };
         let finished = step::run(course, &action, true)?;
-        let trail = finished
-            .effects
-            .and_then(|effects| sandbox.trail(&finished.record.run.host_facts, &effects, &*driver.engine.store));
-        let has_all = |learnt: &[Knowledge]| learnt.iter().any(|known| self.is_description(known));
-        let (written, learnt) = trail.map(|(written, all)| (written, self.worth_watching(all))).unwrap_or_default();
+        let facts = &finished.record.run.host_facts;
+        let trail = finished.effects.and_then(|effects| sandbox.trail(facts, &effects, &*driver.engine.store));
+        let is_whole = trail.is_some();
+        // A run that was not kept, as one that downloads, is known in part.
+        let (written, mut learnt) = trail.unwrap_or_else(|| (Vec::new(), sandbox.knowledge(facts).unwrap_or_default()));
+        learnt.retain(|known| self.is_worth_watching(known));
         // When one configuration has written among the sources, each other one has to write its own files again.
         let last_writer = self.folder.with_file_name(LAST_WRITER);
         if written.iter().any(|path| self.holds(path) && !path.starts_with(self.top.join(".git"))) {
@@ -123,10 +128,12 @@ impl Project {
         }
         known.retain(|old| old.path() != last_writer);
         known.push(sandbox.learn(&last_writer, Aspect::Content));
-        // The top description is on record only while all that configuring reads is. The generator edge watches it anyway.
-        known.retain(|old| !self.is_description(old) || has_all(&learnt));
         known.extend(learnt);
-        standing.remember(CONFIGURING, "", finished.record.run.seconds, known);
+        let names = self.variables_named_by(&known);
+        fs::write(&names_file, &names).cannot("write", &names_file)?;
+        // The top description is on record only while all that configuring reads is. The generator edge watches it anyway.
+        known.retain(|known| is_whole || !self.is_description(known));
+        standing.remember(CONFIGURING, &self.values_of(&names), finished.record.run.seconds, known);
         standing.save()?;
         Ok(lock)
     }
@@ -134,28 +141,27 @@ impl Project {
     fn is_description(&self, known: &Knowledge) -> bool {
         known.is_of_content() && known.path() == self.top.join(self.tool.description_file())
     }
-
-    /// The part of all that configuring `knew` whose change is a reason to configure again.
-    fn worth_watching(&self, mut knew: Vec<Knowledge>) -> Vec<Knowledge> {
-        let is_in = |known: &Knowledge, folder: &str| known.path().starts_with(self.top.join(folder));
-        // git looks at every file, and the project's own tool would not configure again after each edit and commit.
-        let has_asked_git = knew.iter().any(|known| is_in(known, ".git") && known.is_of_content());
-        let is_preset = |known: &Knowledge| known.path().to_string_lossy().ends_with("Presets.json");
-        knew.retain(|known| is_in(known, "") && !is_in(known, OUTPUT_FOLDER) && !is_in(known, ".git"));
-        knew.retain(|known| !has_asked_git || !known.is_of_content() || is_preset(known));
-        knew
-    }
 }
 
 impl Configured<'_> {
+    /// Whether an install rule names a place outside the `prefix`. In doubt one does.
+    pub fn installs_outside(&self, prefix: &Path) -> bool {
+        let Project { tool, folder, .. } = self.project;
+        let places = if *tool == Tool::CMake { cmake::destinations(folder) } else { meson::destinations(folder) };
+        let is_inside =
+            |place: &PathBuf| place.strip_prefix(prefix).is_ok_and(|rest| !rest.iter().any(|it| it == ".."));
+        !places.is_ok_and(|places| places.iter().all(is_inside))
+    }
+
     /// Runs the project's install rules, with `staging` put before every path that they write to.
-    pub fn install(&self, course: &mut Course, staging: &Path) -> Result<()> {
+    pub fn install(&self, course: &mut Course, staging: Option<&Path>) -> Result<()> {
         let (folder, (name, ninja)) = (self.project.folder.to_string_lossy(), self.project.ninja_variable());
         let command: &[&str] = match self.project.tool {
             Tool::CMake => &["cmake", "--install", &folder],
             Tool::Meson => &["meson", "install", "--no-rebuild", "-C", &folder],
         };
-        let env = [("DESTDIR", &*staging.to_string_lossy()), (&name, &ninja)];
+        let staging = staging.map(Path::to_string_lossy);
+        let env = Vec::from_iter(staging.iter().map(|folder| ("DESTDIR", &**folder)).chain([(&*name, &*ninja)]));
         let action =
             InPlace { label: "Installing", rule: "install", command, cwd: &folder, env: &env, ..InPlace::default() };
         step::run(course, &action, false).map(drop)

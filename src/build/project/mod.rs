@@ -6,19 +6,21 @@ mod options;
 mod reads;
 mod step;
 pub mod tests;
+mod watched;
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
 pub use self::options::Options;
 pub use self::reads::BuildReads;
-use super::ninja::BuildFolder;
+use super::ninja::{BuildFolder, reads as reads_of_edges};
 use super::{Course, Error, ErrorKind, Result};
 use tenon_analysis::{Module, Selection, Selector};
 use tenon_base::text::{quoted, suggest};
 use tenon_import::outline::{Target, label};
 use tenon_import::{cmake, meson};
-use tenon_ninja::NodeId;
+use tenon_ninja::{Manifest, NodeId};
 use tenon_repo::OUTPUT_FOLDER;
 use tenon_store::install::kept::BUILD_FOLDERS;
 
@@ -71,6 +73,7 @@ pub struct Project {
     arguments: Vec<String>,
     /// The variables that configuring gets beside the caller's.
     environment: Vec<(String, String)>,
+    callers_variables: BTreeMap<String, String>,
 }
 
 /// A project whose manifest is up to date. No other tenon builds in its folder while this lives.
@@ -87,7 +90,7 @@ impl Project {
         let (arguments, environment) = options.translate(tool);
         let folder =
             top.join(OUTPUT_FOLDER).join(BUILD_FOLDERS).join(options.folder_name(tool, &arguments, &environment));
-        Project { tool, top, folder, arguments, environment }
+        Project { tool, top, folder, arguments, environment, callers_variables: options.callers_variables.clone() }
     }
 
     pub fn open<'a>(&'a self, course: &mut Course<'a>) -> Result<Configured<'a>> {
@@ -95,7 +98,25 @@ impl Project {
         let mut folder = BuildFolder::open(course, &self.folder, "build.ninja")?;
         folder.environment = vec![self.ninja_variable()];
         folder.regenerate(course)?;
+        self.refuse_separate_project(&folder.manifest, &course.driver.workspace.here)?;
         Ok(Configured { project: self, folder, scripts_set_variables: false, _lock: lock })
+    }
+
+    /// Fails if the module `here` lies in a project of its own that this one leaves out, as an example may.
+    fn refuse_separate_project(&self, manifest: &Manifest, here: &str) -> Result<()> {
+        let name = self.tool.description_file();
+        let mut files = Path::new(here).ancestors().filter(|it| *it != "").map(|it| self.top.join(it).join(name));
+        let Some(file) = files.find(|file| file.is_file()) else { return Ok(()) };
+        let is_included = |input: &NodeId| reads_of_edges::absolute(manifest, *input) == file;
+        let generator = manifest.find("build.ninja").and_then(|node| manifest.producer(node));
+        let text = String::from_utf8_lossy(&std::fs::read(&file).unwrap_or_default()).to_ascii_lowercase();
+        let is_project = text.lines().any(|line| line.replace([' ', '\t'], "").starts_with("project("));
+        if !is_project || generator.is_none_or(|edge| edge.inputs.iter().any(is_included)) {
+            return Ok(());
+        }
+        let folder = file.parent().unwrap_or(&file).display();
+        let help = format!("`-w {folder}` builds it by itself");
+        Err(Error::usage(format!("{folder} is no part of the project in {}\n  = help: {help}", self.top.display())))
     }
 }
 

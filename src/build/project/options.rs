@@ -10,9 +10,9 @@ use tenon_store::Hasher;
 
 /// The tools read these variables when they first configure a folder, and never again.
 #[rustfmt::skip]
-const READ_AT_FIRST: [&str; 18] = [
+const READ_AT_FIRST: [&str; 20] = [
     "CC", "CXX", "FC", "ASM", "AR", "CUDACXX", "CFLAGS", "CXXFLAGS", "CPPFLAGS", "FFLAGS", "ASMFLAGS", "LDFLAGS", "CC_LD", "CXX_LD",
-    "PKG_CONFIG_PATH", "CMAKE_BUILD_TYPE", "CMAKE_TOOLCHAIN_FILE", "CMAKE_PREFIX_PATH",
+    "PKG_CONFIG_PATH", "PKG_CONFIG_LIBDIR", "PKG_CONFIG_SYSROOT_DIR", "CMAKE_BUILD_TYPE", "CMAKE_TOOLCHAIN_FILE", "CMAKE_PREFIX_PATH",
 ];
 /// The variables for flags that tenon's configurations set, with the variable and the CMake setting that each adds to.
 const FLAGS: [(&str, &str, &str); 3] = [

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::configure::CONFIGURING;
+use super::watched::is_in_git;
 use super::{Project, Tool};
 use crate::build::Course;
 use crate::build::ninja::RECORD_FILE;
@@ -43,9 +44,10 @@ impl Project {
     pub fn read_by_configuring(&self, course: &Course) -> Option<Vec<(PathBuf, Use)>> {
         let record = self.record_of_configuring(course);
         let paths = Vec::from_iter(reads::uses(record.knowledge(CONFIGURING).filter(|known| self.holds(known.path()))));
-        // The record leaves the contents of files out if configuring has asked git, or could not be traced.
-        let has_contents = paths.contains(&(self.top.join(self.tool.description_file()), Use::Read));
-        has_contents.then_some(paths)
+        // The record leaves the top description out if it is not whole, and it lacks what only git has looked at.
+        let is_whole = paths.contains(&(self.top.join(self.tool.description_file()), Use::Read));
+        let has_asked_git = record.knowledge(CONFIGURING).any(|known| known.is_of_content() && is_in_git(known.path()));
+        (is_whole && !has_asked_git).then_some(paths)
     }
 
     /// What configuring, the edges and the tests of `course` have read, however far those have come.

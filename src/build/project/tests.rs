@@ -73,7 +73,7 @@ impl Configured<'_> {
                     ..InPlace::default()
                 };
                 let listing = step::run(course, &action, true)?;
-                self.scripts_set_variables = may_set_variables(course, &listing);
+                self.scripts_set_variables = may_set_variables(course, &listing, &project.top);
                 ctest::tests(&listing.printed, &project.top, &project.folder)
             }
         };
@@ -100,9 +100,8 @@ impl Configured<'_> {
             first,
             folders: Vec::new(),
             timeout: ctest::usual_timeout(&self.project.folder),
-            scripts: self
-                .scripts_set_variables
-                .then(|| ctest::reading_scripts_of(&self.project.folder.to_string_lossy())),
+            scripts: ctest::reading_scripts_of(&self.project.folder.to_string_lossy()),
+            scripts_set_variables: self.scripts_set_variables,
             lock_numbers: tests.iter().flat_map(|test| &test.locks).map(String::as_str).zip(0..).collect(),
             outcomes: Mutex::default(),
         };
@@ -153,9 +152,11 @@ impl Configured<'_> {
     /// The command that runs `test` in its private `folder`.
     fn command(&self, test: &Test, folder: &Path, options: &TestOptions, timeout: Option<&str>) -> Vec<String> {
         let (mut command, repetition): (Vec<String>, _) = match &test.description {
-            Description::CTest { .. } => {
+            Description::CTest { command, .. } => {
+                let by_name = command.is_empty().then(|| ctest::choosing(&test.name).to_vec());
+                let choice = by_name.unwrap_or_else(|| vec!["-I".to_owned(), "1,1".to_owned()]);
                 let limit = timeout.into_iter().flat_map(|seconds| ["--timeout", seconds]);
-                (["ctest", "-V", "-I", "1,1"].into_iter().chain(limit).map(String::from).collect(), "until-fail:")
+                (["ctest", "-V"].into_iter().chain(limit).map(String::from).chain(choice).collect(), "until-fail:")
             }
             Description::Meson(selector) => {
                 let [build, log] =
@@ -187,9 +188,11 @@ impl Configured<'_> {
 }
 
 /// Whether a script that CTest has read for the `listing` of tests may have set a variable. In doubt it may.
-fn may_set_variables(course: &Course, listing: &step::Finished) -> bool {
+fn may_set_variables(course: &Course, listing: &step::Finished, top: &Path) -> bool {
     let known = listing.effects.and_then(|_| course.driver.engine.sandbox.knowledge(&listing.record.run.host_facts));
-    let is_script = |path: &&Path| path.extension().is_some_and(|it| it == "cmake") && !path.starts_with("/usr");
+    let is_script = |path: &&Path| {
+        path.extension().is_some_and(|it| it == "cmake") && (path.starts_with(top) || !path.starts_with("/usr"))
+    };
     known.is_none_or(|known| {
         let mut scripts = known.iter().filter(|it| it.is_of_content()).map(|it| it.path()).filter(is_script);
         scripts.any(|script| fs::read(script).is_ok_and(|text| ctest::may_set_variables(&text)))
@@ -245,8 +248,9 @@ struct TestRound<'a> {
     folders: Vec<Option<PathBuf>>,
     /// The limit of a test that has none of its own.
     timeout: Option<Duration>,
-    /// The lines with which CTest reads the project's scripts, if those may matter to a test.
-    scripts: Option<String>,
+    /// The lines with which CTest reads the project's scripts, and whether those may matter to any test.
+    scripts: String,
+    scripts_set_variables: bool,
     lock_numbers: HashMap<&'a str, usize>,
     /// They are found by the positions of their tests.
     outcomes: Mutex<HashMap<usize, Outcome>>,
@@ -283,8 +287,13 @@ impl TestRound<'_> {
         let (test, Some(folder)) = (self.test(step), self.folder(step)) else { return Ok(()) };
         fs::create_dir_all(folder.join("Testing")).cannot("create", folder)?;
         let Description::CTest { command, properties } = &test.description else { return Ok(()) };
-        let command = if command.is_empty() { Vec::new() } else { [command, self.options.arguments].concat() };
-        let text = ctest::test_file(&command, properties) + self.scripts.as_deref().unwrap_or_default();
+        let own = ctest::test_file(&[command, self.options.arguments].concat(), properties);
+        let text = match (command.is_empty(), self.scripts_set_variables) {
+            // CTest has not found the program, which an earlier test may build. Only the scripts still name it.
+            (true, _) => self.scripts.clone(),
+            (false, true) => own + &self.scripts,
+            (false, false) => own,
+        };
         let path = folder.join("CTestTestfile.cmake");
         if fs::read_to_string(&path).is_ok_and(|old| old == text) {
             Ok(())

@@ -4,7 +4,7 @@ use super::sh;
 use crate::programs::has;
 use crate::support::Space;
 
-fn project(languages: &str, body: &str) -> Option<Space> {
+pub fn project(languages: &str, body: &str) -> Option<Space> {
     let space = has("cmake").then(Space::new)?;
     std::fs::remove_file(space.path("ROOT")).unwrap();
     space.write(
@@ -233,4 +233,35 @@ fn the_commands_of_ctest_custom_run_once_before_and_after_the_tests() {
         space.run(&["test"]).ok().says("PASS //:needs").says("1 passed");
     }
     assert_eq!(space.read("tenon-out/.build/cmake/log"), "before\nafter\nbefore\nafter\n");
+}
+
+#[test]
+fn clang_can_use_a_precompiled_header_whose_source_has_a_new_time() {
+    let body = "add_executable(app app.c)\ntarget_precompile_headers(app PRIVATE p.h)";
+    let Some(space) = project("C", body).filter(|_| has("clang")) else { return };
+    space.write("p.h", "#define CODE 0\n").write("app.c", "int main(void) { return CODE; }\n");
+    for change in [":", "touch -d @5000 p.h", "rm -r tenon-out; touch -d @7000 p.h"] {
+        sh(&space, &format!("{change}; echo >> app.c; CC=clang tenon run"));
+    }
+}
+
+#[test]
+fn a_test_finds_the_program_that_its_fixture_builds() {
+    let body = "add_executable(late EXCLUDE_FROM_ALL late.c)\n\
+        add_test(NAME builds COMMAND ${CMAKE_COMMAND} --build ${CMAKE_BINARY_DIR} --target late)\n\
+        add_test(NAME runs+ COMMAND late)\nadd_test(NAME lost COMMAND nothing-makes-this)\n\
+        set_tests_properties(builds PROPERTIES FIXTURES_SETUP f)\nset_tests_properties(runs+ PROPERTIES FIXTURES_REQUIRED f)";
+    let Some(space) = project("C", body) else { return };
+    space.write("late.c", "int main(void) { return 0; }");
+    space.run(&["test"]).exits(2).says("PASS //:runs+").says("FAIL //:lost").says("nothing-makes-this");
+}
+
+#[test]
+fn a_project_without_tests_passes_and_installs_without_a_staging_folder() {
+    let body = "install(CODE [[file(WRITE ${CMAKE_INSTALL_PREFIX}/staging \"<$ENV{DESTDIR}>\")]])";
+    let Some(space) = project("NONE", body) else { return };
+    space.run(&["test"]).ok().says("the project has no tests");
+    space.run(&["test", "name"]).exits(8);
+    space.run(&["install", "-o", "../prefix"]).ok();
+    assert_eq!(space.read("../prefix/staging"), "<>");
 }

@@ -2,6 +2,7 @@
 
 mod cmake;
 mod commands;
+mod configuring;
 mod edges;
 mod manifests;
 mod meson;

@@ -187,10 +187,7 @@ fn bracketed(text: &str) -> String {
 
 /// The `CTestTestfile.cmake` that has only this test. Its name is one that the project's own scripts do not use.
 pub fn test_file(command: &[String], properties: &[(String, String)]) -> String {
-    let missing = ["/the-program-of-this-test-was-not-found".to_owned()];
-    let words = String::from_iter(
-        if command.is_empty() { &missing } else { command }.iter().map(|word| format!(" {}", bracketed(word))),
-    );
+    let words = String::from_iter(command.iter().map(|word| format!(" {}", bracketed(word))));
     let settings =
         String::from_iter(properties.iter().map(|(name, value)| format!(" {} {}", bracketed(name), bracketed(value))));
     let resources = properties.iter().filter(|(name, _)| name == RESOURCE_FILE);
@@ -202,6 +199,12 @@ pub fn test_file(command: &[String], properties: &[(String, String)]) -> String 
 pub fn reading_scripts_of(folder: &str) -> String {
     let own = bracketed(&format!("{folder}/CTestCustom.cmake"));
     format!("include({own} OPTIONAL)\nsubdirs({})\n", bracketed(folder))
+}
+
+/// The arguments with which CTest runs only the test `name` of the project's own scripts, without its fixtures.
+pub fn choosing(name: &str) -> [String; 4] {
+    let escape = |letter: char| if "\\^$.[]|()?*+".contains(letter) { format!("\\{letter}") } else { letter.into() };
+    ["-R", &format!("^{}$", String::from_iter(name.chars().map(escape))), "-FA", ".*"].map(String::from)
 }
 
 /// What CTest is started for, apart from running a test.
@@ -262,12 +265,16 @@ pub fn judge(printed: &str, has_succeeded: bool) -> (Judgement, String, String) 
         "Environment variable modifications: ",
         "Test timeout computed to be: ",
     ];
-    let own_lines = Vec::from_iter(printed.lines().filter_map(|line| line.strip_prefix("1: ")));
+    let number = printed.lines().find_map(|line| line.strip_prefix("test ")?.parse().ok()).unwrap_or(1_u32);
+    let start = format!("{number}: ");
+    let own_lines = Vec::from_iter(printed.lines().filter_map(|line| line.strip_prefix(&start)));
     let preamble = own_lines.iter().position(|line| line.starts_with(PREAMBLE[4])).map(|last| last + 1);
     let preamble = preamble
         .unwrap_or(own_lines.iter().take_while(|line| PREAMBLE.iter().any(|start| line.starts_with(start))).count());
-    let result =
-        printed.lines().rfind(|line| !line.starts_with("1: ") && line.contains("Test #1: ")).unwrap_or_default();
+    let result = printed
+        .lines()
+        .rfind(|line| !line.starts_with(&start) && line.contains(&format!(" #{start}")))
+        .unwrap_or_default();
     let words = result.rsplit_once("***").map_or("", |(_, words)| {
         words.strip_suffix(" sec").and_then(|words| Some(words.rsplit_once(' ')?.0.trim())).unwrap_or(words)
     });

@@ -2,7 +2,7 @@
 
 pub mod ctest;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
@@ -88,4 +88,22 @@ pub fn targets(top: &Path, folder: &Path) -> Result<Vec<Target>, String> {
         })
     };
     model.configurations.iter().take(1).flat_map(|configuration| &configuration.targets).map(target).collect()
+}
+
+/// The absolute folders that the install rules of the build `folder` name. All others start at the prefix.
+pub fn destinations(folder: &Path) -> Result<Vec<PathBuf>, String> {
+    let mut found = Vec::new();
+    for entry in
+        walkdir::WalkDir::new(folder).into_iter().flatten().filter(|it| it.file_name() == "cmake_install.cmake")
+    {
+        let bytes =
+            std::fs::read(entry.path()).map_err(|cause| format!("cannot read {}: {cause}", entry.path().display()))?;
+        let text = String::from_utf8_lossy(&bytes);
+        let places = text.split("DESTINATION ").skip(1).filter_map(|rest| match rest.strip_prefix('"') {
+            Some(quoted) => quoted.split('"').next(),
+            None => rest.split([' ', ')', '\n']).next(),
+        });
+        found.extend(places.filter(|place| place.starts_with('/')).map(PathBuf::from));
+    }
+    Ok(found)
 }

@@ -105,7 +105,7 @@ impl Examiner {
     fn entry(&self, path: &Path, query: Query, stat: &Stat) -> Option<Answer> {
         let file = if stat.mode & 0o111 == 0 { Shape::File } else { Shape::Executable };
         Some(match (stat.file_type(), query) {
-            (FileType::RegularFile, Query::Content) => {
+            (FileType::RegularFile, Query::Content | Query::Tracked) => {
                 let (object, _) = self.digests.hash(path, stat).ok()?;
                 Answer::new(file, object.size(), object.digest)
             }

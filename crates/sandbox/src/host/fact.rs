@@ -60,9 +60,11 @@ pub enum Query {
     Dating,
     /// Whether the caller's `PATH` has a program of this name that is not the system's.
     OwnProgram,
+    /// The content of a file of the checkout, which git has looked at as it does at all of them.
+    Tracked,
 }
 
-const QUERIES: [Query; 21] = [
+const QUERIES: [Query; 22] = [
     Query::Shape,
     Query::Content,
     Query::Listing,
@@ -84,6 +86,7 @@ const QUERIES: [Query; 21] = [
     Query::Limits,
     Query::Dating,
     Query::OwnProgram,
+    Query::Tracked,
 ];
 
 /// How the time of one file stands to that of another.
@@ -165,7 +168,7 @@ impl Query {
     /// Whether the fact's path is that of the file on which the answer rests.
     pub fn is_about_path(self) -> bool {
         use Query::*;
-        matches!(self, Shape | Content | Listing | Status | Kind | Writable | Time)
+        matches!(self, Shape | Content | Listing | Status | Kind | Writable | Time | Tracked)
     }
 }
 

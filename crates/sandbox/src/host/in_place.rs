@@ -238,7 +238,7 @@ impl Host {
         for fact in self.all_facts(set).ok()? {
             if fact.query.is_about_path() && fact.query != Query::Writable && fact.answer.shape() != Shape::Absent {
                 *paths.entry(self.subject_of(&fact)).or_default() |=
-                    matches!(fact.query, Query::Content | Query::Listing);
+                    matches!(fact.query, Query::Content | Query::Tracked | Query::Listing);
             }
         }
         Some(paths.into_iter().collect())

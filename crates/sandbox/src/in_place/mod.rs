@@ -178,6 +178,7 @@ impl Sandbox {
                 [Object::default(), Object::default(), shared.store.put(&printed[0], Kind::File)?, Object::default()]
             }
         };
+        let is_watched = kept.is_err() && end == End::Exit(0) && !job.has_console();
         Ok(Outcome {
             end,
             elapsed: Some(elapsed),
@@ -189,7 +190,7 @@ impl Sandbox {
             missed,
             names_own_folder: false,
             is_as_with_namespaces: false,
-            partial_host_facts: None,
+            partial_host_facts: is_watched.then(|| ledger.facts_of_unchanged_files()).transpose()?,
         })
     }
 }

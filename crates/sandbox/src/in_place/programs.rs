@@ -32,6 +32,8 @@ pub enum Class {
     Configurer,
     /// It shows or stores the times of files.
     TimeTeller,
+    /// It is a [`Class::TimeTeller`] that may look at every file of the checkout.
+    Git,
     Unknown,
 }
 
@@ -51,7 +53,7 @@ const SHELLS: &[&str] = &["sh", "bash", "dash", "ash", "ksh", "mksh", "zsh"];
 #[rustfmt::skip]
 const TIME_TELLERS: &[&str] = &[
     "stat", "ls", "find", "date", "diff", "test", "[", "tar", "bsdtar", "gzip", "pigz", "zip", "7z", "cpio", "jar", "rsync",
-    "git", "ninja", "cargo", "pr", "du", "xz", "bzip2", "zstd",
+    "ninja", "cargo", "pr", "du", "xz", "bzip2", "zstd",
 ];
 /// With these, a compiler compresses parts of its output, in which a path can then not be found.
 const COMPRESSING_OPTIONS: &[&str] = &["-flto", "-gz", "compress-debug"];
@@ -97,6 +99,17 @@ pub fn compresses(arguments: &[String]) -> bool {
     arguments.iter().any(|argument| COMPRESSING_OPTIONS.iter().any(|option| argument.contains(option)))
 }
 
+/// Whether the compiler at the `real` path is Clang, and precompiles a header. That holds the times of the files in it,
+/// and Clang refuses it once one of those has another.
+pub fn stamps_headers(real: &Path, arguments: &[String]) -> bool {
+    let is_header =
+        |word: &String| word.ends_with("-header") || [".h", ".hh", ".hpp"].iter().any(|it| word.ends_with(it));
+    let is_given = |pair: &[String]| is_header(&pair[1]) && !["-include", "-imacros", "-Xclang"].contains(&&*pair[0]);
+    plain_name(real).starts_with("clang")
+        && (arguments.iter().any(|word| word == "-emit-pch") || arguments.windows(2).any(is_given))
+        && !arguments.iter().any(|word| word == "-fno-pch-timestamp")
+}
+
 /// Whether a compiler with these `arguments` notes its folder for debuggers. A hash of that outlasts `strip`.
 pub fn notes_its_folder(arguments: &[String]) -> bool {
     let is_debugging = arguments.iter().rfind(|it| it.starts_with("-g")).is_some_and(|level| level != "-g0");
@@ -128,6 +141,7 @@ impl Class {
             // It adds to the archive that it finds, whereas a compiler only gets rid of its old output.
             "ar" => Class::FileTool,
             "make" | "gmake" => Class::Make,
+            "git" => Class::Git,
             // A file of specs can read any variable.
             _ if rest.iter().any(|word| word.starts_with("-specs") || word.starts_with("--specs"))
                 && TOOLCHAIN.contains(&name) =>

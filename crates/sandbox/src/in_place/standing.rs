@@ -88,6 +88,11 @@ impl Knowledge {
         self.fact.query == Query::Kind
     }
 
+    /// Whether it is of a file that git has looked at, as it may at every one.
+    pub fn is_of_git(&self) -> bool {
+        self.fact.query == Query::Tracked
+    }
+
     pub fn is_of_listing(&self) -> bool {
         self.fact.query == Query::Listing
     }

@@ -506,6 +506,7 @@ impl<'a> Tracer<'a> {
         if class == Class::Toolchain && (programs::compresses(arguments) || notes_folder()) {
             self.ledger.bind_to_roots();
         }
+        self.ledger.times.are_stamped |= class == Class::Toolchain && programs::stamps_headers(real, arguments);
         self.ledger.runs(class, arguments);
         if class == Class::Unknown {
             self.ledger.times.note_machine_code(real);

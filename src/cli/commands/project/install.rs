@@ -43,30 +43,42 @@ pub fn install(mut found: Found, exec: &ExecArgs, words: &[String], destination:
 
 /// Has the project's tool install to the prefix `destination`, below the caller's `DESTDIR` if there is one.
 fn run_rules(configured: &Configured, course: &mut Course, destination: &Path) -> Result<()> {
-    let below = |folder: &Path| folder.join(destination.strip_prefix("/").unwrap_or(destination));
     if let Some(staging) = std::env::var_os("DESTDIR").filter(|folder| !folder.is_empty()) {
         let staging = absolute(staging.as_ref()).cannot("resolve", "DESTDIR")?;
-        configured.install(course, &staging)?;
-        log::info(&format!("Installed in {}", below(&staging).display()));
+        configured.install(course, Some(&staging))?;
+        log::info(&format!("Installed in {}", below(&staging, destination).display()));
         return Ok(());
     }
-    // A rule may name an absolute path, such as one in /etc, which the user has not asked to have changed. So the tool
-    // gets a `DESTDIR` in which only the way to the destination leads to the real place.
+    if configured.installs_outside(destination) {
+        install_only_inside(configured, course, destination)?;
+    } else {
+        configured.install(course, None)?;
+    }
+    log::info(&format!("Installed in {}", destination.display()));
+    Ok(())
+}
+
+/// A rule may name an absolute path, such as one in /etc, which the user has not asked to have changed. So the tool gets
+/// a `DESTDIR` in which only the way to the `destination` leads to the real place.
+fn install_only_inside(configured: &Configured, course: &mut Course, destination: &Path) -> Result<()> {
     let scratch = tempfile::tempdir().cannot("create", "a temporary folder")?;
     let staging = scratch.path().join("root");
-    let link = PathBuf::from_iter(below(&staging).components());
+    let link = PathBuf::from_iter(below(&staging, destination).components());
     for folder in [destination].into_iter().chain(link.parent()) {
         fs::create_dir_all(folder).cannot("create", folder)?;
     }
     replace_link(destination, &link)?;
-    configured.install(course, &staging)?;
+    configured.install(course, Some(&staging))?;
     let entries = walkdir::WalkDir::new(&staging).follow_root_links(false).sort_by_file_name().into_iter().flatten();
     for entry in entries.filter(|entry| !entry.file_type().is_dir() && entry.path() != link) {
         let path = Path::new("/").join(entry.path().strip_prefix(&staging).unwrap_or(entry.path()));
         log::warn(&format!("{} is not installed, as it lies outside {}", path.display(), destination.display()));
     }
-    log::info(&format!("Installed in {}", destination.display()));
     Ok(())
+}
+
+fn below(staging: &Path, destination: &Path) -> PathBuf {
+    staging.join(destination.strip_prefix("/").unwrap_or(destination))
 }
 
 /// Copies a file with its mode, or a symlink, in one step.

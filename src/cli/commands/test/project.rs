@@ -10,6 +10,7 @@ use crate::build::project::{Project, select};
 use crate::build::{Error, ErrorKind, Result};
 use crate::cli::args::project::Found;
 use crate::cli::commands::project::{Records, are_tests_affected};
+use crate::cli::term::log;
 use tenon_base::text::{printable, shorten};
 use tenon_import::outline::Judgement;
 
@@ -51,7 +52,9 @@ impl TestArgs {
             let tests = configured.prepare_tests(course)?.ok_or(Error::silent(ErrorKind::ActionFailed))?;
             let named = tests.iter().map(|test| (test.module.as_str(), test.name.as_str()));
             let everything = ["//...".to_owned()];
-            let words = if self.targets.is_empty() { &everything[..] } else { &self.targets };
+            // The project's own tool passes if there are no tests at all.
+            let has_none = tests.is_empty() && self.targets.is_empty();
+            let words = if self.targets.is_empty() && !has_none { &everything[..] } else { &self.targets };
             let chosen = words
                 .iter()
                 .map(|word| select(word, &found.workspace.here, named.clone(), "test"))
@@ -62,7 +65,9 @@ impl TestArgs {
             chosen.retain(|at| {
                 !excluded.contains(at) && self.choice.takes(&Vec::from_iter(tests[*at].tags.iter().map(String::as_str)))
             });
-            if chosen.is_empty() {
+            if has_none {
+                log::warn("the project has no tests");
+            } else if chosen.is_empty() {
                 return Err(self.no_test());
             }
             let on_outcome = &|outcome: &Outcome| board.show(self.verdict(outcome.clone()));

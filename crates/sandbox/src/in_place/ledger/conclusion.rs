@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Account, Ledger};
-use crate::host::{Finding, Query, Shape};
+use crate::host::{Fact, Finding, Query, Shape};
 use tenon_action::job::Job;
 use tenon_store::Object;
 
@@ -78,7 +78,9 @@ impl Ledger<'_> {
     pub fn facts_of_unchanged_files(&self) -> tenon_store::Result<Object> {
         let is_left_alone = |path: &Path| self.is_below_root(path) && self.change_of(path).is_none();
         let accounts = self.accounts.iter().filter(|(path, _)| is_left_alone(Path::new(path)));
-        let facts = accounts.flat_map(|(_, account)| &account.facts).filter(|it| it.fact.query != Query::Listing);
+        let is_outdated =
+            |fact: &Fact| fact.query == Query::Listing && self.changed_entries.contains_key(fact.path.as_os_str());
+        let facts = accounts.flat_map(|(_, account)| &account.facts).filter(|it| !is_outdated(&it.fact));
         self.host.record_in_place(std::iter::empty(), facts, Vec::new())
     }
 

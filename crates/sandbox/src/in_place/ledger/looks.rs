@@ -76,7 +76,9 @@ impl Ledger<'_> {
         if is_machine_code && access == Access::Load && *found == Found::File && library_name(path).is_some() {
             self.times.note_machine_code(path);
         }
+        let is_tracked = class == Class::Git && self.times.are_ignored && !path.iter().any(|name| name == ".git");
         let class = match class {
+            Class::Git => Class::TimeTeller,
             Class::NodeTool => Class::TimeBlind,
             Class::Interpreter if *found == Found::File && self.is_installed(path) && loads_module(path, access) => {
                 Class::TimeBlind
@@ -152,6 +154,7 @@ impl Ledger<'_> {
             self.account(path).is_opened_by_machine_code = true;
         }
         match (found, class) {
+            (Found::File, _) if is_tracked && self.is_below_root(path) => self.note(path, Query::Tracked),
             (Found::File, _) if reads => self.note(path, Query::Content),
             (Found::File, _) if access == Access::Probe && class != Class::Toolchain => self.note(path, Query::Kind),
             (Found::File, _) if access != Access::Probe && self.is_of_system(path) => self.note(path, Query::Status),

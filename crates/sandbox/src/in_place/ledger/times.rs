@@ -41,6 +41,8 @@ pub struct Times {
     pub shell_compares: bool,
     /// Whether the action has given a file a time of its choosing, which may be that of another file.
     pub are_copied: bool,
+    /// Whether a compiler has put the time of each file that it read into its output. No front end can ignore that.
+    pub are_stamped: bool,
     /// Whether a file has taken its time along to another path.
     pub are_moved: bool,
     /// Whether the result holds an archive, in which times cannot be searched for.
@@ -223,6 +225,8 @@ impl Ledger<'_> {
                 facts.extend(self.host.dating_in(content));
                 ordered.extend(self.host.time_in(content).filter(|_| may_be_compared && account.time.is_none()));
             }
+            let stamped = account.content().filter(|it| times.are_stamped && it.fact.answer.shape() == Shape::File);
+            account.facts.extend(stamped.and_then(|content| self.host.time_in(content)));
             let is_archived = times.are_archived
                 && !times.are_ignored
                 && matches!(account.reader, Some(Class::Unknown | Class::TimeBlind));
