@@ -50,6 +50,7 @@ pub struct CargoWorkspace {
     /// As the rule library gets it.
     pub toolchain: Option<serde_json::Value>,
     source_links: Vec<(String, PathBuf)>,
+    target_directory: Option<PathBuf>,
 }
 
 /// Whether the targets of the workspace at `top` come from Cargo.
@@ -168,7 +169,13 @@ impl Workspace {
         };
         Some((
             top,
-            Layout { path, outputs, folders: vec!["target/tmp".to_owned()], links: self.cargo.source_links.clone() },
+            Layout {
+                path,
+                outputs,
+                folders: vec!["target/tmp".to_owned()],
+                links: self.cargo.source_links.clone(),
+                cargos_folder: self.cargo.target_directory.clone(),
+            },
         ))
     }
 }
@@ -202,7 +209,8 @@ impl CargoWorkspace {
             let diagnostic = Diagnostic::error(message).help("rename it, or pass --no-cargo".to_owned());
             Err(Box::new(cargo::Failure { diagnostic, observations: Vec::new() }))
         });
-        let Imported { observations, toolchain, members, main, others, source_links } = match imported {
+        let Imported { observations, toolchain, members, main, others, source_links, target_directory } = match imported
+        {
             Ok(imported) => imported,
             Err(failure) => {
                 let message = failure.diagnostic.body();
@@ -236,7 +244,12 @@ impl CargoWorkspace {
             observations,
             ..View::default()
         }));
-        Ok(CargoWorkspace { members, toolchain: Some(toolchain), source_links })
+        Ok(CargoWorkspace {
+            members,
+            toolchain: Some(toolchain),
+            source_links,
+            target_directory: Some(target_directory),
+        })
     }
 
     /// Whether the request may have left targets of the module of `selector` ungenerated.

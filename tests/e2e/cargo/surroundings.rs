@@ -101,3 +101,28 @@ fn a_test_does_not_inherit_an_ignored_signal() {
     }"#;
     tenon(&program("", test), &["test"]).ok();
 }
+
+#[test]
+fn a_search_for_the_manifest_from_the_program_ends_at_the_top_of_the_checkout() {
+    let main = r#"fn main() {
+        let program = std::env::current_exe().unwrap();
+        print!("{}", program.ancestors().find(|above| above.join("Cargo.toml").exists()).unwrap().display())
+    }"#;
+    let space = program("", main);
+    space.write("build.rs", r#"fn main() { let _ = ("OUT_DIR", "target", std::path::Path::new("").ancestors()); }"#);
+    tenon(&space, &["run"]).ok().prints(space.path("Cargo.toml").parent().unwrap().to_str().unwrap());
+}
+
+#[test]
+fn a_test_that_names_cargos_own_folder_finds_the_present_program_there() {
+    let test = r#"#[test] fn starts() {
+        std::fs::write("target/note", "").unwrap();
+        assert!(std::process::Command::new("src/../target/debug/app").status().unwrap().success());
+    }"#;
+    let space = program("", "fn main() {}");
+    tenon(&space, &["test"]).ok();
+    assert!(!space.path("target").exists());
+    tenon(space.write("tests/starts.rs", test), &["test"]).ok();
+    tenon(space.write("src/main.rs", "fn main() { panic!() }"), &["test"]).exits(2);
+    tenon(space.write("src/main.rs", "fn main() {}"), &["test", "--runs=1"]).ok();
+}

@@ -34,16 +34,20 @@ fn names_in(source: &str) -> Names {
     names
 }
 
-/// The names in the build script that `run` starts, and in the local libraries that this uses.
+/// The names in the build script that `run` starts. For a local one, also those in the libraries that it uses, unless
+/// these declare what they read.
 pub fn of_script(project: &Project, units: &Units, run: &Unit, reads: &mut Reads) -> Names {
-    let is_local = |unit: &&Unit| project.packages[unit.package].is_local();
-    let mut text = sources::of_script(&run.target(project).src_path, is_local(&run).then_some(&mut *reads));
+    let is_local = |unit: &Unit| project.packages[unit.package].is_local();
+    let mut text = sources::of_script(&run.target(project).src_path, is_local(run).then_some(&mut *reads));
     let libraries = run.script.iter().flat_map(|program| units.all[*program].dependencies.values());
-    for library in libraries.map(|used| &units.all[*used]).filter(is_local) {
+    for library in libraries.map(|used| &units.all[*used]).filter(|_| is_local(run)) {
         let root = &library.target(project).src_path;
-        text.extend(sources::below(root.parent().unwrap_or(root), Some(reads)));
+        let source =
+            String::from_iter(sources::below(root.parent().unwrap_or(root), is_local(library).then_some(&mut *reads)));
+        let is_silent = source.contains(CALL) && (is_local(library) || !source.contains("rerun-if-env-changed"));
+        text.extend(is_silent.then_some(source));
     }
-    sources::capitals(&text).map(str::to_owned).collect()
+    sources::capitals(&text).filter(|name| !["RUST_LOG", "RUST_BACKTRACE"].contains(name)).map(str::to_owned).collect()
 }
 
 /// For each unit, the names that the macros within its reach may read.

@@ -131,6 +131,8 @@ pub struct Imported {
     pub others: BTreeMap<String, Repository>,
     /// The symlinks in the build folder, each with its target. An action in place finds the sources of staged packages by them.
     pub source_links: Vec<(String, PathBuf)>,
+    /// Where Cargo itself would build.
+    pub target_directory: PathBuf,
 }
 
 #[derive(Default, Serialize, Deserialize)]

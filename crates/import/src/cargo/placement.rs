@@ -11,9 +11,10 @@ use tenon_base::programs::{self, SYSTEM_PATH};
 
 /// These programs start others, which no Rust source names.
 const DRIVERS: [&str; 6] = ["bash", "cmake", "make", "meson", "ninja", "sh"];
-/// These get no link in the build folder. git and Cargo would take the first two for a checkout of its own, and that
+/// These get no link in the build folder. A search for the top of the checkout would end at the first four, and that
 /// folder has the others itself or lies in them.
-const NOT_LINKED: [&str; 6] = [".git", ".cargo", "lock", "src", "target", tenon_repo::OUTPUT_FOLDER];
+const NOT_LINKED: [&str; 8] =
+    [".git", ".cargo", "Cargo.toml", "Cargo.lock", "lock", "src", "target", tenon_repo::OUTPUT_FOLDER];
 
 /// Tells for each package whether it needs more of this machine than a sandbox shows. One that is named by a path is
 /// built in place whatever this says.

@@ -76,7 +76,8 @@ pub fn climbs(script: &str) -> bool {
 
 /// Whether a macro or a script with this `source` may take the folder above `target` for the top of the workspace.
 pub fn looks_above_target(source: &str) -> bool {
-    source.contains("\"--out-dir\"") || source.contains("\"target\"") && climbs(source)
+    let reads_arguments = source.contains("env::args") && source.contains("\"--out-dir\"");
+    source.contains("\"target\"") && (reads_arguments || climbs(source))
 }
 
 #[cfg(test)]

@@ -89,7 +89,15 @@ pub fn generate(project: &Project, reads: &mut Reads) -> Result<Imported> {
     let outside = used.iter().filter(|package| project.origins[**package].source.is_some());
     let link = |at: &usize| (format!("src/{}", project.origins[*at].folder), project.source_folder(*at).to_owned());
     let source_links = outside.map(link).chain(placement::links_beside_target(project, reads)).collect();
-    Ok(Imported { observations: Vec::new(), toolchain, members: names.members, main, others, source_links })
+    Ok(Imported {
+        observations: Vec::new(),
+        toolchain,
+        members: names.members,
+        main,
+        others,
+        source_links,
+        target_directory: project.target_directory.clone(),
+    })
 }
 
 /// The packages with a build script that a staged package uses, as it does a patched one. Such a script may name its

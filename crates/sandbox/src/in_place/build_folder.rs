@@ -28,6 +28,8 @@ pub struct Layout {
     /// Folders, and symlinks with their targets, by their paths inside.
     pub folders: Vec<String>,
     pub links: Vec<(String, PathBuf)>,
+    /// Where Cargo itself would build. See [`super::mirror`].
+    pub cargos_folder: Option<PathBuf>,
 }
 
 /// What is known to lie at a path. It is locked while that is brought about.
@@ -70,7 +72,7 @@ impl BuildFolder {
         if claim.is_some() {
             return Ok(());
         }
-        let Layout { path: top, outputs, folders, links } = &self.layout;
+        let Layout { path: top, outputs, folders, links, .. } = &self.layout;
         outputs.iter().try_for_each(|outputs| kept::claim(outputs))?;
         for folder in folders.iter().map(String::as_str).chain(links.first().map(|link| path::parent(&link.0))) {
             fs::create_dir_all(top.join(folder)).cannot("create", top.join(folder))?;
@@ -86,8 +88,14 @@ impl BuildFolder {
             on_wait();
             file.lock().cannot("lock", &path)?;
         }
+        for entry in fs::read_dir(top).cannot("list", top)?.flatten().filter(|entry| entry.path().is_symlink()) {
+            if !links.iter().any(|(name, _)| entry.file_name() == **name) {
+                fs::remove_file(entry.path()).cannot("remove", entry.path())?;
+            }
+        }
         for (link, target) in links.iter().map(|(name, target)| (top.join(name), target)) {
             if fs::read_link(&link).ok().as_ref() != Some(target) {
+                remove_all(&link).cannot("remove", &link)?;
                 replace_link(target, &link)?;
             }
         }

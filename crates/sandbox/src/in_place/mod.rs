@@ -11,6 +11,7 @@ mod descriptors;
 mod effects;
 mod launch;
 mod ledger;
+mod mirror;
 mod of_rules;
 mod programs;
 mod relay;

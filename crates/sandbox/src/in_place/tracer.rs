@@ -12,6 +12,7 @@ use rustix::process::{Pid, WaitOptions};
 
 use super::descriptors::Inherited;
 use super::ledger::{Alteration, Found, Ledger, Opening};
+use super::mirror::Mirror;
 use super::programs::{self, Class};
 use super::walk::{Reached, Walker};
 use crate::host::{LOADER_CACHE, Query};
@@ -66,6 +67,8 @@ pub struct Tracer<'a> {
     noted: HashSet<Vec<u8>>,
     /// The path that pytest has just tried as a virtual environment. Its next `stat` only asks whether that is a folder.
     tried_by_pytest: Option<(Process, PathBuf)>,
+    /// Once the action has started Cargo, that looks after its own folder.
+    has_run_cargo: bool,
     /// The folder of every process, until one changes its own.
     start: Option<PathBuf>,
     /// The command's first process. Calls before its `execve` are tenon's own.
@@ -98,6 +101,7 @@ impl<'a> Tracer<'a> {
             classes: HashMap::default(),
             noted: HashSet::default(),
             tried_by_pytest: None,
+            has_run_cargo: false,
             start: Some(job.cwd.into()),
             first: None,
         }
@@ -351,6 +355,7 @@ impl<'a> Tracer<'a> {
             return Ok(Answer::Fail(libc::ENXIO));
         }
         let class = self.class_of(process);
+        self.mirror(&path, lookup, class);
         // bash opens the terminal as it starts, without waiting, and closes it again.
         let is_terminal = path == Path::new("/dev/tty") || path.starts_with("/dev/pts");
         if is_terminal && class.is_shell() && lookup.opening.is_some_and(|(flags, _)| flags & libc::O_NONBLOCK != 0) {
@@ -388,6 +393,18 @@ impl<'a> Tracer<'a> {
             self.is_changing(&reached);
         }
         Ok(Answer::Continue)
+    }
+
+    /// Brings `path` up to date if it lies in Cargo's own folder. What it stands for then counts as read.
+    fn mirror(&mut self, path: &Path, lookup: Lookup, class: Class) {
+        let layout = self.ledger.settings.build_folder.as_ref().filter(|_| !self.has_run_cargo && class != Class::Git);
+        let mirror = layout.and_then(|layout| Mirror::of(layout, path));
+        let Some(mirror) = mirror.filter(|it| self.ledger.change_of(&it.of_cargo).is_none()) else { return };
+        if let Err(error) = mirror.update() {
+            self.ledger.doubt(error.to_string());
+        }
+        self.walker.forget();
+        self.note_look(&mirror.own, Lookup { access: Access::Read, ..lookup }, Class::FileTool, None);
     }
 
     /// pytest makes a `stat` of every file beside the tests, which must not make an edit of the README count.
@@ -458,6 +475,8 @@ impl<'a> Tracer<'a> {
             return Ok(());
         };
         self.sites.runs(process, path.as_os_str().as_bytes());
+        self.has_run_cargo |= path.ends_with("cargo");
+        self.mirror(&path, program, Class::Unknown);
         let (mut scripts, mut class) = (Vec::new(), None);
         for _ in 0..MAX_INTERPRETERS {
             let caller = Some((process, &self.inherited));
