@@ -373,3 +373,12 @@ fn a_workspace_among_the_systems_files_or_in_a_package_is_like_any_other() {
         }
     }
 }
+
+#[test]
+fn a_word_that_only_holds_the_letters_of_mtime_is_no_use_of_times() {
+    let space = Space::new();
+    for says in [KEPT, FROM_CACHE] {
+        space.bare("sleep 0.03; rm -f a; echo text > a");
+        run(&mut space.exec("perl -ne 'print # fromtimestamp' a")).ok().prints("text\n").says(says);
+    }
+}

@@ -27,8 +27,9 @@ pub const ARCHIVE_HEAD: usize = 262;
 
 /// With these, a script in Python, JavaScript, Perl, Ruby, PHP or Tcl takes a time from what `stat` has given.
 #[rustfmt::skip]
-const USES_OF_TIMES: [&str; 11] = [
-    "mtime", "ST_MTIME", "st_ctime", "getctime", "ctimeMs", "birthtime", ")[9]", "-M $", "-M \"", "-M '", "-M _",
+const USES_OF_TIMES: [&str; 20] = [
+    "_mtime", ".mtime", " mtime", "{mtime", ",mtime", "->mtime", "getmtime", "filemtime", "mtimeMs", "mtimeNs", "ST_MTIME",
+    "st_ctime", "getctime", "ctimeMs", "birthtime", ")[9]", "-M $", "-M \"", "-M '", "-M _",
 ];
 const SCRIPT_ENDINGS: [&str; 12] = ["py", "js", "cjs", "mjs", "ts", "mts", "cts", "pl", "pm", "rb", "php", "tcl"];
 
