@@ -220,6 +220,8 @@ impl<'a> Journal<'a> {
             // Renaming over a file makes ext4 write the new one out at once, which removing it first avoids.
             let _ = std::fs::remove_file(&to);
             match self.store.link(&from, &to) {
+                // Another build may be replacing the file, which is then missing only for a moment.
+                Err(tenon_store::Error::Io { cause, .. }) if cause.kind() == std::io::ErrorKind::NotFound => {}
                 Err(_) if !from.is_file() => {}
                 other => other?,
             }
