@@ -1,7 +1,7 @@
 //! The caller's variables that an action says it depends on, in its [`VARIABLES_FILE`].
 //!
 //! A staged action starts without any. If it declares one that the caller has set, it runs again with that.
-//! If it asks for the caller's programs and looks for one of which those have another, it runs again with `PATH`.
+//! A build script also runs again, with the caller's `PATH`, if it looks for a program that differs there.
 
 use std::collections::BTreeSet;
 use std::io::Read;

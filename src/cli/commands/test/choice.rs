@@ -43,7 +43,7 @@ impl ChoiceArgs {
     }
 }
 
-/// Those of `targets` that are no tests, marked as such.
+/// Picks the `targets` that are no tests, and marks their files so that [`is_test`] can tell.
 pub fn others(targets: &Targets) -> Targets {
     let marked = |target: &&'static Analysed| {
         let files = [("artifacts", &target.offer.artifacts), ("runfiles", &target.offer.runfiles)];
